@@ -1,0 +1,3 @@
+//! A pool as the command line sees it: create, open, administer, report.
+
+pub mod status;

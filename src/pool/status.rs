@@ -1,0 +1,146 @@
+//! What a pool reports about itself. The field names are the JSON that `status --json` prints.
+//!
+//! Paths are text here: bytes that are not printable UTF-8 appear as `\xNN` (see `text::escape`).
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Figures;
+
+/// The pool at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pool: String,
+    pub state: PoolState,
+    /// False when mounted read-only, or while too few disks answer.
+    pub writable: bool,
+    /// How many more disks may fail without loss, by the worst stripe. Negative past the parity.
+    pub can_lose: i32,
+    /// The code that new data gets.
+    pub code: Figures,
+    pub disks: Vec<DiskStatus>,
+    pub space: Space,
+    /// Shards known to be absent or out of reach.
+    pub missing_shards: u64,
+    /// Paths from the pool's root of files with bytes that do not decode.
+    pub damaged_files: Vec<String>,
+    /// The list above is cut short; `plyfs check` gives it whole.
+    pub more_damaged_files: bool,
+    /// Part of the metadata is unreadable on every copy.
+    pub metadata_damaged: bool,
+    /// Work that is running or waiting. A job leaves the list once its result is durable.
+    pub jobs: Vec<Job>,
+    pub paused: bool,
+    pub limit_bytes_per_second: Option<u64>,
+    /// When the last full scrub ended, in seconds since 1970.
+    pub last_scrub: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PoolState {
+    /// Every disk is present and no shard is known to be missing.
+    Healthy,
+    /// A disk or a shard is missing, and nothing can be rebuilt now.
+    Degraded,
+    Rebuilding,
+    /// Some bytes do not decode.
+    Damaged,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub id: u16,
+    pub path: String,
+    /// What is mounted there, such as `/dev/sdb1`.
+    pub device: Option<String>,
+    pub state: DiskState,
+    /// Why it is in that state, in words.
+    pub detail: Option<String>,
+    pub group: u8,
+    /// Whether it keeps a copy of the metadata.
+    pub metadata: bool,
+    pub size_bytes: u64,
+    pub free_bytes: u64,
+    /// Bytes of the shards that belong on it.
+    pub shard_bytes: u64,
+    /// Error counts last for the life of the disk.
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    /// Bytes since the mount that repairs and moves read from it, and wrote to it.
+    pub repair_read_bytes: u64,
+    pub repair_written_bytes: u64,
+    /// The running scrub, or else the last one.
+    pub scrub: ScrubTally,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskState {
+    Online,
+    /// Present, and catching up on shards that it lacks.
+    Rebuilding,
+    /// Being emptied by `remove` or `replace`.
+    Draining,
+    /// Present, but without room for shards that belong on it.
+    Full,
+    /// Reads, but refuses writes.
+    Failing,
+    Hung,
+    Missing,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubTally {
+    pub checked_bytes: u64,
+    /// Bad bytes that decode: rewritten by a scrub, only counted by `check`.
+    pub mended_bytes: u64,
+    pub lost_bytes: u64,
+}
+
+/// In bytes of users' data.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Space {
+    pub used_bytes: u64,
+    pub available_bytes: u64,
+    /// Held back for metadata and the cleaner.
+    pub reserve_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Job {
+    pub kind: JobKind,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+    /// Why it cannot go on until the user acts, with the next step.
+    pub blocked: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobKind {
+    Rebuild,
+    Replace,
+    Remove,
+    Recode,
+    /// Follows `add`.
+    Rebalance,
+    Scrub,
+}
+
+/// One change in health, reported once.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub change: Change,
+    /// A whole sentence that names the disk, if one is concerned.
+    pub message: String,
+}
+
+#[derive(Clone, Debug)]
+pub enum Change {
+    Disk { path: String, from: DiskState, to: DiskState },
+    Pool { from: PoolState, to: PoolState },
+    /// Worth a log line but no change of state: a mended block, a finished scrub.
+    Notice,
+}
