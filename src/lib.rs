@@ -2,3 +2,5 @@
 
 pub mod code;
 mod gf;
+mod mounts;
+mod text;

@@ -1,0 +1,117 @@
+//! The kernel's table of mounts. Nothing here touches a mounted filesystem, so it answers even
+//! when one hangs.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+/// One line of `/proc/self/mountinfo`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountEntry {
+    pub point: PathBuf,
+    /// What is mounted, such as `/dev/sdb1`.
+    pub source: OsString,
+    pub fs_type: String,
+    /// Major and minor number.
+    pub device: (u32, u32),
+    /// The mount's options and then the filesystem's, separated by commas.
+    pub options: String,
+}
+
+/// Every mount that this process sees, oldest first.
+pub fn all() -> io::Result<Vec<MountEntry>> {
+    Ok(parse(&std::fs::read("/proc/self/mountinfo")?))
+}
+
+/// The mount that holds `canonical`, a path without symlinks or `..`.
+pub fn containing(canonical: &Path) -> io::Result<MountEntry> {
+    holder(all()?, canonical)
+        .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no mount holds this path"))
+}
+
+/// The deepest mount above `path`; of several at one place, the newest.
+fn holder(entries: Vec<MountEntry>, path: &Path) -> Option<MountEntry> {
+    entries
+        .into_iter()
+        .filter(|entry| path.starts_with(&entry.point))
+        .max_by_key(|entry| entry.point.components().count())
+}
+
+fn parse(table: &[u8]) -> Vec<MountEntry> {
+    table
+        .split(|&byte| byte == b'\n')
+        .filter_map(parse_line)
+        .collect()
+}
+
+fn parse_line(line: &[u8]) -> Option<MountEntry> {
+    let mut fields = line.split(|&byte| byte == b' ');
+    let (major, minor) = str::from_utf8(fields.nth(2)?).ok()?.split_once(':')?;
+    let point = fields.nth(1)?;
+    let mount_options = String::from_utf8_lossy(fields.next()?);
+    // Any number of optional fields ends with a lone dash.
+    let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
+    let (fs_type, source, fs_options) = (fields.next()?, fields.next()?, fields.next()?);
+    Some(MountEntry {
+        point: unescape(point).into(),
+        source: unescape(source),
+        fs_type: String::from_utf8_lossy(fs_type).into_owned(),
+        device: (major.parse().ok()?, minor.parse().ok()?),
+        options: format!("{mount_options},{}", String::from_utf8_lossy(fs_options)),
+    })
+}
+
+/// The kernel writes a space, tab, newline or backslash as `\` and three octal digits.
+fn unescape(mut field: &[u8]) -> OsString {
+    let mut bytes = Vec::with_capacity(field.len());
+    loop {
+        field = match field {
+            [
+                b'\\',
+                a @ b'0'..=b'3',
+                b @ b'0'..=b'7',
+                c @ b'0'..=b'7',
+                rest @ ..,
+            ] => {
+                bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
+                rest
+            }
+            [byte, rest @ ..] => {
+                bytes.push(*byte);
+                rest
+            }
+            [] => return OsString::from_vec(bytes),
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TABLE: &[u8] = b"\
+20 1 8:1 / / rw,relatime shared:1 master:2 - ext4 /dev/sda1 rw
+21 20 8:17 / /mnt/disk\\0401 ro - xfs /dev/sdb1 ro,noquota
+22 21 0:40 / /mnt/disk\\0401 rw - tmpfs  rw
+";
+
+    #[test]
+    fn fields_are_unescaped() {
+        let expected = MountEntry {
+            point: "/mnt/disk 1".into(),
+            source: "/dev/sdb1".into(),
+            fs_type: "xfs".into(),
+            device: (8, 17),
+            options: "ro,ro,noquota".into(),
+        };
+        assert_eq!(parse(TABLE)[1], expected);
+    }
+
+    #[test]
+    fn the_deepest_and_newest_mount_holds_a_path() {
+        let fs_type = |path| holder(parse(TABLE), Path::new(path)).unwrap().fs_type;
+        assert_eq!(fs_type("/mnt/disk 1/pool"), "tmpfs");
+        assert_eq!(fs_type("/mnt/disk 10"), "ext4");
+    }
+}
