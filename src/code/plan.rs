@@ -1,0 +1,160 @@
+//! A plan: which symbols to read, and the arithmetic that turns them into the ones that are wanted.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::{BLOCK_BYTES, Symbol};
+use crate::gf;
+
+/// How much of each symbol all steps go through before moving on, so that what one step has read
+/// or written is still in the cache for the next.
+const SLICE_BYTES: usize = 2 * BLOCK_BYTES;
+
+/// Where a step finds a symbol.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Source {
+    Read(usize),
+    /// The result of an earlier step.
+    Output(usize),
+}
+
+/// One matrix product.
+#[derive(Debug)]
+pub(super) struct Step {
+    pub sources: Vec<Source>,
+    /// Indices into the plan's outputs.
+    pub targets: Vec<usize>,
+    /// Into how many planes the matrix cuts each block.
+    pub planes: usize,
+    /// A row for each plane of each target, with a factor for each plane of each source.
+    pub matrix: Vec<u8>,
+}
+
+/// A way to obtain some symbols of a stripe from others. It does no I/O.
+#[derive(Debug)]
+pub struct Plan {
+    pub(super) reads: Vec<Symbol>,
+    pub(super) outputs: Vec<Symbol>,
+    pub(super) steps: Vec<Step>,
+}
+
+impl Plan {
+    /// Everything to read: the wanted symbols that are readable, in the order asked, then helpers.
+    pub fn reads(&self) -> &[Symbol] {
+        &self.reads
+    }
+
+    /// The wanted symbols that are unreadable, in the order asked.
+    pub fn outputs(&self) -> &[Symbol] {
+        &self.outputs
+    }
+
+    /// Computes [`outputs`](Self::outputs) from [`reads`](Self::reads), given in those orders.
+    ///
+    /// Each block of an output depends only on the same block of the inputs, so any run of blocks
+    /// can be decoded alone. What the outputs held before does not matter.
+    ///
+    /// # Panics
+    /// Unless there is a buffer for each symbol, all of one length that is a multiple of
+    /// [`BLOCK_BYTES`].
+    pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        assert_eq!(inputs.len(), self.reads.len(), "one input for each read");
+        assert_eq!(
+            outputs.len(),
+            self.outputs.len(),
+            "one buffer for each output"
+        );
+        let Some(len) = outputs.first().map(|output| output.len()) else {
+            return;
+        };
+        assert!(len.is_multiple_of(BLOCK_BYTES), "symbols are whole blocks");
+        assert!(
+            inputs.iter().all(|input| input.len() == len),
+            "symbols have one length"
+        );
+        assert!(
+            outputs.iter().all(|output| output.len() == len),
+            "symbols have one length"
+        );
+
+        // Strands share no symbols, so only a step across them has a use for the cache.
+        let crosses_strands = self
+            .steps
+            .iter()
+            .map(|step| step.sources.len())
+            .sum::<usize>()
+            > self.reads.len();
+        let slice_bytes = if crosses_strands {
+            SLICE_BYTES
+        } else {
+            len.max(1)
+        };
+        for start in (0..len).step_by(slice_bytes) {
+            for step in &self.steps {
+                step.run(inputs, outputs, start..len.min(start + slice_bytes));
+            }
+        }
+    }
+
+    /// Roughly the memory that the plan holds.
+    pub(super) fn size_bytes(&self) -> usize {
+        let step_bytes = |step: &Step| {
+            size_of::<Step>()
+                + size_of_val(&*step.sources)
+                + size_of_val(&*step.targets)
+                + step.matrix.len()
+        };
+        size_of_val(&*self.reads)
+            + size_of_val(&*self.outputs)
+            + self.steps.iter().map(step_bytes).sum::<usize>()
+    }
+}
+
+impl Step {
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], range: Range<usize>) {
+        // The targets are taken out of `outputs` for the while, so that the rest can be sources.
+        let mut taken: SmallVec<[&mut [u8]; 8]> = self
+            .targets
+            .iter()
+            .map(|&target| std::mem::take(&mut outputs[target]))
+            .collect();
+        {
+            let source = |source: &Source| match *source {
+                Source::Read(index) => &inputs[index][range.clone()],
+                Source::Output(index) => &outputs[index][range.clone()],
+            };
+            let sources: SmallVec<[&[u8]; 32]> = self.sources.iter().map(source).collect();
+            let mut targets: SmallVec<[&mut [u8]; 8]> = taken
+                .iter_mut()
+                .map(|target| &mut target[range.clone()])
+                .collect();
+            match &mut targets[..] {
+                targets if self.planes > 1 => self.multiply_planes(&sources, targets),
+                [target] if self.matrix.iter().all(|&factor| factor == 1) => {
+                    gf::xor(&sources, target)
+                }
+                targets => gf::multiply(&self.matrix, &sources, targets),
+            }
+        }
+        for (&target, buffer) in self.targets.iter().zip(taken) {
+            outputs[target] = buffer;
+        }
+    }
+
+    fn multiply_planes(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
+        let plane_bytes = BLOCK_BYTES / self.planes;
+        for start in (0..targets[0].len()).step_by(BLOCK_BYTES) {
+            let block = start..start + BLOCK_BYTES;
+            let inputs: Vec<&[u8]> = sources
+                .iter()
+                .flat_map(|source| source[block.clone()].chunks(plane_bytes))
+                .collect();
+            let mut outputs: Vec<&mut [u8]> = targets
+                .iter_mut()
+                .flat_map(|target| target[block.clone()].chunks_mut(plane_bytes))
+                .collect();
+            gf::multiply(&self.matrix, &inputs, &mut outputs);
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! Decides what to read. A symbol comes from itself, else from its strand, else from the outer code.
+//!
+//! Each strand gets a *basis*: w of its symbols, from which the other γ are derived. A basis is
+//! made of symbols that are read anyway, then of other readable ones, and only then of unreadable
+//! ones, which the outer code must solve for.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::checks::Checks;
+use super::inner::Recipes;
+use super::layout::{Layout, Place};
+use super::pattern::members;
+use super::plan::{Plan, Source, Step};
+use super::solver::Solver;
+use super::{Symbol, SymbolSet, Undecodable};
+
+pub(super) struct Planner<'a> {
+    layout: &'a Layout,
+    checks: &'a Checks,
+    unreadable: &'a SymbolSet,
+    recipes: Recipes,
+    wanted: SymbolSet,
+    /// The wanted symbols that are readable, and those that are not, in the order asked.
+    paid: Vec<Symbol>,
+    lost: Vec<Symbol>,
+    /// The positions of `lost` in each strand that has any.
+    lost_positions: BTreeMap<usize, u32>,
+    /// The positions outside the basis, for each strand that has been given one.
+    derived: BTreeMap<usize, u32>,
+    /// Symbols that bases take from each column: in all, and for strands of each footprint.
+    load: Vec<usize>,
+    load_by_footprint: HashMap<(u32, u16), usize>,
+}
+
+/// A step whose symbols have not yet been numbered.
+struct Draft {
+    sources: Vec<Symbol>,
+    targets: Vec<Symbol>,
+    planes: usize,
+    matrix: Vec<u8>,
+}
+
+impl<'a> Planner<'a> {
+    /// Fails if the stripe does not have one of the `wanted` symbols.
+    pub fn new(
+        layout: &'a Layout,
+        checks: &'a Checks,
+        wanted: &[Symbol],
+        unreadable: &'a SymbolSet,
+    ) -> Result<Self, Undecodable> {
+        let mut planner = Self {
+            layout,
+            checks,
+            unreadable,
+            recipes: Recipes::new(&layout.shape),
+            wanted: layout.symbol_set(),
+            paid: Vec::new(),
+            lost: Vec::new(),
+            lost_positions: BTreeMap::new(),
+            derived: BTreeMap::new(),
+            load: vec![0; layout.shape.n],
+            load_by_footprint: HashMap::new(),
+        };
+        for &symbol in wanted {
+            let place = layout.place(symbol).ok_or(Undecodable)?;
+            if planner.wanted.contains(symbol) {
+                continue;
+            }
+            planner.wanted.insert(symbol);
+            if unreadable.contains(symbol) {
+                planner.lost.push(symbol);
+                *planner.lost_positions.entry(place.strand).or_default() |= 1 << place.position;
+            } else {
+                planner.paid.push(symbol);
+            }
+        }
+        Ok(planner)
+    }
+
+    pub fn plan(mut self) -> Result<Plan, Undecodable> {
+        let Some(solver) = self.solver_if_needed() else {
+            self.choose_bases(self.lost_positions.keys().copied().collect());
+            let strands = std::mem::take(&mut self.lost_positions);
+            let drafts = strands
+                .into_iter()
+                .map(|(strand, lost)| self.strand_step(strand, lost));
+            let drafts = drafts.collect();
+            return Ok(self.finish(drafts));
+        };
+        let (mut before, mut solved, mut after) = (Vec::new(), Vec::new(), Vec::new());
+        for (strand, lost) in std::mem::take(&mut self.lost_positions) {
+            let at = |position| Place { strand, position };
+            // Basis symbols that are not read: unreadable ones, and those that spare checks replace.
+            let unread = self
+                .basis(strand)
+                .filter(|&position| !self.is_read(&solver, at(position)));
+            let unread = unread.fold(0, |set, position| set | 1 << position);
+            let from_checks = if unread & !lost == 0 { unread } else { lost };
+            solved.extend(members(from_checks).map(at));
+            if from_checks != lost {
+                let step = self.strand_step(strand, lost & !from_checks);
+                if unread == 0 { &mut before } else { &mut after }.push(step);
+            }
+        }
+        // Strand steps read few symbols at a time, so they go first and fill the cache.
+        before.push(self.outer_step(&solver, &solved)?);
+        before.append(&mut after);
+        Ok(self.finish(before))
+    }
+
+    /// The wanted symbols that the readable ones do not determine.
+    pub fn undecodable(mut self) -> SymbolSet {
+        let mut undecodable = self.layout.symbol_set();
+        if let Some(solver) = self.solver_if_needed() {
+            for (strand, lost) in std::mem::take(&mut self.lost_positions) {
+                for place in members(lost).map(|position| Place { strand, position }) {
+                    if self.readable(strand) < self.layout.shape.w
+                        && solver.express(&self.terms(place)).is_none()
+                    {
+                        undecodable.insert(self.layout.symbol(place));
+                    }
+                }
+            }
+        }
+        undecodable
+    }
+
+    fn readable(&self, strand: usize) -> usize {
+        self.layout
+            .strand(strand)
+            .iter()
+            .filter(|&&symbol| !self.unreadable.contains(symbol))
+            .count()
+    }
+
+    fn is_read(&self, solver: &Solver, place: Place) -> bool {
+        let symbol = self.layout.symbol(place);
+        !self.unreadable.contains(symbol)
+            && (self.wanted.contains(symbol) || !solver.replaces(place))
+    }
+
+    fn basis(&self, strand: usize) -> impl Iterator<Item = usize> + use<> {
+        members(!self.derived[&strand]).take(self.layout.shape.w)
+    }
+
+    /// Gives each of `strands` a basis, sharing the reads evenly among the columns.
+    ///
+    /// Strands of one footprint take their helpers in turn. The complete design repeats each
+    /// footprint just often enough for the turns to come out even, so each helper sends exactly β.
+    fn choose_bases(&mut self, mut strands: Vec<usize>) {
+        // Strands with the least choice go first, and the others fill in around them.
+        strands.sort_by_cached_key(|&strand| self.readable(strand));
+        for strand in strands {
+            let (symbols, footprint) = (self.layout.strand(strand), self.layout.footprint(strand));
+            let mut positions: Vec<usize> = (0..symbols.len()).collect();
+            positions.sort_by_cached_key(|&position| {
+                let symbol = symbols[position];
+                let turns = self.load_by_footprint.get(&(footprint, symbol.column));
+                let (unreadable, unwanted) = (
+                    self.unreadable.contains(symbol),
+                    !self.wanted.contains(symbol),
+                );
+                let load = (
+                    turns.copied().unwrap_or(0),
+                    self.load[usize::from(symbol.column)],
+                );
+                (unreadable, unwanted, if unreadable { (0, 0) } else { load })
+            });
+            let (basis, derived) = positions.split_at(self.layout.shape.w);
+            for column in basis.iter().map(|&position| symbols[position].column) {
+                self.load[usize::from(column)] += 1;
+                *self
+                    .load_by_footprint
+                    .entry((footprint, column))
+                    .or_default() += 1;
+            }
+            self.derived.insert(
+                strand,
+                derived.iter().fold(0, |set, position| set | 1 << position),
+            );
+        }
+    }
+
+    /// Sets up the outer code, if some wanted symbol's strand has too little left.
+    fn solver_if_needed(&mut self) -> Option<Solver> {
+        let w = self.layout.shape.w;
+        self.lost_positions
+            .keys()
+            .find(|&&strand| self.readable(strand) < w)?;
+        self.choose_bases((0..self.layout.strands()).collect());
+        let (mut unknown, mut known) = (Vec::new(), Vec::new());
+        for (&strand, &derived) in &self.derived {
+            for place in self
+                .basis(strand)
+                .map(|position| Place { strand, position })
+            {
+                let is_unknown = self.unreadable.contains(self.layout.symbol(place));
+                if is_unknown { &mut unknown } else { &mut known }.push((place, derived));
+            }
+        }
+        // Spare checks replace the earliest known symbols: best those that nothing else needs.
+        known.sort_by_key(|&(place, _)| {
+            (
+                self.wanted.contains(self.layout.symbol(place)),
+                self.lost_positions.contains_key(&place.strand),
+            )
+        });
+        let unknowns = unknown.len();
+        unknown.append(&mut known);
+        let restated = self
+            .checks
+            .restate(self.layout, &mut self.recipes, &unknown);
+        let places = unknown.into_iter().map(|(place, _)| place).collect();
+        Some(Solver::new(
+            &restated,
+            places,
+            unknowns,
+            self.checks.planes(),
+        ))
+    }
+
+    /// A symbol as a sum of multiples of its strand's basis.
+    fn terms(&mut self, place: Place) -> Vec<(Place, u8)> {
+        let derived = self.derived[&place.strand];
+        let Some(row) = members(derived).position(|position| position == place.position) else {
+            return vec![(place, 1)];
+        };
+        let basis = self.basis(place.strand);
+        let factors = &self.recipes.deriving(derived)[row];
+        basis
+            .map(|position| (Place { position, ..place }, factors[position]))
+            .collect()
+    }
+
+    /// Derives the positions `targets` of a strand from its basis.
+    fn strand_step(&mut self, strand: usize, targets: u32) -> Draft {
+        let symbols = self.layout.strand(strand);
+        let terms = members(targets).flat_map(|position| self.terms(Place { strand, position }));
+        Draft {
+            matrix: terms.map(|(_, factor)| factor).collect(),
+            sources: self
+                .basis(strand)
+                .map(|position| symbols[position])
+                .collect(),
+            targets: members(targets).map(|position| symbols[position]).collect(),
+            planes: 1,
+        }
+    }
+
+    /// Computes `targets` straight from readable symbols of all strands.
+    fn outer_step(&mut self, solver: &Solver, targets: &[Place]) -> Result<Draft, Undecodable> {
+        let mut rows = Vec::new();
+        for &target in targets {
+            rows.extend(solver.express(&self.terms(target)).ok_or(Undecodable)?);
+        }
+        let planes = self.checks.planes();
+        let planes_of = |index: usize| index * planes..(index + 1) * planes;
+        let is_used = |&index: &usize| {
+            rows.iter()
+                .any(|row| row[planes_of(index)].iter().any(|&factor| factor != 0))
+        };
+        let used: Vec<usize> = (0..solver.places().len()).filter(is_used).collect();
+        let mut matrix = Vec::with_capacity(rows.len() * used.len() * planes);
+        for row in &rows {
+            used.iter()
+                .for_each(|&index| matrix.extend_from_slice(&row[planes_of(index)]));
+        }
+        Ok(Draft {
+            sources: used
+                .iter()
+                .map(|&index| self.layout.symbol(solver.places()[index]))
+                .collect(),
+            targets: targets
+                .iter()
+                .map(|&place| self.layout.symbol(place))
+                .collect(),
+            planes,
+            matrix,
+        })
+    }
+
+    fn finish(self, drafts: Vec<Draft>) -> Plan {
+        let mut helpers = self.layout.symbol_set();
+        let sources = drafts.iter().flat_map(|draft| &draft.sources).copied();
+        helpers.extend(sources.filter(|&symbol| !self.wanted.contains(symbol)));
+        let (mut reads, outputs) = (self.paid, self.lost);
+        reads.extend(helpers.iter());
+
+        let number = |symbols: &[Symbol]| -> HashMap<Symbol, usize> {
+            symbols.iter().copied().zip(0..).collect()
+        };
+        let (read_index, output_index) = (number(&reads), number(&outputs));
+        let source = |symbol: &Symbol| match output_index.get(symbol) {
+            Some(&index) => Source::Output(index),
+            None => Source::Read(read_index[symbol]),
+        };
+        let step = |draft: Draft| Step {
+            sources: draft.sources.iter().map(source).collect(),
+            targets: draft
+                .targets
+                .iter()
+                .map(|symbol| output_index[symbol])
+                .collect(),
+            planes: draft.planes,
+            matrix: draft.matrix,
+        };
+        Plan {
+            steps: drafts.into_iter().map(step).collect(),
+            reads,
+            outputs,
+        }
+    }
+}
