@@ -3,6 +3,7 @@
 mod code_args;
 mod generate;
 mod output;
+mod plan;
 mod size;
 
 use std::process::ExitCode;
@@ -25,6 +26,7 @@ struct Cli {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    Plan(plan::Args),
     #[command(hide = true)]
     Generate(generate::Args),
 }
@@ -32,6 +34,7 @@ enum Command {
 /// The whole of the `plyfs` program.
 pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Plan(args) => plan::run(args),
         Command::Generate(args) => generate::run(args),
     };
     match (outcome, output::write_error()) {

@@ -7,7 +7,7 @@
 
 use super::inner::Recipes;
 use super::layout::{Layout, Place};
-use super::pattern::members;
+use super::pattern::{members, set_of};
 use crate::gf::{Extension, Matrix};
 
 pub(super) struct Checks {
@@ -98,9 +98,7 @@ impl Checks {
         let mut unknown = Vec::new();
         for (strand, _) in layout.overloaded(loss) {
             let lost = layout.positions(strand, |symbol| loss >> symbol.column & 1 == 1);
-            let derived = members(lost)
-                .take(gamma)
-                .fold(0, |set, position| set | 1 << position);
+            let derived = set_of(members(lost).take(gamma));
             let places = members(lost & !derived).map(|position| Place { strand, position });
             unknown.extend(places.map(|place| (place, derived)));
         }

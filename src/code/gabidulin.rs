@@ -91,3 +91,44 @@ fn newton_basis(
     }
     Some(basis)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::CodeRequest;
+
+    #[test]
+    fn the_checks_extend_the_values_of_any_linearized_polynomial() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        for (d, data_symbols, count, degree) in [(7, 29, 3, 4), (6, 10, 4, 14)] {
+            let request = CodeRequest {
+                d: Some(d),
+                parity: Some(3),
+                ..Default::default()
+            };
+            let shape = request.shape(8, false).unwrap();
+            let checks = checks(&shape, data_symbols, count).unwrap();
+            let (field, bits) = (checks.field(), subfield_bits(&shape));
+            assert_eq!(field.degree(), degree);
+
+            let mut element = || (0..degree).map(|_| rng.u8(..)).collect::<Vec<u8>>();
+            let coefficients: Vec<_> = (0..data_symbols).map(|_| element()).collect();
+            let value = |index: usize| {
+                let (mut sum, mut power) = (vec![0; degree], point(field, bits, index));
+                for coefficient in &coefficients {
+                    Extension::add_product(&mut sum, &field.multiplier(coefficient), &power);
+                    power = field.frobenius(&power, bits);
+                }
+                sum
+            };
+            for check in 0..count {
+                let mut sum = vec![0; degree];
+                for symbol in 0..data_symbols {
+                    let factor = &checks.factors(symbol)[check * degree..][..degree];
+                    Extension::add_product(&mut sum, &field.multiplier(factor), &value(symbol));
+                }
+                assert_eq!(sum, value(data_symbols + check));
+            }
+        }
+    }
+}

@@ -30,6 +30,8 @@ mod gabidulin;
 mod inner;
 mod layout;
 mod limits;
+#[cfg(test)]
+mod paper_tests;
 mod pattern;
 mod plan;
 mod planner;
@@ -37,6 +39,7 @@ mod request;
 mod search;
 mod solver;
 mod stored;
+mod survey;
 mod symbol;
 
 use std::fmt;
@@ -49,6 +52,7 @@ pub use error::{CodeError, Undecodable};
 pub use figures::Figures;
 pub use plan::Plan;
 pub use request::{CodeRequest, Design, Outer};
+pub(crate) use survey::{Candidate, Point, Survey};
 pub use symbol::{Symbol, SymbolSet};
 
 use blueprint::Blueprint;
@@ -175,7 +179,7 @@ impl Code {
     /// How to obtain `wanted` without reading `unreadable`.
     ///
     /// A symbol is read if it can be, else derived from w others of its strand, else solved for
-    /// with the outer checks, which takes up to K reads. Symbols that are read anyway are used
+    /// with the outer checks, which take up to K reads. Symbols that are read anyway are used
     /// first, and other reads are spread evenly over the columns. It fails only if the readable
     /// symbols do not determine the wanted ones.
     pub fn plan(

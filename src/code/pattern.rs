@@ -31,6 +31,10 @@ pub(super) fn members(mut set: u32) -> impl Iterator<Item = usize> {
     })
 }
 
+pub(super) fn set_of(members: impl Iterator<Item = usize>) -> u32 {
+    members.fold(0, |set, member| set | 1 << member)
+}
+
 #[inline]
 fn shifted(set: u32, by: usize, columns: usize) -> u32 {
     (set << by | set >> (columns - by)) & ((1 << columns) - 1)

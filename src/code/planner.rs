@@ -4,12 +4,13 @@
 //! made of symbols that are read anyway, then of other readable ones, and only then of unreadable
 //! ones, which the outer code must solve for.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use super::checks::Checks;
 use super::inner::Recipes;
 use super::layout::{Layout, Place};
-use super::pattern::members;
+use super::pattern::{members, set_of};
 use super::plan::{Plan, Source, Step};
 use super::solver::Solver;
 use super::{Symbol, SymbolSet, Undecodable};
@@ -27,9 +28,6 @@ pub(super) struct Planner<'a> {
     lost_positions: BTreeMap<usize, u32>,
     /// The positions outside the basis, for each strand that has been given one.
     derived: BTreeMap<usize, u32>,
-    /// Symbols that bases take from each column: in all, and for strands of each footprint.
-    load: Vec<usize>,
-    load_by_footprint: HashMap<(u32, u16), usize>,
 }
 
 /// A step whose symbols have not yet been numbered.
@@ -58,8 +56,6 @@ impl<'a> Planner<'a> {
             lost: Vec::new(),
             lost_positions: BTreeMap::new(),
             derived: BTreeMap::new(),
-            load: vec![0; layout.shape.n],
-            load_by_footprint: HashMap::new(),
         };
         for &symbol in wanted {
             let place = layout.place(symbol).ok_or(Undecodable)?;
@@ -78,23 +74,65 @@ impl<'a> Planner<'a> {
     }
 
     pub fn plan(mut self) -> Result<Plan, Undecodable> {
-        let Some(solver) = self.solver_if_needed() else {
-            self.choose_bases(self.lost_positions.keys().copied().collect());
-            let strands = std::mem::take(&mut self.lost_positions);
-            let drafts = strands
-                .into_iter()
-                .map(|(strand, lost)| self.strand_step(strand, lost));
-            let drafts = drafts.collect();
-            return Ok(self.finish(drafts));
-        };
+        if self.needs_checks() {
+            return self.plan_with_checks();
+        }
+        let by_strands = self.plan_by_strands();
+        // Any K independent symbols are enough, so past that many the checks may save reads.
+        if self.checks.count() > 0
+            && by_strands.reads.len() > self.checks.data_symbols().max(self.paid.len())
+        {
+            let with_checks = self.plan_with_checks()?;
+            if with_checks.reads.len() < by_strands.reads.len() {
+                return Ok(with_checks);
+            }
+        }
+        Ok(by_strands)
+    }
+
+    /// The wanted symbols that the readable ones do not determine.
+    pub fn undecodable(mut self) -> SymbolSet {
+        let mut undecodable = self.layout.symbol_set();
+        if self.needs_checks() {
+            let solver = self.solver();
+            for (strand, lost) in self.lost_positions.clone() {
+                for place in members(lost).map(|position| Place { strand, position }) {
+                    if solver.express(&self.terms(place)).is_none() {
+                        undecodable.insert(self.layout.symbol(place));
+                    }
+                }
+            }
+        }
+        undecodable
+    }
+
+    /// Whether the strand of some wanted symbol has too little left.
+    fn needs_checks(&self) -> bool {
+        self.lost_positions
+            .keys()
+            .any(|&strand| self.readable(strand) < self.layout.shape.w)
+    }
+
+    fn plan_by_strands(&mut self) -> Plan {
+        self.choose_bases(self.lost_positions.keys().copied().collect());
+        let strands = self.lost_positions.clone().into_iter();
+        let drafts = strands
+            .map(|(strand, lost)| self.strand_step(strand, lost))
+            .collect();
+        self.finish(drafts)
+    }
+
+    fn plan_with_checks(&mut self) -> Result<Plan, Undecodable> {
+        let solver = self.solver();
         let (mut before, mut solved, mut after) = (Vec::new(), Vec::new(), Vec::new());
-        for (strand, lost) in std::mem::take(&mut self.lost_positions) {
+        for (strand, lost) in self.lost_positions.clone() {
             let at = |position| Place { strand, position };
             // Basis symbols that are not read: unreadable ones, and those that spare checks replace.
-            let unread = self
-                .basis(strand)
-                .filter(|&position| !self.is_read(&solver, at(position)));
-            let unread = unread.fold(0, |set, position| set | 1 << position);
+            let unread = set_of(
+                self.basis(strand)
+                    .filter(|&position| !self.is_read(&solver, at(position))),
+            );
+            // If all those are wanted anyway, the strand can do the rest with far less arithmetic.
             let from_checks = if unread & !lost == 0 { unread } else { lost };
             solved.extend(members(from_checks).map(at));
             if from_checks != lost {
@@ -103,26 +141,11 @@ impl<'a> Planner<'a> {
             }
         }
         // Strand steps read few symbols at a time, so they go first and fill the cache.
-        before.push(self.outer_step(&solver, &solved)?);
+        if !solved.is_empty() {
+            before.push(self.outer_step(&solver, &solved)?);
+        }
         before.append(&mut after);
         Ok(self.finish(before))
-    }
-
-    /// The wanted symbols that the readable ones do not determine.
-    pub fn undecodable(mut self) -> SymbolSet {
-        let mut undecodable = self.layout.symbol_set();
-        if let Some(solver) = self.solver_if_needed() {
-            for (strand, lost) in std::mem::take(&mut self.lost_positions) {
-                for place in members(lost).map(|position| Place { strand, position }) {
-                    if self.readable(strand) < self.layout.shape.w
-                        && solver.express(&self.terms(place)).is_none()
-                    {
-                        undecodable.insert(self.layout.symbol(place));
-                    }
-                }
-            }
-        }
-        undecodable
     }
 
     fn readable(&self, strand: usize) -> usize {
@@ -147,46 +170,41 @@ impl<'a> Planner<'a> {
     ///
     /// Strands of one footprint take their helpers in turn. The complete design repeats each
     /// footprint just often enough for the turns to come out even, so each helper sends exactly β.
-    fn choose_bases(&mut self, mut strands: Vec<usize>) {
-        // Strands with the least choice go first, and the others fill in around them.
-        strands.sort_by_cached_key(|&strand| self.readable(strand));
+    fn choose_bases(&mut self, strands: Vec<usize>) {
+        // Each column starts with all the reads that it could be asked for, and the busiest are let off.
+        let mut load = vec![0; self.layout.shape.n];
+        for symbol in strands
+            .iter()
+            .flat_map(|&strand| self.layout.strand(strand))
+        {
+            load[usize::from(symbol.column)] += 1;
+        }
+        let mut turns_off: HashMap<(u32, u16), usize> = HashMap::new();
         for strand in strands {
             let (symbols, footprint) = (self.layout.strand(strand), self.layout.footprint(strand));
             let mut positions: Vec<usize> = (0..symbols.len()).collect();
             positions.sort_by_cached_key(|&position| {
                 let symbol = symbols[position];
-                let turns = self.load_by_footprint.get(&(footprint, symbol.column));
-                let (unreadable, unwanted) = (
-                    self.unreadable.contains(symbol),
-                    !self.wanted.contains(symbol),
-                );
-                let load = (
-                    turns.copied().unwrap_or(0),
-                    self.load[usize::from(symbol.column)],
-                );
-                (unreadable, unwanted, if unreadable { (0, 0) } else { load })
+                let turns = turns_off
+                    .get(&(footprint, symbol.column))
+                    .copied()
+                    .unwrap_or(0);
+                let unreadable = self.unreadable.contains(symbol);
+                let busy =
+                    (!unreadable).then(|| (Reverse(turns), load[usize::from(symbol.column)]));
+                (unreadable, !self.wanted.contains(symbol), busy)
             });
-            let (basis, derived) = positions.split_at(self.layout.shape.w);
-            for column in basis.iter().map(|&position| symbols[position].column) {
-                self.load[usize::from(column)] += 1;
-                *self
-                    .load_by_footprint
-                    .entry((footprint, column))
-                    .or_default() += 1;
+            let derived = &positions[self.layout.shape.w..];
+            for column in derived.iter().map(|&position| symbols[position].column) {
+                load[usize::from(column)] -= 1;
+                *turns_off.entry((footprint, column)).or_default() += 1;
             }
-            self.derived.insert(
-                strand,
-                derived.iter().fold(0, |set, position| set | 1 << position),
-            );
+            self.derived.insert(strand, set_of(derived.iter().copied()));
         }
     }
 
-    /// Sets up the outer code, if some wanted symbol's strand has too little left.
-    fn solver_if_needed(&mut self) -> Option<Solver> {
-        let w = self.layout.shape.w;
-        self.lost_positions
-            .keys()
-            .find(|&&strand| self.readable(strand) < w)?;
+    /// Gives every strand a basis and solves the outer checks over them.
+    fn solver(&mut self) -> Solver {
         self.choose_bases((0..self.layout.strands()).collect());
         let (mut unknown, mut known) = (Vec::new(), Vec::new());
         for (&strand, &derived) in &self.derived {
@@ -211,12 +229,7 @@ impl<'a> Planner<'a> {
             .checks
             .restate(self.layout, &mut self.recipes, &unknown);
         let places = unknown.into_iter().map(|(place, _)| place).collect();
-        Some(Solver::new(
-            &restated,
-            places,
-            unknowns,
-            self.checks.planes(),
-        ))
+        Solver::new(&restated, places, unknowns, self.checks.planes())
     }
 
     /// A symbol as a sum of multiples of its strand's basis.
@@ -279,11 +292,11 @@ impl<'a> Planner<'a> {
         })
     }
 
-    fn finish(self, drafts: Vec<Draft>) -> Plan {
+    fn finish(&self, drafts: Vec<Draft>) -> Plan {
         let mut helpers = self.layout.symbol_set();
         let sources = drafts.iter().flat_map(|draft| &draft.sources).copied();
         helpers.extend(sources.filter(|&symbol| !self.wanted.contains(symbol)));
-        let (mut reads, outputs) = (self.paid, self.lost);
+        let (mut reads, outputs) = (self.paid.clone(), self.lost.clone());
         reads.extend(helpers.iter());
 
         let number = |symbols: &[Symbol]| -> HashMap<Symbol, usize> {
