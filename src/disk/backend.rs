@@ -1,0 +1,88 @@
+//! What plyfs needs from the world outside it. The simulator replaces all of it.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+/// The machine: its directories, clocks and randomness.
+pub trait Host: Send + Sync {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// Time since some fixed moment. It never goes back.
+    fn uptime(&self) -> Duration;
+    fn wall_clock(&self) -> SystemTime;
+    fn random(&self) -> u64;
+    /// When false, all work runs on the caller's thread, so that a seed replays it exactly.
+    fn threaded(&self) -> bool;
+}
+
+/// One open backing directory. Names are relative to it, whatever happens to its path.
+pub trait Disk: Send + Sync {
+    fn site(&self) -> &Site;
+    /// Fails with `WouldBlock` while another process holds the directory.
+    fn lock(&self, access: Access) -> io::Result<()>;
+    fn unlock(&self);
+    /// Whether its path still leads to it.
+    fn in_place(&self) -> bool;
+    fn room(&self) -> io::Result<Room>;
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>>;
+    fn stat(&self, name: &str) -> io::Result<Stat>;
+    fn list(&self, dir: &str) -> io::Result<Vec<String>>;
+    fn make_dir(&self, name: &str) -> io::Result<()>;
+    fn remove_dir(&self, name: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Makes the directory's entries durable.
+    fn sync_dir(&self, name: &str) -> io::Result<()>;
+}
+
+/// Offsets, lengths and addresses are multiples of [`super::SECTOR_BYTES`].
+pub trait DiskFile {
+    /// Reads from the device, not from a cache. The count is short only at the end of the file.
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn set_len(&self, len: u64) -> io::Result<()>;
+    /// Makes the contents and the length durable, but not the name.
+    fn sync(&self) -> io::Result<()>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Read,
+    /// The file must exist, so that its loss is noticed.
+    Write,
+    /// Makes the file, or empties it.
+    Create,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    ReadWrite,
+}
+
+/// Where a directory was when it was opened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Site {
+    /// Absolute, without symbolic links.
+    pub path: PathBuf,
+    pub device: u64,
+    pub inode: u64,
+    /// The root of the filesystem that holds it.
+    pub mount_point: PathBuf,
+    /// What is mounted there, for people to read.
+    pub source: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Room {
+    pub size_bytes: u64,
+    pub free_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub is_dir: bool,
+    pub len: u64,
+    pub modified: Duration,
+}

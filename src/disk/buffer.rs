@@ -1,0 +1,131 @@
+//! Sector-aligned memory. Large buffers are reused, since touching fresh pages costs more than coding them.
+
+use std::ops::{Deref, DerefMut};
+
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
+
+use super::SECTOR_BYTES;
+
+/// Below this the allocator does as well as the shelf.
+const SMALL_BYTES: usize = 64 << 10;
+
+static SHELF: Mutex<Shelf> =
+    Mutex::new(Shelf { idle: Vec::new(), mapped_bytes: 0, limit_bytes: 256 << 20 });
+
+struct Shelf {
+    /// Oldest first.
+    idle: Vec<MmapMut>,
+    /// Idle and in use together.
+    mapped_bytes: usize,
+    limit_bytes: usize,
+}
+
+impl Shelf {
+    fn shed_down_to(&mut self, bytes: usize) -> Vec<MmapMut> {
+        let mut count = 0;
+        while self.mapped_bytes > bytes && count < self.idle.len() {
+            self.mapped_bytes -= self.idle[count].len();
+            count += 1;
+        }
+        self.idle.drain(..count).collect()
+    }
+}
+
+/// Idle buffers are kept only while they and those in use stay under this.
+pub fn set_limit(bytes: usize) {
+    SHELF.lock().limit_bytes = bytes;
+}
+
+/// Gives every idle buffer back to the system.
+pub fn release_idle() {
+    let shed = SHELF.lock().shed_down_to(0);
+    drop(shed);
+}
+
+/// Aligned bytes that start with whatever an earlier user left in them.
+pub struct Buffer {
+    memory: Memory,
+    len: usize,
+}
+
+enum Memory {
+    Small { bytes: Vec<u8>, start: usize },
+    Mapped(MmapMut),
+}
+
+impl Buffer {
+    pub fn new(len: usize) -> Buffer {
+        if len > SMALL_BYTES {
+            let size = len.next_power_of_two();
+            if let Some(map) = take_or_map(size) {
+                return Buffer { memory: Memory::Mapped(map), len };
+            }
+        }
+        let bytes = vec![0; len + SECTOR_BYTES];
+        let start = bytes.as_ptr().addr().wrapping_neg() % SECTOR_BYTES;
+        Buffer { memory: Memory::Small { bytes, start }, len }
+    }
+
+    /// A copy of `bytes`, with zeros up to a multiple of `multiple`.
+    pub fn padded(bytes: &[u8], multiple: usize) -> Buffer {
+        let mut buffer = Buffer::new(bytes.len().next_multiple_of(multiple));
+        buffer[..bytes.len()].copy_from_slice(bytes);
+        buffer[bytes.len()..].fill(0);
+        buffer
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+}
+
+fn take_or_map(size: usize) -> Option<MmapMut> {
+    let mut shelf = SHELF.lock();
+    if let Some(at) = shelf.idle.iter().rposition(|map| map.len() == size) {
+        return Some(shelf.idle.remove(at));
+    }
+    let map = MmapMut::map_anon(size).ok()?;
+    // Only a hint: huge pages make direct I/O cheaper where the kernel offers them.
+    let _ = map.advise(Advice::HugePage);
+    shelf.mapped_bytes += size;
+    let limit = shelf.limit_bytes;
+    let shed = shelf.shed_down_to(limit);
+    drop(shelf);
+    drop(shed);
+    Some(map)
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let empty = Memory::Small { bytes: Vec::new(), start: 0 };
+        if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
+            let mut shelf = SHELF.lock();
+            if shelf.mapped_bytes > shelf.limit_bytes {
+                shelf.mapped_bytes -= map.len();
+            } else {
+                shelf.idle.push(map);
+            }
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.memory {
+            Memory::Small { bytes, start } => &bytes[*start..][..self.len],
+            Memory::Mapped(map) => &map[..self.len],
+        }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.memory {
+            Memory::Small { bytes, start } => &mut bytes[*start..][..self.len],
+            Memory::Mapped(map) => &mut map[..self.len],
+        }
+    }
+}

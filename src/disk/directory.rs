@@ -1,0 +1,242 @@
+//! The real [`Host`] and [`Disk`]: ordinary file calls below one directory descriptor.
+
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::fs::{self, Advice, AtFlags, FileType, FlockOperation, OFlags};
+use rustix::io::Errno;
+
+use super::{Access, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
+use crate::{mounts, text};
+
+/// No directory of ours comes near this.
+const MAX_LISTED_NAMES: usize = 1 << 18;
+
+pub struct Machine {
+    started: Instant,
+}
+
+impl Machine {
+    pub fn shared() -> Arc<dyn Host> {
+        Arc::new(Machine { started: Instant::now() })
+    }
+}
+
+impl Host for Machine {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let path = path.canonicalize()?;
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let root = File::from(fs::open(&path, flags, fs::Mode::empty())?);
+        let mount = mounts::containing(&path)?;
+        let metadata = root.metadata()?;
+        let site = Site {
+            path,
+            device: metadata.dev(),
+            inode: metadata.ino(),
+            mount_point: mount.point,
+            source: text::escape(mount.source.as_bytes()),
+        };
+        Ok(Arc::new(Directory { root, site, direct: Arc::new(AtomicBool::new(true)) }))
+    }
+
+    fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn wall_clock(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn random(&self) -> u64 {
+        // The standard library keys each hasher from the system's random source.
+        RandomState::new().hash_one(SystemTime::now())
+    }
+
+    fn threaded(&self) -> bool {
+        true
+    }
+}
+
+struct Directory {
+    /// Every call is relative to this, so a disk unmounted under us never exposes what lies beneath.
+    root: File,
+    site: Site,
+    /// Cleared once the filesystem refuses direct I/O.
+    direct: Arc<AtomicBool>,
+}
+
+impl Directory {
+    fn open_at(&self, name: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
+        // NONBLOCK keeps a FIFO that took a file's place from hanging the open.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let private = fs::Mode::RUSR | fs::Mode::WUSR;
+        match fs::openat(&self.root, name, flags | OFlags::NOATIME, private) {
+            Err(Errno::PERM) => fs::openat(&self.root, name, flags, private),
+            other => other,
+        }
+    }
+}
+
+impl Disk for Directory {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    fn lock(&self, access: Access) -> io::Result<()> {
+        let operation = match access {
+            Access::ReadOnly => FlockOperation::NonBlockingLockShared,
+            Access::ReadWrite => FlockOperation::NonBlockingLockExclusive,
+        };
+        match fs::flock(&self.root, operation) {
+            Err(Errno::WOULDBLOCK) => Err(io::ErrorKind::WouldBlock.into()),
+            // Some network filesystems cannot lock a directory at all.
+            _ => Ok(()),
+        }
+    }
+
+    fn unlock(&self) {
+        // Closing the descriptor unlocks too; this is for when a hung worker keeps it open.
+        let _ = fs::flock(&self.root, FlockOperation::Unlock);
+    }
+
+    fn in_place(&self) -> bool {
+        std::fs::metadata(&self.site.path)
+            .is_ok_and(|now| (now.dev(), now.ino()) == (self.site.device, self.site.inode))
+    }
+
+    fn room(&self) -> io::Result<Room> {
+        let stat = fs::fstatvfs(&self.root)?;
+        Ok(Room {
+            size_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
+            // Free bytes are no use without an inode to hang them on.
+            free_bytes: match stat.f_files > 0 && stat.f_favail == 0 && stat.f_ffree == 0 {
+                true => 0,
+                false => stat.f_bavail.saturating_mul(stat.f_frsize),
+            },
+        })
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
+        let flags = match mode {
+            Mode::Read => OFlags::RDONLY,
+            Mode::Write => OFlags::WRONLY,
+            Mode::Create => OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC,
+        };
+        let mut direct = self.direct.load(Relaxed);
+        let file = match self.open_at(name, if direct { flags | OFlags::DIRECT } else { flags }) {
+            Err(Errno::INVAL) if direct => {
+                direct = false;
+                self.direct.store(false, Relaxed);
+                self.open_at(name, flags)
+            }
+            other => other,
+        }?;
+        Ok(Box::new(OpenFile { file: file.into(), direct: direct.then(|| self.direct.clone()) }))
+    }
+
+    fn stat(&self, name: &str) -> io::Result<Stat> {
+        let stat = fs::statat(&self.root, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok(Stat {
+            is_dir: FileType::from_raw_mode(stat.st_mode) == FileType::Directory,
+            len: stat.st_size as u64,
+            modified: Duration::new(stat.st_mtime.max(0) as u64, stat.st_mtime_nsec as u32),
+        })
+    }
+
+    fn list(&self, dir: &str) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::new(self.open_at(dir, OFlags::RDONLY | OFlags::DIRECTORY)?)? {
+            let name = text::escape(entry?.file_name().to_bytes());
+            if names.len() == MAX_LISTED_NAMES {
+                return Err(io::Error::other(format!("{dir} holds too many files")));
+            } else if name != "." && name != ".." {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+
+    fn make_dir(&self, name: &str) -> io::Result<()> {
+        Ok(fs::mkdirat(&self.root, name, fs::Mode::RWXU)?)
+    }
+
+    fn remove_dir(&self, name: &str) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.root, name, AtFlags::REMOVEDIR)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.root, name, AtFlags::empty())?)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(fs::renameat(&self.root, from, &self.root, to)?)
+    }
+
+    fn sync_dir(&self, name: &str) -> io::Result<()> {
+        match fs::fsync(self.open_at(name, OFlags::RDONLY | OFlags::DIRECTORY)?) {
+            // Network filesystems that change directories synchronously have nothing to flush.
+            Err(Errno::INVAL) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+}
+
+struct OpenFile {
+    file: File,
+    /// The directory's flag, if this file was opened for direct I/O.
+    direct: Option<Arc<AtomicBool>>,
+}
+
+impl OpenFile {
+    /// Some filesystems accept the flag at `open` and refuse only the transfer.
+    fn transfer<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        match (call(), &self.direct) {
+            (Err(error), Some(direct)) if error.raw_os_error() == Some(libc::EINVAL) => {
+                direct.store(false, Relaxed);
+                fs::fcntl_setfl(&self.file, OFlags::empty())?;
+                call()
+            }
+            (result, _) => result,
+        }
+    }
+}
+
+impl DiskFile for OpenFile {
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        if self.direct.is_none() {
+            // The page cache would hide rot, and read-ahead would fetch what a repair skips.
+            let _ = fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+            let _ = fs::fadvise(&self.file, 0, None, Advice::Random);
+        }
+        let mut done = 0;
+        while done < into.len() {
+            match self.transfer(|| self.file.read_at(&mut into[done..], offset + done as u64)) {
+                Ok(count) if count == 0 || count % SECTOR_BYTES != 0 => return Ok(done + count),
+                Ok(count) => done += count,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(done)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.transfer(|| self.file.write_all_at(bytes, offset))
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}

@@ -1,0 +1,257 @@
+//! The label on every disk: who it is, and the newest roster that it was told of.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Buffer, DiskId, PoolId, Site, checksum, decode, encode, u64_at};
+
+pub const FORMAT_VERSION: u64 = 1;
+/// Bits for features that an older plyfs must not touch, such as compression. None is defined yet.
+const KNOWN_FEATURES: u64 = 0;
+const MAGIC: &[u8; 8] = b"plyfs\0LB";
+/// Magic, checksum, version, features, body length. The same in every version.
+const HEADER_BYTES: usize = 40;
+/// Labels are padded to this, so that rewriting one seldom needs new space.
+pub const LABEL_STEP_BYTES: usize = 16 << 10;
+pub const MAX_LABEL_BYTES: usize = 1 << 20;
+pub const MAX_DISKS: usize = 256;
+pub const MAX_PATH_BYTES: usize = 1024;
+const REMEMBERED_LIVES: usize = 256;
+/// Far beyond any real count, and far enough from overflow to add to.
+const MAX_COUNTER: u64 = 1 << 62;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub pool: PoolId,
+    pub disk: DiskId,
+    pub roster: Roster,
+}
+
+/// The pool's membership and the root of its metadata, written to all disks in one round.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    /// The round that wrote this.
+    pub stamp: Stamp,
+    /// The newest earlier round known to have reached a quorum.
+    pub settled: Stamp,
+    /// The last known round of each earlier life, oldest first.
+    pub ancestors: Vec<Stamp>,
+    /// How many voting members may be absent while the pool takes writes.
+    pub parity: u8,
+    pub next_disk: u16,
+    pub members: Vec<Member>,
+    /// The disks whose copy of the metadata holds every acknowledged commit.
+    pub keepers: BTreeSet<DiskId>,
+    pub checkpoint: Checkpoint,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    /// Drawn at random each time the pool is opened for writing.
+    pub life: u64,
+    /// Goes up with every round.
+    pub epoch: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: DiskId,
+    #[serde(with = "serde_bytes")]
+    path: Vec<u8>,
+    #[serde(with = "serde_bytes")]
+    mount_point: Vec<u8>,
+    /// False once the pool has moved without it: its old path may then be another copy's.
+    pub path_trusted: bool,
+    pub group: u8,
+    pub role: Role,
+    pub behind: bool,
+    /// The last round that was sent to it.
+    pub seen_epoch: u64,
+    pub errors: ErrorCounts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Active,
+    /// Absent, with all its shards rebuilt elsewhere. It has no vote until it returns.
+    Vacated,
+    /// Being emptied, onto its successor if it has one.
+    Draining { successor: Option<DiskId> },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorCounts {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+}
+
+/// A whole tree, and where in the journal its sequel starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub root: Option<PagePointer>,
+    pub second_journal: bool,
+    pub sequence: u64,
+    pub chain: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct PagePointer {
+    pub page: u32,
+    /// Zero for a leaf.
+    pub height: u8,
+    pub checksum: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LabelError {
+    Damaged,
+    Newer { version: u64 },
+}
+
+impl Label {
+    pub fn to_bytes(&self) -> Buffer {
+        seal(FORMAT_VERSION, KNOWN_FEATURES, &encode(self))
+    }
+
+    /// How many bytes the label that starts with `head` claims to take.
+    pub fn claimed_bytes(head: &[u8]) -> Option<usize> {
+        let body = u64_at(head.get(..HEADER_BYTES).filter(|h| h.starts_with(MAGIC))?, 32);
+        (body <= (MAX_LABEL_BYTES - HEADER_BYTES) as u64).then(|| HEADER_BYTES + body as usize)
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Label, LabelError> {
+        let bytes = Label::claimed_bytes(bytes)
+            .and_then(|len| bytes.get(..len))
+            .filter(|bytes| u64_at(bytes, 8) == checksum(0, &bytes[16..]))
+            .ok_or(LabelError::Damaged)?;
+        let version = u64_at(bytes, 16);
+        if version > FORMAT_VERSION || u64_at(bytes, 24) & !KNOWN_FEATURES != 0 {
+            return Err(LabelError::Newer { version });
+        }
+        decode(&bytes[HEADER_BYTES..], "label").ok().filter(Label::is_sound).ok_or(LabelError::Damaged)
+    }
+
+    fn is_sound(&self) -> bool {
+        let roster = &self.roster;
+        let ids: BTreeSet<DiskId> = roster.members.iter().map(|member| member.id).collect();
+        let counters = roster.members.iter().flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
+        ids.len() == roster.members.len()
+            && ids.len() <= MAX_DISKS
+            && ids.contains(&self.disk)
+            && ids.iter().all(|id| id.0 < roster.next_disk)
+            && roster.keepers.is_subset(&ids)
+            && roster.ancestors.len() <= REMEMBERED_LIVES
+            && roster.settled.epoch < roster.stamp.epoch
+            && counters.chain([roster.stamp.epoch, roster.checkpoint.sequence]).all(|n| n < MAX_COUNTER)
+    }
+}
+
+pub(crate) fn seal(version: u64, features: u64, body: &[u8]) -> Buffer {
+    let numbers = [0, version, features, body.len() as u64].map(u64::to_le_bytes);
+    let mut bytes = [MAGIC, numbers.as_flattened(), body].concat();
+    let sum = checksum(0, &bytes[16..]);
+    bytes[8..16].copy_from_slice(&sum.to_le_bytes());
+    Buffer::padded(&bytes, LABEL_STEP_BYTES)
+}
+
+impl Roster {
+    pub fn member(&self, id: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    pub fn member_mut(&mut self, id: DiskId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.id == id)
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = DiskId> {
+        self.members.iter().filter(|member| member.role != Role::Vacated).map(|member| member.id)
+    }
+
+    /// Later rosters rank higher. A round that never settled cannot outrank one that built on a quorum.
+    pub fn rank(&self) -> (u64, u64) {
+        (self.settled.epoch, self.stamp.epoch)
+    }
+
+    /// Records that this roster's history includes everything that `other` knew of.
+    pub fn absorb(&mut self, other: &Roster) {
+        for stamp in other.ancestors.iter().chain([&other.stamp]) {
+            match self.ancestors.iter_mut().find(|known| known.life == stamp.life) {
+                Some(known) => known.epoch = known.epoch.max(stamp.epoch),
+                None => self.ancestors.push(*stamp),
+            }
+        }
+        self.ancestors.sort_by_key(|stamp| stamp.epoch);
+        let excess = self.ancestors.len().saturating_sub(REMEMBERED_LIVES);
+        self.ancestors.drain(..excess);
+        self.stamp.epoch = self.stamp.epoch.max(other.stamp.epoch);
+    }
+
+    /// Whether all that the disk with `label` may have acknowledged is part of this history.
+    pub fn descends_from(&self, label: &Label) -> bool {
+        let theirs = label.roster.settled;
+        let mut known = [&self.stamp].into_iter().chain(&self.ancestors);
+        match known.find(|stamp| stamp.life == theirs.life) {
+            Some(stamp) => theirs.epoch <= stamp.epoch,
+            None if theirs.epoch == 0 => true,
+            // So long ago that its life is forgotten: it must not have moved on since we saw it.
+            None => {
+                self.ancestors.len() == REMEMBERED_LIVES
+                    && theirs.epoch <= self.ancestors[0].epoch
+                    && self.member(label.disk).is_none_or(|m| theirs.epoch <= m.seen_epoch)
+            }
+        }
+    }
+
+    /// Whether the disk with `label` took part in every round that commits may depend on.
+    pub fn is_current(&self, label: &Label) -> bool {
+        label.roster.stamp.epoch >= self.settled.epoch
+    }
+}
+
+impl Member {
+    pub fn new(id: DiskId, site: &Site, group: u8) -> Member {
+        let mut member = Member {
+            id,
+            path: Vec::new(),
+            mount_point: Vec::new(),
+            path_trusted: true,
+            group,
+            role: Role::Active,
+            behind: false,
+            seen_epoch: 0,
+            errors: ErrorCounts::default(),
+        };
+        member.seen_at(site);
+        member
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    pub fn seen_at(&mut self, site: &Site) {
+        self.path = site.path.as_os_str().as_bytes().to_vec();
+        self.mount_point = site.mount_point.as_os_str().as_bytes().to_vec();
+        self.path_trusted = true;
+        if self.role == Role::Vacated {
+            self.role = Role::Active;
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        matches!(self.role, Role::Draining { .. })
+    }
+
+    /// Whether an empty directory at `site` is this disk wiped or replaced, and not the bare
+    /// mount point that its filesystem left behind.
+    pub fn may_refill(&self, site: &Site) -> bool {
+        site.path == self.path()
+            && site.mount_point.starts_with(OsStr::from_bytes(&self.mount_point))
+            && !self.is_draining()
+    }
+}

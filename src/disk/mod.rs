@@ -1,0 +1,89 @@
+//! Backing directories: their files, labels, queues and health, and which of them make up the pool.
+//!
+//! Nothing here knows about stripes or trees. All I/O passes through the [`Disk`] trait on a
+//! [`Drive`]'s own workers, so a disk that hangs holds up nobody who chooses not to wait for it.
+
+mod backend;
+mod batch;
+pub mod buffer;
+pub mod choose;
+mod directory;
+mod drive;
+pub mod examine;
+mod fleet;
+mod home;
+pub mod label;
+mod queue;
+mod rounds;
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+pub use backend::{Access, Disk, DiskFile, Host, Mode, Room, Site, Stat};
+pub use batch::Batch;
+pub use buffer::Buffer;
+pub use directory::Machine;
+pub use drive::{Drive, Health, is_full};
+pub use fleet::Fleet;
+pub use home::{Home, JOURNALS, TREE};
+pub use queue::Priority;
+
+/// The unit of disk I/O: every offset, length and buffer address is a multiple of it.
+pub const SECTOR_BYTES: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PoolId(pub u64);
+
+/// Never reused within a pool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct DiskId(pub u16);
+
+impl fmt::Display for PoolId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl fmt::Display for DiskId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Why storage could not do what it was asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("the pool is open read-only; mount it without `--read-only` to change it")]
+    ReadOnly,
+    #[error("too few disks take writes; bring them back, and the pool goes on by itself")]
+    TooFewDisks,
+    #[error("the disks are full; delete files or add a disk")]
+    NoSpace,
+    #[error("part of the metadata is unreadable on every copy; bring back any missing disks")]
+    MetadataUnreadable,
+    #[error("the metadata holds an impossible {0}; copy the files out with `plyfs extract`")]
+    Malformed(&'static str),
+    #[error("too many disks lack this data; bring them back, or restore the file from a backup")]
+    DataLost,
+}
+
+/// The one checksum of the format. The seed ties the bytes to the place where they belong.
+pub fn checksum(seed: u64, bytes: &[u8]) -> u64 {
+    twox_hash::XxHash3_64::oneshot_with_seed(seed, bytes)
+}
+
+/// The little-endian number that starts at `at`. The caller has checked the length.
+pub fn u64_at(bytes: &[u8], at: usize) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|i| bytes[at + i]))
+}
+
+/// Encodes one of the format's structures.
+pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(96)).expect("plain data always encodes")
+}
+
+/// Decodes one of the format's structures; `what` names it in the error.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &'static str) -> Result<T, Fault> {
+    postcard::from_bytes(bytes).map_err(|_| Fault::Malformed(what))
+}

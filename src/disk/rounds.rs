@@ -1,0 +1,87 @@
+//! Writing the roster to the labels.
+//!
+//! Nothing may be acknowledged, and no old metadata overwritten, until [`Fleet::settle`] has
+//! succeeded for the disks that are online now. That is what makes an absent disk's copy provably
+//! stale: a quorum of labels says so before the pool moves on without it.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::label::Label;
+use super::{Batch, DiskId, Fault, Fleet, Priority};
+
+/// Each disk, and which attachment of it.
+type Company = Vec<(DiskId, u64)>;
+
+#[derive(Default)]
+pub(super) struct Rounds {
+    /// Who took the last round, if all who were sent it did.
+    company: Option<Company>,
+    /// The edit count that the labels hold, once two rounds in a row went to the same company.
+    written_edits: Option<u64>,
+}
+
+impl Fleet {
+    /// Brings the labels up to date with the roster and with who is online. Usually they are.
+    pub fn settle(&self) -> Result<(), Fault> {
+        let mut rounds = self.rounds.lock();
+        loop {
+            self.writable()?;
+            let online = self.online();
+            let company: Company = online.iter().map(|d| (d.id, d.attachment())).collect();
+            let same_company = rounds.company.as_ref() == Some(&company);
+            let mut edited = self.roster.lock();
+            let edits = edited.edits;
+            if same_company && rounds.written_edits == Some(edits) {
+                return Ok(());
+            }
+            let sent: BTreeSet<DiskId> = online.iter().map(|drive| drive.id).collect();
+            let roster = &mut edited.roster;
+            roster.stamp.epoch += 1;
+            for member in &mut roster.members {
+                let Some(drive) = self.drive(member.id) else { continue };
+                member.behind = drive.behind.load(Relaxed) || !sent.contains(&member.id);
+                member.errors = *drive.errors.lock();
+                if sent.contains(&member.id) {
+                    member.seen_epoch = roster.stamp.epoch;
+                }
+            }
+            let mut roster = roster.clone();
+            drop(edited);
+            let (kept, left_out): (BTreeSet<_>, BTreeSet<_>) =
+                roster.keepers.iter().partition(|id| sent.contains(id));
+            if kept.is_empty() {
+                return Err(Fault::TooFewDisks);
+            }
+            roster.keepers = kept;
+
+            let mut batch = Batch::new();
+            for drive in online.iter().filter(|drive| roster.member(drive.id).is_some()) {
+                let bytes = Label { pool: self.pool, disk: drive.id, roster: roster.clone() }.to_bytes();
+                batch.submit(drive, Priority::Application, drive, move |home| home.write_label(&bytes));
+            }
+            let mut took = sent.clone();
+            for (drive, result) in self.finish(batch) {
+                if let Err(error) = result {
+                    drive.fail(&error);
+                    took.remove(&drive.id);
+                }
+            }
+            // Short of a quorum nobody is dropped, so keepers that return can simply carry on.
+            if self.is_quorum(&roster, |id| took.contains(&id)) {
+                let current = &mut self.roster.lock().roster;
+                current.settled = roster.stamp;
+                current.keepers.retain(|id| !left_out.contains(id));
+            }
+            // A new company gets a second round, which tells it that the first one settled. Its
+            // labels then show that it may have acknowledged writes, should the pool ever split.
+            rounds.written_edits = (took == sent && same_company).then_some(edits);
+            rounds.company = (took == sent).then_some(company);
+        }
+    }
+
+    /// Rewrites both labels of every disk at the next [`Fleet::settle`].
+    pub fn relabel(&self) {
+        *self.rounds.lock() = Rounds::default();
+    }
+}

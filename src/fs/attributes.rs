@@ -1,0 +1,83 @@
+//! Reading and changing an inode's attributes.
+
+use super::data::{EXTENTS_AT_ONCE, load_file};
+use super::names::SETGID;
+use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, Time, acl, extents, refuse, xattr};
+use crate::meta::Table;
+
+const SETUID: u16 = 0o4000;
+const GROUP_EXECUTE: u16 = 0o010;
+const CAPABILITIES: &[u8] = b"security.capability";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub permissions: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Time>,
+    pub modified: Option<Time>,
+    /// Clear setuid, as after a change by someone who may not keep it.
+    pub drop_setuid: bool,
+}
+
+/// A changed file loses its capabilities, and with `setuid` the bits that make it run as its owner.
+pub fn drop_privileges(table: &mut Table, ino: Ino, inode: &mut Inode, setuid: bool) -> Result<()> {
+    if inode.is_directory() {
+        return Ok(());
+    }
+    if setuid {
+        inode.permissions &= !(SETUID | if inode.permissions & GROUP_EXECUTE != 0 { SETGID } else { 0 });
+    }
+    xattr::store(table, ino, inode, CAPABILITIES, None)
+}
+
+impl Inode {
+    /// Whether a write could change its mode.
+    pub fn is_setuid_or_setgid(&self) -> bool {
+        !self.is_directory() && self.permissions & (SETUID | SETGID) != 0
+    }
+}
+
+impl Fs {
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        Inode::load(&self.store.state().table, ino)
+    }
+
+    pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
+        if changes.size.is_some_and(|size| size > MAX_FILE_BYTES) {
+            return refuse(libc::EFBIG);
+        }
+        loop {
+            let now = self.now();
+            let done = self.store.change(|txn| {
+                let mut inode = Inode::load(txn.table, ino)?;
+                inode.changed = now;
+                if let Some(size) = changes.size {
+                    load_file(txn.table, ino)?;
+                    inode.modified = now;
+                    if extents::trim(txn, ino, &mut inode, size, EXTENTS_AT_ONCE)? != size {
+                        inode.save(txn.table, ino);
+                        return Result::Ok(None);
+                    }
+                }
+                if changes.drop_setuid || changes.size.is_some() || changes.uid.is_some() || changes.gid.is_some() {
+                    drop_privileges(txn.table, ino, &mut inode, changes.drop_setuid)?;
+                }
+                if let Some(permissions) = changes.permissions {
+                    inode.permissions = permissions & 0o7777;
+                    acl::follow_mode(txn.table, ino, &mut inode)?;
+                }
+                inode.uid = changes.uid.unwrap_or(inode.uid);
+                inode.gid = changes.gid.unwrap_or(inode.gid);
+                inode.accessed = changes.accessed.unwrap_or(inode.accessed);
+                inode.modified = changes.modified.unwrap_or(inode.modified);
+                inode.save(txn.table, ino);
+                Ok(Some(inode))
+            })?;
+            if let Some(inode) = done {
+                return Ok(inode);
+            }
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Directory entries.
+//!
+//! Each is stored three ways: by name, by a cookie that never changes while it exists (so a listing
+//! stays right while the directory changes), and under its inode (so a damaged file has a path).
+
+use serde::{Deserialize, Serialize};
+
+use super::keys::{self, Part};
+use super::{Fs, Ino, Inode, Kind, MAX_NAME_BYTES, Result, refuse};
+use crate::disk::{Fault, decode};
+use crate::meta::{Key, Table};
+
+/// Lower cookies are left for `.` and `..`.
+pub const FIRST_COOKIE: u64 = 3;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub name: Vec<u8>,
+    pub ino: Ino,
+    pub kind: Kind,
+    /// Where a listing resumes to give the entries after this one.
+    pub cookie: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Listed {
+    ino: Ino,
+    kind: Kind,
+    #[serde(with = "serde_bytes")]
+    name: Vec<u8>,
+}
+
+fn is_valid(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0) && name.len() <= MAX_NAME_BYTES
+}
+
+fn name_key(dir: Ino, name: &[u8]) -> Key {
+    keys::part(dir, Part::Name).bytes(name)
+}
+
+fn listing_key(dir: Ino, cookie: u64) -> Key {
+    keys::part(dir, Part::Listing).number(cookie)
+}
+
+impl Listed {
+    fn entry(self, cookie: u64) -> std::result::Result<Entry, Fault> {
+        let entry = Entry { name: self.name, ino: self.ino, kind: self.kind, cookie };
+        let sound = is_valid(&entry.name) && entry.ino > Ino::ROOT && cookie >= FIRST_COOKIE;
+        if sound { Ok(entry) } else { Err(Fault::Malformed("directory entry")) }
+    }
+}
+
+impl Entry {
+    pub(super) fn find(table: &Table, dir: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        if !is_valid(name) {
+            return refuse(if name.len() > MAX_NAME_BYTES { libc::ENAMETOOLONG } else { libc::EINVAL });
+        }
+        let found = table.get(&name_key(dir, name), "directory entry")?;
+        Ok(found.map(|(ino, kind, cookie)| Listed { ino, kind, name: name.to_vec() }.entry(cookie)).transpose()?)
+    }
+
+    pub(super) fn at(table: &Table, dir: Ino, cookie: u64) -> Result<Entry> {
+        let listed: Option<Listed> = table.get(&listing_key(dir, cookie), "directory entry")?;
+        Ok(listed.ok_or(Fault::Malformed("link"))?.entry(cookie)?)
+    }
+
+    fn link_key(&self, dir: Ino) -> Key {
+        keys::part(self.ino, Part::Link).number(dir.0).number(self.cookie)
+    }
+
+    pub(super) fn insert(&self, table: &mut Table, dir: Ino) {
+        table.put(name_key(dir, &self.name), &(self.ino, self.kind, self.cookie));
+        table.put(listing_key(dir, self.cookie), &Listed { ino: self.ino, kind: self.kind, name: self.name.clone() });
+        table.put(self.link_key(dir), &());
+    }
+
+    pub(super) fn remove(&self, table: &mut Table, dir: Ino) {
+        table.delete(name_key(dir, &self.name));
+        table.delete(listing_key(dir, self.cookie));
+        table.delete(self.link_key(dir));
+    }
+}
+
+/// Up to `limit` of the places that name an inode: each a directory and a cookie in it.
+pub(super) fn links(table: &Table, ino: Ino, limit: usize) -> Result<Vec<(Ino, u64)>> {
+    let prefix = keys::part(ino, Part::Link);
+    Ok(table.collect(&prefix, &prefix, limit, |key, _| {
+        let mut rest = prefix.rest(key);
+        Ok((Ino(rest.number()?), rest.number()?))
+    })?)
+}
+
+/// The root, like a directory that was removed, is its own parent.
+pub(super) fn parent(table: &Table, dir: Ino) -> Result<Ino> {
+    Ok(links(table, dir, 1)?.first().map_or(dir, |link| link.0))
+}
+
+/// A directory that entries can be added to or taken from.
+pub(super) fn open(table: &Table, dir: Ino) -> Result<Inode> {
+    match Inode::load(table, dir)? {
+        inode if !inode.is_directory() => refuse(libc::ENOTDIR),
+        inode if inode.links == 0 => refuse(libc::ENOENT),
+        inode => Ok(inode),
+    }
+}
+
+impl Inode {
+    /// Counts one more entry in this directory, and gives it a cookie.
+    pub(super) fn admit(&mut self, kind: Kind) -> u64 {
+        self.size += 1;
+        self.links = self.links.saturating_add((kind == Kind::Directory).into());
+        self.next_cookie += 1;
+        self.next_cookie - 1
+    }
+
+    pub(super) fn dismiss(&mut self, kind: Kind) {
+        self.size = self.size.saturating_sub(1);
+        self.links = self.links.saturating_sub((kind == Kind::Directory).into());
+    }
+}
+
+fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+    let prefix = keys::part(dir, Part::Listing);
+    Ok(table.collect(&prefix, &listing_key(dir, after.saturating_add(1)), limit, |key, value| {
+        decode::<Listed>(value, "directory entry")?.entry(prefix.rest(key).number()?)
+    })?)
+}
+
+impl Fs {
+    /// The inode of that name, which is then held: see [`Fs::forget`]. `.` and `..` are understood.
+    pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
+        let state = self.store.state();
+        let ino = match name {
+            b"." => dir,
+            b".." => parent(&state.table, dir)?,
+            _ => match Entry::find(&state.table, dir, name)? {
+                Some(entry) => entry.ino,
+                None => return Ok(None),
+            },
+        };
+        let inode = Inode::load(&state.table, ino)?;
+        // A file handle must not revive an inode that is being deleted.
+        if inode.links == 0 && !self.holds.is_held(ino) {
+            return refuse(libc::ESTALE);
+        }
+        self.holds.hold(ino);
+        Ok(Some((ino, inode)))
+    }
+
+    pub fn parent(&self, dir: Ino) -> Result<Ino> {
+        parent(&self.store.state().table, dir)
+    }
+
+    /// Up to `limit` entries after the cookie `after`, oldest first, without `.` and `..`.
+    pub fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        list(&self.store.state().table, dir, after, limit)
+    }
+
+    /// Like [`Fs::list`] with a lookup of each entry, for as long as `take` takes them.
+    pub fn list_and_hold(&self, dir: Ino, after: u64, limit: usize, mut take: impl FnMut(&Entry, &Inode) -> bool) -> Result<()> {
+        let state = self.store.state();
+        let entries = list(&state.table, dir, after, limit)?;
+        let inodes: Vec<_> = entries.iter().map(|entry| Inode::load(&state.table, entry.ino)).collect::<Result<_>>()?;
+        let taken = entries.iter().zip(&inodes).take_while(|(entry, inode)| take(entry, inode));
+        taken.for_each(|(entry, _)| self.holds.hold(entry.ino));
+        Ok(())
+    }
+}

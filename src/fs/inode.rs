@@ -1,0 +1,138 @@
+//! Inodes.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use super::keys::{self, Part};
+use super::{FsError, MAX_FILE_BYTES, Result};
+use crate::disk::Fault;
+use crate::meta::Table;
+
+const NANOS_IN_SECOND: u32 = 1_000_000_000;
+/// Far beyond any real count, and far enough from overflow to add to.
+const MAX_COUNTER: u64 = 1 << 62;
+
+/// Never reused once committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ino(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Time {
+    /// Since 1970, and negative before.
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub kind: Kind,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub generation: u32,
+    /// Of a device node.
+    pub device: u32,
+    /// Bytes of a file or a link's target; entries of a directory.
+    pub size: u64,
+    /// The size less the holes.
+    pub stored_bytes: u64,
+    /// A directory's cookie for its next entry.
+    pub next_cookie: u64,
+    /// The length of the list of extended attributes' names. Zero saves looking for one.
+    pub xattr_name_bytes: u32,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    pub born: Time,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Counters {
+    pub last_ino: u64,
+    pub inodes: u64,
+}
+
+impl Ino {
+    pub const ROOT: Ino = Ino(1);
+}
+
+impl Inode {
+    pub(super) fn find(table: &Table, ino: Ino) -> Result<Option<Inode>> {
+        let inode: Option<Inode> = table.get(&keys::part(ino, Part::Inode), "inode")?;
+        if inode.as_ref().is_some_and(|inode| !inode.is_sound()) {
+            return Err(Fault::Malformed("inode").into());
+        }
+        Ok(inode)
+    }
+
+    pub(super) fn load(table: &Table, ino: Ino) -> Result<Inode> {
+        Inode::find(table, ino)?.ok_or(FsError::Refused(libc::ESTALE))
+    }
+
+    pub(super) fn save(&self, table: &mut Table, ino: Ino) {
+        table.put(keys::part(ino, Part::Inode), self);
+    }
+
+    fn is_sound(&self) -> bool {
+        let times = [self.accessed, self.modified, self.changed, self.born];
+        self.size.max(self.stored_bytes) <= MAX_FILE_BYTES
+            && self.next_cookie < MAX_COUNTER
+            && self.permissions <= 0o7777
+            && times.iter().all(|time| time.nanos < NANOS_IN_SECOND)
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind == Kind::Directory
+    }
+
+    pub(super) fn touch(&mut self, now: Time) {
+        (self.modified, self.changed) = (now, now);
+    }
+}
+
+impl Counters {
+    pub fn load(table: &Table) -> Result<Counters> {
+        let counters: Counters = table.get(&keys::counters(), "inode count")?.unwrap_or_default();
+        match counters.last_ino.max(counters.inodes) < MAX_COUNTER {
+            true => Ok(counters),
+            false => Err(Fault::Malformed("inode count").into()),
+        }
+    }
+
+    pub fn save(&self, table: &mut Table) {
+        table.put(keys::counters(), self);
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        let second = i128::from(NANOS_IN_SECOND);
+        Time { seconds: nanos.div_euclid(second) as i64, nanos: nanos.rem_euclid(second) as u32 }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> SystemTime {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let second = if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second.and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
+    }
+}

@@ -1,0 +1,131 @@
+//! Inodes without a name: kept while the kernel knows them, then deleted, after a crash too.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::inode::Counters;
+use super::{Fs, Ino, Inode, Result, extents, keys};
+use crate::stripe::Txn;
+
+/// Keys deleted in one transaction, which bounds its memory and how long others wait.
+const KEYS_AT_ONCE: usize = 512;
+
+pub struct Holds {
+    /// One entry for each inode in the kernel's cache, which the kernel bounds.
+    counts: Mutex<HashMap<Ino, u64>>,
+    /// Some orphan may exist.
+    any_orphan: AtomicBool,
+    /// Something has changed since the orphans were last looked at.
+    worth_a_look: AtomicBool,
+    /// Held by whoever is deleting orphans.
+    turn: Mutex<()>,
+}
+
+impl Default for Holds {
+    fn default() -> Holds {
+        Holds { counts: Mutex::default(), any_orphan: true.into(), worth_a_look: true.into(), turn: Mutex::default() }
+    }
+}
+
+impl Holds {
+    pub fn hold(&self, ino: Ino) {
+        *self.counts.lock().entry(ino).or_default() += 1;
+    }
+
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.counts.lock().contains_key(&ino)
+    }
+
+    pub fn note_orphan(&self) {
+        self.any_orphan.store(true, SeqCst);
+        self.worth_a_look.store(true, SeqCst);
+    }
+
+    pub fn any_orphan(&self) -> bool {
+        self.any_orphan.load(SeqCst)
+    }
+}
+
+impl Fs {
+    /// Gives up `count` holds, each from a call that returned the inode by name.
+    pub fn forget(&self, ino: Ino, count: u64) {
+        let mut counts = self.holds.counts.lock();
+        let Some(held) = counts.get_mut(&ino) else { return };
+        *held = held.saturating_sub(count);
+        if *held == 0 {
+            counts.remove(&ino);
+            if counts.len() < counts.capacity() / 8 {
+                counts.shrink_to(1024);
+            }
+            drop(counts);
+            self.holds.worth_a_look.fetch_or(self.holds.any_orphan(), SeqCst);
+        }
+    }
+
+    /// For when the kernel has gone without saying so for each inode.
+    pub fn forget_all(&self) {
+        self.holds.counts.lock().clear();
+        self.holds.worth_a_look.store(true, SeqCst);
+    }
+
+    /// Deletes the orphans that nobody holds, until done or `stop` says so.
+    pub fn delete_orphans(&self, stop: &dyn Fn() -> bool) -> Result<()> {
+        let _turn = self.holds.turn.lock();
+        if !self.holds.worth_a_look.swap(false, SeqCst) {
+            return Ok(());
+        }
+        let (mut from, mut any_held) = (Some(0), false);
+        while let Some(first) = from {
+            let step = self.store.change(|txn| self.delete_some(txn, first, &mut any_held));
+            if step.is_err() || stop() {
+                self.holds.note_orphan();
+                return step.map(drop);
+            }
+            from = step?;
+        }
+        Ok(())
+    }
+
+    /// Returns the inode number to go on from.
+    fn delete_some(&self, txn: &mut Txn, first: u64, any_held: &mut bool) -> Result<Option<u64>> {
+        const ORPHANS_AT_ONCE: usize = 32;
+        let prefix = keys::orphans();
+        let orphans = txn.table.collect(&prefix, &prefix.clone().number(first), ORPHANS_AT_ONCE, |key, _| prefix.rest(key).number())?;
+        for &ino in &orphans {
+            if self.holds.is_held(Ino(ino)) {
+                *any_held = true;
+            } else if !delete_inode(txn, Ino(ino))? {
+                return Ok(Some(ino));
+            }
+        }
+        if orphans.is_empty() && !*any_held && !self.holds.worth_a_look.load(SeqCst) {
+            self.holds.any_orphan.store(false, SeqCst);
+        }
+        Ok(orphans.last().map(|last| last + 1))
+    }
+}
+
+/// Returns false if there is more of it to delete.
+fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
+    if let Some(mut inode) = Inode::find(txn.table, ino)?.filter(|inode| inode.links == 0) {
+        if extents::trim(txn, ino, &mut inode, 0, KEYS_AT_ONCE)? > 0 {
+            inode.save(txn.table, ino);
+            return Ok(false);
+        }
+        // The inode's own key comes first, and must go last.
+        let rest = keys::part(ino, keys::Part::Link);
+        let others = txn.table.collect(&keys::inode(ino), &rest, KEYS_AT_ONCE, |key, _| Ok(key.into()))?;
+        let more = others.len() == KEYS_AT_ONCE;
+        others.into_iter().for_each(|key| txn.table.delete(key));
+        if more {
+            return Ok(false);
+        }
+        txn.table.delete(keys::part(ino, keys::Part::Inode));
+        let counters = Counters::load(txn.table)?;
+        Counters { inodes: counters.inodes.saturating_sub(1), ..counters }.save(txn.table);
+    }
+    txn.table.delete(keys::orphans().number(ino.0));
+    Ok(true)
+}

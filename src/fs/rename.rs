@@ -1,0 +1,78 @@
+//! Renaming, in one transaction.
+
+use super::directory::{self, Entry};
+use super::paths::MAX_DEPTH;
+use super::{Fs, Ino, Inode, Kind, Result, Time, refuse};
+use crate::meta::Table;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Fs {
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+        let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
+        let now = self.now();
+        self.store.change(|txn| {
+            let table = &mut *txn.table;
+            let (source, target) = (Entry::find(table, from_dir, from_name)?, Entry::find(table, to_dir, to_name)?);
+            let Some(source) = source else { return refuse(libc::ENOENT) };
+            match (&target, mode) {
+                (Some(_), RenameMode::NoReplace) => return refuse(libc::EEXIST),
+                (None, RenameMode::Exchange) => return refuse(libc::ENOENT),
+                (Some(target), _) if target.ino == source.ino => return Ok(()),
+                _ => {}
+            }
+            refuse_loop(table, &source, from_dir, to_dir)?;
+            source.remove(table, from_dir);
+            edit(table, from_dir, now, |dir| dir.dismiss(source.kind))?;
+            if let Some(target) = &target {
+                if mode == RenameMode::Exchange {
+                    refuse_loop(table, target, to_dir, from_dir)?;
+                    target.remove(table, to_dir);
+                    arrive(table, target, from, Some(source.cookie), now)?;
+                } else {
+                    self.remove_entry(table, to_dir, target, source.kind == Kind::Directory, now)?;
+                }
+                edit(table, to_dir, now, |dir| dir.dismiss(target.kind))?;
+            }
+            arrive(table, &source, to, target.map(|target| target.cookie), now)
+        })
+    }
+}
+
+fn edit<T>(table: &mut Table, dir: Ino, now: Time, change: impl FnOnce(&mut Inode) -> T) -> Result<T> {
+    let mut inode = directory::open(table, dir)?;
+    let result = change(&mut inode);
+    inode.touch(now);
+    inode.save(table, dir);
+    Ok(result)
+}
+
+/// A name that existed before keeps its cookie, so that a listing under way gives it exactly once.
+fn arrive(table: &mut Table, entry: &Entry, (dir, name): (Ino, &[u8]), cookie: Option<u64>, now: Time) -> Result<()> {
+    let fresh = edit(table, dir, now, |dir| dir.admit(entry.kind))?;
+    Entry { name: name.to_vec(), cookie: cookie.unwrap_or(fresh), ..*entry }.insert(table, dir);
+    let mut inode = Inode::load(table, entry.ino)?;
+    inode.changed = now;
+    inode.save(table, entry.ino);
+    Ok(())
+}
+
+/// A directory cannot move below itself.
+fn refuse_loop(table: &Table, moved: &Entry, from_dir: Ino, mut dir: Ino) -> Result<()> {
+    if moved.kind != Kind::Directory || from_dir == dir {
+        return Ok(());
+    }
+    for _ in 0..MAX_DEPTH {
+        match directory::parent(table, dir)? {
+            _ if dir == moved.ino => return refuse(libc::EINVAL),
+            parent if parent == dir => return Ok(()),
+            parent => dir = parent,
+        }
+    }
+    refuse(libc::ELOOP)
+}

@@ -1,0 +1,78 @@
+//! Walking the tree's entries in key order, either way.
+
+use std::sync::Arc;
+
+use super::node::Node;
+use super::pages::Pages;
+use crate::disk::Fault;
+use crate::disk::label::PagePointer;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Forward,
+    Backward,
+}
+
+pub struct Cursor<'a> {
+    pages: &'a Pages,
+    direction: Direction,
+    /// From the root to the current entry. Empty at the end.
+    path: Vec<(Arc<Node>, usize)>,
+}
+
+impl<'a> Cursor<'a> {
+    /// Starts at `key`, or at the nearest entry in that direction.
+    pub fn seek(
+        pages: &'a Pages,
+        root: Option<PagePointer>,
+        key: &[u8],
+        direction: Direction,
+    ) -> Result<Cursor<'a>, Fault> {
+        let mut cursor = Cursor { pages, direction, path: Vec::new() };
+        let mut next = root;
+        while let Some(pointer) = next {
+            let node = pages.load(pointer)?;
+            let index = node.count_up_to(key).saturating_sub(1);
+            next = (pointer.height > 0).then(|| node.child(index));
+            cursor.path.push((node, index));
+        }
+        let passed = |found: &[u8]| match direction {
+            Direction::Forward => found < key,
+            Direction::Backward => found > key,
+        };
+        if cursor.entry().is_some_and(|(found, _)| passed(found)) {
+            cursor.advance()?;
+        }
+        Ok(cursor)
+    }
+
+    pub fn entry(&self) -> Option<(&[u8], &[u8])> {
+        self.path.last().map(|(leaf, index)| (leaf.key(*index), leaf.value(*index)))
+    }
+
+    pub fn advance(&mut self) -> Result<(), Fault> {
+        let forward = self.direction == Direction::Forward;
+        let mut left = None;
+        while let Some((node, index)) = self.path.last_mut() {
+            let next = if forward { *index + 1 } else { index.wrapping_sub(1) };
+            if next < node.len() {
+                *index = next;
+                break;
+            }
+            let finished = self.path.pop();
+            left = left.or(finished);
+        }
+        while let Some((node, index)) = self.path.last().filter(|(node, _)| node.height() > 0) {
+            let child = self.pages.load(node.child(*index))?;
+            let index = if forward { 0 } else { child.len() - 1 };
+            self.path.push((child, index));
+        }
+        // Pages that overlap could make a scan endless.
+        if let (Some((leaf, index)), Some((key, _))) = (&left, self.entry())
+            && (key == leaf.key(*index) || (key > leaf.key(*index)) != forward)
+        {
+            return Err(Fault::Malformed("order of tree pages"));
+        }
+        Ok(())
+    }
+}

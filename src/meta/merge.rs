@@ -1,0 +1,147 @@
+//! Merging sorted changes into the tree. Touched pages are replaced, never overwritten.
+//!
+//! The old tree is walked in key order, and what it yields is poured into one pending page a level.
+//! An untouched subtree is passed on by its pointer alone.
+
+use std::collections::VecDeque;
+
+use super::key::Key;
+use super::node::{Node, ROOM_BYTES, entry_bytes, parse_pointer, pointer_value};
+use super::pages::Pages;
+use super::record::Change;
+use crate::disk::Fault;
+use crate::disk::label::PagePointer;
+
+/// A page that would hold less than this takes in its neighbour.
+const SPARSE_BYTES: usize = ROOM_BYTES / 4;
+
+pub trait PageSink {
+    fn store(&mut self, node: Node) -> Result<PagePointer, Fault>;
+    fn retire(&mut self, pointer: PagePointer);
+}
+
+pub fn merge(
+    pages: &Pages,
+    sink: &mut dyn PageSink,
+    root: Option<PagePointer>,
+    changes: &[Change],
+) -> Result<Option<PagePointer>, Fault> {
+    let mut merger = Merger { pages, sink, levels: Vec::new() };
+    match root {
+        _ if changes.is_empty() => return Ok(root),
+        Some(root) => merger.rewrite(root, changes)?,
+        None => merger.add_changes(changes)?,
+    }
+    let mut height = 0;
+    while let Some(level) = merger.levels.get(height) {
+        let is_top = merger.levels[height + 1..].iter().all(|above| above.entries.is_empty());
+        if is_top && height > 0 && level.entries.len() == 1 {
+            return Ok(Some(parse_pointer(&level.entries[0].1, height as u8 - 1)));
+        }
+        merger.flush(height)?;
+        height += 1;
+    }
+    Ok(None)
+}
+
+struct Merger<'a> {
+    pages: &'a Pages,
+    sink: &'a mut dyn PageSink,
+    levels: Vec<Level>,
+}
+
+#[derive(Default)]
+struct Level {
+    entries: VecDeque<(Key, Vec<u8>)>,
+    bytes: usize,
+}
+
+impl Merger<'_> {
+    fn rewrite(&mut self, pointer: PagePointer, mut changes: &[Change]) -> Result<(), Fault> {
+        let node = self.pages.load(pointer)?;
+        self.sink.retire(pointer);
+        let mut take_below = |end: Option<&[u8]>, inclusive: bool| {
+            let below = |change: &Change| end.is_none_or(|end| change.key < end || inclusive && change.key == end);
+            let (taken, rest) = changes.split_at(changes.partition_point(below));
+            changes = rest;
+            taken
+        };
+        for index in 0..node.len() {
+            let key = node.key(index);
+            if pointer.height == 0 {
+                let taken = take_below(Some(key), true);
+                self.add_changes(taken)?;
+                if taken.last().is_none_or(|change| change.key != key) {
+                    self.add(0, key, node.value(index))?;
+                }
+            } else {
+                let next = (index + 1 < node.len()).then(|| node.key(index + 1));
+                match take_below(next, false) {
+                    [] => self.pass_on(key, node.child(index))?,
+                    taken => self.rewrite(node.child(index), taken)?,
+                }
+            }
+        }
+        self.add_changes(changes)
+    }
+
+    fn pass_on(&mut self, first_key: &[u8], subtree: PagePointer) -> Result<(), Fault> {
+        let height = usize::from(subtree.height);
+        for below in 0..=height {
+            let sparse = (1..SPARSE_BYTES).contains(&self.level(below).bytes);
+            if sparse && self.pages.load(subtree).is_ok() {
+                return self.rewrite(subtree, &[]);
+            }
+            self.flush(below)?;
+        }
+        self.add(height + 1, first_key, &pointer_value(subtree))
+    }
+
+    fn add_changes(&mut self, changes: &[Change]) -> Result<(), Fault> {
+        changes.iter().try_for_each(|change| change.value.map_or(Ok(()), |value| self.add(0, change.key, value)))
+    }
+
+    fn level(&mut self, height: usize) -> &mut Level {
+        if self.levels.len() <= height {
+            self.levels.resize_with(height + 1, Level::default);
+        }
+        &mut self.levels[height]
+    }
+
+    fn add(&mut self, height: usize, key: &[u8], value: &[u8]) -> Result<(), Fault> {
+        let level = self.level(height);
+        level.bytes += entry_bytes(key, value);
+        level.entries.push_back((key.into(), value.to_vec()));
+        // Half a page stays behind, so that the last page of a run is never nearly empty.
+        if level.bytes > ROOM_BYTES * 3 / 2 { self.emit(height, ROOM_BYTES) } else { Ok(()) }
+    }
+
+    fn flush(&mut self, height: usize) -> Result<(), Fault> {
+        loop {
+            match self.level(height).bytes {
+                0 => return Ok(()),
+                bytes @ ..=ROOM_BYTES => self.emit(height, bytes)?,
+                bytes => self.emit(height, bytes / 2)?,
+            }
+        }
+    }
+
+    /// Writes one page from the front of a level, with at most `room` bytes of entries.
+    fn emit(&mut self, height: usize, room: usize) -> Result<(), Fault> {
+        let level = self.level(height);
+        let (mut count, mut bytes) = (0, 0);
+        for (key, value) in &level.entries {
+            if bytes + entry_bytes(key, value) > room {
+                break;
+            }
+            bytes += entry_bytes(key, value);
+            count += 1;
+        }
+        let node = Node::build(height as u8, level.entries.range(..count).map(|(key, value)| (&key[..], &value[..])));
+        level.entries.drain(..count);
+        level.bytes -= bytes;
+        let first_key = Key::from(node.key(0));
+        let pointer = self.sink.store(node)?;
+        self.add(height + 1, &first_key, &pointer_value(pointer))
+    }
+}

@@ -1,0 +1,132 @@
+//! Reading the journal back. All keepers hold the same bytes at the same places, so each record
+//! is taken from whichever has it whole.
+
+use std::io;
+use std::sync::Arc;
+
+use super::journal::Tail;
+use super::record::{HEADER_BYTES, Header};
+use crate::disk::label::Checkpoint;
+use crate::disk::{Buffer, Drive, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum};
+
+const WINDOW_BYTES: usize = 2 << 20;
+
+/// Gives `apply` the body of each record after `start`, and returns where they end.
+pub fn replay(
+    fleet: &Fleet,
+    start: Checkpoint,
+    apply: &mut dyn FnMut(&[u8]) -> Result<(), Fault>,
+) -> Result<Tail, Fault> {
+    let first = Tail { second_file: start.second_journal, offset: 0, sequence: start.sequence, chain: start.chain };
+    let mut copies: Vec<_> = fleet.keepers().into_iter().map(|drive| Copy::new(fleet, drive)).collect();
+    let mut tail = first;
+    loop {
+        // If a checkpoint was under way, the records go on at the start of the other file.
+        let places = [Some(tail), (tail.second_file == first.second_file).then(|| tail.in_other_file())];
+        let mut ending = Ending::Unknown;
+        let mut found = None;
+        'search: for at in places.into_iter().flatten() {
+            for (index, copy) in copies.iter_mut().enumerate() {
+                if let Ok(Some((header, body))) = copy.record(at) {
+                    apply(body)?;
+                    found = Some((index, at.after(&header, fleet.pool.0)));
+                    break 'search;
+                }
+            }
+        }
+        if let Some((index, next)) = found {
+            // The copy that had this record has the next one in its window.
+            copies.swap(0, index);
+            tail = next;
+            continue;
+        }
+        for copy in &mut copies {
+            ending = ending.max(copy.ending(places.into_iter().flatten()));
+        }
+        return if ending == Ending::Clean { Ok(tail) } else { Err(Fault::MetadataUnreadable) };
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Ending {
+    /// The copy cannot be read there.
+    Unknown,
+    Clean,
+    /// A later record exists, so the missing one was acknowledged. Stopping here would roll back.
+    Gap,
+}
+
+/// One keeper's journal, read a window at a time.
+struct Copy<'a> {
+    fleet: &'a Fleet,
+    drive: Arc<Drive>,
+    window: Option<Window>,
+}
+
+struct Window {
+    second_file: bool,
+    offset: u64,
+    asked_bytes: usize,
+    bytes: Buffer,
+}
+
+impl<'a> Copy<'a> {
+    fn new(fleet: &'a Fleet, drive: Arc<Drive>) -> Self {
+        Copy { fleet, drive, window: None }
+    }
+
+    /// The next `len` bytes, or fewer at the end of the file.
+    fn read(&mut self, at: Tail, len: usize) -> io::Result<&[u8]> {
+        let covers = |window: &Window| {
+            window.second_file == at.second_file
+                && window.offset <= at.offset
+                && at.offset + len as u64 <= window.offset + window.asked_bytes as u64
+        };
+        let window = match self.window.take().filter(covers) {
+            Some(window) => window,
+            // A bad sector further on must not hide the bytes that were asked for.
+            None => self.fill(at, len.max(WINDOW_BYTES)).or_else(|_| self.fill(at, len))?,
+        };
+        let window = self.window.insert(window);
+        let rest = window.bytes.get((at.offset - window.offset) as usize..).unwrap_or_default();
+        Ok(&rest[..len.min(rest.len())])
+    }
+
+    fn fill(&self, at: Tail, len: usize) -> io::Result<Window> {
+        let asked_bytes = len.next_multiple_of(SECTOR_BYTES);
+        let bytes = self.fleet.run(&self.drive, Priority::Application, move |home| {
+            let left = home.stat(at.file())?.len.saturating_sub(at.offset).min(asked_bytes as u64);
+            let mut bytes = Buffer::new((left as usize).next_multiple_of(SECTOR_BYTES));
+            let count = home.open(at.file(), Mode::Read)?.read_at(at.offset, &mut bytes)?;
+            bytes.truncate(count);
+            Ok(bytes)
+        })?;
+        Ok(Window { second_file: at.second_file, offset: at.offset, asked_bytes, bytes })
+    }
+
+    fn record(&mut self, at: Tail) -> io::Result<Option<(Header, &[u8])>> {
+        let seed = self.fleet.pool.0;
+        let header = Header::parse(self.read(at, HEADER_BYTES)?, seed);
+        let Some(header) = header.filter(|h| (h.sequence, h.chain) == (at.sequence, at.chain)) else {
+            return Ok(None);
+        };
+        let record = self.read(at, HEADER_BYTES + header.body_bytes as usize)?;
+        let body = record.get(HEADER_BYTES..).filter(|body| checksum(seed, body) == header.body_checksum);
+        Ok(body.map(|body| (header, body)))
+    }
+
+    fn ending(&mut self, places: impl Iterator<Item = Tail>) -> Ending {
+        let seed = self.fleet.pool.0;
+        let mut ending = Ending::Clean;
+        for at in places {
+            if !matches!(self.record(at), Ok(None)) {
+                ending = Ending::Unknown;
+            }
+            let sectors = self.read(at, WINDOW_BYTES).unwrap_or_default().chunks(SECTOR_BYTES);
+            if sectors.filter_map(|sector| Header::parse(sector, seed)).any(|h| h.sequence > at.sequence) {
+                return Ending::Gap;
+            }
+        }
+        ending
+    }
+}

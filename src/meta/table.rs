@@ -1,0 +1,246 @@
+//! The map as it is now: recent changes in memory, laid over the last checkpoint's tree.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry as Slot;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::checkpoint::Frozen;
+use super::cursor::{Cursor, Direction};
+use super::key::{Key, MAX_KEY_BYTES};
+use super::node::MAX_VALUE_BYTES;
+use super::pages::Pages;
+use super::record::Change;
+use crate::disk::label::PagePointer;
+use crate::disk::{Fault, decode, encode};
+
+/// What an entry costs in memory beyond its key and value.
+const ENTRY_OVERHEAD_BYTES: usize = 112;
+const BLOB_CHUNK_BYTES: usize = 2 << 10;
+
+pub type Layer = BTreeMap<Key, Entry>;
+
+pub struct Entry {
+    /// `None` hides the key in the layers below.
+    pub value: Option<Box<[u8]>>,
+    /// Listed in `Table::unjournaled`.
+    listed: bool,
+}
+
+pub struct Table {
+    pages: Arc<Pages>,
+    root: Option<PagePointer>,
+    /// Changes that a checkpoint is merging into the tree.
+    pub(super) frozen: Option<Arc<Frozen>>,
+    recent: Layer,
+    recent_bytes: usize,
+    unjournaled: Vec<Key>,
+    /// What the open transaction replaced.
+    undo: Vec<(Key, Option<Entry>)>,
+}
+
+impl Table {
+    pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
+        let (recent, unjournaled, undo) = Default::default();
+        Table { pages, root, frozen: None, recent, recent_bytes: 0, unjournaled, undo }
+    }
+
+    /// Memory taken by changes since the last checkpoint began.
+    pub fn recent_bytes(&self) -> usize {
+        self.recent_bytes
+    }
+
+    pub fn frozen(&self) -> Option<Arc<Frozen>> {
+        self.frozen.clone()
+    }
+
+    fn layers(&self) -> impl Iterator<Item = &Layer> {
+        [&self.recent].into_iter().chain(self.frozen.as_ref().map(|frozen| &frozen.changes))
+    }
+
+    /// Decodes the key's value; `what` names it in an error.
+    pub fn get<T: DeserializeOwned>(&self, key: &Key, what: &'static str) -> Result<Option<T>, Fault> {
+        if let Some(entry) = self.layers().find_map(|layer| layer.get(key)) {
+            return entry.value.as_ref().map(|value| decode(value, what)).transpose();
+        }
+        let mut next = self.root;
+        while let Some(pointer) = next {
+            let node = self.pages.load(pointer)?;
+            let Some(index) = node.count_up_to(key).checked_sub(1) else { break };
+            if pointer.height == 0 && node.key(index) == &key[..] {
+                return decode(node.value(index), what).map(Some);
+            }
+            next = (pointer.height > 0).then(|| node.child(index));
+        }
+        Ok(None)
+    }
+
+    /// Visits the entries that start with `prefix`, from `from` inclusive, until `visit` returns false.
+    pub fn scan(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+    ) -> Result<(), Fault> {
+        let forward = direction == Direction::Forward;
+        let start = Bound::Included(&from[..]);
+        let bounds = if forward { (start, Bound::Unbounded) } else { (Bound::Unbounded, start) };
+        let mut layers: Vec<_> = self
+            .layers()
+            .map(|layer| {
+                let mut range = layer.range::<[u8], _>(bounds);
+                std::iter::from_fn(move || if forward { range.next() } else { range.next_back() }).peekable()
+            })
+            .collect();
+        let mut tree = Cursor::seek(&self.pages, self.root, from, direction)?;
+        loop {
+            // The nearest key wins, and of equal keys the newest layer's.
+            let nearer = |a: &[u8], b: &[u8]| if forward { a < b } else { a > b };
+            let mut best: Option<(&[u8], Option<&[u8]>)> = None;
+            let heads = layers.iter_mut().filter_map(|layer| layer.peek().copied());
+            let heads = heads.map(|(key, entry)| (&key[..], entry.value.as_deref()));
+            for head in heads.chain(tree.entry().map(|(key, value)| (key, Some(value)))) {
+                best = best.filter(|best| !nearer(head.0, best.0)).or(Some(head));
+            }
+            let Some((key, value)) = best.filter(|best| best.0.starts_with(prefix)) else {
+                return Ok(());
+            };
+            if let Some(value) = value
+                && !visit(key, value)?
+            {
+                return Ok(());
+            }
+            for layer in &mut layers {
+                layer.next_if(|head| &head.0[..] == key);
+            }
+            if tree.entry().is_some_and(|head| head.0 == key) {
+                tree.advance()?;
+            }
+        }
+    }
+
+    /// Up to `limit` of the entries that start with `prefix`, from `from` on, each passed through `parse`.
+    pub fn collect<T>(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        limit: usize,
+        mut parse: impl FnMut(&[u8], &[u8]) -> Result<T, Fault>,
+    ) -> Result<Vec<T>, Fault> {
+        let mut found = Vec::new();
+        self.scan(prefix, from, Direction::Forward, |key, value| {
+            found.push(parse(key, value)?);
+            Ok(found.len() < limit)
+        })?;
+        Ok(found)
+    }
+
+    pub fn keys(&self, prefix: &Key, limit: usize) -> Result<Vec<Key>, Fault> {
+        self.collect(prefix, prefix, limit, |key, _| Ok(key.into()))
+    }
+
+    pub fn put<T: Serialize>(&mut self, key: Key, value: &T) {
+        self.set(key, Some(encode(value).into()));
+    }
+
+    pub fn delete(&mut self, key: Key) {
+        self.set(key, None);
+    }
+
+    pub(crate) fn set(&mut self, key: Key, value: Option<Box<[u8]>>) {
+        let value_bytes = value.as_ref().map_or(0, |value| value.len());
+        assert!(key.len() <= MAX_KEY_BYTES && value_bytes <= MAX_VALUE_BYTES, "entry too large");
+        let entry = Entry { value, listed: true };
+        let old = match self.recent.entry(key.clone()) {
+            Slot::Occupied(mut slot) => Some(slot.insert(entry)),
+            Slot::Vacant(slot) => {
+                slot.insert(entry);
+                None
+            }
+        };
+        self.recent_bytes += match &old {
+            Some(old) => value_bytes.saturating_sub(old.value.as_ref().map_or(0, |old| old.len())),
+            None => ENTRY_OVERHEAD_BYTES + key.len() + value_bytes,
+        };
+        if !old.as_ref().is_some_and(|old| old.listed) {
+            self.unjournaled.push(key.clone());
+        }
+        self.undo.push((key, old));
+    }
+
+    /// Stores a value of any size as numbered chunks below `prefix`, in place of any that was there.
+    pub fn put_blob(&mut self, prefix: &Key, bytes: &[u8]) -> Result<(), Fault> {
+        self.delete_blob(prefix)?;
+        for (index, chunk) in bytes.chunks(BLOB_CHUNK_BYTES).enumerate() {
+            self.set(prefix.clone().number(index as u64), Some(chunk.into()));
+        }
+        Ok(())
+    }
+
+    pub fn delete_blob(&mut self, prefix: &Key) -> Result<(), Fault> {
+        const MOST_CHUNKS: usize = 1024;
+        self.keys(prefix, MOST_CHUNKS)?.into_iter().for_each(|key| self.delete(key));
+        Ok(())
+    }
+
+    /// A blob that was never stored is empty.
+    pub fn blob(&self, prefix: &Key, max_bytes: usize) -> Result<Vec<u8>, Fault> {
+        let mut bytes = Vec::new();
+        self.scan(prefix, prefix, Direction::Forward, |_, chunk| {
+            bytes.extend_from_slice(chunk);
+            if bytes.len() > max_bytes { Err(Fault::Malformed("length")) } else { Ok(true) }
+        })?;
+        Ok(bytes)
+    }
+
+    /// Ends the open transaction, and says whether it changed anything.
+    pub fn keep(&mut self) -> bool {
+        let changed = !self.undo.is_empty();
+        self.undo.clear();
+        changed
+    }
+
+    pub fn roll_back(&mut self) {
+        while let Some((key, old)) = self.undo.pop() {
+            if !old.as_ref().is_some_and(|old| old.listed) {
+                self.unjournaled.pop();
+            }
+            match old {
+                Some(entry) => self.recent.insert(key, entry),
+                None => self.recent.remove(&key),
+            };
+        }
+    }
+
+    /// Applies a change that is in the journal already.
+    pub(super) fn restore(&mut self, change: &Change) {
+        let value: Option<Box<[u8]>> = change.value.map(Into::into);
+        self.recent_bytes += ENTRY_OVERHEAD_BYTES;
+        self.recent.insert(change.key.into(), Entry { value, listed: false });
+    }
+
+    /// Hands over the latest value of each key changed since the last call.
+    pub(super) fn take_unjournaled<T>(&mut self, encode: impl FnOnce(Vec<Change>) -> T) -> T {
+        let keys = std::mem::take(&mut self.unjournaled);
+        for key in &keys {
+            self.recent.get_mut(key).into_iter().for_each(|entry| entry.listed = false);
+        }
+        let entries = keys.iter().filter_map(|key| self.recent.get_key_value(key));
+        encode(entries.map(|(key, entry)| Change { key, value: entry.value.as_deref() }).collect())
+    }
+
+    pub(super) fn take_recent(&mut self) -> (Layer, Option<PagePointer>) {
+        self.recent_bytes = 0;
+        (std::mem::take(&mut self.recent), self.root)
+    }
+
+    /// Switches to the tree that holds the frozen changes.
+    pub(super) fn thaw(&mut self, root: Option<PagePointer>) {
+        self.root = root;
+        self.frozen = None;
+    }
+}

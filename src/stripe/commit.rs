@@ -1,0 +1,208 @@
+//! Making the current state durable.
+//!
+//! The order is what keeps the promises: shards before the record that names them, and that
+//! record's successor before the shards are deleted.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use super::record::Stripe;
+use super::shard::ShardName;
+use super::{State, Store};
+use crate::disk::{Batch, DiskId, Drive, Fault, Priority};
+use crate::meta::Attachment;
+
+/// More new data than this in a stripe is cheaper to seal than to copy to every keeper.
+const MOST_JOURNALED_BYTES: u64 = 1 << 20;
+const JOURNAL_UNITS: u64 = 2;
+const DELETIONS_AT_ONCE: usize = 64;
+
+impl Store {
+    /// Returns once everything so far would survive a power cut and the loss of the parity's disks.
+    pub fn commit(&self) -> Result<(), Fault> {
+        let wanted = self.state().version;
+        if self.is_durable(wanted) {
+            return self.protect_metadata();
+        }
+        let turn = self.committing.lock();
+        // Whoever had the last turn may have taken this change along.
+        if !self.is_durable(wanted) {
+            self.cut(None)?;
+        }
+        drop(turn);
+        self.protect_metadata()
+    }
+
+    fn is_durable(&self, version: u64) -> bool {
+        self.durable_version.load(Acquire) >= version
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        !self.is_durable(self.state().version)
+    }
+
+    /// Appends one record with all changes so far. With apprentices given, a checkpoint starts there.
+    fn cut(&self, checkpoint: Option<Vec<(Arc<Drive>, u64)>>) -> Result<(), Fault> {
+        self.fleet.writable()?;
+        self.meta.flush()?;
+        let most_journaled = MOST_JOURNALED_BYTES.min(self.capacity.lock().unit_bytes / 2);
+        let no_appends = self.gate.write();
+        let mut state = loop {
+            let listener = self.sealing.listen();
+            let mut state = self.state.write();
+            // A checkpoint ends the journal that holds the open stripes, so it seals them all.
+            state.close_stripes(|s| checkpoint.is_some() || u64::from(s.len - s.journaled) > most_journaled)?;
+            if !state.is_sealing() {
+                break state;
+            }
+            drop(state);
+            self.sealing.ring();
+            self.help_seal(listener)?;
+        };
+        state.save_totals();
+        let State { table, unsealed, version, .. } = &mut *state;
+        let fresh = unsealed.iter().filter(|(_, stripe)| stripe.journaled < stripe.len);
+        let attachments = fresh.map(|(id, stripe)| Attachment {
+            owner: id.0,
+            offset: stripe.journaled.into(),
+            bytes: &stripe.data[stripe.journaled as usize..stripe.len as usize],
+        });
+        self.meta.stage(table, attachments.collect());
+        unsealed.values_mut().for_each(|stripe| stripe.journaled = stripe.len);
+        if let Some(apprentices) = checkpoint {
+            self.meta.freeze(table, apprentices);
+        }
+        let version = *version;
+        drop((state, no_appends));
+        self.meta.flush()?;
+        // The first checkpoint of a life has no record: it is durable only once its tree is.
+        if self.durable_version.load(Acquire) > 0 {
+            self.durable_version.store(version, Release);
+        }
+        Ok(())
+    }
+
+    /// Seals all stripes and merges the journal into the tree, training new keepers if too few are left.
+    pub fn checkpoint(&self) -> Result<(), Fault> {
+        self.checkpoint_if(|| true)
+    }
+
+    pub(super) fn checkpoint_if(&self, wanted: impl Fn() -> bool) -> Result<(), Fault> {
+        let _alone = self.checkpointing.lock();
+        self.merge_frozen()?;
+        if !wanted() {
+            return Ok(());
+        }
+        let apprentices = self.meta.prepare_apprentices(&self.recruits())?;
+        let turn = self.committing.lock();
+        self.cut(Some(apprentices))?;
+        drop(turn);
+        self.merge_frozen()?;
+        self.durable_version.fetch_max(1, Release);
+        Ok(())
+    }
+
+    fn merge_frozen(&self) -> Result<(), Fault> {
+        let Some(frozen) = self.state().table.frozen() else { return Ok(()) };
+        let turn = self.committing.lock();
+        self.meta.flush()?;
+        drop(turn);
+        self.meta.checkpoint(&frozen, |thaw| thaw(&mut self.state.write().table))
+    }
+
+    /// How near the changes since the last checkpoint are to needing the next: 1 is due.
+    fn backlog(&self) -> f64 {
+        let journal_limit = JOURNAL_UNITS * self.capacity.lock().unit_bytes;
+        let table_limit = (self.limits.table_bytes() as u64).min(2 * journal_limit);
+        let table = self.state().table.recent_bytes() as f64 / table_limit as f64;
+        table.max(self.meta.journal_bytes() as f64 / journal_limit as f64)
+    }
+
+    /// Refuses a change that could not be committed, and holds it back while checkpoints catch up.
+    pub(super) fn admit_change(&self) -> Result<(), Fault> {
+        const OVERDUE: f64 = 1.5;
+        self.fleet.writable()?;
+        match self.backlog() {
+            OVERDUE.. => return self.checkpoint_if(|| self.backlog() >= OVERDUE),
+            1.0.. => self.chores.ring(),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Makes a checkpoint if one is due or unfinished, or a keeper is wanted.
+    pub fn checkpoint_if_due(&self) -> Result<(), Fault> {
+        self.checkpoint_if(|| self.backlog() >= 1.0 || !self.recruits().is_empty())
+    }
+
+    /// Seals the open stripes if some of their bytes are dead, so that those count as free.
+    pub fn seal_if_wasteful(&self) -> Result<(), Fault> {
+        self.checkpoint_if(|| {
+            let state = self.state();
+            let live = |id| state.record(id).ok().flatten().map_or(0, |record| record.live_bytes);
+            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len)
+        })
+    }
+
+    /// Leaves everything in shards and the tree, and the journal empty.
+    pub fn compact(&self) -> Result<(), Fault> {
+        self.checkpoint_if(|| self.is_dirty() || self.backlog() > 0.0 || !self.recruits().is_empty())?;
+        self.commit()?;
+        self.delete_dropped();
+        let _alone = (self.checkpointing.lock(), self.committing.lock());
+        if self.state().table.frozen().is_none() {
+            self.meta.flush()?;
+            self.meta.trim_journal()?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the shards of stripes whose end is durable. Returns whether there were any.
+    pub fn delete_dropped(&self) -> bool {
+        let _alone = self.deleting.lock();
+        let mut any = false;
+        loop {
+            let state = self.state();
+            let due = state.dropped.iter().take_while(|(version, _)| self.is_durable(*version));
+            let stripes: Vec<_> = due.take(DELETIONS_AT_ONCE).map(|(_, stripe)| stripe.clone()).collect();
+            drop(state);
+            if stripes.is_empty() {
+                return any;
+            }
+            any = true;
+            self.delete_shards(&stripes);
+            self.measure_capacity();
+            let mut state = self.state.write();
+            state.dropped.drain(..stripes.len());
+            state.dropped_bytes -= stripes.iter().map(|stripe| u64::from(stripe.layout.data_bytes)).sum::<u64>();
+        }
+    }
+
+    pub(super) fn delete_shards(&self, stripes: &[Stripe]) {
+        let shards = stripes.iter().flat_map(|s| s.columns().map(move |(column, disk)| (disk, ShardName::of(s, column).path())));
+        self.delete_files(shards);
+    }
+
+    /// Deletes files that no durable state needs. A survey finds those on disks that are away.
+    pub fn delete_files(&self, files: impl Iterator<Item = (DiskId, String)>) {
+        let mut by_disk: BTreeMap<DiskId, Vec<String>> = BTreeMap::new();
+        files.for_each(|(disk, path)| by_disk.entry(disk).or_default().push(path));
+        while !by_disk.is_empty() {
+            let mut batch = Batch::new();
+            for (disk, paths) in &mut by_disk {
+                let now = paths.split_off(paths.len().saturating_sub(DELETIONS_AT_ONCE));
+                let Some(drive) = self.fleet.drive(*disk).filter(|drive| drive.is_online()) else { continue };
+                batch.submit(&drive, Priority::Application, drive.clone(), move |home| {
+                    let removed = now.iter().try_for_each(|path| home.remove(path));
+                    home.measure_room();
+                    removed
+                });
+            }
+            by_disk.retain(|_, paths| !paths.is_empty());
+            for (drive, result) in self.fleet.finish(batch) {
+                result.unwrap_or_else(|error| drive.note_write_error(&error));
+            }
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The list of stripes with blocks that could not be mended.
+
+use std::ops::Range;
+
+use super::record::{Columns, Stripe, StripeId};
+use super::state::{key, tag};
+use super::verify::lost_ranges;
+use super::{State, Store, Verdict};
+use crate::disk::{Fault, decode};
+use crate::meta::Key;
+
+/// More ranges than this are recorded with the smallest gaps between them closed.
+const MAX_RANGES: usize = 256;
+
+type Lost = Vec<Range<u32>>;
+
+impl Stripe {
+    /// The data that does not decode without these columns.
+    pub fn lost_without(&self, lacking: Columns) -> Lost {
+        let mut erased = self.code.symbol_set();
+        lacking.iter().for_each(|column| erased.insert_column(column));
+        let lost = self.code.undecodable(&erased);
+        lost_ranges(self, 0..self.layout.symbol_blocks, |symbol| lost.contains(symbol))
+    }
+}
+
+impl State {
+    /// Up to `limit` damaged stripes from `from` on, each with the data that it has lost.
+    pub fn damaged(&self, from: StripeId, limit: usize) -> Result<Vec<(StripeId, Lost)>, Fault> {
+        let prefix = Key::new(tag::DAMAGE);
+        self.table.collect(&prefix, &key(tag::DAMAGE, from), limit, |key, value| {
+            Ok((StripeId(prefix.rest(key).number()?), decode(value, "damage record")?))
+        })
+    }
+}
+
+impl Store {
+    /// Puts a stripe on the list until it has been verified.
+    pub(super) fn mark_damaged(&self, id: StripeId) -> Result<(), Fault> {
+        self.change(|txn| {
+            if txn.record(id)?.is_some() && txn.table.get::<Lost>(&key(tag::DAMAGE, id), "damage record")?.is_none() {
+                txn.table.put(key(tag::DAMAGE, id), &Lost::new());
+            }
+            Ok(())
+        })
+    }
+
+    /// Brings the list up to date with a verdict. It works in memory even when nothing can be written.
+    pub fn record_damage(&self, id: StripeId, verdict: &Verdict) -> Result<(), Fault> {
+        let mut lost = verdict.lost.clone();
+        let mut gap = 0;
+        while gap == 0 || lost.len() > MAX_RANGES {
+            lost.dedup_by(|next, range| (next.start - range.end <= gap).then(|| range.end = next.end).is_some());
+            gap = (gap * 2).max(4096);
+        }
+        let new = verdict.scarred.then_some(lost);
+        let mut state = self.state.write();
+        let overflowing = state.table.recent_bytes() > 2 * self.limits.table_bytes();
+        state.transact(|txn| {
+            let key = key(tag::DAMAGE, id);
+            match new {
+                _ if overflowing || txn.table.get::<Lost>(&key, "damage record")? == new => {}
+                Some(lost) if txn.record(id)?.is_some() => txn.table.put(key, &lost),
+                _ => txn.table.delete(key),
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,157 @@
+//! Bytes in stripes: packing, sealing, committing, reading and regenerating them.
+//!
+//! A [`Store`] hands out [`Span`]s of immutable stripes and counts who refers to them. Every change
+//! is a transaction under one lock, so the pool's states form one sequence, and a commit makes a
+//! prefix of that sequence durable. Nothing here knows what a file is.
+
+mod bell;
+mod commit;
+mod damage;
+mod fetch;
+mod keepers;
+mod limits;
+mod pack;
+mod place;
+mod prefetch;
+mod read;
+mod record;
+mod references;
+mod repair;
+mod seal;
+pub mod shard;
+mod space;
+mod state;
+mod verify;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+pub use bell::Bell;
+pub use fetch::Purpose;
+pub use limits::Limits;
+pub use pack::Stream;
+pub use place::{Candidate, Lineup};
+pub use read::{Bytes, Source};
+pub use record::{CodeId, Columns, Owner, Span, Stripe, StripeId};
+pub use references::Reference;
+pub use repair::Rewrite;
+pub use shard::Bucket;
+pub use state::{State, Txn};
+pub use verify::Verdict;
+
+use crate::disk::{Fault, Fleet};
+use crate::meta::Meta;
+
+/// Hints beyond this are dropped; the next survey or scrub finds what they were about.
+const MAX_HINTS: usize = 4096;
+
+/// Locks are taken in the order of these fields.
+pub struct Store {
+    pub fleet: Arc<Fleet>,
+    pub meta: Meta,
+    pub limits: Limits,
+    deleting: Mutex<()>,
+    checkpointing: Mutex<()>,
+    committing: Mutex<()>,
+    /// Appends share it. A commit takes it alone, to reach a state with no stripe in flight.
+    gate: RwLock<()>,
+    state: RwLock<State>,
+    /// The newest [`State::version`] that a power cut would keep.
+    durable_version: AtomicU64,
+    capacity: Mutex<space::Capacity>,
+    decode_memory: fetch::Allowance,
+    prefetch: prefetch::Prefetch,
+    hints: Mutex<Hints>,
+    /// Counts applications' reads and writes, so that upkeep can tell when to yield.
+    activity: AtomicU64,
+    /// Rings when a stripe is closed or sealed.
+    pub sealing: Bell,
+    /// Rings when a checkpoint is due, or there is something to delete.
+    pub chores: Bell,
+}
+
+/// What reads and writes have noticed in passing.
+#[derive(Default)]
+pub struct Hints {
+    /// Stripes with a bad block.
+    pub stripes: BTreeSet<StripeId>,
+    /// Buckets whose files are not what the records say.
+    pub buckets: BTreeSet<Bucket>,
+}
+
+impl Store {
+    /// Recovers the last committed state, in memory. To write, make a checkpoint first.
+    pub fn open(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
+        let mut journaled = BTreeMap::new();
+        let (meta, table) = Meta::open(fleet.clone(), limits.page_cache_bytes(), &mut |attachment| {
+            pack::collect_journaled(&mut journaled, attachment)
+        })?;
+        let mut state = State::load(table)?;
+        state.restore_unsealed(journaled)?;
+        let store = Store {
+            prefetch: prefetch::Prefetch::new(limits.read_ahead_bytes()),
+            decode_memory: fetch::Allowance::new(limits.decode_bytes()),
+            fleet,
+            meta,
+            limits,
+            deleting: Mutex::default(),
+            checkpointing: Mutex::default(),
+            committing: Mutex::default(),
+            gate: RwLock::default(),
+            state: RwLock::new(state),
+            durable_version: AtomicU64::new(0),
+            capacity: Mutex::default(),
+            hints: Mutex::default(),
+            activity: AtomicU64::new(0),
+            sealing: Bell::default(),
+            chores: Bell::default(),
+        };
+        store.measure_capacity();
+        Ok(store)
+    }
+
+    /// The current state. Changes wait while it is held, and it must not be taken twice.
+    pub fn state(&self) -> RwLockReadGuard<'_, State> {
+        self.state.read()
+    }
+
+    /// Runs one transaction: all of it happens, or on an error none.
+    pub fn change<T, E: From<Fault>>(&self, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+        self.admit_change()?;
+        self.state.write().transact(change)
+    }
+
+    pub fn take_hints(&self) -> Hints {
+        std::mem::take(&mut self.hints.lock())
+    }
+
+    pub fn has_hints(&self) -> bool {
+        let hints = self.hints.lock();
+        !hints.stripes.is_empty() || !hints.buckets.is_empty()
+    }
+
+    fn suspect_stripe(&self, id: StripeId) {
+        let mut hints = self.hints.lock();
+        if hints.stripes.len() < MAX_HINTS {
+            hints.stripes.insert(id);
+        }
+    }
+
+    fn suspect_bucket(&self, id: StripeId) {
+        let mut hints = self.hints.lock();
+        if hints.buckets.len() < MAX_HINTS {
+            hints.buckets.insert(Bucket::of(id));
+        }
+    }
+
+    pub fn note_activity(&self) {
+        self.activity.fetch_add(1, Relaxed);
+    }
+
+    pub fn activity(&self) -> u64 {
+        self.activity.load(Relaxed)
+    }
+}

@@ -1,0 +1,177 @@
+//! Choosing disks for shards, so that disks fill in proportion to their size.
+
+use std::sync::Arc;
+
+use super::Store;
+use super::record::Stripe;
+use super::space::unit_bytes;
+use crate::code::Code;
+use crate::disk::label::Role;
+use crate::disk::{DiskId, Drive, Fault};
+
+/// Units of each disk that no shard is planned into: two journals, and pages for a checkpoint.
+const FLOOR_UNITS: u64 = 7;
+/// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
+const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
+
+/// One member as a place for shards.
+#[derive(Clone)]
+pub struct Candidate {
+    pub drive: Arc<Drive>,
+    pub role: Role,
+    pub group: u8,
+    pub online: bool,
+    pub keeper: bool,
+    /// Directories on one filesystem each get an equal share of it.
+    pub size_bytes: u64,
+    pub free_bytes: u64,
+    pub floor_bytes: u64,
+    pub shard_bytes: u64,
+}
+
+/// All members at one moment, in the roster's order.
+pub struct Lineup(pub Vec<Candidate>);
+
+impl Candidate {
+    pub fn id(&self) -> DiskId {
+        self.drive.id
+    }
+
+    pub fn takes_shards(&self) -> bool {
+        self.online && self.role == Role::Active
+    }
+
+    /// What shards may still take.
+    pub fn room_bytes(&self) -> u64 {
+        self.free_bytes.saturating_sub(self.floor_bytes)
+    }
+
+    /// What it could hold in shards if it had none.
+    pub fn capacity_bytes(&self) -> u64 {
+        self.shard_bytes.saturating_add(self.room_bytes())
+    }
+
+    /// The fraction that is full, with `change` more bytes on it.
+    pub fn fill(&self, change: i64) -> f64 {
+        self.shard_bytes.saturating_add_signed(change) as f64 / self.capacity_bytes().max(1) as f64
+    }
+
+    /// Restoring parity may dip into the floor, so that a full pool can still be rebuilt.
+    pub fn fits_repair(&self, shard_bytes: u64) -> bool {
+        self.online && self.free_bytes > shard_bytes + 2 * unit_bytes(self.size_bytes)
+    }
+}
+
+impl Store {
+    pub fn lineup(&self) -> Lineup {
+        let disk_bytes = self.state().totals().disk_bytes.clone();
+        let keepers = self.fleet.roster(|roster| roster.keepers.clone());
+        let members: Vec<_> = self.fleet.members().into_iter().map(|(m, drive)| (m, drive.home(), drive)).collect();
+        let devices: Vec<_> = members.iter().filter_map(|(_, home, _)| Some(home.as_ref()?.site().device)).collect();
+        let candidates = members.into_iter().map(|(member, home, drive)| {
+            let room = home.as_ref().map(|home| home.room()).unwrap_or_default();
+            let device = home.map(|home| home.site().device);
+            let sharing = devices.iter().filter(|&&other| Some(other) == device).count().max(1) as u64;
+            let size_bytes = room.size_bytes.min(1 << 54) / sharing;
+            let keeper = keepers.contains(&member.id);
+            let tree_copy = if keeper { self.meta.tree_bytes().min(MAX_TREE_COPY_BYTES) } else { 0 };
+            Candidate {
+                role: member.role,
+                group: member.group,
+                online: drive.is_online(),
+                keeper,
+                size_bytes,
+                free_bytes: room.free_bytes.min(1 << 54) / sharing,
+                floor_bytes: FLOOR_UNITS * unit_bytes(size_bytes) + tree_copy,
+                shard_bytes: disk_bytes.get(&member.id).copied().unwrap_or(0),
+                drive,
+            }
+        });
+        Lineup(candidates.collect())
+    }
+}
+
+impl Lineup {
+    pub fn get(&self, id: DiskId) -> Option<&Candidate> {
+        self.0.iter().find(|candidate| candidate.id() == id)
+    }
+
+    /// The members that may hold a group's columns.
+    pub fn group(&self, code: &Code, group: usize) -> impl Iterator<Item = &Candidate> {
+        let anywhere = code.groups() == 1;
+        self.0.iter().filter(move |candidate| anywhere || usize::from(candidate.group) == group)
+    }
+
+    /// A disk for each column of a new stripe. Absent disks are named only if the rest are too few.
+    pub(super) fn place(&self, code: &Code, shard_bytes: u64, seed: u64) -> Result<Vec<DiskId>, Fault> {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let width = code.columns() / code.groups();
+        let mut disks = Vec::new();
+        for group in 0..code.groups() {
+            let mut members: Vec<_> = self.group(code, group).collect();
+            if members.len() < width {
+                return Err(Fault::TooFewDisks);
+            }
+            let class = |c: &Candidate| {
+                let draining = matches!(c.role, Role::Draining { .. });
+                (draining, !c.online, c.role == Role::Vacated, c.room_bytes() < shard_bytes)
+            };
+            let fill = |c: &Candidate| c.fill(shard_bytes as i64 / 2);
+            members.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
+            // A fresh order for each stripe spreads a repair's reads evenly over the helpers.
+            rng.shuffle(&mut members[..width]);
+            disks.extend(members[..width].iter().map(|candidate| candidate.id()));
+        }
+        Ok(disks)
+    }
+
+    /// The emptiest disk that could take over a column, other than those in `taken`.
+    pub fn new_disk_for(&self, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<&Candidate> {
+        let from = self.get(stripe.layout.disks[column]);
+        let eligible = |c: &&Candidate| c.takes_shards() && !stripe.layout.disks.contains(&c.id()) && !taken.contains(&c.id());
+        if let Some(Role::Draining { successor: Some(successor) }) = from.map(|from| from.role)
+            && let Some(successor) = self.get(successor).filter(eligible)
+            && successor.fits_repair(stripe.shard_bytes())
+        {
+            return Some(successor);
+        }
+        let members = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
+        members.filter(|c| c.room_bytes() > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
+    }
+
+    /// The data that `code` can put on the disks that take shards, if each has `room` for them.
+    pub fn data_capacity(&self, code: &Code, room: impl Fn(&Candidate) -> u64) -> u64 {
+        let per_group = (0..code.groups()).map(|group| {
+            let rooms: Vec<u64> = self.group(code, group).filter(|c| c.takes_shards()).map(&room).collect();
+            // Columns of absent disks are skipped, and rebuilt when they return.
+            column_bytes(rooms.len().min(code.columns() / code.groups()), rooms)
+        });
+        let column = per_group.flatten().min().unwrap_or(0);
+        (column as f64 * data_per_column_byte(code)) as u64
+    }
+}
+
+pub fn data_per_column_byte(code: &Code) -> f64 {
+    super::pack::row_bytes(code) as f64 / (code.alpha() * crate::disk::SECTOR_BYTES) as f64
+}
+
+/// The most that each of `columns` can hold when no disk takes two columns of one stripe.
+fn column_bytes(columns: usize, mut rooms: Vec<u64>) -> Option<u64> {
+    rooms.sort_unstable();
+    // With the largest disks each given a column outright, the rest share the other columns.
+    let shared = |outright: usize| rooms[..rooms.len() - outright].iter().sum::<u64>() / (columns - outright) as u64;
+    (0..columns).map(shared).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::column_bytes;
+
+    #[test]
+    fn capacity_is_bound_by_the_small_disks_only_when_it_must_be() {
+        assert_eq!(column_bytes(3, vec![10, 50, 50]), Some(10));
+        assert_eq!(column_bytes(3, vec![10, 10, 50, 50]), Some(20));
+        assert_eq!(column_bytes(6, [vec![30; 4], vec![60; 6]].concat()), Some(80));
+        assert_eq!(column_bytes(0, vec![]), None);
+    }
+}

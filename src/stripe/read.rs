@@ -1,0 +1,207 @@
+//! Reading spans: from memory, from what was read ahead, or from the disks.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::pack::Phase;
+use super::record::{Columns, Span, Stripe, StripeId};
+use super::shard::Run;
+use super::{Purpose, State, Store};
+use crate::code::{BLOCK_BYTES, Symbol};
+use crate::disk::{Buffer, Fault};
+
+/// Where bytes can be had once the state is no longer locked.
+pub enum Source {
+    Zeros(usize),
+    Memory(Arc<Buffer>, Range<usize>),
+    Sealed(Arc<Stripe>, Range<u32>),
+}
+
+/// Verified bytes.
+pub enum Bytes {
+    Memory(Arc<Buffer>, Range<usize>),
+    Run(Arc<Run>, Range<usize>),
+}
+
+/// Runs by the stripe and the offset in its data where they start.
+pub(super) type Segments = BTreeMap<(StripeId, u32), Arc<Run>>;
+
+impl std::ops::Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Bytes::Memory(buffer, range) => &buffer[range.clone()],
+            Bytes::Run(run, range) => run.get(range.clone()).expect("checked when it was cut"),
+        }
+    }
+}
+
+impl Source {
+    pub fn stripe(&self) -> Option<&Stripe> {
+        if let Source::Sealed(stripe, _) = self { Some(stripe) } else { None }
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Source::Zeros(len) => *len,
+            Source::Memory(_, range) => range.len(),
+            Source::Sealed(_, range) => range.len(),
+        }
+    }
+}
+
+impl State {
+    /// `earlier` saves looking up a stripe twice in a row.
+    pub fn locate(&self, span: Span, earlier: Option<&Source>) -> Result<Source, Fault> {
+        let beyond = Fault::Malformed("extent beyond its stripe");
+        if let Some(stripe) = self.unsealed.get(&span.stripe) {
+            let range = span.offset as usize..span.end() as usize;
+            return match stripe.phase {
+                _ if span.end() > stripe.len => Err(beyond),
+                Phase::Open(_) => Ok(Source::Memory(Arc::new(Buffer::padded(&stripe.data[range], 1)), 0..span.len as usize)),
+                Phase::Closed | Phase::Sealing => Ok(Source::Memory(stripe.data.clone(), range)),
+            };
+        }
+        let stripe = match earlier {
+            Some(Source::Sealed(stripe, _)) if stripe.id == span.stripe => stripe.clone(),
+            _ => Arc::new(self.stripe(span.stripe)?.ok_or(Fault::Malformed("reference to a stripe"))?),
+        };
+        if span.end() > stripe.layout.data_bytes { Err(beyond) } else { Ok(Source::Sealed(stripe, span.range())) }
+    }
+}
+
+/// The same blocks of some consecutive data symbols.
+pub(super) struct Patch {
+    pub symbols: Range<u32>,
+    pub blocks: Range<u32>,
+}
+
+impl Patch {
+    /// Patches that together cover a range of the stripe's data.
+    pub fn covering(stripe: &Stripe, range: Range<u32>) -> Vec<Patch> {
+        let (size, block) = (stripe.symbol_bytes(), BLOCK_BYTES as u32);
+        let symbols = range.start / size..range.end.div_ceil(size);
+        if range.len() >= size as usize {
+            return vec![Patch { symbols, blocks: 0..stripe.layout.symbol_blocks }];
+        }
+        let part = |symbol: u32| {
+            let (start, end) = (range.start.saturating_sub(symbol * size), (range.end - symbol * size).min(size));
+            Patch { symbols: symbol..symbol + 1, blocks: start / block..end.div_ceil(block) }
+        };
+        symbols.map(part).collect()
+    }
+
+    /// Where each symbol's run starts in the stripe's data.
+    pub fn starts(&self, stripe: &Stripe) -> impl Iterator<Item = u32> + use<> {
+        let (size, skip) = (stripe.symbol_bytes(), self.blocks.start * BLOCK_BYTES as u32);
+        self.symbols.clone().map(move |symbol| symbol * size + skip)
+    }
+
+    pub fn fetch(&self, store: &Store, stripe: &Stripe, purpose: Purpose) -> Vec<Run> {
+        let wanted: Vec<Symbol> = self.symbols.clone().map(|index| stripe.code.data_symbol(index as usize)).collect();
+        store.fetch(stripe, &wanted, self.blocks.clone(), Columns::default(), purpose)
+    }
+}
+
+/// The sealed sources' ranges, stripe by stripe, joined across gaps of up to `gap` bytes.
+pub(super) fn coalesce(sources: &[Source], gap: u32) -> Vec<(&Arc<Stripe>, Range<u32>)> {
+    let sealed = sources.iter().filter_map(|source| match source {
+        Source::Sealed(stripe, range) => Some((stripe, range.clone())),
+        _ => None,
+    });
+    let mut ranges: Vec<_> = sealed.collect();
+    ranges.sort_by_key(|(stripe, range)| (stripe.id, range.start));
+    ranges.dedup_by(|(stripe, next), (earlier, range)| {
+        let joins = stripe.id == earlier.id && next.start <= range.end.saturating_add(gap);
+        if joins {
+            range.end = range.end.max(next.end);
+        }
+        joins
+    });
+    ranges
+}
+
+/// A gap that costs less to read through than to skip.
+pub(super) const SMALL_GAP_BYTES: u32 = 32 << 10;
+
+/// What was fetched for some sources.
+pub struct Loaded(Segments);
+
+impl Store {
+    /// The bytes of all the sources, one after another.
+    pub fn read(&self, sources: &[Source]) -> Result<Bytes, Fault> {
+        let loaded = self.load(sources, Purpose::Application);
+        match sources {
+            [Source::Memory(buffer, range)] => return Ok(Bytes::Memory(buffer.clone(), range.clone())),
+            [Source::Sealed(stripe, range)] => {
+                let (run, part) = loaded.at(stripe.id, range.clone())?;
+                if part.len() == range.len() {
+                    return Ok(Bytes::Run(run.clone(), part));
+                }
+            }
+            _ => {}
+        }
+        let total = sources.iter().map(Source::len).sum();
+        let mut buffer = Buffer::new(total);
+        let mut at = 0;
+        for source in sources {
+            loaded.copy(source, &mut buffer[at..][..source.len()])?;
+            at += source.len();
+        }
+        Ok(Bytes::Memory(Arc::new(buffer), 0..total))
+    }
+
+    /// Fetches what the sources need. Whether a source is whole shows when it is copied.
+    pub fn load(&self, sources: &[Source], purpose: Purpose) -> Loaded {
+        let gap = if purpose == Purpose::Application { SMALL_GAP_BYTES } else { u32::MAX };
+        let mut segments = Segments::new();
+        for (stripe, mut range) in coalesce(sources, gap) {
+            while purpose == Purpose::Application
+                && !range.is_empty()
+                && let Some((start, run)) = self.prefetch.take(stripe.id, range.clone())
+            {
+                range.start = start + run.len() as u32;
+                segments.insert((stripe.id, start), run);
+            }
+            for patch in (!range.is_empty()).then(|| Patch::covering(stripe, range)).unwrap_or_default() {
+                for (start, run) in patch.starts(stripe).zip(patch.fetch(self, stripe, purpose)) {
+                    let longer = segments.get(&(stripe.id, start)).is_none_or(|known| known.len() <= run.len());
+                    if longer {
+                        segments.insert((stripe.id, start), Arc::new(run));
+                    }
+                }
+            }
+        }
+        Loaded(segments)
+    }
+}
+
+impl Loaded {
+    /// The run that holds the start of the range, and as much of the range as it holds.
+    fn at(&self, stripe: StripeId, range: Range<u32>) -> Result<(&Arc<Run>, Range<usize>), Fault> {
+        let mut earlier = self.0.range((stripe, 0)..=(stripe, range.start)).rev();
+        let found = earlier.find(|((_, start), run)| ((range.start - start) as usize) < run.len());
+        let ((_, start), run) = found.ok_or(Fault::DataLost)?;
+        let part = (range.start - start) as usize..run.len().min((range.end - start) as usize);
+        run.get(part.clone())?;
+        Ok((run, part))
+    }
+
+    pub fn copy(&self, source: &Source, into: &mut [u8]) -> Result<(), Fault> {
+        match source {
+            Source::Zeros(_) => into.fill(0),
+            Source::Memory(buffer, range) => into.copy_from_slice(&buffer[range.clone()]),
+            Source::Sealed(stripe, range) => {
+                let mut done = 0;
+                while done < into.len() {
+                    let (run, part) = self.at(stripe.id, range.start + done as u32..range.end)?;
+                    into[done..][..part.len()].copy_from_slice(run.get(part.clone())?);
+                    done += part.len();
+                }
+            }
+        }
+        Ok(())
+    }
+}

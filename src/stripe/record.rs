@@ -1,0 +1,171 @@
+//! What the metadata says about stripes.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::{BLOCK_BYTES, Code, Symbol};
+use crate::disk::{DiskId, Fault, SECTOR_BYTES};
+
+/// A symbol of just under 1 MiB.
+pub const MAX_SYMBOL_BLOCKS: u32 = 256;
+pub const MAX_STRIPE_BYTES: u32 = 256 << 20;
+
+/// Counts up, and is never reused once committed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct StripeId(pub u64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CodeId(pub u32);
+
+/// A run of one stripe's data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub stripe: StripeId,
+    pub offset: u32,
+    pub len: u32,
+}
+
+/// Who refers to a span. The numbers mean something only to the layer above.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub object: u64,
+    pub position: u64,
+}
+
+/// A set of a stripe's columns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Columns(u32);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeRecord {
+    pub code: CodeId,
+    /// Bytes that something refers to, each counted once.
+    pub live_bytes: u32,
+    /// `None` while the stripe's data is in the journal.
+    pub layout: Option<Layout>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub data_bytes: u32,
+    pub symbol_blocks: u32,
+    /// Random. It is in the shards' names and checksums, so no other attempt's shard passes for one.
+    pub salt: u32,
+    /// The disk of each column.
+    pub disks: Vec<DiskId>,
+    /// Columns whose write failed or was skipped. Any file of that name is not to be trusted.
+    pub unwritten: Columns,
+    /// Sealed so early that it is worth merging with others.
+    pub small: bool,
+}
+
+/// A sealed stripe, checked against its code.
+#[derive(Clone, Debug)]
+pub struct Stripe {
+    pub id: StripeId,
+    pub code_id: CodeId,
+    pub code: Arc<Code>,
+    pub live_bytes: u32,
+    pub layout: Layout,
+}
+
+/// Sums over all stripe records, stored with each commit.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    /// For new stripes.
+    pub code: CodeId,
+    pub next_stripe: StripeId,
+    pub live_bytes: u64,
+    /// In sealed stripes, and no longer referred to.
+    pub dead_bytes: u64,
+    /// The size of each disk's shards. Zeros are left out here and below.
+    pub disk_bytes: BTreeMap<DiskId, u64>,
+    /// Live bytes in each code.
+    pub code_bytes: BTreeMap<CodeId, u64>,
+}
+
+impl Span {
+    pub fn checked(self) -> Result<Span, Fault> {
+        let end = self.offset.checked_add(self.len);
+        let sound = self.len > 0 && end.is_some_and(|end| end <= MAX_STRIPE_BYTES);
+        if sound { Ok(self) } else { Err(Fault::Malformed("extent")) }
+    }
+
+    pub fn end(&self) -> u32 {
+        self.offset + self.len
+    }
+
+    pub fn range(&self) -> Range<u32> {
+        self.offset..self.end()
+    }
+
+    /// The `len` bytes that start `skip` bytes in.
+    pub fn part(&self, skip: u32, len: u32) -> Span {
+        Span { stripe: self.stripe, offset: self.offset + skip, len }
+    }
+}
+
+impl Columns {
+    pub fn contains(self, column: usize) -> bool {
+        self.0 >> column & 1 == 1
+    }
+
+    pub fn set(&mut self, column: usize, member: bool) {
+        self.0 = self.0 & !(1 << column) | u32::from(member) << column;
+    }
+
+    pub fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        (0..32).filter(move |&column| self.contains(column))
+    }
+}
+
+impl Layout {
+    pub fn fits(&self, code: &Code) -> bool {
+        let room = || code.data_symbols() as u64 * u64::from(self.symbol_blocks) * BLOCK_BYTES as u64;
+        let first_symbol_beyond = (code.data_symbols() * BLOCK_BYTES) as u64;
+        self.disks.len() == code.columns()
+            && self.unwritten.0 >> code.columns() == 0
+            && (1..=MAX_SYMBOL_BLOCKS).contains(&self.symbol_blocks)
+            && (1..=MAX_STRIPE_BYTES).contains(&self.data_bytes)
+            && room().checked_sub(self.data_bytes.into()).is_some_and(|pad| pad < first_symbol_beyond)
+    }
+
+    pub fn shard_bytes(&self, code: &Code) -> u64 {
+        (code.alpha() * SECTOR_BYTES) as u64 * u64::from(self.symbol_blocks)
+    }
+}
+
+impl Stripe {
+    pub fn symbol_bytes(&self) -> u32 {
+        self.layout.symbol_blocks * BLOCK_BYTES as u32
+    }
+
+    pub fn shard_bytes(&self) -> u64 {
+        self.layout.shard_bytes(&self.code)
+    }
+
+    /// Each column with its disk.
+    pub fn columns(&self) -> impl Iterator<Item = (usize, DiskId)> {
+        self.layout.disks.iter().copied().enumerate()
+    }
+
+    pub fn symbols_of(&self, column: usize) -> impl Iterator<Item = Symbol> + use<> {
+        (0..self.code.alpha() as u16).map(move |row| Symbol { column: column as u16, row })
+    }
+
+    /// How many more columns it could lose, with these gone.
+    pub fn margin(&self, lacking: Columns) -> i32 {
+        self.code.parity() as i32 - lacking.count() as i32
+    }
+}

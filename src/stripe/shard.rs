@@ -1,0 +1,282 @@
+//! Shard files: their names, and the checksummed frames that they are made of.
+//!
+//! A frame is one sector: a block of a symbol, then a checksum that holds only for that block of
+//! that column of that stripe. So one read fetches data and proof together, and damage, like a
+//! misplaced write, erases exactly the blocks that it touches.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::record::{Stripe, StripeId};
+use crate::code::BLOCK_BYTES;
+use crate::disk::{Buffer, DiskFile, Fault, Home, Mode, PoolId, SECTOR_BYTES, checksum, u64_at};
+
+const STRIPES_IN_BUCKET: u64 = 4096;
+const FRAMES_AT_ONCE: usize = 256;
+/// A failed read is split to find the bad sectors, but a dying disk is not asked for ever.
+const MOST_FAILED_READS: u32 = 40;
+const PARTIAL_SUFFIX: &str = ".part";
+
+/// A run of stripe ids whose shards share a folder on each disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bucket(pub u64);
+
+impl Bucket {
+    pub fn of(id: StripeId) -> Bucket {
+        Bucket(id.0 / STRIPES_IN_BUCKET)
+    }
+
+    pub fn ids(self) -> Range<StripeId> {
+        StripeId(self.0 * STRIPES_IN_BUCKET)..StripeId((self.0 + 1) * STRIPES_IN_BUCKET)
+    }
+
+    pub fn folder(self) -> String {
+        format!("{:06x}", self.0)
+    }
+
+    pub fn parse(folder: &str) -> Option<Bucket> {
+        let bucket = Bucket(u64::from_str_radix(folder, 16).ok().filter(|number| number >> 48 == 0)?);
+        (bucket.folder() == folder).then_some(bucket)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ShardName {
+    pub stripe: StripeId,
+    pub salt: u32,
+    pub column: usize,
+}
+
+/// A file found in a bucket.
+pub enum Listed {
+    Shard(ShardName),
+    /// Left by a regeneration that did not finish.
+    Partial,
+    /// Not ours to touch.
+    Stranger,
+}
+
+impl Listed {
+    pub fn parse(file: &str) -> Listed {
+        let shard = |file: &str| {
+            let (stripe, rest) = file.strip_suffix(".shard")?.split_once('-')?;
+            let (salt, column) = rest.split_once('.')?;
+            let stripe = StripeId(u64::from_str_radix(stripe, 16).ok().filter(|id| id >> 60 == 0)?);
+            let name = ShardName { stripe, salt: u32::from_str_radix(salt, 16).ok()?, column: column.parse().ok()? };
+            (name.file() == file).then_some(name)
+        };
+        match file.strip_suffix(PARTIAL_SUFFIX) {
+            Some(whole) => shard(whole).map_or(Listed::Stranger, |_| Listed::Partial),
+            None => shard(file).map_or(Listed::Stranger, Listed::Shard),
+        }
+    }
+}
+
+impl ShardName {
+    pub fn of(stripe: &Stripe, column: usize) -> ShardName {
+        ShardName { stripe: stripe.id, salt: stripe.layout.salt, column }
+    }
+
+    fn file(&self) -> String {
+        format!("{:09x}-{:08x}.{}.shard", self.stripe.0, self.salt, self.column)
+    }
+
+    pub fn path(&self) -> String {
+        format!("{}/{}", Bucket::of(self.stripe).folder(), self.file())
+    }
+}
+
+/// Consecutive blocks of one symbol. It gives up only bytes that were verified or decoded.
+pub struct Run {
+    bytes: Buffer,
+    /// The blocks that are not, in order. They hold zeros.
+    bad: Vec<u32>,
+}
+
+impl Run {
+    pub(super) fn new(mut bytes: Buffer, bad: Vec<u32>) -> Run {
+        bad.iter().for_each(|&block| bytes[block as usize * BLOCK_BYTES..][..BLOCK_BYTES].fill(0));
+        Run { bytes, bad }
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn bad_blocks(&self) -> &[u32] {
+        &self.bad
+    }
+
+    pub fn get(&self, range: Range<usize>) -> Result<&[u8], Fault> {
+        let blocks = (range.start / BLOCK_BYTES) as u32..range.end.div_ceil(BLOCK_BYTES) as u32;
+        match self.bad.iter().any(|block| blocks.contains(block)) {
+            true => Err(Fault::DataLost),
+            false => Ok(&self.bytes[range]),
+        }
+    }
+}
+
+/// What one symbol of a shard is written from.
+pub enum Content {
+    Range(Arc<Buffer>, Range<usize>),
+    /// Its bad blocks are written as frames that fail their check.
+    Run(Arc<Run>),
+}
+
+impl Content {
+    fn blocks(&self) -> impl Iterator<Item = Option<&[u8]>> {
+        let (bytes, bad) = match self {
+            Content::Range(buffer, range) => (&buffer[range.clone()], &[][..]),
+            Content::Run(run) => (&run.bytes[..], &run.bad[..]),
+        };
+        (0..).zip(bytes.chunks(BLOCK_BYTES)).map(move |(index, block)| bad.binary_search(&index).err().map(|_| block))
+    }
+}
+
+/// Reads and writes one shard. It is cheap to copy to a disk's worker.
+#[derive(Clone, Copy)]
+pub struct Shard {
+    name: ShardName,
+    mask: u64,
+}
+
+/// The bad frames of a read.
+#[derive(Default)]
+pub struct Flaws {
+    /// Counted from the first frame read, in order.
+    pub frames: Vec<u32>,
+    pub failed_reads: u32,
+}
+
+impl Shard {
+    pub fn new(pool: PoolId, stripe: &Stripe, column: usize) -> Shard {
+        let name = ShardName::of(stripe, column);
+        let identity = [name.stripe.0, name.salt.into(), column as u64].map(u64::to_le_bytes);
+        Shard { name, mask: checksum(pool.0, identity.as_flattened()) }
+    }
+
+    fn proof(&self, index: u32, block: &[u8]) -> u64 {
+        checksum(0, block) ^ self.mask.wrapping_add(index.into())
+    }
+
+    fn frame(&self, index: u32, block: Option<&[u8]>, frame: &mut [u8]) {
+        let Some(block) = block else { return frame.fill(0) };
+        frame[..BLOCK_BYTES].copy_from_slice(block);
+        let proof = self.proof(index, &frame[..BLOCK_BYTES]);
+        frame[BLOCK_BYTES..].copy_from_slice(&proof.to_le_bytes());
+    }
+
+    pub fn open(&self, home: &Home) -> io::Result<Box<dyn DiskFile>> {
+        home.open(&self.name.path(), Mode::Read)
+    }
+
+    /// Writes a shard that no record names yet, and makes it durable.
+    pub fn create(&self, home: &Home, symbols: &[Content]) -> io::Result<()> {
+        self.write_as(home, &self.name.file(), symbols)?;
+        home.sync_folder(&Bucket::of(self.name.stripe).folder())
+    }
+
+    /// Writes a shard that may be counted on as soon as its name appears.
+    pub fn replace(&self, home: &Home, symbols: &[Content]) -> io::Result<()> {
+        self.write_as(home, &(self.name.file() + PARTIAL_SUFFIX), symbols)?;
+        home.rename(&(self.name.path() + PARTIAL_SUFFIX), &self.name.path())?;
+        home.sync_folder(&Bucket::of(self.name.stripe).folder())
+    }
+
+    fn write_as(&self, home: &Home, name: &str, symbols: &[Content]) -> io::Result<()> {
+        let folder = Bucket::of(self.name.stripe).folder();
+        let file = home.create_in(&folder, name)?;
+        let written = self.write_frames(file.as_ref(), symbols).and_then(|()| file.sync());
+        drop(file);
+        if written.is_err() {
+            // On a full disk the fragment would take the room that the metadata needs.
+            let _ = home.remove(&format!("{folder}/{name}"));
+        }
+        home.measure_room();
+        written
+    }
+
+    fn write_frames(&self, file: &dyn DiskFile, symbols: &[Content]) -> io::Result<()> {
+        let mut blocks = (0..).zip(symbols.iter().flat_map(Content::blocks)).peekable();
+        let mut frames = Buffer::new(FRAMES_AT_ONCE * SECTOR_BYTES);
+        while let Some(&(first, _)) = blocks.peek() {
+            let pairs = frames.chunks_mut(SECTOR_BYTES).zip(&mut blocks);
+            let count = pairs.map(|(frame, (index, block))| self.frame(index, block, frame)).count();
+            file.write_at(frame_offset(first), &frames[..count * SECTOR_BYTES])?;
+        }
+        Ok(())
+    }
+
+    /// Overwrites bad frames where they lie. Each run starts at the given frame, and lists the blocks to write.
+    pub fn patch(&self, home: &Home, patches: &[(u32, Arc<Run>, Vec<u32>)]) -> io::Result<()> {
+        let file = home.open(&self.name.path(), Mode::Write)?;
+        for (first, run, blocks) in patches {
+            for stretch in blocks.chunk_by(|a, b| a + 1 == *b) {
+                let mut frames = Buffer::new(stretch.len() * SECTOR_BYTES);
+                for (frame, &block) in frames.chunks_mut(SECTOR_BYTES).zip(stretch) {
+                    let at = block as usize * BLOCK_BYTES;
+                    self.frame(first + block, run.get(at..at + BLOCK_BYTES).ok(), frame);
+                }
+                file.write_at(frame_offset(first + stretch[0]), &frames)?;
+            }
+        }
+        file.sync()
+    }
+
+    /// Reads frames and packs their blocks together.
+    pub fn read(&self, file: &dyn DiskFile, frames: Range<u32>) -> io::Result<(Run, Flaws)> {
+        let mut bytes = Buffer::new(frames.len() * SECTOR_BYTES);
+        let mut flaws = Flaws::default();
+        read_around_errors(file, frames.start, &mut bytes, &mut flaws.failed_reads)?;
+        for at in 0..frames.len() {
+            if !self.holds(frames.start + at as u32, &bytes[at * SECTOR_BYTES..]) {
+                flaws.frames.push(at as u32);
+            }
+            bytes.copy_within(at * SECTOR_BYTES..at * SECTOR_BYTES + BLOCK_BYTES, at * BLOCK_BYTES);
+        }
+        bytes.truncate(frames.len() * BLOCK_BYTES);
+        Ok((Run::new(bytes, flaws.frames.clone()), flaws))
+    }
+
+    /// Checks the first `count` frames, keeping none.
+    pub fn verify(&self, file: &dyn DiskFile, count: u32) -> io::Result<Flaws> {
+        let mut bytes = Buffer::new(FRAMES_AT_ONCE.min(count as usize) * SECTOR_BYTES);
+        let mut flaws = Flaws::default();
+        for first in (0..count).step_by(FRAMES_AT_ONCE) {
+            let bytes = &mut bytes[..FRAMES_AT_ONCE.min((count - first) as usize) * SECTOR_BYTES];
+            read_around_errors(file, first, bytes, &mut flaws.failed_reads)?;
+            let frames = (first..).zip(bytes.chunks(SECTOR_BYTES));
+            flaws.frames.extend(frames.filter(|(index, frame)| !self.holds(*index, frame)).map(|(index, _)| index));
+        }
+        Ok(flaws)
+    }
+
+    fn holds(&self, index: u32, frame: &[u8]) -> bool {
+        u64_at(frame, BLOCK_BYTES) == self.proof(index, &frame[..BLOCK_BYTES])
+    }
+}
+
+fn frame_offset(index: u32) -> u64 {
+    u64::from(index) * SECTOR_BYTES as u64
+}
+
+/// What cannot be read is zeroed, so that it fails its check even in a reused buffer.
+fn read_around_errors(file: &dyn DiskFile, first: u32, into: &mut [u8], failures: &mut u32) -> io::Result<()> {
+    match file.read_at(frame_offset(first), into) {
+        Ok(count) => into[count..].fill(0),
+        Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(error),
+        Err(_) => {
+            *failures += 1;
+            let half = into.len() / SECTOR_BYTES / 2;
+            if half == 0 || *failures > MOST_FAILED_READS {
+                into.fill(0);
+            } else {
+                let (front, back) = into.split_at_mut(half * SECTOR_BYTES);
+                read_around_errors(file, first, front, failures)?;
+                read_around_errors(file, first + half as u32, back, failures)?;
+            }
+        }
+    }
+    Ok(())
+}
