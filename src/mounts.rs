@@ -30,6 +30,21 @@ pub fn containing(canonical: &Path) -> io::Result<MountEntry> {
         .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no mount holds this path"))
 }
 
+/// The mount points in the text of an fstab file.
+pub fn fstab_points(fstab: &[u8]) -> Vec<PathBuf> {
+    let point = |line: &[u8]| {
+        let mut fields = line
+            .split(u8::is_ascii_whitespace)
+            .filter(|field| !field.is_empty());
+        fields.next().filter(|source| !source.starts_with(b"#"))?;
+        Some(Path::new(&unescape(fields.next()?)).components().collect())
+    };
+    fstab
+        .split(|&byte| byte == b'\n')
+        .filter_map(point)
+        .collect()
+}
+
 /// The deepest mount above `path`; of several at one place, the newest.
 fn holder(entries: Vec<MountEntry>, path: &Path) -> Option<MountEntry> {
     entries

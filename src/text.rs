@@ -28,6 +28,26 @@ pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// Text from [`escape`] as one word of a shell command, for advice that can be pasted.
+pub fn quote(escaped: &str) -> String {
+    if escaped
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c))
+    {
+        escaped.to_owned()
+    } else if escaped.contains(['\\', '\'']) {
+        format!("$'{}'", escaped.replace('\'', "\\'"))
+    } else {
+        format!("'{escaped}'")
+    }
+}
+
+/// The word that JSON has for a plain enum's variant, so that text and JSON always agree.
+pub fn json_word(variant: impl serde::Serialize) -> String {
+    let value = serde_json::to_value(variant).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
+}
+
 /// Control characters, and the Unicode ones that break a line or reverse its direction.
 fn steers_display(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -49,6 +69,13 @@ mod tests {
             escape("café 写真 \"a\".txt".as_bytes()),
             "café 写真 \"a\".txt"
         );
+    }
+
+    #[test]
+    fn quoting_gives_one_shell_word() {
+        assert_eq!(quote("/mnt/disk-1"), "/mnt/disk-1");
+        assert_eq!(quote("/mnt/a b;$x"), "'/mnt/a b;$x'");
+        assert_eq!(quote(&escape(b"it's\n")), r"$'it\'s\x0a'");
     }
 
     #[test]

@@ -1,0 +1,79 @@
+//! `plyfs check`
+
+use std::cell::RefCell;
+use std::time::Instant;
+
+use super::offline::OfflineArgs;
+use super::output::{count, say};
+use super::progress::{Amount, Progress};
+use super::size::format_size;
+use super::status::{Verdict, report};
+use super::{Outcome, scrub};
+use crate::pool;
+
+const HELP: &str = "\
+Exit code: 0 all is sound, 1 something is bad but all data decodes, 2 data is lost, 3 unknown.
+
+Example:
+  plyfs check /mnt/disk*/tank";
+
+/// Verify all data of an unmounted pool, writing nothing
+#[derive(clap::Args)]
+#[command(after_help = HELP)]
+pub struct Args {
+    #[command(flatten)]
+    pool: OfflineArgs,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let started = Instant::now();
+    let progress = RefCell::new(Progress::new());
+    let mut damaged_files = 0;
+    let mut advance = |done_bytes: u64, total_bytes: u64| {
+        let left = u128::from(total_bytes.saturating_sub(done_bytes));
+        let millis = (left * started.elapsed().as_millis()).checked_div(done_bytes.into());
+        let seconds_left = millis.map(|millis| (millis / 1000) as u64);
+        progress.borrow_mut().show(
+            "check",
+            Amount {
+                done_bytes,
+                total_bytes,
+                seconds_left,
+            },
+        );
+    };
+    let mut damaged = |path: &str| {
+        progress.borrow().erase();
+        say!("damaged: {path}");
+        damaged_files += 1;
+    };
+    let offline = args.pool.locate()?;
+    let status =
+        offline.open(|disks, options| pool::check(disks, options, &mut advance, &mut damaged))?;
+    drop(progress);
+
+    scrub::print_tallies(&status.disks, "MENDABLE");
+    say!("\nThe pool is {}", report::headline(&status));
+    if damaged_files > 0 {
+        say!(
+            "{} cannot be read in full; `plyfs extract` saves the others.",
+            count(damaged_files, "file")
+        );
+    }
+    if status.metadata_damaged {
+        say!("Part of the metadata cannot be read, so some files cannot even be named.");
+    }
+    let mendable: u64 = status
+        .disks
+        .iter()
+        .map(|disk| disk.scrub.mended_bytes)
+        .sum();
+    if mendable > 0 {
+        say!(
+            "{} is bad but can be mended: mount the pool and run `plyfs scrub`.",
+            format_size(mendable)
+        );
+        return Ok(Verdict::of(&status).max(Verdict::Warning).into());
+    }
+    Ok(Verdict::of(&status).into())
+}

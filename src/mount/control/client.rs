@@ -1,0 +1,193 @@
+//! A command's end of the control channel.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::address::Address;
+use super::wire::{Peer, Wire};
+use super::{Phase, Reply, Request};
+use crate::mount::point;
+use crate::mounts::MountEntry;
+use crate::pool::status::Status;
+use crate::text::show;
+
+const MAX_REPLY_BYTES: u64 = 64 << 20;
+/// For questions that the daemon answers from memory.
+const ANSWER_LIMIT: Duration = Duration::from_secs(20);
+const EXIT_LIMIT: Timespec = Timespec {
+    tv_sec: 5,
+    tv_nsec: 0,
+};
+/// The kernel's list of sockets can skip a line when others close while it is read.
+const SEARCHES: usize = 3;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error(
+        "no daemon answers for {}: it has died, or runs in another network namespace; mounting \
+         the pool again clears a dead mount point",
+        show(.0)
+    )]
+    NoDaemon(PathBuf),
+    #[error("{0}")]
+    Refused(String),
+    #[error("the daemon did not answer within {ANSWER_LIMIT:?}; see its log")]
+    Silent,
+    #[error("the daemon ended without answering; see its log, and mount the pool again")]
+    Ended,
+    #[error("the daemon's answer makes no sense; if plyfs was upgraded, mount the pool again")]
+    Garbled,
+    #[error("cannot talk to the daemon: {0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for ControlError {
+    fn from(error: io::Error) -> ControlError {
+        match error.kind() {
+            ErrorKind::WouldBlock => ControlError::Silent,
+            ErrorKind::InvalidData => ControlError::Garbled,
+            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+                ControlError::Ended
+            }
+            _ => ControlError::Io(error),
+        }
+    }
+}
+
+pub struct Client {
+    wire: Wire,
+    peer: Peer,
+    device: (u32, u32),
+    phase: Phase,
+}
+
+impl Client {
+    /// Connects to the daemon that serves this mount.
+    pub fn connect(mount: &MountEntry) -> Result<Client, ControlError> {
+        let owner = point::owner(mount);
+        let mut failure = None;
+        for _ in 0..SEARCHES {
+            for address in Address::all()?
+                .iter()
+                .filter(|at| at.device == mount.device)
+            {
+                let Ok((stream, peer)) = dial(address) else {
+                    continue;
+                };
+                if Some(peer.uid) != owner {
+                    continue;
+                }
+                match Client::greet(stream, peer, address) {
+                    Ok(client) if client.phase != Phase::Detached => return Ok(client),
+                    // The daemon of an earlier mount that had the same number.
+                    Ok(_) | Err(ControlError::Ended) => {}
+                    Err(error) => failure = Some(error),
+                }
+            }
+            if let Some(error) = failure {
+                return Err(error);
+            }
+        }
+        Err(ControlError::NoDaemon(mount.point.clone()))
+    }
+
+    /// Those who claim to be daemons of `pool`, mounted or not.
+    pub fn all_of_pool(pool: &str) -> Vec<Client> {
+        let addresses = Address::all().unwrap_or_default();
+        let connect = |address| {
+            let (stream, peer) = dial(address).ok()?;
+            let is_ours = peer.uid == 0 || peer.uid == rustix::process::geteuid().as_raw();
+            is_ours.then(|| Client::greet(stream, peer, address).ok())?
+        };
+        addresses
+            .iter()
+            .filter(|address| address.pool == pool)
+            .filter_map(connect)
+            .collect()
+    }
+
+    fn greet(stream: UnixStream, peer: Peer, address: &Address) -> Result<Client, ControlError> {
+        let mut wire = Wire::new(stream);
+        match receive(&mut wire, Some(ANSWER_LIMIT))? {
+            Reply::Phase(phase) => Ok(Client {
+                wire,
+                peer,
+                device: address.device,
+                phase,
+            }),
+            _ => Err(ControlError::Garbled),
+        }
+    }
+
+    /// As the daemon last reported it.
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn device(&self) -> (u32, u32) {
+        self.device
+    }
+
+    pub fn pid(&self) -> i32 {
+        self.peer.pid
+    }
+
+    pub fn call(&mut self, request: &Request) -> Result<Reply, ControlError> {
+        let limit = matches!(request, Request::Phase | Request::Status).then_some(ANSWER_LIMIT);
+        self.wire.send(request)?;
+        let reply = receive(&mut self.wire, limit)?;
+        if let Reply::Phase(phase) = reply {
+            self.phase = phase;
+        }
+        Ok(reply)
+    }
+
+    pub fn status(&mut self) -> Result<Status, ControlError> {
+        match self.call(&Request::Status)? {
+            Reply::Status(status) => Ok(*status),
+            _ => Err(ControlError::Garbled),
+        }
+    }
+
+    /// Stops the daemon, and returns once the pool is closed.
+    pub fn close(mut self) -> Result<(), ControlError> {
+        let process = Pid::from_raw(self.peer.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
+        let result = self.call(&Request::Close).map(drop);
+        drop(self);
+        // The disks are free already. Waiting a little more spares scripts a lingering process.
+        if let Some(Ok(process)) = process {
+            let _ = poll(
+                &mut [PollFd::new(&process, PollFlags::IN)],
+                Some(&EXIT_LIMIT),
+            );
+        }
+        result
+    }
+}
+
+/// Connects without waiting, as the listener may be a stranger who never accepts.
+pub(super) fn dial(address: &Address) -> io::Result<(UnixStream, Peer)> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    net::connect(
+        &socket,
+        &SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?,
+    )?;
+    let stream = UnixStream::from(socket);
+    let peer = Peer::of(&stream)?;
+    stream.set_nonblocking(false)?;
+    Ok((stream, peer))
+}
+
+fn receive(wire: &mut Wire, limit: Option<Duration>) -> Result<Reply, ControlError> {
+    match wire.receive(MAX_REPLY_BYTES, limit)? {
+        Reply::Failed(reason) => Err(ControlError::Refused(reason)),
+        reply => Ok(reply),
+    }
+}

@@ -1,0 +1,63 @@
+//! The channel between commands and the daemon: lines of JSON over an abstract Unix socket.
+//!
+//! It never goes through the mount, so it works while that is stuck. An abstract socket vanishes
+//! with its process but has no permissions, so each end checks who the other is. The daemon speaks
+//! first, with its [`Phase`] or a refusal; after that each request gets one reply.
+
+mod address;
+mod client;
+mod server;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+
+pub use client::{Client, ControlError};
+pub use server::{Handler, Server};
+
+use crate::code::{CodeRequest, Figures};
+use crate::pool::status::Status;
+
+/// Paths are absolute, and are `OsString`s because serde refuses a `PathBuf` that is not UTF-8.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Phase,
+    Status,
+    Sync,
+    /// Stops the daemon. The reply comes once the pool is closed.
+    Close,
+    Scrub,
+    Replace { old: OsString, new: OsString },
+    Add { disk: OsString },
+    Remove { disk: OsString },
+    Recode(CodeRequest),
+    Pause(bool),
+    Limit { bytes_per_second: Option<u64> },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Phase(Phase),
+    Status(Box<Status>),
+    Code(Figures),
+    Done { warnings: Vec<String> },
+    Failed(String),
+}
+
+impl Reply {
+    pub fn done() -> Reply {
+        Reply::Done { warnings: Vec::new() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    Serving,
+    /// Told to stop, while the kernel still has the mount.
+    Stopping,
+    /// The kernel has let go, and may have given the device number to another mount.
+    Detached,
+}

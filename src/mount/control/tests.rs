@@ -1,0 +1,184 @@
+//! The server against hostile input. Each test starts its own and talks to no other.
+
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::address::Address;
+use super::client::dial;
+use super::server::{MAX_CLIENTS, MAX_REQUEST_BYTES};
+use super::wire::Wire;
+use super::*;
+use crate::mounts::MountEntry;
+
+struct Echo;
+
+impl Handler for Echo {
+    fn handle(&self, request: Request) -> Reply {
+        match request {
+            Request::Phase => Reply::Phase(Phase::Serving),
+            request => Reply::Done {
+                warnings: vec![format!("{request:?}")],
+            },
+        }
+    }
+}
+
+struct Fixture {
+    server: Server,
+    address: Address,
+}
+
+impl Fixture {
+    /// No real mount has a major number this large.
+    fn start(case: u32) -> Fixture {
+        let device = (1_000_000 + case, std::process::id());
+        let server = Server::start("test", device, Arc::new(Echo)).unwrap();
+        let find = || {
+            Address::all()
+                .unwrap()
+                .into_iter()
+                .find(|at| at.device == device)
+        };
+        Fixture {
+            server,
+            address: (0..10).find_map(|_| find()).unwrap(),
+        }
+    }
+
+    fn connect_expecting(&self, owner: u32) -> Result<Client, ControlError> {
+        Client::connect(&MountEntry {
+            point: "/pool".into(),
+            source: "plyfs".into(),
+            fs_type: "fuse.plyfs".into(),
+            device: self.address.device,
+            options: format!("rw,user_id={owner}"),
+        })
+    }
+
+    fn connect(&self) -> Result<Client, ControlError> {
+        self.connect_expecting(rustix::process::geteuid().as_raw())
+    }
+
+    /// Sends raw bytes, and returns the replies after the greeting.
+    fn exchange(&self, bytes: &[u8]) -> Vec<Reply> {
+        let (mut stream, _) = dial(&self.address).unwrap();
+        stream
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
+        // The server may hang up half way.
+        let _ = stream
+            .write_all(bytes)
+            .and_then(|()| stream.shutdown(Shutdown::Write));
+        let lines = BufReader::new(stream).lines().map_while(|line| match line {
+            Err(error) if error.kind() == ErrorKind::ConnectionReset => None,
+            line => Some(line.expect("the server hangs up")),
+        });
+        lines
+            .skip(1)
+            .map(|line| serde_json::from_str(&line).unwrap())
+            .collect()
+    }
+}
+
+#[test]
+fn paths_of_any_bytes_arrive_unchanged() {
+    let longest = OsString::from_vec(vec![0xff; 4096]);
+    let request = Request::Replace {
+        old: longest.clone(),
+        new: longest,
+    };
+    let reply = Fixture::start(0).connect().unwrap().call(&request).unwrap();
+    assert!(matches!(reply, Reply::Done { warnings } if warnings == [format!("{request:?}")]));
+}
+
+#[test]
+fn a_listener_that_is_not_the_mounts_owner_is_ignored() {
+    let someone_else = rustix::process::geteuid().as_raw() + 1;
+    let result = Fixture::start(1).connect_expecting(someone_else);
+    assert!(matches!(result, Err(ControlError::NoDaemon(_))));
+}
+
+#[test]
+fn mangled_requests_get_an_answer_and_harm_nothing() {
+    let fixture = Fixture::start(2);
+    let samples = [
+        Request::Status,
+        Request::Pause(true),
+        Request::Limit {
+            bytes_per_second: Some(u64::MAX),
+        },
+        Request::Replace {
+            old: "/a".into(),
+            new: "/b".into(),
+        },
+        Request::Recode(CodeRequest::default()),
+    ];
+    let (mut understood, mut refused) = (0, 0);
+    for seed in 0..2000 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut bytes = serde_json::to_vec(random.choice(&samples).unwrap()).unwrap();
+        for _ in 0..random.usize(..4) {
+            let at = random.usize(..bytes.len());
+            match random.u8(..4) {
+                0 => bytes[at] = random.u8(..),
+                1 => bytes.truncate(at + 1),
+                2 => bytes.insert(at, *random.choice(b"[]{}\",:-9e\\\n").unwrap()),
+                _ => drop(bytes.splice(at..at, vec![bytes[at]; random.usize(..30_000)])),
+            }
+        }
+        bytes.push(b'\n');
+        match fixture.exchange(&bytes).first() {
+            Some(Reply::Failed(_)) => refused += 1,
+            Some(_) => understood += 1,
+            None => panic!("seed {seed} got no answer"),
+        }
+    }
+    assert!(
+        understood > 400 && refused > 1000,
+        "{understood} understood, {refused} refused"
+    );
+    assert_eq!(fixture.connect().unwrap().phase(), Phase::Serving);
+}
+
+#[test]
+fn an_endless_request_is_cut_off() {
+    let replies = Fixture::start(3).exchange(&vec![b' '; 64 * MAX_REQUEST_BYTES as usize]);
+    assert!(matches!(&replies[..], [Reply::Failed(why)] if why.contains("over 65536 bytes")));
+}
+
+#[test]
+fn clients_are_bounded_and_idle_ones_are_dropped() {
+    let fixture = Fixture::start(4);
+    let idle: Vec<_> = (0..MAX_CLIENTS)
+        .map(|_| dial(&fixture.address).unwrap().0)
+        .collect();
+    let refusal = fixture.connect().err().unwrap().to_string();
+    assert!(refusal.contains("try again later"), "{refusal}");
+
+    for mut stream in idle {
+        stream
+            .set_read_timeout(Some(Duration::from_secs(60)))
+            .unwrap();
+        stream
+            .read_to_end(&mut Vec::new())
+            .expect("the server hangs up");
+    }
+    fixture.server.wait_for_clients();
+    assert!(fixture.connect().is_ok());
+}
+
+#[test]
+fn a_trickle_of_bytes_does_not_extend_the_time_limit() {
+    let (mut sender, receiver) = UnixStream::pair().unwrap();
+    std::thread::spawn(move || {
+        while sender.write_all(b" ").is_ok() {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    });
+    let result = Wire::new(receiver).receive::<Request>(1000, Some(Duration::from_millis(100)));
+    assert_eq!(result.unwrap_err().kind(), ErrorKind::WouldBlock);
+}

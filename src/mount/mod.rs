@@ -1,0 +1,75 @@
+//! A pool as a mounted filesystem: the FUSE adapter, the daemon around it, and the channel over
+//! which commands reach that daemon.
+
+mod adapter;
+mod backlog;
+mod child;
+pub mod control;
+pub mod daemon;
+mod alerts;
+pub mod launch;
+mod log;
+pub mod point;
+mod service;
+pub mod takeover;
+
+use std::io;
+use std::path::PathBuf;
+
+use crate::pool::PoolError;
+use crate::text::{quote, show};
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error("cannot use {} as the mount point: {source}; name an existing directory", show(.path))]
+    BadPoint { path: PathBuf, source: io::Error },
+    #[error(
+        "the mount point {} is inside the disk {}; choose a mount point outside every disk",
+        show(.point), show(.disk)
+    )]
+    PointInsideDisk { point: PathBuf, disk: PathBuf },
+    #[error(
+        "the disk {} is inside the mount point {}; keep every disk outside it",
+        show(.disk), show(.point)
+    )]
+    DiskInsidePoint { point: PathBuf, disk: PathBuf },
+    #[error("a pool is already mounted at {0}; `plyfs unmount {0}` frees it", quote(&show(.point)))]
+    PointTaken { point: PathBuf },
+    #[error("this pool is already mounted at {0}; use it there, or run `plyfs unmount {0}`", quote(&show(.point)))]
+    AlreadyMounted { point: PathBuf },
+    #[error(
+        "this pool was unmounted, but process {pid} still serves files that are open or mounted \
+         in a container; close them, or end it safely with `kill {pid}`"
+    )]
+    StillOpen { pid: i32 },
+    #[error("{} is not in a mounted pool; `findmnt -t fuse.plyfs` lists them", show(.path))]
+    NotAPool { path: PathBuf },
+    #[error(
+        "/dev/fuse does not exist, so nothing can be mounted; run `modprobe fuse`, or give the \
+         container the device (`plyfs extract` copies files out without it)"
+    )]
+    NoFuse,
+    #[error("cannot open /dev/fuse: {0}; mount as root, or make it usable with `chmod 666 /dev/fuse`")]
+    FuseDenied(io::Error),
+    #[error(
+        "cannot mount at {}: {} (other users than root need fusermount3, from the package fuse3, \
+         and write access to the mount point)",
+        show(.point), .source.to_string().trim_end()
+    )]
+    Refused { point: PathBuf, source: io::Error },
+    #[error(
+        "{0} is busy and stays mounted; close the files and leave the directories in it \
+         (`fuser -vm {0}` lists who has them)",
+        quote(&show(.point))
+    )]
+    Busy { point: PathBuf },
+    #[error("cannot {action}: {source}")]
+    System { action: &'static str, source: io::Error },
+}
+
+/// For `map_err`: says what was being attempted.
+fn failed_to<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> MountError {
+    move |source| MountError::System { action, source: source.into() }
+}

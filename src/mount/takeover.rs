@@ -1,0 +1,101 @@
+//! Getting a mount point and a pool's disks from whatever had them before: a daemon that died, or
+//! one that is still finishing. A daemon that is serving keeps them.
+
+use std::fs::OpenOptions;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use super::MountError;
+use super::control::{Client, Phase};
+use super::point::{self, IfBusy};
+use crate::pool::PoolError;
+use crate::text::show;
+
+/// A daemon that was signalled just now needs a moment to notice.
+const SIGNAL_GRACE: Duration = Duration::from_millis(500);
+/// A killed daemon keeps its locks until its last thread is out of the kernel.
+const EXIT_GRACE: Duration = Duration::from_secs(5);
+/// How long a daemon that is making its last writes durable is waited for.
+const FINISH_LIMIT: Duration = Duration::from_secs(120);
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
+
+pub fn check_fuse() -> Result<(), MountError> {
+    match OpenOptions::new().read(true).write(true).open("/dev/fuse") {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            Err(MountError::FuseDenied(error))
+        }
+        Err(_) => Err(MountError::NoFuse),
+    }
+}
+
+/// Returns the canonical path of a directory on which no pool is mounted.
+pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountError> {
+    let bad_point = |source| MountError::BadPoint {
+        path: path.into(),
+        source,
+    };
+    let point = point::resolve(path).map_err(bad_point)?;
+    let started = Instant::now();
+    while let Some(entry) = point::pool_at(&point) {
+        let patience = match Client::connect(&entry) {
+            Ok(client) if client.phase() == Phase::Serving => SIGNAL_GRACE,
+            Ok(_) => FINISH_LIMIT,
+            Err(_) if point::is_dead(&point) => {
+                point::detach(&point, IfBusy::DetachAnyway)?;
+                tell(&format!("cleared the dead mount at {}", show(&point)));
+                continue;
+            }
+            Err(_) => SIGNAL_GRACE,
+        };
+        if started.elapsed() > patience && point::pool_at(&point).is_some() {
+            return Err(MountError::PointTaken { point });
+        }
+        sleep(RETRY_PAUSE);
+    }
+    if !point.metadata().map_err(bad_point)?.is_dir() {
+        return Err(bad_point(ErrorKind::NotADirectory.into()));
+    }
+    Ok(point)
+}
+
+/// Calls `open` until the disks of `pool` are free, or it is plain that they will not be.
+pub fn when_disks_are_free<T>(
+    pool: &str,
+    mut open: impl FnMut() -> Result<T, PoolError>,
+) -> Result<T, MountError> {
+    let started = Instant::now();
+    let mut last_seen_finishing = started;
+    loop {
+        let in_use = match open() {
+            Err(error @ PoolError::InUse { .. }) => error,
+            result => return Ok(result?),
+        };
+        let daemons = Client::all_of_pool(pool);
+        if daemons
+            .iter()
+            .any(|daemon| daemon.phase() != Phase::Serving)
+        {
+            last_seen_finishing = Instant::now();
+        }
+        let mounted = point::pools()?
+            .into_iter()
+            .find(|entry| daemons.iter().any(|daemon| daemon.device() == entry.device));
+        let (patience, refusal) = match (mounted, daemons.first()) {
+            (Some(entry), _) => (
+                SIGNAL_GRACE,
+                MountError::AlreadyMounted { point: entry.point },
+            ),
+            (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid() }),
+            (None, None) => (EXIT_GRACE, in_use.into()),
+        };
+        // A daemon that is ending waits for its clients to leave.
+        drop(daemons);
+        if last_seen_finishing.elapsed() > patience || started.elapsed() > FINISH_LIMIT {
+            return Err(refusal);
+        }
+        sleep(RETRY_PAUSE);
+    }
+}
