@@ -1,11 +1,10 @@
 //! `plyfs check`
 
 use std::cell::RefCell;
-use std::time::Instant;
 
 use super::offline::OfflineArgs;
 use super::output::{count, say};
-use super::progress::{Amount, Progress};
+use super::progress::Progress;
 use super::size::format_size;
 use super::status::{Verdict, report};
 use super::{Outcome, scrub};
@@ -26,22 +25,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let started = Instant::now();
     let progress = RefCell::new(Progress::new());
     let mut damaged_files = 0;
-    let mut advance = |done_bytes: u64, total_bytes: u64| {
-        let left = u128::from(total_bytes.saturating_sub(done_bytes));
-        let millis = (left * started.elapsed().as_millis()).checked_div(done_bytes.into());
-        let seconds_left = millis.map(|millis| (millis / 1000) as u64);
-        progress.borrow_mut().show(
-            "check",
-            Amount {
-                done_bytes,
-                total_bytes,
-                seconds_left,
-            },
-        );
-    };
+    let mut advance = |done, total| progress.borrow_mut().advance("check", done, total);
     let mut damaged = |path: &str| {
         progress.borrow().erase();
         say!("damaged: {path}");

@@ -37,6 +37,7 @@ impl Amount {
 /// Erases its bar when dropped.
 pub struct Progress {
     on_terminal: bool,
+    started: Instant,
     last_shown: Option<Instant>,
 }
 
@@ -45,8 +46,21 @@ impl Progress {
         let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         Progress {
             on_terminal: io::stderr().is_terminal() && !is_dumb,
+            started: Instant::now(),
             last_shown: None,
         }
+    }
+
+    /// For work in this process, whose time left follows from its pace so far.
+    pub fn advance(&mut self, label: &str, done_bytes: u64, total_bytes: u64) {
+        let left = u128::from(total_bytes.saturating_sub(done_bytes));
+        let millis = (left * self.started.elapsed().as_millis()).checked_div(done_bytes.into());
+        let amount = Amount {
+            done_bytes,
+            total_bytes,
+            seconds_left: millis.map(|millis| (millis / 1000) as u64),
+        };
+        self.show(label, amount);
     }
 
     pub fn show(&mut self, label: &str, amount: Amount) {

@@ -10,7 +10,6 @@ use std::time::Duration;
 use std::{fs, io, panic, thread};
 
 use fuser::{MountOption, Session, SessionACL};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -18,7 +17,7 @@ use super::adapter::Adapter;
 use super::alerts::Alerts;
 use super::child::run_within;
 use super::control::{Phase, Server};
-use super::launch::Launch;
+use super::launch::{self, Launch};
 use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::service::Service;
@@ -66,7 +65,8 @@ pub fn run(
     launch: Launch,
     warn: &dyn Fn(&str),
 ) -> Result<(), MountError> {
-    prepare_process().map_err(failed_to("prepare the daemon"))?;
+    launch::raise_descriptor_limit();
+    std::env::set_current_dir("/").map_err(failed_to("leave the starting directory"))?;
     let log = Log::start(launch, &target.point).map_err(failed_to("start the log"))?;
     exit_on_panic(log.clone());
     let alerts = Arc::new(Alerts::new(log.clone(), settings.on_change.clone()));
@@ -94,19 +94,6 @@ pub fn run(
     }
     log.flush();
     result
-}
-
-/// Lets go of the starting directory, and makes room for many open shards.
-fn prepare_process() -> io::Result<()> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
-    std::env::set_current_dir("/")
 }
 
 /// After a panic, memory may be inconsistent or a worker gone. Ending at once is a crash like any

@@ -9,6 +9,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::{Command, ExitStatus, Stdio};
 
+use rustix::process::{Resource, getrlimit, setrlimit};
+
 use super::{MountError, failed_to};
 
 pub const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
@@ -46,6 +48,13 @@ pub unsafe fn close_inherited_descriptors() {
     // SAFETY: the call takes no pointers, and the caller vouches that no owner is left dangling.
     // Before Linux 5.9 it fails, and the descriptors merely stay open.
     unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, 0) };
+}
+
+/// Makes room for many open shards.
+pub fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    let _ = setrlimit(Resource::Nofile, limit);
 }
 
 impl Launch {

@@ -2,7 +2,7 @@
 //! there, which may be dead or stuck.
 
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 use std::sync::mpsc;
 use std::time::Duration;
@@ -71,8 +71,18 @@ pub fn resolve_leniently(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     let resolved = path.ancestors().find_map(|ancestor| {
         let mut resolved = resolve(ancestor).ok()?;
-        resolved.extend(path.strip_prefix(ancestor).ok()?);
-        Some(resolved)
+        let rest = path.strip_prefix(ancestor).ok()?;
+        for part in rest.components() {
+            match part {
+                Component::ParentDir => drop(resolved.pop()),
+                part => resolved.push(part),
+            }
+        }
+        // Going up may have led back to names that exist, and those may be links.
+        match rest.components().any(|part| part == Component::ParentDir) {
+            true => resolve_leniently(&resolved).ok(),
+            false => Some(resolved),
+        }
     });
     Ok(resolved.unwrap_or(path))
 }

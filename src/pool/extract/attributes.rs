@@ -1,0 +1,75 @@
+//! Giving a copy the owner, extended attributes, mode and times of its original.
+
+use std::fmt::Display;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, lchown};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags, lsetxattr, utimensat};
+
+use crate::fs::{Fs, Ino, Inode, Kind, Time};
+use crate::text::escape;
+
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+const SETUID_AND_SETGID: u32 = 0o6000;
+
+#[derive(Default)]
+pub struct Restored {
+    pub owner_changed: bool,
+    pub failures: Vec<String>,
+}
+
+impl Restored {
+    fn note<T>(&mut self, what: impl Display, result: Result<T, impl Display>) -> Option<T> {
+        result
+            .inspect_err(|error| self.failures.push(format!("{what} not kept: {error}")))
+            .ok()
+    }
+}
+
+/// The owner comes first, since changing it clears setuid bits and capabilities. The ACL and the
+/// mode come late, since they can take away the right to set the others.
+pub fn restore(fs: &Fs, ino: Ino, inode: &Inode, place: &Path) -> Restored {
+    let mut restored = Restored::default();
+    let mut mode = u32::from(inode.permissions);
+    if let Err(error) = lchown(place, Some(inode.uid), Some(inode.gid)) {
+        // The program would run as someone whom its owner never chose.
+        mode &= !SETUID_AND_SETGID;
+        if rustix::process::geteuid().is_root() {
+            restored.note::<()>("owner", Err(error));
+        } else {
+            restored.owner_changed = true;
+        }
+    }
+
+    let names = restored.note("extended attributes", fs.xattr_names(ino));
+    let mut names = names.unwrap_or_default();
+    names.sort_by_key(|name| name == ACCESS_ACL);
+    for name in names {
+        let what = format!("attribute {}", escape(&name));
+        if let Some(value) = restored.note(&what, fs.xattr(ino, &name)) {
+            restored.note(&what, lsetxattr(place, name, &value, XattrFlags::empty()));
+        }
+    }
+
+    let times = Timestamps {
+        last_access: timespec(inode.accessed),
+        last_modification: timespec(inode.modified),
+    };
+    let set_times = utimensat(CWD, place, &times, AtFlags::SYMLINK_NOFOLLOW);
+    restored.note("times", set_times);
+    // A link has no mode of its own, and setting one would follow it.
+    if inode.kind != Kind::Symlink {
+        let set_mode = fs::set_permissions(place, Permissions::from_mode(mode));
+        restored.note("mode", set_mode);
+    }
+    restored
+}
+
+fn timespec(time: Time) -> Timespec {
+    Timespec {
+        tv_sec: time.seconds,
+        tv_nsec: time.nanos.into(),
+    }
+}
