@@ -1,6 +1,7 @@
 //! The program under the names by which mount(8) and umount(8) call it.
 
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::{Outcome, SUCCESS, mount, output, unmount};
@@ -55,6 +56,11 @@ struct Unused {
     verbose: bool,
     #[arg(short, hide = true)]
     type_name: Option<OsString>,
+}
+
+/// Where the helpers are not installed, fuse3's own runs `plyfs DISKS MNT -o OPTS`.
+pub fn is_from_mount_fuse(arguments: &[OsString]) -> bool {
+    matches!(arguments, [_, disks, _, flag, _] if disks.as_bytes().contains(&b'/') && flag == "-o")
 }
 
 pub fn mount(helper: MountHelper) -> Outcome {

@@ -141,9 +141,10 @@ fn start_daemon(args: &Args) -> Outcome {
         None => Ok(SUCCESS),
         // It has printed why.
         Some(status) if status.code() == Some(1) => Ok(ExitCode::FAILURE),
-        Some(status) => {
-            Err(format!("the daemon ended before the pool was mounted ({status}); see syslog").into())
-        }
+        Some(status) => Err(format!(
+            "the daemon ended before the pool was mounted ({status}); see syslog"
+        )
+        .into()),
     }
 }
 

@@ -30,6 +30,7 @@ const IGNORED: &[&str] = &[
     "nofail",
     "nolazytime",
     "norelatime",
+    "nostrictatime",
     "nouser",
     "owner",
     "relatime",

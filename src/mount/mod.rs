@@ -2,11 +2,11 @@
 //! which commands reach that daemon.
 
 mod adapter;
+mod alerts;
 mod backlog;
 mod child;
 pub mod control;
 pub mod daemon;
-mod alerts;
 pub mod launch;
 mod log;
 pub mod point;
@@ -51,7 +51,9 @@ pub enum MountError {
          container the device (`plyfs extract` copies files out without it)"
     )]
     NoFuse,
-    #[error("cannot open /dev/fuse: {0}; mount as root, or make it usable with `chmod 666 /dev/fuse`")]
+    #[error(
+        "cannot open /dev/fuse: {0}; mount as root, or make it usable with `chmod 666 /dev/fuse`"
+    )]
     FuseDenied(io::Error),
     #[error(
         "cannot mount at {}: {} (other users than root need fusermount3, from the package fuse3, \
@@ -66,10 +68,16 @@ pub enum MountError {
     )]
     Busy { point: PathBuf },
     #[error("cannot {action}: {source}")]
-    System { action: &'static str, source: io::Error },
+    System {
+        action: &'static str,
+        source: io::Error,
+    },
 }
 
 /// For `map_err`: says what was being attempted.
 fn failed_to<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> MountError {
-    move |source| MountError::System { action, source: source.into() }
+    move |source| MountError::System {
+        action,
+        source: source.into(),
+    }
 }

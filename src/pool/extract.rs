@@ -38,10 +38,18 @@ pub enum ExtractError {
 
 /// What an extraction tells as it goes. Paths are escaped, and start at the pool's root.
 pub enum News<'a> {
-    Copied { bytes: u64 },
-    NotSaved { path: &'a str, cause: &'a str },
+    Copied {
+        bytes: u64,
+    },
+    NotSaved {
+        path: &'a str,
+        cause: &'a str,
+    },
     /// It is there, but lacks an attribute or, if a directory, some entries.
-    Incomplete { path: &'a str, cause: &'a str },
+    Incomplete {
+        path: &'a str,
+        cause: &'a str,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -256,13 +264,19 @@ impl Walk<'_> {
     }
 
     fn shown_path(&self) -> String {
-        escape(if self.path.is_empty() { b"/" } else { &self.path })
+        escape(if self.path.is_empty() {
+            b"/"
+        } else {
+            &self.path
+        })
     }
 }
 
 /// Other errors concern one file, such as a name that the destination does not allow.
 fn ends_all_writing(error: &io::Error) -> bool {
     use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
-        || error.raw_os_error() == Some(libc::EIO)
+    matches!(
+        error.kind(),
+        StorageFull | QuotaExceeded | ReadOnlyFilesystem
+    ) || error.raw_os_error() == Some(libc::EIO)
 }

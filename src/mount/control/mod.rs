@@ -30,12 +30,21 @@ pub enum Request {
     /// Stops the daemon. The reply comes once the pool is closed.
     Close,
     Scrub,
-    Replace { old: OsString, new: OsString },
-    Add { disk: OsString },
-    Remove { disk: OsString },
+    Replace {
+        old: OsString,
+        new: OsString,
+    },
+    Add {
+        disk: OsString,
+    },
+    Remove {
+        disk: OsString,
+    },
     Recode(CodeRequest),
     Pause(bool),
-    Limit { bytes_per_second: Option<u64> },
+    Limit {
+        bytes_per_second: Option<u64>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -49,7 +58,9 @@ pub enum Reply {
 
 impl Reply {
     pub fn done() -> Reply {
-        Reply::Done { warnings: Vec::new() }
+        Reply::Done {
+            warnings: Vec::new(),
+        }
     }
 }
 
