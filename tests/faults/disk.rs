@@ -1,0 +1,214 @@
+//! One disk: ext4 on a loop device in RAM, and the ways to make it fail.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
+use tempfile::TempDir;
+
+use crate::common::command::{Run, program};
+use crate::common::data::flip_byte;
+use crate::common::pool::{clear_mount, is_mount_point};
+use crate::common::tmpfs::Tmpfs;
+use crate::common::tree::files_under;
+use crate::common::wait::{seconds, wait_until};
+
+pub const FRAME_BYTES: usize = 4096;
+
+pub struct Disk {
+    /// Where the pool finds it, while it is plugged in.
+    pub path: PathBuf,
+    /// Where the test finds it, plugged in or not.
+    pub inside: PathBuf,
+    pub device: String,
+    image: PathBuf,
+    size_bytes: u64,
+    /// Also lies beneath the mount points, so that a fault can never reach the machine's own disk.
+    _ram: Tmpfs,
+    _scratch: TempDir,
+}
+
+/// Bytes that have crossed the block device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Traffic {
+    pub read: u64,
+    pub written: u64,
+}
+
+impl Disk {
+    pub fn new(size_bytes: usize) -> Disk {
+        let scratch = TempDir::with_prefix("plyfs-disk-").unwrap();
+        let root = scratch.path().canonicalize().unwrap();
+        let ram = Tmpfs::mount(&root, 2 * size_bytes);
+        let [path, inside, image] = ["disk", "inside", "image"].map(|name| root.join(name));
+        fs::create_dir(&path).unwrap();
+        fs::create_dir(&inside).unwrap();
+        let size_bytes = size_bytes as u64;
+        File::create(&image).unwrap().set_len(size_bytes).unwrap();
+        let attached = program("losetup", ["--find", "--show"]).arg(&image).ok();
+        let device = attached.stdout.trim().to_owned();
+        let disk = Disk {
+            path,
+            inside,
+            device,
+            image,
+            size_bytes,
+            _ram: ram,
+            _scratch: scratch,
+        };
+        disk.format();
+        disk.plug();
+        disk
+    }
+
+    fn format(&self) {
+        program("mkfs.ext4", ["-qF", "-b4096", "-m0", &self.device]).ok();
+        self.mount_inside();
+        fs::set_permissions(&self.inside, Permissions::from_mode(0o755)).unwrap();
+    }
+
+    fn mount_inside(&self) {
+        mount(
+            &self.device,
+            &self.inside,
+            "ext4",
+            MountFlags::NOATIME,
+            c"noinit_itable",
+        )
+        .unwrap();
+    }
+
+    /// As `umount -l`: open descriptors go on working, and an empty mount point stays behind.
+    pub fn unplug(&self) {
+        clear_mount(&self.path);
+    }
+
+    pub fn plug(&self) {
+        if !is_mount_point(&self.path) {
+            mount_bind(&self.inside, &self.path).unwrap();
+        }
+    }
+
+    /// EIO on open, read and write, though `stat` still succeeds. What was not flushed is lost.
+    pub fn pull(&self) {
+        program("xfs_io", ["-x", "-c", "shutdown"])
+            .arg(&self.inside)
+            .ok();
+    }
+
+    /// The device is gone, but the cache answers for a while.
+    pub fn die(&self) {
+        self.resize(0);
+    }
+
+    /// The device answers with zeros.
+    pub fn lie(&self) {
+        let image = File::options().write(true).open(&self.image).unwrap();
+        image.set_len(0).unwrap();
+        image.set_len(self.size_bytes).unwrap();
+    }
+
+    fn resize(&self, size_bytes: u64) {
+        File::options()
+            .write(true)
+            .open(&self.image)
+            .unwrap()
+            .set_len(size_bytes)
+            .unwrap();
+        program("losetup", ["--set-capacity", &self.device]).ok();
+    }
+
+    /// Every write waits until `thaw`, and no signal ends the wait.
+    pub fn freeze(&self) {
+        program("fsfreeze", ["--freeze"]).arg(&self.inside).ok();
+    }
+
+    pub fn thaw(&self) {
+        program("fsfreeze", ["--unfreeze"]).arg(&self.inside).run();
+    }
+
+    /// Mounts it afresh, with only what reached the device.
+    pub fn restart(&self) {
+        self.release();
+        self.mount_inside();
+        self.plug();
+    }
+
+    /// Puts an empty filesystem in its place.
+    pub fn swap_for_new(&self) {
+        self.release();
+        self.resize(self.size_bytes);
+        self.format();
+        self.plug();
+    }
+
+    /// Fails unless the daemon has let go, as it must for a user to change the disk.
+    fn release(&self) {
+        for point in [&self.path, &self.inside] {
+            wait_until("the disk can be unmounted", seconds(30), || {
+                !is_mount_point(point) || unmount(point, UnmountFlags::empty()).is_ok()
+            });
+        }
+        let name = Path::new(&self.device).file_name().unwrap();
+        let mounted = Path::new("/sys/fs/ext4").join(name);
+        wait_until("nobody holds the disk", seconds(30), || !mounted.exists());
+    }
+
+    /// Writes out what ext4 still holds back, so that it is not counted later.
+    pub fn flush(&self) {
+        rustix::fs::syncfs(File::open(&self.inside).unwrap()).unwrap();
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        let stat = fs::read_to_string(self.device.replace("/dev", "/sys/block") + "/stat").unwrap();
+        let sectors: Vec<u64> = stat
+            .split_whitespace()
+            .map(|n| n.parse().unwrap())
+            .collect();
+        Traffic {
+            read: sectors[2] * 512,
+            written: sectors[6] * 512,
+        }
+    }
+
+    pub fn files(&self) -> Vec<PathBuf> {
+        files_under(&self.inside)
+    }
+
+    /// Oldest stripe first.
+    pub fn shards(&self) -> Vec<PathBuf> {
+        let mut files = self.files();
+        files.retain(|path| path.extension().is_some_and(|end| end == "shard"));
+        files
+    }
+
+    pub fn largest_shard(&self) -> PathBuf {
+        let shards = self.shards().into_iter().rev();
+        shards
+            .max_by_key(|shard| shard.metadata().unwrap().len())
+            .expect("no shard")
+    }
+
+    /// Flips a byte in a file's first frame on the device, while the page cache keeps the good one.
+    pub fn rot_beneath_cache(&self, file: &Path) {
+        let frame = &fs::read(file).unwrap()[..FRAME_BYTES];
+        let (image, mut block) = (File::open(&self.image).unwrap(), [0; FRAME_BYTES]);
+        let mut offsets = (0..self.size_bytes).step_by(FRAME_BYTES);
+        let found =
+            offsets.find(|&at| image.read_exact_at(&mut block, at).is_ok() && block == frame);
+        flip_byte(
+            &self.image,
+            found.expect("the frame is not on the device") + 100,
+        );
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        clear_mount(&self.path);
+        clear_mount(&self.inside);
+        // A device that is still held goes once its last user does.
+        program("losetup", ["--detach", &self.device]).run();
+    }
+}
