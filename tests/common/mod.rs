@@ -4,11 +4,14 @@
 
 #![allow(dead_code, reason = "each suite uses a part")]
 
+pub mod both;
 pub mod command;
 pub mod data;
 pub mod pool;
+pub mod sys;
 pub mod tmpfs;
 pub mod tree;
+pub mod user;
 pub mod wait;
 
 pub const KIB: usize = 1 << 10;
