@@ -4,11 +4,12 @@
 //! at run time. With `PLYFS_KERNEL=avx2` or `ssse3`, both sides are held to those instructions.
 //!
 //! Every contender works through the same 40 MiB, in symbols of about 1 MiB, and then through
-//! 640 MiB, which no cache holds. Contenders take turns, and each ratio is taken within a round.
+//! 640 MiB, which no cache holds. Contenders take turns, each ratio is taken within a round, and
+//! time is the thread's processor time.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use plyfs::code::{BLOCK_BYTES, Code, CodeRequest, Design, Outer, Plan, kernel_name};
 
@@ -135,12 +136,24 @@ impl Work {
         };
         // The first pass replaces what the previous contender left in the caches.
         pass();
-        let (start, mut bytes) = (Instant::now(), 0);
-        while start.elapsed() < LEAST_TIME_PER_TURN {
+        let (start, mut bytes) = (thread_time(), 0);
+        while thread_time() - start < LEAST_TIME_PER_TURN {
             bytes += pass();
         }
-        bytes as f64 / start.elapsed().as_secs_f64() / 1e9
+        bytes as f64 / (thread_time() - start).as_secs_f64() / 1e9
     }
+}
+
+/// Processor time used by this thread, which leaves out what other programs take.
+fn thread_time() -> Duration {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `time` is a live `timespec` for the call to fill.
+    let status = unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    assert_eq!(status, 0, "the thread's clock cannot be read");
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 /// The least, the median and the most.

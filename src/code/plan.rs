@@ -5,11 +5,15 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::{BLOCK_BYTES, Symbol};
-use crate::gf;
+use crate::gf::{self, Destination};
 
 /// How much of each symbol all steps go through before moving on, so that what one step has read
 /// or written is still in the cache for the next.
-const SLICE_BYTES: usize = 2 * BLOCK_BYTES;
+const SLICE_BYTES: usize = 4 * BLOCK_BYTES;
+
+/// A run over this many bytes pushes its own results out of the nearer caches, so it may as well
+/// send them straight to memory.
+const UNCACHED_RUN_BYTES: usize = 8 << 20;
 
 /// Where a step finds a symbol.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +33,8 @@ pub(super) struct Step {
     pub planes: usize,
     /// A row for each plane of each target, with a factor for each plane of each source.
     pub matrix: Vec<u8>,
+    /// Whether a later step reads one of the targets.
+    pub feeds_another: bool,
 }
 
 /// A way to obtain some symbols of a stripe from others. It does no I/O.
@@ -90,9 +96,20 @@ impl Plan {
         } else {
             len.max(1)
         };
+        let is_large = len * (inputs.len() + outputs.len()) >= UNCACHED_RUN_BYTES;
         for start in (0..len).step_by(slice_bytes) {
             for step in &self.steps {
-                step.run(inputs, outputs, start..len.min(start + slice_bytes));
+                let destination = if is_large && !step.feeds_another {
+                    Destination::Memory
+                } else {
+                    Destination::Cache
+                };
+                step.run(
+                    inputs,
+                    outputs,
+                    start..len.min(start + slice_bytes),
+                    destination,
+                );
             }
         }
     }
@@ -112,7 +129,13 @@ impl Plan {
 }
 
 impl Step {
-    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], range: Range<usize>) {
+    fn run(
+        &self,
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+        range: Range<usize>,
+        destination: Destination,
+    ) {
         // The targets are taken out of `outputs` for the while, so that the rest can be sources.
         let mut taken: SmallVec<[&mut [u8]; 8]> = self
             .targets
@@ -132,7 +155,7 @@ impl Step {
             match &mut targets[..] {
                 targets if self.planes > 1 => self.multiply_planes(&sources, targets),
                 [target] if self.matrix.iter().all(|&factor| factor == 1) => {
-                    gf::xor(&sources, target)
+                    gf::xor(&sources, target, destination)
                 }
                 targets => gf::multiply(&self.matrix, &sources, targets),
             }

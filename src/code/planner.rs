@@ -293,11 +293,14 @@ impl<'a> Planner<'a> {
     }
 
     fn finish(&self, drafts: Vec<Draft>) -> Plan {
-        let mut helpers = self.layout.symbol_set();
-        let sources = drafts.iter().flat_map(|draft| &draft.sources).copied();
-        helpers.extend(sources.filter(|&symbol| !self.wanted.contains(symbol)));
+        let mut sources = self.layout.symbol_set();
+        sources.extend(drafts.iter().flat_map(|draft| &draft.sources).copied());
         let (mut reads, outputs) = (self.paid.clone(), self.lost.clone());
-        reads.extend(helpers.iter());
+        reads.extend(
+            sources
+                .iter()
+                .filter(|&symbol| !self.wanted.contains(symbol)),
+        );
 
         let number = |symbols: &[Symbol]| -> HashMap<Symbol, usize> {
             symbols.iter().copied().zip(0..).collect()
@@ -314,6 +317,7 @@ impl<'a> Planner<'a> {
                 .iter()
                 .map(|symbol| output_index[symbol])
                 .collect(),
+            feeds_another: draft.targets.iter().any(|&symbol| sources.contains(symbol)),
             planes: draft.planes,
             matrix: draft.matrix,
         };

@@ -20,6 +20,14 @@ pub(super) struct Product<'a, 'b> {
     pub accumulate: bool,
 }
 
+/// Where a result is best left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Destination {
+    Cache,
+    /// Past the caches, which saves fetching the bytes that are about to be overwritten.
+    Memory,
+}
+
 /// The loops for one instruction set.
 ///
 /// To call one, `is_supported` must hold, all buffers must have one length of at least
@@ -29,7 +37,7 @@ pub(super) struct Kernel {
     pub vector_bytes: usize,
     pub is_supported: fn() -> bool,
     pub product: unsafe fn(Product),
-    pub xor: unsafe fn(&[&[u8]], &mut [u8]),
+    pub xor: unsafe fn(&[&[u8]], &mut [u8], Destination),
     pub mul_add: unsafe fn(&mut [u8], &[u8], u8),
 }
 
@@ -53,7 +61,7 @@ fn scalar_product(job: Product) {
     }
 }
 
-fn scalar_xor(inputs: &[&[u8]], output: &mut [u8]) {
+fn scalar_xor(inputs: &[&[u8]], output: &mut [u8], _: Destination) {
     output.fill(0);
     for input in inputs {
         for (sum, byte) in output.iter_mut().zip(*input) {
@@ -137,10 +145,10 @@ pub(crate) fn multiply(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]
 }
 
 /// Sets `output` to the sum of `inputs`.
-pub(crate) fn xor(inputs: &[&[u8]], output: &mut [u8]) {
+pub(crate) fn xor(inputs: &[&[u8]], output: &mut [u8], destination: Destination) {
     assert!(inputs.iter().all(|input| input.len() == output.len()));
     // SAFETY: `kernel_for` gives a supported kernel that fits the length, which all buffers share.
-    unsafe { (kernel_for(output.len()).xor)(inputs, output) }
+    unsafe { (kernel_for(output.len()).xor)(inputs, output, destination) }
 }
 
 /// Adds `factor` times `input` to `output`.
@@ -172,7 +180,7 @@ mod tests {
         let (rows, columns) = (rng.usize(1..=9), rng.usize(1..=9));
         let stride = columns + rng.usize(..3);
         let matrix = random_bytes(rng, rows * stride);
-        let mut buffers: Vec<_> = (0..columns + rows + 2)
+        let mut buffers: Vec<_> = (0..columns + rows + 3)
             .map(|_| random_bytes(rng, len + 128))
             .collect();
         let mut middles: Vec<_> = buffers
@@ -184,9 +192,10 @@ mod tests {
         let (matrix, accumulate) = (&matrix, rng.bool());
         // SAFETY: support and length are asserted above, and the matrix has `rows` full rows.
         unsafe {
-            (kernel.xor)(inputs, outputs[0]);
-            (kernel.mul_add)(outputs[1], inputs[0], seed as u8);
-            let outputs = &mut outputs[2..];
+            (kernel.xor)(inputs, outputs[0], Destination::Cache);
+            (kernel.xor)(inputs, outputs[1], Destination::Memory);
+            (kernel.mul_add)(outputs[2], inputs[0], seed as u8);
+            let outputs = &mut outputs[3..];
             (kernel.product)(Product {
                 matrix,
                 stride,

@@ -6,8 +6,12 @@
 // Indexed loops over fixed arrays stay in registers even in barely optimised builds.
 #![allow(clippy::needless_range_loop)]
 
-use super::kernel::Product;
+use std::ops::Range;
+
+use super::kernel::{Destination, Product};
 use super::shift_and_add_product;
+
+const CACHE_LINE_BYTES: usize = 64;
 
 /// For each factor, its products with the 16 low nibbles and then with the 16 high nibbles.
 pub(super) static NIBBLE_PRODUCTS: [[u8; 32]; 256] = {
@@ -24,7 +28,7 @@ pub(super) static NIBBLE_PRODUCTS: [[u8; 32]; 256] = {
 
 /// A vector of field elements.
 ///
-/// Every method needs its instruction set; `load` and `store` also need `BYTES` valid bytes.
+/// Every method needs its instruction set; `load`, `store` and `stream` also need `BYTES` valid bytes.
 pub(super) trait Vector: Copy {
     const BYTES: usize;
     /// A vector made ready to be multiplied by several factors.
@@ -39,6 +43,17 @@ pub(super) trait Vector: Copy {
     unsafe fn operand(self) -> Self::Operand;
     unsafe fn factor(factor: u8) -> Self::Factor;
     unsafe fn times(operand: Self::Operand, factor: Self::Factor) -> Self;
+
+    /// Stores past the caches, where that can be done. `to` must be aligned to `BYTES`, and `fence`
+    /// must come before any other use of those bytes.
+    #[inline(always)]
+    unsafe fn stream(self, to: *mut u8) {
+        // SAFETY: `store` asks for less than this does.
+        unsafe { self.store(to) }
+    }
+
+    #[inline(always)]
+    unsafe fn fence() {}
 }
 
 /// Computes `WIDE` vectors of `ROWS` outputs from offset `at`, reading each input once.
@@ -131,8 +146,9 @@ pub(super) unsafe fn product<V: Vector, const WIDE: usize>(mut job: Product) {
     }
 }
 
+/// The sums of `WIDE` vectors of the inputs, from offset `at`.
 #[inline(always)]
-unsafe fn xor_tile<V: Vector, const WIDE: usize>(inputs: &[&[u8]], output: *mut u8, at: usize) {
+unsafe fn xor_tile<V: Vector, const WIDE: usize>(inputs: &[&[u8]], at: usize) -> [V; WIDE] {
     // SAFETY: the caller keeps `at + WIDE * V::BYTES` within the buffers.
     unsafe {
         let mut sums = [V::zero(); WIDE];
@@ -141,29 +157,48 @@ unsafe fn xor_tile<V: Vector, const WIDE: usize>(inputs: &[&[u8]], output: *mut 
                 sums[lane] = sums[lane].xor(V::load(input.as_ptr().add(at + lane * V::BYTES)));
             }
         }
-        for lane in 0..WIDE {
-            sums[lane].store(output.add(at + lane * V::BYTES));
-        }
+        sums
+    }
+}
+
+/// Sums the bytes `range` vector by vector. Near the end of the buffers the last vector moves back
+/// over the one before it, which does no harm since each only overwrites.
+#[inline(always)]
+unsafe fn xor_edge<V: Vector>(inputs: &[&[u8]], output: &mut [u8], range: Range<usize>) {
+    for at in range.step_by(V::BYTES) {
+        let at = at.min(output.len() - V::BYTES);
+        // SAFETY: the vector ends within the buffers, which hold at least one.
+        unsafe { xor_tile::<V, 1>(inputs, at)[0].store(output.as_mut_ptr().add(at)) }
     }
 }
 
 #[inline(always)]
-pub(super) unsafe fn xor<V: Vector>(inputs: &[&[u8]], output: &mut [u8]) {
+pub(super) unsafe fn xor<V: Vector>(inputs: &[&[u8]], output: &mut [u8], destination: Destination) {
     const WIDE: usize = 4;
-    let (len, output) = (output.len(), output.as_mut_ptr());
-    // SAFETY: every tile ends at or before `len`, which is at least one vector. Tiles may
-    // overlap, since each only overwrites.
+    // Stores that straddle or only part fill a cache line are slow, so the middle is whole lines.
+    let len = output.len();
+    let start = len.min(output.as_ptr().addr().wrapping_neg() % CACHE_LINE_BYTES);
+    let end = len - (len - start) % (WIDE * V::BYTES);
+    // SAFETY: the caller's contract is passed on. The tiles fill `start..end`, which lies within
+    // the buffers and starts on a cache line, so each vector is aligned. The fence comes before
+    // anything else touches the streamed bytes.
     unsafe {
-        // Stores that straddle cache lines are slow, so all but the first and last are aligned.
-        xor_tile::<V, 1>(inputs, output, 0);
-        let mut at = V::BYTES - output.addr() % V::BYTES;
-        while at + WIDE * V::BYTES <= len {
-            xor_tile::<V, WIDE>(inputs, output, at);
+        xor_edge::<V>(inputs, output, 0..start);
+        xor_edge::<V>(inputs, output, end..len);
+        let mut at = start;
+        while at < end {
+            let sums = xor_tile::<V, WIDE>(inputs, at);
+            for lane in 0..WIDE {
+                let to = output.as_mut_ptr().add(at + lane * V::BYTES);
+                match destination {
+                    Destination::Cache => sums[lane].store(to),
+                    Destination::Memory => sums[lane].stream(to),
+                }
+            }
             at += WIDE * V::BYTES;
         }
-        while at < len {
-            xor_tile::<V, 1>(inputs, output, at.min(len - V::BYTES));
-            at += V::BYTES;
+        if matches!(destination, Destination::Memory) {
+            V::fence();
         }
     }
 }
@@ -192,7 +227,7 @@ pub(super) unsafe fn mul_add<V: Vector>(output: &mut [u8], input: &[u8], factor:
 /// in registers.
 macro_rules! simd_kernel {
     ($name:literal, $vector:ty, wide: $wide:literal, $detected:ident: $($feature:tt),+) => {{
-        use $crate::gf::kernel::{Kernel, Product};
+        use $crate::gf::kernel::{Destination, Kernel, Product};
         use $crate::gf::simd::{self, Vector};
 
         $(#[target_feature(enable = $feature)])+
@@ -202,9 +237,9 @@ macro_rules! simd_kernel {
         }
 
         $(#[target_feature(enable = $feature)])+
-        unsafe fn xor(inputs: &[&[u8]], output: &mut [u8]) {
+        unsafe fn xor(inputs: &[&[u8]], output: &mut [u8], destination: Destination) {
             // SAFETY: the caller keeps the contract of `Kernel`.
-            unsafe { simd::xor::<$vector>(inputs, output) }
+            unsafe { simd::xor::<$vector>(inputs, output, destination) }
         }
 
         $(#[target_feature(enable = $feature)])+

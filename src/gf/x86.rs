@@ -11,11 +11,18 @@ pub(super) static SSSE3: Kernel =
     simd_kernel!("ssse3", Ssse3, wide: 2, is_x86_feature_detected: "ssse3");
 pub(super) static AVX2: Kernel =
     simd_kernel!("avx2", Avx2, wide: 2, is_x86_feature_detected: "avx2");
-pub(super) static AVX2_GFNI: Kernel =
-    simd_kernel!("avx2-gfni", Avx2Gfni, wide: 2, is_x86_feature_detected: "avx2", "gfni");
-pub(super) static AVX512_GFNI: Kernel = simd_kernel!(
-    "avx512-gfni", Avx512Gfni, wide: 4, is_x86_feature_detected: "avx512f", "avx512bw", "gfni"
-);
+// XOR waits for memory, so neither GFNI nor wider vectors speed it up.
+pub(super) static AVX2_GFNI: Kernel = Kernel {
+    xor: AVX2.xor,
+    ..simd_kernel!("avx2-gfni", Avx2Gfni, wide: 2, is_x86_feature_detected: "avx2", "gfni")
+};
+pub(super) static AVX512_GFNI: Kernel = Kernel {
+    xor: AVX2.xor,
+    ..simd_kernel!(
+        "avx512-gfni", Avx512Gfni, wide: 4,
+        is_x86_feature_detected: "avx2", "avx512f", "avx512bw", "gfni"
+    )
+};
 
 /// Multiplication by each factor as GFNI wants it: byte 7 − i selects the input bits whose sum is
 /// output bit i.
@@ -43,6 +50,8 @@ impl Vector for Ssse3 {
         fn zero() -> Self { Self(_mm_setzero_si128()) }
         fn load(from: *const u8) -> Self { Self(from.cast::<__m128i>().read_unaligned()) }
         fn store(self, to: *mut u8) { _mm_storeu_si128(to.cast(), self.0) }
+        fn stream(self, to: *mut u8) { _mm_stream_si128(to.cast(), self.0) }
+        fn fence() { _mm_sfence() }
         fn xor(self, other: Self) -> Self { Self(_mm_xor_si128(self.0, other.0)) }
         fn operand(self) -> Self::Operand {
             let nibble = _mm_set1_epi8(0x0f);
@@ -70,6 +79,8 @@ impl Vector for Avx2 {
         fn zero() -> Self { Self(_mm256_setzero_si256()) }
         fn load(from: *const u8) -> Self { Self(_mm256_loadu_si256(from.cast())) }
         fn store(self, to: *mut u8) { _mm256_storeu_si256(to.cast(), self.0) }
+        fn stream(self, to: *mut u8) { _mm256_stream_si256(to.cast(), self.0) }
+        fn fence() { _mm_sfence() }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
         fn operand(self) -> Self::Operand {
             let (nibble, high) = (_mm256_set1_epi8(0x0f), _mm256_srli_epi64::<4>(self.0));

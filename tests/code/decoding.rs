@@ -206,3 +206,14 @@ fn each_block_is_coded_alone() {
         long.recover(&all_symbols(&code), &whole_columns(&code, 0..code.parity()));
     }
 }
+
+#[test]
+fn full_size_stripes_decode_too() {
+    // From 8 MiB up, results are written past the caches. An odd count leaves symbols ragged ends.
+    let code = code(8, "");
+    let stripe = Stripe::random(&code, 101);
+    for columns in [0..1, 7..8, 2..4] {
+        let lost = whole_columns(&code, columns);
+        stripe.recover(&lost.iter().collect::<Vec<_>>(), &lost);
+    }
+}
