@@ -79,6 +79,7 @@ pub fn run(args: Args) -> Outcome {
             disks: args.disks,
             spare: request.spare.unwrap_or(0),
             disk_bytes: args.disk_size,
+            by_k: request.k.is_some(),
         };
         table::print(&pool, &codes, &survey.chosen.figures);
     }

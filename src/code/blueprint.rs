@@ -146,3 +146,32 @@ fn nearest_compact(shape: &Shape) -> String {
         100.0 * usable
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outer_code_that_fails_some_loss_is_never_returned() {
+        for outer in [Outer::Matrix, Outer::Gabidulin] {
+            let request = CodeRequest {
+                outer: Some(outer),
+                ..Default::default()
+            };
+            let layout = || {
+                Blueprint::for_request(&request, 8, false)
+                    .unwrap()
+                    .layout
+                    .unwrap()
+            };
+            assert!(with_outer_code(layout(), 29).is_ok());
+            assert_eq!(
+                with_outer_code(layout(), 30).unwrap_err(),
+                CodeError::Unproved {
+                    parity: 2,
+                    canonical_d: 6
+                }
+            );
+        }
+    }
+}

@@ -65,6 +65,6 @@ impl Figures {
 
     /// Columns that may be lost.
     pub fn parity(&self) -> usize {
-        self.n - self.k
+        self.n.saturating_sub(self.k)
     }
 }

@@ -112,7 +112,6 @@ fn every_pool_has_a_default_code_at_every_parity_and_it_is_the_one_planned() {
 }
 
 #[test]
-#[ignore = "takes minutes"]
 fn every_compact_code_is_found() {
     for n in 3..=24usize {
         for k in n.saturating_sub(4).max(1)..n {

@@ -2,6 +2,8 @@
 
 mod choosing;
 mod decoding;
+mod fuzzing;
+mod heap;
 mod oracle;
 mod paper;
 mod plan_command;

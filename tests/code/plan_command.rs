@@ -53,6 +53,33 @@ fn the_table_sets_the_default_beside_reed_solomon() {
 }
 
 #[test]
+fn a_rows_flags_and_those_given_pick_that_row() {
+    for given in [
+        "--disks 8",
+        "--disks 8 -k 5",
+        "--disks 9 -d 7",
+        "--disks 12 --groups 2",
+    ] {
+        let table = plan(given, &[]);
+        let rows: Vec<&str> = table
+            .lines()
+            .filter(|line| line.trim_start().starts_with('-'))
+            .collect();
+        let codes = list(given);
+        assert_eq!(rows.len(), codes.len(), "{table}");
+        for (row, mut code) in rows.iter().zip(codes) {
+            let flags = row.split_whitespace().take(4).collect::<Vec<_>>().join(" ");
+            code["default"] = true.into();
+            assert_eq!(
+                list(&format!("{} {flags}", given.replace(" -k 5", ""))),
+                [code]
+            );
+            assert_eq!(flags.starts_with("-k 5"), given.ends_with("-k 5"));
+        }
+    }
+}
+
+#[test]
 fn every_list_is_short_and_has_one_default() {
     for disks in [3, 4, 5, 6, 12, 24, 1000] {
         let codes = list(&format!("--disks {disks}"));

@@ -1,10 +1,10 @@
-//! The stored form: that it means what `docs/code.md` says, and that no bytes can do harm.
+//! The stored form: that it means what `docs/code.md` says.
 
 use plyfs::code::{BLOCK_BYTES, Code, CodeError, Symbol};
 
 use crate::oracle::add_multiple;
 use crate::stripe::Stripe;
-use crate::{code, families, whole_columns};
+use crate::{code, families};
 
 /// Adds `factor` × `block` to `sum` in the extension field that `reduction` defines.
 fn add_extension_multiple(sum: &mut [u8], factor: &[u8], block: &[u8], reduction: &[u8]) {
@@ -21,7 +21,7 @@ fn add_extension_multiple(sum: &mut [u8], factor: &[u8], block: &[u8], reduction
 }
 
 /// Checks every equation of a stripe, knowing only the documented layout of `bytes`.
-fn verify_as_documented(bytes: &[u8], stripe: &Stripe) {
+pub fn verify_as_documented(bytes: &[u8], stripe: &Stripe) {
     let [n, _, d, w, groups, m] = std::array::from_fn(|field| usize::from(bytes[3 + field]));
     let [alpha, data] =
         [9, 11].map(|at| usize::from(u16::from_le_bytes([bytes[at], bytes[at + 1]])));
@@ -87,33 +87,4 @@ fn bytes_of_the_wrong_length_or_version_are_refused() {
     assert!((0..bytes.len()).all(|len| refused(&bytes[..len])));
     assert!(refused(&[&bytes[..], &[0]].concat()));
     assert!(refused(&[&[2], &bytes[1..]].concat()));
-}
-
-#[test]
-fn damaged_bytes_give_an_error_or_a_code_that_never_decodes_wrongly() {
-    let mut rng = fastrand::Rng::with_seed(4);
-    let (mut accepted, mut refused) = (0, 0);
-    for original in families().map(|code| code.to_bytes()) {
-        for round in 0..300 {
-            let mut bytes = original.clone();
-            for _ in 0..rng.usize(1..4) {
-                let at = rng.usize(..if round % 8 == 0 { bytes.len() } else { 20 });
-                bytes[at] = if rng.bool() { rng.u8(..) } else { rng.u8(..9) };
-            }
-            let Ok(code) = Code::from_bytes(&bytes) else {
-                refused += 1;
-                continue;
-            };
-            accepted += 1;
-            assert_eq!(code.to_bytes(), bytes);
-            let lost = whole_columns(&code, 0..code.parity());
-            let beyond = code.undecodable(&lost);
-            let wanted: Vec<Symbol> = lost
-                .iter()
-                .filter(|&symbol| !beyond.contains(symbol))
-                .collect();
-            Stripe::random(&code, 1).recover(&wanted, &lost);
-        }
-    }
-    assert!(accepted > 100 && refused > 100);
 }

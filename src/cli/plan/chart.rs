@@ -103,8 +103,8 @@ impl Canvas {
         self.elements.push("</g>".into());
     }
 
-    /// The cut-set bound with its ends, the line between those, and Reed-Solomon.
-    fn landmarks(&mut self, bound: &[Point]) {
+    /// The cut-set bound with its ends and the line between those. Returns where "MBR" is written.
+    fn landmarks(&mut self, bound: &[Point]) -> Pixel {
         let corners: Vec<Pixel> = bound.iter().map(|&point| self.at(point)).collect();
         let (msr, mbr) = (corners[0], corners[corners.len() - 1]);
         self.line(&corners, BOUND_LINE);
@@ -112,7 +112,9 @@ impl Canvas {
         self.mark(msr, LANDMARK);
         self.text((msr.0 - 11.0, msr.1 + 4.0), "end", "MSR");
         self.mark(mbr, LANDMARK);
-        self.text((mbr.0 - 2.0, mbr.1 - 12.0), "start", "MBR");
+        let name = (mbr.0 - 2.0, mbr.1 - 12.0);
+        self.text(name, "start", "MBR");
+        name
     }
 
     fn reed_solomon(&mut self, point: Point) {
@@ -122,23 +124,36 @@ impl Canvas {
     }
 
     /// Writes w beside as many codes as have room, starting with `chosen`.
-    fn label(&mut self, codes: &[&Figures], chosen: &Figures) {
+    fn label(&mut self, codes: &[&Figures], chosen: &Figures, mbr_name: Pixel) {
         let mut taken: Vec<Pixel> = Vec::new();
+        // The middle of the left edge of everything that a label must not cover.
+        let mut obstacles: Vec<Pixel> = codes.iter().map(|&code| self.at(code.into())).collect();
+        obstacles.push((mbr_name.0, mbr_name.1 - 4.0));
         for code in [chosen].iter().chain(codes) {
             let (x, y) = self.at(Point::from(*code));
             let is_clear = |other: &Pixel| {
                 (other.0 - x).abs() > LABEL_ROOM.0 || (other.1 - y).abs() > LABEL_ROOM.1
             };
-            if taken.iter().all(is_clear) {
+            let is_covered = |other: &Pixel| {
+                (8.0..LABEL_ROOM.0).contains(&(other.0 - x)) && (other.1 - y).abs() < 11.0
+            };
+            if taken.is_empty() || taken.iter().all(is_clear) && !obstacles.iter().any(is_covered) {
                 taken.push((x, y));
                 self.text((x + 13.0, y + 4.0), "start", &format!("w = {}", code.w));
             }
         }
     }
 
-    fn legend(&mut self, markers: &[(Marker, String)]) {
-        let (x, mut y) = (RIGHT - 272.0, TOP + 44.0);
-        let height = 21 * (markers.len() + 2) + 12;
+    /// Goes below `lowest`, the lowest point drawn, if there is room, else at the top.
+    fn legend(&mut self, markers: &[(Marker, String)], lowest: Point) {
+        let height = 21.0 * (markers.len() + 2) as f64 + 12.0;
+        let fits_below = self.at(lowest).1 + height + 16.0 < BOTTOM;
+        let x = RIGHT - 272.0;
+        let mut y = if fits_below {
+            BOTTOM + 10.0 - height
+        } else {
+            TOP + 44.0
+        };
         let frame = r##"width="274" fill="#fff" stroke="#ccc""##;
         self.elements.push(format!(
             r#"<rect x="{}" y="{}" height="{height}" {frame}/>"#,
@@ -196,7 +211,7 @@ pub fn draw(survey: &Survey) -> String {
         r#"<text x="{LEFT}" y="32" font-size="17">{title}</text>"#
     ));
     canvas.axes();
-    canvas.landmarks(&bound);
+    let mbr_name = canvas.landmarks(&bound);
     canvas.reed_solomon(reed_solomon);
 
     let mut legend = Vec::new();
@@ -220,8 +235,9 @@ pub fn draw(survey: &Survey) -> String {
             .filter(|code| code.design == chosen.design)
             .collect::<Vec<_>>(),
         chosen,
+        mbr_name,
     );
-    canvas.legend(&legend);
+    canvas.legend(&legend, bound[bound.len() - 1]);
 
     format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" font-family="sans-serif" font-size="13" fill="#222">

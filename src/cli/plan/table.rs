@@ -8,6 +8,8 @@ pub struct Pool {
     pub disks: usize,
     pub spare: usize,
     pub disk_bytes: Option<u64>,
+    /// Whether the user gave -k, which `create` does not take together with --parity.
+    pub by_k: bool,
 }
 
 impl Pool {
@@ -41,8 +43,13 @@ impl Pool {
                 )
             }),
         ];
+        let parity = if self.by_k {
+            format!("-k {}", figures.k)
+        } else {
+            format!("--parity {}", figures.parity())
+        };
         vec![
-            format!("--parity {} -w {}", figures.parity(), figures.w),
+            format!("{parity} -w {}", figures.w),
             figures.parity().to_string(),
             self.usable(figures.usable),
             self.reads(figures.repair_reads),
