@@ -2,9 +2,15 @@
 
 mod cli;
 pub mod code;
+mod disk;
+mod fs;
 mod gf;
+mod meta;
 mod mounts;
+mod pool;
+mod stripe;
 mod text;
+mod upkeep;
 
 #[doc(hidden)]
 pub use cli::run as run_command_line;

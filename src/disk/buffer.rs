@@ -11,7 +11,7 @@ use super::SECTOR_BYTES;
 const SMALL_BYTES: usize = 64 << 10;
 
 static SHELF: Mutex<Shelf> =
-    Mutex::new(Shelf { idle: Vec::new(), mapped_bytes: 0, limit_bytes: 256 << 20 });
+    Mutex::new(Shelf { idle: Vec::new(), mapped_bytes: 0, limit_bytes: 256 << 20, quiet_calls: 0 });
 
 struct Shelf {
     /// Oldest first.
@@ -19,6 +19,7 @@ struct Shelf {
     /// Idle and in use together.
     mapped_bytes: usize,
     limit_bytes: usize,
+    quiet_calls: u32,
 }
 
 impl Shelf {
@@ -37,9 +38,13 @@ pub fn set_limit(bytes: usize) {
     SHELF.lock().limit_bytes = bytes;
 }
 
-/// Gives every idle buffer back to the system.
-pub fn release_idle() {
-    let shed = SHELF.lock().shed_down_to(0);
+/// Gives the idle buffers back to the system, once many calls in a row have seen none taken.
+pub fn release_unused() {
+    const QUIET_CALLS: u32 = 30;
+    let mut shelf = SHELF.lock();
+    shelf.quiet_calls = shelf.quiet_calls.saturating_add(1);
+    let shed = (shelf.quiet_calls >= QUIET_CALLS).then(|| shelf.shed_down_to(0));
+    drop(shelf);
     drop(shed);
 }
 
@@ -82,6 +87,7 @@ impl Buffer {
 
 fn take_or_map(size: usize) -> Option<MmapMut> {
     let mut shelf = SHELF.lock();
+    shelf.quiet_calls = 0;
     if let Some(at) = shelf.idle.iter().rposition(|map| map.len() == size) {
         return Some(shelf.idle.remove(at));
     }

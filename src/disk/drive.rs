@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::label::ErrorCounts;
 use super::queue::Queue;
-use super::{DiskId, Home};
+use super::{DiskId, Home, Host};
 
 /// A disk whose oldest job is older than this is read only when nothing else will do.
 const STALLED_AFTER: Duration = Duration::from_millis(800);
@@ -57,6 +57,11 @@ impl Drive {
             repair_read_bytes: AtomicU64::new(0),
             repair_written_bytes: AtomicU64::new(0),
         })
+    }
+
+    /// A drive of no member, whose workers look at a path that might hang.
+    pub fn scout(host: &dyn Host) -> Arc<Drive> {
+        Drive::new(DiskId(u16::MAX), host.threaded())
     }
 
     pub fn health(&self) -> Health {

@@ -35,19 +35,12 @@ pub struct PoolDisk {
     pub has_metadata: bool,
 }
 
-/// Which disks to lock before their labels are read.
-#[derive(Clone, Copy)]
-pub struct Claim {
-    pub access: Access,
-    /// Leave other pools' disks alone.
-    pub pool: Option<PoolId>,
+pub fn examine(host: &dyn Host, path: &Path) -> io::Result<Examined> {
+    examine_open(host.open(path)?, None)
 }
 
-pub fn examine(host: &dyn Host, path: &Path, claim: Option<Claim>) -> io::Result<Examined> {
-    examine_open(host.open(path)?, claim)
-}
-
-pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Claim>) -> io::Result<Examined> {
+/// With a `claim`, the directory is locked for that access before it is read.
+pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Examined> {
     if disk.site().path.as_os_str().len() > MAX_PATH_BYTES {
         return Err(io::Error::other(format!("its path is over {MAX_PATH_BYTES} bytes long")));
     }
@@ -55,20 +48,17 @@ pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Claim>) -> io::Result<Exa
     Ok(Examined { room: disk.room()?, disk, content })
 }
 
-fn read_content(disk: &Arc<dyn Disk>, claim: Option<Claim>) -> io::Result<Content> {
+fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Content> {
+    match claim.map_or(Ok(()), |access| disk.lock(access)) {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
+        other => other?,
+    }
     let mut names = disk.list(".")?;
     names.retain(|name| name != "lost+found");
     names.sort();
     let folder = names.iter().find_map(|name| {
         parse_folder_name(name).filter(|_| disk.stat(name).is_ok_and(|stat| stat.is_dir))
     });
-    let wanted = |claim: &Claim| claim.pool.is_none() || claim.pool == folder.map(|ids| ids.0);
-    if let Some(claim) = claim.filter(wanted) {
-        match disk.lock(claim.access) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
-            other => other?,
-        }
-    }
     let slots = match LABELS.map(|name| read_label(disk.as_ref(), name)) {
         [Err(error), Err(_)] => return Err(error),
         slots => slots.map(|slot| slot.unwrap_or(Err(LabelError::Damaged))),

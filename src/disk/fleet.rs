@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -27,6 +27,7 @@ pub struct Fleet {
     /// Held only briefly, never across I/O.
     pub(super) roster: Mutex<Edited>,
     pub(super) rounds: Mutex<Rounds>,
+    pub(super) relabel_wanted: AtomicBool,
 }
 
 pub(super) struct Edited {
@@ -49,6 +50,7 @@ impl Fleet {
             drives: RwLock::new(drives.collect()),
             roster: Mutex::new(Edited { roster, edits: 1 }),
             rounds: Mutex::default(),
+            relabel_wanted: AtomicBool::new(false),
             host,
             pool,
             access,

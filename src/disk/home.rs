@@ -146,6 +146,16 @@ impl Home {
         Ok(())
     }
 
+    /// Tries a write that harms nothing. A disk that is merely full passes.
+    pub fn takes_writes(&self) -> bool {
+        const TRIAL: &str = "trial";
+        let written = self.open(TRIAL, Mode::Create).and_then(|file| {
+            file.write_at(0, &Buffer::padded(TRIAL.as_bytes(), SECTOR_BYTES))?;
+            file.sync()
+        });
+        self.remove(TRIAL).is_ok() && written.err().is_none_or(|error| super::is_full(&error))
+    }
+
     /// As last measured.
     pub fn room(&self) -> Room {
         *self.room.lock()
@@ -225,6 +235,10 @@ impl Home {
             self.open(name, Mode::Create)?.sync()?;
         }
         self.sync_folder("")
+    }
+
+    pub fn remove_metadata(&self) -> io::Result<()> {
+        [TREE, JOURNALS[0], JOURNALS[1]].iter().try_for_each(|name| self.remove(name))
     }
 
     pub fn has_metadata(&self) -> bool {

@@ -68,6 +68,23 @@ pub enum Fault {
     DataLost,
 }
 
+/// What a check of one disk found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub checked_bytes: u64,
+    /// Bad or absent, but to be had from other disks: rewritten by a scrub, only counted by `check`.
+    pub mended_bytes: u64,
+    pub lost_bytes: u64,
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Tally) {
+        self.checked_bytes = self.checked_bytes.saturating_add(other.checked_bytes);
+        self.mended_bytes = self.mended_bytes.saturating_add(other.mended_bytes);
+        self.lost_bytes = self.lost_bytes.saturating_add(other.lost_bytes);
+    }
+}
+
 /// The one checksum of the format. The seed ties the bytes to the place where they belong.
 pub fn checksum(seed: u64, bytes: &[u8]) -> u64 {
     twox_hash::XxHash3_64::oneshot_with_seed(seed, bytes)

@@ -25,6 +25,9 @@ impl Fleet {
     /// Brings the labels up to date with the roster and with who is online. Usually they are.
     pub fn settle(&self) -> Result<(), Fault> {
         let mut rounds = self.rounds.lock();
+        if self.relabel_wanted.swap(false, Relaxed) {
+            *rounds = Rounds::default();
+        }
         loop {
             self.writable()?;
             let online = self.online();
@@ -82,6 +85,17 @@ impl Fleet {
 
     /// Rewrites both labels of every disk at the next [`Fleet::settle`].
     pub fn relabel(&self) {
-        *self.rounds.lock() = Rounds::default();
+        self.relabel_wanted.store(true, Relaxed);
+    }
+
+    /// Writes the disks' error counts, and which of them are behind, if the labels lack that.
+    pub fn record_health(&self) -> Result<(), Fault> {
+        let outdated = self.members().iter().any(|(member, drive)| {
+            member.errors != *drive.errors.lock() || member.behind && !drive.behind.load(Relaxed)
+        });
+        if outdated {
+            self.edit(|_| ());
+        }
+        self.settle()
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::directory::{self, Entry};
 use super::{Fs, Ino, Result};
-use crate::stripe::{Reference, StripeId};
+use crate::stripe::{Reference, Span, StripeId};
 
 /// How far up the tree is followed. It also ends a walk that goes round in a circle.
 pub const MAX_DEPTH: usize = 16_384;
@@ -13,15 +13,27 @@ pub const MAX_DEPTH: usize = 16_384;
 const MAX_PATHS: usize = 64;
 const REFERENCES_AT_ONCE: usize = 1024;
 
+fn overlaps(span: Span, ranges: &[Range<u32>]) -> bool {
+    ranges.iter().any(|range| range.start < span.end() && span.offset < range.end)
+}
+
 impl Fs {
     /// The files with bytes in these ranges of a stripe.
     pub fn files_in(&self, stripe: StripeId, ranges: &[Range<u32>]) -> Result<BTreeSet<Ino>> {
+        self.owners(stripe, |span| overlaps(span, ranges))
+    }
+
+    /// Whether any extent in the stripe is clear of these ranges.
+    pub fn holds_any_outside(&self, stripe: StripeId, ranges: &[Range<u32>]) -> Result<bool> {
+        Ok(!self.owners(stripe, |span| !overlaps(span, ranges))?.is_empty())
+    }
+
+    fn owners(&self, stripe: StripeId, wanted: impl Fn(Span) -> bool) -> Result<BTreeSet<Ino>> {
         let mut files = BTreeSet::new();
         let mut last = None;
         loop {
             let references = Reference::list(&self.store.state().table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
-            let hit = |r: &&Reference| ranges.iter().any(|lost| lost.start < r.span.end() && r.span.offset < lost.end);
-            files.extend(references.iter().filter(hit).map(|reference| Ino(reference.owner.object)));
+            files.extend(references.iter().filter(|r| wanted(r.span)).map(|reference| Ino(reference.owner.object)));
             last = references.last().copied();
             if references.len() < REFERENCES_AT_ONCE {
                 return Ok(files);

@@ -10,15 +10,7 @@ use super::checkpoint::{PAGES_AT_ONCE, PageRuns, PageSpace};
 use super::node::{Node, PAGE_BYTES};
 use super::pages::read_page;
 use crate::disk::label::{Checkpoint, PagePointer};
-use crate::disk::{Access, DiskId, Drive, Fault, Home, Priority, is_full};
-
-/// What a check of one keeper's tree found.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct CopyReport {
-    pub checked_bytes: u64,
-    pub mended_bytes: u64,
-    pub lost_bytes: u64,
-}
+use crate::disk::{Access, DiskId, Drive, Fault, Home, Priority, Tally, is_full};
 
 impl Meta {
     /// Runs a write on every keeper and apprentice. When it returns `Ok`, the labels name as
@@ -144,10 +136,10 @@ impl Meta {
     }
 
     /// Reads every page on every keeper, and unless read-only rewrites the bad ones from the good.
-    pub fn verify_copies(&self) -> Result<BTreeMap<DiskId, CopyReport>, Fault> {
+    pub fn verify_copies(&self) -> Result<BTreeMap<DiskId, Tally>, Fault> {
         let _no_checkpoint = self.space.lock();
         let root = self.fleet.roster(|roster| roster.checkpoint.root);
-        let mut reports: BTreeMap<DiskId, CopyReport> = BTreeMap::new();
+        let mut reports: BTreeMap<DiskId, Tally> = BTreeMap::new();
         self.pages.lost.store(false, Relaxed);
         let result = self.in_batches(root, &mut |pointers| {
             let (list, seed) = (pointers.to_vec(), self.pages.seed());

@@ -1,3 +1,145 @@
 //! A pool as the command line sees it: create, open, administer, report.
 
+mod admin;
+mod check;
+mod create;
+mod error;
+mod events;
+mod jobs;
+mod locate;
+mod open;
+mod report;
+mod reshape;
 pub mod status;
+mod threads;
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use check::check;
+pub use create::Created;
+pub use error::PoolError;
+pub use locate::Peek;
+
+use crate::disk::{Access, Fault};
+use crate::fs::Fs;
+use crate::stripe::Store;
+use crate::upkeep::Upkeep;
+use status::{Event, Status};
+
+/// Deleted files that take longer than this to clear away are left for the next mount.
+const LAST_DELETIONS: Duration = Duration::from_secs(5);
+/// How long a status waits for a survey after the disks have changed.
+const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
+
+pub type Listener = Arc<dyn Fn(Event) + Send + Sync>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Options {
+    pub read_only: bool,
+    /// Write without a majority of the disks.
+    pub force: bool,
+    /// Read from outdated metadata if there is no other. It needs `read_only`.
+    pub accept_stale: bool,
+    pub memory_bytes: u64,
+    pub spare_delay: Duration,
+    pub scrub_interval: Option<Duration>,
+}
+
+impl Options {
+    pub const MIN_MEMORY_BYTES: u64 = 64 << 20;
+
+    fn access(&self) -> Access {
+        if self.read_only { Access::ReadOnly } else { Access::ReadWrite }
+    }
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            read_only: false,
+            force: false,
+            accept_stale: false,
+            memory_bytes: 512 << 20,
+            spare_delay: Duration::from_secs(30 * 60),
+            scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+        }
+    }
+}
+
+/// An open pool. Dropping it without [`Pool::close`] is like a crash.
+pub struct Pool {
+    parts: Arc<Parts>,
+    warnings: Vec<String>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// What the pool's threads share.
+pub struct Parts {
+    pub fs: Arc<Fs>,
+    pub store: Arc<Store>,
+    pub upkeep: Upkeep,
+    listener: Listener,
+    announced: Mutex<events::Announced>,
+    meters: Mutex<jobs::Meters>,
+}
+
+impl Pool {
+    /// What the user should know about how it was opened.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    pub fn fs(&self) -> Arc<Fs> {
+        self.parts.fs.clone()
+    }
+
+    #[cfg(test)]
+    pub fn parts(&self) -> &Parts {
+        &self.parts
+    }
+
+    /// Looks at the disks first, so that one pulled a moment ago shows.
+    pub fn status(&self) -> Status {
+        self.parts.watch();
+        self.parts.upkeep.await_survey(SURVEY_PATIENCE);
+        self.parts.status(report::MAX_DAMAGED_FILES)
+    }
+
+    /// Makes all durable, and leaves it in shards and the tree with the journal empty.
+    pub fn sync(&self) -> Result<(), PoolError> {
+        self.tidy_up(&|| false)
+    }
+
+    fn tidy_up(&self, stop: &dyn Fn() -> bool) -> Result<(), PoolError> {
+        let Parts { fs, store, .. } = &*self.parts;
+        if store.fleet.access == Access::ReadOnly {
+            return Ok(());
+        }
+        // Only durability is promised, so only its failure is an error.
+        let _ = fs.delete_orphans(stop);
+        store.compact().or_else(|_| store.commit()).map_err(PoolError::NotDurable)
+    }
+
+    /// Makes all durable and frees the disks. Later calls on its filesystem fail.
+    pub fn close(&self) -> Result<(), PoolError> {
+        let Parts { fs, store, .. } = &*self.parts;
+        self.stop_threads();
+        fs.forget_all();
+        let deadline = store.fleet.host.uptime() + LAST_DELETIONS;
+        let result = self.tidy_up(&|| store.fleet.host.uptime() > deadline);
+        let _: Result<(), Fault> = store.fleet.record_health();
+        store.fleet.release();
+        result
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.stop_threads();
+        self.parts.store.fleet.release();
+    }
+}

@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::code::Figures;
+pub use crate::disk::Tally as ScrubTally;
 
 /// The pool at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,14 +89,6 @@ pub enum DiskState {
     Failing,
     Hung,
     Missing,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ScrubTally {
-    pub checked_bytes: u64,
-    /// Bad bytes that decode: rewritten by a scrub, only counted by `check`.
-    pub mended_bytes: u64,
-    pub lost_bytes: u64,
 }
 
 /// In bytes of users' data.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Candidate, Lineup, Store};
-use crate::disk::{Drive, Fault};
+use crate::disk::{DiskId, Drive, Fault, Home, Priority};
 
 impl Store {
     /// Two more than the highest parity, so that the metadata outlives the data.
@@ -52,11 +52,30 @@ impl Store {
         Err(Fault::TooFewDisks)
     }
 
-    /// Lets go of the copies beyond those wanted, as after the parity was lowered.
-    pub fn dismiss_surplus_keepers(&self) {
+    /// Stops using a disk's copy. Checkpoints are kept out, so that none makes it a keeper again.
+    pub fn dismiss_for_good(&self, id: DiskId) -> Result<(), Fault> {
+        let _no_checkpoint = self.checkpointing.lock();
+        let unfinished = self.state().table.frozen().is_some();
+        let is_keeper = self.fleet.roster(|roster| roster.keepers.contains(&id));
+        if unfinished || is_keeper && !self.fleet.dismiss_keeper(id) { Err(Fault::TooFewDisks) } else { Ok(()) }
+    }
+
+    /// Deletes the copies that are outdated, or beyond those wanted, as after the parity was lowered.
+    pub fn delete_surplus_copies(&self) -> Result<(), Fault> {
+        let _no_checkpoint = self.checkpointing.lock();
+        if self.state().table.frozen().is_some() {
+            return Ok(());
+        }
         let Lineup(members) = self.lineup();
         for surplus in members.iter().filter(|c| c.keeper && c.takes_shards()).skip(self.wanted_keepers()) {
             self.fleet.dismiss_keeper(surplus.id());
         }
+        // Taken before the labels settle, so that they name none of these as a keeper.
+        let others: Vec<_> = self.lineup().0.into_iter().filter(|c| c.online && !c.keeper).map(|c| c.drive).collect();
+        self.fleet.settle()?;
+        for (drive, result) in self.fleet.each(&others, Priority::Background, Home::remove_metadata) {
+            result.unwrap_or_else(|error| drive.note_write_error(&error));
+        }
+        Ok(())
     }
 }

@@ -33,7 +33,7 @@ pub use bell::Bell;
 pub use fetch::Purpose;
 pub use limits::Limits;
 pub use pack::Stream;
-pub use place::{Candidate, Lineup};
+pub use place::{Candidate, Lineup, floor_bytes};
 pub use read::{Bytes, Source};
 pub use record::{CodeId, Columns, Owner, Span, Stripe, StripeId};
 pub use references::Reference;
@@ -75,11 +75,11 @@ pub struct Store {
 
 /// What reads and writes have noticed in passing.
 #[derive(Default)]
-pub struct Hints {
+struct Hints {
     /// Stripes with a bad block.
-    pub stripes: BTreeSet<StripeId>,
+    stripes: BTreeSet<StripeId>,
     /// Buckets whose files are not what the records say.
-    pub buckets: BTreeSet<Bucket>,
+    buckets: BTreeSet<Bucket>,
 }
 
 impl Store {
@@ -124,13 +124,16 @@ impl Store {
         self.state.write().transact(change)
     }
 
-    pub fn take_hints(&self) -> Hints {
-        std::mem::take(&mut self.hints.lock())
+    pub fn take_suspect_stripes(&self) -> BTreeSet<StripeId> {
+        std::mem::take(&mut self.hints.lock().stripes)
     }
 
-    pub fn has_hints(&self) -> bool {
-        let hints = self.hints.lock();
-        !hints.stripes.is_empty() || !hints.buckets.is_empty()
+    pub fn take_suspect_buckets(&self) -> BTreeSet<Bucket> {
+        std::mem::take(&mut self.hints.lock().buckets)
+    }
+
+    pub fn has_suspect_buckets(&self) -> bool {
+        !self.hints.lock().buckets.is_empty()
     }
 
     fn suspect_stripe(&self, id: StripeId) {

@@ -14,6 +14,10 @@ const FLOOR_UNITS: u64 = 7;
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
 
+pub fn floor_bytes(disk_bytes: u64) -> u64 {
+    FLOOR_UNITS * unit_bytes(disk_bytes)
+}
+
 /// One member as a place for shards.
 #[derive(Clone)]
 pub struct Candidate {
@@ -82,7 +86,7 @@ impl Store {
                 keeper,
                 size_bytes,
                 free_bytes: room.free_bytes.min(1 << 54) / sharing,
-                floor_bytes: FLOOR_UNITS * unit_bytes(size_bytes) + tree_copy,
+                floor_bytes: floor_bytes(size_bytes) + tree_copy,
                 shard_bytes: disk_bytes.get(&member.id).copied().unwrap_or(0),
                 drive,
             }
@@ -102,16 +106,35 @@ impl Lineup {
         self.0.iter().filter(move |candidate| anywhere || usize::from(candidate.group) == group)
     }
 
+    /// Whether there is a member for each column, present or not.
+    pub fn fits(&self, code: &Code) -> bool {
+        (0..code.groups()).all(|group| self.group(code, group).count() >= code.columns() / code.groups())
+    }
+
+    /// How many columns of a new stripe would find no disk that takes shards.
+    pub fn shortfall(&self, code: &Code) -> usize {
+        let takers = |group| self.group(code, group).filter(|c| c.takes_shards()).count();
+        (0..code.groups()).map(|group| (code.columns() / code.groups()).saturating_sub(takers(group))).sum()
+    }
+
+    pub fn suppose_moved(&mut self, bytes: u64, from: DiskId, to: DiskId) {
+        for candidate in &mut self.0 {
+            let change = bytes as i64 * (i64::from(candidate.id() == to) - i64::from(candidate.id() == from));
+            candidate.shard_bytes = candidate.shard_bytes.saturating_add_signed(change);
+            candidate.free_bytes = candidate.free_bytes.saturating_add_signed(-change);
+        }
+    }
+
     /// A disk for each column of a new stripe. Absent disks are named only if the rest are too few.
     pub(super) fn place(&self, code: &Code, shard_bytes: u64, seed: u64) -> Result<Vec<DiskId>, Fault> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let width = code.columns() / code.groups();
         let mut disks = Vec::new();
+        if !self.fits(code) {
+            return Err(Fault::TooFewDisks);
+        }
         for group in 0..code.groups() {
             let mut members: Vec<_> = self.group(code, group).collect();
-            if members.len() < width {
-                return Err(Fault::TooFewDisks);
-            }
             let class = |c: &Candidate| {
                 let draining = matches!(c.role, Role::Draining { .. });
                 (draining, !c.online, c.role == Role::Vacated, c.room_bytes() < shard_bytes)

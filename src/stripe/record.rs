@@ -87,6 +87,11 @@ pub struct Totals {
     pub code_bytes: BTreeMap<CodeId, u64>,
 }
 
+impl StripeId {
+    /// Beyond every stripe.
+    pub const END: StripeId = StripeId(1 << 60);
+}
+
 impl Span {
     pub fn checked(self) -> Result<Span, Fault> {
         let end = self.offset.checked_add(self.len);

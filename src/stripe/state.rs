@@ -85,8 +85,8 @@ impl State {
     pub(super) fn load(table: Table) -> Result<State, Fault> {
         let totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
         let sums = totals.disk_bytes.values().chain(totals.code_bytes.values());
-        let mut counts = sums.chain([&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes]);
-        if counts.any(|count| count >> 54 != 0) || totals.code_bytes.len() > 2 * MAX_CODES {
+        let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes];
+        if sums.chain(others).max().is_some_and(|count| count >> 54 != 0) || totals.code_bytes.len() > 2 * MAX_CODES {
             return Err(Fault::Malformed("total"));
         }
         let mut codes = Codes::new();
@@ -148,6 +148,22 @@ impl State {
 
     pub fn is_unsealed(&self, id: StripeId) -> bool {
         self.unsealed.contains_key(&id)
+    }
+
+    pub fn unsealed_ids(&self) -> Vec<StripeId> {
+        self.unsealed.keys().copied().collect()
+    }
+
+    /// Tells, at any later time, whether a stripe was sealed by now.
+    pub fn sealed_so_far(&self) -> impl Fn(StripeId) -> bool + use<> {
+        let (next, unsealed) = (self.totals.next_stripe, self.unsealed_ids());
+        move |id| id < next && !unsealed.contains(&id)
+    }
+
+    /// The codes of stripes that have yet to be given disks.
+    pub fn codes_to_place(&self) -> impl Iterator<Item = Arc<Code>> {
+        let ids = self.unsealed.values().map(|stripe| stripe.code).chain([self.totals.code]);
+        ids.filter_map(|id| self.codes.get(&id).cloned())
     }
 
     /// No stripe below this will ever be sealed again.

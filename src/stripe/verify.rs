@@ -10,7 +10,7 @@ use super::record::{Columns, Stripe};
 use super::shard::Shard;
 use super::{Purpose, Store};
 use crate::code::{BLOCK_BYTES, Symbol};
-use crate::disk::{Access, Batch, DiskId, Priority, SECTOR_BYTES};
+use crate::disk::{Access, Batch, DiskId, Priority, SECTOR_BYTES, Tally};
 
 #[derive(Debug, Default)]
 pub struct Verdict {
@@ -19,14 +19,6 @@ pub struct Verdict {
     pub lost: Vec<Range<u32>>,
     /// Some bad block could not be mended, so the stripe has less than its parity there.
     pub scarred: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
-    pub checked_bytes: u64,
-    /// Bad or absent, and decodable.
-    pub mended_bytes: u64,
-    pub lost_bytes: u64,
 }
 
 /// The bad blocks of each symbol that has any.

@@ -1,0 +1,66 @@
+//! Why a pool refused something. Each message names the cause and the next step.
+
+use std::io;
+use std::path::PathBuf;
+
+use crate::code::CodeError;
+use crate::disk::Fault;
+use crate::disk::choose::Refusal;
+use crate::disk::label::{FORMAT_VERSION, MAX_DISKS};
+use crate::fs::FsError;
+use crate::text::show;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PoolError {
+    #[error(transparent)]
+    Code(#[from] CodeError),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Storage(#[from] Fault),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error("the latest changes are not durable: {0}")]
+    NotDurable(Fault),
+    #[error("cannot use {}: {source}; name an existing directory that you may read and write", show(.path))]
+    Unusable { path: PathBuf, source: io::Error },
+    #[error("{} is in use by another plyfs process; unmount its pool first", show(.path))]
+    InUse { path: PathBuf },
+    #[error("{} and {} are the same directory; name each disk once", show(.0), show(.1))]
+    NamedTwice(PathBuf, PathBuf),
+    #[error("{} is nested inside {}; give each disk a directory of its own", show(.inner), show(.outer))]
+    Nested { inner: PathBuf, outer: PathBuf },
+    #[error("{} is not empty: it holds {name}; give an empty directory", show(.path))]
+    NotEmpty { path: PathBuf, name: String },
+    #[error(
+        "{} already holds a disk of a plyfs pool; mount that pool, or empty the directory if its data is not needed",
+        show(.path)
+    )]
+    HoldsPool { path: PathBuf },
+    #[error("{} is already a disk of this pool; give a new, empty directory", show(.path))]
+    AlreadyMember { path: PathBuf },
+    #[error(
+        "{} is in a newer format (version {version}; this plyfs knows {FORMAT_VERSION}, without extra features) \
+         and was left untouched; upgrade plyfs",
+        show(.path)
+    )]
+    Newer { path: PathBuf, version: u64 },
+    #[error("{} is too small: it has {free_bytes} bytes free and needs {needed_bytes}; use a larger disk", show(.path))]
+    TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
+    #[error("a pool has at most {MAX_DISKS} disks at once, and 65,535 in its life; use fewer, or make a second pool")]
+    TooManyDisks,
+    #[error("the pool's creation did not finish, so it holds no files; empty its directories and create it again")]
+    Unfinished,
+    #[error("{} is not a disk of this pool; `plyfs status` lists them", show(.path))]
+    UnknownDisk { path: PathBuf },
+    #[error("the data would not fit: {used_bytes} bytes are stored, and there would be room for {room_bytes}; delete files or add a disk")]
+    WouldNotFit { used_bytes: u64, room_bytes: u64 },
+    #[error("the disks that would remain are too few for parity {parity} ({cause}); replace the disk, or recode to a lower parity first")]
+    TooFewLeft { parity: usize, cause: String },
+    #[error("data is still stored in too many earlier codes; wait for the recode to finish")]
+    TooManyCodes,
+    #[error("stale metadata can only be read; add `--read-only`")]
+    StaleNeedsReadOnly,
+    #[error("cannot start a thread: {0}; raise the limit on processes")]
+    NoThread(io::Error),
+}

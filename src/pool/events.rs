@@ -1,0 +1,69 @@
+//! Telling the listener of each change in health, once.
+
+use std::collections::BTreeMap;
+
+use super::Parts;
+use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status};
+
+/// What the listener last heard. A pool starts out as if all were well.
+#[derive(Default)]
+pub struct Announced {
+    disks: BTreeMap<u16, DiskState>,
+    pool: Option<PoolState>,
+}
+
+impl Parts {
+    /// Looks at the disks, and announces what has changed.
+    pub fn watch(&self) {
+        self.upkeep.watch();
+        self.announce_changes();
+    }
+
+    pub(super) fn announce_changes(&self) {
+        let mut announced = self.announced.lock();
+        if self.upkeep.is_stopping() {
+            return;
+        }
+        let status = self.status(1);
+        for disk in &status.disks {
+            let from = announced.disks.get(&disk.id).copied().unwrap_or(DiskState::Online);
+            if from != disk.state {
+                let change = Change::Disk { path: disk.path.clone(), from, to: disk.state };
+                (self.listener)(Event { change, message: about_disk(disk) });
+            }
+        }
+        announced.disks = status.disks.iter().map(|disk| (disk.id, disk.state)).collect();
+        let from = announced.pool.replace(status.state).unwrap_or(PoolState::Healthy);
+        if from != status.state {
+            (self.listener)(Event { change: Change::Pool { from, to: status.state }, message: about_pool(&status) });
+        }
+    }
+}
+
+fn about_disk(disk: &DiskStatus) -> String {
+    let state = match disk.state {
+        DiskState::Online => "online",
+        DiskState::Rebuilding => "rebuilding",
+        DiskState::Draining => "draining",
+        DiskState::Full => "full",
+        DiskState::Failing => "failing",
+        DiskState::Hung => "hung",
+        DiskState::Missing => "missing",
+    };
+    let detail = disk.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
+    format!("disk {} is {state}{detail}", disk.path)
+}
+
+fn about_pool(status: &Status) -> String {
+    let margin = match status.can_lose {
+        ..=0 => "no further disk may fail".to_owned(),
+        1 => "1 more disk may fail".to_owned(),
+        disks => format!("{disks} more disks may fail"),
+    };
+    match status.state {
+        PoolState::Healthy => "the pool is healthy".to_owned(),
+        PoolState::Degraded => format!("the pool is degraded: {margin}"),
+        PoolState::Rebuilding => format!("the pool is rebuilding: {margin}"),
+        PoolState::Damaged => "the pool is damaged: some data cannot be read; `plyfs status` lists the files".to_owned(),
+    }
+}

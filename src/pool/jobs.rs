@@ -1,0 +1,102 @@
+//! The work that is under way, how far it has come, and what holds it up.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::Parts;
+use super::status::{Job, JobKind};
+use crate::disk::label::Role;
+use crate::stripe::Candidate;
+use crate::upkeep::Obstacle;
+
+/// The time left is judged by the speed over this many seconds.
+const SAMPLES: usize = 60;
+
+const MISSING_DISK: &str = "a disk is missing; bring it back, or replace or remove it";
+const NO_SPACE: &str = "the other disks have no room; delete files, or add a disk";
+const DAMAGE: &str = "some data does not decode; bring back any missing disks, or delete the damaged files";
+
+pub type Meters = BTreeMap<JobKind, Meter>;
+
+/// Works out progress from how the bytes left go down.
+#[derive(Default)]
+pub struct Meter {
+    done_bytes: u64,
+    left_bytes: u64,
+    /// A time and the bytes done by then, about once a second.
+    samples: VecDeque<(Duration, u64)>,
+}
+
+impl Meter {
+    /// Returns the seconds left, if there has been progress to judge by.
+    fn observe(&mut self, now: Duration, left_bytes: u64) -> Option<u64> {
+        self.done_bytes += self.left_bytes.saturating_sub(left_bytes);
+        self.left_bytes = left_bytes;
+        if self.samples.back().is_none_or(|last| now >= last.0 + Duration::from_secs(1)) {
+            self.samples.push_back((now, self.done_bytes));
+            self.samples.drain(..self.samples.len().saturating_sub(SAMPLES));
+        }
+        let &(then, done_then) = self.samples.front()?;
+        let speed = (self.done_bytes - done_then) as f64 / now.saturating_sub(then).as_secs_f64();
+        speed.is_normal().then(|| (left_bytes as f64 / speed).ceil() as u64)
+    }
+}
+
+fn explain(obstacle: Obstacle) -> &'static str {
+    match obstacle {
+        Obstacle::MissingDisk => MISSING_DISK,
+        Obstacle::NoSpace => NO_SPACE,
+        Obstacle::Damage => DAMAGE,
+    }
+}
+
+impl Parts {
+    pub(super) fn jobs(&self) -> Vec<Job> {
+        let upkeep = &self.upkeep;
+        let lineup = self.store.lineup();
+        let draining = |replaced: bool| {
+            let leaves = |disk: &&Candidate| matches!(disk.role, Role::Draining { successor } if successor.is_some() == replaced);
+            let disks: Vec<_> = lineup.0.iter().filter(leaves).collect();
+            (!disks.is_empty()).then(|| (disks.iter().map(|disk| disk.shard_bytes).sum(), self.drain_obstacle(&disks)))
+        };
+        let scrub = upkeep.scrub_progress();
+        let unobstructed = |left: Option<u64>| left.map(|left| (left, None));
+        let running = [
+            (JobKind::Rebuild, unobstructed(upkeep.rebuild_left())),
+            (JobKind::Replace, draining(true)),
+            (JobKind::Remove, draining(false)),
+            (JobKind::Recode, upkeep.recode_left().map(|left| (left, upkeep.recode_obstacle()))),
+            (JobKind::Rebalance, unobstructed(upkeep.rebalance_left())),
+            (JobKind::Scrub, unobstructed(scrub.map(|scrub| scrub.1))),
+        ];
+        let unwritable = self.store.fleet.writable().err().map(|fault| fault.to_string());
+        let mut meters = self.meters.lock();
+        meters.retain(|kind, _| running.iter().any(|job| job.0 == *kind && job.1.is_some()));
+        let jobs = running.into_iter().filter_map(|(kind, job)| {
+            let (left_bytes, obstacle) = job?;
+            let meter = meters.entry(kind).or_default();
+            let seconds_left = meter.observe(self.store.fleet.host.uptime(), left_bytes);
+            // Only a scrub's progress is stored, since the others' follows from what is left.
+            let done_bytes = scrub.filter(|_| kind == JobKind::Scrub).map_or(meter.done_bytes, |scrub| scrub.0);
+            let blocked = unwritable.clone().or(obstacle.map(|obstacle| explain(obstacle).to_owned()));
+            Some(Job { kind, done_bytes, total_bytes: done_bytes.saturating_add(left_bytes), seconds_left, blocked })
+        });
+        jobs.collect()
+    }
+
+    fn drain_obstacle(&self, disks: &[&Candidate]) -> Option<Obstacle> {
+        let upkeep = &self.upkeep;
+        if upkeep.recode_left().is_some() {
+            return upkeep.recode_obstacle();
+        }
+        let surveyed = upkeep.is_surveyed();
+        let findings = upkeep.findings();
+        let stuck = |disk: &&&Candidate| findings.stranded.contains(&disk.id()) && !findings.pending_bytes.contains_key(&disk.id());
+        let disk = disks.iter().find(stuck).filter(|_| surveyed)?;
+        Some(match () {
+            () if findings.cramped.contains(&disk.id()) => Obstacle::NoSpace,
+            () if upkeep.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,
+            () => Obstacle::MissingDisk,
+        })
+    }
+}

@@ -1,0 +1,201 @@
+//! Finding a pool's disks from the directories that the user named. It writes nothing.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Pool, PoolError};
+use crate::disk::choose::{Choice, Refusal, choose};
+use crate::disk::examine::{Content, Examined, examine, examine_open};
+use crate::disk::label::{MAX_DISKS, Role};
+use crate::disk::{Access, Batch, Drive, Host, Machine, Priority, Site};
+use crate::text::show;
+
+/// Long enough for disks to spin up one after another.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// Once most have answered, the rest can join later.
+const PATIENCE_WITH_MOST: Duration = Duration::from_secs(5);
+
+/// What the labels say, without locking anything.
+#[derive(Clone, Debug)]
+pub struct Peek {
+    pub pool: String,
+    /// Every directory that is or may become one of its disks.
+    pub paths: Vec<PathBuf>,
+    /// Where the disks that were not found were last seen.
+    pub missing: Vec<PathBuf>,
+}
+
+pub struct Located {
+    pub choice: Choice,
+    /// Members only.
+    pub disks: Vec<Examined>,
+    /// The named directories, absolute.
+    pub named: Vec<PathBuf>,
+    /// The named disks are not where the pool last saw them, so its recorded paths may be a copy's.
+    pub moved: bool,
+    pub warnings: Vec<String>,
+}
+
+/// Runs each job on a thread of its own, since any of them may hang. Results keep their order.
+pub fn each_with_patience<T: Send + 'static>(
+    host: &dyn Host,
+    jobs: impl Iterator<Item = impl FnOnce() -> io::Result<T> + Send + 'static>,
+) -> Vec<io::Result<T>> {
+    let mut batch = Batch::new();
+    let mut results = Vec::new();
+    for (index, job) in jobs.enumerate() {
+        batch.submit_bare(&Drive::scout(host), Priority::Application, index, job);
+        results.push(Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer")));
+    }
+    let mut deadline = Instant::now() + PATIENCE;
+    while let Some((index, result)) = batch.next(deadline.saturating_duration_since(Instant::now())) {
+        results[index] = result;
+        if 2 * batch.pending().count() <= results.len() {
+            deadline = deadline.min(Instant::now() + PATIENCE_WITH_MOST);
+        }
+    }
+    results
+}
+
+pub fn examine_all(host: &Arc<dyn Host>, paths: &[PathBuf]) -> Vec<io::Result<Examined>> {
+    let job = |path: &PathBuf| {
+        let (host, path) = (host.clone(), path.clone());
+        move || examine(&*host, &path)
+    };
+    each_with_patience(&**host, paths.iter().map(job))
+}
+
+/// Locks the directories and reads them again, since only now can nobody change them.
+pub fn lock_all(host: &dyn Host, found: &[Examined], access: Access) -> Vec<io::Result<Examined>> {
+    let job = |found: &Examined| {
+        let disk = found.disk.clone();
+        move || examine_open(disk, Some(access))
+    };
+    each_with_patience(host, found.iter().map(job))
+}
+
+/// Refuses a directory that is another, or is inside another. Each comes with its name as typed.
+pub fn check_apart(sites: &[(&Path, &Site)]) -> Result<(), PoolError> {
+    for (at, (name, site)) in sites.iter().enumerate() {
+        for (earlier_name, earlier) in &sites[..at] {
+            let (a, b) = (earlier_name.to_path_buf(), name.to_path_buf());
+            if (site.device, site.inode) == (earlier.device, earlier.inode) || site.path == earlier.path {
+                return Err(PoolError::NamedTwice(a, b));
+            } else if site.path.starts_with(&earlier.path) {
+                return Err(PoolError::Nested { inner: b, outer: a });
+            } else if earlier.path.starts_with(&site.path) {
+                return Err(PoolError::Nested { inner: a, outer: b });
+            }
+        }
+    }
+    Ok(())
+}
+
+fn choose_among(disks: &[Examined]) -> Result<Choice, PoolError> {
+    let mut sightings = Vec::new();
+    for found in disks {
+        let path = &found.disk.site().path;
+        match &found.content {
+            Content::Newer { version } => return Err(PoolError::Newer { path: path.clone(), version: *version }),
+            Content::Busy => return Err(PoolError::InUse { path: path.clone() }),
+            Content::Disk(disk) => sightings.push((path.as_path(), &**disk)),
+            Content::Blank | Content::Other(_) => {}
+        }
+    }
+    Ok(choose(&sightings)?)
+}
+
+pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolError> {
+    if dirs.len() > 2 * MAX_DISKS {
+        return Err(PoolError::TooManyDisks);
+    }
+    let (mut disks, mut typed, mut named, mut unusable) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    for (dir, result) in dirs.iter().zip(examine_all(host, dirs)) {
+        match result {
+            Ok(found) => {
+                named.push(found.disk.site().path.clone());
+                typed.push(dir.as_path());
+                disks.push(found);
+            }
+            Err(source) => {
+                named.push(std::path::absolute(dir).unwrap_or_else(|_| dir.clone()));
+                unusable.push((dir.clone(), source));
+            }
+        }
+    }
+    check_apart(&typed.into_iter().zip(disks.iter().map(|found| found.disk.site())).collect::<Vec<_>>())?;
+    let mut choice = match choose_among(&disks) {
+        Err(PoolError::Refused(Refusal::NoLabel)) if !unusable.is_empty() => {
+            let (path, source) = unusable.swap_remove(0);
+            return Err(PoolError::Unusable { path, source });
+        }
+        other => other?,
+    };
+    let is_recorded = |choice: &Choice, path: &Path| choice.roster.members.iter().any(|member| member.path() == path);
+    let moved = disks.iter().any(|found| is_member(&choice, found) && !is_recorded(&choice, &found.disk.site().path));
+
+    // A disk found this way may have a newer label, which may name yet more.
+    let mut tried = named.clone();
+    while !moved && tried.len() < 4 * MAX_DISKS {
+        let absent = choice.roster.members.iter().filter(|member| member.path_trusted && !has(&disks, member.id));
+        let paths: Vec<PathBuf> = absent.map(|member| member.path().into()).filter(|path| !tried.contains(path)).collect();
+        if paths.is_empty() {
+            break;
+        }
+        for found in examine_all(host, &paths).into_iter().flatten() {
+            let wanted = found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && !has(&disks, disk.id));
+            if wanted || matches!(found.content, Content::Newer { .. }) {
+                disks.push(found);
+            }
+        }
+        tried.extend(paths);
+        choice = choose_among(&disks)?;
+    }
+
+    let mut warnings = Vec::new();
+    for found in disks.iter().filter(|found| !is_member(&choice, found)) {
+        let why = match &found.content {
+            Content::Blank if is_recorded(&choice, &found.disk.site().path) => continue,
+            Content::Blank => "is empty and was never a disk of this pool; `plyfs replace` or `plyfs add` can take it in",
+            Content::Disk(_) => "is no longer a disk of this pool, and is left alone",
+            _ => "holds files that are not this pool's, and is left alone",
+        };
+        warnings.push(format!("{} {why}", show(&found.disk.site().path)));
+    }
+    let strangers = unusable.iter().filter(|(dir, _)| !std::path::absolute(dir).is_ok_and(|dir| is_recorded(&choice, &dir)));
+    warnings.extend(strangers.map(|(dir, error)| format!("cannot read {}: {error}", show(dir))));
+    disks.retain(|found| is_member(&choice, found));
+    Ok(Located { choice, disks, named, moved, warnings })
+}
+
+fn has(disks: &[Examined], id: crate::disk::DiskId) -> bool {
+    disks.iter().any(|found| found.pool_disk().is_some_and(|disk| disk.id == id))
+}
+
+fn is_member(choice: &Choice, found: &Examined) -> bool {
+    found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && choice.roster.member(disk.id).is_some())
+}
+
+impl Located {
+    /// Takes the disks for this process, and chooses again from what they say then.
+    pub fn lock(&mut self, host: &dyn Host, access: Access) -> Result<(), PoolError> {
+        self.disks = lock_all(host, &self.disks, access).into_iter().flatten().collect();
+        self.choice = choose_among(&self.disks)?;
+        self.disks.retain(|found| is_member(&self.choice, found));
+        Ok(())
+    }
+}
+
+impl Pool {
+    pub fn peek(dirs: &[PathBuf]) -> Result<Peek, PoolError> {
+        let Located { choice, disks, mut named, moved, .. } = locate(&Machine::shared(), dirs)?;
+        let members = &choice.roster.members;
+        named.extend(members.iter().filter(|member| member.path_trusted && !moved).map(|member| member.path().into()));
+        named.sort();
+        named.dedup();
+        let missing = members.iter().filter(|member| member.role == Role::Active && !has(&disks, member.id));
+        Ok(Peek { pool: choice.pool.to_string(), paths: named, missing: missing.map(|member| member.path().into()).collect() })
+    }
+}

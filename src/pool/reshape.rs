@@ -1,0 +1,214 @@
+//! Adding, replacing and removing disks, and changing the code.
+//!
+//! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
+
+use std::path::Path;
+
+use super::create::{group_of, shared_device_warnings, vet_new_disks};
+use super::locate::each_with_patience;
+use super::{Pool, PoolError};
+use crate::code::{Code, CodeError, CodeRequest, Figures};
+use crate::disk::examine::Examined;
+use crate::disk::label::{MAX_DISKS, Member, Role, Roster};
+use crate::disk::{DiskId, Fault, Site};
+use crate::stripe::{Candidate, Lineup, floor_bytes};
+
+impl Pool {
+    /// Returns warnings, as do the next two.
+    pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+        let _alone = self.parts.upkeep.reshaping.lock();
+        let found = self.vet(dir)?;
+        let (lineup, code) = (self.parts.store.lineup(), self.parts.store.state().code()?);
+        let capacity = |&group: &usize| lineup.group(&code, group).map(Candidate::capacity_bytes).sum::<u64>();
+        let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
+        let warnings = self.enlist(dir, &found, group as u8, |_, _| {})?;
+        self.record(|ledger| ledger.rebalancing = true)?;
+        Ok(warnings)
+    }
+
+    pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
+        let _alone = self.parts.upkeep.reshaping.lock();
+        let old = self.member(old)?;
+        let found = match self.vet(new) {
+            // A new disk mounted where the old one was has been taken in unasked.
+            Err(PoolError::AlreadyMember { .. }) if new == old.path() && self.is_behind(old.id) => {
+                return Ok(vec!["this disk is being rebuilt already; `plyfs status` shows the progress".to_owned()]);
+            }
+            other => other?,
+        };
+        let shard_bytes = self.parts.store.lineup().get(old.id).map_or(0, |disk| disk.shard_bytes);
+        let (free_bytes, needed_bytes) = (found.room.free_bytes, shard_bytes + floor_bytes(found.room.size_bytes));
+        if free_bytes < needed_bytes {
+            return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
+        }
+        self.enlist(new, &found, old.group, |roster, successor| {
+            // It takes the old one's place in the order too.
+            let at = roster.members.iter().position(|member| member.id == old.id).unwrap_or(0);
+            roster.members[at].role = Role::Draining { successor: Some(successor) };
+            roster.members[at..].rotate_right(1);
+        })
+    }
+
+    pub fn remove(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+        let _alone = self.parts.upkeep.reshaping.lock();
+        let store = &self.parts.store;
+        let leaving = self.member(dir)?;
+        store.fleet.writable()?;
+        let mut rest = store.lineup();
+        rest.0.retain(|disk| disk.id() != leaving.id && disk.role == Role::Active);
+        let code = store.state().code()?;
+        let narrower = (!rest.fits(&code)).then(|| narrowed(&code, &rest)).transpose()?;
+        self.check_fit(narrower.as_ref().unwrap_or(&code), &rest)?;
+        let mut warnings = Vec::new();
+        if let Some(code) = narrower {
+            let Figures { n, k, d, w, .. } = code.figures();
+            warnings.push(format!("all data is being rewritten in a narrower code: (n, k, d, w) = ({n}, {k}, {d}, {w})"));
+            // First, since after a crash a disk that is leaving must have somewhere to go.
+            self.adopt(code)?;
+        }
+        self.edit_roster(|roster| roster.member_mut(leaving.id).into_iter().for_each(|m| m.role = Role::Draining { successor: None }))?;
+        Ok(warnings)
+    }
+
+    /// Parity, spares, groups, design and outer code stay unless the request gives others.
+    pub fn recode(&self, request: &CodeRequest) -> Result<Figures, PoolError> {
+        let _alone = self.parts.upkeep.reshaping.lock();
+        let store = &self.parts.store;
+        store.fleet.writable()?;
+        let mut lineup = store.lineup();
+        lineup.0.retain(|disk| disk.role == Role::Active);
+        let (old, disks) = (store.state().code()?.figures(), lineup.0.len());
+        let kept_spare = usize::from(self.parts.upkeep.ledger().spare_disks).min(disks.saturating_sub(old.n));
+        let spare = request.spare.unwrap_or(kept_spare);
+        let request = CodeRequest {
+            parity: request.parity.or(request.k.is_none().then_some(old.parity())),
+            spare: Some(spare),
+            groups: request.groups.or(Some(old.groups)),
+            design: request.design.or(Some(old.design)),
+            outer: request.outer.or(Some(old.outer)),
+            ..request.clone()
+        };
+        let code = Code::choose(&request, disks)?;
+        let regroup = code.groups() > 1 && (code.groups() != old.groups || !lineup.fits(&code));
+        for (index, disk) in lineup.0.iter_mut().enumerate().filter(|_| regroup) {
+            disk.group = group_of(index, disks - spare, code.groups());
+        }
+        self.check_fit(&code, &lineup)?;
+        let figures = code.figures();
+        if regroup {
+            self.regroup(&lineup)?;
+        }
+        self.adopt(code)?;
+        self.record(|ledger| ledger.spare_disks = spare as u16)?;
+        Ok(figures)
+    }
+
+    /// The code in use must fit the groups at every moment, so it goes by way of one that has none.
+    fn regroup(&self, lineup: &Lineup) -> Result<(), PoolError> {
+        let old = self.parts.store.state().code()?;
+        if !lineup.fits(&old) {
+            self.adopt(Code::choose(&CodeRequest { parity: Some(old.parity()), ..CodeRequest::default() }, lineup.0.len())?)?;
+        }
+        self.edit_roster(|roster| {
+            for disk in &lineup.0 {
+                roster.member_mut(disk.id()).into_iter().for_each(|member| member.group = disk.group);
+            }
+        })
+    }
+
+    fn adopt(&self, code: Code) -> Result<(), PoolError> {
+        let (store, upkeep) = (&self.parts.store, &self.parts.upkeep);
+        if !store.state().takes_another_code() {
+            return Err(PoolError::TooManyCodes);
+        }
+        store.set_code(code)?;
+        upkeep.begin_recode();
+        store.commit()?;
+        upkeep.follow_parity()?;
+        Ok(())
+    }
+
+    fn check_fit(&self, code: &Code, lineup: &Lineup) -> Result<(), PoolError> {
+        let used_bytes = self.parts.store.space().used;
+        let room_bytes = lineup.data_capacity(code, Candidate::usable_bytes);
+        if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(()) }
+    }
+
+    /// The member at that path, or with that number. Of two at one path, the older.
+    fn member(&self, name: &Path) -> Result<Member, PoolError> {
+        let members = self.parts.store.fleet.roster(|roster| roster.members.clone());
+        let number = name.to_str().and_then(|name| name.parse().ok()).map(DiskId);
+        let matching = members.into_iter().filter(|member| member.path() == name || Some(member.id) == number);
+        matching.min_by_key(|member| (member.is_draining(), member.id)).ok_or(PoolError::UnknownDisk { path: name.into() })
+    }
+
+    fn is_behind(&self, id: DiskId) -> bool {
+        self.parts.store.fleet.drive(id).is_some_and(|drive| drive.behind.load(std::sync::atomic::Ordering::Relaxed))
+    }
+
+    fn sites(&self) -> Vec<Site> {
+        self.parts.store.fleet.drives().iter().filter_map(|drive| Some(drive.home()?.site().clone())).collect()
+    }
+
+    fn vet(&self, dir: &Path) -> Result<Examined, PoolError> {
+        let fleet = &self.parts.store.fleet;
+        fleet.writable()?;
+        if fleet.roster(|roster| roster.members.len() == MAX_DISKS || roster.next_disk == u16::MAX) {
+            return Err(PoolError::TooManyDisks);
+        }
+        Ok(vet_new_disks(&fleet.host, &[dir.into()], &self.sites())?.remove(0))
+    }
+
+    /// Makes a vetted directory a member. `place` edits the roster, whose last member it then is.
+    fn enlist(&self, dir: &Path, found: &Examined, group: u8, place: impl FnOnce(&mut Roster, DiskId)) -> Result<Vec<String>, PoolError> {
+        let fleet = &self.parts.store.fleet;
+        let site = found.disk.site();
+        let sites = self.sites();
+        let warnings = shared_device_warnings(sites.iter().filter(|other| other.device == site.device).chain([site]));
+        // The number is spent before the directory bears it, so that a crash cannot give it to two.
+        let id = DiskId(fleet.roster(|roster| roster.next_disk));
+        self.edit_roster(|roster| roster.next_disk += 1)?;
+        let home = found.home(fleet.pool, id);
+        let claimed = home.clone();
+        for result in each_with_patience(&*fleet.host, [move || claimed.claim()].into_iter()) {
+            result.map_err(|source| PoolError::Unusable { path: dir.into(), source })?;
+        }
+        fleet.enlist(id, home);
+        self.edit_roster(|roster| {
+            roster.members.push(Member::new(id, site, group));
+            place(roster, id);
+        })?;
+        Ok(warnings)
+    }
+
+    fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) -> Result<(), PoolError> {
+        let store = &self.parts.store;
+        store.fleet.edit(edit);
+        let settled: Result<(), Fault> = store.fleet.settle();
+        store.measure_capacity();
+        self.parts.upkeep.wake.ring();
+        Ok(settled?)
+    }
+}
+
+/// The nearest code of the same parity that fits these disks.
+fn narrowed(code: &Code, disks: &Lineup) -> Result<Code, PoolError> {
+    let old = code.figures();
+    let smallest_group = (0..old.groups).map(|group| disks.group(code, group).count()).min().unwrap_or(0);
+    let plain = CodeRequest { parity: Some(old.parity()), groups: Some(old.groups), ..CodeRequest::default() };
+    let alike = CodeRequest {
+        d: smallest_group.checked_sub(old.n / old.groups - old.d),
+        w: Some(old.w),
+        design: Some(old.design),
+        outer: Some(old.outer),
+        ..plain.clone()
+    };
+    let choose = |request| Code::choose(request, smallest_group * old.groups);
+    // What the user chose is kept where it can be; a default stays the default.
+    let was_default = Code::choose(&plain, old.n).is_ok_and(|default| default.figures() == old);
+    let chosen = if was_default { choose(&plain) } else { choose(&alike).or_else(|_| choose(&plain)) };
+    chosen.map_err(|error: CodeError| {
+        let cause = error.to_string().split(';').next().unwrap_or_default().to_owned();
+        PoolError::TooFewLeft { parity: old.parity(), cause }
+    })
+}

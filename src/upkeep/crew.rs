@@ -1,0 +1,109 @@
+//! Running long work at the pace that the user and the applications allow.
+
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Upkeep;
+use crate::stripe::StripeId;
+
+/// A shift ends after this, so that more urgent work can be looked for.
+const SHIFT: Duration = Duration::from_secs(5);
+const NAP: Duration = Duration::from_millis(20);
+/// Reads and writes a second above which applications count as busy.
+const BUSY_CALLS_PER_SECOND: f64 = 32.0;
+const ACTIVITY_WINDOW: Duration = Duration::from_millis(250);
+/// Applications stay busy this long, since upkeep itself may be what holds them up.
+const BUSY_MEMORY: Duration = Duration::from_secs(1);
+/// Beside busy applications, upkeep rests this many times as long as it works.
+const REST_FACTOR: u32 = 4;
+const LONGEST_REST: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Pace {
+    /// The rate limit, and when it next allows a start.
+    limited: Option<(u64, Duration)>,
+    resting_until: Duration,
+    busy_until: Duration,
+    /// When the applications' calls were last counted, and the count.
+    counted: (Duration, u64),
+}
+
+/// One walk over all stripes.
+#[derive(Default)]
+pub struct Pass {
+    pub next: StripeId,
+    pub progressed: bool,
+    /// After a walk that achieved nothing, the next one waits.
+    pub resting_until: Duration,
+}
+
+impl Upkeep {
+    pub(super) fn applications_are_busy(&self) -> bool {
+        let (now, calls) = (self.now(), self.store.activity());
+        let mut pace = self.pace.lock();
+        let window = now.saturating_sub(pace.counted.0);
+        if window >= ACTIVITY_WINDOW {
+            if calls.saturating_sub(pace.counted.1) as f64 > BUSY_CALLS_PER_SECOND * window.as_secs_f64() {
+                pace.busy_until = now + BUSY_MEMORY;
+            }
+            pace.counted = (now, calls);
+        }
+        now < pace.busy_until
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.ledger.lock().paused || self.is_stopping()
+    }
+
+    /// Runs `job` on the items in order, with up to `hands` threads, until the shift ends or the
+    /// disks change. Each item comes with the bytes that count towards the rate limit.
+    /// Returns how many were run; none is left half done.
+    pub(super) fn run_shift<T: Sync>(&self, hands: usize, items: &[(T, u64)], job: impl Fn(&T) + Sync) -> usize {
+        let threaded = self.store.fleet.host.threaded();
+        let (end, standing) = (self.now() + SHIFT, self.standing());
+        let taken = Mutex::new(0);
+        let hand = |first: bool| {
+            while self.now() < end && !self.is_paused() && self.standing() == standing {
+                let busy = self.applications_are_busy();
+                let mut taken = taken.lock();
+                let Some((item, bytes)) = items.get(*taken) else { return };
+                let may_start = (first || !busy) && self.take_turn(*bytes, busy);
+                *taken += usize::from(may_start);
+                drop(taken);
+                let started = self.now();
+                if may_start {
+                    job(item);
+                    let rest = ((self.now() - started) * REST_FACTOR).min(LONGEST_REST);
+                    self.pace.lock().resting_until = self.now() + rest;
+                } else if threaded {
+                    thread::sleep(NAP);
+                } else {
+                    return;
+                }
+            }
+        };
+        thread::scope(|scope| {
+            for _ in (1..hands.min(items.len())).filter(|_| threaded) {
+                // If no thread can be had, the others do its share.
+                let _ = thread::Builder::new().name("upkeep".into()).spawn_scoped(scope, || hand(false));
+            }
+            hand(true);
+        });
+        taken.into_inner()
+    }
+
+    fn take_turn(&self, bytes: u64, busy: bool) -> bool {
+        let (now, limit) = (self.now(), self.ledger.lock().limit_bytes_per_second);
+        let mut pace = self.pace.lock();
+        let allowed = pace.limited.filter(|limited| Some(limited.0) == limit).map_or(now, |limited| limited.1);
+        if now < allowed || busy && now < pace.resting_until {
+            return false;
+        }
+        // Time lost to a nap is made up for, but an idle spell is not saved up.
+        let from = allowed.max(now.saturating_sub(2 * NAP));
+        pace.limited = limit.map(|limit| (limit, from + Duration::from_secs_f64(bytes as f64 / limit.max(1) as f64)));
+        true
+    }
+}

@@ -1,0 +1,74 @@
+//! Deciding where a stripe's missing or misplaced shards should be written. It does no I/O.
+
+use std::collections::BTreeSet;
+
+use super::Upkeep;
+use crate::disk::DiskId;
+use crate::disk::label::Role;
+use crate::stripe::{Candidate, Columns, Lineup, Rewrite, Stripe};
+
+/// The disks at one moment, and which have been away too long to wait for.
+pub struct Ground {
+    pub lineup: Lineup,
+    overdue: BTreeSet<DiskId>,
+}
+
+pub struct Remedy {
+    pub rewrite: Option<Rewrite>,
+    /// Disks with a shard that lacks only the room to be written.
+    pub cramped: Vec<DiskId>,
+}
+
+impl Upkeep {
+    pub(super) fn ground(&self) -> Ground {
+        let lineup = self.store.lineup();
+        let overdue = lineup.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(Candidate::id).collect();
+        Ground { lineup, overdue }
+    }
+}
+
+impl Ground {
+    pub fn is_draining(&self, disk: DiskId) -> bool {
+        self.lineup.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
+    }
+
+    pub fn is_overdue(&self, disk: DiskId) -> bool {
+        self.overdue.contains(&disk)
+    }
+
+    fn is_online(&self, disk: DiskId) -> bool {
+        self.lineup.get(disk).is_some_and(|c| c.online)
+    }
+
+    pub fn remedy(&self, stripe: &Stripe, lacking: Columns) -> Remedy {
+        let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
+        for (column, disk) in stripe.columns() {
+            let home = self.lineup.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
+            match home {
+                Some(home) if !home.online || !lacking.contains(column) => continue,
+                Some(home) if home.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
+                _ => {
+                    let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
+                    match self.lineup.new_disk_for(stripe, column, &taken) {
+                        Some(other) => targets.push((column, other.id())),
+                        None if home.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
+                        None => {}
+                    }
+                }
+            }
+        }
+        let source = |&(column, _): &(usize, DiskId)| stripe.layout.disks[column];
+        // A shard with holes may not take the place of one that could still come back whole.
+        let nothing_returns = stripe.layout.disks.iter().all(|&disk| self.is_online(disk) || self.is_draining(disk));
+        if stripe.margin(lacking) < 0 {
+            targets.retain(|target| self.is_draining(source(target)) && (nothing_returns || !lacking.contains(target.0)));
+        }
+        let accept_loss = nothing_returns || targets.iter().all(|target| source(target) == target.1);
+        let rewrite = (!targets.is_empty()).then(|| Rewrite { stripe: stripe.clone(), lacking, targets, accept_loss });
+        Remedy { rewrite, cramped }
+    }
+
+    fn has_free_disk(&self, stripe: &Stripe) -> bool {
+        self.lineup.0.iter().any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
+    }
+}

@@ -1,0 +1,146 @@
+//! Noticing disks that go away, fail or are emptied. On an idle pool it touches only cached inodes.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::Upkeep;
+use super::rejoin::Search;
+use crate::disk::examine::{Examined, examine_open};
+use crate::disk::{Batch, DiskId, Drive, Health, Home, Priority};
+
+/// A disk that takes longer answers at a later watch.
+pub(super) const PATIENCE: Duration = Duration::from_millis(200);
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LAST_RETRY: Duration = Duration::from_secs(600);
+
+pub struct Monitor {
+    probes: Batch<Probe, Probed>,
+    /// When each disk that failed may next be tried, and the wait that led there.
+    retries: BTreeMap<DiskId, (Duration, Duration)>,
+    search: Search,
+}
+
+impl Default for Monitor {
+    fn default() -> Monitor {
+        Monitor { probes: Batch::new(), retries: BTreeMap::new(), search: Search::default() }
+    }
+}
+
+struct Probe {
+    drive: Arc<Drive>,
+    attachment: u64,
+}
+
+#[derive(Default)]
+struct Probed {
+    labels_disturbed: bool,
+    metadata_gone: bool,
+    /// It failed before, and has now taken a write.
+    recovered: Option<Examined>,
+}
+
+fn probe(home: &Home, deep: bool, keeper: bool, retry: bool) -> io::Result<Probed> {
+    home.probe(deep || retry)?;
+    let recovered = retry && home.takes_writes();
+    Ok(Probed {
+        labels_disturbed: home.labels_disturbed(),
+        metadata_gone: keeper && !home.has_metadata(),
+        recovered: recovered.then(|| examine_open(home.disk().clone(), None)).transpose()?,
+    })
+}
+
+impl Upkeep {
+    /// Looks at every disk once, and for those that are missing. It never waits long.
+    pub fn watch(&self) {
+        let Some(mut monitor) = self.monitor.try_lock_for(4 * PATIENCE) else { return };
+        let before = self.standing();
+        self.store.fleet.judge();
+        for drive in self.store.fleet.drives() {
+            match drive.health() {
+                // Only now can none of its old writes land on top of a new one.
+                Health::Hung if !drive.is_busy() => drive.detach("it stopped answering".to_owned()),
+                Health::Online | Health::Failing => self.start_probe(&mut monitor, drive),
+                Health::Hung | Health::Missing => {}
+            }
+        }
+        let deadline = Instant::now() + PATIENCE;
+        while let Some((probe, result)) = monitor.probes.next(deadline.saturating_duration_since(Instant::now())) {
+            if probe.drive.attachment() == probe.attachment {
+                self.take_probe(&probe.drive, result);
+            }
+        }
+        self.search(&mut monitor.search);
+        self.note_absences();
+        self.store.measure_capacity();
+        if self.standing() != before {
+            self.store.chores.ring();
+            self.wake.ring();
+        }
+    }
+
+    fn start_probe(&self, monitor: &mut Monitor, drive: Arc<Drive>) {
+        if monitor.probes.pending().any(|probe| probe.drive.id == drive.id) {
+            return;
+        }
+        let retry = !drive.is_online() && self.is_time_to_retry(monitor, drive.id);
+        let deep = drive.doubted.swap(false, Relaxed);
+        let keeper = self.store.fleet.roster(|roster| roster.keepers.contains(&drive.id));
+        let tag = Probe { drive: drive.clone(), attachment: drive.attachment() };
+        monitor.probes.submit(&drive, Priority::Application, tag, move |home| probe(home, deep, keeper, retry));
+    }
+
+    /// A disk that keeps failing is tried ever more seldom, unless the pool cannot write without it.
+    fn is_time_to_retry(&self, monitor: &mut Monitor, id: DiskId) -> bool {
+        let now = self.now();
+        monitor.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
+        let (due, wait) = monitor.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
+        if now < *due {
+            return self.store.fleet.writable().is_err();
+        }
+        *wait = (*wait * 2).min(LAST_RETRY);
+        *due = now + *wait;
+        true
+    }
+
+    fn take_probe(&self, drive: &Drive, result: io::Result<Probed>) {
+        let fleet = &self.store.fleet;
+        let probed = match result {
+            Ok(probed) => probed,
+            // Its queue was full, or it counts as hung already.
+            Err(error) if error.raw_os_error().is_none() && error.kind() == ErrorKind::NotConnected => return,
+            Err(error) if error.kind() == ErrorKind::TimedOut => return,
+            Err(error) => return drive.detach(error.to_string()),
+        };
+        if let Some(found) = &probed.recovered {
+            return self.admit(drive, found).unwrap_or_else(|reason| drive.detach(reason));
+        }
+        if self.is_read_only() || !drive.is_online() {
+            return;
+        }
+        if probed.metadata_gone && fleet.dismiss_keeper(drive.id) {
+            self.store.chores.ring();
+        }
+        if probed.labels_disturbed {
+            fleet.relabel();
+            self.store.chores.ring();
+        }
+    }
+
+    fn note_absences(&self) {
+        let away: Vec<_> = self.store.fleet.drives().iter().filter(|d| !d.is_online()).map(|d| d.id).collect();
+        let mut since = self.away_since.lock();
+        since.retain(|id, _| away.contains(id));
+        for id in away {
+            since.entry(id).or_insert(self.now());
+        }
+    }
+
+    /// Whether the disk has been out for so long that its shards should be rebuilt elsewhere.
+    pub(super) fn is_overdue(&self, id: DiskId) -> bool {
+        let since = self.away_since.lock().get(&id).copied();
+        since.is_some_and(|since| self.now().saturating_sub(since) >= self.settings.spare_delay)
+    }
+}

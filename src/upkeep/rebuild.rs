@@ -1,0 +1,92 @@
+//! Writing the shards that a survey found missing or misplaced, nearest to loss first.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Upkeep;
+use super::shelf::Attempt;
+use super::survey::Gap;
+use crate::disk::Fault;
+use crate::fs::Result;
+
+/// Enough stripes in flight to keep every helper and target busy.
+const HANDS: usize = 8;
+
+impl Upkeep {
+    pub(super) fn rebuild(&self) -> Result<bool> {
+        let Some(bucket) = self.most_urgent_bucket().filter(|_| !self.is_paused()) else { return Ok(false) };
+        let mut gaps = self.survey_bucket(bucket);
+        let margin = |gap: &Gap| gap.stripe.margin(gap.lacking);
+        let least = gaps.iter().map(margin).min();
+        gaps.retain(|gap| Some(margin(gap)) == least);
+        let ground = self.ground();
+        if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !ground.is_draining(disk)) {
+            self.rebuilding.store(true, Relaxed);
+        }
+        let sized = |gap: Gap| {
+            let bytes = gap.bytes.values().sum();
+            (gap, bytes)
+        };
+        let items: Vec<_> = gaps.into_iter().map(sized).collect();
+        let done = self.run_shift(HANDS, &items, |gap| match self.fill(gap) {
+            Ok(true) => self.note_written(gap),
+            Ok(false) | Err(_) => self.shelve(Attempt::Rewrite, gap.stripe.id),
+        });
+        self.resurvey(bucket);
+        Ok(done > 0 || self.store.fleet.host.threaded())
+    }
+
+    /// Returns false if it failed in a way that trying again would repeat.
+    fn fill(&self, gap: &Gap) -> std::result::Result<bool, Fault> {
+        if self.store.state().stripe(gap.stripe.id)?.is_none() {
+            return Ok(true);
+        }
+        // Room is judged afresh, since the shards before this one have taken some.
+        let Some(rewrite) = self.ground().remedy(&gap.stripe, gap.lacking).rewrite else { return Ok(true) };
+        let written = self.store.rewrite(&rewrite)?;
+        // A disk that turned out to be full is known to be so now, and is not tried again.
+        let is_full = |&(_, disk): &(usize, _)| self.store.lineup().get(disk).is_some_and(|c| c.free_bytes == 0);
+        Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
+    }
+
+    /// Bytes that a rebuild has yet to write, if one is under way. Disks that are leaving are not counted.
+    pub fn rebuild_left(&self) -> Option<u64> {
+        self.store.fleet.writable().ok()?;
+        let bytes = self.rebuild_bytes();
+        let unfinished = self.rebuilding.load(Relaxed) || self.is_anyone_behind() || !self.store.recruits().is_empty();
+        (bytes > 0 || unfinished).then_some(bytes)
+    }
+
+    fn rebuild_bytes(&self) -> u64 {
+        let ground = self.ground();
+        self.findings().pending_bytes.iter().filter(|(disk, _)| !ground.is_draining(**disk)).map(|(_, bytes)| bytes).sum()
+    }
+
+    fn is_anyone_behind(&self) -> bool {
+        self.store.fleet.online().iter().any(|drive| drive.behind.load(Relaxed))
+    }
+
+    /// Once nothing more can be rebuilt, makes that durable and counts the disks as whole.
+    pub(super) fn finish_rebuild(&self) -> Result<bool> {
+        let fleet = &self.store.fleet;
+        let online: Vec<_> = fleet.online().into_iter().map(|drive| (drive.attachment(), drive)).collect();
+        let begun = self.rebuilding.load(Relaxed) || self.is_anyone_behind();
+        if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
+            return Ok(false);
+        }
+        self.store.checkpoint_if_due()?;
+        // This also waits for stripes that were being sealed without the disk.
+        self.store.commit()?;
+        if !self.is_surveyed() {
+            return Ok(false);
+        }
+        self.store.delete_surplus_copies()?;
+        for (attachment, drive) in online {
+            if drive.is_online() && drive.attachment() == attachment {
+                drive.behind.store(false, Relaxed);
+            }
+        }
+        self.rebuilding.store(false, Relaxed);
+        fleet.record_health()?;
+        Ok(true)
+    }
+}
