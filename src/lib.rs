@@ -6,6 +6,7 @@ mod disk;
 mod fs;
 mod gf;
 mod meta;
+mod mount;
 mod mounts;
 mod pool;
 mod stripe;

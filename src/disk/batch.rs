@@ -36,7 +36,10 @@ struct Reply<T> {
 
 impl<T> Drop for Reply<T> {
     fn drop(&mut self) {
-        let result = self.result.take().unwrap_or_else(|| Err(io::ErrorKind::NotConnected.into()));
+        let result = self
+            .result
+            .take()
+            .unwrap_or_else(|| Err(io::ErrorKind::NotConnected.into()));
         if let Some(results) = &mut *self.inbox.results.lock() {
             results.push_back((self.ticket, result));
         }
@@ -46,8 +49,15 @@ impl<T> Drop for Reply<T> {
 
 impl<Tag, T: Send + 'static> Batch<Tag, T> {
     pub fn new() -> Self {
-        let inbox = Inbox { results: Mutex::new(Some(VecDeque::new())), arrived: Condvar::new() };
-        Batch { inbox: Arc::new(inbox), pending: Vec::new(), tickets: 0 }
+        let inbox = Inbox {
+            results: Mutex::new(Some(VecDeque::new())),
+            arrived: Condvar::new(),
+        };
+        Batch {
+            inbox: Arc::new(inbox),
+            pending: Vec::new(),
+            tickets: 0,
+        }
     }
 
     /// Runs `job` on the drive's disk. It fails with `NotConnected` if there is none.
@@ -84,8 +94,16 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
 
     fn expect(&mut self, drive: &Arc<Drive>, tag: Tag) -> Reply<T> {
         self.tickets += 1;
-        self.pending.push(Pending { ticket: self.tickets, drive: drive.clone(), tag });
-        Reply { inbox: self.inbox.clone(), ticket: self.tickets, result: None }
+        self.pending.push(Pending {
+            ticket: self.tickets,
+            drive: drive.clone(),
+            tag,
+        });
+        Reply {
+            inbox: self.inbox.clone(),
+            ticket: self.tickets,
+            result: None,
+        }
     }
 
     pub fn pending(&self) -> impl Iterator<Item = &Tag> {
@@ -107,18 +125,29 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
                 };
                 let job = self.pending.remove(at);
                 drop(results);
-                if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
+                if result
+                    .as_ref()
+                    .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
+                {
                     job.drive.give_up();
                 }
                 return Some((job.tag, result));
             }
-            if self.inbox.arrived.wait_until(&mut results, deadline).timed_out() {
+            if self
+                .inbox
+                .arrived
+                .wait_until(&mut results, deadline)
+                .timed_out()
+            {
                 drop(results);
                 let hung = |job: &Pending<Tag>| {
                     job.drive.health() == Health::Hung && job.drive.is_stalled()
                 };
                 let at = self.pending.iter().position(hung)?;
-                return Some((self.pending.remove(at).tag, Err(io::ErrorKind::TimedOut.into())));
+                return Some((
+                    self.pending.remove(at).tag,
+                    Err(io::ErrorKind::TimedOut.into()),
+                ));
             }
         }
         None

@@ -50,7 +50,12 @@ impl Drive {
         Arc::new(Drive {
             id,
             queue: Queue::new(threaded),
-            state: Mutex::new(State { health: Health::Missing, home: None, reason, attachments: 0 }),
+            state: Mutex::new(State {
+                health: Health::Missing,
+                home: None,
+                reason,
+                attachments: 0,
+            }),
             behind: AtomicBool::new(false),
             doubted: AtomicBool::new(false),
             errors: Mutex::default(),
@@ -165,8 +170,8 @@ impl Drive {
 
     fn worsen(&self, to: Health, reason: String) -> bool {
         let mut state = self.state.lock();
-        let worse = state.health == Health::Online
-            || (state.health, to) == (Health::Failing, Health::Hung);
+        let worse =
+            state.health == Health::Online || (state.health, to) == (Health::Failing, Health::Hung);
         if worse {
             (state.health, state.reason) = (to, reason);
             self.behind.store(true, Relaxed);
@@ -176,5 +181,8 @@ impl Drive {
 }
 
 pub fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
 }

@@ -80,7 +80,9 @@ pub enum Role {
     /// Absent, with all its shards rebuilt elsewhere. It has no vote until it returns.
     Vacated,
     /// Being emptied, onto its successor if it has one.
-    Draining { successor: Option<DiskId> },
+    Draining {
+        successor: Option<DiskId>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,7 +122,10 @@ impl Label {
 
     /// How many bytes the label that starts with `head` claims to take.
     pub fn claimed_bytes(head: &[u8]) -> Option<usize> {
-        let body = u64_at(head.get(..HEADER_BYTES).filter(|h| h.starts_with(MAGIC))?, 32);
+        let body = u64_at(
+            head.get(..HEADER_BYTES).filter(|h| h.starts_with(MAGIC))?,
+            32,
+        );
         (body <= (MAX_LABEL_BYTES - HEADER_BYTES) as u64).then(|| HEADER_BYTES + body as usize)
     }
 
@@ -133,13 +138,19 @@ impl Label {
         if version > FORMAT_VERSION || u64_at(bytes, 24) & !KNOWN_FEATURES != 0 {
             return Err(LabelError::Newer { version });
         }
-        decode(&bytes[HEADER_BYTES..], "label").ok().filter(Label::is_sound).ok_or(LabelError::Damaged)
+        decode(&bytes[HEADER_BYTES..], "label")
+            .ok()
+            .filter(Label::is_sound)
+            .ok_or(LabelError::Damaged)
     }
 
     fn is_sound(&self) -> bool {
         let roster = &self.roster;
         let ids: BTreeSet<DiskId> = roster.members.iter().map(|member| member.id).collect();
-        let counters = roster.members.iter().flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
+        let counters = roster
+            .members
+            .iter()
+            .flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
         ids.len() == roster.members.len()
             && ids.len() <= MAX_DISKS
             && ids.contains(&self.disk)
@@ -147,7 +158,9 @@ impl Label {
             && roster.keepers.is_subset(&ids)
             && roster.ancestors.len() <= REMEMBERED_LIVES
             && roster.settled.epoch < roster.stamp.epoch
-            && counters.chain([roster.stamp.epoch, roster.checkpoint.sequence]).all(|n| n < MAX_COUNTER)
+            && counters
+                .chain([roster.stamp.epoch, roster.checkpoint.sequence])
+                .all(|n| n < MAX_COUNTER)
     }
 }
 
@@ -169,7 +182,10 @@ impl Roster {
     }
 
     pub fn voters(&self) -> impl Iterator<Item = DiskId> {
-        self.members.iter().filter(|member| member.role != Role::Vacated).map(|member| member.id)
+        self.members
+            .iter()
+            .filter(|member| member.role != Role::Vacated)
+            .map(|member| member.id)
     }
 
     /// Later rosters rank higher. A round that never settled cannot outrank one that built on a quorum.
@@ -180,7 +196,11 @@ impl Roster {
     /// Records that this roster's history includes everything that `other` knew of.
     pub fn absorb(&mut self, other: &Roster) {
         for stamp in other.ancestors.iter().chain([&other.stamp]) {
-            match self.ancestors.iter_mut().find(|known| known.life == stamp.life) {
+            match self
+                .ancestors
+                .iter_mut()
+                .find(|known| known.life == stamp.life)
+            {
                 Some(known) => known.epoch = known.epoch.max(stamp.epoch),
                 None => self.ancestors.push(*stamp),
             }
@@ -202,7 +222,9 @@ impl Roster {
             None => {
                 self.ancestors.len() == REMEMBERED_LIVES
                     && theirs.epoch <= self.ancestors[0].epoch
-                    && self.member(label.disk).is_none_or(|m| theirs.epoch <= m.seen_epoch)
+                    && self
+                        .member(label.disk)
+                        .is_none_or(|m| theirs.epoch <= m.seen_epoch)
             }
         }
     }
@@ -251,7 +273,9 @@ impl Member {
     /// mount point that its filesystem left behind.
     pub fn may_refill(&self, site: &Site) -> bool {
         site.path == self.path()
-            && site.mount_point.starts_with(OsStr::from_bytes(&self.mount_point))
+            && site
+                .mount_point
+                .starts_with(OsStr::from_bytes(&self.mount_point))
             && !self.is_draining()
     }
 }

@@ -55,7 +55,11 @@ impl State {
         if let Some(job) = self.application.pop_front() {
             return Some((job, Priority::Application));
         }
-        let busy = self.running.iter().flatten().filter(|job| job.1 == Priority::Background);
+        let busy = self
+            .running
+            .iter()
+            .flatten()
+            .filter(|job| job.1 == Priority::Background);
         if busy.count() >= BACKGROUND_WORKERS {
             return None;
         }
@@ -63,17 +67,23 @@ impl State {
     }
 
     fn recent_slowest(&self) -> Duration {
-        self.slowest.filter(|job| job.0.elapsed() < LAG_MEMORY).map_or(Duration::ZERO, |job| job.1)
+        self.slowest
+            .filter(|job| job.0.elapsed() < LAG_MEMORY)
+            .map_or(Duration::ZERO, |job| job.1)
     }
 }
 
 impl Queue {
     pub fn new(threaded: bool) -> Queue {
-        Queue { shared: threaded.then(Arc::default) }
+        Queue {
+            shared: threaded.then(Arc::default),
+        }
     }
 
     pub fn submit(&self, priority: Priority, job: Job) {
-        let Some(shared) = &self.shared else { return job() };
+        let Some(shared) = &self.shared else {
+            return job();
+        };
         let mut state = shared.state.lock();
         if state.waiting() >= MAX_WAITING {
             return;
@@ -84,7 +94,9 @@ impl Queue {
         }
         if state.idle_workers < state.waiting() && state.workers < WORKERS {
             let (shared, slot) = (shared.clone(), state.workers);
-            let spawned = thread::Builder::new().name("disk".into()).spawn(move || shared.work(slot));
+            let spawned = thread::Builder::new()
+                .name("disk".into())
+                .spawn(move || shared.work(slot));
             match spawned {
                 Ok(_) => state.workers += 1,
                 Err(_) if state.workers == 0 => {
@@ -100,13 +112,21 @@ impl Queue {
 
     /// How long the oldest running job has run.
     pub fn stalled_for(&self) -> Duration {
-        self.inspect(|state| state.running.iter().flatten().map(|job| job.0.elapsed()).max())
-            .unwrap_or_default()
+        self.inspect(|state| {
+            state
+                .running
+                .iter()
+                .flatten()
+                .map(|job| job.0.elapsed())
+                .max()
+        })
+        .unwrap_or_default()
     }
 
     /// How slow the disk is or has lately been.
     pub fn lag(&self) -> Duration {
-        self.stalled_for().max(self.inspect(|state| state.recent_slowest()))
+        self.stalled_for()
+            .max(self.inspect(|state| state.recent_slowest()))
     }
 
     pub fn is_busy(&self) -> bool {
@@ -116,13 +136,19 @@ impl Queue {
     /// Drops the jobs that have not started.
     pub fn clear(&self) {
         let dropped = self.inspect(|state| {
-            (std::mem::take(&mut state.application), std::mem::take(&mut state.background))
+            (
+                std::mem::take(&mut state.application),
+                std::mem::take(&mut state.background),
+            )
         });
         drop(dropped);
     }
 
     fn inspect<T: Default>(&self, look: impl FnOnce(&mut State) -> T) -> T {
-        self.shared.as_ref().map(|shared| look(&mut shared.state.lock())).unwrap_or_default()
+        self.shared
+            .as_ref()
+            .map(|shared| look(&mut shared.state.lock()))
+            .unwrap_or_default()
     }
 }
 

@@ -42,7 +42,9 @@ impl Fleet {
             let roster = &mut edited.roster;
             roster.stamp.epoch += 1;
             for member in &mut roster.members {
-                let Some(drive) = self.drive(member.id) else { continue };
+                let Some(drive) = self.drive(member.id) else {
+                    continue;
+                };
                 member.behind = drive.behind.load(Relaxed) || !sent.contains(&member.id);
                 member.errors = *drive.errors.lock();
                 if sent.contains(&member.id) {
@@ -59,9 +61,19 @@ impl Fleet {
             roster.keepers = kept;
 
             let mut batch = Batch::new();
-            for drive in online.iter().filter(|drive| roster.member(drive.id).is_some()) {
-                let bytes = Label { pool: self.pool, disk: drive.id, roster: roster.clone() }.to_bytes();
-                batch.submit(drive, Priority::Application, drive, move |home| home.write_label(&bytes));
+            for drive in online
+                .iter()
+                .filter(|drive| roster.member(drive.id).is_some())
+            {
+                let bytes = Label {
+                    pool: self.pool,
+                    disk: drive.id,
+                    roster: roster.clone(),
+                }
+                .to_bytes();
+                batch.submit(drive, Priority::Application, drive, move |home| {
+                    home.write_label(&bytes)
+                });
             }
             let mut took = sent.clone();
             for (drive, result) in self.finish(batch) {

@@ -85,7 +85,14 @@ pub struct Usage {
 impl Fs {
     pub fn new(store: Arc<Store>) -> Fs {
         let generation = store.fleet.host.random() as u32;
-        Fs { store, generation, holds: orphans::Holds::default(), readers: Mutex::default(), cleaning: Mutex::default(), moving: Mutex::default() }
+        Fs {
+            store,
+            generation,
+            holds: orphans::Holds::default(),
+            readers: Mutex::default(),
+            cleaning: Mutex::default(),
+            moving: Mutex::default(),
+        }
     }
 
     /// Returns once every change so far is durable, this caller's or not.
@@ -99,7 +106,11 @@ impl Fs {
     pub fn usage(&self) -> Result<Usage> {
         let space = self.store.space();
         let inodes = inode::Counters::load(&self.store.state().table)?.inodes;
-        Ok(Usage { used_bytes: space.used, available_bytes: space.available, inodes })
+        Ok(Usage {
+            used_bytes: space.used,
+            available_bytes: space.available,
+            inodes,
+        })
     }
 
     fn now(&self) -> Time {

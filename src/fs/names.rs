@@ -27,7 +27,15 @@ pub struct NewNode<'a> {
 
 impl NewNode<'_> {
     pub fn new(kind: Kind, permissions: u16, uid: u32, gid: u32) -> Self {
-        NewNode { kind, permissions, umask: 0, uid, gid, device: 0, target: b"" }
+        NewNode {
+            kind,
+            permissions,
+            umask: 0,
+            uid,
+            gid,
+            device: 0,
+            target: b"",
+        }
     }
 }
 
@@ -35,7 +43,11 @@ impl Fs {
     /// Makes the root of a new pool.
     pub fn make_root(&self, uid: u32, gid: u32) -> Result<()> {
         self.store.change(|txn| {
-            let (ino, inode) = self.allocate(txn.table, &NewNode::new(Kind::Directory, 0o755, uid, gid), self.now())?;
+            let (ino, inode) = self.allocate(
+                txn.table,
+                &NewNode::new(Kind::Directory, 0o755, uid, gid),
+                self.now(),
+            )?;
             inode.save(txn.table, ino);
             Ok(())
         })
@@ -43,7 +55,11 @@ impl Fs {
 
     fn allocate(&self, table: &mut Table, new: &NewNode, now: Time) -> Result<(Ino, Inode)> {
         let Counters { last_ino, inodes } = Counters::load(table)?;
-        Counters { last_ino: last_ino + 1, inodes: inodes + 1 }.save(table);
+        Counters {
+            last_ino: last_ino + 1,
+            inodes: inodes + 1,
+        }
+        .save(table);
         let is_directory = new.kind == Kind::Directory;
         let inode = Inode {
             kind: new.kind,
@@ -75,7 +91,12 @@ impl Fs {
         self.store.change(|txn| {
             let table = &mut *txn.table;
             let mut parent = directory::open(table, dir)?;
-            if name.map(|name| Entry::find(table, dir, name)).transpose()?.flatten().is_some() {
+            if name
+                .map(|name| Entry::find(table, dir, name))
+                .transpose()?
+                .flatten()
+                .is_some()
+            {
                 return refuse(libc::EEXIST);
             }
             let (ino, mut inode) = self.allocate(table, new, now)?;
@@ -90,7 +111,13 @@ impl Fs {
             }
             match name {
                 Some(name) => {
-                    Entry { name: name.to_vec(), ino, kind: new.kind, cookie: parent.admit(new.kind) }.insert(table, dir);
+                    Entry {
+                        name: name.to_vec(),
+                        ino,
+                        kind: new.kind,
+                        cookie: parent.admit(new.kind),
+                    }
+                    .insert(table, dir);
                     parent.touch(now);
                     parent.save(table, dir);
                 }
@@ -113,11 +140,19 @@ impl Fs {
                 Some(_) => return refuse(libc::EEXIST),
                 None if inode.is_directory() => return refuse(libc::EPERM),
                 None if inode.links >= MAX_LINKS => return refuse(libc::EMLINK),
-                None if inode.links == 0 && !self.holds.is_held(ino) => return refuse(libc::ENOENT),
+                None if inode.links == 0 && !self.holds.is_held(ino) => {
+                    return refuse(libc::ENOENT);
+                }
                 None if inode.links == 0 => table.delete(keys::orphans().number(ino.0)),
                 None => {}
             }
-            Entry { name: name.to_vec(), ino, kind: inode.kind, cookie: parent.admit(inode.kind) }.insert(table, dir);
+            Entry {
+                name: name.to_vec(),
+                ino,
+                kind: inode.kind,
+                cookie: parent.admit(inode.kind),
+            }
+            .insert(table, dir);
             parent.touch(now);
             parent.save(table, dir);
             inode.links += 1;
@@ -140,7 +175,9 @@ impl Fs {
         let now = self.now();
         self.store.change(|txn| {
             let mut parent = directory::open(txn.table, dir)?;
-            let Some(entry) = Entry::find(txn.table, dir, name)? else { return refuse(libc::ENOENT) };
+            let Some(entry) = Entry::find(txn.table, dir, name)? else {
+                return refuse(libc::ENOENT);
+            };
             self.remove_entry(txn.table, dir, &entry, as_directory, now)?;
             parent.dismiss(entry.kind);
             parent.touch(now);
@@ -150,7 +187,14 @@ impl Fs {
     }
 
     /// Takes an entry away from its inode. The caller updates the directory's own inode.
-    pub(super) fn remove_entry(&self, table: &mut Table, dir: Ino, entry: &Entry, as_directory: bool, now: Time) -> Result<()> {
+    pub(super) fn remove_entry(
+        &self,
+        table: &mut Table,
+        dir: Ino,
+        entry: &Entry,
+        as_directory: bool,
+        now: Time,
+    ) -> Result<()> {
         let mut inode = Inode::load(table, entry.ino)?;
         match (inode.is_directory(), as_directory) {
             (true, false) => return refuse(libc::EISDIR),
@@ -166,7 +210,11 @@ impl Fs {
     }
 
     fn drop_link(&self, table: &mut Table, ino: Ino, inode: &mut Inode) {
-        inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
+        inode.links = if inode.is_directory() {
+            0
+        } else {
+            inode.links.saturating_sub(1)
+        };
         if inode.links == 0 {
             table.put(keys::orphans().number(ino.0), &());
             self.holds.note_orphan();
@@ -179,6 +227,10 @@ impl Fs {
             return refuse(libc::EINVAL);
         }
         let target = table.blob(&keys::part(ino, Part::Symlink), MAX_SYMLINK_BYTES)?;
-        if target.is_empty() || target.contains(&0) { Err(Fault::Malformed("symbolic link").into()) } else { Ok(target) }
+        if target.is_empty() || target.contains(&0) {
+            Err(Fault::Malformed("symbolic link").into())
+        } else {
+            Ok(target)
+        }
     }
 }

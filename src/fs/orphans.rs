@@ -25,7 +25,12 @@ pub struct Holds {
 
 impl Default for Holds {
     fn default() -> Holds {
-        Holds { counts: Mutex::default(), any_orphan: true.into(), worth_a_look: true.into(), turn: Mutex::default() }
+        Holds {
+            counts: Mutex::default(),
+            any_orphan: true.into(),
+            worth_a_look: true.into(),
+            turn: Mutex::default(),
+        }
     }
 }
 
@@ -52,7 +57,9 @@ impl Fs {
     /// Gives up `count` holds, each from a call that returned the inode by name.
     pub fn forget(&self, ino: Ino, count: u64) {
         let mut counts = self.holds.counts.lock();
-        let Some(held) = counts.get_mut(&ino) else { return };
+        let Some(held) = counts.get_mut(&ino) else {
+            return;
+        };
         *held = held.saturating_sub(count);
         if *held == 0 {
             counts.remove(&ino);
@@ -60,7 +67,9 @@ impl Fs {
                 counts.shrink_to(1024);
             }
             drop(counts);
-            self.holds.worth_a_look.fetch_or(self.holds.any_orphan(), SeqCst);
+            self.holds
+                .worth_a_look
+                .fetch_or(self.holds.any_orphan(), SeqCst);
         }
     }
 
@@ -78,7 +87,9 @@ impl Fs {
         }
         let (mut from, mut any_held) = (Some(0), false);
         while let Some(first) = from {
-            let step = self.store.change(|txn| self.delete_some(txn, first, &mut any_held));
+            let step = self
+                .store
+                .change(|txn| self.delete_some(txn, first, &mut any_held));
             if step.is_err() || stop() {
                 self.holds.note_orphan();
                 return step.map(drop);
@@ -92,7 +103,12 @@ impl Fs {
     fn delete_some(&self, txn: &mut Txn, first: u64, any_held: &mut bool) -> Result<Option<u64>> {
         const ORPHANS_AT_ONCE: usize = 32;
         let prefix = keys::orphans();
-        let orphans = txn.table.collect(&prefix, &prefix.clone().number(first), ORPHANS_AT_ONCE, |key, _| prefix.rest(key).number())?;
+        let orphans = txn.table.collect(
+            &prefix,
+            &prefix.clone().number(first),
+            ORPHANS_AT_ONCE,
+            |key, _| prefix.rest(key).number(),
+        )?;
         for &ino in &orphans {
             if self.holds.is_held(Ino(ino)) {
                 *any_held = true;
@@ -116,7 +132,11 @@ fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
         }
         // The inode's own key comes first, and must go last.
         let rest = keys::part(ino, keys::Part::Link);
-        let others = txn.table.collect(&keys::inode(ino), &rest, KEYS_AT_ONCE, |key, _| Ok(key.into()))?;
+        let others = txn
+            .table
+            .collect(&keys::inode(ino), &rest, KEYS_AT_ONCE, |key, _| {
+                Ok(key.into())
+            })?;
         let more = others.len() == KEYS_AT_ONCE;
         others.into_iter().for_each(|key| txn.table.delete(key));
         if more {
@@ -124,7 +144,11 @@ fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
         }
         txn.table.delete(keys::part(ino, keys::Part::Inode));
         let counters = Counters::load(txn.table)?;
-        Counters { inodes: counters.inodes.saturating_sub(1), ..counters }.save(txn.table);
+        Counters {
+            inodes: counters.inodes.saturating_sub(1),
+            ..counters
+        }
+        .save(txn.table);
     }
     txn.table.delete(keys::orphans().number(ino.0));
     Ok(true)

@@ -31,7 +31,8 @@ impl Meta {
             drives.extend(journal.apprentices.iter().map(|(drive, _)| drive.clone()));
             drop(journal);
             drives.retain(|drive| !done.contains(&(drive.id, drive.attachment())));
-            let attachments: BTreeMap<_, _> = drives.iter().map(|d| (d.id, d.attachment())).collect();
+            let attachments: BTreeMap<_, _> =
+                drives.iter().map(|d| (d.id, d.attachment())).collect();
             let job = job.clone();
             let mut failures = Vec::new();
             for (drive, result) in self.fleet.each(&drives, priority, move |home| job(home)) {
@@ -48,7 +49,11 @@ impl Meta {
                 self.fail_apprentice(drive, error);
             }
             // A keeper that failed is offline now, and the next round drops it. A full one is not.
-            let someone_has_it = self.fleet.keepers().iter().any(|k| done.iter().any(|d| d.0 == k.id));
+            let someone_has_it = self
+                .fleet
+                .keepers()
+                .iter()
+                .any(|k| done.iter().any(|d| d.0 == k.id));
             for (drive, _) in failures.iter().filter(|(_, error)| is_full(error)) {
                 if !someone_has_it {
                     return Err(Fault::NoSpace);
@@ -61,15 +66,27 @@ impl Meta {
 
     fn fail_apprentice(&self, drive: &Drive, error: &io::Error) {
         drive.note_write_error(error);
-        self.journal.lock().apprentices.retain(|(other, _)| other.id != drive.id);
+        self.journal
+            .lock()
+            .apprentices
+            .retain(|(other, _)| other.id != drive.id);
     }
 
     /// Gives each drive an empty copy to fill at the next checkpoint. Returns those that are ready.
-    pub fn prepare_apprentices(&self, drives: &[Arc<Drive>]) -> Result<Vec<(Arc<Drive>, u64)>, Fault> {
+    pub fn prepare_apprentices(
+        &self,
+        drives: &[Arc<Drive>],
+    ) -> Result<Vec<(Arc<Drive>, u64)>, Fault> {
         // The labels must not still name one of them as a keeper when its old copy is emptied.
         self.fleet.settle()?;
-        let mut ready: Vec<_> = drives.iter().map(|drive| (drive.clone(), drive.attachment())).collect();
-        for (drive, result) in self.fleet.each(drives, Priority::Application, Home::reset_metadata) {
+        let mut ready: Vec<_> = drives
+            .iter()
+            .map(|drive| (drive.clone(), drive.attachment()))
+            .collect();
+        for (drive, result) in self
+            .fleet
+            .each(drives, Priority::Application, Home::reset_metadata)
+        {
             if let Err(error) = result {
                 drive.note_write_error(&error);
                 ready.retain(|(other, _)| other.id != drive.id);
@@ -79,14 +96,28 @@ impl Meta {
     }
 
     pub(super) fn copy_to_apprentices(&self, root: Option<PagePointer>) -> Result<(), Fault> {
-        let apprentices = || -> Vec<_> { self.journal.lock().apprentices.iter().map(|a| a.0.clone()).collect() };
+        let apprentices = || -> Vec<_> {
+            self.journal
+                .lock()
+                .apprentices
+                .iter()
+                .map(|a| a.0.clone())
+                .collect()
+        };
         if apprentices().is_empty() {
             return Ok(());
         }
         self.in_batches(root, &mut |pointers| {
-            let pages = pointers.iter().map(|&pointer| Ok((pointer.page, self.pages.load(pointer)?)));
+            let pages = pointers
+                .iter()
+                .map(|&pointer| Ok((pointer.page, self.pages.load(pointer)?)));
             let runs = PageRuns::new(&pages.collect::<Result<Vec<_>, Fault>>()?);
-            for (drive, result) in self.fleet.each(&apprentices(), Priority::Background, move |home| runs.write(home)) {
+            for (drive, result) in
+                self.fleet
+                    .each(&apprentices(), Priority::Background, move |home| {
+                        runs.write(home)
+                    })
+            {
                 result.unwrap_or_else(|error| self.fail_apprentice(&drive, &error));
             }
             Ok(())
@@ -121,7 +152,11 @@ impl Meta {
         self.pages.walk(root, &mut |pointer| {
             seen.visit(pointer)?;
             batch.push(pointer);
-            if batch.len() == PAGES_AT_ONCE { drain(&mut batch) } else { Ok(()) }
+            if batch.len() == PAGES_AT_ONCE {
+                drain(&mut batch)
+            } else {
+                Ok(())
+            }
         })?;
         drain(&mut batch)
     }
@@ -144,21 +179,29 @@ impl Meta {
         let result = self.in_batches(root, &mut |pointers| {
             let (list, seed) = (pointers.to_vec(), self.pages.seed());
             let bad_pages = move |home: &Home| -> io::Result<Vec<PagePointer>> {
-                let is_bad = |pointer: &PagePointer| !matches!(read_page(home, seed, *pointer), Ok(Some(_)));
+                let is_bad =
+                    |pointer: &PagePointer| !matches!(read_page(home, seed, *pointer), Ok(Some(_)));
                 Ok(list.iter().copied().filter(is_bad).collect())
             };
-            for (drive, bad) in self.fleet.each(&self.fleet.keepers(), Priority::Background, bad_pages) {
+            for (drive, bad) in
+                self.fleet
+                    .each(&self.fleet.keepers(), Priority::Background, bad_pages)
+            {
                 let Ok(bad) = bad else { continue };
                 let report = reports.entry(drive.id).or_default();
                 report.checked_bytes += (pointers.len() * PAGE_BYTES) as u64;
-                let good: Vec<(u32, Arc<Node>)> =
-                    bad.iter().filter_map(|&p| Some((p.page, self.pages.load(p).ok()?))).collect();
+                let good: Vec<(u32, Arc<Node>)> = bad
+                    .iter()
+                    .filter_map(|&p| Some((p.page, self.pages.load(p).ok()?)))
+                    .collect();
                 report.mended_bytes += (good.len() * PAGE_BYTES) as u64;
                 report.lost_bytes += ((bad.len() - good.len()) * PAGE_BYTES) as u64;
                 drive.note_checksum_errors(bad.len());
                 if !good.is_empty() && self.fleet.access == Access::ReadWrite && drive.is_online() {
                     let runs = PageRuns::new(&good);
-                    let written = self.fleet.run(&drive, Priority::Background, move |home| runs.write(home));
+                    let written = self
+                        .fleet
+                        .run(&drive, Priority::Background, move |home| runs.write(home));
                     written.unwrap_or_else(|error| drive.note_write_error(&error));
                 }
             }

@@ -31,11 +31,20 @@ impl Tail {
 
     pub fn after(self, header: &Header, seed: u64) -> Tail {
         let len = (HEADER_BYTES as u64 + header.body_bytes).next_multiple_of(SECTOR_BYTES as u64);
-        Tail { offset: self.offset + len, sequence: self.sequence + 1, chain: header.link(seed), ..self }
+        Tail {
+            offset: self.offset + len,
+            sequence: self.sequence + 1,
+            chain: header.link(seed),
+            ..self
+        }
     }
 
     pub fn in_other_file(self) -> Tail {
-        Tail { second_file: !self.second_file, offset: 0, ..self }
+        Tail {
+            second_file: !self.second_file,
+            offset: 0,
+            ..self
+        }
     }
 }
 
@@ -52,7 +61,13 @@ pub struct Journal {
 
 impl Journal {
     pub fn after_replay(tail: Tail) -> Journal {
-        Journal { tail, appendable: false, file_bytes: [0; 2], staged: None, apprentices: Vec::new() }
+        Journal {
+            tail,
+            appendable: false,
+            file_bytes: [0; 2],
+            staged: None,
+            apprentices: Vec::new(),
+        }
     }
 }
 
@@ -60,12 +75,20 @@ impl Meta {
     /// Turns the table's changes into the next record. The last one must have been flushed.
     pub fn stage(&self, table: &mut Table, attachments: Vec<Attachment>) {
         let mut journal = self.journal.lock();
-        assert!(journal.staged.is_none(), "the last record is not durable yet");
+        assert!(
+            journal.staged.is_none(),
+            "the last record is not durable yet"
+        );
         let body = table.take_unjournaled(|changes| {
-            let body = Body { changes, attachments };
+            let body = Body {
+                changes,
+                attachments,
+            };
             (!body.changes.is_empty() || !body.attachments.is_empty()).then(|| encode(&body))
         });
-        let Some(body) = body.filter(|_| journal.appendable) else { return };
+        let Some(body) = body.filter(|_| journal.appendable) else {
+            return;
+        };
         let (at, seed) = (journal.tail, self.pages.seed());
         let header = Header {
             sequence: at.sequence,
@@ -97,15 +120,27 @@ impl Meta {
             journal.tail.chain = self.fleet.host.random();
         }
         journal.apprentices = apprentices;
-        let Tail { second_file, sequence, chain, .. } = journal.tail;
+        let Tail {
+            second_file,
+            sequence,
+            chain,
+            ..
+        } = journal.tail;
         let (changes, root) = table.take_recent();
-        let base = Checkpoint { root, second_journal: second_file, sequence, chain };
+        let base = Checkpoint {
+            root,
+            second_journal: second_file,
+            sequence,
+            chain,
+        };
         table.frozen = Some(Arc::new(Frozen { changes, base }));
     }
 
     /// Makes the staged record, if any, durable on every keeper. Callers take turns.
     pub fn flush(&self) -> Result<(), Fault> {
-        let Some((at, record)) = self.journal.lock().staged.clone() else { return Ok(()) };
+        let Some((at, record)) = self.journal.lock().staged.clone() else {
+            return Ok(());
+        };
         self.mirror(Priority::Application, move |home| {
             let file = home.open(at.file(), Mode::Write)?;
             file.write_at(at.offset, &record)?;

@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 pub use cursor::Direction;
-pub use key::{Key, KeyReader};
+pub use key::Key;
 pub use record::Attachment;
 pub use table::Table;
 
@@ -58,9 +58,25 @@ impl Meta {
             body.attachments.into_iter().try_for_each(&mut *attached)
         })?;
         let journal = Mutex::new(journal::Journal::after_replay(tail));
-        let lengths = fleet.each(&fleet.keepers(), Priority::Application, |home| Ok(home.stat(TREE)?.len));
-        let tree_bytes = lengths.into_iter().filter_map(|(_, len)| len.ok()).min().unwrap_or(0).into();
-        Ok((Meta { fleet, pages, journal, space: Mutex::default(), tree_bytes }, table))
+        let lengths = fleet.each(&fleet.keepers(), Priority::Application, |home| {
+            Ok(home.stat(TREE)?.len)
+        });
+        let tree_bytes = lengths
+            .into_iter()
+            .filter_map(|(_, len)| len.ok())
+            .min()
+            .unwrap_or(0)
+            .into();
+        Ok((
+            Meta {
+                fleet,
+                pages,
+                journal,
+                space: Mutex::default(),
+                tree_bytes,
+            },
+            table,
+        ))
     }
 
     /// The length of each keeper's tree file.

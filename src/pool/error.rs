@@ -46,16 +46,28 @@ pub enum PoolError {
     )]
     Newer { path: PathBuf, version: u64 },
     #[error("{} is too small: it has {free_bytes} bytes free and needs {needed_bytes}; use a larger disk", show(.path))]
-    TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
-    #[error("a pool has at most {MAX_DISKS} disks at once, and 65,535 in its life; use fewer, or make a second pool")]
+    TooSmall {
+        path: PathBuf,
+        free_bytes: u64,
+        needed_bytes: u64,
+    },
+    #[error(
+        "a pool has at most {MAX_DISKS} disks at once, and 65,535 in its life; use fewer, or make a second pool"
+    )]
     TooManyDisks,
-    #[error("the pool's creation did not finish, so it holds no files; empty its directories and create it again")]
+    #[error(
+        "the pool's creation did not finish, so it holds no files; empty its directories and create it again"
+    )]
     Unfinished,
     #[error("{} is not a disk of this pool; `plyfs status` lists them", show(.path))]
     UnknownDisk { path: PathBuf },
-    #[error("the data would not fit: {used_bytes} bytes are stored, and there would be room for {room_bytes}; delete files or add a disk")]
+    #[error(
+        "the data would not fit: {used_bytes} bytes are stored, and there would be room for {room_bytes}; delete files or add a disk"
+    )]
     WouldNotFit { used_bytes: u64, room_bytes: u64 },
-    #[error("the disks that would remain are too few for parity {parity} ({cause}); replace the disk, or recode to a lower parity first")]
+    #[error(
+        "the disks that would remain are too few for parity {parity} ({cause}); replace the disk, or recode to a lower parity first"
+    )]
     TooFewLeft { parity: usize, cause: String },
     #[error("data is still stored in too many earlier codes; wait for the recode to finish")]
     TooManyCodes,

@@ -5,6 +5,7 @@ mod check;
 mod create;
 mod error;
 mod events;
+pub mod extract;
 mod jobs;
 mod locate;
 mod open;
@@ -50,10 +51,12 @@ pub struct Options {
 }
 
 impl Options {
-    pub const MIN_MEMORY_BYTES: u64 = 64 << 20;
-
     fn access(&self) -> Access {
-        if self.read_only { Access::ReadOnly } else { Access::ReadWrite }
+        if self.read_only {
+            Access::ReadOnly
+        } else {
+            Access::ReadWrite
+        }
     }
 }
 
@@ -121,7 +124,10 @@ impl Pool {
         }
         // Only durability is promised, so only its failure is an error.
         let _ = fs.delete_orphans(stop);
-        store.compact().or_else(|_| store.commit()).map_err(PoolError::NotDurable)
+        store
+            .compact()
+            .or_else(|_| store.commit())
+            .map_err(PoolError::NotDurable)
     }
 
     /// Makes all durable and frees the disks. Later calls on its filesystem fail.

@@ -132,8 +132,15 @@ pub struct Event {
 
 #[derive(Clone, Debug)]
 pub enum Change {
-    Disk { path: String, from: DiskState, to: DiskState },
-    Pool { from: PoolState, to: PoolState },
+    Disk {
+        path: String,
+        from: DiskState,
+        to: DiskState,
+    },
+    Pool {
+        from: PoolState,
+        to: PoolState,
+    },
     /// Worth a log line but no change of state: a mended block, a finished scrub.
     Notice,
 }

@@ -52,7 +52,9 @@ impl Store {
             let listener = self.sealing.listen();
             let mut state = self.state.write();
             // A checkpoint ends the journal that holds the open stripes, so it seals them all.
-            state.close_stripes(|s| checkpoint.is_some() || u64::from(s.len - s.journaled) > most_journaled)?;
+            state.close_stripes(|s| {
+                checkpoint.is_some() || u64::from(s.len - s.journaled) > most_journaled
+            })?;
             if !state.is_sealing() {
                 break state;
             }
@@ -61,15 +63,24 @@ impl Store {
             self.help_seal(listener)?;
         };
         state.save_totals();
-        let State { table, unsealed, version, .. } = &mut *state;
-        let fresh = unsealed.iter().filter(|(_, stripe)| stripe.journaled < stripe.len);
+        let State {
+            table,
+            unsealed,
+            version,
+            ..
+        } = &mut *state;
+        let fresh = unsealed
+            .iter()
+            .filter(|(_, stripe)| stripe.journaled < stripe.len);
         let attachments = fresh.map(|(id, stripe)| Attachment {
             owner: id.0,
             offset: stripe.journaled.into(),
             bytes: &stripe.data[stripe.journaled as usize..stripe.len as usize],
         });
         self.meta.stage(table, attachments.collect());
-        unsealed.values_mut().for_each(|stripe| stripe.journaled = stripe.len);
+        unsealed
+            .values_mut()
+            .for_each(|stripe| stripe.journaled = stripe.len);
         if let Some(apprentices) = checkpoint {
             self.meta.freeze(table, apprentices);
         }
@@ -104,11 +115,14 @@ impl Store {
     }
 
     fn merge_frozen(&self) -> Result<(), Fault> {
-        let Some(frozen) = self.state().table.frozen() else { return Ok(()) };
+        let Some(frozen) = self.state().table.frozen() else {
+            return Ok(());
+        };
         let turn = self.committing.lock();
         self.meta.flush()?;
         drop(turn);
-        self.meta.checkpoint(&frozen, |thaw| thaw(&mut self.state.write().table))
+        self.meta
+            .checkpoint(&frozen, |thaw| thaw(&mut self.state.write().table))
     }
 
     /// How near the changes since the last checkpoint are to needing the next: 1 is due.
@@ -140,14 +154,25 @@ impl Store {
     pub fn seal_if_wasteful(&self) -> Result<(), Fault> {
         self.checkpoint_if(|| {
             let state = self.state();
-            let live = |id| state.record(id).ok().flatten().map_or(0, |record| record.live_bytes);
-            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len)
+            let live = |id| {
+                state
+                    .record(id)
+                    .ok()
+                    .flatten()
+                    .map_or(0, |record| record.live_bytes)
+            };
+            state
+                .unsealed
+                .iter()
+                .any(|(&id, stripe)| live(id) < stripe.len)
         })
     }
 
     /// Leaves everything in shards and the tree, and the journal empty.
     pub fn compact(&self) -> Result<(), Fault> {
-        self.checkpoint_if(|| self.is_dirty() || self.backlog() > 0.0 || !self.recruits().is_empty())?;
+        self.checkpoint_if(|| {
+            self.is_dirty() || self.backlog() > 0.0 || !self.recruits().is_empty()
+        })?;
         self.commit()?;
         self.delete_dropped();
         let _alone = (self.checkpointing.lock(), self.committing.lock());
@@ -164,8 +189,14 @@ impl Store {
         let mut any = false;
         loop {
             let state = self.state();
-            let due = state.dropped.iter().take_while(|(version, _)| self.is_durable(*version));
-            let stripes: Vec<_> = due.take(DELETIONS_AT_ONCE).map(|(_, stripe)| stripe.clone()).collect();
+            let due = state
+                .dropped
+                .iter()
+                .take_while(|(version, _)| self.is_durable(*version));
+            let stripes: Vec<_> = due
+                .take(DELETIONS_AT_ONCE)
+                .map(|(_, stripe)| stripe.clone())
+                .collect();
             drop(state);
             if stripes.is_empty() {
                 return any;
@@ -175,12 +206,18 @@ impl Store {
             self.measure_capacity();
             let mut state = self.state.write();
             state.dropped.drain(..stripes.len());
-            state.dropped_bytes -= stripes.iter().map(|stripe| u64::from(stripe.layout.data_bytes)).sum::<u64>();
+            state.dropped_bytes -= stripes
+                .iter()
+                .map(|stripe| u64::from(stripe.layout.data_bytes))
+                .sum::<u64>();
         }
     }
 
     pub(super) fn delete_shards(&self, stripes: &[Stripe]) {
-        let shards = stripes.iter().flat_map(|s| s.columns().map(move |(column, disk)| (disk, ShardName::of(s, column).path())));
+        let shards = stripes.iter().flat_map(|s| {
+            s.columns()
+                .map(move |(column, disk)| (disk, ShardName::of(s, column).path()))
+        });
         self.delete_files(shards);
     }
 
@@ -192,7 +229,9 @@ impl Store {
             let mut batch = Batch::new();
             for (disk, paths) in &mut by_disk {
                 let now = paths.split_off(paths.len().saturating_sub(DELETIONS_AT_ONCE));
-                let Some(drive) = self.fleet.drive(*disk).filter(|drive| drive.is_online()) else { continue };
+                let Some(drive) = self.fleet.drive(*disk).filter(|drive| drive.is_online()) else {
+                    continue;
+                };
                 batch.submit(&drive, Priority::Application, drive.clone(), move |home| {
                     let removed = now.iter().try_for_each(|path| home.remove(path));
                     home.measure_room();

@@ -35,7 +35,7 @@ pub use limits::Limits;
 pub use pack::Stream;
 pub use place::{Candidate, Lineup, floor_bytes};
 pub use read::{Bytes, Source};
-pub use record::{CodeId, Columns, Owner, Span, Stripe, StripeId};
+pub use record::{Columns, Owner, Span, Stripe, StripeId};
 pub use references::Reference;
 pub use repair::Rewrite;
 pub use shard::Bucket;
@@ -86,9 +86,11 @@ impl Store {
     /// Recovers the last committed state, in memory. To write, make a checkpoint first.
     pub fn open(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
-        let (meta, table) = Meta::open(fleet.clone(), limits.page_cache_bytes(), &mut |attachment| {
-            pack::collect_journaled(&mut journaled, attachment)
-        })?;
+        let (meta, table) = Meta::open(
+            fleet.clone(),
+            limits.page_cache_bytes(),
+            &mut |attachment| pack::collect_journaled(&mut journaled, attachment),
+        )?;
         let mut state = State::load(table)?;
         state.restore_unsealed(journaled)?;
         let store = Store {
@@ -119,7 +121,10 @@ impl Store {
     }
 
     /// Runs one transaction: all of it happens, or on an error none.
-    pub fn change<T, E: From<Fault>>(&self, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+    pub fn change<T, E: From<Fault>>(
+        &self,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.admit_change()?;
         self.state.write().transact(change)
     }

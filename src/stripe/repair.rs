@@ -24,8 +24,18 @@ impl Store {
     /// Returns the columns that were written. Old copies may go only after the next commit.
     pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
         let stripe = &job.stripe;
-        let wanted: Vec<Symbol> = job.targets.iter().flat_map(|&(column, _)| stripe.symbols_of(column)).collect();
-        let runs = self.fetch(stripe, &wanted, 0..stripe.layout.symbol_blocks, job.lacking, Purpose::Upkeep);
+        let wanted: Vec<Symbol> = job
+            .targets
+            .iter()
+            .flat_map(|&(column, _)| stripe.symbols_of(column))
+            .collect();
+        let runs = self.fetch(
+            stripe,
+            &wanted,
+            0..stripe.layout.symbol_blocks,
+            job.lacking,
+            Purpose::Upkeep,
+        );
         if runs.iter().any(|run| !run.bad_blocks().is_empty()) {
             if self.state().stripe(stripe.id)?.is_none() {
                 return Ok(Columns::default());
@@ -43,16 +53,25 @@ impl Store {
         let mut batch = Batch::new();
         for &(column, disk) in &job.targets {
             let contents: Vec<_> = runs.by_ref().take(stripe.code.alpha()).collect();
-            let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else { continue };
+            let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else {
+                continue;
+            };
             let shard = Shard::new(self.fleet.pool, stripe, column);
-            batch.submit(&drive, Priority::Background, (column, drive.clone()), move |home| shard.replace(home, &contents));
+            batch.submit(
+                &drive,
+                Priority::Background,
+                (column, drive.clone()),
+                move |home| shard.replace(home, &contents),
+            );
         }
         let mut written = Columns::default();
         let mut layout = stripe.layout.clone();
         for ((column, drive), result) in self.fleet.finish(batch) {
             match result {
                 Ok(()) => {
-                    drive.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
+                    drive
+                        .repair_written_bytes
+                        .fetch_add(stripe.shard_bytes(), Relaxed);
                     written.set(column, true);
                     layout.unwritten.set(column, false);
                     layout.disks[column] = drive.id;

@@ -22,14 +22,21 @@ pub struct Remedy {
 impl Upkeep {
     pub(super) fn ground(&self) -> Ground {
         let lineup = self.store.lineup();
-        let overdue = lineup.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(Candidate::id).collect();
+        let overdue = lineup
+            .0
+            .iter()
+            .filter(|c| !c.online && self.is_overdue(c.id()))
+            .map(Candidate::id)
+            .collect();
         Ground { lineup, overdue }
     }
 }
 
 impl Ground {
     pub fn is_draining(&self, disk: DiskId) -> bool {
-        self.lineup.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
+        self.lineup
+            .get(disk)
+            .is_some_and(|c| matches!(c.role, Role::Draining { .. }))
     }
 
     pub fn is_overdue(&self, disk: DiskId) -> bool {
@@ -43,10 +50,15 @@ impl Ground {
     pub fn remedy(&self, stripe: &Stripe, lacking: Columns) -> Remedy {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
-            let home = self.lineup.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
+            let home = self
+                .lineup
+                .get(disk)
+                .filter(|c| c.role == Role::Active && !self.is_overdue(disk));
             match home {
                 Some(home) if !home.online || !lacking.contains(column) => continue,
-                Some(home) if home.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
+                Some(home) if home.fits_repair(stripe.shard_bytes()) => {
+                    targets.push((column, disk))
+                }
                 _ => {
                     let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
                     match self.lineup.new_disk_for(stripe, column, &taken) {
@@ -59,16 +71,31 @@ impl Ground {
         }
         let source = |&(column, _): &(usize, DiskId)| stripe.layout.disks[column];
         // A shard with holes may not take the place of one that could still come back whole.
-        let nothing_returns = stripe.layout.disks.iter().all(|&disk| self.is_online(disk) || self.is_draining(disk));
+        let nothing_returns = stripe
+            .layout
+            .disks
+            .iter()
+            .all(|&disk| self.is_online(disk) || self.is_draining(disk));
         if stripe.margin(lacking) < 0 {
-            targets.retain(|target| self.is_draining(source(target)) && (nothing_returns || !lacking.contains(target.0)));
+            targets.retain(|target| {
+                self.is_draining(source(target)) && (nothing_returns || !lacking.contains(target.0))
+            });
         }
-        let accept_loss = nothing_returns || targets.iter().all(|target| source(target) == target.1);
-        let rewrite = (!targets.is_empty()).then(|| Rewrite { stripe: stripe.clone(), lacking, targets, accept_loss });
+        let accept_loss =
+            nothing_returns || targets.iter().all(|target| source(target) == target.1);
+        let rewrite = (!targets.is_empty()).then(|| Rewrite {
+            stripe: stripe.clone(),
+            lacking,
+            targets,
+            accept_loss,
+        });
         Remedy { rewrite, cramped }
     }
 
     fn has_free_disk(&self, stripe: &Stripe) -> bool {
-        self.lineup.0.iter().any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
+        self.lineup
+            .0
+            .iter()
+            .any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
     }
 }

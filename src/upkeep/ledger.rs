@@ -42,12 +42,18 @@ fn key() -> Key {
 }
 
 pub(super) fn seconds_since_1970(host: &dyn Host) -> u64 {
-    host.wall_clock().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+    host.wall_clock()
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs())
 }
 
 impl Ledger {
     pub fn new(host: &dyn Host, spare_disks: u16) -> Ledger {
-        Ledger { created: seconds_since_1970(host), spare_disks, ..Ledger::default() }
+        Ledger {
+            created: seconds_since_1970(host),
+            spare_disks,
+            ..Ledger::default()
+        }
     }
 
     pub(super) fn load(table: &Table) -> Result<Ledger, Fault> {
@@ -70,7 +76,9 @@ impl Upkeep {
             // Transactions take turns, so edits are stored in the order in which they were made.
             let mut ledger = self.ledger.lock();
             edit(&mut ledger);
-            ledger.tallies.retain(|&id, _| self.store.fleet.drive(id).is_some());
+            ledger
+                .tallies
+                .retain(|&id, _| self.store.fleet.drive(id).is_some());
             let edited = ledger.clone();
             drop(ledger);
             edited.save(txn.table)

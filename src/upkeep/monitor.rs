@@ -25,7 +25,11 @@ pub struct Monitor {
 
 impl Default for Monitor {
     fn default() -> Monitor {
-        Monitor { probes: Batch::new(), retries: BTreeMap::new(), search: Search::default() }
+        Monitor {
+            probes: Batch::new(),
+            retries: BTreeMap::new(),
+            search: Search::default(),
+        }
     }
 }
 
@@ -48,14 +52,18 @@ fn probe(home: &Home, deep: bool, keeper: bool, retry: bool) -> io::Result<Probe
     Ok(Probed {
         labels_disturbed: home.labels_disturbed(),
         metadata_gone: keeper && !home.has_metadata(),
-        recovered: recovered.then(|| examine_open(home.disk().clone(), None)).transpose()?,
+        recovered: recovered
+            .then(|| examine_open(home.disk().clone(), None))
+            .transpose()?,
     })
 }
 
 impl Upkeep {
     /// Looks at every disk once, and for those that are missing. It never waits long.
     pub fn watch(&self) {
-        let Some(mut monitor) = self.monitor.try_lock_for(4 * PATIENCE) else { return };
+        let Some(mut monitor) = self.monitor.try_lock_for(4 * PATIENCE) else {
+            return;
+        };
         let before = self.standing();
         self.store.fleet.judge();
         for drive in self.store.fleet.drives() {
@@ -67,7 +75,10 @@ impl Upkeep {
             }
         }
         let deadline = Instant::now() + PATIENCE;
-        while let Some((probe, result)) = monitor.probes.next(deadline.saturating_duration_since(Instant::now())) {
+        while let Some((probe, result)) = monitor
+            .probes
+            .next(deadline.saturating_duration_since(Instant::now()))
+        {
             if probe.drive.attachment() == probe.attachment {
                 self.take_probe(&probe.drive, result);
             }
@@ -82,21 +93,40 @@ impl Upkeep {
     }
 
     fn start_probe(&self, monitor: &mut Monitor, drive: Arc<Drive>) {
-        if monitor.probes.pending().any(|probe| probe.drive.id == drive.id) {
+        if monitor
+            .probes
+            .pending()
+            .any(|probe| probe.drive.id == drive.id)
+        {
             return;
         }
         let retry = !drive.is_online() && self.is_time_to_retry(monitor, drive.id);
         let deep = drive.doubted.swap(false, Relaxed);
-        let keeper = self.store.fleet.roster(|roster| roster.keepers.contains(&drive.id));
-        let tag = Probe { drive: drive.clone(), attachment: drive.attachment() };
-        monitor.probes.submit(&drive, Priority::Application, tag, move |home| probe(home, deep, keeper, retry));
+        let keeper = self
+            .store
+            .fleet
+            .roster(|roster| roster.keepers.contains(&drive.id));
+        let tag = Probe {
+            drive: drive.clone(),
+            attachment: drive.attachment(),
+        };
+        monitor
+            .probes
+            .submit(&drive, Priority::Application, tag, move |home| {
+                probe(home, deep, keeper, retry)
+            });
     }
 
     /// A disk that keeps failing is tried ever more seldom, unless the pool cannot write without it.
     fn is_time_to_retry(&self, monitor: &mut Monitor, id: DiskId) -> bool {
         let now = self.now();
-        monitor.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
-        let (due, wait) = monitor.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
+        monitor
+            .retries
+            .retain(|_, (due, _)| now < *due + LAST_RETRY);
+        let (due, wait) = monitor
+            .retries
+            .entry(id)
+            .or_insert((now + FIRST_RETRY, FIRST_RETRY));
         if now < *due {
             return self.store.fleet.writable().is_err();
         }
@@ -110,12 +140,18 @@ impl Upkeep {
         let probed = match result {
             Ok(probed) => probed,
             // Its queue was full, or it counts as hung already.
-            Err(error) if error.raw_os_error().is_none() && error.kind() == ErrorKind::NotConnected => return,
+            Err(error)
+                if error.raw_os_error().is_none() && error.kind() == ErrorKind::NotConnected =>
+            {
+                return;
+            }
             Err(error) if error.kind() == ErrorKind::TimedOut => return,
             Err(error) => return drive.detach(error.to_string()),
         };
         if let Some(found) = &probed.recovered {
-            return self.admit(drive, found).unwrap_or_else(|reason| drive.detach(reason));
+            return self
+                .admit(drive, found)
+                .unwrap_or_else(|reason| drive.detach(reason));
         }
         if self.is_read_only() || !drive.is_online() {
             return;
@@ -130,7 +166,14 @@ impl Upkeep {
     }
 
     fn note_absences(&self) {
-        let away: Vec<_> = self.store.fleet.drives().iter().filter(|d| !d.is_online()).map(|d| d.id).collect();
+        let away: Vec<_> = self
+            .store
+            .fleet
+            .drives()
+            .iter()
+            .filter(|d| !d.is_online())
+            .map(|d| d.id)
+            .collect();
         let mut since = self.away_since.lock();
         since.retain(|id, _| away.contains(id));
         for id in away {

@@ -13,13 +13,19 @@ const HANDS: usize = 8;
 
 impl Upkeep {
     pub(super) fn rebuild(&self) -> Result<bool> {
-        let Some(bucket) = self.most_urgent_bucket().filter(|_| !self.is_paused()) else { return Ok(false) };
+        let Some(bucket) = self.most_urgent_bucket().filter(|_| !self.is_paused()) else {
+            return Ok(false);
+        };
         let mut gaps = self.survey_bucket(bucket);
         let margin = |gap: &Gap| gap.stripe.margin(gap.lacking);
         let least = gaps.iter().map(margin).min();
         gaps.retain(|gap| Some(margin(gap)) == least);
         let ground = self.ground();
-        if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !ground.is_draining(disk)) {
+        if gaps
+            .iter()
+            .flat_map(|gap| gap.bytes.keys())
+            .any(|&disk| !ground.is_draining(disk))
+        {
             self.rebuilding.store(true, Relaxed);
         }
         let sized = |gap: Gap| {
@@ -41,10 +47,17 @@ impl Upkeep {
             return Ok(true);
         }
         // Room is judged afresh, since the shards before this one have taken some.
-        let Some(rewrite) = self.ground().remedy(&gap.stripe, gap.lacking).rewrite else { return Ok(true) };
+        let Some(rewrite) = self.ground().remedy(&gap.stripe, gap.lacking).rewrite else {
+            return Ok(true);
+        };
         let written = self.store.rewrite(&rewrite)?;
         // A disk that turned out to be full is known to be so now, and is not tried again.
-        let is_full = |&(_, disk): &(usize, _)| self.store.lineup().get(disk).is_some_and(|c| c.free_bytes == 0);
+        let is_full = |&(_, disk): &(usize, _)| {
+            self.store
+                .lineup()
+                .get(disk)
+                .is_some_and(|c| c.free_bytes == 0)
+        };
         Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
     }
 
@@ -52,23 +65,38 @@ impl Upkeep {
     pub fn rebuild_left(&self) -> Option<u64> {
         self.store.fleet.writable().ok()?;
         let bytes = self.rebuild_bytes();
-        let unfinished = self.rebuilding.load(Relaxed) || self.is_anyone_behind() || !self.store.recruits().is_empty();
+        let unfinished = self.rebuilding.load(Relaxed)
+            || self.is_anyone_behind()
+            || !self.store.recruits().is_empty();
         (bytes > 0 || unfinished).then_some(bytes)
     }
 
     fn rebuild_bytes(&self) -> u64 {
         let ground = self.ground();
-        self.findings().pending_bytes.iter().filter(|(disk, _)| !ground.is_draining(**disk)).map(|(_, bytes)| bytes).sum()
+        self.findings()
+            .pending_bytes
+            .iter()
+            .filter(|(disk, _)| !ground.is_draining(**disk))
+            .map(|(_, bytes)| bytes)
+            .sum()
     }
 
     fn is_anyone_behind(&self) -> bool {
-        self.store.fleet.online().iter().any(|drive| drive.behind.load(Relaxed))
+        self.store
+            .fleet
+            .online()
+            .iter()
+            .any(|drive| drive.behind.load(Relaxed))
     }
 
     /// Once nothing more can be rebuilt, makes that durable and counts the disks as whole.
     pub(super) fn finish_rebuild(&self) -> Result<bool> {
         let fleet = &self.store.fleet;
-        let online: Vec<_> = fleet.online().into_iter().map(|drive| (drive.attachment(), drive)).collect();
+        let online: Vec<_> = fleet
+            .online()
+            .into_iter()
+            .map(|drive| (drive.attachment(), drive))
+            .collect();
         let begun = self.rebuilding.load(Relaxed) || self.is_anyone_behind();
         if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
             return Ok(false);

@@ -14,14 +14,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
-    StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 use crate::fs::{self, Changes, Fs, FsError, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
-use translate::{BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized};
+use translate::{
+    BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized,
+};
 
 const WANTED: InitFlags = InitFlags::FUSE_ASYNC_READ
     .union(InitFlags::FUSE_ASYNC_DIO)
@@ -48,7 +51,10 @@ pub struct Adapter {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>) -> Adapter {
-        Adapter { fs, offered: InitFlags::empty() }
+        Adapter {
+            fs,
+            offered: InitFlags::empty(),
+        }
     }
 
     fn make(&self, dir: INodeNo, name: Option<&OsStr>, new: &NewNode) -> fs::Result<(Ino, Inode)> {
@@ -56,13 +62,20 @@ impl Adapter {
     }
 
     fn opened(&self, reply: ReplyOpen, can_skip: InitFlags, flags: FopenFlags) {
-        if self.offered.contains(can_skip) { reply.error(Errno::ENOSYS) } else { reply.opened(FileHandle(0), flags) }
+        if self.offered.contains(can_skip) {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(FileHandle(0), flags)
+        }
     }
 
     /// Those of `.` and `..` that come after the cookie, each with its own.
     fn dots(&self, dir: Ino, after: u64) -> fs::Result<Vec<(u64, &'static str, Ino)>> {
         let parent = if after < 2 { self.fs.parent(dir)? } else { dir };
-        Ok([(1, ".", dir), (2, "..", parent)].into_iter().filter(|dot| dot.0 > after).collect())
+        Ok([(1, ".", dir), (2, "..", parent)]
+            .into_iter()
+            .filter(|dot| dot.0 > after)
+            .collect())
     }
 
     fn list(&self, dir: Ino, after: u64, reply: &mut ReplyDirectory) -> fs::Result<()> {
@@ -71,8 +84,17 @@ impl Adapter {
                 return Ok(());
             }
         }
-        for entry in self.fs.list(dir, after, reply.remaining_capacity() / PLAIN_ENTRY_BYTES + 1)? {
-            if reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
+        for entry in self.fs.list(
+            dir,
+            after,
+            reply.remaining_capacity() / PLAIN_ENTRY_BYTES + 1,
+        )? {
+            if reply.add(
+                INodeNo(entry.ino.0),
+                entry.cookie,
+                file_type(entry.kind),
+                OsStr::from_bytes(&entry.name),
+            ) {
                 break;
             }
         }
@@ -83,7 +105,14 @@ impl Adapter {
         let limit = reply.remaining_capacity() / PLUS_ENTRY_BYTES + 1;
         let mut fits = |cookie, name: &[u8], ino: Ino, inode: &Inode| {
             let name = OsStr::from_bytes(name);
-            !reply.add(INodeNo(ino.0), cookie, name, &lifetime(inode), &attributes(ino, inode), generation(inode))
+            !reply.add(
+                INodeNo(ino.0),
+                cookie,
+                name,
+                &lifetime(inode),
+                &attributes(ino, inode),
+                generation(inode),
+            )
         };
         // The kernel takes no hold on these two.
         for (cookie, name, ino) in self.dots(dir, after)? {
@@ -91,19 +120,30 @@ impl Adapter {
                 return Ok(());
             }
         }
-        self.fs.list_and_hold(dir, after, limit, |entry, inode| fits(entry.cookie, &entry.name, entry.ino, inode))
+        self.fs.list_and_hold(dir, after, limit, |entry, inode| {
+            fits(entry.cookie, &entry.name, entry.ino, inode)
+        })
     }
 }
 
 fn node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
-    NewNode { umask: umask as u16, ..NewNode::new(translate::kind_in(mode), mode as u16, owner.uid, owner.gid) }
+    NewNode {
+        umask: umask as u16,
+        ..NewNode::new(translate::kind_in(mode), mode as u16, owner.uid, owner.gid)
+    }
 }
 
 fn created(reply: ReplyCreate, result: fs::Result<(Ino, Inode)>) {
     match result {
         Ok((ino, inode)) => {
             let flags = FopenFlags::FOPEN_KEEP_CACHE;
-            reply.created(&lifetime(&inode), &attributes(ino, &inode), generation(&inode), FileHandle(0), flags)
+            reply.created(
+                &lifetime(&inode),
+                &attributes(ino, &inode),
+                generation(&inode),
+                FileHandle(0),
+                flags,
+            )
         }
         Err(error) => reply.error(errno(error)),
     }
@@ -123,16 +163,24 @@ fn is_root(request: &Request) -> bool {
 /// A request names only its caller's main group.
 fn is_in_group(request: &Request, gid: u32) -> bool {
     is_root(request) || request.gid() == Some(gid) || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
+        let groups = status
+            .lines()
+            .find_map(|line| line.strip_prefix("Groups:"))
+            .unwrap_or_default();
+        groups
+            .split_whitespace()
+            .any(|group| group.parse() == Ok(gid))
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
-        config.add_capabilities(WANTED & self.offered).map_err(|_| io::ErrorKind::Unsupported)?;
+        config
+            .add_capabilities(WANTED & self.offered)
+            .map_err(|_| io::ErrorKind::Unsupported)?;
         // A refusal leaves the kernel's own limit.
         let _ = config.set_max_write(MAX_WRITE_BYTES);
         Ok(())
@@ -153,10 +201,21 @@ impl Filesystem for Adapter {
         attr(reply, Ino(ino.0), self.fs.inode(Ino(ino.0)));
     }
 
-    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
         match self.fs.inode(Ino(ino.0)) {
             Ok(inode) => {
-                let statx = StatxAttr { btime: Some(inode.born.into()), ..attributes(Ino(ino.0), &inode).into() };
+                let statx = StatxAttr {
+                    btime: Some(inode.born.into()),
+                    ..attributes(Ino(ino.0), &inode).into()
+                };
                 reply.statx(&lifetime(&inode), &statx)
             }
             Err(error) => reply.error(errno(error)),
@@ -183,10 +242,22 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let (accessed, modified) = (accessed.map(translate::time), modified.map(translate::time));
-        let mut changes = Changes { permissions: mode.map(|mode| mode as u16), uid, gid, size, accessed, modified, drop_setuid };
+        let mut changes = Changes {
+            permissions: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            size,
+            accessed,
+            modified,
+            drop_setuid,
+        };
         // The kernel sends no change at all for `chown(-1, -1)`, and before a write that must clear setuid.
         changes.drop_setuid |= changes == Changes::default();
-        attr(reply, Ino(ino.0), self.fs.set_attributes(Ino(ino.0), &changes));
+        attr(
+            reply,
+            Ino(ino.0),
+            self.fs.set_attributes(Ino(ino.0), &changes),
+        );
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -196,29 +267,105 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn mknod(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner, reply: ReplyEntry) {
-        entry(reply, self.make(dir, Some(name), &NewNode { device, ..node(mode, umask, owner) }));
+    fn mknod(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        entry(
+            reply,
+            self.make(
+                dir,
+                Some(name),
+                &NewNode {
+                    device,
+                    ..node(mode, umask, owner)
+                },
+            ),
+        );
     }
 
-    fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
-        entry(reply, self.make(dir, Some(name), &NewNode { kind: Kind::Directory, ..node(mode, umask, owner) }));
+    fn mkdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        entry(
+            reply,
+            self.make(
+                dir,
+                Some(name),
+                &NewNode {
+                    kind: Kind::Directory,
+                    ..node(mode, umask, owner)
+                },
+            ),
+        );
     }
 
-    fn symlink(&self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let new = NewNode { target: target.as_os_str().as_bytes(), ..node(libc::S_IFLNK | 0o777, 0, owner) };
+    fn symlink(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = NewNode {
+            target: target.as_os_str().as_bytes(),
+            ..node(libc::S_IFLNK | 0o777, 0, owner)
+        };
         entry(reply, self.make(dir, Some(name), &new));
     }
 
-    fn create(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate) {
+    fn create(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
         created(reply, self.make(dir, Some(name), &node(mode, umask, owner)));
     }
 
-    fn tmpfile(&self, _: &Request, dir: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate) {
+    fn tmpfile(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
         created(reply, self.make(dir, None, &node(mode, umask, owner)));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.fs.link(Ino(ino.0), Ino(dir.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)));
+        entry(
+            reply,
+            self.fs
+                .link(Ino(ino.0), Ino(dir.0), name.as_bytes())
+                .map(|inode| (Ino(ino.0), inode)),
+        );
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -229,32 +376,82 @@ impl Filesystem for Adapter {
         empty(reply, self.fs.remove_directory(Ino(dir.0), name.as_bytes()));
     }
 
-    fn rename(&self, _: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
-        let (from, to) = ((Ino(dir.0), name.as_bytes()), (Ino(new_dir.0), new_name.as_bytes()));
-        empty(reply, translate::rename_mode(flags.bits()).and_then(|mode| self.fs.rename(from, to, mode)));
+    fn rename(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        new_dir: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = (
+            (Ino(dir.0), name.as_bytes()),
+            (Ino(new_dir.0), new_name.as_bytes()),
+        );
+        empty(
+            reply,
+            translate::rename_mode(flags.bits()).and_then(|mode| self.fs.rename(from, to, mode)),
+        );
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.opened(reply, InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE);
+        self.opened(
+            reply,
+            InitFlags::FUSE_NO_OPEN_SUPPORT,
+            FopenFlags::FOPEN_KEEP_CACHE,
+        );
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.opened(reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::empty());
+        self.opened(
+            reply,
+            InitFlags::FUSE_NO_OPENDIR_SUPPORT,
+            FopenFlags::empty(),
+        );
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }
 
-    fn read(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u32, _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
         match self.fs.read(Ino(ino.0), offset, len) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn write(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
-        match self.fs.write(Ino(ino.0), offset, bytes, !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)) {
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        match self.fs.write(
+            Ino(ino.0),
+            offset,
+            bytes,
+            !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        ) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
@@ -272,14 +469,28 @@ impl Filesystem for Adapter {
         empty(reply, self.fs.sync());
     }
 
-    fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
         match self.list(Ino(dir.0), after, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
+    fn readdirplus(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
         match self.list_plus(Ino(dir.0), after, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
@@ -289,17 +500,48 @@ impl Filesystem for Adapter {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         match self.fs.usage() {
             Ok(usage) => {
-                let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES), usage.available_bytes / BLOCK_BYTES);
-                let (inodes_free, block) = (usage.available_bytes / BYTES_PER_INODE, BLOCK_BYTES as u32);
-                reply.statfs(used + free, free, free, usage.inodes + inodes_free, inodes_free, block, MAX_NAME_BYTES as u32, block)
+                let (used, free) = (
+                    usage.used_bytes.div_ceil(BLOCK_BYTES),
+                    usage.available_bytes / BLOCK_BYTES,
+                );
+                let (inodes_free, block) =
+                    (usage.available_bytes / BYTES_PER_INODE, BLOCK_BYTES as u32);
+                reply.statfs(
+                    used + free,
+                    free,
+                    free,
+                    usage.inodes + inodes_free,
+                    inodes_free,
+                    block,
+                    MAX_NAME_BYTES as u32,
+                    block,
+                )
             }
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
         let in_group = |gid| is_in_group(request, gid);
-        empty(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, translate::xattr_mode(flags), &in_group));
+        empty(
+            reply,
+            self.fs.set_xattr(
+                Ino(ino.0),
+                name.as_bytes(),
+                value,
+                translate::xattr_mode(flags),
+                &in_group,
+            ),
+        );
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -308,7 +550,13 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
-        let joined = |names: Vec<Vec<u8>>| names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect();
+        let joined = |names: Vec<Vec<u8>>| {
+            names
+                .into_iter()
+                .filter(visible)
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect()
+        };
         sized(reply, room, self.fs.xattr_names(Ino(ino.0)).map(joined));
     }
 
@@ -316,12 +564,32 @@ impl Filesystem for Adapter {
         empty(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
     }
 
-    fn fallocate(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
-        let allocate = |how| self.fs.allocate_range(Ino(ino.0), offset, len, how, is_root(request));
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let allocate = |how| {
+            self.fs
+                .allocate_range(Ino(ino.0), offset, len, how, is_root(request))
+        };
         empty(reply, translate::allocation(mode).and_then(allocate));
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
         let found = match whence {
             libc::SEEK_DATA => self.fs.next_data(Ino(ino.0), offset as u64),
             libc::SEEK_HOLE => self.fs.next_hole(Ino(ino.0), offset as u64),
@@ -333,9 +601,24 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn copy_file_range(&self, request: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo, _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite) {
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
-        match self.fs.share_range(from, to, len.min(MAX_COPY_BYTES), is_root(request)) {
+        match self
+            .fs
+            .share_range(from, to, len.min(MAX_COPY_BYTES), is_root(request))
+        {
             Ok(count) => reply.written(count as u32),
             Err(error) => reply.error(errno(error)),
         }
