@@ -9,6 +9,8 @@ mod meta;
 mod mount;
 mod mounts;
 mod pool;
+#[cfg(test)]
+mod sim;
 mod stripe;
 mod text;
 mod upkeep;

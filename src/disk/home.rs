@@ -83,8 +83,13 @@ impl Home {
         self.disk.site()
     }
 
-    /// Marks a blank directory as this disk.
+    /// Marks a blank directory as this disk, or makes sure of one that is marked.
     pub fn claim(&self) -> io::Result<()> {
+        // A killed process may have left the newer label unflushed, and we overwrite the older.
+        for label in LABELS {
+            let flushed = self.disk.open(label, Mode::Write).and_then(|file| file.sync());
+            tolerate(ErrorKind::NotFound, flushed)?;
+        }
         tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.folder))?;
         self.disk.sync_dir(".")
     }

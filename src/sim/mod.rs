@@ -1,0 +1,78 @@
+//! The real filesystem over simulated disks, held against a model.
+//!
+//! A seed decides everything: the pool, the calls, the faults, and the I/O at which power is cut.
+//!
+//! ```text
+//! PLYFS_SEED=17 cargo test --lib sim::crash -- --nocapture      replay one seed, with its story
+//! PLYFS_CRASHES=100000 cargo test --release --lib sim::crash    soak
+//! ```
+
+mod admin;
+mod calls;
+mod fuzz;
+mod image;
+mod model;
+mod races;
+mod run;
+mod world;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const CRASHES: u64 = 2000;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| {
+        value
+            .parse()
+            .unwrap_or_else(|_| panic!("{name} must be a number"))
+    })
+}
+
+#[test]
+fn crashes_and_faults_break_no_promise() {
+    if let Some(seed) = setting("PLYFS_SEED") {
+        println!("{:?}", run::run(seed, true));
+        return;
+    }
+    let wanted = setting("PLYFS_CRASHES").unwrap_or(CRASHES);
+    let seeds = AtomicU64::new(setting("PLYFS_FIRST_SEED").unwrap_or(0));
+    let total = parking_lot::Mutex::new(run::Counts::default());
+    let failed = parking_lot::Mutex::new(Vec::new());
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(|| {
+                while total.lock().power_cuts < wanted && failed.lock().len() < 5 {
+                    let seed = seeds.fetch_add(1, Relaxed);
+                    match std::panic::catch_unwind(|| run::run(seed, false)) {
+                        Ok(counts) => total.lock().add(&counts),
+                        Err(_) => failed.lock().push(seed),
+                    }
+                }
+            });
+        }
+    });
+    let (total, failed) = (total.into_inner(), failed.into_inner());
+    println!("{total:?}");
+    assert!(
+        failed.is_empty(),
+        "replay with PLYFS_SEED set to one of {failed:?}"
+    );
+    for phase in [
+        "call",
+        "recovery",
+        "checkpoint",
+        "upkeep",
+        "healing",
+        "admin",
+    ] {
+        assert!(
+            total.cuts_during.contains_key(phase),
+            "power was never cut during {phase}"
+        );
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(run::run(1 << 40, false), run::run(1 << 40, false));
+}

@@ -1,0 +1,515 @@
+//! One simulated life of a pool, and the promises checked along it.
+//!
+//! A disk that has misbehaved is *tainted*, and counts against the parity until the pool has been
+//! healed and scrubbed. While at most P are, no call may fail and no recovery may be refused.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::calls::make_call;
+use super::image::Image;
+use super::model::Model;
+use super::world::{Ailment, World};
+use crate::code::CodeRequest;
+use crate::disk::Fault;
+use crate::fs::{self, FsError};
+use crate::pool::{Options, Pool, PoolError};
+
+const CRASHES_IN_LIFE: u64 = 12;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub power_cuts: u64,
+    pub kills: u64,
+    pub calls: u64,
+    pub io: u64,
+    pub cuts_during: BTreeMap<&'static str, u64>,
+    pub events: BTreeMap<&'static str, u64>,
+}
+
+impl Counts {
+    pub fn add(&mut self, other: &Counts) {
+        self.power_cuts += other.power_cuts;
+        self.kills += other.kills;
+        self.calls += other.calls;
+        self.io += other.io;
+        for (sums, more) in [
+            (&mut self.cuts_during, &other.cuts_during),
+            (&mut self.events, &other.events),
+        ] {
+            more.iter()
+                .for_each(|(name, count)| *sums.entry(name).or_default() += count);
+        }
+    }
+}
+
+pub struct Life {
+    pub seed: u64,
+    pub rng: Rng,
+    pub world: World,
+    pub options: Options,
+    /// The least parity that any data may have.
+    pub parity: usize,
+    pub tainted: BTreeSet<usize>,
+    /// More than P disks may be away, so calls may fail.
+    pub outage: bool,
+    /// Every state since the last that was acknowledged as durable. The last is the current one.
+    pub states: Vec<Model>,
+    /// Each disk as it was when the pool was last not running.
+    pub earlier: Vec<Image>,
+    pub counts: Counts,
+    verbose: bool,
+}
+
+pub fn options() -> Options {
+    Options {
+        memory_bytes: 2 << 20,
+        spare_delay: Duration::from_secs(60),
+        scrub_interval: None,
+        ..Options::default()
+    }
+}
+
+pub fn open(world: &World, options: &Options) -> Result<Pool, PoolError> {
+    Pool::open_on(world.host(), &world.paths(), options, Arc::new(drop))
+}
+
+fn choose_pool(rng: &mut Rng) -> (usize, CodeRequest) {
+    let plain = CodeRequest::default();
+    match rng.u8(..8) {
+        0 => (3, plain),
+        1 => (4, plain),
+        2 => (5, plain),
+        3 => (
+            7,
+            CodeRequest {
+                spare: Some(2),
+                ..plain
+            },
+        ),
+        4 => (
+            7,
+            CodeRequest {
+                parity: Some(3),
+                ..plain
+            },
+        ),
+        5 => (
+            8,
+            CodeRequest {
+                groups: Some(2),
+                ..plain
+            },
+        ),
+        _ => (8, plain),
+    }
+}
+
+pub fn run(seed: u64, verbose: bool) -> Counts {
+    let mut rng = Rng::with_seed(seed);
+    let (disks, request) = choose_pool(&mut rng);
+    let sizes: Vec<u64> = (0..disks).map(|_| rng.u64(5..20) << 20).collect();
+    let world = World::new(rng.u64(..), &sizes);
+    let parity = Pool::create_on(world.host(), &world.paths(), &request)
+        .expect("create")
+        .code
+        .parity();
+    let mut life = Life {
+        seed,
+        rng,
+        world,
+        options: options(),
+        parity,
+        tainted: BTreeSet::new(),
+        outage: false,
+        states: vec![Model::default()],
+        earlier: Vec::new(),
+        counts: Counts::default(),
+        verbose,
+    };
+    life.tell(format_args!("{disks} disks, {request:?}"));
+    while life.counts.power_cuts < CRASHES_IN_LIFE {
+        life.boot();
+    }
+    life.finish();
+    life.counts.io = life.world.state().io_count;
+    life.counts
+}
+
+impl Life {
+    pub fn tell(&self, story: impl std::fmt::Display) {
+        if self.verbose {
+            println!("[{}] {story}", self.world.state().io_count);
+        }
+    }
+
+    pub fn count(&mut self, event: &'static str) {
+        *self.counts.events.entry(event).or_default() += 1;
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.world.state().has_stopped()
+    }
+
+    pub fn pass_time(&self, seconds: u64) {
+        self.world.state().uptime += Duration::from_secs(seconds);
+    }
+
+    fn stop_within(&mut self, most: u64) {
+        let mut world = self.world.state();
+        world.stop_at = Some(world.io_count + self.rng.u64(1..=most));
+    }
+
+    /// From a start of the process to its end.
+    fn boot(&mut self) {
+        self.earlier = self
+            .world
+            .state()
+            .bays
+            .iter()
+            .map(|bay| bay.image.clone())
+            .collect();
+        if self.rng.u8(..4) == 0 {
+            self.stop_within(250);
+        }
+        let mut phase = "recovery";
+        if let Some(pool) = self.recover() {
+            self.world.state().stop_at = None;
+            for _ in 0..self.rng.u32(..40) {
+                self.step(&pool);
+            }
+            let most = [10, 100, 1000][self.rng.usize(..3)];
+            self.stop_within(most);
+            while !self.has_stopped() {
+                phase = self.step(&pool);
+                if self.rng.u8(..100) == 0 {
+                    phase = "checkpoint";
+                    self.tell("close");
+                    self.made_durable(pool.close().map_err(|error| error.to_string()));
+                    break;
+                }
+            }
+        }
+        let (stopped, power_cut) = (self.has_stopped(), self.rng.u8(..5) > 0);
+        self.tell(format_args!(
+            "{} during {phase}",
+            if power_cut { "power cut" } else { "killed" }
+        ));
+        if stopped && power_cut {
+            self.counts.power_cuts += 1;
+            *self.counts.cuts_during.entry(phase).or_default() += 1;
+        }
+        self.counts.kills += u64::from(stopped && !power_cut);
+        self.world.state().restart(power_cut);
+        if self.rng.u8(..3) == 0 {
+            self.look_through_wreckage();
+        }
+        self.end_outage();
+        // The promise covers a power cut and the loss of P disks at once.
+        while self.tainted.len() < self.parity && self.rng.u8(..3) == 0 {
+            self.afflict();
+        }
+    }
+
+    pub fn recover(&mut self) -> Option<Pool> {
+        self.tell("open");
+        let found = open(&self.world, &self.options).map_err(|error| error.to_string());
+        let found = found.and_then(|pool| {
+            Ok((
+                Model::read_all(&pool.fs()).map_err(|error| error.to_string())?,
+                pool,
+            ))
+        });
+        if self.has_stopped() {
+            return None;
+        }
+        let (state, pool) =
+            found.unwrap_or_else(|error| panic!("seed {}: recovery failed: {error}", self.seed));
+        assert!(
+            self.states.contains(&state),
+            "seed {}: recovered a state that it never had, or lost an fsync",
+            self.seed
+        );
+        self.states = vec![state];
+        Some(pool)
+    }
+
+    /// Does one random thing, and says what kind.
+    fn step(&mut self, pool: &Pool) -> &'static str {
+        let parts = pool.parts();
+        let phase = match self.rng.u8(..100) {
+            0..=49 => self.call(pool),
+            50..=63 => {
+                self.tell("fsync");
+                self.made_durable(parts.fs.sync().map_err(|error| error.to_string()));
+                "call"
+            }
+            64..=67 => {
+                self.tell("sync");
+                self.made_durable(pool.sync().map_err(|error| error.to_string()));
+                "checkpoint"
+            }
+            68..=87 => {
+                self.upkeep(pool);
+                "upkeep"
+            }
+            88..=91 if !self.outage => {
+                self.afflict();
+                "call"
+            }
+            92 if !self.outage => self.begin_outage(),
+            93..=95 if !self.outage => self.administer(pool),
+            96 | 97 if !self.outage => self.heal(pool),
+            _ => {
+                if self.end_outage() {
+                    // They rejoin by themselves, with no step of repair.
+                    (0..3).for_each(|_| parts.watch());
+                }
+                "upkeep"
+            }
+        };
+        self.tell(format_args!(
+            "  tainted {:?}, keepers {:?}",
+            self.tainted,
+            parts.store.fleet.roster(|r| r.keepers.clone())
+        ));
+        phase
+    }
+
+    fn call(&mut self, pool: &Pool) -> &'static str {
+        let mut state = self
+            .states
+            .last()
+            .expect("there is a current state")
+            .clone();
+        self.counts.calls += 1;
+        match make_call(&pool.fs(), &mut state, &mut self.rng) {
+            Ok(story) => {
+                self.tell(story);
+                self.states.push(state);
+            }
+            Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => {
+                self.count("no space")
+            }
+            Err(error) => self.excuse(error),
+        }
+        "call"
+    }
+
+    fn may_be_full(&self, pool: &Pool) -> bool {
+        const LARGEST_CALL_BYTES: u64 = 300_000;
+        self.has_stopped()
+            || self.outage
+            || pool.parts().store.space().available <= LARGEST_CALL_BYTES
+    }
+
+    pub fn excuse(&mut self, error: impl std::fmt::Display) {
+        self.tell(format_args!("failed: {error}"));
+        assert!(
+            self.has_stopped() || self.outage,
+            "seed {}: failed within the parity: {error}",
+            self.seed
+        );
+    }
+
+    fn made_durable(&mut self, result: Result<(), String>) {
+        match result {
+            // Once the process has stopped, nobody heard the answer.
+            Ok(()) if self.has_stopped() => {}
+            Ok(()) => drop(self.states.drain(..self.states.len() - 1)),
+            Err(error) => self.excuse(error),
+        }
+    }
+
+    pub fn upkeep(&mut self, pool: &Pool) {
+        let parts = pool.parts();
+        let choice = self.rng.u8(..8);
+        self.tell(format_args!("upkeep {choice}"));
+        self.pass_time([0, 1, 1, 11, 70][usize::from(choice) % 5]);
+        match choice {
+            0 | 1 => parts.watch(),
+            2 => drop(parts.upkeep.chores()),
+            3 => drop(parts.store.seal_next()),
+            _ => drop(parts.upkeep.work()),
+        }
+    }
+
+    /// Makes a disk misbehave: a tainted one, or another if the parity allows.
+    fn afflict(&mut self) {
+        let mut world = self.world.state();
+        let any = self.rng.usize(..world.bays.len());
+        let bay = if self.tainted.len() < self.parity {
+            Some(any)
+        } else {
+            self.rng.choice(&self.tainted).copied()
+        };
+        let Some(bay) = bay.filter(|_| self.parity > 0) else {
+            return;
+        };
+        self.tainted.insert(bay);
+        let files = world.bays[bay].image.paths();
+        let event = match self.rng.u8(..16) {
+            0 => {
+                world.swap(bay, Image::default());
+                "wiped"
+            }
+            1 if bay < self.earlier.len() => {
+                world.swap(bay, self.earlier[bay].clone());
+                "returned stale"
+            }
+            2 | 3 => {
+                let mut picks = self.rng.fork();
+                for (_, node) in files.iter().filter(|_| picks.bool()) {
+                    world.bays[bay]
+                        .image
+                        .file(*node)
+                        .expect("a file")
+                        .flip_bit(&mut self.rng.fork());
+                }
+                "rotted"
+            }
+            4 => {
+                for (path, _) in files.iter().filter(|_| self.rng.u8(..4) == 0) {
+                    world.bays[bay]
+                        .image
+                        .relink(&[(path, None)])
+                        .expect("a file");
+                }
+                "lost files"
+            }
+            5 | 6 => {
+                world.bays[bay].ailment = None;
+                "recovered"
+            }
+            _ => {
+                let ailment = Ailment::ALL[self.rng.usize(..Ailment::ALL.len())];
+                world.bays[bay].ailment = Some((ailment, [5, 30, 100][self.rng.usize(..3)]));
+                "ailing"
+            }
+        };
+        let ailment = world.bays[bay].ailment;
+        drop(world);
+        self.tell(format_args!("bay {bay} {event}, {ailment:?}"));
+        self.count(event);
+    }
+
+    /// More than P disks vanish at one I/O, and nothing else is wrong.
+    fn begin_outage(&mut self) -> &'static str {
+        if self.tainted.is_empty() && self.parity > 0 {
+            let mut world = self.world.state();
+            let mut bays: Vec<usize> = (0..world.bays.len()).collect();
+            self.rng.shuffle(&mut bays);
+            bays.truncate(self.rng.usize(self.parity + 1..=bays.len()));
+            world.vanish_at = Some((
+                world.io_count + self.rng.u64(..60),
+                bays.iter().copied().collect(),
+            ));
+            drop(world);
+            self.outage = true;
+            self.tell(format_args!("bays {bays:?} will vanish"));
+            self.count("outage");
+        }
+        "call"
+    }
+
+    fn end_outage(&mut self) -> bool {
+        if !std::mem::take(&mut self.outage) {
+            return false;
+        }
+        self.tell("the bays return");
+        let mut world = self.world.state();
+        world.vanish_at = None;
+        // A write that was under way may have gone on without some of them, which used up the parity.
+        self.tainted = (0..world.bays.len())
+            .filter(|&bay| world.bays[bay].ailment.take().is_some())
+            .collect();
+        self.parity = 0;
+        true
+    }
+
+    /// Past the parity anything may be refused, but nothing may be wrong, or silently old.
+    fn look_through_wreckage(&mut self) {
+        let wreck = self.world.fork();
+        let mut world = wreck.state();
+        let Some(witness) = self.rng.choice(
+            (0..world.bays.len())
+                .filter(|bay| !self.tainted.contains(bay))
+                .collect::<Vec<_>>(),
+        ) else {
+            return;
+        };
+        // Disks that all lie alike cannot be caught out, so none here has lost a write.
+        self.tainted
+            .iter()
+            .for_each(|&bay| world.bays[bay].ailment = Some((Ailment::Gone, 100)));
+        let (harm, stale) = (self.rng.u8(2..8), self.rng.bool());
+        for bay in (0..world.bays.len()).filter(|&bay| bay != witness && self.rng.u8(..8) < harm) {
+            match self.earlier.get(bay).filter(|_| stale) {
+                Some(image) => world.swap(bay, image.clone()),
+                None => world.bays[bay].ailment = Some((Ailment::Gone, 100)),
+            }
+        }
+        let (changes, witness_is_here) = (world.changes, world.bays[witness].ailment.is_none());
+        drop(world);
+        let Ok(pool) = open(
+            &wreck,
+            &Options {
+                read_only: true,
+                ..self.options.clone()
+            },
+        ) else {
+            return self.count("wreck refused");
+        };
+        let is_member = pool
+            .parts()
+            .store
+            .fleet
+            .members()
+            .iter()
+            .any(|(m, drive)| m.path() == World::path(witness) && drive.is_online());
+        if !witness_is_here
+            || !is_member
+            || pool
+                .warnings()
+                .iter()
+                .any(|warning| warning.contains("stale"))
+        {
+            return self.count("wreck flagged");
+        }
+        let fs = pool.fs();
+        let mut contents = BTreeMap::new();
+        let outline: fs::Result<Model> = Model::read(&fs, |ino| {
+            contents.extend(fs.read(ino, 0, u32::MAX).map(|bytes| (ino, bytes.to_vec())));
+            Ok(Vec::new())
+        });
+        let outline = outline.unwrap_or_else(|error| {
+            panic!(
+                "seed {}: metadata that opened must read: {error}",
+                self.seed
+            )
+        });
+        let fits = |state: &Model| {
+            state.outline() == outline
+                && contents
+                    .iter()
+                    .all(|(ino, bytes)| state.nodes[ino].bytes == *bytes)
+        };
+        assert!(
+            self.states.iter().any(fits),
+            "seed {}: past the parity it rolled back silently, or gave wrong bytes",
+            self.seed
+        );
+        while pool.parts().upkeep.work() {}
+        drop(pool);
+        assert_eq!(
+            wreck.state().changes,
+            changes,
+            "seed {}: a read-only pool wrote",
+            self.seed
+        );
+        self.count("wreck read");
+    }
+}

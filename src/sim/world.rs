@@ -1,0 +1,492 @@
+//! The simulated machine: a clock, and disks that misbehave on demand.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::image::Image;
+use crate::disk::{Access, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
+
+const FIRST_DAY: Duration = Duration::from_secs(1_800_000_000);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ailment {
+    /// Its path leads nowhere, and what was open fails.
+    Gone,
+    /// Its path leads to an empty directory on the root filesystem.
+    Unmounted,
+    Errors,
+    Full,
+    ReadOnly,
+    FailedFlushes,
+    FlippedReads,
+    LostWrites,
+    MisdirectedWrites,
+    /// A call times out, and may take effect all the same.
+    Hangs,
+}
+
+impl Ailment {
+    pub const ALL: [Ailment; 10] = [
+        Ailment::Gone,
+        Ailment::Unmounted,
+        Ailment::Errors,
+        Ailment::Full,
+        Ailment::ReadOnly,
+        Ailment::FailedFlushes,
+        Ailment::FlippedReads,
+        Ailment::LostWrites,
+        Ailment::MisdirectedWrites,
+        Ailment::Hangs,
+    ];
+}
+
+#[derive(Clone)]
+pub struct Bay {
+    pub image: Image,
+    pub size_bytes: u64,
+    /// With the chance in a hundred that it strikes a call.
+    pub ailment: Option<(Ailment, u8)>,
+    /// Counts the times that another image was put in. Handles on an earlier one fail.
+    pub swaps: u64,
+}
+
+#[derive(Clone)]
+pub struct State {
+    pub rng: Rng,
+    pub bays: Vec<Bay>,
+    pub uptime: Duration,
+    /// Handles from an earlier process fail.
+    pub process: u64,
+    /// Reads, writes and flushes so far.
+    pub io_count: u64,
+    pub changes: u64,
+    /// From this I/O on, nothing reaches a disk.
+    pub stop_at: Option<u64>,
+    /// These bays are gone from this I/O on.
+    pub vanish_at: Option<(u64, BTreeSet<usize>)>,
+    pub threaded: bool,
+}
+
+#[derive(Clone)]
+pub struct World(Arc<Mutex<State>>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Call {
+    /// Answered from the kernel's cache.
+    Look,
+    Read,
+    Change,
+    Grow,
+    Flush,
+}
+
+fn error(errno: i32) -> io::Error {
+    io::Error::from_raw_os_error(errno)
+}
+
+impl State {
+    pub fn has_stopped(&self) -> bool {
+        self.stop_at.is_some_and(|at| self.io_count >= at)
+    }
+
+    pub fn swap(&mut self, bay: usize, image: Image) {
+        self.bays[bay].image = image;
+        self.bays[bay].swaps += 1;
+    }
+
+    pub fn add_bay(&mut self, size_bytes: u64) -> usize {
+        self.bays.push(Bay {
+            image: Image::default(),
+            size_bytes,
+            ailment: None,
+            swaps: 0,
+        });
+        self.bays.len() - 1
+    }
+
+    /// Ends the process. With `power_cut`, the disks lose what was not flushed.
+    pub fn restart(&mut self, power_cut: bool) {
+        (self.process, self.stop_at) = (self.process + 1, None);
+        for bay in self.bays.iter_mut().filter(|_| power_cut) {
+            bay.image.cut_power(&mut self.rng);
+        }
+    }
+
+    fn strikes(&mut self, bay: usize, ailment: Ailment) -> bool {
+        self.bays[bay]
+            .ailment
+            .is_some_and(|(has, chance)| has == ailment && self.rng.u8(..100) < chance)
+    }
+
+    fn has(&self, bay: usize, ailment: Ailment) -> bool {
+        self.bays[bay]
+            .ailment
+            .is_some_and(|(has, _)| has == ailment)
+    }
+}
+
+impl World {
+    pub fn new(seed: u64, disk_bytes: &[u64]) -> World {
+        let mut state = State {
+            rng: Rng::with_seed(seed),
+            bays: Vec::new(),
+            uptime: Duration::ZERO,
+            process: 0,
+            io_count: 0,
+            changes: 0,
+            stop_at: None,
+            vanish_at: None,
+            threaded: false,
+        };
+        disk_bytes.iter().for_each(|&size| _ = state.add_bay(size));
+        World(Arc::new(Mutex::new(state)))
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// A copy that can be abused without touching this one.
+    pub fn fork(&self) -> World {
+        World(Arc::new(Mutex::new(self.state().clone())))
+    }
+
+    pub fn host(&self) -> Arc<dyn Host> {
+        Arc::new(self.clone())
+    }
+
+    pub fn path(bay: usize) -> PathBuf {
+        format!("/bay/{bay}").into()
+    }
+
+    pub fn bay_at(path: &Path) -> Option<usize> {
+        path.to_str()?.strip_prefix("/bay/")?.parse().ok()
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        (0..self.state().bays.len()).map(World::path).collect()
+    }
+}
+
+impl Host for World {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let state = self.state();
+        let bay = World::bay_at(path)
+            .filter(|&bay| bay < state.bays.len() && !state.has(bay, Ailment::Gone));
+        let bay = bay.ok_or(ErrorKind::NotFound)?;
+        let bare = state.has(bay, Ailment::Unmounted);
+        let site = Site {
+            path: path.into(),
+            device: if bare { 0 } else { bay as u64 + 1 },
+            inode: bay as u64,
+            mount_point: if bare { "/".into() } else { path.into() },
+            source: format!("bay {bay}"),
+        };
+        let handle = Handle {
+            world: self.clone(),
+            bay,
+            process: state.process,
+            swaps: state.bays[bay].swaps,
+            bare,
+        };
+        Ok(Arc::new(Directory { handle, site }))
+    }
+
+    fn uptime(&self) -> Duration {
+        self.state().uptime
+    }
+
+    fn wall_clock(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + FIRST_DAY + self.uptime()
+    }
+
+    fn random(&self) -> u64 {
+        self.state().rng.u64(..)
+    }
+
+    fn threaded(&self) -> bool {
+        self.state().threaded
+    }
+}
+
+#[derive(Clone)]
+struct Handle {
+    world: World,
+    bay: usize,
+    process: u64,
+    swaps: u64,
+    /// It is on the directory beneath a mount point.
+    bare: bool,
+}
+
+impl Handle {
+    /// Every call on a disk passes through here.
+    fn call<T>(
+        &self,
+        call: Call,
+        act: impl FnOnce(&mut State, usize) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let (state, bay) = (&mut *self.world.state(), self.bay);
+        let changes = matches!(call, Call::Change | Call::Grow);
+        assert!(
+            !(self.bare && changes),
+            "wrote into the empty mount point of bay {bay}"
+        );
+        if state.process != self.process || state.has_stopped() {
+            return Err(error(libc::EIO));
+        }
+        state.io_count += u64::from(call != Call::Look);
+        state.changes += u64::from(changes);
+        state.uptime += Duration::from_micros(100);
+        let io_count = state.io_count;
+        for bay in state
+            .vanish_at
+            .take_if(|(at, _)| io_count >= *at)
+            .into_iter()
+            .flat_map(|(_, bays)| bays)
+        {
+            state.bays[bay].ailment = Some((Ailment::Gone, 100));
+        }
+        let on_device = call != Call::Look;
+        if self.bare {
+            let hidden = std::mem::take(&mut state.bays[bay].image);
+            let result = act(state, bay);
+            state.bays[bay].image = hidden;
+            result
+        } else if state.bays[bay].swaps != self.swaps
+            || state.has(bay, Ailment::Gone)
+            || state.has_stopped()
+        {
+            Err(error(libc::EIO))
+        } else if on_device && state.strikes(bay, Ailment::Errors) {
+            Err(error(libc::EIO))
+        } else if changes && state.has(bay, Ailment::ReadOnly) {
+            Err(error(libc::EROFS))
+        } else if call == Call::Grow && state.has(bay, Ailment::Full) {
+            Err(error(libc::ENOSPC))
+        } else if on_device && state.strikes(bay, Ailment::Hangs) {
+            if state.rng.bool() {
+                let _ = act(state, bay);
+            }
+            Err(ErrorKind::TimedOut.into())
+        } else {
+            act(state, bay)
+        }
+    }
+
+    fn relink(
+        &self,
+        call: Call,
+        change: impl FnOnce(&mut Image) -> io::Result<usize>,
+    ) -> io::Result<()> {
+        self.call(call, |state, bay| {
+            let folder = change(&mut state.bays[bay].image)?;
+            state.bays[bay].image.modified.insert(folder, state.uptime);
+            Ok(())
+        })
+    }
+
+    fn make(&self, name: &str, is_folder: bool) -> io::Result<()> {
+        self.relink(Call::Grow, |image| {
+            let node = image.new_node(is_folder);
+            image.relink(&[(name, Some(node))])
+        })
+    }
+
+    fn node(&self, name: &str) -> io::Result<usize> {
+        self.call(Call::Look, |state, bay| state.bays[bay].image.node(name))
+    }
+}
+
+struct Directory {
+    handle: Handle,
+    site: Site,
+}
+
+impl Disk for Directory {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    fn lock(&self, _: Access) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn unlock(&self) {}
+
+    fn in_place(&self) -> bool {
+        self.handle
+            .call(Call::Look, |state, bay| {
+                Ok(!state.has(bay, Ailment::Unmounted))
+            })
+            .unwrap_or(false)
+    }
+
+    fn room(&self) -> io::Result<Room> {
+        self.handle.call(Call::Look, |state, bay| {
+            let Bay {
+                image, size_bytes, ..
+            } = &state.bays[bay];
+            let free_bytes = if state.has(bay, Ailment::Full) {
+                0
+            } else {
+                size_bytes.saturating_sub(image.used_bytes())
+            };
+            Ok(Room {
+                size_bytes: *size_bytes,
+                free_bytes,
+            })
+        })
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
+        if mode == Mode::Create && self.handle.node(name).is_err() {
+            self.handle.make(name, false)?;
+        }
+        let file = OpenFile {
+            handle: self.handle.clone(),
+            node: self.handle.node(name)?,
+        };
+        if mode == Mode::Create {
+            file.set_len(0)?;
+        }
+        Ok(Box::new(file))
+    }
+
+    fn stat(&self, name: &str) -> io::Result<Stat> {
+        self.handle.call(Call::Look, |state, bay| {
+            let image = &mut state.bays[bay].image;
+            let node = image.node(name)?;
+            let modified = FIRST_DAY + image.modified.get(&node).copied().unwrap_or_default();
+            let len = image.file(node).ok().map(|file| file.len());
+            Ok(Stat {
+                is_dir: len.is_none(),
+                len: len.unwrap_or(0),
+                modified,
+            })
+        })
+    }
+
+    fn list(&self, dir: &str) -> io::Result<Vec<String>> {
+        self.handle
+            .call(Call::Read, |state, bay| state.bays[bay].image.list(dir))
+    }
+
+    fn make_dir(&self, name: &str) -> io::Result<()> {
+        if self.handle.node(name).is_ok() {
+            Err(ErrorKind::AlreadyExists.into())
+        } else {
+            self.handle.make(name, true)
+        }
+    }
+
+    fn remove_dir(&self, name: &str) -> io::Result<()> {
+        self.handle
+            .relink(Call::Change, |image| match image.list(name)?.is_empty() {
+                true => image.relink(&[(name, None)]),
+                false => Err(ErrorKind::DirectoryNotEmpty.into()),
+            })
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.handle.relink(Call::Change, |image| {
+            image.node(name).and_then(|_| image.relink(&[(name, None)]))
+        })
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.handle.relink(Call::Change, |image| {
+            image.relink(&[(from, None), (to, Some(image.node(from)?))])
+        })
+    }
+
+    fn sync_dir(&self, name: &str) -> io::Result<()> {
+        self.handle.call(Call::Flush, |state, bay| {
+            match state.strikes(bay, Ailment::FailedFlushes) {
+                true => Err(error(libc::EIO)),
+                false => state.bays[bay].image.flush_folder(name),
+            }
+        })
+    }
+}
+
+struct OpenFile {
+    handle: Handle,
+    node: usize,
+}
+
+fn assert_aligned(offset: u64, bytes: &[u8]) {
+    let parts = [offset as usize, bytes.len(), bytes.as_ptr().addr()];
+    assert!(
+        bytes.is_empty() || parts.iter().all(|part| part % SECTOR_BYTES == 0),
+        "direct I/O must be aligned"
+    );
+}
+
+impl DiskFile for OpenFile {
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        assert_aligned(offset, into);
+        self.handle.call(Call::Read, |state, bay| {
+            let count = state.bays[bay].image.file(self.node)?.read(offset, into);
+            if count > 0 && state.strikes(bay, Ailment::FlippedReads) {
+                into[state.rng.usize(..count)] ^= 1 << state.rng.u8(..8);
+            }
+            Ok(count)
+        })
+    }
+
+    fn write_at(&self, mut offset: u64, bytes: &[u8]) -> io::Result<()> {
+        assert_aligned(offset, bytes);
+        self.handle.call(Call::Change, |state, bay| {
+            let mut node = self.node;
+            let growth = (offset + bytes.len() as u64)
+                .saturating_sub(state.bays[bay].image.file(node)?.len());
+            let Bay {
+                image, size_bytes, ..
+            } = &state.bays[bay];
+            if growth > 0
+                && (state.has(bay, Ailment::Full)
+                    || image.used_bytes().saturating_add(growth) > *size_bytes)
+            {
+                return Err(error(libc::ENOSPC));
+            } else if state.strikes(bay, Ailment::LostWrites) {
+                return Ok(());
+            } else if state.strikes(bay, Ailment::MisdirectedWrites) {
+                let files = state.bays[bay].image.paths();
+                node = state.rng.choice(files).map_or(node, |file| file.1);
+                offset = state.rng.u64(..4) * SECTOR_BYTES as u64;
+            }
+            let image = &mut state.bays[bay].image;
+            image.modified.insert(node, state.uptime);
+            image.file(node).map(|file| file.write(offset, bytes))
+        })
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.handle.call(Call::Change, |state, bay| {
+            state.bays[bay]
+                .image
+                .file(self.node)
+                .map(|file| file.set_len(len))
+        })
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.handle.call(Call::Flush, |state, bay| {
+            let fails = state.strikes(bay, Ailment::FailedFlushes);
+            let file = state.bays[bay].image.file(self.node)?;
+            if fails {
+                file.fail_flush()
+            } else {
+                file.flush()
+            }
+            if fails { Err(error(libc::EIO)) } else { Ok(()) }
+        })
+    }
+}
