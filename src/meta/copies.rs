@@ -45,15 +45,19 @@ impl Meta {
                 // A keeper dismissed meanwhile was not sent the job, so the labels must drop it.
                 return self.fleet.settle();
             }
-            for (drive, error) in &failures {
-                self.fail_apprentice(drive, error);
-            }
-            // A keeper that failed is offline now, and the next round drops it. A full one is not.
             let someone_has_it = self
                 .fleet
                 .keepers()
                 .iter()
                 .any(|k| done.iter().any(|d| d.0 == k.id));
+            for (drive, error) in &failures {
+                // A copy that was deleted says nothing against its disk, which can be given a new one.
+                let deleted = error.kind() == io::ErrorKind::NotFound;
+                if !(deleted && someone_has_it && self.fleet.dismiss_keeper(drive.id)) {
+                    self.fail_apprentice(drive, error);
+                }
+            }
+            // A keeper that failed is offline now, and the next round drops it. A full one is not.
             for (drive, _) in failures.iter().filter(|(_, error)| is_full(error)) {
                 if !someone_has_it {
                     return Err(Fault::NoSpace);
