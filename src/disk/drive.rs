@@ -41,6 +41,7 @@ struct State {
     health: Health,
     home: Option<Arc<Home>>,
     reason: String,
+    device: Option<String>,
     attachments: u64,
 }
 
@@ -54,6 +55,7 @@ impl Drive {
                 health: Health::Missing,
                 home: None,
                 reason,
+                device: None,
                 attachments: 0,
             }),
             behind: AtomicBool::new(false),
@@ -88,6 +90,11 @@ impl Drive {
         state.home.clone().filter(|_| state.health != Health::Hung)
     }
 
+    /// What it was last seen on, which is what its owner must look for once it has failed.
+    pub fn device(&self) -> Option<String> {
+        self.state.lock().device.clone()
+    }
+
     /// Changes whenever a disk is put in this place, even the same one again.
     pub fn attachment(&self) -> u64 {
         self.state.lock().attachments
@@ -110,6 +117,7 @@ impl Drive {
         let mut state = self.state.lock();
         state.health = Health::Online;
         state.attachments += 1;
+        state.device = Some(home.site().source.clone());
         let old = state.home.replace(home);
         drop(state);
         drop(old);

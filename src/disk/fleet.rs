@@ -169,6 +169,12 @@ impl Fleet {
         present + usize::from(roster.parity) >= total && (self.force || 2 * present >= total)
     }
 
+    /// Whether some disk is well on its way to being taken out.
+    pub fn has_laggard(&self) -> bool {
+        let lags = |drive: &Arc<Drive>| drive.queue.stalled_for() > LEAST_PATIENCE / 3;
+        self.online().iter().any(lags)
+    }
+
     /// Takes out disks that hang. One that is slow like many others is not hung: patience grows
     /// with the lag of the fastest disk that the pool could not do without.
     pub fn judge(&self) {

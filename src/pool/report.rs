@@ -171,7 +171,7 @@ fn disk_status(
     DiskStatus {
         id: member.id.0,
         path: show(member.path()),
-        device: home.map(|home| home.site().source.clone()),
+        device: drive.device(),
         state,
         detail,
         group: member.group,

@@ -46,9 +46,17 @@ struct Probed {
     recovered: Option<Examined>,
 }
 
-fn probe(home: &Home, deep: bool, keeper: bool, retry: bool) -> io::Result<Probed> {
-    home.probe(deep || retry)?;
-    let recovered = retry && home.takes_writes();
+/// How far a probe goes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Depth {
+    Cache,
+    Read,
+    Write,
+}
+
+fn probe(home: &Home, depth: Depth, keeper: bool, retry: bool) -> io::Result<Probed> {
+    home.probe(depth >= Depth::Read)?;
+    let recovered = depth == Depth::Write && home.takes_writes() && retry;
     Ok(Probed {
         labels_disturbed: home.labels_disturbed(),
         metadata_gone: keeper && !home.has_metadata(),
@@ -101,7 +109,16 @@ impl Upkeep {
             return;
         }
         let retry = !drive.is_online() && self.is_time_to_retry(monitor, drive.id);
-        let deep = drive.doubted.swap(false, Relaxed);
+        let doubted = drive.doubted.swap(false, Relaxed);
+        // All work may be waiting for one disk. Only a trial shows whether the idle ones are as slow.
+        let compare = drive.is_online() && self.store.fleet.has_laggard();
+        let depth = if retry || compare && !self.is_read_only() {
+            Depth::Write
+        } else if doubted || compare {
+            Depth::Read
+        } else {
+            Depth::Cache
+        };
         let keeper = self
             .store
             .fleet
@@ -113,7 +130,7 @@ impl Upkeep {
         monitor
             .probes
             .submit(&drive, Priority::Application, tag, move |home| {
-                probe(home, deep, keeper, retry)
+                probe(home, depth, keeper, retry)
             });
     }
 
