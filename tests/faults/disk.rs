@@ -68,13 +68,14 @@ impl Disk {
         fs::set_permissions(&self.inside, Permissions::from_mode(0o755)).unwrap();
     }
 
+    /// The options keep ext4 from I/O of its own, which would be counted.
     fn mount_inside(&self) {
         mount(
             &self.device,
             &self.inside,
             "ext4",
             MountFlags::NOATIME,
-            c"noinit_itable",
+            c"noinit_itable,no_prefetch_block_bitmaps",
         )
         .unwrap();
     }

@@ -99,7 +99,7 @@ fn minimum_bandwidth() {
     strip_and_rebuild(
         5,
         "--design complete -k 3 -d 4 -w 1",
-        json!({"w": 1, "repair_reads": 1}),
+        json!({"w": 1, "repair_reads": 1.0}),
     );
 }
 

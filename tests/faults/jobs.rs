@@ -116,9 +116,9 @@ fn scrub() {
 
 #[test]
 fn a_limit_holds_and_waiting_shows_plain_progress_with_time_left() {
-    const RATE: u64 = 3_000_000;
+    const RATE: u64 = 2_000_000;
     let bed = Bed::filled(8, &[]);
-    bed.limit("3M");
+    bed.limit("2M");
     assert_eq!(bed.status()["limit_bytes_per_second"], RATE);
     let (before, start) = (bed.traffic(), Instant::now());
     let waiting = bed.command("scrub").arg("--wait").start();

@@ -15,6 +15,7 @@ fn status_says_how_safe_which_disk_and_what_to_type() {
 
     bed.disk[3].pull();
     assert_eq!(bed.wait_for_disk(3, "missing")["can_lose"], 1);
+    bed.wait_for_state("degraded");
     let next = format!("plyfs replace {} {}", bed.mnt.display(), bed.name(3));
     bed.command("status")
         .run()

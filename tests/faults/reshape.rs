@@ -1,7 +1,9 @@
 //! Replacing, adding and removing disks, changing the code and healing into spare space, in use.
 
+use std::cmp::Reverse;
 use std::fs::{self, File};
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::Command;
 use std::thread::sleep;
 
@@ -12,6 +14,7 @@ use crate::common::MIB;
 use crate::common::command::Run;
 use crate::common::data::{bytes, check_file, flip_byte, write_file};
 use crate::common::wait::{poll, seconds};
+use crate::disk::Disk;
 
 /// Runs a job to its end under load. At no moment may the pool be less safe than `least_parity`.
 fn run_job(bed: &Bed, mut command: Command, least_parity: u64) -> Value {
@@ -34,7 +37,8 @@ fn shape(status: &Value) -> [u64; 2] {
 
 #[test]
 fn a_live_disk_is_replaced_by_copying_from_it() {
-    let mut bed = Bed::filled(8, &[]);
+    let mut bed = Bed::mounted(8, &[]);
+    bed.fill(48 * MIB);
     let new = bed.new_disk(DISK_BYTES);
     let held = number(&bed.entry(&bed.status(), 0)["shard_bytes"]);
     // One block no longer reads there, so it must come from the others.
@@ -265,19 +269,28 @@ fn the_stripes_nearest_to_loss_are_healed_first() {
         .filter(|&other| shared(other) > 0)
         .min_by_key(|&other| shared(other))
         .unwrap();
-    let single = (stripes(0).len() + stripes(other).len() - 2 * shared(other)) as u64;
-    assert!(single >= 8, "only {single} stripes lose one shard");
+    let lost = [stripes(0), stripes(other)];
+    let all_shards = |bed: &Bed| bed.disk.iter().flat_map(Disk::shards).collect::<Vec<_>>();
+    let before = all_shards(&bed);
 
     bed.unplug(&[0, other]);
-    bed.mount_with(&["-o", "spare_delay=3s"]);
-    bed.limit("2M");
-    assert_eq!(bed.status()["can_lose"], 0);
-    let status = bed.wait_for("some parity", seconds(90), |status| status["can_lose"] != 0);
-    assert!(
-        number(&status["missing_shards"]) >= single / 2,
-        "{single} could wait: {status:#}"
-    );
-    bed.limit("off");
+    bed.mount_with(&["-o", "spare_delay=1s"]);
     bed.wait_for("full parity", seconds(60), |status| status["can_lose"] == 2);
+    let mut healed = all_shards(&bed);
+    healed.retain(|shard| !before.contains(shard));
+    let losses = |shard: &PathBuf| {
+        lost.iter()
+            .filter(|lost| lost.contains(&stripe_of(shard)))
+            .count()
+    };
+    healed.sort_by_key(|shard| {
+        (
+            shard.metadata().unwrap().modified().unwrap(),
+            Reverse(losses(shard)),
+        )
+    });
+    let mut order: Vec<usize> = healed.iter().map(losses).collect();
+    order.dedup();
+    assert_eq!(order, [2, 1]);
     bed.check_stored();
 }

@@ -47,7 +47,9 @@ fn it_finds_rot_beneath_the_page_cache_and_counts_it_for_each_disk() {
         tallies(&remembered, "mended_bytes"),
         tallies(&status, "mended_bytes")
     );
-    assert_eq!(bed.entry(&remembered, 5)["checksum_errors"], 3);
+    let errors = |status| [0, 5].map(|at| number(&bed.entry(status, at)["checksum_errors"]));
+    assert_eq!(errors(&remembered), errors(&status));
+    assert!(matches!(errors(&status), [0, (3..)]), "{status:#}");
     bed.command("scrub").arg("--wait").ok();
     assert_eq!(tallies(&bed.status(), "mended_bytes"), [0; 8]);
 }

@@ -38,7 +38,7 @@ fn rebuild(bed: &mut Bed, lost: usize) -> (u64, Vec<u64>) {
 #[test]
 fn a_rebuild_reads_at_most_4_2_bytes_a_byte_evenly_from_all_helpers() {
     let mut bed = Bed::mounted(8, &[]);
-    bed.fill(200 * MIB);
+    bed.fill(248 * MIB);
     let stripes = bed.disk[7].shards().len();
     assert!(stripes >= 100, "only {stripes} stripes");
     let (rebuilt, reads) = rebuild(&mut bed, 7);
