@@ -1,0 +1,46 @@
+//! Running a command on a terminal.
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::process::Command;
+use std::ptr::{null, null_mut};
+use std::thread;
+
+use crate::common::wait::{poll, seconds};
+
+/// All that it shows, with standard output and error on one pseudo-terminal.
+pub fn on_terminal(mut command: Command) -> String {
+    let (mut screen, mut tty) = (0, 0);
+    // SAFETY: both pointers are to live integers, the others may be null, and on success the two
+    // descriptors are new and have no other owner.
+    let (mut screen, tty) = unsafe {
+        assert_eq!(
+            libc::openpty(&mut screen, &mut tty, null_mut(), null(), null()),
+            0
+        );
+        (File::from_raw_fd(screen), OwnedFd::from_raw_fd(tty))
+    };
+    for name in ["CI", "CLICOLOR", "CLICOLOR_FORCE"] {
+        command.env_remove(name);
+    }
+    command.env("TERM", "xterm");
+    command.stdout(tty.try_clone().unwrap()).stderr(tty);
+    let mut child = command.spawn().unwrap();
+    rustix::io::ioctl_fionbio(&screen, true).unwrap();
+    let mut shown = Vec::new();
+    let ended = poll(seconds(120), || {
+        let status = child.try_wait().unwrap();
+        // It ends in an error once there is nothing more for now.
+        let _ = screen.read_to_end(&mut shown);
+        status
+    });
+    if ended.is_none() {
+        child.kill().unwrap();
+    }
+    child.wait().unwrap();
+    thread::sleep(seconds(1) / 10);
+    let _ = screen.read_to_end(&mut shown);
+    assert!(ended.is_some(), "{command:?} did not end");
+    String::from_utf8(shown).unwrap()
+}

@@ -1,0 +1,111 @@
+//! fstab, mount(8) and umount(8).
+
+use std::thread::sleep;
+
+use rustix::process::{Signal, kill_process};
+
+use crate::common::command::Run;
+use crate::common::wait::seconds;
+use crate::machine::{on_new_machine, with_tank};
+use crate::manual::block;
+
+#[test]
+fn the_manuals_lines_mount_with_mount_a() {
+    with_tank(|machine| {
+        machine.sh("mkdir -p /mnt/{a,b,c}/media /srv/media; plyfs create /mnt/{a,b,c}/media");
+        machine.write("/etc/fstab", block("install", "fuse.plyfs"));
+        // The second time it must see that they are mounted.
+        machine.sh("mount -a; mount -a");
+        let listed = machine.sh("findmnt -rn -t fuse.plyfs -o SOURCE,TARGET,FSTYPE,VFS-OPTIONS");
+        assert_eq!(
+            listed.stdout,
+            "/mnt/disk*/tank /srv/tank fuse.plyfs rw,noatime\n\
+             /mnt/a/media:/mnt/b/media:/mnt/c/media /srv/media fuse.plyfs ro,noatime\n"
+        );
+        machine
+            .try_sh("touch /srv/media/file")
+            .fails_with(&["Read-only"]);
+        machine.sh("cp /run/test/file /srv/tank; umount /srv/tank /srv/media");
+        assert_eq!(machine.daemons(), []);
+        machine.sh("mount /srv/tank; cmp /run/test/file /srv/tank/file");
+    });
+}
+
+#[test]
+fn the_usual_options_odd_paths_and_a_missing_disk_are_taken() {
+    with_tank(|machine| {
+        machine.sh(
+            "mkdir '/srv/my tank' '/mnt/a b'{1,2,:3}; plyfs create '/mnt/a b'*; rm -r '/mnt/a b2'",
+        );
+        machine.write(
+            "/etc/fstab",
+            "# a comment\r\n\r\n/mnt/a\\040b1/:/mnt/a\\040b2:/mnt/a\\040b\\:3\t/srv/my\\040tank/  fuse.plyfs \
+             defaults,noatime,nofail,allow_other,nosuid,nodev,noexec,_netdev,x-systemd.after=/mnt/a,\
+             x-systemd.mount-timeout=5min,memory=128M 0 0\r\n",
+        );
+        machine.sh("mount -a; mount -a");
+        let options = machine.sh("findmnt -n -o OPTIONS '/srv/my tank'");
+        options.says(&["nosuid,nodev,noexec,noatime", "allow_other"]);
+        let status = machine.try_sh("plyfs status '/srv/my tank'").exits(1);
+        status.says(&["is degraded"]);
+        machine.sh("umount '/srv/my tank'");
+        assert_eq!(machine.daemons(), []);
+
+        let mistyped = machine.try_sh("mount -t fuse.plyfs -o nofial '/mnt/disk*/tank' /srv/tank");
+        mistyped.fails_with(&["option nofial"]);
+    });
+}
+
+#[test]
+fn umount_waits_for_the_daemon() {
+    with_tank(|machine| {
+        machine.sh("plyfs mount /mnt/disk*/tank /srv/tank; cp /run/test/file /srv/tank");
+        let daemon = machine.daemons()[0];
+        kill_process(daemon, Signal::STOP).unwrap();
+        let mut umount = machine.shell("umount /srv/tank").start();
+        sleep(seconds(1));
+        assert!(!umount.has_ended());
+        kill_process(daemon, Signal::CONT).unwrap();
+        umount.finish(seconds(60)).ok();
+        assert_eq!(machine.daemons(), []);
+        // A disk that the daemon still held would be busy.
+        machine.sh("umount /mnt/disk1 /mnt/disk2
+             plyfs extract /mnt/disk*/tank --to /srv/out
+             cmp /run/test/file /srv/out/file");
+    });
+}
+
+#[test]
+fn umount_treats_busy_bound_and_dead_mounts_as_elsewhere() {
+    with_tank(|machine| {
+        machine.sh("plyfs mount /mnt/disk*/tank /srv/tank");
+        machine
+            .try_sh("cd /srv/tank; umount /srv/tank")
+            .fails_with(&["busy"]);
+        machine.sh("mkdir /srv/bound; mount --bind /srv/tank /srv/bound");
+        machine
+            .try_sh("plyfs unmount /srv/tank")
+            .fails_with(&["also mounted at /srv/bound"]);
+        machine.sh("umount /srv/tank; cp /run/test/file /srv/bound; umount /srv/bound");
+        assert_eq!(machine.daemons(), []);
+
+        machine.sh("plyfs mount /mnt/disk*/tank /srv/tank; cmp /run/test/file /srv/tank/file");
+        kill_process(machine.daemons()[0], Signal::KILL).unwrap();
+        machine.sh("umount /srv/tank");
+        machine.try_sh("findmnt /srv/tank").exits(1);
+    });
+}
+
+#[test]
+fn the_program_alone_is_enough() {
+    on_new_machine(|machine| {
+        machine.sh("cp /run/test/plyfs /usr/local/bin");
+        machine.make_tank();
+        machine.write(
+            "/etc/fstab",
+            block("install", "fuse.plyfs").lines().next().unwrap(),
+        );
+        machine.sh("mount -a; cp /run/test/file /srv/tank; umount /srv/tank
+             mount -a; mount -a; cmp /run/test/file /srv/tank/file");
+    });
+}

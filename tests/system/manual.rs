@@ -1,0 +1,97 @@
+//! The commands that the manual and `--help` show, run as they are written.
+
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+
+use crate::common::wait::{seconds, wait_until};
+use crate::machine::with_tank;
+
+/// The first block of code on a page of the manual that holds `words`.
+#[track_caller]
+pub fn block(page: &str, words: &str) -> &'static str {
+    let text = match page {
+        "install" => include_str!("../../docs/install.md"),
+        "monitoring" => include_str!("../../docs/monitoring.md"),
+        "sharing" => include_str!("../../docs/sharing.md"),
+        _ => panic!("no page {page}"),
+    };
+    let mut blocks = text.split("```").skip(1).step_by(2);
+    let block = blocks.find(|block| block.contains(words)).expect(words);
+    block.split_once('\n').unwrap().1
+}
+
+#[test]
+fn the_examples_in_help_work() {
+    with_tank(|machine| {
+        let empty_disks = "plyfs unmount /srv/tank || true; rm -rf /mnt/disk*/tank/* /mnt/new";
+        let unmounted = format!("{empty_disks}; plyfs create /mnt/disk*/tank");
+        let mounted = format!(
+            "{unmounted}; plyfs mount /mnt/disk*/tank /srv/tank; mkdir -p /mnt/new/tank; cp /run/test/file /srv/tank"
+        );
+        let on_a_mount = "sync unmount status scrub replace add remove recode pause resume limit";
+        for (verbs, before) in [
+            ("plan create", empty_disks),
+            ("mount check extract", &unmounted),
+            (on_a_mount, &mounted),
+        ] {
+            for verb in verbs.split(' ') {
+                let help = machine.sh(&format!("plyfs {verb} --help")).stdout;
+                let examples = help.split_once("\nExample").unwrap().1.lines().skip(1);
+                let examples: Vec<&str> = examples.filter(|line| line.starts_with("  ")).collect();
+                assert!(!examples.is_empty(), "{verb}");
+                for example in examples {
+                    machine.sh(before);
+                    machine.sh(&format!("cd /srv\n{example}"));
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn a_dead_disk_reaches_syslog_mail_cron_and_prometheus() {
+    with_tank(|machine| {
+        let syslog = UnixDatagram::bind("/dev/log").unwrap();
+        syslog.set_read_timeout(Some(seconds(30))).unwrap();
+        let read_log_until = |end: &str| {
+            let (mut log, mut line) = (String::new(), [0; 4096]);
+            while !log.contains(end) {
+                let len = syslog.recv(&mut line).expect(&log);
+                log += &format!("{}\n", String::from_utf8_lossy(&line[..len]));
+            }
+            log
+        };
+        machine.write(
+            "/usr/local/bin/mail",
+            "#!/bin/sh\n(echo \"$*\"; cat) >>/run/test/mail\n",
+        );
+        machine.write("/usr/local/bin/plyfs-alert", block("monitoring", "mail -s"));
+        machine.sh(block("monitoring", "on_change="));
+        let cron = block("monitoring", "report=");
+        assert_eq!(machine.sh(cron).stdout, "");
+
+        machine.sh("umount -l /mnt/disk3; cp /run/test/file /srv/tank; plyfs sync /srv/tank");
+        wait_until("the mail has come", seconds(60), || {
+            let mail = fs::read_to_string("/run/test/mail").unwrap_or_default();
+            let mut subjects = mail.lines().filter(|line| line.starts_with("-s plyfs: "));
+            subjects.any(|line| line.contains("/mnt/disk3/tank")) && mail.contains("is degraded:")
+        });
+        machine.sh(cron).says(&["is degraded", "/mnt/disk3/tank"]);
+        machine.sh("mkdir -p /var/lib/prometheus/node-exporter");
+        machine.sh(block("monitoring", "--prometheus"));
+        let metrics = machine.sh("cat /var/lib/prometheus/node-exporter/tank.prom");
+        metrics.says(&["plyfs_state{mount=\"/srv/tank\",state=\"degraded\"} 1\n"]);
+
+        machine.sh("plyfs unmount /srv/tank");
+        let log = read_log_until("unmounted; all is durable");
+        let about_the_disk: Vec<&str> = log.lines().filter(|line| line.contains("disk3")).collect();
+        // The facility daemon, at the priority warning.
+        let is_well_formed = |line: &str| {
+            line.starts_with("<28>") && line.contains(" plyfs[") && line.contains("]: /srv/tank: ")
+        };
+        assert!(
+            matches!(about_the_disk[..], [line] if is_well_formed(line)),
+            "{log}"
+        );
+    });
+}
