@@ -45,6 +45,13 @@ pub fn fstab_points(fstab: &[u8]) -> Vec<PathBuf> {
         .collect()
 }
 
+/// The mount points in the text of util-linux's utab.
+pub fn utab_points(utab: &[u8]) -> Vec<PathBuf> {
+    utab.split(u8::is_ascii_whitespace)
+        .filter_map(|field| Some(unescape(field.strip_prefix(b"TARGET=")?).into()))
+        .collect()
+}
+
 /// The deepest mount above `path`; of several at one place, the newest.
 fn holder(entries: Vec<MountEntry>, path: &Path) -> Option<MountEntry> {
     entries

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::{Outcome, SUCCESS, mount, output, unmount};
-use crate::mount::control::{Client, ControlError, Request};
+use crate::mount::control::{Client, ControlError, Phase, Request};
 use crate::mount::point::{self, IfBusy};
 use crate::text::show;
 
@@ -95,12 +95,20 @@ pub fn umount(helper: UmountHelper) -> Outcome {
     )?;
     match daemon {
         Ok(daemon) if helper.force => daemon.close()?,
-        // If that was the last mount, the answer comes once the pool is closed.
-        Ok(mut daemon) => drop(daemon.call(&Request::Sync)?),
+        Ok(daemon) => settle(daemon)?,
         Err(_) if is_dead => output::warn(unmount::died(&show(&mount.point))),
         Err(error) => output::warn(format_args!(
             "unmounted without waiting for the daemon: {error}"
         )),
     }
     Ok(SUCCESS)
+}
+
+/// Waits for the daemon's end if its last mount is gone, and else until all is durable.
+fn settle(mut daemon: Client) -> Result<(), ControlError> {
+    daemon.call(&Request::Phase)?;
+    match daemon.phase() {
+        Phase::Serving => daemon.call(&Request::Sync).map(drop),
+        Phase::Stopping | Phase::Detached => daemon.close(),
+    }
 }

@@ -21,7 +21,7 @@ use super::launch::{self, Launch};
 use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::service::Service;
-use super::{MountError, failed_to, takeover};
+use super::{MountError, failed_to, takeover, utab};
 use crate::mounts::{self, MountEntry};
 use crate::pool::{Options, Pool};
 
@@ -192,6 +192,11 @@ impl Daemon<'_> {
 
     fn announce(&self) -> Result<(), MountError> {
         let Target { pool, point, .. } = self.target;
+        if let Err(error) = utab::enlist(point) {
+            let advice = "plain `umount` may not wait, so use `plyfs unmount`";
+            self.log
+                .write(Level::Warning, format_args!("{advice}: {error}"));
+        }
         self.launch
             .report_ready()
             .map_err(failed_to("report that the mount is ready"))?;

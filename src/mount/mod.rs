@@ -12,6 +12,7 @@ mod log;
 pub mod point;
 mod service;
 pub mod takeover;
+mod utab;
 
 use std::io;
 use std::path::PathBuf;

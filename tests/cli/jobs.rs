@@ -2,7 +2,10 @@
 
 use std::thread::sleep;
 
+use crate::common::MIB;
 use crate::common::command::Run;
+use crate::common::data::write_file;
+use crate::common::pool::Pool;
 use crate::common::wait::{seconds, wait_until};
 use crate::filled_pool;
 use crate::terminal::on_terminal;
@@ -29,13 +32,14 @@ fn paused_work_stands_still_until_it_is_resumed() {
 
 #[test]
 fn limited_work_shows_a_bar_with_the_time_left() {
-    let (mut pool, _) = filled_pool();
-    pool.mount();
+    let pool = Pool::mounted(3);
+    write_file(&pool.path("file"), 1, 40 * MIB);
+    pool.sync();
     pool.command("limit")
-        .arg("2MiB/s")
+        .arg("16MiB/s")
         .ok()
-        .says(&["2.0 MiB/s"]);
-    assert_eq!(pool.status()["limit_bytes_per_second"], 2 << 20);
+        .says(&["16.0 MiB/s"]);
+    assert_eq!(pool.status()["limit_bytes_per_second"], 16 << 20);
     let mut scrub = pool.command("scrub");
     scrub.arg("--wait");
     let shown = on_terminal(scrub);

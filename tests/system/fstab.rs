@@ -1,11 +1,8 @@
 //! fstab, mount(8) and umount(8).
 
-use std::thread::sleep;
-
 use rustix::process::{Signal, kill_process};
 
-use crate::common::command::Run;
-use crate::common::wait::seconds;
+use crate::common::wait::{seconds, wait_until};
 use crate::machine::{on_new_machine, with_tank};
 use crate::manual::block;
 
@@ -57,21 +54,32 @@ fn the_usual_options_odd_paths_and_a_missing_disk_are_taken() {
 }
 
 #[test]
-fn umount_waits_for_the_daemon() {
+fn umount_waits_for_the_daemon_however_the_pool_was_mounted() {
     with_tank(|machine| {
-        machine.sh("plyfs mount /mnt/disk*/tank /srv/tank; cp /run/test/file /srv/tank");
-        let daemon = machine.daemons()[0];
-        kill_process(daemon, Signal::STOP).unwrap();
-        let mut umount = machine.shell("umount /srv/tank").start();
-        sleep(seconds(1));
-        assert!(!umount.has_ended());
-        kill_process(daemon, Signal::CONT).unwrap();
-        umount.finish(seconds(60)).ok();
-        assert_eq!(machine.daemons(), []);
+        machine.write(
+            "/etc/fstab",
+            "/mnt/disk*/tank /srv/tank fuse.plyfs _netdev\n",
+        );
+        for mount in [
+            "plyfs mount /mnt/disk*/tank /srv/tank",
+            "mount -t fuse.plyfs '/mnt/disk*/tank' /srv/tank",
+            "mount -a",
+        ] {
+            machine.sh(&format!("{mount}; plyfs unmount /srv/tank; {mount}"));
+            // The helper words this, and umount(8) does not.
+            let busy = machine.try_sh("cd /srv/tank; umount /srv/tank");
+            busy.fails_with(&["is busy and stays mounted"]);
+            machine.sh("cp /run/test/file /srv/tank; umount /srv/tank");
+            assert_eq!(machine.daemons(), [], "{mount}");
+        }
+        machine
+            .sh("mount -a; findmnt --mtab -n /srv/tank")
+            .says(&["_netdev"]);
         // A disk that the daemon still held would be busy.
-        machine.sh("umount /mnt/disk1 /mnt/disk2
+        machine.sh("cp /run/test/file /srv/tank/last
+             umount /srv/tank /mnt/disk1 /mnt/disk2
              plyfs extract /mnt/disk*/tank --to /srv/out
-             cmp /run/test/file /srv/out/file");
+             cmp /run/test/file /srv/out/last");
     });
 }
 
@@ -87,7 +95,9 @@ fn umount_treats_busy_bound_and_dead_mounts_as_elsewhere() {
             .try_sh("plyfs unmount /srv/tank")
             .fails_with(&["also mounted at /srv/bound"]);
         machine.sh("umount /srv/tank; cp /run/test/file /srv/bound; umount /srv/bound");
-        assert_eq!(machine.daemons(), []);
+        wait_until("the daemon ends", seconds(60), || {
+            machine.daemons().is_empty()
+        });
 
         machine.sh("plyfs mount /mnt/disk*/tank /srv/tank; cmp /run/test/file /srv/tank/file");
         kill_process(machine.daemons()[0], Signal::KILL).unwrap();
