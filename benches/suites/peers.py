@@ -28,7 +28,7 @@ ROWS = [
     Row("rm", "cold `rm -rf` of it", "s", Faster(2, ZFS)),
     Row("space", "raw space for it", "bytes a byte", AtMost(1.5)),
     Row("scrub", "scrub", "MiB/s", Faster(1.5, BOTH)),
-    Row("rebuild-reads", "read from the helpers in a rebuild", "bytes a byte written", AtMost(4.2)),
+    Row("rebuild-reads", "read from the helpers in a rebuild", "bytes a byte rebuilt", AtMost(4.2)),
 ]
 
 
@@ -88,8 +88,8 @@ def rebuild(system, options, _wants, add):
     system.lose_first_disk()
     new, *helpers = system.devices
     read, written = read_bytes(helpers), new.written_bytes()
-    system.rebuild()
-    add("rebuild-reads", (read_bytes(helpers) - read) / (new.written_bytes() - written))
+    rebuilt = system.rebuild() or new.written_bytes() - written
+    add("rebuild-reads", (read_bytes(helpers) - read) / rebuilt)
 
 
 # Each starts from a new filesystem, and runs if one of its rows is wanted.

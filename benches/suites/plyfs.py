@@ -102,8 +102,10 @@ class Plyfs:
         self.wait_for("the loss to be noticed", lambda s: s["disks"][0]["state"] == "rebuilding" and s["jobs"])
 
     def rebuild(self):
+        """Returns the bytes of shards rebuilt, so that ext4's own writes do not count as progress."""
         self.command("resume")
         self.wait_for("the rebuild", lambda s: s["missing_shards"] == 0 and not s["jobs"])
+        return self.status()["disks"][0]["repair_written_bytes"]
 
     def time_mount(self):
         drop_caches()

@@ -30,15 +30,16 @@ def slow_down(throttle, devices):
 
 
 def one_disk(rig, options, results):
-    """The yardstick: large direct transfers to plain ext4 under the same throttle."""
+    """The yardstick: direct transfers to plain ext4 under the same throttle."""
     device, throttle, directory = rig.device(options.disk_size, sparse=True), rig.throttle(), rig.directory()
     format_ext4(device, directory)
     rig.cleanup.callback(unmount, directory)
     slow_down(throttle, [device])
-    chunks = max(1, options.size // 8 // (8 * MIB))
+    # Never less, since the throttle lets a first burst through.
+    count = max(128, options.size // 4 // MIB)
 
     def speed(*operands):
-        return chunks * 8 / timed(lambda: run("dd", "bs=8M", f"count={chunks}", *operands, preexec_fn=throttle.enter))
+        return count / timed(lambda: run("dd", "bs=1M", f"count={count}", *operands, preexec_fn=throttle.enter))
 
     writing = speed("if=/dev/zero", f"of={directory}/file", "oflag=direct", "conv=fsync")
     results.add("slow-write", "one disk", writing)
