@@ -87,7 +87,10 @@ impl Home {
     pub fn claim(&self) -> io::Result<()> {
         // A killed process may have left the newer label unflushed, and we overwrite the older.
         for label in LABELS {
-            let flushed = self.disk.open(label, Mode::Write).and_then(|file| file.sync());
+            let flushed = self
+                .disk
+                .open(label, Mode::Write)
+                .and_then(|file| file.sync());
             tolerate(ErrorKind::NotFound, flushed)?;
         }
         tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.folder))?;

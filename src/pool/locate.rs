@@ -193,7 +193,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         let why = match &found.content {
             Content::Blank if is_recorded(&choice, &found.disk.site().path) => continue,
             Content::Blank => {
-                "is empty and was never a disk of this pool; `plyfs replace` or `plyfs add` can take it in"
+                "is empty and is not a disk of this pool; `plyfs replace` or `plyfs add` can take it in"
             }
             Content::Disk(_) => "is no longer a disk of this pool, and is left alone",
             _ => "holds files that are not this pool's, and is left alone",

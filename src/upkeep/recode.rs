@@ -58,6 +58,8 @@ impl Upkeep {
                 let _no_new_code = self.reshaping.lock();
                 *pass = Pass::default();
                 self.free_dropped()?;
+                // A higher parity needs more copies of the metadata too.
+                self.store.checkpoint_if_due()?;
                 self.follow_parity()?;
                 *self.recode_obstacle.lock() = None;
                 self.recoding.store(false, Relaxed);

@@ -214,6 +214,17 @@ fn recode_changes_parity_w_and_width_of_what_is_stored() {
 }
 
 #[test]
+fn the_new_parity_holds_as_soon_as_recode_returns() {
+    let bed = Bed::mounted(8, &[]);
+    bed.command("recode")
+        .args(["--parity", "4", "--wait"])
+        .ok()
+        .says(&["healthy"]);
+    assert_eq!(bed.keepers().len(), 6);
+    assert_eq!(bed.status()["can_lose"], 4);
+}
+
+#[test]
 fn a_disk_that_stays_away_is_rebuilt_into_spare_space() {
     let mut bed = Bed::filled(7, &["--spare", "1"]);
     assert_eq!(shape(&bed.status()), [6, 4]);
