@@ -78,7 +78,7 @@ fn one_directory_named_twice() {
         refused(
             &pool,
             &mut with_extra("create", &pool, name),
-            &["twice", "disk1"],
+            &["the same directory", "disk1"],
         );
     }
     pool.create(&[]);
@@ -86,7 +86,7 @@ fn one_directory_named_twice() {
         refused(
             &pool,
             &mut with_extra("mount", &pool, name),
-            &["twice", "disk1"],
+            &["the same directory", "disk1"],
         );
     }
 }
