@@ -19,6 +19,8 @@ pub struct Changes {
     pub modified: Option<Time>,
     /// Clear setuid, as after a change by someone who may not keep it.
     pub drop_setuid: bool,
+    /// Clear setgid even without group execute, as after a change by someone outside the group.
+    pub drop_setgid: bool,
 }
 
 /// A changed file loses its capabilities, and with `setuid` the bits that make it run as its owner.
@@ -38,6 +40,11 @@ pub fn drop_privileges(table: &mut Table, ino: Ino, inode: &mut Inode, setuid: b
 }
 
 impl Inode {
+    /// Setgid on a file that its group may not run, where it grants nothing yet.
+    pub fn has_idle_setgid(&self) -> bool {
+        !self.is_directory() && self.permissions & (SETGID | GROUP_EXECUTE) == SETGID
+    }
+
     /// Whether a write could change its mode.
     pub fn is_setuid_or_setgid(&self) -> bool {
         !self.is_directory() && self.permissions & (SETUID | SETGID) != 0
@@ -72,6 +79,9 @@ impl Fs {
                     || changes.gid.is_some()
                 {
                     drop_privileges(txn.table, ino, &mut inode, changes.drop_setuid)?;
+                }
+                if changes.drop_setgid {
+                    inode.permissions &= !SETGID;
                 }
                 if let Some(permissions) = changes.permissions {
                     inode.permissions = permissions & 0o7777;

@@ -124,6 +124,9 @@ fn changing_a_file_clears_setuid_unless_root_does_it(pool: &mut Pool) {
         }
     }
     let path = staff_file(pool, 0o6777);
+    // Whether or not this fails, a stranger must not be able to disarm a program.
+    let _ = STRANGER.does(|| chown(&path, None, None));
+    assert_eq!(mode(&path), 0o6777);
     chown(&path, Some(0), None).unwrap();
     assert_eq!(mode(&path), 0o777);
     let dir = give(pool.new_dir("mnt/dir"), 0o6777);

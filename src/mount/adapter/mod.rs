@@ -4,6 +4,7 @@
 //! through, so a full pool shows at `write`. Open files have no state here, so the kernel is told
 //! to stop reporting opens and closes.
 
+mod caller;
 mod translate;
 
 use std::ffi::OsStr;
@@ -22,6 +23,7 @@ use fuser::{
 };
 
 use crate::fs::{self, Changes, Fs, FsError, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
+use caller::{is_in_group, is_root};
 use translate::{
     BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized,
 };
@@ -156,25 +158,6 @@ fn attr(reply: ReplyAttr, ino: Ino, result: fs::Result<Inode>) {
     }
 }
 
-fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// A request names only its caller's main group.
-fn is_in_group(request: &Request, gid: u32) -> bool {
-    is_root(request) || request.gid() == Some(gid) || {
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-        let groups = status
-            .lines()
-            .find_map(|line| line.strip_prefix("Groups:"))
-            .unwrap_or_default();
-        groups
-            .split_whitespace()
-            .any(|group| group.parse() == Ok(gid))
-    }
-}
-
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
@@ -224,7 +207,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -242,7 +225,7 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let (accessed, modified) = (accessed.map(translate::time), modified.map(translate::time));
-        let mut changes = Changes {
+        let changes = Changes {
             permissions: mode.map(|mode| mode as u16),
             uid,
             gid,
@@ -250,13 +233,14 @@ impl Filesystem for Adapter {
             accessed,
             modified,
             drop_setuid,
+            drop_setgid: false,
         };
-        // The kernel sends no change at all for `chown(-1, -1)`, and before a write that must clear setuid.
-        changes.drop_setuid |= changes == Changes::default();
+        let ino = Ino(ino.0);
+        let changes = caller::with_lost_privileges(&self.fs, request, ino, changes);
         attr(
             reply,
-            Ino(ino.0),
-            self.fs.set_attributes(Ino(ino.0), &changes),
+            ino,
+            changes.and_then(|changes| self.fs.set_attributes(ino, &changes)),
         );
     }
 
