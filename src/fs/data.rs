@@ -68,26 +68,17 @@ impl Fs {
         } else {
             Stream::Shared
         };
-        self.store.append(stream, bytes, |txn, spans| {
+        let appended = self.store.append(stream, bytes, |txn, spans| {
             self.modify(txn, ino, privileged, |txn, inode| {
-                extents::punch(
-                    txn,
-                    ino,
-                    inode,
-                    offset..range.end.min(inode.size),
-                    usize::MAX,
-                )?;
-                let mut start = offset;
-                for &span in spans {
-                    txn.claim(span)?;
-                    Extent { start, span }.put_joined(txn, ino)?;
-                    start += u64::from(span.len);
-                }
-                inode.stored_bytes += bytes.len() as u64;
-                inode.size = inode.size.max(range.end);
-                Ok(())
+                let appended = inode.size <= offset;
+                extents::replace(txn, ino, inode, range, spans).map(|()| appended)
             })
-        })
+        })?;
+        if !appended {
+            // The write stands whatever becomes of this.
+            let _ = self.defragment(ino, offset);
+        }
+        Ok(())
     }
 
     /// Copy-on-write cannot set space aside for later writes, so this only checks that there is some now.

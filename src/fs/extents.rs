@@ -184,6 +184,32 @@ pub fn punch(
         .map_or(range.start, |last| last.start.max(range.start)))
 }
 
+/// Makes the range hold `spans`, which were just appended and are as long in all.
+pub fn replace(
+    txn: &mut Txn,
+    ino: Ino,
+    inode: &mut Inode,
+    range: Range<u64>,
+    spans: &[Span],
+) -> Result<()> {
+    punch(
+        txn,
+        ino,
+        inode,
+        range.start..range.end.min(inode.size),
+        usize::MAX,
+    )?;
+    let mut start = range.start;
+    for &span in spans {
+        txn.claim(span)?;
+        Extent { start, span }.put_joined(txn, ino)?;
+        start += u64::from(span.len);
+    }
+    inode.stored_bytes += range.end - range.start;
+    inode.size = inode.size.max(range.end);
+    Ok(())
+}
+
 /// Shortens the file towards `size`, touching at most `limit` extents. Returns the size reached.
 pub fn trim(txn: &mut Txn, ino: Ino, inode: &mut Inode, size: u64, limit: usize) -> Result<u64> {
     inode.size = punch(txn, ino, inode, size..inode.size, limit)?;

@@ -5,6 +5,7 @@
 mod acl;
 mod attributes;
 mod data;
+mod defragment;
 mod directory;
 mod extents;
 mod inode;

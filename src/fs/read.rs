@@ -76,7 +76,7 @@ impl Readers {
     }
 }
 
-fn sources(state: &State, extents: &[Extent], range: Range<u64>) -> Result<Vec<Source>> {
+pub(super) fn sources(state: &State, extents: &[Extent], range: Range<u64>) -> Result<Vec<Source>> {
     let mut sources = Vec::new();
     let mut at = range.start;
     for extent in extents

@@ -149,7 +149,8 @@ impl Fs {
                 Err(super::FsError::Storage(Fault::NoSpace)) => break,
                 bytes => moved += bytes?,
             }
-            if moved >= self.store.full_stripe_bytes() {
+            // Each round ends two stripes early, which wastes their last rows, so rounds are long.
+            if moved >= 2 * self.store.full_stripe_bytes() {
                 break;
             }
         }

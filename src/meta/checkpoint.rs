@@ -67,6 +67,10 @@ impl PageSpace {
         (page < MAX_PAGES && self.mark(page, true)).then_some(page)
     }
 
+    fn count(&self) -> u32 {
+        self.used.iter().map(|word| word.count_ones()).sum()
+    }
+
     fn end(&self) -> u32 {
         let last = self.used.iter().rposition(|&word| word != 0);
         last.map_or(0, |at| at as u32 * 64 + 64 - self.used[at].leading_zeros())
@@ -204,6 +208,8 @@ impl Meta {
         }
         let end = page_offset(space.end());
         self.tree_bytes.store(end, Relaxed);
+        let unused = page_offset(space.end() - space.count());
+        self.unused_tree_bytes.store(unused, Relaxed);
         self.mirror(Priority::Application, move |home| {
             match home.stat(TREE)?.len > end {
                 true => home.open(TREE, Mode::Write)?.set_len(end),

@@ -53,6 +53,8 @@ pub struct Journal {
     /// False until the first checkpoint: what was replayed is not known to be on every keeper.
     appendable: bool,
     file_bytes: [u64; 2],
+    /// The lengths at which a crash left the files.
+    found_bytes: [u64; 2],
     /// Staged but not yet durable. It is retried as it is until it is.
     staged: Option<(Tail, Arc<Buffer>)>,
     /// Disks that are getting a copy, each with its attachment when that began.
@@ -60,11 +62,12 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn after_replay(tail: Tail) -> Journal {
+    pub fn after_replay(tail: Tail, found_bytes: [u64; 2]) -> Journal {
         Journal {
             tail,
             appendable: false,
             file_bytes: [0; 2],
+            found_bytes,
             staged: None,
             apprentices: Vec::new(),
         }
@@ -74,11 +77,6 @@ impl Journal {
 impl Meta {
     /// Turns the table's changes into the next record. The last one must have been flushed.
     pub fn stage(&self, table: &mut Table, attachments: Vec<Attachment>) {
-        let mut journal = self.journal.lock();
-        assert!(
-            journal.staged.is_none(),
-            "the last record is not durable yet"
-        );
         let body = table.take_unjournaled(|changes| {
             let body = Body {
                 changes,
@@ -86,6 +84,23 @@ impl Meta {
             };
             (!body.changes.is_empty() || !body.attachments.is_empty()).then(|| encode(&body))
         });
+        self.stage_body(body);
+    }
+
+    /// Like [`Meta::stage`], for bytes that only a later record will refer to.
+    pub fn stage_ahead(&self, attachment: Attachment) {
+        self.stage_body(Some(encode(&Body {
+            changes: Vec::new(),
+            attachments: vec![attachment],
+        })));
+    }
+
+    fn stage_body(&self, body: Option<Vec<u8>>) {
+        let mut journal = self.journal.lock();
+        assert!(
+            journal.staged.is_none(),
+            "the last record is not durable yet"
+        );
         let Some(body) = body.filter(|_| journal.appendable) else {
             return;
         };
@@ -155,6 +170,13 @@ impl Meta {
         self.journal.lock().tail.offset
     }
 
+    /// What the two files take on a keeper.
+    pub fn journal_file_bytes(&self) -> u64 {
+        let journal = self.journal.lock();
+        let length = |file: usize| journal.file_bytes[file].max(journal.found_bytes[file]);
+        length(0).saturating_add(length(1))
+    }
+
     pub(super) fn allow_appends(&self) {
         self.journal.lock().appendable = true;
     }
@@ -165,7 +187,7 @@ impl Meta {
         let tail = journal.tail;
         let mut lengths = [0; 2];
         lengths[usize::from(tail.second_file)] = tail.offset;
-        journal.file_bytes = lengths;
+        (journal.file_bytes, journal.found_bytes) = (lengths, [0; 2]);
         drop(journal);
         self.mirror(Priority::Application, move |home| {
             for (name, len) in JOURNALS.into_iter().zip(lengths) {

@@ -26,7 +26,7 @@ pub use key::Key;
 pub use record::Attachment;
 pub use table::Table;
 
-use crate::disk::{Fault, Fleet, Priority, TREE};
+use crate::disk::{Fault, Fleet, JOURNALS, Priority, TREE};
 
 pub struct Meta {
     fleet: Arc<Fleet>,
@@ -35,6 +35,8 @@ pub struct Meta {
     /// Held by whoever writes to the tree's files.
     space: Mutex<checkpoint::PageSpace>,
     tree_bytes: AtomicU64,
+    /// Of those, the bytes in pages that the tree does not use. Zero until a checkpoint has counted.
+    unused_tree_bytes: AtomicU64,
 }
 
 impl Meta {
@@ -57,16 +59,18 @@ impl Meta {
             body.changes.iter().for_each(|change| table.restore(change));
             body.attachments.into_iter().try_for_each(&mut *attached)
         })?;
-        let journal = Mutex::new(journal::Journal::after_replay(tail));
-        let lengths = fleet.each(&fleet.keepers(), Priority::Application, |home| {
-            Ok(home.stat(TREE)?.len)
-        });
-        let tree_bytes = lengths
-            .into_iter()
-            .filter_map(|(_, len)| len.ok())
-            .min()
-            .unwrap_or(0)
-            .into();
+        let shortest = |name: &'static str| {
+            let lengths = fleet.each(&fleet.keepers(), Priority::Application, move |home| {
+                Ok(home.stat(name)?.len)
+            });
+            lengths
+                .into_iter()
+                .filter_map(|(_, len)| len.ok())
+                .min()
+                .unwrap_or(0)
+        };
+        let journal = Mutex::new(journal::Journal::after_replay(tail, JOURNALS.map(shortest)));
+        let tree_bytes = shortest(TREE).into();
         Ok((
             Meta {
                 fleet,
@@ -74,9 +78,17 @@ impl Meta {
                 journal,
                 space: Mutex::default(),
                 tree_bytes,
+                unused_tree_bytes: AtomicU64::new(0),
             },
             table,
         ))
+    }
+
+    /// What the next checkpoint may add to the tree file, if it copies at most `most_copied` bytes.
+    pub fn tree_growth_bytes(&self, most_copied: u64) -> u64 {
+        let unused = self.unused_tree_bytes.load(Relaxed);
+        let used = self.tree_bytes().saturating_sub(unused);
+        used.min(most_copied).saturating_sub(unused)
     }
 
     /// The length of each keeper's tree file.

@@ -71,6 +71,11 @@ pub enum PoolError {
     TooFewLeft { parity: usize, cause: String },
     #[error("data is still stored in too many earlier codes; wait for the recode to finish")]
     TooManyCodes,
+    #[error(
+        "other files have filled the disks, and the pool needs a little room to store its last writes; \
+         free some on the full disks (`df` shows which), or mount with `--read-only`"
+    )]
+    NoRoomToRecover,
     #[error("stale metadata can only be read; add `--read-only`")]
     StaleNeedsReadOnly,
     #[error("cannot start a thread: {0}; raise the limit on processes")]

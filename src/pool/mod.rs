@@ -124,10 +124,14 @@ impl Pool {
         }
         // Only durability is promised, so only its failure is an error.
         let _ = fs.delete_orphans(stop);
-        store
-            .compact()
-            .or_else(|_| store.commit())
-            .map_err(PoolError::NotDurable)
+        if store.compact().is_err() {
+            store.commit().map_err(PoolError::NotDurable)?;
+            // A full disk may have room once the shards of deleted files are gone.
+            if store.delete_dropped() {
+                let _ = store.compact();
+            }
+        }
+        Ok(())
     }
 
     /// Makes all durable and frees the disks. Later calls on its filesystem fail.

@@ -126,7 +126,10 @@ fn open_store(fleet: &Arc<Fleet>, options: &Options) -> Result<Arc<Store>, PoolE
         for (drive, result) in fleet.each(&fleet.online(), Priority::Application, Home::claim) {
             result.unwrap_or_else(|error| drive.note_write_error(&error));
         }
-        store.checkpoint()?;
+        match store.checkpoint() {
+            Err(crate::disk::Fault::NoSpace) => return Err(PoolError::NoRoomToRecover),
+            other => other?,
+        }
     }
     Ok(store)
 }

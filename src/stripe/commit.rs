@@ -60,7 +60,14 @@ impl Store {
             }
             drop(state);
             self.sealing.ring();
-            self.help_seal(listener)?;
+            match self.help_seal(listener) {
+                // A disk was filled behind our back. Deletions must commit, since only they free room.
+                Err(Fault::NoSpace) if checkpoint.is_none() => {
+                    while self.journal_one_piece()? {}
+                    break self.state.write();
+                }
+                other => other?,
+            }
         };
         state.save_totals();
         let State {
@@ -92,6 +99,26 @@ impl Store {
             self.durable_version.store(version, Release);
         }
         Ok(())
+    }
+
+    /// Copies a piece of an unsealed stripe to the journal, and says whether any was left to copy.
+    fn journal_one_piece(&self) -> Result<bool, Fault> {
+        let mut state = self.state.write();
+        let Some((id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.journaled < s.len)
+        else {
+            return Ok(false);
+        };
+        let end = stripe
+            .len
+            .min(stripe.journaled + MOST_JOURNALED_BYTES as u32);
+        self.meta.stage_ahead(Attachment {
+            owner: id.0,
+            offset: stripe.journaled.into(),
+            bytes: &stripe.data[stripe.journaled as usize..end as usize],
+        });
+        stripe.journaled = end;
+        drop(state);
+        self.meta.flush().map(|()| true)
     }
 
     /// Seals all stripes and merges the journal into the tree, training new keepers if too few are left.
@@ -138,7 +165,17 @@ impl Store {
         const OVERDUE: f64 = 1.5;
         self.fleet.writable()?;
         match self.backlog() {
-            OVERDUE.. => return self.checkpoint_if(|| self.backlog() >= OVERDUE),
+            OVERDUE.. => {
+                return match self.checkpoint_if(|| self.backlog() >= OVERDUE) {
+                    // With no room to seal, the journal carries on for as long as memory allows.
+                    Err(Fault::NoSpace)
+                        if self.state().table.recent_bytes() < 2 * self.limits.table_bytes() =>
+                    {
+                        self.commit()
+                    }
+                    result => result,
+                };
+            }
             1.0.. => self.chores.ring(),
             _ => {}
         }

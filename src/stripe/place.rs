@@ -10,7 +10,8 @@ use crate::disk::label::Role;
 use crate::disk::{DiskId, Drive, Fault};
 
 /// Units of each disk that no shard is planned into: two journals, and pages for a checkpoint.
-const FLOOR_UNITS: u64 = 7;
+const FLOOR_UNITS: u64 = JOURNAL_FLOOR_UNITS + 1;
+const JOURNAL_FLOOR_UNITS: u64 = 6;
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
 
@@ -80,6 +81,8 @@ impl Store {
             .iter()
             .filter_map(|(_, home, _)| Some(home.as_ref()?.site().device))
             .collect();
+        let tree_growth = self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES);
+        let journal_bytes = self.meta.journal_file_bytes();
         let candidates = members.into_iter().map(|(member, home, drive)| {
             let room = home.as_ref().map(|home| home.room()).unwrap_or_default();
             let device = home.map(|home| home.site().device);
@@ -90,11 +93,12 @@ impl Store {
                 .max(1) as u64;
             let size_bytes = room.size_bytes.min(1 << 54) / sharing;
             let keeper = keepers.contains(&member.id);
-            let tree_copy = if keeper {
-                self.meta.tree_bytes().min(MAX_TREE_COPY_BYTES)
-            } else {
-                0
-            };
+            let mut floor_bytes = floor_bytes(size_bytes);
+            if keeper {
+                // What the journals have taken is missing from the free space already.
+                floor_bytes -= journal_bytes.min(JOURNAL_FLOOR_UNITS * unit_bytes(size_bytes));
+                floor_bytes += tree_growth;
+            }
             Candidate {
                 role: member.role,
                 group: member.group,
@@ -102,7 +106,7 @@ impl Store {
                 keeper,
                 size_bytes,
                 free_bytes: room.free_bytes.min(1 << 54) / sharing,
-                floor_bytes: floor_bytes(size_bytes) + tree_copy,
+                floor_bytes,
                 shard_bytes: disk_bytes.get(&member.id).copied().unwrap_or(0),
                 drive,
             }

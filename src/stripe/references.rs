@@ -96,6 +96,21 @@ fn span_at(stripe: StripeId, offset: u64, len: u32) -> Result<Span, Fault> {
     .checked()
 }
 
+impl Span {
+    /// Whether any of its bytes has more than one reference.
+    pub fn is_shared(&self, table: &Table) -> Result<bool, Fault> {
+        let prefix = key(tag::SHARED, self.stripe);
+        let last = prefix.clone().number((self.end() - 1).into());
+        let mut shared = false;
+        table.scan(&prefix, &last, Direction::Backward, |key, value| {
+            let run: SharedRun = decode(value, "shared run")?;
+            shared = prefix.rest(key).number()? + u64::from(run.len) > self.offset.into();
+            Ok(false)
+        })?;
+        Ok(shared)
+    }
+}
+
 impl Txn<'_> {
     /// Lets the stripe's movers and repairers find the owner. It does not count the bytes.
     pub fn link(&mut self, reference: Reference) {

@@ -52,6 +52,28 @@ fn a_pool_with_one_disk_filled_by_another_program_rebuilds_two_others() {
     data::check_file(&pool.path("file"), 1, 30 * MIB);
 }
 
+/// With no parity left to spend, what was accepted can only wait in the journal.
+#[test]
+fn a_disk_filled_while_two_are_missing_loses_nothing() {
+    let mut pool = small_pool(&[6, 7]);
+    data::write_file(&pool.path("unsynced"), 1, 800 * KIB);
+    let other = pool.disks[2].with_file_name("other");
+    fill(&other, 2);
+    let len = fill(&pool.path("new"), 3);
+    pool.crash();
+    let check = |pool: &Pool| {
+        data::check_file(&pool.path("unsynced"), 1, 800 * KIB);
+        data::check_file(&pool.path("new"), 3, len);
+    };
+    pool.mount_with(&["--read-only"]);
+    check(&pool);
+    pool.unmount();
+    fs::remove_file(other).unwrap();
+    pool.mount();
+    pool.remount();
+    check(&pool);
+}
+
 /// Wipes two disks, waits for them, and leaves the pool mounted without two others.
 fn rebuild(pool: &mut Pool, wiped: [usize; 2]) {
     wiped.into_iter().for_each(|disk| pool.wipe(disk));
@@ -74,7 +96,8 @@ fn small_pool(missing: &[usize]) -> Pool {
     pool.allow(seconds(if long_run() { 3600 } else { 180 }));
     pool.create(&[]);
     missing.iter().for_each(|&disk| pool.pull(disk));
-    pool.mount();
+    // Until this delay is over, the cleaner spares stripes that have shards on an absent disk.
+    pool.mount_with(&["-o", "spare_delay=0"]);
     pool
 }
 
@@ -139,7 +162,12 @@ fn at_85_percent_it_takes_overwrites_of_five_times_its_size(mut pool: Pool) {
     file.write_all_at(&expected, 0).unwrap();
     let (mut rng, mut written) = (Rng::with_seed(2), 0);
     while written < 5 * size {
-        let len = 4096 << rng.u32(..6);
+        // Single blocks first, which make the most metadata.
+        let len = if written < size / 2 {
+            4096
+        } else {
+            4096 << rng.u32(..7)
+        };
         let offset = rng.usize(..(expected.len() - len) / 4096) * 4096;
         let piece = &mut expected[offset..][..len];
         rng.fill(piece);
@@ -167,7 +195,10 @@ fn df_shows_what_fits_and_a_full_pool_keeps_it(mut pool: Pool) {
     pool.crash();
     pool.mount();
     data::check_file(&pool.path("large"), 2, len);
-    fill(&pool.path("rest"), 3);
+    assert_eq!(
+        errno(fs::write(pool.path("more"), vec![3; 2 * MIB])),
+        Errno::NOSPC
+    );
     fs::rename(pool.path("small"), pool.path("renamed")).unwrap();
     fs::remove_file(pool.path("renamed")).unwrap();
     // At once: a user does not wait for the background.
@@ -215,6 +246,7 @@ fn another_program_may_fill_a_disk(mut pool: Pool) {
     let other = pool.disks[2].with_file_name("other");
     fill(&other, 4);
     let len = fill(&pool.path("new"), 5);
+    println!("{len} more bytes were accepted");
     fs::remove_file(pool.path("doomed")).unwrap();
     open(&pool.path("old")).set_len(15 * MIB as u64).unwrap();
     let check = |pool: &Pool| {

@@ -1,0 +1,59 @@
+//! Joining a file's small extents, when their metadata would crowd out its data.
+//!
+//! A file overwritten 4 KiB at a time ends with an extent for each block, and those take a tenth
+//! as much room on a keeper as the blocks do. A pool with room to spare does not care.
+
+use super::extents::{self, Extent};
+use super::read::sources;
+use super::{Fs, Ino, Inode, Result};
+use crate::stripe::Stream;
+
+const WINDOW_BYTES: u64 = 64 << 10;
+/// More than this in a window are joined. It about triples what random 4 KiB writes cost.
+const MOST_EXTENTS: usize = 8;
+/// The pool is tight when it holds this many times what it could still take.
+const TIGHT_RATIO: u64 = 3;
+
+impl Fs {
+    /// After a write at `offset`, rewrites the window around it in one piece if that is worthwhile.
+    pub(super) fn defragment(&self, ino: Ino, offset: u64) -> Result<()> {
+        let space = self.store.space();
+        if space.used / TIGHT_RATIO < space.available {
+            return Ok(());
+        }
+        let start = offset - offset % WINDOW_BYTES;
+        let window = start..start + WINDOW_BYTES;
+        let parts_in = |table: &_| -> Result<Vec<Extent>> {
+            let found = extents::overlapping(table, ino, window.clone(), usize::MAX)?;
+            Ok(found
+                .iter()
+                .filter_map(|extent| extent.within(window.clone()))
+                .collect())
+        };
+        let state = self.store.state();
+        let parts = parts_in(&state.table)?;
+        // Filling a hole or copying shared bytes would take room instead of giving it.
+        let stored: u64 = parts.iter().map(|part| u64::from(part.span.len)).sum();
+        if parts.len() <= MOST_EXTENTS || stored < WINDOW_BYTES {
+            return Ok(());
+        }
+        for part in &parts {
+            if part.span.is_shared(&state.table)? {
+                return Ok(());
+            }
+        }
+        let sources = sources(&state, &parts, window.clone())?;
+        drop(state);
+        let bytes = self.store.read(&sources)?;
+        self.reserve(WINDOW_BYTES)?;
+        self.store.append(Stream::Shared, &bytes, |txn, spans| {
+            // A write, or the cleaner, may have come in between.
+            if parts_in(txn.table)? == parts {
+                let mut inode = Inode::load(txn.table, ino)?;
+                extents::replace(txn, ino, &mut inode, window.clone(), spans)?;
+                inode.save(txn.table, ino);
+            }
+            Ok(())
+        })
+    }
+}
