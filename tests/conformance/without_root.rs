@@ -9,7 +9,9 @@ use crate::common::command::{PLYFS, Run, program};
 use crate::common::pool::Pool;
 use crate::common::require_root;
 use crate::common::tree::Tree;
-use crate::common::user::OWNER;
+
+/// `nobody`: fusermount3 wants a user with a name.
+const USER: u32 = 65_534;
 
 const EMPTY_DEV: &str = "mount -t tmpfs tmpfs /dev; mknod -m 666 /dev/null c 1 3";
 
@@ -33,10 +35,7 @@ fn in_namespace(pool: &Pool, setup: &str, script: &str) -> Command {
 }
 
 fn as_user(commands: &str) -> String {
-    format!(
-        "setpriv --reuid {0} --regid {0} --clear-groups sh -ec '{commands}'",
-        OWNER.uid
-    )
+    format!("setpriv --reuid {USER} --regid {USER} --clear-groups sh -ec '{commands}'")
 }
 
 #[test]
@@ -59,7 +58,7 @@ fn without_dev_fuse_mount_says_so_and_changes_nothing() {
 fn an_ordinary_user_mounts_through_fusermount3() {
     let pool = Pool::blank(3);
     for dir in pool.disks.iter().chain([&pool.mnt]) {
-        chown(dir, Some(OWNER.uid), Some(OWNER.gid)).unwrap();
+        chown(dir, Some(USER), Some(USER)).unwrap();
     }
     let script = as_user(
         "./plyfs create disk0 disk1 disk2; ./plyfs mount disk0 disk1 disk2 \"$MNT\"; \

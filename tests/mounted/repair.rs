@@ -204,10 +204,10 @@ fn past_the_parity_a_reader_gets_an_error_and_never_other_bytes() {
     let (mut pool, _) = filled_pool(20);
     let expected = fs::read(pool.outside("source/large")).unwrap();
     let shards = Originals::largest(&pool, 0..8);
-    shards
-        .0
-        .iter()
-        .for_each(|(path, bytes)| flip_byte(path, bytes.len() as u64 / 10));
+    // The same block of all five symbols on every disk.
+    for (path, bytes) in &shards.0 {
+        (0..5).for_each(|symbol| flip_byte(path, (symbol * bytes.len() / 5 + 50_000) as u64));
+    }
     pool.mount();
     let (file, mut failures) = (fs::File::open(pool.path("large")).unwrap(), 0);
     for (at, expected) in expected.chunks(64 << 10).enumerate() {
@@ -220,8 +220,12 @@ fn past_the_parity_a_reader_gets_an_error_and_never_other_bytes() {
             }
         }
     }
-    assert!((1..=16).contains(&failures), "{failures} pieces failed");
+    // One block of each of the 29 data symbols, which may lie across two pieces.
+    assert!((1..=58).contains(&failures), "{failures} pieces failed");
     pool.wait_for("the damaged file", seconds(10), |status| {
-        status["damaged_files"][0] == "/large"
+        status["damaged_files"]
+            .as_array()
+            .unwrap()
+            .contains(&"/large".into())
     });
 }

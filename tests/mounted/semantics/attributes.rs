@@ -152,7 +152,11 @@ fn xattrs_keep_any_value_up_to_the_limits(pool: &mut Pool) {
         Errno::RANGE
     );
     assert_eq!(try_set("other.name", 1, XattrFlags::empty()), Errno::NOTSUP);
-    assert_eq!(getxattr(&path, "user.e", &mut [0u8; 0]), Ok(3));
+    let c_path = std::ffi::CString::new(path.to_str().unwrap()).unwrap();
+    // SAFETY: both strings are terminated, and with a size of zero nothing is written.
+    let size =
+        unsafe { libc::getxattr(c_path.as_ptr(), c"user.e".as_ptr(), std::ptr::null_mut(), 0) };
+    assert_eq!(size, 3);
     assert_eq!(getxattr(&path, "user.e", &mut [0u8; 2]), Err(Errno::RANGE));
     assert_eq!(listxattr(&path, &mut [0u8; 2]), Err(Errno::RANGE));
     set(&path, "user.gone", b"soon");
