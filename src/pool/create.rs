@@ -147,7 +147,7 @@ impl Pool {
                 group_of(index, dirs.len() - spare, code.groups()),
             )
         };
-        // The first checkpoint copies the metadata from this disk to as many as are wanted.
+        // A checkpoint copies the metadata from this disk to as many as are wanted.
         let largest = (0..found.len())
             .rev()
             .max_by_key(|&index| found[index].room.size_bytes)
@@ -215,6 +215,7 @@ fn format(fleet: &Arc<Fleet>, code: Code, spare: usize) -> Result<Space, PoolErr
         rustix::process::getegid().as_raw(),
     )?;
     store.checkpoint()?;
+    store.checkpoint_if_due()?;
     for drive in fleet.drives() {
         drive.reason().map_or(Ok(()), |reason| {
             Err(unusable(drive.id, std::io::Error::other(reason)))

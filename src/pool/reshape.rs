@@ -140,10 +140,10 @@ impl Pool {
         Ok(figures)
     }
 
-    /// The code in use must fit the groups at every moment, so it goes by way of one that has none.
+    /// Stripes in a code with groups must lie by the groups as they are, so this goes by way of a code without.
     fn regroup(&self, lineup: &Lineup) -> Result<(), PoolError> {
         let old = self.parts.store.state().code()?;
-        if !lineup.fits(&old) {
+        if old.groups() > 1 {
             self.adopt(Code::choose(
                 &CodeRequest {
                     parity: Some(old.parity()),

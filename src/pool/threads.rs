@@ -98,7 +98,7 @@ fn work(parts: &Parts) -> bool {
 }
 
 impl Pool {
-    pub(super) fn start_threads(&self) -> Result<(), PoolError> {
+    pub fn start_threads(&self) -> Result<(), PoolError> {
         for routine in ROUTINES
             .iter()
             .flat_map(|routine| std::iter::repeat_n(routine, routine.copies))
@@ -133,6 +133,5 @@ impl Pool {
             // A panic has been reported by its hook already.
             let _ = thread.join();
         }
-        self.parts.store.cancel_read_ahead();
     }
 }

@@ -332,7 +332,7 @@ impl Life {
         match choice {
             0 | 1 => parts.watch(),
             2 => drop(parts.upkeep.chores()),
-            3 => drop(parts.store.seal_next()),
+            3 => drop((parts.store.seal_next(), parts.store.read_next_ahead())),
             _ => drop(parts.upkeep.work()),
         }
     }

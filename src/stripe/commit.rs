@@ -132,7 +132,13 @@ impl Store {
         if !wanted() {
             return Ok(());
         }
-        let apprentices = self.meta.prepare_apprentices(&self.recruits())?;
+        // Copying a large tree takes long, and the first checkpoint holds up the mount.
+        let recruits = if self.is_durable(1) {
+            self.recruits()
+        } else {
+            Vec::new()
+        };
+        let apprentices = self.meta.prepare_apprentices(&recruits)?;
         let turn = self.committing.lock();
         self.cut(Some(apprentices))?;
         drop(turn);

@@ -102,21 +102,6 @@ impl Prefetch {
         }
     }
 
-    /// The run that holds the start of the range, and where it starts. Waits for it if it is on its way.
-    pub fn take(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Run>)> {
-        let mut held = self.held.lock();
-        let (start, entry) = held.covering(stripe, range.start)?;
-        let slot = entry.slot.clone();
-        entry.unread = entry
-            .unread
-            .saturating_sub(range.end.min(start + entry.len) - range.start);
-        if entry.unread == 0 {
-            held.remove((stripe, start));
-        }
-        drop(held);
-        slot.wait().clone().map(|run| (start, run))
-    }
-
     fn add(&self, stripe: &Arc<Stripe>, mut patch: Patch) {
         let mut held = self.held.lock();
         let len = patch.blocks.len() as u32 * BLOCK_BYTES as u32;
@@ -129,7 +114,10 @@ impl Prefetch {
             .map(is_held)
             .take_while(|&held| held)
             .count() as u32;
-        if patch.symbols.is_empty() || !held.make_room(patch.symbols.len(), len, self.limit_bytes) {
+        if patch.symbols.is_empty()
+            || held.jobs.len() == MAX_RUNS
+            || !held.make_room(patch.symbols.len(), len, self.limit_bytes)
+        {
             return;
         }
         let mut slots = Vec::new();
@@ -158,6 +146,33 @@ impl Prefetch {
 }
 
 impl Store {
+    /// The run that holds the start of the range, and where it starts. Waits for it if it is on its way.
+    pub(super) fn take_read_ahead(
+        &self,
+        stripe: StripeId,
+        range: Range<u32>,
+    ) -> Option<(u32, Arc<Run>)> {
+        let mut held = self.prefetch.held.lock();
+        let (start, entry) = held.covering(stripe, range.start)?;
+        let slot = entry.slot.clone();
+        entry.unread = entry
+            .unread
+            .saturating_sub(range.end.min(start + entry.len) - range.start);
+        if entry.unread == 0 {
+            held.remove((stripe, start));
+        }
+        // A job that nobody has started is done here, so no reader waits behind others' guesses.
+        let is_ours = |job: &Job| job.slots.iter().any(|other| Arc::ptr_eq(other, &slot));
+        let unstarted = held
+            .jobs
+            .iter()
+            .position(is_ours)
+            .and_then(|at| held.jobs.remove(at));
+        drop(held);
+        unstarted.into_iter().for_each(|job| self.fetch_ahead(&job));
+        slot.wait().clone().map(|run| (start, run))
+    }
+
     /// Starts fetching sources that will soon be read.
     pub fn read_ahead(&self, sources: &[Source]) {
         for (stripe, range) in coalesce(sources, SMALL_GAP_BYTES) {
@@ -182,7 +197,6 @@ impl Store {
                 }
             }
         }
-        while !self.fleet.host.threaded() && self.read_next_ahead() {}
     }
 
     fn is_whole(&self, disk: crate::disk::DiskId) -> bool {
@@ -193,9 +207,11 @@ impl Store {
 
     /// Does one waiting job, and says whether there was one.
     pub fn read_next_ahead(&self) -> bool {
-        let Some(job) = self.prefetch.held.lock().jobs.pop_front() else {
-            return false;
-        };
+        let job = self.prefetch.held.lock().jobs.pop_front();
+        job.map(|job| self.fetch_ahead(&job)).is_some()
+    }
+
+    fn fetch_ahead(&self, job: &Job) {
         for (slot, run) in
             job.slots
                 .iter()
@@ -203,7 +219,6 @@ impl Store {
         {
             slot.get_or_init(|| run.bad_blocks().is_empty().then(|| Arc::new(run)));
         }
-        true
     }
 
     pub fn read_ahead_bell(&self) -> &Bell {
@@ -223,10 +238,5 @@ impl Store {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|place| held.remove(place));
-    }
-
-    /// Ends reading ahead, and wakes whoever waits for it.
-    pub fn cancel_read_ahead(&self) {
-        *self.prefetch.held.lock() = Held::default();
     }
 }

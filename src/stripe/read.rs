@@ -202,7 +202,7 @@ impl Store {
         for (stripe, mut range) in coalesce(sources, gap) {
             while purpose == Purpose::Application
                 && !range.is_empty()
-                && let Some((start, run)) = self.prefetch.take(stripe.id, range.clone())
+                && let Some((start, run)) = self.take_read_ahead(stripe.id, range.clone())
             {
                 range.start = start + run.len() as u32;
                 segments.insert((stripe.id, start), run);

@@ -174,10 +174,12 @@ impl State {
 
     pub(super) fn adopt_code(&mut self, code: Code) -> Result<(), Fault> {
         let bytes = code.to_bytes();
+        // An earlier code's stripes may lie by other groups, and must then be rewritten even so.
+        let reusable = |id: CodeId| id == self.totals.code || code.groups() == 1;
         if let Some((&id, _)) = self
             .codes
             .iter()
-            .find(|(_, known)| known.to_bytes() == bytes)
+            .find(|(id, known)| reusable(**id) && known.to_bytes() == bytes)
         {
             self.totals.code = id;
         } else {
