@@ -24,6 +24,7 @@ impl Pool {
         options: &Options,
         listener: Listener,
     ) -> Result<Pool, PoolError> {
+        buffer::set_limit(Limits::new(options.memory_bytes).buffer_bytes());
         let pool = Pool::open_on(Machine::shared(), dirs, options, listener)?;
         pool.start_threads()?;
         pool.parts.upkeep.await_survey(SURVEY_PATIENCE);
@@ -116,7 +117,6 @@ impl Pool {
 
 fn open_store(fleet: &Arc<Fleet>, options: &Options) -> Result<Arc<Store>, PoolError> {
     let limits = Limits::new(options.memory_bytes);
-    buffer::set_limit(limits.buffer_bytes());
     let store = Arc::new(Store::open(fleet.clone(), limits)?);
     if store.state().code().is_err() {
         return Err(PoolError::Unfinished);
