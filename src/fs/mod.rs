@@ -8,6 +8,7 @@ mod data;
 mod defragment;
 mod directory;
 mod extents;
+mod holes;
 mod inode;
 mod keys;
 mod names;

@@ -89,44 +89,55 @@ impl Fs {
         self.reserve(0)?;
         let now = self.now();
         self.store.change(|txn| {
-            let table = &mut *txn.table;
-            let mut parent = directory::open(table, dir)?;
-            if name
-                .map(|name| Entry::find(table, dir, name))
-                .transpose()?
-                .flatten()
-                .is_some()
-            {
-                return refuse(libc::EEXIST);
-            }
-            let (ino, mut inode) = self.allocate(table, new, now)?;
-            if parent.permissions & SETGID != 0 {
-                inode.gid = parent.gid;
-                inode.permissions |= if inode.is_directory() { SETGID } else { 0 };
-            }
-            if new.kind == Kind::Symlink {
-                table.put_blob(&keys::part(ino, Part::Symlink), new.target)?;
-            } else if !acl::inherit(table, (dir, &parent), ino, &mut inode)? {
-                inode.permissions &= !(new.umask & 0o777);
-            }
-            match name {
-                Some(name) => {
-                    Entry {
-                        name: name.to_vec(),
-                        ino,
-                        kind: new.kind,
-                        cookie: parent.admit(new.kind),
-                    }
-                    .insert(table, dir);
-                    parent.touch(now);
-                    parent.save(table, dir);
-                }
-                None => self.drop_link(table, ino, &mut inode),
-            }
-            inode.save(table, ino);
+            let (ino, inode) = self.add_node(txn.table, dir, name, new, now)?;
             self.holds.hold(ino);
             Ok((ino, inode))
         })
+    }
+
+    pub(super) fn add_node(
+        &self,
+        table: &mut Table,
+        dir: Ino,
+        name: Option<&[u8]>,
+        new: &NewNode,
+        now: Time,
+    ) -> Result<(Ino, Inode)> {
+        let mut parent = directory::open(table, dir)?;
+        if name
+            .map(|name| Entry::find(table, dir, name))
+            .transpose()?
+            .flatten()
+            .is_some()
+        {
+            return refuse(libc::EEXIST);
+        }
+        let (ino, mut inode) = self.allocate(table, new, now)?;
+        if parent.permissions & SETGID != 0 {
+            inode.gid = parent.gid;
+            inode.permissions |= if inode.is_directory() { SETGID } else { 0 };
+        }
+        if new.kind == Kind::Symlink {
+            table.put_blob(&keys::part(ino, Part::Symlink), new.target)?;
+        } else if !acl::inherit(table, (dir, &parent), ino, &mut inode)? {
+            inode.permissions &= !(new.umask & 0o777);
+        }
+        match name {
+            Some(name) => {
+                Entry {
+                    name: name.to_vec(),
+                    ino,
+                    kind: new.kind,
+                    cookie: parent.admit(new.kind),
+                }
+                .insert(table, dir);
+                parent.touch(now);
+                parent.save(table, dir);
+            }
+            None => self.drop_link(table, ino, &mut inode),
+        }
+        inode.save(table, ino);
+        Ok((ino, inode))
     }
 
     /// Gives an inode one more name, and holds it.

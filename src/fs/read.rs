@@ -7,7 +7,7 @@ use lru::LruCache;
 
 use super::data::load_file;
 use super::extents::{self, Extent};
-use super::{Fs, Ino, Result, refuse};
+use super::{Fs, Ino, Result};
 use crate::disk::Fault;
 use crate::stripe::{Bytes, Source, State};
 
@@ -168,44 +168,5 @@ impl Fs {
             .filter(|extent| !state.is_unsealed(extent.span.stripe))
             .collect();
         sources(state, &sealed, range).unwrap_or_default()
-    }
-
-    /// The first offset from `offset` on that holds data, as for `SEEK_DATA`.
-    pub fn next_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let table = &self.store.state().table;
-        let size = load_file(table, ino)?.size;
-        match extents::overlapping(table, ino, offset..size, 1)?.first() {
-            Some(extent) => Ok(extent.start.max(offset)),
-            None => refuse(libc::ENXIO),
-        }
-    }
-
-    /// The first offset from `offset` on that is in a hole or the end, as for `SEEK_HOLE`.
-    pub fn next_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
-        let inode = load_file(&self.store.state().table, ino)?;
-        if offset >= inode.size {
-            return refuse(libc::ENXIO);
-        } else if inode.stored_bytes == inode.size {
-            return Ok(inode.size);
-        }
-        loop {
-            let found = extents::overlapping(
-                &self.store.state().table,
-                ino,
-                offset..inode.size,
-                EXTENTS_AHEAD,
-            )?;
-            let before = offset;
-            for extent in &found {
-                offset = if extent.start <= offset {
-                    extent.end()
-                } else {
-                    return Ok(offset);
-                };
-            }
-            if offset == before {
-                return Ok(offset.min(inode.size));
-            }
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::directory::{self, Entry};
 use super::paths::MAX_DEPTH;
-use super::{Fs, Ino, Inode, Kind, Result, Time, refuse};
+use super::{Fs, Ino, Inode, Kind, NewNode, Result, Time, refuse};
 use crate::meta::Table;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +14,17 @@ pub enum RenameMode {
 
 impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+        self.rename_leaving(from, to, mode, None)
+    }
+
+    /// Also puts `left` under the old name, as overlayfs asks for with `RENAME_WHITEOUT`.
+    pub fn rename_leaving(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        left: Option<NewNode>,
+    ) -> Result<()> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
         let now = self.now();
         self.store.change(|txn| {
@@ -44,7 +55,11 @@ impl Fs {
                 }
                 edit(table, to_dir, now, |dir| dir.dismiss(target.kind))?;
             }
-            arrive(table, &source, to, target.map(|target| target.cookie), now)
+            arrive(table, &source, to, target.map(|target| target.cookie), now)?;
+            if let Some(left) = &left {
+                self.add_node(table, from_dir, Some(from_name), left, now)?;
+            }
+            Ok(())
         })
     }
 }

@@ -368,17 +368,16 @@ impl Filesystem for Adapter {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let (from, to) = (
             (Ino(dir.0), name.as_bytes()),
             (Ino(new_dir.0), new_name.as_bytes()),
         );
-        empty(
-            reply,
-            translate::rename_mode(flags.bits()).and_then(|mode| self.fs.rename(from, to, mode)),
-        );
+        let left = whiteout.map(|owner| node(libc::S_IFCHR, 0, owner));
+        let rename = |mode| self.fs.rename_leaving(from, to, mode, left);
+        empty(reply, translate::rename_mode(flags.bits()).and_then(rename));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {

@@ -144,7 +144,7 @@ pub fn sized(reply: ReplyXattr, room: u32, result: fs::Result<Vec<u8>>) {
 }
 
 pub fn rename_mode(flags: u32) -> fs::Result<RenameMode> {
-    match flags {
+    match flags & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),

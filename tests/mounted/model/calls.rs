@@ -241,6 +241,8 @@ fn chown(side: &mut Side) -> Answer {
         Some(STAFF),
         Some(4_000_000_000),
     ]);
+    // FUSE cannot refuse a stranger's `chown(-1, -1)` of a setuid file; see docs/semantics.md.
+    let uid = uid.or(gid.is_none().then_some(own_uid.as_raw()));
     show(lchown(side.path(), uid, gid))
 }
 

@@ -14,6 +14,7 @@ use crate::common::{KIB, MIB};
 
 crate::on_both_pools!(
     holes_cost_nothing_and_can_be_found,
+    holes_are_told_in_whole_blocks,
     punching_and_zeroing_make_holes,
     fallocate_checks_for_room_and_reserves_none,
     a_file_may_reach_one_pebibyte,
@@ -67,6 +68,21 @@ fn holes_cost_nothing_and_can_be_found(pool: &mut Pool) {
         file = open(&pool.path("sparse"));
     }
     assert!(df(&pool.mnt).used < M);
+}
+
+fn holes_are_told_in_whole_blocks(pool: &mut Pool) {
+    let file = open(&pool.path("file"));
+    // More extents than the daemon looks at in one go.
+    for offset in (10..6000).step_by(5).chain([8192, 20_000, 40_000]) {
+        file.write_all_at(b"x", offset).unwrap();
+    }
+    assert_eq!(
+        data_ranges(&file),
+        [(0, 12_288), (16_384, 20_480), (36_864, 40_001)]
+    );
+    assert_eq!(seek(&file, SeekFrom::Data(20_100)), Ok(20_100));
+    assert_eq!(seek(&file, SeekFrom::Hole(20_100)), Ok(20_480));
+    assert_eq!(seek(&file, SeekFrom::Data(40_001)), Err(Errno::NXIO));
 }
 
 fn punching_and_zeroing_make_holes(pool: &mut Pool) {

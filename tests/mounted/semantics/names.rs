@@ -22,6 +22,7 @@ crate::on_both_pools!(
     symlinks_keep_any_target,
     fifos_and_sockets_carry_data,
     rename_obeys_noreplace_and_exchange,
+    rename_can_leave_a_whiteout,
     a_name_being_replaced_never_lacks_a_whole_file,
     names_are_any_bytes_up_to_255,
     inode_numbers_hold_across_remounts_and_are_not_reused,
@@ -134,6 +135,18 @@ fn rename_obeys_noreplace_and_exchange(pool: &mut Pool) {
         assert!(pool.path("right/moved/inner").is_dir());
         let links = ["left", "right"].map(|dir| pool.path(dir).metadata().unwrap().nlink());
         assert_eq!(links, [2, 3]);
+        pool.remount();
+    }
+}
+
+fn rename_can_leave_a_whiteout(pool: &mut Pool) {
+    let (old, new) = (pool.path("old"), pool.path("new"));
+    fs::write(&old, "file").unwrap();
+    renameat_with(CWD, &old, CWD, &new, RenameFlags::WHITEOUT).unwrap();
+    for _ in 0..2 {
+        assert_eq!(fs::read(&new).unwrap(), b"file");
+        let left = old.metadata().unwrap();
+        assert_eq!((left.mode(), left.rdev()), (libc::S_IFCHR, 0));
         pool.remount();
     }
 }
