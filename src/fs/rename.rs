@@ -13,12 +13,8 @@ pub enum RenameMode {
 }
 
 impl Fs {
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
-        self.rename_leaving(from, to, mode, None)
-    }
-
-    /// Also puts `left` under the old name, as overlayfs asks for with `RENAME_WHITEOUT`.
-    pub fn rename_leaving(
+    /// Puts `left`, if given, under the old name, as overlayfs asks for with `RENAME_WHITEOUT`.
+    pub fn rename(
         &self,
         from: (Ino, &[u8]),
         to: (Ino, &[u8]),

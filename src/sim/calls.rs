@@ -117,7 +117,7 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
             ))
         }
         18 if taken != Some(ino) => {
-            fs.rename((place.0, &place.1), (dir, &name), RenameMode::Replace)?;
+            fs.rename((place.0, &place.1), (dir, &name), RenameMode::Replace, None)?;
             model.names.remove(&place);
             model.names.insert((dir, name), ino);
             taken.into_iter().for_each(|old| model.drop_if_unnamed(old));

@@ -197,7 +197,7 @@ fn use_file(fs: &Fs, dir: Ino, name: &[u8], ino: Ino, rng: &mut Rng) {
         2 => fs
             .share_range((ino, 0), (ino, 1 << 20), 1 << 20, true)
             .map(drop),
-        3 => fs.rename((dir, name), (Ino::ROOT, b"a"), RenameMode::Replace),
+        3 => fs.rename((dir, name), (Ino::ROOT, b"a"), RenameMode::Replace, None),
         4 => fs.set_xattr(ino, super::model::XATTR, b"", XattrMode::Any, &|_| true),
         5 => fs.link(ino, dir, b"link").map(drop),
         _ => fs

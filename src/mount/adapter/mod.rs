@@ -376,7 +376,7 @@ impl Filesystem for Adapter {
             (Ino(new_dir.0), new_name.as_bytes()),
         );
         let left = whiteout.map(|owner| node(libc::S_IFCHR, 0, owner));
-        let rename = |mode| self.fs.rename_leaving(from, to, mode, left);
+        let rename = |mode| self.fs.rename(from, to, mode, left);
         empty(reply, translate::rename_mode(flags.bits()).and_then(rename));
     }
 
