@@ -71,6 +71,7 @@ impl Log {
                 (self.dir, old.as_bytes()),
                 (self.dir, new.as_bytes()),
                 RenameMode::NoReplace,
+                None,
             )?;
             count += 1;
             let hole = Allocation {
