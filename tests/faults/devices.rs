@@ -96,3 +96,21 @@ fn nothing_is_written_to_the_mount_point_that_a_disk_leaves() {
     ledger.check();
     assert_eq!(fs::read_dir(&bed.disk[1].path).unwrap().count(), 0);
 }
+
+#[test]
+fn a_disk_turns_read_only_and_is_still_read() {
+    let mut bed = Bed::filled(8, &[]);
+    let load = bed.start_load();
+    bed.disk[0].set_read_only(true);
+    bed.wait_for_disk(0, "failing");
+    load.advance(20);
+    load.finish();
+    bed.sync();
+    bed.unplug(&[1, 2]);
+    bed.wait_for_disk(2, "missing");
+    bed.check_stored();
+
+    bed.plug(&[1, 2]);
+    bed.disk[0].set_read_only(false);
+    bed.prove_sound_without(&[3, 4]);
+}

@@ -4,7 +4,7 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
+use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, mount_remount, unmount};
 use tempfile::TempDir;
 
 use crate::common::command::{Run, program};
@@ -118,6 +118,14 @@ impl Disk {
             .set_len(size_bytes)
             .unwrap();
         program("losetup", ["--set-capacity", &self.device]).ok();
+    }
+
+    pub fn set_read_only(&self, read_only: bool) {
+        let mut flags = MountFlags::NOATIME;
+        flags.set(MountFlags::RDONLY, read_only);
+        wait_until("no file is open for writing", seconds(30), || {
+            mount_remount(&self.inside, flags, c"").is_ok()
+        });
     }
 
     /// Every write waits until `thaw`, and no signal ends the wait.

@@ -1,6 +1,9 @@
 //! Disks that never answer, and disks that are all slow.
+//!
+//! The kernel keeps a process for as long as one of its threads is stuck in a write. So most of
+//! these daemons run in the background, where nobody waits to collect them.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Read;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -11,7 +14,7 @@ use crate::bed::{Bed, DISK_BYTES, list};
 use crate::common::command::Run;
 use crate::common::data::{check_file, write_file};
 use crate::common::pool::Pool;
-use crate::common::wait::seconds;
+use crate::common::wait::{seconds, wait_until};
 use crate::common::{KIB, MIB};
 use crate::disk::Disk;
 
@@ -44,7 +47,8 @@ impl Hangable {
         bed.create(&[]);
         bed.mount();
         bed.fill(16 * MIB);
-        bed.remount();
+        bed.unmount();
+        bed.mount_command(&[]).ok();
         assert_eq!(bed.status()["disks"][0]["metadata"], true);
         Hangable { host, bed }
     }
@@ -84,26 +88,43 @@ fn unmount_finishes_with_a_hung_disk_and_so_does_the_next_mount() {
     rig.host.signal(Signal::STOP);
     write_file(&rig.bed.path("new"), 1, 4 * MIB);
     within(seconds(60), "unmount", || rig.bed.unmount());
-    within(seconds(60), "mount", || rig.bed.mount());
+    within(seconds(60), "mount", || rig.bed.mount_command(&[]).ok());
     check_file(&rig.bed.path("new"), 1, 4 * MIB);
+}
+
+#[test]
+fn a_hung_disk_can_be_replaced() {
+    let mut rig = Hangable::new();
+    let new = rig.bed.new_disk(DISK_BYTES);
+    rig.host.signal(Signal::STOP);
+    let mut replace = rig.bed.command("replace");
+    replace
+        .arg(&rig.host.mnt)
+        .args([rig.bed.name(new), "--wait"])
+        .ok();
+    rig.bed.prove_sound_without(&[0, 1]);
 }
 
 #[test]
 fn sigterm_finishes_with_a_hung_disk() {
     let mut rig = Hangable::new();
+    rig.bed.remount();
     rig.host.signal(Signal::STOP);
     write_file(&rig.bed.path("new"), 1, 4 * MIB);
     rig.bed.signal(Signal::TERM);
-    within(seconds(60), "stopping", || rig.bed.wait_for_exit().ok());
+    let status = format!("/proc/{}/status", rig.bed.daemon_id());
+    wait_until("the daemon has called exit", seconds(60), || {
+        fs::read_to_string(&status).unwrap().contains("(zombie)")
+    });
     assert!(!rig.bed.is_mounted());
     rig.host.signal(Signal::CONT);
+    rig.bed.wait_for_exit().ok();
     rig.bed.mount();
     check_file(&rig.bed.path("new"), 1, 4 * MIB);
 }
 
-/// The kernel keeps a process with a thread in such a wait, so the old daemon lingers until the thaw.
 #[test]
-fn a_disk_hangs_where_no_signal_reaches() {
+fn a_disk_freezes_under_load() {
     let mut bed = Bed::blank(&[DISK_BYTES; 8]);
     bed.create(&[]);
     bed.mount_command(&[]).ok();

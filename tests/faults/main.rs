@@ -13,6 +13,7 @@ mod load;
 
 mod absences;
 mod arguments;
+mod asleep;
 mod crashes;
 mod damage;
 mod devices;

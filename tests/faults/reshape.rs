@@ -100,6 +100,23 @@ fn the_old_disk_dies_while_it_is_being_replaced() {
 }
 
 #[test]
+fn the_new_disk_dies_during_a_replace_and_another_takes_over() {
+    let mut bed = Bed::filled(8, &[]);
+    let [dud, good] = [(); 2].map(|()| bed.new_disk(DISK_BYTES));
+    bed.limit("500K");
+    bed.on_disks("replace", &[0, dud]).ok();
+    bed.wait_for_progress("replace", 0.1);
+    bed.disk[dud].pull();
+    bed.wait_for_disk(dud, "missing");
+    bed.limit("off");
+    // As `status` advises.
+    bed.on_disks("replace", &[dud, good]).arg("--wait").ok();
+    bed.wait_until_whole();
+    assert_eq!(bed.members(), [1, 2, 3, 4, 5, 6, 7, good]);
+    bed.prove_sound_without(&[1, 2]);
+}
+
+#[test]
 fn disks_of_two_sizes_fill_in_proportion_and_hold_90_percent() {
     const SMALL: usize = 32 * MIB;
     let mut bed = Bed::blank(&[SMALL, SMALL, SMALL, SMALL, 2 * SMALL, 2 * SMALL]);

@@ -1,11 +1,8 @@
-//! What crosses the block devices: in a rebuild, and while the pool is idle.
-
-use std::thread::sleep;
+//! What a rebuild reads, counted at the block devices.
 
 use crate::bed::{Bed, DISK_BYTES, number};
 use crate::common::MIB;
 use crate::common::command::Run;
-use crate::common::wait::seconds;
 use crate::disk::Disk;
 
 /// Swaps a disk for a new one. Returns the bytes rebuilt, and the bytes read from each device.
@@ -92,20 +89,4 @@ fn a_disk_is_rebuilt_from_its_own_group_and_its_successor_stays_in_it() {
     assert_read_only_from(&reads, &[6, 8, 9, new], rebuilt);
     bed.prove_sound_without(&[8, 9]);
     bed.check_without(&[0, 6]);
-}
-
-#[test]
-fn an_idle_pool_leaves_its_disks_asleep() {
-    let bed = Bed::filled(8, &[]);
-    bed.wait_until_whole();
-    // The last commit, and the tidying after it.
-    sleep(seconds(12));
-    let before = bed.traffic();
-    // Longer than the minute in which a deleted shard must be noticed.
-    for _ in 0..13 {
-        sleep(seconds(5));
-        bed.command("status").ok();
-        rustix::fs::statvfs(&bed.mnt).unwrap();
-    }
-    assert_eq!(bed.traffic(), before);
 }
