@@ -1,24 +1,31 @@
 //! Disks as users name them: paths, globs, and lists of those joined by colons.
 
 use std::ffi::OsString;
-use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
+
+use glob::Pattern;
+
+/// How long a glob waits for a disk that may be hung.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Absolute paths and globs. They are kept unexpanded because disks may yet appear.
 pub struct DiskList(Vec<Disk>);
 
 struct Disk {
     path: PathBuf,
-    /// `path` as a glob, if what the user wrote has wildcards.
-    pattern: Option<String>,
+    /// How many of its first components the user did not write, and so are no patterns.
+    base_len: usize,
 }
 
 impl DiskList {
     /// An argument that names something is taken as it is; any other is split at colons.
     pub fn from_arguments(arguments: &[PathBuf]) -> io::Result<DiskList> {
         let pieces = arguments.iter().flat_map(|argument| {
-            if argument.exists() {
+            if !argument.as_os_str().as_bytes().contains(&b':') || argument.exists() {
                 vec![argument.clone()]
             } else {
                 split_at_colons(argument)
@@ -35,20 +42,10 @@ impl DiskList {
             } else {
                 std::path::absolute(base)?
             };
-            // Collecting components drops trailing slashes.
-            let written: PathBuf = written.components().collect();
-            let wild = written
-                .to_str()
-                .filter(|text| text.contains(['*', '?', '[']));
-            let pattern = wild.zip(base.to_str()).map(|(wild, base)| {
-                Path::new(&glob::Pattern::escape(base))
-                    .join(wild)
-                    .to_string_lossy()
-                    .into_owned()
-            });
             Ok(Disk {
+                base_len: base.components().count(),
+                // Collecting components drops trailing slashes.
                 path: base.join(written).components().collect(),
-                pattern,
             })
         };
         paths
@@ -70,19 +67,68 @@ impl DiskList {
 }
 
 impl Disk {
+    /// Not `glob::glob`, which would never get past a hung disk.
     fn expand(&self) -> Vec<PathBuf> {
-        let pattern = self.pattern.as_ref().filter(|_| !self.path.exists());
-        let matches = pattern
-            .and_then(|pattern| glob::glob(pattern).ok())
-            .into_iter()
-            .flatten();
-        let directories: Vec<_> = matches.flatten().filter(|path| path.is_dir()).collect();
-        if directories.is_empty() {
+        let (mut found, mut is_wild) = (vec![PathBuf::new()], false);
+        for (index, part) in self.path.iter().enumerate() {
+            let wild = part
+                .to_str()
+                .filter(|text| index >= self.base_len && text.contains(['*', '?', '[']));
+            match wild.and_then(|text| Pattern::new(text).ok()) {
+                Some(pattern) => {
+                    let matches = ask_each(&found, move |folder| matches_in(folder, &pattern));
+                    (found, is_wild) = (matches.into_iter().flatten().flatten().collect(), true);
+                }
+                None => found.iter_mut().for_each(|path| path.push(part)),
+            }
+        }
+        if is_wild {
+            // One that does not answer is the pool's to judge.
+            let mut answers = ask_each(&found, Path::is_dir).into_iter();
+            found.retain(|_| answers.next() != Some(Some(false)));
+        }
+        if found.is_empty() {
             vec![self.path.clone()]
         } else {
-            directories
+            found
         }
     }
+}
+
+/// A name that looks like a pattern, such as `disk[1]`, stands for itself if it exists.
+fn matches_in(folder: &Path, pattern: &Pattern) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut names: Vec<OsString> = entries.map(|entry| entry.file_name()).collect();
+    if names.iter().any(|name| name == pattern.as_str()) {
+        return vec![folder.join(pattern.as_str())];
+    }
+    let like_a_shell = glob::MatchOptions {
+        require_literal_leading_dot: true,
+        ..glob::MatchOptions::new()
+    };
+    names.retain(|name| pattern.matches_with(&name.to_string_lossy(), like_a_shell));
+    names.sort();
+    names.iter().map(|name| folder.join(name)).collect()
+}
+
+/// Asks about all paths at once. `None` is for one that has not answered in time.
+fn ask_each<T: Send + 'static>(
+    paths: &[PathBuf],
+    question: impl Fn(&Path) -> T + Clone + Send + 'static,
+) -> Vec<Option<T>> {
+    let ask = |path: &PathBuf| {
+        let (sender, answer) = mpsc::channel();
+        let (path, question) = (path.clone(), question.clone());
+        let _ = thread::Builder::new().spawn(move || drop(sender.send(question(&path))));
+        answer
+    };
+    let answers: Vec<_> = paths.iter().map(ask).collect();
+    let deadline = Instant::now() + PATIENCE;
+    let left = || deadline.saturating_duration_since(Instant::now());
+    answers
+        .iter()
+        .map(|answer| answer.recv_timeout(left()).ok())
+        .collect()
 }
 
 /// `\:` is a colon that belongs to a name.
@@ -107,8 +153,6 @@ fn split_at_colons(list: &Path) -> Vec<PathBuf> {
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
-
     use super::*;
 
     #[test]

@@ -36,10 +36,9 @@ pub fn run(args: Args) -> Outcome {
     launch::raise_descriptor_limit();
     let offline = args.pool.locate()?;
     let destination = point::resolve_leniently(&args.to)?;
-    for disk in offline.disks.iter().chain(&offline.found.paths) {
-        let disk = point::resolve_leniently(disk)?;
-        if destination.starts_with(&disk) || disk.starts_with(&destination) {
-            let (destination, disk) = (show(&destination), show(&disk));
+    for disk in &offline.found.paths {
+        if destination.starts_with(disk) || disk.starts_with(&destination) {
+            let (destination, disk) = (show(&destination), show(disk));
             return Err(format!(
                 "{destination} overlaps the disk {disk}; extract to a directory outside every disk"
             )

@@ -82,9 +82,6 @@ pub fn run(args: Args) -> Outcome {
     }
     takeover::check_fuse()?;
     let point = takeover::claim_point(&point, &|note| output::note(note))?;
-    for disk in disks.expand() {
-        point::check_apart(&point, &point::resolve_leniently(&disk)?)?;
-    }
     let (disks, found) = wait_for_disks(&disks, options.wait)?;
     for disk in &found.paths {
         point::check_apart(&point, disk)?;

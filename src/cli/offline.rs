@@ -18,7 +18,7 @@ pub struct OfflineArgs {
 }
 
 pub struct Offline {
-    pub disks: Vec<PathBuf>,
+    disks: Vec<PathBuf>,
     pub found: Peek,
     options: Options,
 }

@@ -102,7 +102,7 @@ impl Lines {
             "mount" => self.point = Some(path(value)?),
             "disk" => self.disks.push(path(value)?),
             "options" => {
-                let list = OsString::from(value.trim());
+                let list = OsString::from(unquote(value));
                 MountOptions::new(false).apply(&list)?;
                 self.options.push(list);
             }
@@ -139,10 +139,14 @@ fn without_comment(line: &str) -> Result<&str, String> {
     Ok(line)
 }
 
-fn path(value: &str) -> Result<PathBuf, String> {
+fn unquote(value: &str) -> &str {
     let value = value.trim();
     let between = |quote| value.strip_prefix(quote)?.strip_suffix(quote);
-    let path = between('"').or_else(|| between('\'')).unwrap_or(value);
+    between('"').or_else(|| between('\'')).unwrap_or(value)
+}
+
+fn path(value: &str) -> Result<PathBuf, String> {
+    let path = unquote(value);
     match path.chars().next() {
         None => Err("the path is empty".into()),
         Some('~' | '$') => Err("~ and variables are not expanded; write the full path".into()),
@@ -165,7 +169,7 @@ mod tests {
     use super::*;
 
     const SAVED: &str = "\u{feff}# café\r\n\r\nMount=/srv/my tank/ \r\n\tdisk = d1  # left bay\r\n\
-                         ; old\rdisk = \"/mnt/disk #2\"\ndisk = '/mnt/a#b'\noptions = ro, wait=5";
+                         ; old\rdisk = \"/mnt/disk #2\"\ndisk = '/mnt/a#b'\noptions = \"ro, wait=5\"";
 
     #[test]
     fn a_file_is_read_however_it_was_saved() {

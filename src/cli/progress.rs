@@ -9,6 +9,8 @@ use super::time::format_time;
 
 const BAR_CELLS: usize = 20;
 const REDRAW_PAUSE: Duration = Duration::from_millis(100);
+/// Any sooner, the pace would say little.
+const WARM_UP: Duration = Duration::from_secs(1);
 const LINE_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
@@ -53,6 +55,9 @@ impl Progress {
 
     /// For work in this process, whose time left follows from its pace so far.
     pub fn advance(&mut self, label: &str, done_bytes: u64, total_bytes: u64) {
+        if self.started.elapsed() < WARM_UP {
+            return;
+        }
         let left = u128::from(total_bytes.saturating_sub(done_bytes));
         let millis = (left * self.started.elapsed().as_millis()).checked_div(done_bytes.into());
         let amount = Amount {

@@ -32,6 +32,11 @@ pub enum MountError {
     )]
     PointInsideDisk { point: PathBuf, disk: PathBuf },
     #[error(
+        "{} cannot be both a disk and the mount point; name a directory outside every disk as MNT",
+        show(.point)
+    )]
+    PointIsDisk { point: PathBuf },
+    #[error(
         "the disk {} is inside the mount point {}; keep every disk outside it",
         show(.disk), show(.point)
     )]

@@ -90,7 +90,9 @@ pub fn resolve_leniently(path: &Path) -> io::Result<PathBuf> {
 /// A pool must not hide its own disks, nor live in one. Both paths are canonical.
 pub fn check_apart(point: &Path, disk: &Path) -> Result<(), MountError> {
     let (point, disk) = (point.to_owned(), disk.to_owned());
-    if point.starts_with(&disk) {
+    if point == disk {
+        Err(MountError::PointIsDisk { point })
+    } else if point.starts_with(&disk) {
         Err(MountError::PointInsideDisk { point, disk })
     } else if disk.starts_with(&point) {
         Err(MountError::DiskInsidePoint { point, disk })

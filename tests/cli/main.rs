@@ -4,6 +4,7 @@
 mod common;
 
 mod check;
+mod control;
 mod daemon;
 mod demo;
 mod extract;

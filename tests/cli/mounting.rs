@@ -5,6 +5,8 @@ use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 
+use rustix::process::Signal;
+
 use crate::common::command::{PLYFS, Run, plyfs, program};
 use crate::common::pool::Pool;
 use crate::common::wait::{seconds, wait_until};
@@ -45,7 +47,7 @@ fn a_bad_mount_point_or_option_changes_nothing() {
     for (point, cause) in [
         (pool.outside("absent"), "name an existing directory"),
         (pool.outside("file"), "not a directory"),
-        (pool.disks[0].clone(), "is inside the disk"),
+        (pool.disks[0].clone(), "both a disk and the mount point"),
         (pool.outside("link"), "is inside the disk"),
         (pool.mnt.join(".."), "is inside the mount point"),
     ] {
@@ -162,4 +164,28 @@ fn mount_waits_for_a_late_disk_but_not_for_ever() {
     let warning = mounted.stderr.split_once("warning:").unwrap().1;
     assert!(warning.contains(text(&pool.disks[1])), "{mounted}");
     assert_eq!(pool.state(), "degraded");
+}
+
+#[test]
+fn a_glob_gets_past_a_hung_disk() {
+    let mut pool = Pool::blank(0);
+    let mut host = Pool::blank(3);
+    host.mnt = pool.new_dir("bay0");
+    host.create(&[]);
+    host.mount();
+    pool.disks = (0..3)
+        .map(|bay| pool.new_dir(&format!("bay{bay}/tank")))
+        .collect();
+    pool.create(&[]);
+    // So that the kernel has nothing cached to answer with.
+    host.remount();
+    host.signal(Signal::STOP);
+
+    plyfs("mount")
+        .arg(pool.outside("bay*/tank"))
+        .arg(&pool.mnt)
+        .ok();
+    fs::write(pool.path("file"), "written").unwrap();
+    assert_eq!(pool.state(), "degraded");
+    pool.command("unmount").ok();
 }
