@@ -11,9 +11,9 @@ use std::time::{Duration, UNIX_EPOCH};
 use rustix::fs::{CWD, FileType, Mode, OFlags, XattrFlags, makedev, mknodat, setxattr};
 
 use crate::common::command::{Run, plyfs};
-use crate::common::data::{check_file, write_file, write_tree};
+use crate::common::data::{check_file, flip_byte, write_file, write_tree};
 use crate::common::pool::Pool;
-use crate::common::tree::Tree;
+use crate::common::tree::{Tree, files_under};
 use crate::common::{MIB, is_root};
 use crate::{filled_pool, snapshot};
 
@@ -164,6 +164,37 @@ fn past_the_parity_each_file_is_either_whole_or_listed() {
         tree.0.remove(Path::new(path)).expect(path);
     }
     tree.check(&pool.outside("out"));
+}
+
+#[test]
+fn entries_beyond_a_lost_page_of_metadata_are_saved() {
+    let mut pool = Pool::mounted(3);
+    for number in 0..3000 {
+        fs::write(pool.path(format!("file-{number}")), number.to_string()).unwrap();
+    }
+    pool.unmount();
+    for file in pool.disks.iter().flat_map(|disk| files_under(disk)) {
+        let bytes = fs::read(&file).unwrap();
+        // After its length, as a listing holds it; a key could be in the root page.
+        let names = bytes
+            .windows(10)
+            .enumerate()
+            .filter(|(_, name)| name == b"\x09file-1500");
+        names.for_each(|(at, _)| flip_byte(&file, at as u64));
+    }
+    let ran = extract(&pool, &pool.outside("out")).run().exits(1);
+    ran.says(&["incomplete: /: some entries cannot be listed"]);
+    let saved = |number| fs::read_to_string(pool.outside(&format!("out/file-{number}"))).ok();
+    let saved: Vec<_> = (0..3000)
+        .filter_map(|number| Some((number, saved(number)?)))
+        .collect();
+    assert!(
+        saved
+            .iter()
+            .all(|(number, text)| *text == number.to_string())
+    );
+    assert!((2000..3000).contains(&saved.len()), "{}", saved.len());
+    assert_eq!((saved[0].0, saved[saved.len() - 1].0), (0, 2999));
 }
 
 #[test]
