@@ -65,9 +65,11 @@ impl Upkeep {
     pub fn rebuild_left(&self) -> Option<u64> {
         self.store.fleet.writable().ok()?;
         let bytes = self.rebuild_bytes();
+        // Replacing an absent disk's copy of the metadata leaves the pool as degraded as it was.
+        let all_present = self.store.lineup().0.iter().all(|disk| disk.online);
         let unfinished = self.rebuilding.load(Relaxed)
             || self.is_anyone_behind()
-            || !self.store.recruits().is_empty();
+            || all_present && !self.store.recruits().is_empty();
         (bytes > 0 || unfinished).then_some(bytes)
     }
 

@@ -59,7 +59,7 @@ fn disks_may_vanish_under_a_mounted_pool_and_return() {
     pool.wait_for("two missing disks", seconds(10), |status| {
         status["can_lose"] == 0
     });
-    pool.wait_for_state("degraded");
+    assert_eq!(pool.state(), "degraded");
     assert!(!pool.disks[0].exists() && !pool.disks[4].exists());
     edit(&pool.outside("source"));
     let edited = Tree::read(&pool.mnt);
