@@ -5,6 +5,7 @@
 //! to stop reporting opens and closes.
 
 mod caller;
+mod relay;
 mod translate;
 
 use std::ffi::OsStr;
@@ -24,6 +25,7 @@ use fuser::{
 
 use crate::fs::{self, Changes, Fs, FsError, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
 use caller::{is_in_group, is_root};
+pub use relay::Relay;
 use translate::{
     BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized,
 };
@@ -49,12 +51,14 @@ const MAX_COPY_BYTES: u64 = 1 << 30;
 pub struct Adapter {
     fs: Arc<Fs>,
     offered: InitFlags,
+    relay: Arc<Relay>,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Adapter {
+    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>) -> Adapter {
         Adapter {
             fs,
+            relay,
             offered: InitFlags::empty(),
         }
     }
@@ -169,7 +173,8 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.relay.begin(request);
         match self.fs.lookup(Ino(dir.0), name.as_bytes()).transpose() {
             Some(found) => entry(reply, found),
             None => translate::absent(reply),
@@ -177,22 +182,25 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        // No turn: it has no reply, and comes in batches.
         self.fs.forget(Ino(ino.0), count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.relay.begin(request);
         attr(reply, Ino(ino.0), self.fs.inode(Ino(ino.0)));
     }
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _turn = self.relay.begin(request);
         match self.fs.inode(Ino(ino.0)) {
             Ok(inode) => {
                 let statx = StatxAttr {
@@ -224,6 +232,7 @@ impl Filesystem for Adapter {
         drop_setuid: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.relay.begin(request);
         let (accessed, modified) = (accessed.map(translate::time), modified.map(translate::time));
         let changes = Changes {
             permissions: mode.map(|mode| mode as u16),
@@ -244,7 +253,8 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.relay.begin(request);
         match self.fs.read_link(Ino(ino.0)) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -253,7 +263,7 @@ impl Filesystem for Adapter {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -262,6 +272,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.relay.begin(request);
         entry(
             reply,
             self.make(
@@ -277,7 +288,7 @@ impl Filesystem for Adapter {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -285,6 +296,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.relay.begin(request);
         entry(
             reply,
             self.make(
@@ -300,13 +312,14 @@ impl Filesystem for Adapter {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.relay.begin(request);
         let new = NewNode {
             target: target.as_os_str().as_bytes(),
             ..node(libc::S_IFLNK | 0o777, 0, owner)
@@ -316,7 +329,7 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -326,12 +339,13 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.relay.begin(request);
         created(reply, self.make(dir, Some(name), &node(mode, umask, owner)));
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         mode: u32,
         umask: u32,
@@ -340,10 +354,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.relay.begin(request);
         created(reply, self.make(dir, None, &node(mode, umask, owner)));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.relay.begin(request);
         entry(
             reply,
             self.fs
@@ -352,17 +368,19 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         empty(reply, self.fs.unlink(Ino(dir.0), name.as_bytes()));
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         empty(reply, self.fs.remove_directory(Ino(dir.0), name.as_bytes()));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         new_dir: INodeNo,
@@ -371,6 +389,7 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.relay.begin(request);
         let (from, to) = (
             (Ino(dir.0), name.as_bytes()),
             (Ino(new_dir.0), new_name.as_bytes()),
@@ -380,7 +399,8 @@ impl Filesystem for Adapter {
         empty(reply, translate::rename_mode(flags.bits()).and_then(rename));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.relay.begin(request);
         self.opened(
             reply,
             InitFlags::FUSE_NO_OPEN_SUPPORT,
@@ -388,7 +408,8 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.relay.begin(request);
         self.opened(
             reply,
             InitFlags::FUSE_NO_OPENDIR_SUPPORT,
@@ -396,13 +417,14 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         reply.error(Errno::ENOSYS);
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -411,6 +433,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.relay.begin_read(request, len);
         match self.fs.read(Ino(ino.0), offset, len) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
@@ -419,7 +442,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -429,6 +452,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.relay.begin(request);
         match self.fs.write(
             Ino(ino.0),
             offset,
@@ -440,26 +464,30 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         empty(reply, self.fs.sync());
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         empty(reply, self.fs.sync());
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         empty(reply, self.fs.sync());
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _turn = self.relay.begin(request);
         match self.list(Ino(dir.0), after, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
@@ -468,19 +496,21 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.relay.begin(request);
         match self.list_plus(Ino(dir.0), after, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.relay.begin(request);
         match self.fs.usage() {
             Ok(usage) => {
                 let (used, free) = (
@@ -514,6 +544,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.relay.begin(request);
         let in_group = |gid| is_in_group(request, gid);
         empty(
             reply,
@@ -527,11 +558,20 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let _turn = self.relay.begin(request);
         sized(reply, room, self.fs.xattr(Ino(ino.0), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.relay.begin(request);
         let visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
         let joined = |names: Vec<Vec<u8>>| {
             names
@@ -543,7 +583,8 @@ impl Filesystem for Adapter {
         sized(reply, room, self.fs.xattr_names(Ino(ino.0)).map(joined));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.relay.begin(request);
         empty(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
     }
 
@@ -557,6 +598,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.relay.begin(request);
         let allocate = |how| {
             self.fs
                 .allocate_range(Ino(ino.0), offset, len, how, is_root(request))
@@ -566,13 +608,14 @@ impl Filesystem for Adapter {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _turn = self.relay.begin(request);
         let found = match whence {
             libc::SEEK_DATA => self.fs.next_data(Ino(ino.0), offset as u64),
             libc::SEEK_HOLE => self.fs.next_hole(Ino(ino.0), offset as u64),
@@ -597,6 +640,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.relay.begin(request);
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
         match self
             .fs
