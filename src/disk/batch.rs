@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Drive, Health, Home, Priority};
+use super::{Drive, Home, Priority};
 
 /// Dropping a batch abandons its jobs: those that have not started are skipped.
 pub struct Batch<Tag, T> {
@@ -140,9 +140,7 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
                 .timed_out()
             {
                 drop(results);
-                let hung = |job: &Pending<Tag>| {
-                    job.drive.health() == Health::Hung && job.drive.is_stalled()
-                };
+                let hung = |job: &Pending<Tag>| job.drive.is_past_waiting_for();
                 let at = self.pending.iter().position(hung)?;
                 return Some((
                     self.pending.remove(at).tag,
@@ -158,5 +156,23 @@ impl<Tag, T> Drop for Batch<Tag, T> {
     fn drop(&mut self) {
         let unread = self.inbox.results.lock().take();
         drop(unread);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::DiskId;
+
+    #[test]
+    fn a_job_stuck_on_a_disk_that_has_left_is_not_waited_for() {
+        let (drive, mut batch) = (Drive::new(DiskId(0), true), Batch::new());
+        let (_unstick, stuck) = std::sync::mpsc::channel::<()>();
+        batch.submit_bare(&drive, Priority::Application, (), move || Ok(stuck.recv()));
+        let result = (0..300).find_map(|_| batch.next(Duration::from_millis(100)));
+        assert_eq!(
+            result.unwrap().1.unwrap_err().kind(),
+            io::ErrorKind::TimedOut
+        );
     }
 }

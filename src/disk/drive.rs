@@ -14,6 +14,8 @@ use super::{DiskId, Home, Host};
 /// A disk whose oldest job is older than this is read only when nothing else will do.
 const STALLED_AFTER: Duration = Duration::from_millis(800);
 
+const SCOUT: DiskId = DiskId(u16::MAX);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
     Online,
@@ -68,7 +70,7 @@ impl Drive {
 
     /// A drive of no member, whose workers look at a path that might hang.
     pub fn scout(host: &dyn Host) -> Arc<Drive> {
-        Drive::new(DiskId(u16::MAX), host.threaded())
+        Drive::new(SCOUT, host.threaded())
     }
 
     pub fn health(&self) -> Health {
@@ -104,6 +106,13 @@ impl Drive {
         self.queue.stalled_for() > STALLED_AFTER
     }
 
+    /// A job is stuck, and the disk is out of the pool: because of that, or for another reason.
+    pub(super) fn is_past_waiting_for(&self) -> bool {
+        self.id != SCOUT
+            && matches!(self.health(), Health::Hung | Health::Missing)
+            && self.is_stalled()
+    }
+
     /// Whether a read would do better to go elsewhere.
     pub fn is_shunned(&self) -> bool {
         !self.is_online() || self.is_stalled()
@@ -131,6 +140,7 @@ impl Drive {
         let old = state.home.take();
         drop(state);
         drop(old);
+        self.queue.clear();
         self.behind.store(true, Relaxed);
     }
 
@@ -138,7 +148,6 @@ impl Drive {
     pub(super) fn release(&self) {
         let home = self.state.lock().home.clone();
         self.detach("the pool is closed".to_owned());
-        self.queue.clear();
         if let Some(home) = home {
             home.disk().unlock();
         }

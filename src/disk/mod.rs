@@ -56,6 +56,8 @@ impl fmt::Display for DiskId {
 pub enum Fault {
     #[error("the pool is open read-only; mount it without `--read-only` to change it")]
     ReadOnly,
+    #[error("the pool has been closed; mount it again")]
+    Closed,
     #[error("too few disks take writes; bring them back, and the pool goes on by itself")]
     TooFewDisks,
     #[error("the disks are full; delete files or add a disk")]

@@ -20,6 +20,7 @@ mod rename;
 mod xattr;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
@@ -69,6 +70,7 @@ pub struct Fs {
     /// Tells a reused inode number from its first use, which only a crash can undo.
     generation: u32,
     holds: orphans::Holds,
+    ending: AtomicBool,
     readers: Mutex<read::Readers>,
     /// Held by a writer that cleans to make room for itself.
     cleaning: Mutex<()>,
@@ -91,6 +93,7 @@ impl Fs {
             store,
             generation,
             holds: orphans::Holds::default(),
+            ending: AtomicBool::new(false),
             readers: Mutex::default(),
             cleaning: Mutex::default(),
             moving: Mutex::default(),

@@ -73,8 +73,10 @@ impl Fs {
         }
     }
 
-    /// For when the kernel has gone without saying so for each inode.
+    /// For the end, when the kernel may go without forgetting each inode. Reads fail from here on,
+    /// since a file that is still open may be deleted under them.
     pub fn forget_all(&self) {
+        self.ending.store(true, SeqCst);
         self.holds.counts.lock().clear();
         self.holds.worth_a_look.store(true, SeqCst);
     }

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use lru::LruCache;
 
@@ -100,6 +101,9 @@ impl Fs {
         let mut failed = None;
         for _ in 0..MOST_ATTEMPTS {
             let state = self.store.state();
+            if self.ending.load(SeqCst) {
+                return Err(Fault::Closed.into());
+            }
             let size = load_file(&state.table, ino)?.size;
             let range = offset.min(size)
                 ..offset

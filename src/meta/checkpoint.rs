@@ -14,7 +14,7 @@ use crate::disk::{Buffer, Fault, Home, Mode, Priority, TREE, checksum};
 
 /// A tree of 4 TiB. It keeps the map of used pages within 32 MiB.
 const MAX_PAGES: u32 = 1 << 28;
-pub(super) const PAGES_AT_ONCE: usize = 256;
+const PAGES_AT_ONCE: usize = 256;
 
 /// Changes set aside for a checkpoint.
 pub struct Frozen {
@@ -182,7 +182,7 @@ impl Meta {
             unwritten,
             retired,
         };
-        self.copy_to_apprentices(frozen.base.root)?;
+
         let root = merge(
             &self.pages,
             &mut writer,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::checkpoint::Frozen;
 use super::record::{Attachment, Body, HEADER_BYTES, Header};
-use super::{Meta, Table};
+use super::{Key, Meta, Table};
 use crate::disk::label::Checkpoint;
 use crate::disk::{Buffer, Drive, Fault, JOURNALS, Mode, Priority, SECTOR_BYTES, checksum, encode};
 
@@ -59,6 +59,8 @@ pub struct Journal {
     staged: Option<(Tail, Arc<Buffer>)>,
     /// Disks that are getting a copy, each with its attachment when that began.
     pub(super) apprentices: Vec<(Arc<Drive>, u64)>,
+    /// They lack the tree's older pages from this key on.
+    pub(super) uncopied: Option<Key>,
 }
 
 impl Journal {
@@ -70,6 +72,7 @@ impl Journal {
             found_bytes,
             staged: None,
             apprentices: Vec::new(),
+            uncopied: None,
         }
     }
 }
@@ -126,7 +129,7 @@ impl Meta {
     }
 
     /// Sets aside all that was staged so far for a checkpoint. Call it right after [`Meta::stage`].
-    pub fn freeze(&self, table: &mut Table, apprentices: Vec<(Arc<Drive>, u64)>) {
+    pub fn freeze(&self, table: &mut Table) {
         assert!(table.frozen.is_none(), "the last checkpoint has not ended");
         let mut journal = self.journal.lock();
         journal.tail = journal.tail.in_other_file();
@@ -134,7 +137,7 @@ impl Meta {
             // No record of an earlier life can follow this.
             journal.tail.chain = self.fleet.host.random();
         }
-        journal.apprentices = apprentices;
+
         let Tail {
             second_file,
             sequence,

@@ -50,6 +50,11 @@ impl Pages {
         }
     }
 
+    /// How many pages a walk of the whole tree takes at a time: a small part of what the cache holds.
+    pub fn slice_pages(&self) -> usize {
+        (self.cache.lock().cap().get() / 16).clamp(2, 256)
+    }
+
     pub fn seed(&self) -> u64 {
         self.fleet.pool.0
     }

@@ -5,11 +5,13 @@ use std::io;
 use std::sync::Arc;
 
 use super::journal::Tail;
-use super::record::{HEADER_BYTES, Header};
+use super::record::{HEADER_BYTES, Header, MAX_BODY_BYTES};
 use crate::disk::label::Checkpoint;
 use crate::disk::{Buffer, Drive, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum};
 
 const WINDOW_BYTES: usize = 2 << 20;
+/// More than two journals can hold.
+const NEAR_RECORDS: u64 = 1 << 18;
 
 /// Gives `apply` the body of each record after `start`, and returns where they end.
 pub fn replay(
@@ -157,23 +159,39 @@ impl<'a> Copy<'a> {
     }
 
     fn ending(&mut self, places: impl Iterator<Item = Tail>) -> Ending {
-        let seed = self.fleet.pool.0;
         let mut ending = Ending::Clean;
         for at in places {
             if !matches!(self.record(at), Ok(None)) {
                 ending = Ending::Unknown;
             }
-            let sectors = self
-                .read(at, WINDOW_BYTES)
-                .unwrap_or_default()
-                .chunks(SECTOR_BYTES);
-            if sectors
-                .filter_map(|sector| Header::parse(sector, seed))
-                .any(|h| h.sequence > at.sequence)
-            {
+            if self.has_later_record(at) {
                 return Ending::Gap;
             }
         }
         ending
+    }
+
+    /// Looks up to the end of the file, or to the records left from the file's last use.
+    fn has_later_record(&mut self, mut at: Tail) -> bool {
+        let (seed, end) = (
+            self.fleet.pool.0,
+            at.offset + MAX_BODY_BYTES + WINDOW_BYTES as u64,
+        );
+        while at.offset < end {
+            let window = self.read(at, WINDOW_BYTES).unwrap_or_default();
+            let headers = window
+                .chunks(SECTOR_BYTES)
+                .filter_map(|sector| Header::parse(sector, seed));
+            // Sequences start at random, so a file's data cannot pose as a record that is near.
+            let near = headers
+                .map(|header| header.sequence)
+                .filter(|other| (1..NEAR_RECORDS).contains(&other.abs_diff(at.sequence)));
+            match near.max() {
+                Some(sequence) => return sequence > at.sequence,
+                None if window.len() < WINDOW_BYTES => break,
+                None => at.offset += WINDOW_BYTES as u64,
+            }
+        }
+        false
     }
 }

@@ -31,7 +31,7 @@ pub fn check(
     let parts = &*pool.parts;
     parts.upkeep.forget_tallies();
     parts.upkeep.survey_all();
-    let copies = parts.store.meta.verify_copies();
+    let copies = parts.store.meta.verify_copies(&|| false);
     copies
         .iter()
         .for_each(|tallies| parts.upkeep.count_scrubbed(tallies, 0));

@@ -160,7 +160,10 @@ impl Pool {
             next_disk: dirs.len() as u16,
             members: found.iter().enumerate().map(member).collect(),
             keepers: [DiskId(largest as u16)].into(),
-            checkpoint: Checkpoint::default(),
+            checkpoint: Checkpoint {
+                sequence: host.random() >> 4,
+                ..Checkpoint::default()
+            },
         };
         let fleet = Arc::new(Fleet::new(
             host.clone(),
@@ -215,7 +218,7 @@ fn format(fleet: &Arc<Fleet>, code: Code, spare: usize) -> Result<Space, PoolErr
         rustix::process::getegid().as_raw(),
     )?;
     store.checkpoint()?;
-    store.checkpoint_if_due()?;
+    store.train_keepers(&|| false)?;
     for drive in fleet.drives() {
         drive.reason().map_or(Ok(()), |reason| {
             Err(unusable(drive.id, std::io::Error::other(reason)))

@@ -63,9 +63,9 @@ impl Parts {
         let upkeep = &self.upkeep;
         let lineup = self.store.lineup();
         let draining = |replaced: bool| {
-            let leaves = |disk: &&Candidate| matches!(disk.role, Role::Draining { successor } if successor.is_some() == replaced);
-            let disks: Vec<_> = lineup.0.iter().filter(leaves).collect();
-            (!disks.is_empty()).then(|| {
+            let leaves = |role| matches!(role, Role::Draining { successor } if successor.is_some() == replaced);
+            let disks: Vec<_> = lineup.0.iter().filter(|disk| leaves(disk.role)).collect();
+            (!disks.is_empty() || upkeep.retiring().is_some_and(leaves)).then(|| {
                 (
                     disks.iter().map(|disk| disk.shard_bytes).sum(),
                     self.drain_obstacle(&disks),

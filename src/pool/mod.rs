@@ -31,8 +31,8 @@ use crate::stripe::Store;
 use crate::upkeep::Upkeep;
 use status::{Event, Status};
 
-/// Deleted files that take longer than this to clear away are left for the next mount.
-const LAST_DELETIONS: Duration = Duration::from_secs(5);
+/// How long `sync` and `close` spend on clearing deleted files away and on copying metadata.
+const TIDYING: Duration = Duration::from_secs(5);
 /// How long a status waits for a survey after the disks have changed.
 const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
 
@@ -114,16 +114,26 @@ impl Pool {
 
     /// Makes all durable, and leaves it in shards and the tree with the journal empty.
     pub fn sync(&self) -> Result<(), PoolError> {
-        self.tidy_up(&|| false)
+        self.tidy_up();
+        self.make_durable()
     }
 
-    fn tidy_up(&self, stop: &dyn Fn() -> bool) -> Result<(), PoolError> {
-        let Parts { fs, store, .. } = &*self.parts;
+    /// Only durability is promised, so a failure here is no error. The work is taken up again later.
+    fn tidy_up(&self) {
+        let host = &self.parts.store.fleet.host;
+        let deadline = host.uptime() + TIDYING;
+        let stop = &|| host.uptime() > deadline;
+        if self.parts.store.fleet.writable().is_ok() {
+            let _ = self.parts.fs.delete_orphans(stop);
+            let _ = self.parts.store.train_keepers(stop);
+        }
+    }
+
+    fn make_durable(&self) -> Result<(), PoolError> {
+        let store = &self.parts.store;
         if store.fleet.access == Access::ReadOnly {
             return Ok(());
         }
-        // Only durability is promised, so only its failure is an error.
-        let _ = fs.delete_orphans(stop);
         if store.compact().is_err() {
             store.commit().map_err(PoolError::NotDurable)?;
             // A full disk may have room once the shards of deleted files are gone.
@@ -139,8 +149,9 @@ impl Pool {
         let Parts { fs, store, .. } = &*self.parts;
         self.stop_threads();
         fs.forget_all();
-        let deadline = store.fleet.host.uptime() + LAST_DELETIONS;
-        let result = self.tidy_up(&|| store.fleet.host.uptime() > deadline);
+        self.tidy_up();
+        store.refuse_changes();
+        let result = self.make_durable();
         let _: Result<(), Fault> = store.fleet.record_health();
         store.fleet.release();
         result

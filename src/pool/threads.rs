@@ -85,8 +85,7 @@ fn commit(parts: &Parts) -> bool {
 }
 
 fn chores(parts: &Parts) -> bool {
-    let _ = parts.upkeep.chores();
-    false
+    parts.upkeep.chores() == Ok(true)
 }
 
 fn work(parts: &Parts) -> bool {

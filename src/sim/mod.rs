@@ -9,6 +9,7 @@
 
 mod admin;
 mod calls;
+mod cases;
 mod fuzz;
 mod image;
 mod model;

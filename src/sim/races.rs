@@ -20,6 +20,7 @@ const WRITERS: usize = 4;
 const RECORD_BYTES: u64 = 23_000;
 /// Older records are punched out, which keeps the cleaner busy.
 const KEPT_RECORDS: u64 = 12;
+const TIME_LIMIT: Duration = Duration::from_secs(120);
 const LIVES: u64 = 6;
 const CUTS_IN_LIFE: usize = 10;
 
@@ -177,10 +178,14 @@ fn live(seed: u64) {
                 state.uptime += Duration::from_secs(3);
                 drop(state);
                 pool.parts().watch();
-                let _ = if rng.bool() {
-                    pool.sync()
-                } else {
-                    pool.scrub()
+                let _ = match rng.u8(..3) {
+                    0 => pool.sync(),
+                    1 => pool.scrub(),
+                    _ => pool
+                        .parts()
+                        .upkeep
+                        .edit_ledger(|ledger| ledger.rebalancing = true)
+                        .map_err(Into::into),
                 };
                 std::thread::sleep(Duration::from_millis(rng.u64(..10)));
             }
@@ -192,5 +197,14 @@ fn live(seed: u64) {
 
 #[test]
 fn power_cuts_amid_concurrent_writers_and_upkeep_break_no_promise() {
-    (0..setting("PLYFS_RACES").unwrap_or(LIVES)).for_each(live);
+    for seed in 0..setting("PLYFS_RACES").unwrap_or(LIVES) {
+        let (done, ended) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            live(seed);
+            done.send(())
+        });
+        ended
+            .recv_timeout(TIME_LIMIT)
+            .unwrap_or_else(|error| panic!("life {seed} deadlocked or failed: {error}"));
+    }
 }

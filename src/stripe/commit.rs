@@ -4,13 +4,13 @@
 //! record's successor before the shards are deleted.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::record::Stripe;
 use super::shard::ShardName;
 use super::{State, Store};
-use crate::disk::{Batch, DiskId, Drive, Fault, Priority};
+use crate::disk::{Batch, DiskId, Fault, Priority};
 use crate::meta::Attachment;
 
 /// More new data than this in a stripe is cheaper to seal than to copy to every keeper.
@@ -28,7 +28,7 @@ impl Store {
         let turn = self.committing.lock();
         // Whoever had the last turn may have taken this change along.
         if !self.is_durable(wanted) {
-            self.cut(None)?;
+            self.cut(false)?;
         }
         drop(turn);
         self.protect_metadata()
@@ -42,8 +42,8 @@ impl Store {
         !self.is_durable(self.state().version)
     }
 
-    /// Appends one record with all changes so far. With apprentices given, a checkpoint starts there.
-    fn cut(&self, checkpoint: Option<Vec<(Arc<Drive>, u64)>>) -> Result<(), Fault> {
+    /// Appends one record with all changes so far. A checkpoint may start there.
+    fn cut(&self, checkpoint: bool) -> Result<(), Fault> {
         self.fleet.writable()?;
         self.meta.flush()?;
         let most_journaled = MOST_JOURNALED_BYTES.min(self.capacity.lock().unit_bytes / 2);
@@ -52,9 +52,8 @@ impl Store {
             let listener = self.sealing.listen();
             let mut state = self.state.write();
             // A checkpoint ends the journal that holds the open stripes, so it seals them all.
-            state.close_stripes(|s| {
-                checkpoint.is_some() || u64::from(s.len - s.journaled) > most_journaled
-            })?;
+            state
+                .close_stripes(|s| checkpoint || u64::from(s.len - s.journaled) > most_journaled)?;
             if !state.is_sealing() {
                 break state;
             }
@@ -62,7 +61,7 @@ impl Store {
             self.sealing.ring();
             match self.help_seal(listener) {
                 // A disk was filled behind our back. Deletions must commit, since only they free room.
-                Err(Fault::NoSpace) if checkpoint.is_none() => {
+                Err(Fault::NoSpace) if !checkpoint => {
                     while self.journal_one_piece()? {}
                     break self.state.write();
                 }
@@ -88,8 +87,8 @@ impl Store {
         unsealed
             .values_mut()
             .for_each(|stripe| stripe.journaled = stripe.len);
-        if let Some(apprentices) = checkpoint {
-            self.meta.freeze(table, apprentices);
+        if checkpoint {
+            self.meta.freeze(table);
         }
         let version = *version;
         drop((state, no_appends));
@@ -121,7 +120,7 @@ impl Store {
         self.meta.flush().map(|()| true)
     }
 
-    /// Seals all stripes and merges the journal into the tree, training new keepers if too few are left.
+    /// Seals all stripes and merges the journal into the tree.
     pub fn checkpoint(&self) -> Result<(), Fault> {
         self.checkpoint_if(|| true)
     }
@@ -132,22 +131,15 @@ impl Store {
         if !wanted() {
             return Ok(());
         }
-        // Copying a large tree takes long, and the first checkpoint holds up the mount.
-        let recruits = if self.is_durable(1) {
-            self.recruits()
-        } else {
-            Vec::new()
-        };
-        let apprentices = self.meta.prepare_apprentices(&recruits)?;
         let turn = self.committing.lock();
-        self.cut(Some(apprentices))?;
+        self.cut(true)?;
         drop(turn);
         self.merge_frozen()?;
         self.durable_version.fetch_max(1, Release);
         Ok(())
     }
 
-    fn merge_frozen(&self) -> Result<(), Fault> {
+    pub(super) fn merge_frozen(&self) -> Result<(), Fault> {
         let Some(frozen) = self.state().table.frozen() else {
             return Ok(());
         };
@@ -188,9 +180,9 @@ impl Store {
         Ok(())
     }
 
-    /// Makes a checkpoint if one is due or unfinished, or a keeper is wanted.
+    /// Makes a checkpoint if one is due or unfinished.
     pub fn checkpoint_if_due(&self) -> Result<(), Fault> {
-        self.checkpoint_if(|| self.backlog() >= 1.0 || !self.recruits().is_empty())
+        self.checkpoint_if(|| self.backlog() >= 1.0)
     }
 
     /// Seals the open stripes if some of their bytes are dead, so that those count as free.
@@ -213,9 +205,7 @@ impl Store {
 
     /// Leaves everything in shards and the tree, and the journal empty.
     pub fn compact(&self) -> Result<(), Fault> {
-        self.checkpoint_if(|| {
-            self.is_dirty() || self.backlog() > 0.0 || !self.recruits().is_empty()
-        })?;
+        self.checkpoint_if(|| self.is_dirty() || self.backlog() > 0.0)?;
         self.commit()?;
         self.delete_dropped();
         let _alone = (self.checkpointing.lock(), self.committing.lock());

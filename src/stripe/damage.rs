@@ -29,6 +29,13 @@ impl Stripe {
 }
 
 impl State {
+    pub fn is_damaged(&self, id: StripeId) -> Result<bool, Fault> {
+        Ok(self
+            .table
+            .get::<Lost>(&key(tag::DAMAGE, id), "damage record")?
+            .is_some())
+    }
+
     /// Up to `limit` damaged stripes from `from` on, each with the data that it has lost.
     pub fn damaged(&self, from: StripeId, limit: usize) -> Result<Vec<(StripeId, Lost)>, Fault> {
         let prefix = Key::new(tag::DAMAGE);
@@ -70,8 +77,9 @@ impl Store {
             });
             gap = (gap * 2).max(4096);
         }
-        let new = verdict.scarred.then_some(lost);
         let mut state = self.state.write();
+        // The bad blocks may be on the very disks that could not be checked.
+        let new = (verdict.scarred || verdict.partial && state.is_damaged(id)?).then_some(lost);
         let overflowing = state.table.recent_bytes() > 2 * self.limits.table_bytes();
         state.transact(|txn| {
             let key = key(tag::DAMAGE, id);

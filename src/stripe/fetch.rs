@@ -8,9 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-
 use super::Store;
+use super::allowance::Permit;
 use super::record::{Columns, Stripe};
 use super::shard::{Flaws, Run, Shard};
 use crate::code::{BLOCK_BYTES, Code, Plan, Symbol, SymbolSet};
@@ -197,7 +196,7 @@ impl Fetch<'_> {
         {
             // Waiting while holding a permit could leave everyone waiting.
             self.permit = None;
-            self.permit = Some(self.store.decode_memory.take(bytes));
+            self.permit = Some(self.store.decode_memory.take(bytes, self.purpose));
         }
     }
 
@@ -384,48 +383,4 @@ pub(super) fn erasures<'a>(
         (end - same.len() as u32..end, same[0].clone())
     });
     stretches.collect()
-}
-
-/// Bounds the memory that decoding takes across all threads.
-pub struct Allowance {
-    limit_bytes: usize,
-    taken_bytes: Mutex<usize>,
-    returned: Condvar,
-}
-
-struct Permit<'a> {
-    allowance: &'a Allowance,
-    bytes: usize,
-}
-
-impl Allowance {
-    pub fn new(limit_bytes: usize) -> Allowance {
-        Allowance {
-            limit_bytes,
-            taken_bytes: Mutex::new(0),
-            returned: Condvar::new(),
-        }
-    }
-
-    fn take(&self, bytes: usize) -> Permit<'_> {
-        // Small reads never wait behind a rebuild; there are too few threads for them to add up.
-        const NEGLIGIBLE_BYTES: usize = 1 << 20;
-        let mut taken = self.taken_bytes.lock();
-        let must_wait = |taken: &mut usize| {
-            bytes > NEGLIGIBLE_BYTES && *taken > 0 && *taken + bytes > self.limit_bytes
-        };
-        self.returned.wait_while(&mut taken, must_wait);
-        *taken += bytes;
-        Permit {
-            allowance: self,
-            bytes,
-        }
-    }
-}
-
-impl Drop for Permit<'_> {
-    fn drop(&mut self) {
-        *self.allowance.taken_bytes.lock() -= self.bytes;
-        self.allowance.returned.notify_all();
-    }
 }

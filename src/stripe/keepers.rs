@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::MutexGuard;
+
 use super::{Candidate, Lineup, Store};
 use crate::disk::{DiskId, Drive, Fault, Home, Priority};
 
@@ -46,6 +48,29 @@ impl Store {
             .collect()
     }
 
+    /// Gives the recruits a copy, if there are any. Returns false if `stop` cut that short.
+    pub fn train_keepers(&self, stop: &dyn Fn() -> bool) -> Result<bool, Fault> {
+        loop {
+            let no_checkpoint = self.checkpointing.lock();
+            self.merge_frozen()?;
+            if self.meta.apprentices().is_empty() {
+                match &self.recruits()[..] {
+                    [] => return Ok(true),
+                    recruits => self.meta.enrol(recruits)?,
+                }
+            }
+            let copied = self.meta.train()?;
+            MutexGuard::unlock_fair(no_checkpoint);
+            if copied {
+                return self
+                    .checkpoint_if(|| !self.meta.apprentices().is_empty())
+                    .map(|()| true);
+            } else if stop() {
+                return Ok(false);
+            }
+        }
+    }
+
     /// Before a commit is acknowledged, replaces lost keepers if the disks that may yet fail could take the rest.
     pub(super) fn protect_metadata(&self) -> Result<(), Fault> {
         const MOST_ATTEMPTS: usize = 8;
@@ -64,7 +89,7 @@ impl Store {
             if enough() {
                 return Ok(());
             }
-            self.checkpoint_if(|| !enough())?;
+            self.train_keepers(&enough)?;
         }
         Err(Fault::TooFewDisks)
     }
@@ -72,9 +97,9 @@ impl Store {
     /// Stops using a disk's copy. Checkpoints are kept out, so that none makes it a keeper again.
     pub fn dismiss_for_good(&self, id: DiskId) -> Result<(), Fault> {
         let _no_checkpoint = self.checkpointing.lock();
-        let unfinished = self.state().table.frozen().is_some();
+        self.meta.expel(id);
         let is_keeper = self.fleet.roster(|roster| roster.keepers.contains(&id));
-        if unfinished || is_keeper && !self.fleet.dismiss_keeper(id) {
+        if is_keeper && !self.fleet.dismiss_keeper(id) {
             Err(Fault::TooFewDisks)
         } else {
             Ok(())
@@ -84,7 +109,7 @@ impl Store {
     /// Deletes the copies that are outdated, or beyond those wanted, as after the parity was lowered.
     pub fn delete_surplus_copies(&self) -> Result<(), Fault> {
         let _no_checkpoint = self.checkpointing.lock();
-        if self.state().table.frozen().is_some() {
+        if !self.meta.apprentices().is_empty() {
             return Ok(());
         }
         let Lineup(members) = self.lineup();

@@ -4,6 +4,7 @@
 //! is a transaction under one lock, so the pool's states form one sequence, and a commit makes a
 //! prefix of that sequence durable. Nothing here knows what a file is.
 
+mod allowance;
 mod bell;
 mod commit;
 mod damage;
@@ -27,7 +28,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub use bell::Bell;
 pub use fetch::Purpose;
@@ -62,7 +63,7 @@ pub struct Store {
     /// The newest [`State::version`] that a power cut would keep.
     durable_version: AtomicU64,
     capacity: Mutex<space::Capacity>,
-    decode_memory: fetch::Allowance,
+    decode_memory: allowance::Allowance,
     prefetch: prefetch::Prefetch,
     hints: Mutex<Hints>,
     /// Counts applications' reads and writes, so that upkeep can tell when to yield.
@@ -95,7 +96,7 @@ impl Store {
         state.restore_unsealed(journaled)?;
         let store = Store {
             prefetch: prefetch::Prefetch::new(limits.read_ahead_bytes()),
-            decode_memory: fetch::Allowance::new(limits.decode_bytes()),
+            decode_memory: allowance::Allowance::new(limits.decode_bytes()),
             fleet,
             meta,
             limits,
@@ -126,7 +127,17 @@ impl Store {
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
         self.admit_change()?;
-        self.state.write().transact(change)
+        self.state_to_change()?.transact(change)
+    }
+
+    fn state_to_change(&self) -> Result<RwLockWriteGuard<'_, State>, Fault> {
+        Some(self.state.write())
+            .filter(|state| !state.closed)
+            .ok_or(Fault::Closed)
+    }
+
+    pub fn refuse_changes(&self) {
+        self.state.write().closed = true;
     }
 
     pub fn take_suspect_stripes(&self) -> BTreeSet<StripeId> {

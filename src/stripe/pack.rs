@@ -233,7 +233,7 @@ impl Store {
         let shard_bytes = self.capacity.lock().unit_bytes;
         loop {
             let listener = self.sealing.listen();
-            let mut state = self.state.write();
+            let mut state = self.state_to_change()?;
             let stream = state.admit_stream(stream);
             let fits = state
                 .open_stripe(stream)

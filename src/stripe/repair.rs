@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::record::{Columns, Stripe};
-use super::shard::{Content, Shard};
+use super::record::{Columns, Stripe, StripeId};
+use super::shard::{Content, Run, Shard};
 use super::{Purpose, Store};
 use crate::code::Symbol;
 use crate::disk::{Batch, DiskId, Fault, Priority};
@@ -16,12 +16,13 @@ pub struct Rewrite {
     /// Columns known not to be readable. The others are copied if they read.
     pub lacking: Columns,
     pub targets: Vec<(usize, DiskId)>,
-    /// Write the shards even if some of their blocks do not decode.
-    pub accept_loss: bool,
 }
 
 impl Store {
     /// Returns the columns that were written. Old copies may go only after the next commit.
+    ///
+    /// A shard with blocks that do not decode is written only where it belongs and is absent. It
+    /// never takes the place of another copy, which may read better once a disk is back.
     pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
         let stripe = &job.stripe;
         let wanted: Vec<Symbol> = job
@@ -36,39 +37,52 @@ impl Store {
             job.lacking,
             Purpose::Upkeep,
         );
-        if runs.iter().any(|run| !run.bad_blocks().is_empty()) {
+        let mut runs = runs.into_iter();
+        let mut shards = Vec::new();
+        for &(column, disk) in &job.targets {
+            let runs: Vec<Run> = runs.by_ref().take(stripe.code.alpha()).collect();
+            let whole = runs.iter().all(|run| run.bad_blocks().is_empty());
+            shards.push((column, disk, whole, runs));
+        }
+        if shards.iter().any(|&(_, _, whole, _)| !whole) {
             if self.state().stripe(stripe.id)?.is_none() {
                 return Ok(Columns::default());
             }
-            self.suspect_stripe(stripe.id);
-            if !job.accept_loss {
-                return Err(Fault::DataLost);
-            }
-            // The gaps are on record before the shard passes for whole, so they are tried again later.
+            // The gaps are on record before a shard passes for whole, so they are tried again later.
             self.mark_damaged(stripe.id)?;
             self.commit()?;
+            shards.retain(|&(column, disk, whole, _)| whole || stripe.layout.disks[column] == disk);
         }
 
-        let mut runs = runs.into_iter().map(|run| Content::Run(Arc::new(run)));
         let mut batch = Batch::new();
-        for &(column, disk) in &job.targets {
-            let contents: Vec<_> = runs.by_ref().take(stripe.code.alpha()).collect();
+        for (column, disk, whole, runs) in shards {
+            let contents: Vec<_> = runs
+                .into_iter()
+                .map(|run| Content::Run(Arc::new(run)))
+                .collect();
             let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else {
                 continue;
             };
             let shard = Shard::new(self.fleet.pool, stripe, column);
+            let may_overwrite = whole || stripe.layout.unwritten.contains(column);
             batch.submit(
                 &drive,
                 Priority::Background,
                 (column, drive.clone()),
-                move |home| shard.replace(home, &contents),
+                move |home| {
+                    if !may_overwrite && !shard.is_absent(home) {
+                        return Ok(false);
+                    }
+                    shard.replace(home, &contents).map(|()| true)
+                },
             );
         }
         let mut written = Columns::default();
         let mut layout = stripe.layout.clone();
         for ((column, drive), result) in self.fleet.finish(batch) {
             match result {
-                Ok(()) => {
+                Ok(false) => {}
+                Ok(true) => {
                     drive
                         .repair_written_bytes
                         .fetch_add(stripe.shard_bytes(), Relaxed);
@@ -91,6 +105,28 @@ impl Store {
                 }
             })?;
         }
+        if self.state().is_damaged(stripe.id)? {
+            self.suspect_stripe(stripe.id);
+        }
         Ok(written)
+    }
+
+    /// Points a column back at an old copy of its shard, which is then verified.
+    pub fn readopt(&self, id: StripeId, column: usize, disk: DiskId) -> Result<(), Fault> {
+        self.change(|txn| {
+            txn.edit_record(id, |record| {
+                for layout in record
+                    .layout
+                    .iter_mut()
+                    .filter(|layout| !layout.disks.contains(&disk))
+                {
+                    layout.disks[column] = disk;
+                    layout.unwritten.set(column, false);
+                }
+            })
+        })?;
+        self.suspect_stripe(id);
+        self.suspect_bucket(id);
+        Ok(())
     }
 }

@@ -198,6 +198,11 @@ impl Shard {
         home.open(&self.name.path(), Mode::Read)
     }
 
+    pub fn is_absent(&self, home: &Home) -> bool {
+        home.stat(&self.name.path())
+            .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
     /// Writes a shard that no record names yet, and makes it durable.
     pub fn create(&self, home: &Home, symbols: &[Content]) -> io::Result<()> {
         self.write_as(home, &self.name.file(), symbols)?;

@@ -43,6 +43,8 @@ pub struct State {
     /// Stripes whose shards may be deleted once that version is durable.
     pub(super) dropped: VecDeque<(u64, Stripe)>,
     pub(super) dropped_bytes: u64,
+    /// No more changes are accepted, so that the last commit has all that were.
+    pub(super) closed: bool,
 }
 
 pub struct Txn<'a> {
@@ -143,6 +145,7 @@ impl State {
             unsealed,
             dropped,
             dropped_bytes: 0,
+            closed: false,
         })
     }
 

@@ -19,6 +19,8 @@ pub struct Verdict {
     pub lost: Vec<Range<u32>>,
     /// Some bad block could not be mended, so the stripe has less than its parity there.
     pub scarred: bool,
+    /// Some shard was not there to be checked.
+    pub partial: bool,
 }
 
 /// The bad blocks of each symbol that has any.
@@ -29,6 +31,7 @@ impl Store {
     pub fn verify(&self, stripe: &Stripe) -> Verdict {
         let mut verdict = Verdict::default();
         let (absent, bad) = self.scan(stripe, &mut verdict);
+        verdict.partial = !absent.is_empty();
         if bad.is_empty() && absent.is_empty() {
             return verdict;
         }

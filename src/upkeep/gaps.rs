@@ -43,10 +43,6 @@ impl Ground {
         self.overdue.contains(&disk)
     }
 
-    fn is_online(&self, disk: DiskId) -> bool {
-        self.lineup.get(disk).is_some_and(|c| c.online)
-    }
-
     pub fn remedy(&self, stripe: &Stripe, lacking: Columns) -> Remedy {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
@@ -69,25 +65,14 @@ impl Ground {
                 }
             }
         }
-        let source = |&(column, _): &(usize, DiskId)| stripe.layout.disks[column];
-        // A shard with holes may not take the place of one that could still come back whole.
-        let nothing_returns = stripe
-            .layout
-            .disks
-            .iter()
-            .all(|&disk| self.is_online(disk) || self.is_draining(disk));
         if stripe.margin(lacking) < 0 {
-            targets.retain(|target| {
-                self.is_draining(source(target)) && (nothing_returns || !lacking.contains(target.0))
-            });
+            // Nothing can be rebuilt, but a shard that is there can still be moved.
+            targets.retain(|&(column, _)| !lacking.contains(column));
         }
-        let accept_loss =
-            nothing_returns || targets.iter().all(|target| source(target) == target.1);
         let rewrite = (!targets.is_empty()).then(|| Rewrite {
             stripe: stripe.clone(),
             lacking,
             targets,
-            accept_loss,
         });
         Remedy { rewrite, cramped }
     }

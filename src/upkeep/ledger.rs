@@ -72,17 +72,13 @@ impl Upkeep {
 
     /// The change is durable at the next commit.
     pub fn edit_ledger(&self, edit: impl FnOnce(&mut Ledger)) -> Result<(), Fault> {
-        self.store.change(|txn| {
-            // Transactions take turns, so edits are stored in the order in which they were made.
-            let mut ledger = self.ledger.lock();
-            edit(&mut ledger);
-            ledger
-                .tallies
-                .retain(|&id, _| self.store.fleet.drive(id).is_some());
-            let edited = ledger.clone();
-            drop(ledger);
-            edited.save(txn.table)
-        })?;
+        self.store.fleet.writable()?;
+        let _in_order = self.saving_ledger.lock();
+        let mut ledger = self.ledger.lock();
+        edit(&mut ledger);
+        let edited = ledger.clone();
+        drop(ledger);
+        self.store.change(|txn| edited.save(txn.table))?;
         self.wake.ring();
         Ok(())
     }

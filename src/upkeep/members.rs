@@ -19,7 +19,9 @@ impl Upkeep {
             .filter(|(member, _)| self.is_spent(member))
         {
             // The moves that emptied it must be durable, and the metadata kept elsewhere.
-            self.store.checkpoint_if_due()?;
+            if !self.store.train_keepers(&|| self.is_stopping())? {
+                return Ok(false);
+            }
             self.store.commit()?;
             if self.is_spent(&member) {
                 if member.is_draining() {
@@ -74,9 +76,14 @@ impl Upkeep {
         Ok(())
     }
 
+    pub fn retiring(&self) -> Option<Role> {
+        *self.retiring.lock()
+    }
+
     fn retire(&self, member: &Member) -> std::result::Result<(), Fault> {
         let fleet = &self.store.fleet;
         self.store.dismiss_for_good(member.id)?;
+        *self.retiring.lock() = Some(member.role);
         fleet.edit(|roster| {
             roster.members.retain(|other| other.id != member.id);
             for other in &mut roster.members {
@@ -90,7 +97,7 @@ impl Upkeep {
             }
         });
         let settled = fleet.settle();
-        // Its old shards may hold the only good copy of a block that was moved in a damaged state.
+        // Surveys have deleted its old shards, except those that a damaged stripe may need.
         let spotless = settled.is_ok()
             && self
                 .losses()
@@ -101,6 +108,7 @@ impl Upkeep {
         let erased =
             drive.is_some_and(|drive| fleet.run(&drive, Priority::Background, Home::erase).is_ok());
         fleet.discharge(member.id);
+        *self.retiring.lock() = None;
         let files = if erased {
             "its directory is empty"
         } else {

@@ -27,6 +27,12 @@ pub type Loss = (StripeId, Vec<Range<u32>>);
 impl Upkeep {
     /// Verifies stripes in which a read met a bad block, and damaged ones when the disks change.
     pub(super) fn mend(&self, mending: &mut Mending) -> Result<bool> {
+        if self.store.meta.has_suspect_copy() {
+            self.report_mended(
+                &self.store.meta.verify_copies(&|| self.is_stopping())?,
+                "metadata",
+            );
+        }
         if mending.suspects.is_empty() {
             mending.suspects = self.store.take_suspect_stripes();
         }
@@ -69,11 +75,6 @@ impl Upkeep {
             self.shelve(Attempt::Verify, stripe.id);
         }
         Ok(verdict)
-    }
-
-    pub(super) fn mend_metadata(&self) -> std::result::Result<(), Fault> {
-        self.report_mended(&self.store.meta.verify_copies()?, "metadata");
-        Ok(())
     }
 
     fn report_mended(&self, tallies: &BTreeMap<DiskId, Tally>, what: &str) {

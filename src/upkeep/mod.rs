@@ -31,6 +31,7 @@ pub use ledger::Ledger;
 pub use recode::Obstacle;
 pub use survey::Findings;
 
+use crate::disk::label::Role;
 use crate::disk::{Access, DiskId, Fault};
 use crate::fs::{Fs, Result};
 use crate::stripe::{Bell, Store};
@@ -54,7 +55,10 @@ pub struct Upkeep {
     worker: Mutex<Worker>,
     /// Held while members or the code change.
     pub reshaping: Mutex<()>,
-    // The locks below are held only briefly, so that `status` always answers.
+    saving_ledger: Mutex<()>,
+    // The locks below are held only briefly and never around the store's, so `status` always answers.
+    /// A member that has left the roster, and whose directory is being emptied.
+    retiring: Mutex<Option<Role>>,
     survey: Mutex<survey::Survey>,
     ledger: Mutex<Ledger>,
     pace: Mutex<crew::Pace>,
@@ -97,6 +101,8 @@ impl Upkeep {
             monitor: Mutex::default(),
             worker: Mutex::default(),
             reshaping: Mutex::default(),
+            saving_ledger: Mutex::default(),
+            retiring: Mutex::default(),
             survey: Mutex::default(),
             ledger: Mutex::new(ledger),
             pace: Mutex::default(),
@@ -112,15 +118,14 @@ impl Upkeep {
         }
     }
 
-    /// Keeps the metadata short and well copied, and deletes what was dropped.
-    pub fn chores(&self) -> Result<()> {
-        if self.store.meta.has_suspect_copy() {
-            self.mend_metadata()?;
-        }
+    /// Keeps the metadata short and well copied, and deletes what was dropped. Says whether there is more to do.
+    pub fn chores(&self) -> Result<bool> {
         self.store.fleet.settle()?;
-        self.store.checkpoint_if_due()?;
+        let checkpointed = self.store.checkpoint_if_due();
         self.store.delete_dropped();
-        self.fs.delete_orphans(&|| self.is_stopping())
+        self.fs.delete_orphans(&|| self.is_stopping())?;
+        checkpointed?;
+        Ok(!self.store.train_keepers(&|| true)?)
     }
 
     /// Does the most urgent piece of work, and says whether there may be more.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Upkeep;
-use super::rejoin::Search;
+use super::rejoin::{DIVERGED, Search};
 use crate::disk::examine::{Examined, examine_open};
 use crate::disk::{Batch, DiskId, Drive, Health, Home, Priority};
 
@@ -40,7 +40,8 @@ struct Probe {
 
 #[derive(Default)]
 struct Probed {
-    labels_disturbed: bool,
+    /// What it holds, if someone else has changed its labels.
+    disturbed: Option<Examined>,
     metadata_gone: bool,
     /// It failed before, and has now taken a write.
     recovered: Option<Examined>,
@@ -56,13 +57,12 @@ enum Depth {
 
 fn probe(home: &Home, depth: Depth, keeper: bool, retry: bool) -> io::Result<Probed> {
     home.probe(depth >= Depth::Read)?;
+    let examine = || examine_open(home.disk().clone(), None);
     let recovered = depth == Depth::Write && home.takes_writes() && retry;
     Ok(Probed {
-        labels_disturbed: home.labels_disturbed(),
+        disturbed: home.labels_disturbed().then(examine).transpose()?,
         metadata_gone: keeper && !home.has_metadata(),
-        recovered: recovered
-            .then(|| examine_open(home.disk().clone(), None))
-            .transpose()?,
+        recovered: recovered.then(examine).transpose()?,
     })
 }
 
@@ -165,7 +165,11 @@ impl Upkeep {
             Err(error) if error.kind() == ErrorKind::TimedOut => return,
             Err(error) => return drive.detach(error.to_string()),
         };
-        if let Some(found) = &probed.recovered {
+        if let Some(found) = probed
+            .recovered
+            .as_ref()
+            .filter(|_| drive.health() == Health::Failing)
+        {
             return self
                 .admit(drive, found)
                 .unwrap_or_else(|reason| drive.detach(reason));
@@ -176,7 +180,12 @@ impl Upkeep {
         if probed.metadata_gone && fleet.dismiss_keeper(drive.id) {
             self.store.chores.ring();
         }
-        if probed.labels_disturbed {
+        if let Some(found) = probed.disturbed {
+            // Locks do not reach across machines, so this may be the pool mounted on another.
+            let label = found.pool_disk().and_then(|disk| disk.label.as_ref());
+            if label.is_some_and(|label| !fleet.roster(|roster| roster.descends_from(label))) {
+                return drive.detach(DIVERGED.to_owned());
+            }
             fleet.relabel();
             self.store.chores.ring();
         }

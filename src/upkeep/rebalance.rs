@@ -31,7 +31,7 @@ fn best_move(lineup: &mut Lineup, stripe: &Stripe) -> Option<(usize, DiskId)> {
 impl Upkeep {
     /// An estimate: what the emptier disks lack of the average.
     pub fn rebalance_left(&self) -> Option<u64> {
-        self.ledger.lock().rebalancing.then(|| {
+        self.ledger().rebalancing.then(|| {
             let Lineup(mut disks) = self.store.lineup();
             disks.retain(|disk| disk.takes_shards());
             let stored: u64 = disks.iter().map(|disk| disk.shard_bytes).sum();
@@ -51,10 +51,11 @@ impl Upkeep {
     }
 
     pub(super) fn rebalance(&self, pass: &mut Pass) -> Result<bool> {
-        if std::mem::take(&mut self.survey.lock().wants_rebalance) {
+        let wanted = std::mem::take(&mut self.survey.lock().wants_rebalance);
+        if wanted {
             self.edit_ledger(|ledger| ledger.rebalancing = true)?;
         }
-        if !self.ledger.lock().rebalancing || self.is_paused() || !self.is_surveyed() {
+        if !self.ledger().rebalancing || self.is_paused() || !self.is_surveyed() {
             return Ok(false);
         }
         let stripes = self
@@ -82,7 +83,6 @@ impl Upkeep {
                         stripe,
                         lacking: Columns::default(),
                         targets: vec![target],
-                        accept_loss: false,
                     },
                     bytes,
                 ));

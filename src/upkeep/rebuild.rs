@@ -103,7 +103,9 @@ impl Upkeep {
         if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
             return Ok(false);
         }
-        self.store.checkpoint_if_due()?;
+        if !self.store.train_keepers(&|| self.is_stopping())? {
+            return Ok(false);
+        }
         // This also waits for stripes that were being sealed without the disk.
         self.store.commit()?;
         if !self.is_surveyed() {

@@ -59,7 +59,7 @@ impl Upkeep {
                 *pass = Pass::default();
                 self.free_dropped()?;
                 // A higher parity needs more copies of the metadata too.
-                self.store.checkpoint_if_due()?;
+                self.store.train_keepers(&|| self.is_stopping())?;
                 self.follow_parity()?;
                 *self.recode_obstacle.lock() = None;
                 self.recoding.store(false, Relaxed);

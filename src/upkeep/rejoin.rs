@@ -14,7 +14,7 @@ use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};
 use crate::disk::{Access, Batch, DiskId, Drive, Health, Host, PoolId, Priority, Site};
 
-const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
+pub const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
                         that side, then empty its directory";
 
 pub struct Search {

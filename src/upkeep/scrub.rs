@@ -125,7 +125,11 @@ impl Upkeep {
 
     fn finish_scrub(&self) -> Result<()> {
         let fleet = &self.store.fleet;
-        self.count_scrubbed(&self.store.meta.verify_copies()?, 0);
+        let tallies = self.store.meta.verify_copies(&|| self.is_paused())?;
+        if self.is_paused() {
+            return Ok(());
+        }
+        self.count_scrubbed(&tallies, 0);
         // Labels are rewritten, which is as good as checking them.
         fleet.relabel();
         fleet.settle()?;

@@ -358,6 +358,7 @@ impl Upkeep {
             .unwrap_or_default();
         let mut surveyed = Surveyed::default();
         let mut present = vec![Columns::default(); stripes.len()];
+        let mut old_copies = vec![Vec::new(); stripes.len()];
         let mut strays = Vec::new();
         for (drive, listing) in &listings {
             let Ok(listing) = listing else {
@@ -373,32 +374,34 @@ impl Upkeep {
                 surveyed.modified.insert(drive.id, listing.modified);
             }
             for file in &listing.files {
-                let listed = Listed::parse(file);
-                if let Listed::Shard(name) = listed
-                    && let Some(at) = position_of(&stripes, name, drive.id)
-                {
-                    present[at].set(name.column, true);
-                    continue;
-                }
-                match listed {
-                    Listed::Shard(name) if unsealed.contains(&name.stripe) => {}
-                    // A disk that is leaving keeps its old copies until all is safe elsewhere.
-                    _ if ground.is_draining(drive.id) => {}
-                    Listed::Shard(_) | Listed::Partial => {
-                        strays.push((drive.id, format!("{}/{file}", bucket.folder())))
-                    }
+                let path = || (drive.id, format!("{}/{file}", bucket.folder()));
+                match Listed::parse(file) {
+                    Listed::Shard(name) => match position_of(&stripes, name) {
+                        Some(at) if stripes[at].layout.disks[name.column] == drive.id => {
+                            present[at].set(name.column, true)
+                        }
+                        Some(at) => old_copies[at].push((name.column, path())),
+                        None if unsealed.contains(&name.stripe) => {}
+                        None => strays.push(path()),
+                    },
+                    Listed::Partial => strays.push(path()),
                     Listed::Stranger => {}
                 }
             }
         }
         let finished = stripes.is_empty() && bucket.ids().end <= first_unsealed;
         let mut gaps = Vec::new();
-        for (stripe, present) in stripes.into_iter().zip(present) {
+        for ((stripe, present), old_copies) in stripes.into_iter().zip(present).zip(old_copies) {
             let mut lacking = stripe.layout.unwritten;
             let unlisted = stripe
                 .columns()
                 .filter(|&(column, _)| sealed_before(stripe.id) && !present.contains(column));
             unlisted.for_each(|(column, _)| lacking.set(column, true));
+            for (column, (disk, path)) in old_copies {
+                if self.can_spare_old_copy(&stripe, lacking, column, disk)? {
+                    strays.push((disk, path));
+                }
+            }
             let (findings, gap) = self.assess(&ground, stripe, lacking);
             surveyed.findings.add(&findings, MAX_LOST_IN_BUCKET);
             gaps.extend(gap);
@@ -416,6 +419,22 @@ impl Upkeep {
             }
         }
         Ok(((!finished).then_some(surveyed), gaps))
+    }
+
+    /// A shard that was moved or rebuilt elsewhere may yet be the one that saves its stripe.
+    fn can_spare_old_copy(
+        &self,
+        stripe: &Stripe,
+        lacking: Columns,
+        column: usize,
+        disk: DiskId,
+    ) -> Result<bool, Fault> {
+        let is_lost = stripe.margin(lacking) < 0;
+        let helps = is_lost && lacking.contains(column) && !stripe.layout.disks.contains(&disk);
+        if helps && self.store.fleet.writable().is_ok() {
+            self.store.readopt(stripe.id, column, disk)?;
+        }
+        Ok(!is_lost && !lacking.contains(column) && !self.store.state().is_damaged(stripe.id)?)
     }
 
     fn assess(&self, ground: &Ground, stripe: Stripe, lacking: Columns) -> (Findings, Option<Gap>) {
@@ -459,11 +478,11 @@ impl Upkeep {
     }
 }
 
-/// Which of the stripes has this very shard on this disk.
-fn position_of(stripes: &[Stripe], name: ShardName, disk: DiskId) -> Option<usize> {
+/// Which of the stripes this is a shard of.
+fn position_of(stripes: &[Stripe], name: ShardName) -> Option<usize> {
     let at = stripes
         .binary_search_by_key(&name.stripe, |stripe| stripe.id)
         .ok()?;
     let layout = &stripes[at].layout;
-    (layout.salt == name.salt && layout.disks.get(name.column) == Some(&disk)).then_some(at)
+    (layout.salt == name.salt && name.column < layout.disks.len()).then_some(at)
 }

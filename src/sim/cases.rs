@@ -1,0 +1,279 @@
+//! Particular sequences of faults, most of them past the parity, which chance would seldom find.
+
+use fastrand::Rng;
+
+use super::calls::create;
+use super::image::Image;
+use super::model::Model;
+use super::run::{open, options};
+use super::world::{Ailment, World};
+use crate::code::CodeRequest;
+use crate::disk::{Fault, SECTOR_BYTES};
+use crate::fs::{FsError, Ino, Kind, XattrMode};
+use crate::pool::status::{DiskState, PoolState, Status};
+use crate::pool::{Pool, PoolError};
+use crate::stripe::{Columns, Rewrite, StripeId};
+
+struct Case {
+    world: World,
+    pool: Pool,
+    file: Ino,
+    model: Model,
+}
+
+impl Case {
+    /// A pool with one file of a few stripes.
+    fn new(disks: usize, request: CodeRequest, disk_bytes: u64) -> Case {
+        let world = World::new(0, &vec![disk_bytes; disks]);
+        Pool::create_on(world.host(), &world.paths(), &request).unwrap();
+        let pool = open(&world, &options()).unwrap();
+        let (mut model, mut bytes) = (Model::default(), vec![0; 500_000]);
+        Rng::with_seed(0).fill(&mut bytes);
+        let file = create(&pool.fs(), &mut model, Ino::ROOT, b"file", Kind::File).unwrap();
+        pool.fs().write(file, 0, &bytes, true).unwrap();
+        model.write(file, 0, &bytes);
+        pool.sync().unwrap();
+        Case {
+            world,
+            pool,
+            file,
+            model,
+        }
+    }
+
+    fn plain(disks: usize) -> Case {
+        Case::new(disks, CodeRequest::default(), 16 << 20)
+    }
+
+    fn set(&self, bay: usize, ailment: Option<Ailment>) {
+        self.world.state().bays[bay].ailment = ailment.map(|ailment| (ailment, 100));
+        (0..3).for_each(|_| self.pool.parts().watch());
+    }
+
+    fn wipe(&self, bay: usize) {
+        self.world.state().swap(bay, Image::default());
+        self.set(bay, None);
+    }
+
+    /// Zeroes `len` bytes from `offset` on in the disk's files whose names contain `name`.
+    fn zero(&self, bay: usize, name: &str, offset: u64, len: usize) {
+        let image = &mut self.world.state().bays[bay].image;
+        for (_, node) in image
+            .paths()
+            .into_iter()
+            .filter(|(path, _)| path.contains(name))
+        {
+            let file = image.file(node).unwrap();
+            file.write(
+                offset,
+                &vec![0; len.min(file.len().saturating_sub(offset) as usize)],
+            );
+            file.flush();
+        }
+    }
+
+    fn work(&self) -> Status {
+        for _ in 0..50 {
+            self.world.state().uptime += std::time::Duration::from_secs(4);
+            self.pool.parts().watch();
+            let _ = (
+                self.pool.parts().upkeep.chores(),
+                self.pool.parts().upkeep.work(),
+            );
+        }
+        self.pool.status()
+    }
+
+    fn assert_whole(&self) {
+        assert!(
+            Model::read_all(&self.pool.fs()) == Ok(self.model.clone()),
+            "the files do not read back"
+        );
+    }
+}
+
+#[test]
+fn a_disk_that_drops_out_while_it_is_replaced_is_waited_for() {
+    let case = Case::plain(4);
+    case.wipe(0);
+    let new = World::path(case.world.state().add_bay(16 << 20));
+    case.pool.replace(&World::path(1), &new).unwrap();
+    case.set(1, Some(Ailment::Gone));
+    let status = case.work();
+    assert_eq!(status.damaged_files, ["/file"]);
+    assert!(
+        status.jobs.iter().any(|job| job.blocked.is_some()),
+        "{status:#?}"
+    );
+    case.set(1, None);
+    assert_eq!(case.work().state, PoolState::Healthy);
+    case.assert_whole();
+}
+
+#[test]
+fn a_shard_with_holes_never_replaces_a_good_one() {
+    let case = Case::plain(4);
+    case.zero(0, ".shard", 0, usize::MAX);
+    let store = &case.pool.parts().store;
+    let stripes = store
+        .state()
+        .stripes(StripeId(0)..StripeId::END, 100)
+        .unwrap();
+    for stripe in stripes {
+        // What a rebuild does when disk 1 could not be listed, although it has its shards.
+        let target = stripe.columns().find(|(_, disk)| disk.0 == 1).unwrap();
+        let mut lacking = Columns::default();
+        lacking.set(target.0, true);
+        let written = store.rewrite(&Rewrite {
+            stripe,
+            lacking,
+            targets: vec![target],
+        });
+        assert_eq!(written, Ok(Columns::default()));
+    }
+    case.assert_whole();
+}
+
+#[test]
+fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
+    let case = Case::new(
+        5,
+        CodeRequest {
+            spare: Some(1),
+            ..CodeRequest::default()
+        },
+        16 << 20,
+    );
+    case.set(0, Some(Ailment::Gone));
+    assert_eq!(case.work().can_lose, 1);
+    for bay in [3, 4] {
+        let image = &mut case.world.state().bays[bay].image;
+        for (path, _) in image
+            .paths()
+            .into_iter()
+            .filter(|(path, _)| path.ends_with(".shard"))
+        {
+            image.relink(&[(&path, None)]).unwrap();
+        }
+    }
+    case.pool.parts().upkeep.resurvey_all();
+    let lost = |status: Status| status.missing_shards;
+    let before = lost(case.work());
+    case.set(0, None);
+    assert!(lost(case.work()) < before, "the old shards rescued nothing");
+}
+
+#[test]
+fn damage_is_remembered_while_the_damaged_disks_are_away() {
+    let case = Case::plain(4);
+    (0..2).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
+    case.pool.scrub().unwrap();
+    assert_eq!(case.work().damaged_files, ["/file"]);
+    (0..2).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    case.work();
+    (0..2).for_each(|bay| case.set(bay, None));
+    assert_eq!(case.work().damaged_files, ["/file"]);
+}
+
+#[test]
+fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
+    let case = Case::new(4, CodeRequest::default(), 2 << 30);
+    case.pool.close().unwrap();
+    let pool = open(&case.world, &Default::default()).unwrap();
+    let fs = pool.fs();
+    for number in 0..50 {
+        let name = format!("user.{number}");
+        fs.set_xattr(
+            case.file,
+            name.as_bytes(),
+            &[1; 60_000],
+            XattrMode::Any,
+            &|_| true,
+        )
+        .unwrap();
+    }
+    fs.sync().unwrap();
+    fs.unlink(Ino::ROOT, b"file")
+        .and_then(|()| fs.sync())
+        .unwrap();
+    drop(pool);
+    (0..4).for_each(|bay| case.zero(bay, "journal", 0, SECTOR_BYTES));
+    let refusal = open(&case.world, &options()).err();
+    assert!(
+        matches!(refusal, Some(PoolError::Storage(Fault::MetadataUnreadable))),
+        "{refusal:?}"
+    );
+}
+
+#[test]
+fn a_closed_pool_accepts_nothing_and_gives_no_short_reads() {
+    let case = Case::plain(4);
+    let fs = case.pool.fs();
+    case.pool.parts().store.refuse_changes();
+    assert_eq!(
+        fs.write(case.file, 0, b"late", true),
+        Err(FsError::Storage(Fault::Closed))
+    );
+    assert_eq!(
+        fs.unlink(Ino::ROOT, b"file"),
+        Err(FsError::Storage(Fault::Closed))
+    );
+    case.pool.close().unwrap();
+    assert_eq!(
+        fs.read(case.file, 0, 10).err(),
+        Some(FsError::Storage(Fault::Closed))
+    );
+}
+
+#[test]
+fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
+    let mut case = Case::plain(8);
+    let (fs, store) = (case.pool.fs(), &case.pool.parts().store);
+    let mut add_files = |batch: usize| {
+        for number in 0..300 {
+            create(
+                &fs,
+                &mut case.model,
+                Ino::ROOT,
+                format!("{number:0>100}-{batch}").as_bytes(),
+                Kind::File,
+            )
+            .unwrap();
+        }
+        store.checkpoint().unwrap();
+    };
+    add_files(0);
+    let keepers = || store.fleet.roster(|roster| roster.keepers.clone());
+    let old = keepers();
+    assert!(store.fleet.dismiss_keeper(*old.first().unwrap()));
+    for batch in 1..4 {
+        assert_eq!(store.train_keepers(&|| true), Ok(false));
+        add_files(batch);
+    }
+    assert_eq!(store.train_keepers(&|| false), Ok(true));
+    assert_eq!(keepers().len(), old.len());
+    let tallies = store.meta.verify_copies(&|| false).unwrap();
+    assert_eq!(
+        tallies
+            .values()
+            .filter(|tally| tally.checked_bytes > 0 && tally.mended_bytes == 0)
+            .count(),
+        old.len()
+    );
+}
+
+#[test]
+fn a_second_writer_of_the_same_disks_is_noticed() {
+    let case = Case::plain(4);
+    // Simulated disks have no locks, like some network mounts.
+    let _other = open(&case.world, &options()).unwrap();
+    let status = case.pool.status();
+    assert!(
+        !status.writable
+            && status
+                .disks
+                .iter()
+                .all(|disk| disk.state == DiskState::Missing),
+        "{status:#?}"
+    );
+}
