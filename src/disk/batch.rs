@@ -22,8 +22,12 @@ struct Pending<Tag> {
     tag: Tag,
 }
 
+/// Each with its ticket.
+type Results<T> = VecDeque<(u64, io::Result<T>)>;
+
 struct Inbox<T> {
-    results: Mutex<Option<VecDeque<(u64, io::Result<T>)>>>,
+    /// `None` once the batch is dropped.
+    results: Mutex<Option<Results<T>>>,
     arrived: Condvar,
 }
 

@@ -43,7 +43,7 @@ impl Life {
                 self.parity = self.parity.min(parity);
                 let (w, groups) = (
                     self.rng.bool().then_some(2),
-                    Some(if active % 2 == 0 {
+                    Some(if active.is_multiple_of(2) {
                         self.rng.usize(1..=2)
                     } else {
                         1

@@ -299,7 +299,10 @@ fn forged_keys_and_values() {
             }
             let value = (rng.u8(..10) > 0).then(|| value.into());
             store
-                .change(|txn| Ok::<_, PoolError>(txn.table.set(key[..].into(), value)))
+                .change(|txn| {
+                    txn.table.set(key[..].into(), value);
+                    Ok::<_, PoolError>(())
+                })
                 .expect("change");
         }
         let _ = store.checkpoint();
@@ -400,9 +403,9 @@ fn forged_journal_records() {
 fn forged_shards_and_file_names() {
     capped("forged_shards_and_file_names", |world, rng| {
         edit_files(world, ".shard", |shard| {
-            (rng.u8(..8) == 0)
-                .then(|| mutate(shard, rng))
-                .unwrap_or_default()
+            if rng.u8(..8) == 0 {
+                mutate(shard, rng)
+            }
         });
         for bay in &mut world.state().bays {
             let (path, node) = rng.choice(bay.image.paths()).expect("a file");

@@ -262,9 +262,8 @@ impl Handle {
         } else if state.bays[bay].swaps != self.swaps
             || state.has(bay, Ailment::Gone)
             || state.has_stopped()
+            || on_device && state.strikes(bay, Ailment::Errors)
         {
-            Err(error(libc::EIO))
-        } else if on_device && state.strikes(bay, Ailment::Errors) {
             Err(error(libc::EIO))
         } else if changes && state.has(bay, Ailment::ReadOnly) {
             Err(error(libc::EROFS))

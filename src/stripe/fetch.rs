@@ -88,19 +88,16 @@ impl Store {
         result: Result<&Flaws, &io::Error>,
     ) {
         match result {
-            Ok(flaws) if flaws.frames.is_empty() && flaws.failed_reads == 0 => return,
+            Ok(flaws) if flaws.frames.is_empty() && flaws.failed_reads == 0 => {}
             Ok(flaws) if flaws.failed_reads == 0 => drive.note_checksum_errors(flaws.frames.len()),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return self.suspect_absent(stripe, drive);
+                self.suspect_absent(stripe, drive)
             }
             Err(error)
                 if matches!(
                     error.kind(),
                     io::ErrorKind::TimedOut | io::ErrorKind::NotConnected
-                ) =>
-            {
-                return;
-            }
+                ) => {}
             _ => drive.note_read_error(),
         }
     }

@@ -207,10 +207,10 @@ impl Store {
                 range.start = start + run.len() as u32;
                 segments.insert((stripe.id, start), run);
             }
-            for patch in (!range.is_empty())
-                .then(|| Patch::covering(stripe, range))
-                .unwrap_or_default()
-            {
+            if range.is_empty() {
+                continue;
+            }
+            for patch in Patch::covering(stripe, range) {
                 for (start, run) in patch.starts(stripe).zip(patch.fetch(self, stripe, purpose)) {
                     let longer = segments
                         .get(&(stripe.id, start))
