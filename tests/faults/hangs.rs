@@ -139,11 +139,9 @@ fn a_disk_freezes_under_load() {
     let mut ledger = load.finish();
     within(seconds(60), "unmount", || bed.unmount());
 
-    bed.unplug(&[0]);
     within(seconds(60), "mount", || bed.mount());
     ledger.check();
     bed.disk[0].thaw();
-    bed.plug(&[0]);
     bed.prove_sound_without(&[1, 2]);
 }
 
