@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from . import work
 from .plyfs import Plyfs
 from .report import AtMost, Growth, Row
-from .rig import MIB, timed
+from .rig import MIB, run, timed
 from .throttled import slow_down
 
 WRITERS = 64
@@ -89,11 +89,11 @@ def many_files(rig, options, results, layout):
         pool.sync()
     peak_bytes = large.peak_memory_bytes()
 
-    # The first crash comes straight after the filling, with whatever journal that left.
     for turn in range(options.rounds):
-        for index in range(options.operations if turn else 0):
-            os.utime(path(large, index % counts["large"]))
-        large.sync()
+        # Scattered changes, and only an fsync: recovery must replay them and rewrite much of the tree.
+        for index in random.Random(turn).sample(range(counts["large"]), 5 * options.operations):
+            os.utime(path(large, index))
+        run("sync", path(large, 0))
         large.crash()
         results.add(f"{layout}-crash", "plyfs", large.time_mount())
         large.unmount()

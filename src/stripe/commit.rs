@@ -48,6 +48,7 @@ impl Store {
         self.meta.flush()?;
         let most_journaled = MOST_JOURNALED_BYTES.min(self.capacity.lock().unit_bytes / 2);
         let no_appends = self.gate.write();
+        let mut ring = Some(&self.sealing);
         let mut state = loop {
             let listener = self.sealing.listen();
             let mut state = self.state.write();
@@ -58,7 +59,8 @@ impl Store {
                 break state;
             }
             drop(state);
-            self.sealing.ring();
+            // Only once, or the wait below would hear this very ring and spin.
+            ring.take().inspect(|bell| bell.ring());
             match self.help_seal(listener) {
                 // A disk was filled behind our back. Deletions must commit, since only they free room.
                 Err(Fault::NoSpace) if !checkpoint => {
