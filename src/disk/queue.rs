@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-const WORKERS: usize = 4;
-/// Upkeep never takes the workers that an application might need.
-const BACKGROUND_WORKERS: usize = 2;
+const WORKERS: usize = 5;
+/// How many workers each priority may take. Upkeep never takes them all.
+const SHARES: [usize; 3] = [WORKERS, 2, 1];
 const MAX_WAITING: usize = 256;
 /// How long a slow job counts towards [`Queue::lag`] after it ends.
 const LAG_MEMORY: Duration = Duration::from_secs(60);
@@ -18,6 +18,8 @@ const LAG_MEMORY: Duration = Duration::from_secs(60);
 pub enum Priority {
     Application,
     Background,
+    /// A repair's reads. One at a time saves seeks, and gets the first stripe written sooner.
+    RepairRead,
 }
 
 /// Called exactly once, or dropped unrun when the queue is full, cleared or closed.
@@ -36,9 +38,10 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    application: VecDeque<Job>,
-    background: VecDeque<Job>,
-    running: [Option<(Instant, Priority)>; WORKERS],
+    /// By priority.
+    lanes: [VecDeque<Job>; 3],
+    /// Each worker's job: when it began, and its lane.
+    running: [Option<(Instant, usize)>; WORKERS],
     workers: usize,
     idle_workers: usize,
     /// The slowest recent job: when it ended, and how long it took.
@@ -48,22 +51,17 @@ struct State {
 
 impl State {
     fn waiting(&self) -> usize {
-        self.application.len() + self.background.len()
+        self.lanes.iter().map(VecDeque::len).sum()
     }
 
-    fn next(&mut self) -> Option<(Job, Priority)> {
-        if let Some(job) = self.application.pop_front() {
-            return Some((job, Priority::Application));
-        }
-        let busy = self
-            .running
-            .iter()
-            .flatten()
-            .filter(|job| job.1 == Priority::Background);
-        if busy.count() >= BACKGROUND_WORKERS {
-            return None;
-        }
-        Some((self.background.pop_front()?, Priority::Background))
+    fn next(&mut self) -> Option<(Job, usize)> {
+        let running = self.running;
+        let has_share = |&lane: &usize| {
+            running.iter().flatten().filter(|job| job.1 == lane).count() < SHARES[lane]
+        };
+        (0..SHARES.len())
+            .filter(has_share)
+            .find_map(|lane| Some((self.lanes[lane].pop_front()?, lane)))
     }
 
     fn recent_slowest(&self) -> Duration {
@@ -88,10 +86,7 @@ impl Queue {
         if state.waiting() >= MAX_WAITING {
             return;
         }
-        match priority {
-            Priority::Application => state.application.push_back(job),
-            Priority::Background => state.background.push_back(job),
-        }
+        state.lanes[priority as usize].push_back(job);
         if state.idle_workers < state.waiting() && state.workers < WORKERS {
             let (shared, slot) = (shared.clone(), state.workers);
             let spawned = thread::Builder::new()
@@ -99,10 +94,7 @@ impl Queue {
                 .spawn(move || shared.work(slot));
             match spawned {
                 Ok(_) => state.workers += 1,
-                Err(_) if state.workers == 0 => {
-                    state.application.clear();
-                    state.background.clear();
-                }
+                Err(_) if state.workers == 0 => state.lanes = Default::default(),
                 Err(_) => {}
             }
         }
@@ -135,12 +127,7 @@ impl Queue {
 
     /// Drops the jobs that have not started.
     pub fn clear(&self) {
-        let dropped = self.inspect(|state| {
-            (
-                std::mem::take(&mut state.application),
-                std::mem::take(&mut state.background),
-            )
-        });
+        let dropped = self.inspect(|state| std::mem::take(&mut state.lanes));
         drop(dropped);
     }
 
@@ -156,14 +143,14 @@ impl Shared {
     fn work(&self, slot: usize) {
         let mut state = self.state.lock();
         while !state.closed {
-            let Some((job, priority)) = state.next() else {
+            let Some((job, lane)) = state.next() else {
                 state.idle_workers += 1;
                 self.wake.wait(&mut state);
                 state.idle_workers -= 1;
                 continue;
             };
             let started = Instant::now();
-            state.running[slot] = Some((started, priority));
+            state.running[slot] = Some((started, lane));
             MutexGuard::unlocked(&mut state, job);
             state.running[slot] = None;
             let took = started.elapsed();

@@ -30,7 +30,7 @@ impl Purpose {
         if self == Purpose::Application {
             Priority::Application
         } else {
-            Priority::Background
+            Priority::RepairRead
         }
     }
 }

@@ -5,6 +5,7 @@
 use parking_lot::Mutex;
 
 use super::Upkeep;
+use super::crew::Crew;
 use super::shelf::Attempt;
 use crate::disk::Fault;
 use crate::disk::label::Role;
@@ -68,7 +69,7 @@ impl Upkeep {
             .map(|stripe| (stripe.id, stripe.live_bytes.into()))
             .collect();
         let (emptied, failure) = (Mutex::new(false), Mutex::new(None));
-        let count = self.run_shift(1, &items, |&id| {
+        let count = self.run_shift(Crew::of(1), &items, |&id| {
             if self.is_shelved(Attempt::Evacuate, id) || failure.lock().is_some() {
                 return;
             }

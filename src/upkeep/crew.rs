@@ -8,8 +8,6 @@ use parking_lot::Mutex;
 use super::Upkeep;
 use crate::stripe::StripeId;
 
-/// A shift ends after this, so that more urgent work can be looked for.
-const SHIFT: Duration = Duration::from_secs(5);
 const NAP: Duration = Duration::from_millis(20);
 /// Reads and writes a second above which applications count as busy.
 const BUSY_CALLS_PER_SECOND: f64 = 32.0;
@@ -19,6 +17,24 @@ const BUSY_MEMORY: Duration = Duration::from_secs(1);
 /// Beside busy applications, upkeep rests this many times as long as it works.
 const REST_FACTOR: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_secs(10);
+
+/// How one kind of work is run.
+#[derive(Clone, Copy)]
+pub struct Crew {
+    /// Threads, when applications are not busy.
+    pub hands: usize,
+    /// It stops after this, so that progress is stored and more urgent work is looked for.
+    pub shift: Duration,
+}
+
+impl Crew {
+    pub const fn of(hands: usize) -> Crew {
+        Crew {
+            hands,
+            shift: Duration::from_secs(5),
+        }
+    }
+}
 
 #[derive(Default)]
 pub struct Pace {
@@ -59,17 +75,17 @@ impl Upkeep {
         self.ledger.lock().paused || self.is_stopping()
     }
 
-    /// Runs `job` on the items in order, with up to `hands` threads, until the shift ends or the
+    /// Runs `job` on the items in order, until the shift ends or the
     /// disks change. Each item comes with the bytes that count towards the rate limit.
     /// Returns how many were run; none is left half done.
     pub(super) fn run_shift<T: Sync>(
         &self,
-        hands: usize,
+        crew: Crew,
         items: &[(T, u64)],
         job: impl Fn(&T) + Sync,
     ) -> usize {
         let threaded = self.store.fleet.host.threaded();
-        let (end, standing) = (self.now() + SHIFT, self.standing());
+        let (end, standing) = (self.now() + crew.shift, self.standing());
         let taken = Mutex::new(0);
         let hand = |first: bool| {
             while self.now() < end && !self.is_paused() && self.standing() == standing {
@@ -94,7 +110,7 @@ impl Upkeep {
             }
         };
         thread::scope(|scope| {
-            for _ in (1..hands.min(items.len())).filter(|_| threaded) {
+            for _ in (1..crew.hands.min(items.len())).filter(|_| threaded) {
                 // If no thread can be had, the others do its share.
                 let _ = thread::Builder::new()
                     .name("upkeep".into())

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 
 use super::Upkeep;
-use super::crew::Pass;
+use super::crew::{Crew, Pass};
 use crate::disk::DiskId;
 use crate::fs::Result;
 use crate::stripe::{Bucket, Columns, Lineup, Rewrite, Stripe, StripeId};
@@ -92,7 +92,7 @@ impl Upkeep {
             }
         }
         let moved = Mutex::new(false);
-        let count = self.run_shift(HANDS, &moves, |rewrite| {
+        let count = self.run_shift(Crew::of(HANDS), &moves, |rewrite| {
             if self
                 .store
                 .rewrite(rewrite)

@@ -1,15 +1,20 @@
 //! Writing the shards that a survey found missing or misplaced, nearest to loss first.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::Upkeep;
+use super::crew::Crew;
 use super::shelf::Attempt;
 use super::survey::Gap;
 use crate::disk::Fault;
 use crate::fs::Result;
 
-/// Enough stripes in flight to keep every helper and target busy.
-const HANDS: usize = 8;
+/// Enough stripes in flight to keep every helper and target busy. They idle between shifts, so those are long.
+const CREW: Crew = Crew {
+    hands: 8,
+    shift: Duration::from_secs(30),
+};
 
 impl Upkeep {
     pub(super) fn rebuild(&self) -> Result<bool> {
@@ -33,7 +38,7 @@ impl Upkeep {
             (gap, bytes)
         };
         let items: Vec<_> = gaps.into_iter().map(sized).collect();
-        let done = self.run_shift(HANDS, &items, |gap| match self.fill(gap) {
+        let done = self.run_shift(CREW, &items, |gap| match self.fill(gap) {
             Ok(true) => self.note_written(gap),
             Ok(false) | Err(_) => self.shelve(Attempt::Rewrite, gap.stripe.id),
         });

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 use super::Upkeep;
+use super::crew::Crew;
 use super::ledger::{Ledger, ScrubCursor, Tally, seconds_since_1970};
 use crate::disk::{DiskId, Fault};
 use crate::fs::Result;
@@ -92,13 +93,15 @@ impl Upkeep {
             .map(|s| (s, s.shard_bytes() * s.code.columns() as u64))
             .collect();
         let failure = Mutex::new(Ok(()));
-        let count = self.run_shift(HANDS, &items, |stripe| match self.verify(stripe) {
-            // In memory at once, so that progress shows. It is stored with the cursor.
-            Ok(verdict) => self.count_scrubbed(
-                &verdict.disks,
-                stripe.shard_bytes() * stripe.code.columns() as u64,
-            ),
-            Err(fault) => *failure.lock() = Err(fault),
+        let count = self.run_shift(Crew::of(HANDS), &items, |stripe| {
+            match self.verify(stripe) {
+                // In memory at once, so that progress shows. It is stored with the cursor.
+                Ok(verdict) => self.count_scrubbed(
+                    &verdict.disks,
+                    stripe.shard_bytes() * stripe.code.columns() as u64,
+                ),
+                Err(fault) => *failure.lock() = Err(fault),
+            }
         });
         failure.into_inner()?;
         let next = stripes.get(count).map_or(after, |stripe| stripe.id);
