@@ -9,7 +9,7 @@ fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
             "DPKG_DEB_COMPRESSOR_TYPE=none /run/test/packaging/build-deb.sh /run/test/plyfs /srv
              # Container images tell dpkg to leave out manuals.
              rm -f /etc/dpkg/dpkg.cfg.d/*
-             dpkg --no-triggers --install /srv/plyfs_*.deb",
+             apt-get install -qy -o DPkg::NoTriggers=true -o DPkg::ConfigurePending=false /srv/plyfs_*.deb",
         );
         let tried = machine.sh("TMPDIR=/srv /run/test/packaging/try-plyfs.sh");
         tried.says(&["/usr/bin/plyfs rebuilt a disk"]);
