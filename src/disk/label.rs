@@ -256,6 +256,10 @@ impl Member {
         Path::new(OsStr::from_bytes(&self.path))
     }
 
+    pub fn mount_point(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.mount_point))
+    }
+
     pub fn seen_at(&mut self, site: &Site) {
         self.path = site.path.as_os_str().as_bytes().to_vec();
         self.mount_point = site.mount_point.as_os_str().as_bytes().to_vec();
@@ -273,9 +277,7 @@ impl Member {
     /// mount point that its filesystem left behind.
     pub fn may_refill(&self, site: &Site) -> bool {
         site.path == self.path()
-            && site
-                .mount_point
-                .starts_with(OsStr::from_bytes(&self.mount_point))
+            && site.mount_point.starts_with(self.mount_point())
             && !self.is_draining()
     }
 }

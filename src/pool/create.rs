@@ -46,7 +46,7 @@ pub(super) fn vet_new_disks(
                 })
                 .collect()
         };
-    let found = all_readable(examine_all(host, dirs))?;
+    let found = all_readable(examine_all(host, 0, dirs))?;
     let new = dirs
         .iter()
         .map(PathBuf::as_path)

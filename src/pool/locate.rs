@@ -39,8 +39,10 @@ pub struct Located {
 }
 
 /// Runs each job on a thread of its own, since any of them may hang. Results keep their order.
+/// `answered` other disks have been heard from already.
 pub fn each_with_patience<T: Send + 'static>(
     host: &dyn Host,
+    answered: usize,
     jobs: impl Iterator<Item = impl FnOnce() -> io::Result<T> + Send + 'static>,
 ) -> Vec<io::Result<T>> {
     let mut batch = Batch::new();
@@ -53,22 +55,29 @@ pub fn each_with_patience<T: Send + 'static>(
         )));
     }
     let mut deadline = Instant::now() + PATIENCE;
-    while let Some((index, result)) = batch.next(deadline.saturating_duration_since(Instant::now()))
-    {
-        results[index] = result;
-        if 2 * batch.pending().count() <= results.len() {
+    loop {
+        if 2 * batch.pending().count() <= results.len() + answered {
             deadline = deadline.min(Instant::now() + PATIENCE_WITH_MOST);
         }
+        let Some((index, result)) = batch.next(deadline.saturating_duration_since(Instant::now()))
+        else {
+            break;
+        };
+        results[index] = result;
     }
     results
 }
 
-pub fn examine_all(host: &Arc<dyn Host>, paths: &[PathBuf]) -> Vec<io::Result<Examined>> {
+pub fn examine_all(
+    host: &Arc<dyn Host>,
+    answered: usize,
+    paths: &[PathBuf],
+) -> Vec<io::Result<Examined>> {
     let job = |path: &PathBuf| {
         let (host, path) = (host.clone(), path.clone());
         move || examine(&*host, &path)
     };
-    each_with_patience(&**host, paths.iter().map(job))
+    each_with_patience(&**host, answered, paths.iter().map(job))
 }
 
 /// Locks the directories and reads them again, since only now can nobody change them.
@@ -77,7 +86,7 @@ pub fn lock_all(host: &dyn Host, found: &[Examined], access: Access) -> Vec<io::
         let disk = found.disk.clone();
         move || examine_open(disk, Some(access))
     };
-    each_with_patience(host, found.iter().map(job))
+    each_with_patience(host, 0, found.iter().map(job))
 }
 
 /// Refuses a directory that is another, or is inside another. Each comes with its name as typed.
@@ -124,7 +133,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
     }
     let (mut disks, mut typed, mut named, mut unusable) =
         (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-    for (dir, result) in dirs.iter().zip(examine_all(host, dirs)) {
+    for (dir, result) in dirs.iter().zip(examine_all(host, 0, dirs)) {
         match result {
             Ok(found) => {
                 named.push(found.disk.site().path.clone());
@@ -176,7 +185,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         if paths.is_empty() {
             break;
         }
-        for found in examine_all(host, &paths).into_iter().flatten() {
+        for found in examine_all(host, disks.len(), &paths).into_iter().flatten() {
             let wanted = found
                 .pool_disk()
                 .is_some_and(|disk| disk.pool == choice.pool && !has(&disks, disk.id));

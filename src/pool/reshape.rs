@@ -253,7 +253,7 @@ impl Pool {
         self.edit_roster(|roster| roster.next_disk += 1)?;
         let home = found.home(fleet.pool, id);
         let claimed = home.clone();
-        for result in each_with_patience(&*fleet.host, [move || claimed.claim()].into_iter()) {
+        for result in each_with_patience(&*fleet.host, 0, [move || claimed.claim()].into_iter()) {
             result.map_err(|source| PoolError::Unusable {
                 path: dir.into(),
                 source,

@@ -6,8 +6,8 @@ use super::Store;
 use super::record::Stripe;
 use super::space::unit_bytes;
 use crate::code::Code;
-use crate::disk::label::Role;
-use crate::disk::{DiskId, Drive, Fault};
+use crate::disk::label::{Member, Role};
+use crate::disk::{DiskId, Drive, Fault, Home, Site};
 
 /// Units of each disk that no shard is planned into: two journals, and pages for a checkpoint.
 const FLOOR_UNITS: u64 = JOURNAL_FLOOR_UNITS + 1;
@@ -77,20 +77,19 @@ impl Store {
             .into_iter()
             .map(|(m, drive)| (m, drive.home(), drive))
             .collect();
-        let devices: Vec<_> = members
-            .iter()
-            .filter_map(|(_, home, _)| Some(home.as_ref()?.site().device))
-            .collect();
+        // An absent disk keeps its share, or the others would take the room that it comes back to.
+        let shares = |site: &Site| {
+            let on_it = |(member, home, _): &&(Member, Option<Arc<Home>>, _)| match home {
+                Some(home) => home.site().device == site.device,
+                None => member.role == Role::Active && member.mount_point() == site.mount_point,
+            };
+            members.iter().filter(on_it).count().max(1) as u64
+        };
         let tree_growth = self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES);
         let journal_bytes = self.meta.journal_file_bytes();
-        let candidates = members.into_iter().map(|(member, home, drive)| {
+        let candidates = members.iter().map(|(member, home, drive)| {
             let room = home.as_ref().map(|home| home.room()).unwrap_or_default();
-            let device = home.map(|home| home.site().device);
-            let sharing = devices
-                .iter()
-                .filter(|&&other| Some(other) == device)
-                .count()
-                .max(1) as u64;
+            let sharing = home.as_ref().map_or(1, |home| shares(home.site()));
             let size_bytes = room.size_bytes.min(1 << 54) / sharing;
             let keeper = keepers.contains(&member.id);
             let mut floor_bytes = floor_bytes(size_bytes);
@@ -108,7 +107,7 @@ impl Store {
                 free_bytes: room.free_bytes.min(1 << 54) / sharing,
                 floor_bytes,
                 shard_bytes: disk_bytes.get(&member.id).copied().unwrap_or(0),
-                drive,
+                drive: drive.clone(),
             }
         });
         Lineup(candidates.collect())
