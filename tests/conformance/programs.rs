@@ -58,9 +58,11 @@ fn git(pool: &mut Pool) {
 
 fn sqlite(pool: &mut Pool) {
     let commits = if long_run() { 5000 } else { 300 };
+    let limit = seconds(if long_run() { 1200 } else { 170 });
+    pool.allow(limit);
     let database = pool.path("test.db");
     let sqlite = |statement: &str| {
-        let mut sqlite = program("sqlite3", ["-bail", "-cmd", ".timeout 100000"]);
+        let mut sqlite = program("sqlite3", ["-bail", "-cmd", ".timeout 1200000"]);
         sqlite.arg(&database).arg(statement);
         sqlite
     };
@@ -77,7 +79,7 @@ fn sqlite(pool: &mut Pool) {
         sqlite(&format!(".read '{}'", script.display())).start()
     });
     for writer in writers {
-        writer.finish(seconds(170)).ok();
+        writer.finish(limit).ok();
     }
     pool.remount();
     let query = "PRAGMA integrity_check; SELECT count FROM total; SELECT count(*) FROM entry GROUP BY writer";

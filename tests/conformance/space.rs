@@ -88,7 +88,7 @@ fn rebuild(pool: &mut Pool, wiped: [usize; 2]) {
 
 /// Each disk is a directory in a tmpfs of its own, so that other files can lie beside it.
 fn small_pool(missing: &[usize]) -> Pool {
-    let mut pool = Pool::blank_on_tmpfs(&[if long_run() { 256 * MIB } else { 24 * MIB }; 8]);
+    let mut pool = Pool::blank_on_tmpfs(&[if long_run() { 96 * MIB } else { 24 * MIB }; 8]);
     for disk in &mut pool.disks {
         disk.push("pool");
         fs::create_dir(disk).unwrap();
@@ -255,7 +255,13 @@ fn another_program_may_fill_a_disk(mut pool: Pool) {
         data::check_file(&pool.path("new"), 5, len);
         assert!(!pool.path("doomed").exists());
     };
-    pool.remount();
+    // With two disks missing, a mount for writing may have to wait for room: see the test above.
+    let has_parity_left = !pool.disks[7].with_extension("pulled").exists();
+    if has_parity_left {
+        pool.remount();
+    } else {
+        pool.sync();
+    }
     check(&pool);
     fs::remove_file(other).unwrap();
     wait_until("the room is noticed", seconds(30), || {

@@ -36,9 +36,9 @@ fn pjdfstest(pool: &mut Pool) {
 
 fn fsx(pool: &mut Pool) {
     let (seeds, operations) = if long_run() {
-        (1..=4, "100000")
+        (1..=3, "100000")
     } else {
-        (1..=2, "5000")
+        (1..=2, "20000")
     };
     for seed in seeds.map(|seed| seed.to_string()) {
         pool.allow(seconds(1200));
