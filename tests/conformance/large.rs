@@ -1,7 +1,10 @@
-//! The main job on real files. The long run takes all of `/usr/include` and a file of 4.5 GiB.
+//! What takes many bytes or calls. The long run takes all of `/usr/include` and a file of 4.5 GiB.
+
+use std::os::unix::fs::MetadataExt;
 
 use crate::common::command::{Run, program};
 use crate::common::pool::Pool;
+use crate::common::sys::errno;
 use crate::common::tree::Tree;
 use crate::common::wait::seconds;
 use crate::common::{MIB, data, long_run};
@@ -46,4 +49,16 @@ fn a_source_tree_and_a_large_file_outlive_four_disks() {
     pool.pull(7);
     pool.mount();
     check(&pool);
+}
+
+#[test]
+fn a_file_takes_65_000_links() {
+    let mut pool = Pool::mounted(3);
+    let file = pool.path("file");
+    std::fs::write(&file, "").unwrap();
+    let link = |number: u32| std::fs::hard_link(&file, pool.path(number.to_string()));
+    (1..65_000).for_each(|number| link(number).unwrap());
+    assert_eq!(errno(link(65_000)), rustix::io::Errno::MLINK);
+    pool.remount();
+    assert_eq!(file.metadata().unwrap().nlink(), 65_000);
 }
