@@ -376,7 +376,11 @@ fn forged_journal_records() {
             let Some(record) = journal.chunks_mut(SECTOR_BYTES).nth(rng.usize(..2)) else {
                 return;
             };
-            let mut body = record[HEADER_BYTES..][..u64_at(record, 32) as usize].to_vec();
+            // The power cut may have brought back the longer records of a journal that was trimmed.
+            let Some(body) = record[HEADER_BYTES..].get(..u64_at(record, 32) as usize) else {
+                return;
+            };
+            let mut body = body.to_vec();
             mutate(&mut body, rng);
             let claimed = if rng.u8(..10) == 0 {
                 rng.u64(..) >> rng.u8(..64)
