@@ -139,7 +139,7 @@ fn a_mount_point_inside_a_disk_or_around_one() {
             .args(&pool.disks)
             .arg(&point)
             .run()
-            .fails_with(&["inside", "disk0"]);
+            .fails_with(&["outside every disk", "disk0"]);
         assert!(!is_mount_point(&point.canonicalize().unwrap()));
         before.check(&pool.disks[0]);
     }
