@@ -5,15 +5,18 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{Drive, Home, Priority};
+
+const POLL_FOR: Duration = Duration::from_micros(500);
 
 /// Dropping a batch abandons its jobs: those that have not started are skipped.
 pub struct Batch<Tag, T> {
     inbox: Arc<Inbox<T>>,
     pending: Vec<Pending<Tag>>,
     tickets: u64,
+    poll_until: Instant,
 }
 
 struct Pending<Tag> {
@@ -61,7 +64,14 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
             inbox: Arc::new(inbox),
             pending: Vec::new(),
             tickets: 0,
+            poll_until: Instant::now(),
         }
+    }
+
+    /// For small jobs that a program waits for. A fast disk may answer sooner than a sleeping
+    /// thread can be woken, so for a moment this one stays awake.
+    pub fn hurry(&mut self) {
+        self.poll_until = Instant::now() + POLL_FOR;
     }
 
     /// Runs `job` on the drive's disk. It fails with `NotConnected` if there is none.
@@ -120,7 +130,7 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
 
     /// The next result, or `None` if there is none within `patience`.
     pub fn next(&mut self, patience: Duration) -> Option<(Tag, io::Result<T>)> {
-        let deadline = Instant::now() + patience;
+        let (deadline, poll_until) = (Instant::now() + patience, self.poll_until);
         let mut results = self.inbox.results.lock();
         while !self.pending.is_empty() {
             if let Some((ticket, result)) = results.as_mut()?.pop_front() {
@@ -137,7 +147,9 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
                 }
                 return Some((job.tag, result));
             }
-            if self
+            if Instant::now() < poll_until {
+                MutexGuard::unlocked(&mut results, std::thread::yield_now);
+            } else if self
                 .inbox
                 .arrived
                 .wait_until(&mut results, deadline)

@@ -244,6 +244,9 @@ impl Fleet {
             let job = job.clone();
             batch.submit(drive, priority, drive.clone(), move |home| job(home));
         }
+        if priority == Priority::Application {
+            batch.hurry();
+        }
         self.finish(batch)
     }
 

@@ -116,7 +116,7 @@ impl Home {
         self.disk.sync_dir(".")
     }
 
-    pub(super) fn write_label(&self, bytes: &[u8]) -> io::Result<()> {
+    pub fn write_label(&self, bytes: &[u8]) -> io::Result<()> {
         // A directory that was emptied or unmounted meanwhile must not pass for a current disk.
         self.stat("")?;
         let slot = self.labels.lock().next_slot;

@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::label::Label;
-use super::{Batch, DiskId, Fault, Fleet, Priority};
+use super::label::{Label, Member, Roster, Stamp};
+use super::{Batch, Buffer, DiskId, Fault, Fleet, Priority};
 
 /// Each disk, and which attachment of it.
 type Company = Vec<(DiskId, u64)>;
@@ -93,6 +93,20 @@ impl Fleet {
             rounds.written_edits = (took == sent && same_company).then_some(edits);
             rounds.company = (took == sent).then_some(company);
         }
+    }
+
+    /// Labels a disk that is about to join. Were it to vote without a label, a crash could leave
+    /// the pool short of a majority. This label ranks below every other.
+    pub fn first_label(&self, member: Member) -> Buffer {
+        let (disk, mut roster) = (member.id, self.roster(Roster::clone));
+        roster.members.push(member);
+        (roster.stamp.epoch, roster.settled) = (1, Stamp::default());
+        Label {
+            pool: self.pool,
+            disk,
+            roster,
+        }
+        .to_bytes()
     }
 
     /// Rewrites both labels of every disk at the next [`Fleet::settle`].

@@ -87,6 +87,7 @@ impl Pages {
                 None if batch.is_empty() => break,
                 None => {}
             }
+            batch.hurry();
             if let Some((drive, result)) = self.fleet.next_within(&mut batch, ASK_NEXT_AFTER)
                 && let Some(page) = self.accept(&drive, result)
             {

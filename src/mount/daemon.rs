@@ -9,11 +9,11 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 use std::{fs, io, panic, thread};
 
-use fuser::{MountOption, Session, SessionACL};
+use fuser::{MountOption, SessionACL};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::adapter::{Adapter, Relay};
+use super::adapter::Adapter;
 use super::alerts::Alerts;
 use super::child::run_within;
 use super::control::{Phase, Server};
@@ -155,24 +155,18 @@ impl Daemon<'_> {
         let (stop, stops) = mpsc::sync_channel(1);
         stop_on_signals(stop.clone()).map_err(failed_to("catch signals"))?;
 
-        let relay = Arc::new(Relay::default());
-        let session = Session::new(
-            Adapter::new(pool.fs(), relay.clone()),
-            point,
-            &fuse_config(settings),
-        )
-        .map_err(|source| MountError::Refused {
-            point: point.clone(),
-            source,
-        })?;
+        let session =
+            Adapter::mount(pool.fs(), point, &fuse_config(settings)).map_err(|source| {
+                MountError::Refused {
+                    point: point.clone(),
+                    source,
+                }
+            })?;
         let entry = mounts::containing(point).map_err(failed_to("find the new mount"))?;
-        let device = || {
-            session
-                .as_fd()
-                .try_clone_to_owned()
-                .map_err(failed_to("watch the mount"))
-        };
-        let (fuse, _) = (device()?, relay.device.set(device()?));
+        let fuse = session
+            .as_fd()
+            .try_clone_to_owned()
+            .map_err(failed_to("watch the mount"))?;
         let service = Arc::new(Service::new(Arc::clone(pool), fuse, stop.clone()));
         let server = Server::start(&self.target.pool, entry.device, service.clone())
             .map_err(failed_to("open the control socket"))?;

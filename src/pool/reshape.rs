@@ -252,8 +252,15 @@ impl Pool {
         let id = DiskId(fleet.roster(|roster| roster.next_disk));
         self.edit_roster(|roster| roster.next_disk += 1)?;
         let home = found.home(fleet.pool, id);
-        let claimed = home.clone();
-        for result in each_with_patience(&*fleet.host, 0, [move || claimed.claim()].into_iter()) {
+        let (claimed, label) = (
+            home.clone(),
+            fleet.first_label(Member::new(id, site, group)),
+        );
+        for result in each_with_patience(
+            &*fleet.host,
+            0,
+            [move || claimed.claim().and_then(|()| claimed.write_label(&label))].into_iter(),
+        ) {
             result.map_err(|source| PoolError::Unusable {
                 path: dir.into(),
                 source,

@@ -263,6 +263,26 @@ fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
 }
 
 #[test]
+fn a_crash_while_a_disk_joins_never_costs_the_majority() {
+    for io in 1..60 {
+        let case = Case::plain(3);
+        case.set(1, Some(Ailment::Gone));
+        let mut world = case.world.state();
+        let new = World::path(world.add_bay(16 << 20));
+        world.stop_at = Some(world.io_count + io);
+        drop(world);
+        let _ = case.pool.replace(&World::path(1), &new);
+        case.world.state().restart(true);
+        assert_eq!(
+            open(&case.world, &options())
+                .err()
+                .map(|error| error.to_string()),
+            None
+        );
+    }
+}
+
+#[test]
 fn a_second_writer_of_the_same_disks_is_noticed() {
     let case = Case::plain(4);
     // Simulated disks have no locks, like some network mounts.

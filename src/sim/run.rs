@@ -434,6 +434,7 @@ impl Life {
     fn look_through_wreckage(&mut self) {
         let wreck = self.world.fork();
         let mut world = wreck.state();
+        world.vanish_at = None;
         let Some(witness) = self.rng.choice(
             (0..world.bays.len())
                 .filter(|bay| !self.tainted.contains(bay))

@@ -18,6 +18,8 @@ use crate::disk::{Batch, Buffer, Drive, Priority, SECTOR_BYTES};
 /// How long an application waits for a disk before its symbols are decoded from others.
 const GO_ROUND_AFTER: Duration = Duration::from_millis(750);
 
+const SMALL_READ_BLOCKS: usize = 16;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Application,
@@ -154,6 +156,9 @@ impl Fetch<'_> {
                 self.reserve(reads.len());
             }
             self.ask(reads.iter().copied());
+            if self.purpose == Purpose::Application && self.blocks.len() <= SMALL_READ_BLOCKS {
+                self.batch.hurry();
+            }
             let patience = if self.purpose == Purpose::Application {
                 GO_ROUND_AFTER
             } else {

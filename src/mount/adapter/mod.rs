@@ -5,27 +5,30 @@
 //! to stop reporting opens and closes.
 
 mod caller;
+mod direct;
 mod relay;
 mod translate;
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    BsdFileFlags, Config, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
     InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow,
-    WriteFlags,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, Session, StatxAttr, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 
 use crate::fs::{self, Changes, Fs, FsError, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
 use caller::{is_in_group, is_root};
-pub use relay::Relay;
+use direct::DirectWrites;
+use relay::Relay;
 use translate::{
     BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized,
 };
@@ -52,14 +55,39 @@ pub struct Adapter {
     fs: Arc<Fs>,
     offered: InitFlags,
     relay: Arc<Relay>,
+    direct: Arc<DirectWrites>,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>) -> Adapter {
-        Adapter {
+    /// Mounts the filesystem. It is served once the session runs.
+    pub fn mount(fs: Arc<Fs>, point: &Path, config: &Config) -> io::Result<Session<Adapter>> {
+        let (relay, direct) = (Arc::<Relay>::default(), Arc::<DirectWrites>::default());
+        let adapter = Adapter {
             fs,
-            relay,
             offered: InitFlags::empty(),
+            relay: relay.clone(),
+            direct: direct.clone(),
+        };
+        let session = Session::new(adapter, point, config)?;
+        let device = session.as_fd().try_clone_to_owned()?;
+        relay.device.get_or_init(|| device);
+        direct.start(session.notifier())?;
+        Ok(session)
+    }
+
+    fn created(&self, reply: ReplyCreate, open_flags: i32, result: fs::Result<(Ino, Inode)>) {
+        match result {
+            Ok((ino, inode)) => {
+                let (handle, flags) = self.direct.handle(open_flags);
+                reply.created(
+                    &lifetime(&inode),
+                    &attributes(ino, &inode),
+                    generation(&inode),
+                    handle,
+                    flags,
+                )
+            }
+            Err(error) => reply.error(errno(error)),
         }
     }
 
@@ -136,22 +164,6 @@ fn node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
     NewNode {
         umask: umask as u16,
         ..NewNode::new(translate::kind_in(mode), mode as u16, owner.uid, owner.gid)
-    }
-}
-
-fn created(reply: ReplyCreate, result: fs::Result<(Ino, Inode)>) {
-    match result {
-        Ok((ino, inode)) => {
-            let flags = FopenFlags::FOPEN_KEEP_CACHE;
-            reply.created(
-                &lifetime(&inode),
-                &attributes(ino, &inode),
-                generation(&inode),
-                FileHandle(0),
-                flags,
-            )
-        }
-        Err(error) => reply.error(errno(error)),
     }
 }
 
@@ -334,13 +346,17 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.relay.begin(request);
-        created(reply, self.make(dir, Some(name), &node(mode, umask, owner)));
+        self.created(
+            reply,
+            flags,
+            self.make(dir, Some(name), &node(mode, umask, owner)),
+        );
     }
 
     fn tmpfile(
@@ -349,13 +365,17 @@ impl Filesystem for Adapter {
         dir: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.relay.begin(request);
-        created(reply, self.make(dir, None, &node(mode, umask, owner)));
+        self.created(
+            reply,
+            flags,
+            self.make(dir, None, &node(mode, umask, owner)),
+        );
     }
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -434,6 +454,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _turn = self.relay.begin_read(request, len);
+        self.direct.note_read(ino);
         match self.fs.read(Ino(ino.0), offset, len) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
@@ -444,7 +465,7 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -459,7 +480,9 @@ impl Filesystem for Adapter {
             bytes,
             !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         ) {
-            Ok(()) => reply.written(bytes.len() as u32),
+            Ok(()) => self
+                .direct
+                .answer(ino, handle, offset, bytes.len() as u32, reply),
             Err(error) => reply.error(errno(error)),
         }
     }

@@ -21,6 +21,9 @@ const STEP_IN_AFTER: Duration = Duration::from_millis(2);
 
 /// For this many requests after a change of caller, each is served with another worker listening.
 const CROWD_MEMORY: u64 = 8;
+/// A yield this long went to other work, so for so many requests it is better to sleep.
+const OUSTED_AFTER: Duration = Duration::from_micros(500);
+const OUSTED_MEMORY: u64 = 32;
 const SMALL_READ_BYTES: u32 = 64 << 10;
 
 #[derive(Default)]
@@ -42,6 +45,7 @@ struct State {
     /// The thread that made the last request.
     caller: u32,
     crowded_until: u64,
+    no_polling_until: u64,
     lookout: Lookout,
 
     ended: bool,
@@ -80,7 +84,13 @@ impl Relay {
 
     /// A large read is the kernel's read-ahead, and more of that may follow at once.
     pub fn begin_read(self: &Arc<Self>, request: &Request, len: u32) -> Turn<'_> {
-        self.begin_with(request.pid(), len > SMALL_READ_BYTES || self.has_request())
+        let is_large = len > SMALL_READ_BYTES;
+        if is_large {
+            // The processors have work, and a worker that sleeps gets one sooner than one that yields.
+            let state = &mut *self.state.lock();
+            state.no_polling_until = state.started + CROWD_MEMORY;
+        }
+        self.begin_with(request.pid(), is_large || self.has_request())
     }
 
     fn begin_with(self: &Arc<Self>, caller: u32, more_coming: bool) -> Turn<'_> {
@@ -121,6 +131,10 @@ impl Relay {
         while !self.has_request() && Instant::now() < end {
             std::thread::yield_now();
         }
+        if end.elapsed() > OUSTED_AFTER {
+            let state = &mut *self.state.lock();
+            state.no_polling_until = state.started + OUSTED_MEMORY;
+        }
     }
 }
 
@@ -130,8 +144,11 @@ impl Drop for Turn<'_> {
         let mut state = relay.state.lock();
         if state.listening == 0 {
             state.listening = 1;
-            drop(state);
-            return relay.poll_briefly();
+            if state.started >= state.no_polling_until {
+                drop(state);
+                relay.poll_briefly();
+            }
+            return;
         }
         relay.bench.wait_while(&mut state, |state| {
             state.lookout != Lookout::Nobody && !state.ended
