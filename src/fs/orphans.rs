@@ -12,9 +12,16 @@ use crate::stripe::Txn;
 /// Keys deleted in one transaction, which bounds its memory and how long others wait.
 const KEYS_AT_ONCE: usize = 512;
 
+const NEIGHBOURS: usize = 16;
+
+fn place(ino: Ino) -> (u64, usize) {
+    (ino.0 / NEIGHBOURS as u64, ino.0 as usize % NEIGHBOURS)
+}
+
 pub struct Holds {
-    /// One entry for each inode in the kernel's cache, which the kernel bounds.
-    counts: Mutex<HashMap<Ino, u64>>,
+    /// For each inode in the kernel's cache, which the kernel bounds. Neighbours are mostly
+    /// cached together, so they share an entry and cost a few bytes each.
+    counts: Mutex<HashMap<u64, [u32; NEIGHBOURS]>>,
     /// Some orphan may exist.
     any_orphan: AtomicBool,
     /// Something has changed since the orphans were last looked at.
@@ -36,11 +43,14 @@ impl Default for Holds {
 
 impl Holds {
     pub fn hold(&self, ino: Ino) {
-        *self.counts.lock().entry(ino).or_default() += 1;
+        let ((entry, at), mut counts) = (place(ino), self.counts.lock());
+let held = &mut counts.entry(entry).or_default()[at];
+*held = held.saturating_add(1);
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {
-        self.counts.lock().contains_key(&ino)
+        let (entry, at) = place(ino);
+self.counts.lock().get(&entry).is_some_and(|held| held[at] > 0)
     }
 
     pub fn note_orphan(&self) {
@@ -56,13 +66,11 @@ impl Holds {
 impl Fs {
     /// Gives up `count` holds, each from a call that returned the inode by name.
     pub fn forget(&self, ino: Ino, count: u64) {
-        let mut counts = self.holds.counts.lock();
-        let Some(held) = counts.get_mut(&ino) else {
-            return;
-        };
-        *held = held.saturating_sub(count);
-        if *held == 0 {
-            counts.remove(&ino);
+let ((entry, at), mut counts) = (place(ino), self.holds.counts.lock());
+let Some(held) = counts.get_mut(&entry) else { return };
+held[at] = held[at].saturating_sub(count.try_into().unwrap_or(u32::MAX));
+if held[at] == 0 {
+if *held == [0; NEIGHBOURS] { counts.remove(&entry); }
             if counts.len() < counts.capacity() / 8 {
                 counts.shrink_to(1024);
             }

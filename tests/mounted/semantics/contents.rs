@@ -20,6 +20,7 @@ crate::on_both_pools!(
     a_file_may_reach_one_pebibyte,
     copy_file_range_shares_what_it_copies,
     shared_mappings_agree_with_reads_and_writes,
+    a_reader_never_keeps_what_a_new_files_writer_has_replaced,
 );
 
 const M: u64 = MIB as u64;
@@ -224,4 +225,26 @@ fn shared_mappings_agree_with_reads_and_writes(pool: &mut Pool) {
         &expected,
         "after munmap",
     );
+}
+
+/// Such a writer goes round the page cache, while another thread keeps filling it.
+fn a_reader_never_keeps_what_a_new_files_writer_has_replaced(pool: &mut Pool) {
+    let writer = File::create(pool.path("new")).unwrap();
+    let reader = File::open(pool.path("new")).unwrap();
+    std::thread::scope(|scope| {
+        let writing = scope.spawn(|| {
+            for number in 0..2000u64 {
+                // An overwrite, and an append to the same page.
+                for offset in [0, number * 8] {
+                    let mut read = [0; 8];
+                    writer.write_all_at(&number.to_le_bytes(), offset).unwrap();
+                    reader.read_exact_at(&mut read, offset).unwrap();
+                    assert_eq!(u64::from_le_bytes(read), number);
+                }
+            }
+        });
+        while !writing.is_finished() {
+            reader.read_at(&mut [0; 16 * KIB], 0).unwrap();
+        }
+    });
 }
