@@ -11,11 +11,7 @@ type Stripe = HashMap<Symbol, Vec<u8>>;
 
 /// Runs a plan on the symbols that it asks for, and adds its outputs to the stripe.
 fn carry_out(plan: &Plan, stripe: &mut Stripe) {
-    let inputs: Vec<&[u8]> = plan
-        .reads()
-        .iter()
-        .map(|symbol| &stripe[symbol][..])
-        .collect();
+    let inputs: Vec<&[u8]> = plan.reads().iter().map(|symbol| &stripe[symbol][..]).collect();
     let mut results = vec![vec![0; BLOCK_BYTES]; plan.outputs().len()];
     let mut outputs: Vec<&mut [u8]> = results.iter_mut().map(Vec::as_mut_slice).collect();
     plan.run(&inputs, &mut outputs);
@@ -34,16 +30,13 @@ fn main() -> Result<(), Box<dyn Error>> {
         100.0 * figures.usable
     );
 
-    let mut stripe: Stripe = (0..code.data_symbols())
-        .map(|index| (code.data_symbol(index), vec![index as u8; BLOCK_BYTES]))
-        .collect();
+    let mut stripe: Stripe =
+        (0..code.data_symbols()).map(|index| (code.data_symbol(index), vec![index as u8; BLOCK_BYTES])).collect();
     carry_out(&code.encoder(), &mut stripe);
 
     for columns in [&[3][..], &[3, 4]] {
         let mut lost = code.symbol_set();
-        columns
-            .iter()
-            .for_each(|&column| lost.insert_column(column));
+        columns.iter().for_each(|&column| lost.insert_column(column));
         let mut damaged = stripe.clone();
         damaged.retain(|&symbol, _| !lost.contains(symbol));
 

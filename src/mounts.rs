@@ -26,23 +26,17 @@ pub fn all() -> io::Result<Vec<MountEntry>> {
 
 /// The mount that holds `canonical`, a path without symlinks or `..`.
 pub fn containing(canonical: &Path) -> io::Result<MountEntry> {
-    holder(all()?, canonical)
-        .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no mount holds this path"))
+    holder(all()?, canonical).ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no mount holds this path"))
 }
 
 /// The mount points in the text of an fstab file.
 pub fn fstab_points(fstab: &[u8]) -> Vec<PathBuf> {
     let point = |line: &[u8]| {
-        let mut fields = line
-            .split(u8::is_ascii_whitespace)
-            .filter(|field| !field.is_empty());
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
         fields.next().filter(|source| !source.starts_with(b"#"))?;
         Some(Path::new(&unescape(fields.next()?)).components().collect())
     };
-    fstab
-        .split(|&byte| byte == b'\n')
-        .filter_map(point)
-        .collect()
+    fstab.split(|&byte| byte == b'\n').filter_map(point).collect()
 }
 
 /// The mount points in the text of util-linux's utab.
@@ -61,10 +55,7 @@ fn holder(entries: Vec<MountEntry>, path: &Path) -> Option<MountEntry> {
 }
 
 fn parse(table: &[u8]) -> Vec<MountEntry> {
-    table
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse_line)
-        .collect()
+    table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
 
 fn parse_line(line: &[u8]) -> Option<MountEntry> {
@@ -89,13 +80,7 @@ fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
         field = match field {
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
                 bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
                 rest
             }

@@ -30,10 +30,7 @@ pub fn show(path: &Path) -> String {
 
 /// Text from [`escape`] as one word of a shell command, for advice that can be pasted.
 pub fn quote(escaped: &str) -> String {
-    if escaped
-        .chars()
-        .all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c))
-    {
+    if escaped.chars().all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c)) {
         escaped.to_owned()
     } else if escaped.contains(['\\', '\'']) {
         format!("$'{}'", escaped.replace('\'', "\\'"))
@@ -65,10 +62,7 @@ mod tests {
 
     #[test]
     fn printable_text_stays() {
-        assert_eq!(
-            escape("café 写真 \"a\".txt".as_bytes()),
-            "café 写真 \"a\".txt"
-        );
+        assert_eq!(escape("café 写真 \"a\".txt".as_bytes()), "café 写真 \"a\".txt");
     }
 
     #[test]

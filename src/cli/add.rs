@@ -24,9 +24,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let pool = Mounted::find(&args.pool.path)?;
-    pool.ask(Request::Add {
-        disk: pool.new_disk(&args.dir)?,
-    })?;
+    pool.ask(Request::Add { disk: pool.new_disk(&args.dir)? })?;
     say!("Added {}.", show(&args.dir));
     args.wait.follow(&pool, JobKind::Rebalance)?;
     Ok(SUCCESS)

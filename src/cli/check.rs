@@ -34,31 +34,20 @@ pub fn run(args: Args) -> Outcome {
         damaged_files += 1;
     };
     let offline = args.pool.locate()?;
-    let status =
-        offline.open(|disks, options| pool::check(disks, options, &mut advance, &mut damaged))?;
+    let status = offline.open(|disks, options| pool::check(disks, options, &mut advance, &mut damaged))?;
     drop(progress);
 
     scrub::print_tallies(&status.disks, "MENDABLE");
     say!("\nThe pool is {}", report::headline(&status));
     if damaged_files > 0 {
-        say!(
-            "{} cannot be read in full; `plyfs extract` saves the others.",
-            count(damaged_files, "file")
-        );
+        say!("{} cannot be read in full; `plyfs extract` saves the others.", count(damaged_files, "file"));
     }
     if status.metadata_damaged {
         say!("Part of the metadata cannot be read, so some files cannot even be named.");
     }
-    let mendable: u64 = status
-        .disks
-        .iter()
-        .map(|disk| disk.scrub.mended_bytes)
-        .sum();
+    let mendable: u64 = status.disks.iter().map(|disk| disk.scrub.mended_bytes).sum();
     if mendable > 0 {
-        say!(
-            "{} is bad but can be mended: mount the pool and run `plyfs scrub`.",
-            format_size(mendable)
-        );
+        say!("{} is bad but can be mended: mount the pool and run `plyfs scrub`.", format_size(mendable));
         return Ok(Verdict::of(&status).max(Verdict::Warning).into());
     }
     Ok(Verdict::of(&status).into())

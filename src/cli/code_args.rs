@@ -33,25 +33,7 @@ pub struct CodeArgs {
 
 impl CodeArgs {
     pub fn request(&self) -> CodeRequest {
-        let &CodeArgs {
-            parity,
-            k,
-            d,
-            w,
-            spare,
-            groups,
-            design,
-            outer,
-        } = self;
-        CodeRequest {
-            parity,
-            k,
-            d,
-            w,
-            spare,
-            groups,
-            design,
-            outer,
-        }
+        let &CodeArgs { parity, k, d, w, spare, groups, design, outer } = self;
+        CodeRequest { parity, k, d, w, spare, groups, design, outer }
     }
 }

@@ -39,11 +39,7 @@ pub fn run(args: Args) -> Outcome {
 
 fn print_created(created: &Created) {
     let room = format_size(created.space.available_bytes);
-    say!(
-        "Created pool {} over {}, with {room} of usable space.",
-        created.pool,
-        count(created.disks, "disk")
-    );
+    say!("Created pool {} over {}, with {room} of usable space.", created.pool, count(created.disks, "disk"));
     print_code(&created.code);
 }
 
@@ -62,10 +58,7 @@ pub fn print_code(code: &Figures) {
     );
     let rows = [
         ("  Code:", code_name(code)),
-        (
-            "  Safety:",
-            format!("any {} may fail", count(code.parity(), "disk")),
-        ),
+        ("  Safety:", format!("any {} may fail", count(code.parity(), "disk"))),
         ("  Space:", usable),
         ("  Repair:", repair),
     ];
@@ -74,16 +67,7 @@ pub fn print_code(code: &Figures) {
 
 /// `(n, k, d, w) = (8, 6, 7, 4)`, and whatever else is not the default.
 pub fn code_name(code: &Figures) -> String {
-    let Figures {
-        n,
-        k,
-        d,
-        w,
-        groups,
-        design,
-        outer,
-        ..
-    } = code;
+    let Figures { n, k, d, w, groups, design, outer, .. } = code;
     let mut name = format!("(n, k, d, w) = ({n}, {k}, {d}, {w})");
     if *groups > 1 {
         name += &format!(", {groups} groups");

@@ -35,10 +35,7 @@ type Step<T = ()> = Result<T, Failure>;
 pub fn run() -> Outcome {
     takeover::check_fuse()?;
     let demo = Demo::new()?;
-    say!(
-        "1. Create a pool over {DISKS} directories in {}, as if each were a disk.",
-        show(demo.home.path())
-    );
+    say!("1. Create a pool over {DISKS} directories in {}, as if each were a disk.", show(demo.home.path()));
     let code = Pool::create(&demo.disks, &CodeRequest::default())?.code;
     create::print_code(&code);
 
@@ -57,19 +54,14 @@ pub fn run() -> Outcome {
     demo.pull(&[7])?;
     demo.insert_empty(&[7])?;
     demo.while_mounted(|| demo.watch_rebuild())?;
-    say!(
-        "  Reed-Solomon reads {} bytes for each byte rebuilt.",
-        code.k
-    );
+    say!("  Reed-Solomon reads {} bytes for each byte rebuilt.", code.k);
 
     say!("\n6. Pull disks 1 and 8, so that reading needs the rebuilt ones.");
     demo.pull(&[1, 8])?;
     demo.while_mounted(|| demo.verify_files())?;
 
     drop(demo);
-    say!(
-        "\nNothing was lost, and the demo has cleaned up. `plyfs create --help` starts a real pool."
-    );
+    say!("\nNothing was lost, and the demo has cleaned up. `plyfs create --help` starts a real pool.");
     Ok(SUCCESS)
 }
 
@@ -90,25 +82,14 @@ impl Demo {
         let home = TempDir::with_prefix("plyfs-demo-")
             .map_err(|error| format!("{error}; set TMPDIR to a directory with 1 GiB free"))?;
         let root = home.path().canonicalize()?;
-        let disks: Vec<_> = (1..=DISKS)
-            .map(|number| root.join(format!("disk{number}")))
-            .collect();
+        let disks: Vec<_> = (1..=DISKS).map(|number| root.join(format!("disk{number}"))).collect();
         let point = root.join("mnt");
         disks.iter().chain([&point]).try_for_each(fs::create_dir)?;
-        Ok(Demo {
-            home,
-            disks,
-            point,
-            interrupted,
-        })
+        Ok(Demo { home, disks, point, interrupted })
     }
 
     fn go_on(&self) -> Step {
-        if self.interrupted.load(Ordering::Relaxed) {
-            Err("interrupted".into())
-        } else {
-            Ok(())
-        }
+        if self.interrupted.load(Ordering::Relaxed) { Err("interrupted".into()) } else { Ok(()) }
     }
 
     fn while_mounted(&self, work: impl FnOnce() -> Step) -> Step {
@@ -124,12 +105,7 @@ impl Demo {
     /// device or are missing, would be no news here.
     fn plyfs(&self, command: &str, disks: &[&Path]) -> Step {
         let mut plyfs = Command::new(std::env::current_exe()?);
-        plyfs
-            .arg(command)
-            .args(disks)
-            .arg(&self.point)
-            .stdin(Stdio::null())
-            .process_group(0);
+        plyfs.arg(command).args(disks).arg(&self.point).stdin(Stdio::null()).process_group(0);
         let output = plyfs.output()?;
         if output.status.success() {
             return Ok(());
@@ -139,15 +115,11 @@ impl Demo {
     }
 
     fn pull(&self, numbers: &[usize]) -> Step {
-        Ok(numbers
-            .iter()
-            .try_for_each(|number| fs::remove_dir_all(&self.disks[number - 1]))?)
+        Ok(numbers.iter().try_for_each(|number| fs::remove_dir_all(&self.disks[number - 1]))?)
     }
 
     fn insert_empty(&self, numbers: &[usize]) -> Step {
-        Ok(numbers
-            .iter()
-            .try_for_each(|number| fs::create_dir(&self.disks[number - 1]))?)
+        Ok(numbers.iter().try_for_each(|number| fs::create_dir(&self.disks[number - 1]))?)
     }
 
     fn status(&self) -> Step<Status> {
@@ -160,29 +132,18 @@ impl Demo {
         for index in 0..LARGE_FILES + SMALL_FILES {
             self.go_on()?;
             let mut random = fastrand::Rng::with_seed(index);
-            let size = if index < LARGE_FILES {
-                LARGE_FILE_BYTES
-            } else {
-                random.usize(..20_000)
-            };
+            let size = if index < LARGE_FILES { LARGE_FILE_BYTES } else { random.usize(..20_000) };
             let mut bytes = vec![0; size];
             random.fill(&mut bytes);
             let path = self.point.join(format!("file{index}"));
             visit(&path, &bytes).map_err(|error| format!("{}: {error}", show(&path)))?;
             total_bytes += size as u64;
         }
-        Ok(format!(
-            "{} files, {}",
-            LARGE_FILES + SMALL_FILES,
-            format_size(total_bytes)
-        ))
+        Ok(format!("{} files, {}", LARGE_FILES + SMALL_FILES, format_size(total_bytes)))
     }
 
     fn write_files(&self) -> Step {
-        say!(
-            "  Wrote {}.",
-            self.each_file(|path, bytes| Ok(fs::write(path, bytes)?))?
-        );
+        say!("  Wrote {}.", self.each_file(|path, bytes| Ok(fs::write(path, bytes)?))?);
         say!("  The pool is {}", headline(&self.status()?));
         Ok(())
     }
@@ -203,19 +164,13 @@ impl Demo {
         while status.state != PoolState::Healthy {
             self.go_on()?;
             if started.elapsed() > REBUILD_LIMIT {
-                return Err(
-                    format!("the rebuild did not end; the pool is {}", headline(&status)).into(),
-                );
+                return Err(format!("the rebuild did not end; the pool is {}", headline(&status)).into());
             }
             sleep(Duration::from_millis(50));
             status = self.status()?;
         }
         let read: u64 = status.disks.iter().map(|disk| disk.repair_read_bytes).sum();
-        let rebuilt: u64 = status
-            .disks
-            .iter()
-            .map(|disk| disk.repair_written_bytes)
-            .sum();
+        let rebuilt: u64 = status.disks.iter().map(|disk| disk.repair_written_bytes).sum();
         say!("  The pool is {}", headline(&status));
         say!(
             "  It read {} to rebuild {}: {:.2} bytes for each byte rebuilt.",

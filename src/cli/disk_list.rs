@@ -37,22 +37,14 @@ impl DiskList {
     /// Relative paths start from `base`.
     pub fn new(base: &Path, paths: impl IntoIterator<Item = PathBuf>) -> io::Result<DiskList> {
         let disk = |written: PathBuf| {
-            let base = if written.is_absolute() {
-                "/".into()
-            } else {
-                std::path::absolute(base)?
-            };
+            let base = if written.is_absolute() { "/".into() } else { std::path::absolute(base)? };
             Ok(Disk {
                 base_len: base.components().count(),
                 // Collecting components drops trailing slashes.
                 path: base.join(written).components().collect(),
             })
         };
-        paths
-            .into_iter()
-            .map(disk)
-            .collect::<io::Result<_>>()
-            .map(DiskList)
+        paths.into_iter().map(disk).collect::<io::Result<_>>().map(DiskList)
     }
 
     /// The paths as written, wildcards and all.
@@ -71,9 +63,7 @@ impl Disk {
     fn expand(&self) -> Vec<PathBuf> {
         let (mut found, mut is_wild) = (vec![PathBuf::new()], false);
         for (index, part) in self.path.iter().enumerate() {
-            let wild = part
-                .to_str()
-                .filter(|text| index >= self.base_len && text.contains(['*', '?', '[']));
+            let wild = part.to_str().filter(|text| index >= self.base_len && text.contains(['*', '?', '[']));
             match wild.and_then(|text| Pattern::new(text).ok()) {
                 Some(pattern) => {
                     let matches = ask_each(&found, move |folder| matches_in(folder, &pattern));
@@ -87,11 +77,7 @@ impl Disk {
             let mut answers = ask_each(&found, Path::is_dir).into_iter();
             found.retain(|_| answers.next() != Some(Some(false)));
         }
-        if found.is_empty() {
-            vec![self.path.clone()]
-        } else {
-            found
-        }
+        if found.is_empty() { vec![self.path.clone()] } else { found }
     }
 }
 
@@ -102,10 +88,7 @@ fn matches_in(folder: &Path, pattern: &Pattern) -> Vec<PathBuf> {
     if names.iter().any(|name| name == pattern.as_str()) {
         return vec![folder.join(pattern.as_str())];
     }
-    let like_a_shell = glob::MatchOptions {
-        require_literal_leading_dot: true,
-        ..glob::MatchOptions::new()
-    };
+    let like_a_shell = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
     names.retain(|name| pattern.matches_with(&name.to_string_lossy(), like_a_shell));
     names.sort();
     names.iter().map(|name| folder.join(name)).collect()
@@ -125,10 +108,7 @@ fn ask_each<T: Send + 'static>(
     let answers: Vec<_> = paths.iter().map(ask).collect();
     let deadline = Instant::now() + PATIENCE;
     let left = || deadline.saturating_duration_since(Instant::now());
-    answers
-        .iter()
-        .map(|answer| answer.recv_timeout(left()).ok())
-        .collect()
+    answers.iter().map(|answer| answer.recv_timeout(left()).ok()).collect()
 }
 
 /// `\:` is a colon that belongs to a name.
@@ -145,10 +125,7 @@ fn split_at_colons(list: &Path) -> Vec<PathBuf> {
         }
     }
     pieces.retain(|piece| !piece.is_empty());
-    pieces
-        .into_iter()
-        .map(|piece| OsString::from_vec(piece).into())
-        .collect()
+    pieces.into_iter().map(|piece| OsString::from_vec(piece).into()).collect()
 }
 
 #[cfg(test)]
@@ -168,10 +145,7 @@ mod tests {
             DiskList::from_arguments(&[list.into()]).unwrap().expand()
         };
         assert_eq!(expand("@/d*/"), [at("d1"), at("d2")]);
-        assert_eq!(
-            expand("@/d2/:@/gone::@/a\\:b:"),
-            [at("d2"), at("gone"), at("a:b")]
-        );
+        assert_eq!(expand("@/d2/:@/gone::@/a\\:b:"), [at("d2"), at("gone"), at("a:b")]);
         assert_eq!(expand("@/a:b"), [at("a:b")]);
         assert_eq!(expand("@/x[1]:@/none*"), [at("x[1]"), at("none*")]);
     }
@@ -181,9 +155,6 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let base = root.path().join("[old]");
         fs::create_dir_all(base.join("d1")).unwrap();
-        assert_eq!(
-            DiskList::new(&base, ["d?".into()]).unwrap().expand(),
-            [base.join("d1")]
-        );
+        assert_eq!(DiskList::new(&base, ["d?".into()]).unwrap().expand(), [base.join("d1")]);
     }
 }

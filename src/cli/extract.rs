@@ -39,10 +39,9 @@ pub fn run(args: Args) -> Outcome {
     for disk in &offline.found.paths {
         if destination.starts_with(disk) || disk.starts_with(&destination) {
             let (destination, disk) = (show(&destination), show(disk));
-            return Err(format!(
-                "{destination} overlaps the disk {disk}; extract to a directory outside every disk"
-            )
-            .into());
+            return Err(
+                format!("{destination} overlaps the disk {disk}; extract to a directory outside every disk").into()
+            );
         }
     }
     let pool = offline.open(|disks, options| Pool::open(disks, options, Arc::new(drop)))?;

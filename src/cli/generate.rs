@@ -20,8 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    write_all(&args.share)
-        .map_err(|error| format!("cannot write under {}: {error}", show(&args.share)))?;
+    write_all(&args.share).map_err(|error| format!("cannot write under {}: {error}", show(&args.share)))?;
     Ok(SUCCESS)
 }
 

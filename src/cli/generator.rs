@@ -39,26 +39,18 @@ pub fn run(generator: Generator) -> Outcome {
 /// Only `After=`: it is harmless for a unit that does not exist, and for one that fails.
 fn drop_in<'a>(paths: impl Iterator<Item = &'a Path>, fstab: &'a [PathBuf]) -> String {
     let mut points = BTreeSet::new();
-    for place in paths
-        .flat_map(Path::ancestors)
-        .filter(|place| place.file_name().is_some())
-    {
+    for place in paths.flat_map(Path::ancestors).filter(|place| place.file_name().is_some()) {
         let text = place.to_string_lossy();
         match glob::Pattern::new(&text) {
             Ok(pattern) if text.contains(['*', '?', '[']) => {
                 let depth = place.components().count();
-                let matches = |point: &&PathBuf| {
-                    point.components().count() == depth && pattern.matches_path(point)
-                };
+                let matches = |point: &&PathBuf| point.components().count() == depth && pattern.matches_path(point);
                 points.extend(fstab.iter().filter(matches).map(PathBuf::as_path));
             }
             _ => drop(points.insert(place)),
         }
     }
-    let lines: String = points
-        .into_iter()
-        .map(|point| format!("After={}\n", unit(point)))
-        .collect();
+    let lines: String = points.into_iter().map(|point| format!("After={}\n", unit(point))).collect();
     format!("[Unit]\n{lines}")
 }
 

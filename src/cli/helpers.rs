@@ -71,11 +71,7 @@ pub fn mount(helper: MountHelper) -> Outcome {
     let mut source = OsString::from("fsname=\"");
     source.extend([helper.disks.as_os_str(), "\"".as_ref()]);
     let options = [vec![source], helper.options].concat();
-    mount::run(mount::Args {
-        paths: vec![helper.disks, helper.point],
-        options,
-        ..Default::default()
-    })
+    mount::run(mount::Args { paths: vec![helper.disks, helper.point], options, ..Default::default() })
 }
 
 /// Unlike `plyfs unmount` this keeps to what umount(8) does elsewhere: a dead mount comes off
@@ -85,21 +81,12 @@ pub fn umount(helper: UmountHelper) -> Outcome {
     let daemon = Client::connect(&mount);
     let is_dead = matches!(daemon, Err(ControlError::NoDaemon(_))) && point::is_dead(&mount.point);
     let anyway = helper.lazy || helper.force;
-    point::detach(
-        &point::resolve(&helper.point)?,
-        if anyway {
-            IfBusy::DetachAnyway
-        } else {
-            IfBusy::Refuse
-        },
-    )?;
+    point::detach(&point::resolve(&helper.point)?, if anyway { IfBusy::DetachAnyway } else { IfBusy::Refuse })?;
     match daemon {
         Ok(daemon) if helper.force => daemon.close()?,
         Ok(daemon) => settle(daemon)?,
         Err(_) if is_dead => output::warn(unmount::died(&show(&mount.point))),
-        Err(error) => output::warn(format_args!(
-            "unmounted without waiting for the daemon: {error}"
-        )),
+        Err(error) => output::warn(format_args!("unmounted without waiting for the daemon: {error}")),
     }
     Ok(SUCCESS)
 }

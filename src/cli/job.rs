@@ -25,9 +25,7 @@ impl WaitArg {
         let (name, point) = (json_word(kind), pool.word());
         let mut status = pool.status()?;
         if status.paused {
-            output::warn(format_args!(
-                "background work is paused until `plyfs resume {point}`"
-            ));
+            output::warn(format_args!("background work is paused until `plyfs resume {point}`"));
         }
         if !self.wait {
             say!("The {name} has started; `plyfs status {point}` shows its progress.");
@@ -52,29 +50,15 @@ impl WaitArg {
             };
         }
         drop(progress);
-        say!(
-            "The {name} is done; the pool is {}.",
-            json_word(status.state)
-        );
+        say!("The {name} is done; the pool is {}.", json_word(status.state));
         if status.state == PoolState::Damaged {
-            output::warn(format_args!(
-                "some data cannot be read; see `plyfs status {point}`"
-            ));
+            output::warn(format_args!("some data cannot be read; see `plyfs status {point}`"));
         }
         Ok(Some(status))
     }
 }
 
 pub fn amount(job: &Job) -> Amount {
-    let &Job {
-        done_bytes,
-        total_bytes,
-        seconds_left,
-        ..
-    } = job;
-    Amount {
-        done_bytes,
-        total_bytes,
-        seconds_left,
-    }
+    let &Job { done_bytes, total_bytes, seconds_left, .. } = job;
+    Amount { done_bytes, total_bytes, seconds_left }
 }

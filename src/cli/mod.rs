@@ -73,10 +73,7 @@ enum Command {
     #[command(after_help = "Example:\n  plyfs sync /srv/tank")]
     Sync(PoolArg),
     /// Unmount a pool; returns once all is durable and the disks are free
-    #[command(
-        visible_alias = "umount",
-        after_help = "Example:\n  plyfs unmount /srv/tank"
-    )]
+    #[command(visible_alias = "umount", after_help = "Example:\n  plyfs unmount /srv/tank")]
     Unmount(PoolArg),
     Status(status::Args),
     Scrub(scrub::Args),
@@ -129,15 +126,9 @@ pub fn run() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let program = arguments.first().map(Path::new).and_then(Path::file_name);
     // A monitor takes 1 and 2 from these commands as the health of the pool.
-    let is_for_monitors = arguments
-        .get(1)
-        .is_some_and(|name| name == "status" || name == "check");
+    let is_for_monitors = arguments.get(1).is_some_and(|name| name == "status" || name == "check");
     let failed = |code| {
-        if is_for_monitors {
-            Verdict::Unknown.into()
-        } else {
-            code
-        }
+        if is_for_monitors { Verdict::Unknown.into() } else { code }
     };
 
     let parsed = match program.and_then(|name| name.to_str()) {
@@ -153,11 +144,7 @@ pub fn run() -> ExitCode {
         (Ok(Err(error)), _) => output::error(error),
         (Err(usage), _) => {
             let _ = usage.print();
-            return if usage.use_stderr() {
-                failed(BAD_USAGE.into())
-            } else {
-                SUCCESS
-            };
+            return if usage.use_stderr() { failed(BAD_USAGE.into()) } else { SUCCESS };
         }
     }
     failed(ExitCode::FAILURE)

@@ -71,11 +71,7 @@ pub fn run(args: Args) -> Outcome {
         return start_daemon(&args);
     }
     let (disks, point, options) = args.resolve()?;
-    let launch = if args.daemon {
-        Launch::Background
-    } else {
-        Launch::Foreground
-    };
+    let launch = if args.daemon { Launch::Background } else { Launch::Foreground };
     if args.daemon {
         // SAFETY: this process has no other thread yet, and has closed the one file it opened.
         unsafe { launch::close_inherited_descriptors() };
@@ -86,14 +82,8 @@ pub fn run(args: Args) -> Outcome {
     for disk in &found.paths {
         point::check_apart(&point, disk)?;
     }
-    let target = Target {
-        pool: found.pool,
-        disks,
-        point,
-    };
-    daemon::run(&target, &options.settings, launch, &|warning| {
-        output::warn(warning)
-    })?;
+    let target = Target { pool: found.pool, disks, point };
+    daemon::run(&target, &options.settings, launch, &|warning| output::warn(warning))?;
     Ok(SUCCESS)
 }
 
@@ -107,9 +97,7 @@ impl Args {
                 options.wait = POOL_FILE_WAIT;
                 (file.disks, file.point, file.options)
             }
-            (None, Some((point, disks @ [_, ..]))) => {
-                (DiskList::from_arguments(disks)?, point.clone(), Vec::new())
-            }
+            (None, Some((point, disks @ [_, ..]))) => (DiskList::from_arguments(disks)?, point.clone(), Vec::new()),
             (None, _) => return Err("name the disks, and then the mount point".into()),
         };
         lists.extend_from_slice(&self.options);
@@ -138,10 +126,7 @@ fn start_daemon(args: &Args) -> Outcome {
         None => Ok(SUCCESS),
         // It has printed why.
         Some(status) if status.code() == Some(1) => Ok(ExitCode::FAILURE),
-        Some(status) => Err(format!(
-            "the daemon ended before the pool was mounted ({status}); see syslog"
-        )
-        .into()),
+        Some(status) => Err(format!("the daemon ended before the pool was mounted ({status}); see syslog").into()),
     }
 }
 
@@ -152,20 +137,14 @@ fn wait_for_disks(list: &DiskList, wait: Duration) -> Result<(Vec<PathBuf>, Peek
     loop {
         let disks = list.expand();
         let absent = match Pool::peek(&disks) {
-            Ok(found) if !found.missing.is_empty() && Instant::now() < deadline => found
-                .missing
-                .iter()
-                .map(|disk| show(disk))
-                .collect::<Vec<_>>()
-                .join(", "),
+            Ok(found) if !found.missing.is_empty() && Instant::now() < deadline => {
+                found.missing.iter().map(|disk| show(disk)).collect::<Vec<_>>().join(", ")
+            }
             Err(_) if Instant::now() < deadline => "the pool's disks".into(),
             found => return Ok((disks, found?)),
         };
         if !announced {
-            output::note(format_args!(
-                "waiting up to {} for {absent}",
-                format_time(wait.as_secs())
-            ));
+            output::note(format_args!("waiting up to {} for {absent}", format_time(wait.as_secs())));
             announced = true;
         }
         sleep(LATE_DISK_PAUSE);

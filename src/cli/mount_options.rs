@@ -51,29 +51,20 @@ impl MountOptions {
         let settings = Settings {
             pool: Options::default(),
             source: "plyfs".into(),
-            access: if as_root {
-                SessionACL::All
-            } else {
-                SessionACL::Owner
-            },
+            access: if as_root { SessionACL::All } else { SessionACL::Owner },
             suid: as_root,
             devices: as_root,
             exec: true,
             synchronous: false,
             on_change: None,
         };
-        MountOptions {
-            settings,
-            wait: Duration::ZERO,
-        }
+        MountOptions { settings, wait: Duration::ZERO }
     }
 
     /// Later options override earlier ones.
     pub fn apply(&mut self, list: &OsStr) -> Result<(), String> {
         for option in split(list.as_bytes())? {
-            let mut parts = option
-                .splitn(2, |&byte| byte == b'=')
-                .map(<[u8]>::trim_ascii);
+            let mut parts = option.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
             let name = escape(parts.next().unwrap_or_default());
             let applied = match parts.next() {
                 _ if is_ignored(&name) => Ok(()),
@@ -132,11 +123,7 @@ fn split(list: &[u8]) -> Result<Vec<&[u8]>, String> {
         byte == b',' && !quoted
     };
     let options = list.split(is_separator).collect();
-    if quoted {
-        Err(format!("options {}: a quote is not closed", escape(list)))
-    } else {
-        Ok(options)
-    }
+    if quoted { Err(format!("options {}: a quote is not closed", escape(list))) } else { Ok(options) }
 }
 
 fn unquote(value: &[u8]) -> &[u8] {
@@ -167,9 +154,7 @@ fn parse_interval(text: &str) -> Result<Option<Duration>, String> {
 fn parse_command(command: &OsStr) -> Result<OsString, String> {
     match command.as_bytes() {
         [] => Err("the command is empty".into()),
-        [b'.', b'/', ..] | [b'.', b'.', b'/', ..] => {
-            Err("the command runs in /, so give its full path".into())
-        }
+        [b'.', b'/', ..] | [b'.', b'.', b'/', ..] => Err("the command runs in /, so give its full path".into()),
         _ => Ok(command.to_owned()),
     }
 }
@@ -191,10 +176,7 @@ mod tests {
         assert!(settings.pool.read_only && !settings.suid && settings.devices);
         assert_eq!(settings.pool.memory_bytes, 1 << 30);
         assert_eq!(settings.pool.scrub_interval, None);
-        assert_eq!(
-            (settings.pool.spare_delay.as_secs(), wait.as_secs()),
-            (7200, 20)
-        );
+        assert_eq!((settings.pool.spare_delay.as_secs(), wait.as_secs()), (7200, 20));
     }
 
     #[test]

@@ -55,10 +55,7 @@ impl Mounted {
     /// A directory that is to join the pool. It must lie apart from every mount of the pool.
     pub fn new_disk(&self, path: &Path) -> Result<OsString, Failure> {
         let disk = point::resolve_leniently(path)?;
-        for mount in point::pools()?
-            .iter()
-            .filter(|mount| mount.device == self.0.device)
-        {
+        for mount in point::pools()?.iter().filter(|mount| mount.device == self.0.device) {
             point::check_apart(&mount.point, &disk)?;
         }
         Ok(disk.into())
@@ -74,13 +71,7 @@ impl Mounted {
             return Ok(written.into());
         }
         let resolved = point::resolve_leniently(name)?;
-        let is_number = name
-            .to_str()
-            .is_some_and(|name| name.parse::<u16>().is_ok());
-        Ok(if is_number && !is_known(&resolved) {
-            name.into()
-        } else {
-            resolved.into()
-        })
+        let is_number = name.to_str().is_some_and(|name| name.parse::<u16>().is_ok());
+        Ok(if is_number && !is_known(&resolved) { name.into() } else { resolved.into() })
     }
 }

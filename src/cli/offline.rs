@@ -26,27 +26,14 @@ pub struct Offline {
 impl OfflineArgs {
     pub fn locate(&self) -> Result<Offline, Failure> {
         let disks = DiskList::from_arguments(&self.disks)?.expand();
-        let options = Options {
-            read_only: true,
-            accept_stale: self.accept_stale,
-            ..Options::default()
-        };
-        Ok(Offline {
-            found: Pool::peek(&disks)?,
-            disks,
-            options,
-        })
+        let options = Options { read_only: true, accept_stale: self.accept_stale, ..Options::default() };
+        Ok(Offline { found: Pool::peek(&disks)?, disks, options })
     }
 }
 
 impl Offline {
     /// Waits for a daemon that is still finishing, as after a plain `umount`.
-    pub fn open<T>(
-        &self,
-        mut open: impl FnMut(&[PathBuf], &Options) -> Result<T, PoolError>,
-    ) -> Result<T, Failure> {
-        Ok(takeover::when_disks_are_free(&self.found.pool, || {
-            open(&self.disks, &self.options)
-        })?)
+    pub fn open<T>(&self, mut open: impl FnMut(&[PathBuf], &Options) -> Result<T, PoolError>) -> Result<T, Failure> {
+        Ok(takeover::when_disks_are_free(&self.found.pool, || open(&self.disks, &self.options))?)
     }
 }

@@ -56,24 +56,13 @@ pub fn count(number: impl Display, noun: &str) -> String {
 
 /// Prints rows in columns. Cells may hold colours.
 pub fn table(rows: &[Vec<String>]) {
-    let width = |cell: &String| {
-        anstream::adapter::strip_str(cell)
-            .to_string()
-            .chars()
-            .count()
-    };
-    let widest = |column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(width)
-            .max()
-    };
+    let width = |cell: &String| anstream::adapter::strip_str(cell).to_string().chars().count();
+    let widest = |column| rows.iter().filter_map(|row| row.get(column)).map(width).max();
     let widths: Vec<usize> = (0..).map_while(widest).collect();
     for row in rows {
         let cells = row.iter().zip(&widths);
-        let text: String = cells
-            .map(|(cell, widest)| format!("{cell}{}", " ".repeat(widest - width(cell) + 2)))
-            .collect();
+        let text: String =
+            cells.map(|(cell, widest)| format!("{cell}{}", " ".repeat(widest - width(cell) + 2))).collect();
         say!("{}", text.trim_end());
     }
 }

@@ -32,10 +32,7 @@ fn parse_rate(text: &str) -> Result<Rate, String> {
 pub fn pause(pool: PoolArg) -> Outcome {
     let pool = Mounted::find(&pool.path)?;
     pool.ask(Request::Pause(true))?;
-    say!(
-        "Background work is paused, rebuilds too, until `plyfs resume {}`.",
-        pool.word()
-    );
+    say!("Background work is paused, rebuilds too, until `plyfs resume {}`.", pool.word());
     Ok(SUCCESS)
 }
 

@@ -49,9 +49,7 @@ struct Listed<'a> {
 /// Refuses sizes that can only be a forgotten unit, as in `--disk-size 4`.
 fn parse_disk_size(text: &str) -> Result<u64, String> {
     match parse_size(text)? {
-        bytes @ ..1_000_000 => Err(format!(
-            "no disk holds only {bytes} bytes; write a size like 4TB"
-        )),
+        bytes @ ..1_000_000 => Err(format!("no disk holds only {bytes} bytes; write a size like 4TB")),
         bytes => Ok(bytes),
     }
 }

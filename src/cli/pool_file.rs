@@ -29,28 +29,18 @@ impl PoolFile {
     pub fn read(path: &Path) -> Result<PoolFile, String> {
         let load = || -> Result<PoolFile, super::Failure> {
             let mut bytes = Vec::new();
-            File::open(path)?
-                .take(MAX_BYTES + 1)
-                .read_to_end(&mut bytes)?;
+            File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
             if bytes.len() as u64 > MAX_BYTES {
                 return Err("over 1 MiB, which is too large for a pool file".into());
             }
-            let Lines {
-                point,
-                disks,
-                options,
-            } = parse(&decode(&bytes))?;
+            let Lines { point, disks, options } = parse(&decode(&bytes))?;
             let point = point.ok_or("no mount point; add a line like `mount = /srv/tank`")?;
             if disks.is_empty() {
                 return Err("no disks; add a line like `disk = /mnt/disk1` for each".into());
             }
             let absolute = std::path::absolute(path)?;
             let base = absolute.parent().unwrap_or(&absolute);
-            Ok(PoolFile {
-                point: base.join(point),
-                disks: DiskList::new(base, disks)?,
-                options,
-            })
+            Ok(PoolFile { point: base.join(point), disks: DiskList::new(base, disks)?, options })
         };
         load().map_err(|cause| format!("{}: {cause}", show(path)))
     }
@@ -72,9 +62,7 @@ fn decode(bytes: &[u8]) -> String {
 fn parse(text: &str) -> Result<Lines, String> {
     let mut lines = Lines::default();
     for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
-        lines
-            .add(line)
-            .map_err(|cause| format!("line {}: {cause}", index + 1))?;
+        lines.add(line).map_err(|cause| format!("line {}: {cause}", index + 1))?;
     }
     Ok(lines)
 }
@@ -92,9 +80,7 @@ impl Lines {
         if line.contains(['\0', char::REPLACEMENT_CHARACTER]) {
             return Err("this is not UTF-8 text; save the file as UTF-8".into());
         }
-        let (key, value) = line
-            .split_once('=')
-            .ok_or("write `key = value`, as in `disk = /mnt/disk1`")?;
+        let (key, value) = line.split_once('=').ok_or("write `key = value`, as in `disk = /mnt/disk1`")?;
         match key.trim().to_lowercase().as_str() {
             "mount" if self.point.is_some() => {
                 return Err("a second mount point; give each pool its own file".into());
@@ -107,9 +93,7 @@ impl Lines {
                 self.options.push(list);
             }
             key => {
-                return Err(format!(
-                    "unknown key {key:?}; the keys are mount, disk and options"
-                ));
+                return Err(format!("unknown key {key:?}; the keys are mount, disk and options"));
             }
         }
         Ok(())
@@ -123,15 +107,10 @@ fn without_comment(line: &str) -> Result<&str, String> {
         quoted ^= character == '"';
         let (before, rest) = line.split_at(at);
         if character == '#' && !quoted && before.ends_with(char::is_whitespace) {
-            if rest
-                .trim_start_matches('#')
-                .starts_with(|c: char| !c.is_whitespace())
-            {
-                return Err(
-                    "is # a comment or part of the value? Put a space after it, or the \
+            if rest.trim_start_matches('#').starts_with(|c: char| !c.is_whitespace()) {
+                return Err("is # a comment or part of the value? Put a space after it, or the \
                             value in double quotes"
-                        .into(),
-                );
+                    .into());
             }
             return Ok(before.trim_end());
         }
@@ -150,14 +129,8 @@ fn path(value: &str) -> Result<PathBuf, String> {
     match path.chars().next() {
         None => Err("the path is empty".into()),
         Some('~' | '$') => Err("~ and variables are not expanded; write the full path".into()),
-        Some('"' | '\'' | '“' | '‘' | '„') => {
-            Err("use a pair of plain quotes, or none".into())
-        }
-        _ if path.contains(":/")
-            || path.contains(" /")
-            || path.contains(",/")
-            || path.contains("\" \"") =>
-        {
+        Some('"' | '\'' | '“' | '‘' | '„') => Err("use a pair of plain quotes, or none".into()),
+        _ if path.contains(":/") || path.contains(" /") || path.contains(",/") || path.contains("\" \"") => {
             Err("this looks like several paths; give each its own line".into())
         }
         _ => Ok(path.into()),
@@ -201,10 +174,7 @@ mod tests {
             (b"options = ro,wiat=5", "option wiat"),
         ] {
             let error = parse(&decode(&[b"mount = /a\r\n\r\n", line].concat())).unwrap_err();
-            assert!(
-                error.starts_with("line 3: ") && error.contains(cause),
-                "{error}"
-            );
+            assert!(error.starts_with("line 3: ") && error.contains(cause), "{error}");
         }
     }
 }

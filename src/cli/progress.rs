@@ -29,9 +29,7 @@ impl Amount {
     pub fn describe(self) -> String {
         let percent = (self.fraction() * 100.0) as u32;
         let (done, total) = (format_size(self.done_bytes), format_size(self.total_bytes));
-        let left = self
-            .seconds_left
-            .map(|seconds| format!(", {} left", format_time(seconds)));
+        let left = self.seconds_left.map(|seconds| format!(", {} left", format_time(seconds)));
         format!("{percent} %, {done} of {total}{}", left.unwrap_or_default())
     }
 }
@@ -46,11 +44,7 @@ pub struct Progress {
 impl Progress {
     pub fn new() -> Progress {
         let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
-        Progress {
-            on_terminal: io::stderr().is_terminal() && !is_dumb,
-            started: Instant::now(),
-            last_shown: None,
-        }
+        Progress { on_terminal: io::stderr().is_terminal() && !is_dumb, started: Instant::now(), last_shown: None }
     }
 
     /// For work in this process, whose time left follows from its pace so far.
@@ -60,30 +54,19 @@ impl Progress {
         }
         let left = u128::from(total_bytes.saturating_sub(done_bytes));
         let millis = (left * self.started.elapsed().as_millis()).checked_div(done_bytes.into());
-        let amount = Amount {
-            done_bytes,
-            total_bytes,
-            seconds_left: millis.map(|millis| (millis / 1000) as u64),
-        };
+        let amount = Amount { done_bytes, total_bytes, seconds_left: millis.map(|millis| (millis / 1000) as u64) };
         self.show(label, amount);
     }
 
     pub fn show(&mut self, label: &str, amount: Amount) {
-        let pause = if self.on_terminal {
-            REDRAW_PAUSE
-        } else {
-            LINE_PAUSE
-        };
+        let pause = if self.on_terminal { REDRAW_PAUSE } else { LINE_PAUSE };
         if self.last_shown.is_some_and(|shown| shown.elapsed() < pause) {
             return;
         }
         self.last_shown = Some(Instant::now());
         if self.on_terminal {
             let filled = "#".repeat((amount.fraction() * BAR_CELLS as f64) as usize);
-            redraw(&format!(
-                "{label} [{filled:-<BAR_CELLS$}] {}",
-                amount.describe()
-            ));
+            redraw(&format!("{label} [{filled:-<BAR_CELLS$}] {}", amount.describe()));
         } else {
             output::note(format_args!("{label}: {}", amount.describe()));
         }
@@ -106,10 +89,6 @@ impl Drop for Progress {
 /// Cuts or pads to the terminal's width, since a line that wraps cannot be drawn over.
 fn redraw(line: &str) {
     let columns = rustix::termios::tcgetwinsize(io::stderr()).map_or(0, |size| size.ws_col);
-    let width = if columns == 0 {
-        79
-    } else {
-        usize::from(columns) - 1
-    };
+    let width = if columns == 0 { 79 } else { usize::from(columns) - 1 };
     let _ = io::stderr().write_all(format!("\r{line:width$.width$}\r").as_bytes());
 }

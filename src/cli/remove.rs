@@ -22,9 +22,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let pool = Mounted::find(&args.pool.path)?;
-    pool.ask(Request::Remove {
-        disk: pool.old_disk(&args.dir)?,
-    })?;
+    pool.ask(Request::Remove { disk: pool.old_disk(&args.dir)? })?;
     args.wait.follow(&pool, JobKind::Remove)?;
     Ok(SUCCESS)
 }

@@ -24,10 +24,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let pool = Mounted::find(&args.pool.path)?;
-    pool.ask(Request::Replace {
-        old: pool.old_disk(&args.old)?,
-        new: pool.new_disk(&args.new)?,
-    })?;
+    pool.ask(Request::Replace { old: pool.old_disk(&args.old)?, new: pool.new_disk(&args.new)? })?;
     args.wait.follow(&pool, JobKind::Replace)?;
     Ok(SUCCESS)
 }

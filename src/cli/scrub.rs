@@ -27,26 +27,14 @@ pub fn run(args: Args) -> Outcome {
         return Ok(SUCCESS);
     };
     print_tallies(&status.disks, "MENDED");
-    Ok(if status.state == PoolState::Damaged {
-        ExitCode::FAILURE
-    } else {
-        SUCCESS
-    })
+    Ok(if status.state == PoolState::Damaged { ExitCode::FAILURE } else { SUCCESS })
 }
 
 /// `decodable` heads the column of bad bytes that the other disks can supply.
 pub fn print_tallies(disks: &[DiskStatus], decodable: &str) {
-    let mut rows = vec![
-        ["DISK", "STATE", "CHECKED", decodable, "LOST"]
-            .map(String::from)
-            .to_vec(),
-    ];
+    let mut rows = vec![["DISK", "STATE", "CHECKED", decodable, "LOST"].map(String::from).to_vec()];
     for disk in disks {
-        let ScrubTally {
-            checked_bytes,
-            mended_bytes,
-            lost_bytes,
-        } = disk.scrub;
+        let ScrubTally { checked_bytes, mended_bytes, lost_bytes } = disk.scrub;
         let mut row = vec![disk.path.clone(), json_word(disk.state)];
         row.extend([checked_bytes, mended_bytes, lost_bytes].map(format_size));
         rows.push(row);

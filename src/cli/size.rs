@@ -20,12 +20,8 @@ fn parse(text: &str, lone_prefix_base: u128) -> Result<u64, String> {
 
     // Integers throughout: a float would turn 3.6T into 3,599,999,999,999.
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits: u128 = format!("{whole}{fraction}")
-        .parse()
-        .map_err(|_| invalid())?;
-    let scale = 10u128
-        .checked_pow(fraction.len() as u32)
-        .ok_or_else(invalid)?;
+    let digits: u128 = format!("{whole}{fraction}").parse().map_err(|_| invalid())?;
+    let scale = 10u128.checked_pow(fraction.len() as u32).ok_or_else(invalid)?;
     if unit_bytes == 1 && !digits.is_multiple_of(scale) {
         return Err(invalid());
     }
@@ -77,15 +73,7 @@ mod tests {
 
     #[test]
     fn sizes_are_read_as_typed() {
-        for text in [
-            "4T",
-            "4TB",
-            "4 tb",
-            " 4000 GB ",
-            "4.0t",
-            "4\u{a0}TB",
-            "4000000000000",
-        ] {
+        for text in ["4T", "4TB", "4 tb", " 4000 GB ", "4.0t", "4\u{a0}TB", "4000000000000"] {
             assert_eq!(parse_size(text), Ok(4_000_000_000_000), "{text}");
         }
         assert_eq!(parse_size("3.6T"), Ok(3_600_000_000_000));
@@ -96,9 +84,7 @@ mod tests {
 
     #[test]
     fn anything_else_is_refused() {
-        for text in [
-            "", "T", "-4T", "4,5T", "1.2.3G", "4X", "4é", "3.6", "1e9", "16EiB",
-        ] {
+        for text in ["", "T", "-4T", "4,5T", "1.2.3G", "4X", "4é", "3.6", "1e9", "16EiB"] {
             assert!(parse_size(text).is_err(), "{text}");
         }
     }

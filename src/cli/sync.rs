@@ -19,8 +19,9 @@ pub fn run(pool: PoolArg) -> Outcome {
 /// Makes the kernel hand the daemon what it has cached, such as writes through a shared mapping.
 fn write_back(point: &Path) -> Result<(), Failure> {
     match File::open(point) {
-        Ok(root) => rustix::fs::syncfs(root)
-            .map_err(|error| format!("some cached writes could not be stored: {error}").into()),
+        Ok(root) => {
+            rustix::fs::syncfs(root).map_err(|error| format!("some cached writes could not be stored: {error}").into())
+        }
         // Root may administer a user's mount but not enter it.
         Err(_) => {
             rustix::fs::sync();

@@ -56,9 +56,6 @@ mod tests {
     #[test]
     fn times_are_rounded_for_reading() {
         let written = [1, 119, 5400, 17_000, 260_000].map(format_time);
-        assert_eq!(
-            written,
-            ["1 second", "119 seconds", "90 minutes", "5 hours", "3 days"]
-        );
+        assert_eq!(written, ["1 second", "119 seconds", "90 minutes", "5 hours", "3 days"]);
     }
 }

@@ -10,9 +10,7 @@ pub fn run(pool: PoolArg) -> Outcome {
     let mount = point::find(&pool.path)?;
     let place = quote(&show(&mount.point));
     if point::resolve(&pool.path)? != mount.point {
-        return Err(
-            format!("that is inside a pool; to unmount it, run `plyfs unmount {place}`").into(),
-        );
+        return Err(format!("that is inside a pool; to unmount it, run `plyfs unmount {place}`").into());
     }
     // Connect first: once the mount is gone the daemon would not stay to be asked.
     let daemon = match Client::connect(&mount) {
@@ -25,9 +23,7 @@ pub fn run(pool: PoolArg) -> Outcome {
     let mut others = point::pools()?.into_iter();
     if let Some(other) = others.find(|other| other.device == mount.device && *other != mount) {
         let other = quote(&show(&other.point));
-        return Err(
-            format!("the pool is also mounted at {other}; run `umount {other}` first").into(),
-        );
+        return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
     }
     point::detach(&mount.point, IfBusy::Refuse)?;
     daemon.close()?;

@@ -33,20 +33,9 @@ impl Amount {
         }
     }
 
-    fn combine(
-        self,
-        other: Self,
-        whole: impl Fn(u128, u128) -> Option<u128>,
-        real: impl Fn(f64, f64) -> f64,
-    ) -> Self {
-        let exact = self
-            .exact()
-            .zip(other.exact())
-            .and_then(|(a, b)| whole(a, b));
-        Self(exact.map_or_else(
-            || Value::Real(real(self.to_f64(), other.to_f64())),
-            Value::Whole,
-        ))
+    fn combine(self, other: Self, whole: impl Fn(u128, u128) -> Option<u128>, real: impl Fn(f64, f64) -> f64) -> Self {
+        let exact = self.exact().zip(other.exact()).and_then(|(a, b)| whole(a, b));
+        Self(exact.map_or_else(|| Value::Real(real(self.to_f64(), other.to_f64())), Value::Whole))
     }
 
     pub(super) fn plus(self, other: Self) -> Self {
@@ -58,11 +47,7 @@ impl Amount {
     }
 
     pub(super) fn over(self, divisor: usize) -> Self {
-        self.combine(
-            divisor.into(),
-            |a, b| a.is_multiple_of(b).then(|| a / b),
-            |a, b| a / b,
-        )
+        self.combine(divisor.into(), |a, b| a.is_multiple_of(b).then(|| a / b), |a, b| a / b)
     }
 
     /// The number of ways to choose `chosen` of `all`.
@@ -106,10 +91,6 @@ impl<'de> Deserialize<'de> for Amount {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let real = f64::deserialize(deserializer)?;
         let is_whole = real.fract() == 0.0 && (0.0..=2f64.powi(53)).contains(&real);
-        Ok(Self(if is_whole {
-            Value::Whole(real as u128)
-        } else {
-            Value::Real(real)
-        }))
+        Ok(Self(if is_whole { Value::Whole(real as u128) } else { Value::Real(real) }))
     }
 }

@@ -25,11 +25,7 @@ impl Blueprint {
     /// The code that `request` means. A `wide` stripe spans all the disks, however many.
     pub fn for_request(request: &CodeRequest, disks: usize, wide: bool) -> Result<Self, CodeError> {
         let shape = request.shape(disks, wide)?;
-        Ok(if request.w.is_some() {
-            Self::new(shape)
-        } else {
-            Self::with_default_w(shape)
-        })
+        Ok(if request.w.is_some() { Self::new(shape) } else { Self::with_default_w(shape) })
     }
 
     /// The least w from 2 up that keeps nearly all the capacity, below k wherever k allows.
@@ -50,13 +46,8 @@ impl Blueprint {
             Design::Compact => pattern::compact(&shape),
             Design::Complete => {
                 let (alpha, data) = (formulas::alpha(&shape), formulas::data_symbols(&shape));
-                if let Some(limit) = limits::exceeded(&shape, alpha, data, formulas::checks(&shape))
-                {
-                    return Self {
-                        shape,
-                        figures: Figures::new(&shape, alpha, data),
-                        layout: Err(limit),
-                    };
+                if let Some(limit) = limits::exceeded(&shape, alpha, data, formulas::checks(&shape)) {
+                    return Self { shape, figures: Figures::new(&shape, alpha, data), layout: Err(limit) };
                 }
                 pattern::complete(&shape)
             }
@@ -66,16 +57,9 @@ impl Blueprint {
             Outer::Matrix => search::checks_needed(&layout),
             Outer::Gabidulin => search::least_checks(&layout),
         };
-        let (alpha, data) = (
-            layout.alpha.into(),
-            (layout.information_symbols() - checks).into(),
-        );
+        let (alpha, data) = (layout.alpha.into(), (layout.information_symbols() - checks).into());
         let layout = limits::exceeded(&shape, alpha, data, checks as f64).map_or(Ok(layout), Err);
-        Self {
-            shape,
-            figures: Figures::new(&shape, alpha, data),
-            layout,
-        }
+        Self { shape, figures: Figures::new(&shape, alpha, data), layout }
     }
 
     pub fn is_mountable(&self) -> bool {
@@ -87,11 +71,7 @@ impl Blueprint {
             Ok(layout) => with_outer_code(layout, self.figures.data_symbols.to_f64() as usize),
             Err(limit) => {
                 let nearest = nearest_compact(&self.shape);
-                Err(CodeError::TooLarge {
-                    alpha: self.figures.alpha,
-                    limit,
-                    nearest,
-                })
+                Err(CodeError::TooLarge { alpha: self.figures.alpha, limit, nearest })
             }
         }
     }
@@ -111,10 +91,7 @@ pub(super) fn with_outer_code(layout: Layout, data_symbols: usize) -> Result<Cod
         }),
     };
     let canonical_d = shape.group_columns().saturating_sub(shape.parity()).max(1);
-    let checks = checks.ok_or(CodeError::Unproved {
-        parity: shape.parity(),
-        canonical_d,
-    })?;
+    let checks = checks.ok_or(CodeError::Unproved { parity: shape.parity(), canonical_d })?;
     Ok(Code::new(layout, checks))
 }
 
@@ -125,21 +102,9 @@ fn nearest_compact(shape: &Shape) -> String {
     let (n, parity) = (local * groups, shape.parity().min(MAX_PARITY));
     let (k, d) = (n - parity, local - shape.gamma().min(parity).min(local - 1));
     let w = shape.w.min(k).min(d);
-    let nearest = Shape {
-        n,
-        k,
-        d,
-        w,
-        groups,
-        design: Design::Compact,
-        outer: Outer::Matrix,
-    };
+    let nearest = Shape { n, k, d, w, groups, design: Design::Compact, outer: Outer::Matrix };
     let Figures { alpha, usable, .. } = Blueprint::new(nearest).figures;
-    let groups = if groups > 1 {
-        format!(" --groups {groups}")
-    } else {
-        String::new()
-    };
+    let groups = if groups > 1 { format!(" --groups {groups}") } else { String::new() };
     format!(
         "`--design compact --outer matrix --parity {parity} -d {d} -w {w}{groups}`, \
          with α = {alpha} and {:.1} % usable",
@@ -154,24 +119,10 @@ mod tests {
     #[test]
     fn an_outer_code_that_fails_some_loss_is_never_returned() {
         for outer in [Outer::Matrix, Outer::Gabidulin] {
-            let request = CodeRequest {
-                outer: Some(outer),
-                ..Default::default()
-            };
-            let layout = || {
-                Blueprint::for_request(&request, 8, false)
-                    .unwrap()
-                    .layout
-                    .unwrap()
-            };
+            let request = CodeRequest { outer: Some(outer), ..Default::default() };
+            let layout = || Blueprint::for_request(&request, 8, false).unwrap().layout.unwrap();
             assert!(with_outer_code(layout(), 29).is_ok());
-            assert_eq!(
-                with_outer_code(layout(), 30).unwrap_err(),
-                CodeError::Unproved {
-                    parity: 2,
-                    canonical_d: 6
-                }
-            );
+            assert_eq!(with_outer_code(layout(), 30).unwrap_err(), CodeError::Unproved { parity: 2, canonical_d: 6 });
         }
     }
 }

@@ -25,10 +25,7 @@ fn entry_bytes(question: &Question, plan: &Plan) -> usize {
 
 impl PlanCache {
     pub fn new() -> Self {
-        Self {
-            plans: LruCache::unbounded(),
-            used_bytes: 0,
-        }
+        Self { plans: LruCache::unbounded(), used_bytes: 0 }
     }
 
     pub fn get(&mut self, question: &Question) -> Option<Arc<Plan>> {
@@ -56,20 +53,13 @@ mod tests {
     #[test]
     fn the_oldest_plans_make_room() {
         let question = |row| (vec![Symbol { column: 0, row }], SymbolSet::new(1, 1));
-        let plan = Arc::new(Plan {
-            reads: Vec::new(),
-            outputs: Vec::new(),
-            steps: Vec::new(),
-        });
+        let plan = Arc::new(Plan { reads: Vec::new(), outputs: Vec::new(), steps: Vec::new() });
         let mut cache = PlanCache::new();
         for row in 0..10_000 {
             cache.insert(question(row), plan.clone());
             cache.insert(question(row), plan.clone());
         }
-        assert_eq!(
-            cache.plans.len(),
-            BUDGET_BYTES / entry_bytes(&question(0), &plan)
-        );
+        assert_eq!(cache.plans.len(), BUDGET_BYTES / entry_bytes(&question(0), &plan));
         assert!(cache.get(&question(0)).is_none() && cache.get(&question(9_999)).is_some());
     }
 }

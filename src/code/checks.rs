@@ -25,11 +25,7 @@ impl Checks {
         for own in 0..count * planes {
             terms[data_symbols * planes + own][own] = 1;
         }
-        Self {
-            field,
-            data_symbols,
-            terms,
-        }
+        Self { field, data_symbols, terms }
     }
 
     pub fn field(&self) -> &Extension {
@@ -58,9 +54,7 @@ impl Checks {
         let mut shifted = factors.to_vec();
         for plane in 0..planes {
             if plane > 0 {
-                shifted
-                    .chunks_exact_mut(planes)
-                    .for_each(|factor| self.field.times_y(factor));
+                shifted.chunks_exact_mut(planes).for_each(|factor| self.field.times_y(factor));
             }
             self.terms[data_symbol * planes + plane].copy_from_slice(&shifted);
         }

@@ -48,10 +48,7 @@ pub enum CodeError {
 
 impl CodeError {
     pub(super) fn impossible(cause: impl Into<String>, advice: impl Into<String>) -> Self {
-        Self::Impossible {
-            cause: cause.into(),
-            advice: advice.into(),
-        }
+        Self::Impossible { cause: cause.into(), advice: advice.into() }
     }
 }
 

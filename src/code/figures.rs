@@ -38,15 +38,7 @@ pub struct Figures {
 
 impl Figures {
     pub(super) fn new(shape: &Shape, alpha: Amount, data_symbols: Amount) -> Self {
-        let &Shape {
-            n,
-            k,
-            d,
-            w,
-            groups,
-            design,
-            outer,
-        } = shape;
+        let &Shape { n, k, d, w, groups, design, outer } = shape;
         Self {
             n,
             k,

@@ -15,11 +15,7 @@ pub(super) const MAX_DEGREE: usize = 73;
 
 /// log2 of q. XOR and repetition are binary codes, and then a byte holds eight independent points.
 fn subfield_bits(shape: &Shape) -> usize {
-    if shape.gamma() == 1 || shape.w == 1 {
-        1
-    } else {
-        8
-    }
+    if shape.gamma() == 1 || shape.w == 1 { 1 } else { 8 }
 }
 
 /// The least degree over GF(2^8) that has enough independent points and cuts a block evenly.
@@ -37,10 +33,7 @@ pub(super) fn checks(shape: &Shape, data_symbols: usize, count: usize) -> Option
 
     // The polynomial that is 1 at data point i and 0 at the others is the i-th of Newton's, less
     // those of the later data points, each weighted by what Newton's is there.
-    let mut factors: Vec<Vec<u8>> = newton
-        .iter()
-        .map(|values| values[values.len() - count..].concat())
-        .collect();
+    let mut factors: Vec<Vec<u8>> = newton.iter().map(|values| values[values.len() - count..].concat()).collect();
     for later in (0..data_symbols).rev() {
         let finished = factors[later].chunks_exact(planes);
         let multipliers: Vec<_> = finished.map(|factor| field.multiplier(factor)).collect();
@@ -65,15 +58,8 @@ fn point(field: &Extension, subfield_bits: usize, index: usize) -> Vec<u8> {
 
 /// For each i below `size`, the values from point i on of the linearized polynomial of q-degree i
 /// that is 0 at the points before i and 1 at point i.
-fn newton_basis(
-    field: &Extension,
-    subfield_bits: usize,
-    size: usize,
-    points: usize,
-) -> Option<Vec<Vec<Vec<u8>>>> {
-    let mut values: Vec<_> = (0..points)
-        .map(|index| point(field, subfield_bits, index))
-        .collect();
+fn newton_basis(field: &Extension, subfield_bits: usize, size: usize, points: usize) -> Option<Vec<Vec<Vec<u8>>>> {
+    let mut values: Vec<_> = (0..points).map(|index| point(field, subfield_bits, index)).collect();
     let mut basis = Vec::with_capacity(size);
     for _ in 0..size {
         let scale = field.multiplier(&field.inverse(&values[0])?);
@@ -101,11 +87,7 @@ mod tests {
     fn the_checks_extend_the_values_of_any_linearized_polynomial() {
         let mut rng = fastrand::Rng::with_seed(5);
         for (d, data_symbols, count, degree) in [(7, 29, 3, 4), (6, 10, 4, 14)] {
-            let request = CodeRequest {
-                d: Some(d),
-                parity: Some(3),
-                ..Default::default()
-            };
+            let request = CodeRequest { d: Some(d), parity: Some(3), ..Default::default() };
             let shape = request.shape(8, false).unwrap();
             let checks = checks(&shape, data_symbols, count).unwrap();
             let (field, bits) = (checks.field(), subfield_bits(&shape));

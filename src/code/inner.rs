@@ -25,11 +25,7 @@ pub(super) struct Recipes {
 
 impl Recipes {
     pub fn new(shape: &Shape) -> Self {
-        Self {
-            w: shape.w,
-            width: shape.width(),
-            by_derived: HashMap::new(),
-        }
+        Self { w: shape.w, width: shape.width(), by_derived: HashMap::new() }
     }
 
     /// Row i gives the i-th of the γ positions in `derived`, as a factor for each other position.
@@ -43,10 +39,7 @@ impl Recipes {
             };
             let order: Vec<usize> = members(derived).chain(0..width).collect();
             let mut checks = Matrix::from_fn(gamma, gamma + width, |row, at| check(row, order[at]));
-            assert!(
-                checks.reduce().into_iter().eq(0..gamma),
-                "the inner code is MDS"
-            );
+            assert!(checks.reduce().into_iter().eq(0..gamma), "the inner code is MDS");
             Matrix::from_fn(gamma, width, |row, position| checks[row][gamma + position])
         })
     }
@@ -61,11 +54,7 @@ mod tests {
     #[test]
     fn any_w_symbols_determine_the_widest_strands() {
         for parity in 1..=4 {
-            let request = CodeRequest {
-                d: Some(24 - parity),
-                parity: Some(parity),
-                ..Default::default()
-            };
+            let request = CodeRequest { d: Some(24 - parity), parity: Some(parity), ..Default::default() };
             let mut recipes = Recipes::new(&request.shape(24, false).unwrap());
             for derived in subsets(24, parity) {
                 let recipe = recipes.deriving(derived);

@@ -36,14 +36,10 @@ impl Layout {
         for (layer, &pattern) in layers.iter().enumerate() {
             for shift in 0..shifts {
                 for group in 0..shape.groups {
-                    symbols.extend(
-                        members(pattern)
-                            .enumerate()
-                            .map(|(position, column)| Symbol {
-                                column: (group * local + (column + shift) % local) as u16,
-                                row: (layer * rows + position % rows) as u16,
-                            }),
-                    );
+                    symbols.extend(members(pattern).enumerate().map(|(position, column)| Symbol {
+                        column: (group * local + (column + shift) % local) as u16,
+                        row: (layer * rows + position % rows) as u16,
+                    }));
                 }
             }
         }
@@ -64,23 +60,14 @@ impl Layout {
             if column >= shape.n || row >= alpha || column / local != group {
                 return None;
             }
-            let (slot, footprint) = (
-                &mut indices[column * alpha + row],
-                &mut footprints[index / width],
-            );
+            let (slot, footprint) = (&mut indices[column * alpha + row], &mut footprints[index / width]);
             if *slot != u32::MAX || *footprint >> column & 1 == 1 {
                 return None;
             }
             *slot = index as u32;
             *footprint |= 1 << column;
         }
-        Some(Self {
-            shape,
-            alpha,
-            symbols,
-            indices,
-            footprints,
-        })
+        Some(Self { shape, alpha, symbols, indices, footprints })
     }
 
     pub fn symbols(&self) -> &[Symbol] {
@@ -121,32 +108,20 @@ impl Layout {
     pub fn place(&self, symbol: Symbol) -> Option<Place> {
         let (column, row) = (usize::from(symbol.column), usize::from(symbol.row));
         (column < self.shape.n && row < self.alpha).then(|| {
-            let (index, width) = (
-                self.indices[column * self.alpha + row] as usize,
-                self.shape.width(),
-            );
-            Place {
-                strand: index / width,
-                position: index % width,
-            }
+            let (index, width) = (self.indices[column * self.alpha + row] as usize, self.shape.width());
+            Place { strand: index / width, position: index % width }
         })
     }
 
     /// The set of a strand's positions whose symbols pass `test`.
     pub fn positions(&self, strand: usize, test: impl Fn(Symbol) -> bool) -> u32 {
-        self.strand(strand)
-            .iter()
-            .rev()
-            .fold(0, |set, &symbol| set << 1 | u32::from(test(symbol)))
+        self.strand(strand).iter().rev().fold(0, |set, &symbol| set << 1 | u32::from(test(symbol)))
     }
 
     /// The strands that lose more than γ symbols with the columns `loss`, and how many each loses.
     pub fn overloaded(&self, loss: u32) -> impl Iterator<Item = (usize, usize)> {
         let gamma = self.shape.gamma();
-        let hits = self
-            .footprints
-            .iter()
-            .map(move |columns| (columns & loss).count_ones() as usize);
+        let hits = self.footprints.iter().map(move |columns| (columns & loss).count_ones() as usize);
         hits.enumerate().filter(move |&(_, hits)| hits > gamma)
     }
 

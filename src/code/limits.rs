@@ -22,41 +22,27 @@ const MAX_PROOF_WORK: f64 = 45e6;
 /// The limit, if any, that a code of these sizes passes. `checks` counts outer checks.
 pub(super) fn exceeded(shape: &Shape, alpha: Amount, data: Amount, checks: f64) -> Option<String> {
     if shape.n > MAX_COLUMNS {
-        return Some(format!(
-            "it has {} columns where the limit is {MAX_COLUMNS}",
-            shape.n
-        ));
+        return Some(format!("it has {} columns where the limit is {MAX_COLUMNS}", shape.n));
     }
     if shape.parity() > MAX_PARITY {
-        return Some(format!(
-            "its parity is {} where the limit is {MAX_PARITY}",
-            shape.parity()
-        ));
+        return Some(format!("its parity is {} where the limit is {MAX_PARITY}", shape.parity()));
     }
     if alpha.to_f64() > MAX_ALPHA as f64 {
         return Some(format!("the limit is {MAX_ALPHA}"));
     }
     if data.to_f64() > MAX_DATA_SYMBOLS as f64 {
-        return Some(format!(
-            "it has {data} data symbols where the limit is {MAX_DATA_SYMBOLS}"
-        ));
+        return Some(format!("it has {data} data symbols where the limit is {MAX_DATA_SYMBOLS}"));
     }
     let (data, checks) = (data.to_f64() as usize, checks as usize);
     let losses = Amount::binomial(shape.n, shape.parity()).to_f64();
     let fits = match shape.outer {
         _ if checks == 0 => true,
-        Outer::Matrix => {
-            outer_fits(data, checks, 1) && losses * (checks * checks) as f64 <= MAX_PROOF_WORK
+        Outer::Matrix => outer_fits(data, checks, 1) && losses * (checks * checks) as f64 <= MAX_PROOF_WORK,
+        Outer::Gabidulin => {
+            gabidulin::degree(shape, data + checks).is_some_and(|degree| outer_fits(data, checks, degree))
         }
-        Outer::Gabidulin => gabidulin::degree(shape, data + checks)
-            .is_some_and(|degree| outer_fits(data, checks, degree)),
     };
-    (!fits).then(|| {
-        format!(
-            "its {} outer code of {checks} checks on {data} symbols is too big",
-            shape.outer
-        )
-    })
+    (!fits).then(|| format!("its {} outer code of {checks} checks on {data} symbols is too big", shape.outer))
 }
 
 /// Whether an outer code over an extension of this degree is small enough to store and to solve.

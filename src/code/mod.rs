@@ -80,12 +80,7 @@ pub struct Code {
 
 impl Code {
     fn new(layout: Layout, checks: Checks) -> Self {
-        Self {
-            layout,
-            checks,
-            encoder: OnceLock::new(),
-            plans: Mutex::new(PlanCache::new()),
-        }
+        Self { layout, checks, encoder: OnceLock::new(), plans: Mutex::new(PlanCache::new()) }
     }
 
     /// Builds and proves the code that `request` means for a pool of `disks`.
@@ -110,11 +105,7 @@ impl Code {
 
     /// What the code gives and costs.
     pub fn figures(&self) -> Figures {
-        Figures::new(
-            &self.layout.shape,
-            self.alpha().into(),
-            self.data_symbols().into(),
-        )
+        Figures::new(&self.layout.shape, self.alpha().into(), self.data_symbols().into())
     }
 
     /// n: the columns of all groups together.
@@ -147,28 +138,17 @@ impl Code {
     /// # Panics
     /// Unless `index` is below [`data_symbols`](Self::data_symbols).
     pub fn data_symbol(&self, index: usize) -> Symbol {
-        assert!(
-            index < self.data_symbols(),
-            "there is no data symbol {index}"
-        );
+        assert!(index < self.data_symbols(), "there is no data symbol {index}");
         self.layout.information_symbol(index)
     }
 
     /// The plan that reads the data symbols, in order, and outputs all the others.
     pub fn encoder(&self) -> Arc<Plan> {
         let build = || {
-            let mut wanted: Vec<_> = (0..self.data_symbols())
-                .map(|i| self.data_symbol(i))
-                .collect();
+            let mut wanted: Vec<_> = (0..self.data_symbols()).map(|i| self.data_symbol(i)).collect();
             let (mut data, mut rest) = (self.symbol_set(), self.symbol_set());
             data.extend(wanted.iter().copied());
-            rest.extend(
-                self.layout
-                    .symbols()
-                    .iter()
-                    .copied()
-                    .filter(|&symbol| !data.contains(symbol)),
-            );
+            rest.extend(self.layout.symbols().iter().copied().filter(|&symbol| !data.contains(symbol)));
             wanted.extend(rest.iter());
             let plan = self.planner(&wanted, &rest).and_then(Planner::plan);
             Arc::new(plan.expect("the data determines the stripe"))
@@ -182,11 +162,7 @@ impl Code {
     /// with the outer checks, which take up to K reads. Symbols that are read anyway are used
     /// first, and other reads are spread evenly over the columns. It fails only if the readable
     /// symbols do not determine the wanted ones.
-    pub fn plan(
-        &self,
-        wanted: &[Symbol],
-        unreadable: &SymbolSet,
-    ) -> Result<Arc<Plan>, Undecodable> {
+    pub fn plan(&self, wanted: &[Symbol], unreadable: &SymbolSet) -> Result<Arc<Plan>, Undecodable> {
         let question = (wanted.to_vec(), unreadable.clone());
         if let Some(plan) = self.plans.lock().get(&question) {
             return Ok(plan);
@@ -199,8 +175,7 @@ impl Code {
     /// Exactly the symbols that the readable ones do not determine.
     pub fn undecodable(&self, unreadable: &SymbolSet) -> SymbolSet {
         let wanted: Vec<Symbol> = unreadable.iter().collect();
-        self.planner(&wanted, unreadable)
-            .map_or_else(|_| unreadable.clone(), Planner::undecodable)
+        self.planner(&wanted, unreadable).map_or_else(|_| unreadable.clone(), Planner::undecodable)
     }
 
     /// An empty set of this code's symbols.
@@ -208,11 +183,7 @@ impl Code {
         self.layout.symbol_set()
     }
 
-    fn planner<'a>(
-        &'a self,
-        wanted: &[Symbol],
-        unreadable: &'a SymbolSet,
-    ) -> Result<Planner<'a>, Undecodable> {
+    fn planner<'a>(&'a self, wanted: &[Symbol], unreadable: &'a SymbolSet) -> Result<Planner<'a>, Undecodable> {
         Planner::new(&self.layout, &self.checks, wanted, unreadable)
     }
 }

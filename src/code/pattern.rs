@@ -42,28 +42,20 @@ fn shifted(set: u32, by: usize, columns: usize) -> u32 {
 
 /// How many different sets the cyclic shifts of `set` make.
 pub(super) fn period(set: u32, columns: usize) -> usize {
-    (1..columns)
-        .find(|&by| shifted(set, by, columns) == set)
-        .unwrap_or(columns)
+    (1..columns).find(|&by| shifted(set, by, columns) == set).unwrap_or(columns)
 }
 
 /// The least set of each class under cyclic shift.
 pub(super) fn orbits(columns: usize, size: usize) -> impl Iterator<Item = u32> {
     // The least one holds column 0 and, unless it holds them all, not the last column.
-    let free = if size == columns {
-        columns - 1
-    } else {
-        columns - 2
-    };
-    subsets(free, size - 1)
-        .map(|rest| rest << 1 | 1)
-        .filter(move |&set| {
-            let mut by = 1;
-            while by < columns && shifted(set, by, columns) >= set {
-                by += 1;
-            }
-            by == columns
-        })
+    let free = if size == columns { columns - 1 } else { columns - 2 };
+    subsets(free, size - 1).map(|rest| rest << 1 | 1).filter(move |&set| {
+        let mut by = 1;
+        while by < columns && shifted(set, by, columns) >= set {
+            by += 1;
+        }
+        by == columns
+    })
 }
 
 /// The paper's layers: each pattern ω × V times, where ω is in proportion to its period.
@@ -71,9 +63,7 @@ pub(super) fn complete(shape: &Shape) -> Vec<u32> {
     let (columns, width) = (shape.group_columns(), shape.width());
     let repeats = formulas::repeats(shape).to_f64() as usize;
     let omega = |pattern| period(pattern, columns) * gcd(columns, width) / columns;
-    orbits(columns, width)
-        .flat_map(|pattern| std::iter::repeat_n(pattern, omega(pattern) * repeats))
-        .collect()
+    orbits(columns, width).flat_map(|pattern| std::iter::repeat_n(pattern, omega(pattern) * repeats)).collect()
 }
 
 /// The one to three layers that need the fewest outer checks.
@@ -118,12 +108,7 @@ struct Search {
 impl Search {
     fn new(columns: usize, width: usize, gamma: usize, lost: usize) -> Self {
         let losses = orbits(columns, lost).map(|loss| (loss, 0)).collect();
-        Self {
-            columns,
-            width,
-            gamma,
-            losses,
-        }
+        Self { columns, width, gamma, losses }
     }
 
     /// The symbols of a layer that its strands cannot restore alone.
@@ -133,18 +118,10 @@ impl Search {
         while loss != 0 {
             let column = loss.trailing_zeros() as usize;
             let strands = shifted(pattern, self.columns - column, self.columns);
-            hit = [
-                hit[0] | strands,
-                hit[1] | hit[0] & strands,
-                hit[2] | hit[1] & strands,
-                hit[3] | hit[2] & strands,
-            ];
+            hit = [hit[0] | strands, hit[1] | hit[0] & strands, hit[2] | hit[1] & strands, hit[3] | hit[2] & strands];
             loss &= loss - 1;
         }
-        hit[self.gamma..]
-            .iter()
-            .map(|strands| strands.count_ones() as usize)
-            .sum()
+        hit[self.gamma..].iter().map(|strands| strands.count_ones() as usize).sum()
     }
 
     /// Adds the best layer, and returns its pattern and the worst shortfall of all layers so far.

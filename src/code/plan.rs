@@ -66,50 +66,23 @@ impl Plan {
     /// [`BLOCK_BYTES`].
     pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         assert_eq!(inputs.len(), self.reads.len(), "one input for each read");
-        assert_eq!(
-            outputs.len(),
-            self.outputs.len(),
-            "one buffer for each output"
-        );
+        assert_eq!(outputs.len(), self.outputs.len(), "one buffer for each output");
         let Some(len) = outputs.first().map(|output| output.len()) else {
             return;
         };
         assert!(len.is_multiple_of(BLOCK_BYTES), "symbols are whole blocks");
-        assert!(
-            inputs.iter().all(|input| input.len() == len),
-            "symbols have one length"
-        );
-        assert!(
-            outputs.iter().all(|output| output.len() == len),
-            "symbols have one length"
-        );
+        assert!(inputs.iter().all(|input| input.len() == len), "symbols have one length");
+        assert!(outputs.iter().all(|output| output.len() == len), "symbols have one length");
 
         // Strands share no symbols, so only a step across them has a use for the cache.
-        let crosses_strands = self
-            .steps
-            .iter()
-            .map(|step| step.sources.len())
-            .sum::<usize>()
-            > self.reads.len();
-        let slice_bytes = if crosses_strands {
-            SLICE_BYTES
-        } else {
-            len.max(1)
-        };
+        let crosses_strands = self.steps.iter().map(|step| step.sources.len()).sum::<usize>() > self.reads.len();
+        let slice_bytes = if crosses_strands { SLICE_BYTES } else { len.max(1) };
         let is_large = len * (inputs.len() + outputs.len()) >= UNCACHED_RUN_BYTES;
         for start in (0..len).step_by(slice_bytes) {
             for step in &self.steps {
-                let destination = if is_large && !step.feeds_another {
-                    Destination::Memory
-                } else {
-                    Destination::Cache
-                };
-                step.run(
-                    inputs,
-                    outputs,
-                    start..len.min(start + slice_bytes),
-                    destination,
-                );
+                let destination =
+                    if is_large && !step.feeds_another { Destination::Memory } else { Destination::Cache };
+                step.run(inputs, outputs, start..len.min(start + slice_bytes), destination);
             }
         }
     }
@@ -117,46 +90,28 @@ impl Plan {
     /// Roughly the memory that the plan holds.
     pub(super) fn size_bytes(&self) -> usize {
         let step_bytes = |step: &Step| {
-            size_of::<Step>()
-                + size_of_val(&*step.sources)
-                + size_of_val(&*step.targets)
-                + step.matrix.len()
+            size_of::<Step>() + size_of_val(&*step.sources) + size_of_val(&*step.targets) + step.matrix.len()
         };
-        size_of_val(&*self.reads)
-            + size_of_val(&*self.outputs)
-            + self.steps.iter().map(step_bytes).sum::<usize>()
+        size_of_val(&*self.reads) + size_of_val(&*self.outputs) + self.steps.iter().map(step_bytes).sum::<usize>()
     }
 }
 
 impl Step {
-    fn run(
-        &self,
-        inputs: &[&[u8]],
-        outputs: &mut [&mut [u8]],
-        range: Range<usize>,
-        destination: Destination,
-    ) {
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], range: Range<usize>, destination: Destination) {
         // The targets are taken out of `outputs` for the while, so that the rest can be sources.
-        let mut taken: SmallVec<[&mut [u8]; 8]> = self
-            .targets
-            .iter()
-            .map(|&target| std::mem::take(&mut outputs[target]))
-            .collect();
+        let mut taken: SmallVec<[&mut [u8]; 8]> =
+            self.targets.iter().map(|&target| std::mem::take(&mut outputs[target])).collect();
         {
             let source = |source: &Source| match *source {
                 Source::Read(index) => &inputs[index][range.clone()],
                 Source::Output(index) => &outputs[index][range.clone()],
             };
             let sources: SmallVec<[&[u8]; 32]> = self.sources.iter().map(source).collect();
-            let mut targets: SmallVec<[&mut [u8]; 8]> = taken
-                .iter_mut()
-                .map(|target| &mut target[range.clone()])
-                .collect();
+            let mut targets: SmallVec<[&mut [u8]; 8]> =
+                taken.iter_mut().map(|target| &mut target[range.clone()]).collect();
             match &mut targets[..] {
                 targets if self.planes > 1 => self.multiply_planes(&sources, targets),
-                [target] if self.matrix.iter().all(|&factor| factor == 1) => {
-                    gf::xor(&sources, target, destination)
-                }
+                [target] if self.matrix.iter().all(|&factor| factor == 1) => gf::xor(&sources, target, destination),
                 targets => gf::multiply(&self.matrix, &sources, targets),
             }
         }
@@ -169,14 +124,10 @@ impl Step {
         let plane_bytes = BLOCK_BYTES / self.planes;
         for start in (0..targets[0].len()).step_by(BLOCK_BYTES) {
             let block = start..start + BLOCK_BYTES;
-            let inputs: Vec<&[u8]> = sources
-                .iter()
-                .flat_map(|source| source[block.clone()].chunks(plane_bytes))
-                .collect();
-            let mut outputs: Vec<&mut [u8]> = targets
-                .iter_mut()
-                .flat_map(|target| target[block.clone()].chunks_mut(plane_bytes))
-                .collect();
+            let inputs: Vec<&[u8]> =
+                sources.iter().flat_map(|source| source[block.clone()].chunks(plane_bytes)).collect();
+            let mut outputs: Vec<&mut [u8]> =
+                targets.iter_mut().flat_map(|target| target[block.clone()].chunks_mut(plane_bytes)).collect();
             gf::multiply(&self.matrix, &inputs, &mut outputs);
         }
     }

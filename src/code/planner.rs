@@ -79,9 +79,7 @@ impl<'a> Planner<'a> {
         }
         let by_strands = self.plan_by_strands();
         // Any K independent symbols are enough, so past that many the checks may save reads.
-        if self.checks.count() > 0
-            && by_strands.reads.len() > self.checks.data_symbols().max(self.paid.len())
-        {
+        if self.checks.count() > 0 && by_strands.reads.len() > self.checks.data_symbols().max(self.paid.len()) {
             let with_checks = self.plan_with_checks()?;
             if with_checks.reads.len() < by_strands.reads.len() {
                 return Ok(with_checks);
@@ -108,17 +106,13 @@ impl<'a> Planner<'a> {
 
     /// Whether the strand of some wanted symbol has too little left.
     fn needs_checks(&self) -> bool {
-        self.lost_positions
-            .keys()
-            .any(|&strand| self.readable(strand) < self.layout.shape.w)
+        self.lost_positions.keys().any(|&strand| self.readable(strand) < self.layout.shape.w)
     }
 
     fn plan_by_strands(&mut self) -> Plan {
         self.choose_bases(self.lost_positions.keys().copied().collect());
         let strands = self.lost_positions.clone().into_iter();
-        let drafts = strands
-            .map(|(strand, lost)| self.strand_step(strand, lost))
-            .collect();
+        let drafts = strands.map(|(strand, lost)| self.strand_step(strand, lost)).collect();
         self.finish(drafts)
     }
 
@@ -128,10 +122,7 @@ impl<'a> Planner<'a> {
         for (strand, lost) in self.lost_positions.clone() {
             let at = |position| Place { strand, position };
             // Basis symbols that are not read: unreadable ones, and those that spare checks replace.
-            let unread = set_of(
-                self.basis(strand)
-                    .filter(|&position| !self.is_read(&solver, at(position))),
-            );
+            let unread = set_of(self.basis(strand).filter(|&position| !self.is_read(&solver, at(position))));
             // If all those are wanted anyway, the strand can do the rest with far less arithmetic.
             let from_checks = if unread & !lost == 0 { unread } else { lost };
             solved.extend(members(from_checks).map(at));
@@ -149,17 +140,12 @@ impl<'a> Planner<'a> {
     }
 
     fn readable(&self, strand: usize) -> usize {
-        self.layout
-            .strand(strand)
-            .iter()
-            .filter(|&&symbol| !self.unreadable.contains(symbol))
-            .count()
+        self.layout.strand(strand).iter().filter(|&&symbol| !self.unreadable.contains(symbol)).count()
     }
 
     fn is_read(&self, solver: &Solver, place: Place) -> bool {
         let symbol = self.layout.symbol(place);
-        !self.unreadable.contains(symbol)
-            && (self.wanted.contains(symbol) || !solver.replaces(place))
+        !self.unreadable.contains(symbol) && (self.wanted.contains(symbol) || !solver.replaces(place))
     }
 
     fn basis(&self, strand: usize) -> impl Iterator<Item = usize> + use<> {
@@ -173,10 +159,7 @@ impl<'a> Planner<'a> {
     fn choose_bases(&mut self, strands: Vec<usize>) {
         // Each column starts with all the reads that it could be asked for, and the busiest are let off.
         let mut load = vec![0; self.layout.shape.n];
-        for symbol in strands
-            .iter()
-            .flat_map(|&strand| self.layout.strand(strand))
-        {
+        for symbol in strands.iter().flat_map(|&strand| self.layout.strand(strand)) {
             load[usize::from(symbol.column)] += 1;
         }
         let mut turns_off: HashMap<(u32, u16), usize> = HashMap::new();
@@ -185,13 +168,9 @@ impl<'a> Planner<'a> {
             let mut positions: Vec<usize> = (0..symbols.len()).collect();
             positions.sort_by_cached_key(|&position| {
                 let symbol = symbols[position];
-                let turns = turns_off
-                    .get(&(footprint, symbol.column))
-                    .copied()
-                    .unwrap_or(0);
+                let turns = turns_off.get(&(footprint, symbol.column)).copied().unwrap_or(0);
                 let unreadable = self.unreadable.contains(symbol);
-                let busy =
-                    (!unreadable).then(|| (Reverse(turns), load[usize::from(symbol.column)]));
+                let busy = (!unreadable).then(|| (Reverse(turns), load[usize::from(symbol.column)]));
                 (unreadable, !self.wanted.contains(symbol), busy)
             });
             let derived = &positions[self.layout.shape.w..];
@@ -208,26 +187,18 @@ impl<'a> Planner<'a> {
         self.choose_bases((0..self.layout.strands()).collect());
         let (mut unknown, mut known) = (Vec::new(), Vec::new());
         for (&strand, &derived) in &self.derived {
-            for place in self
-                .basis(strand)
-                .map(|position| Place { strand, position })
-            {
+            for place in self.basis(strand).map(|position| Place { strand, position }) {
                 let is_unknown = self.unreadable.contains(self.layout.symbol(place));
                 if is_unknown { &mut unknown } else { &mut known }.push((place, derived));
             }
         }
         // Spare checks replace the earliest known symbols: best those that nothing else needs.
         known.sort_by_key(|&(place, _)| {
-            (
-                self.wanted.contains(self.layout.symbol(place)),
-                self.lost_positions.contains_key(&place.strand),
-            )
+            (self.wanted.contains(self.layout.symbol(place)), self.lost_positions.contains_key(&place.strand))
         });
         let unknowns = unknown.len();
         unknown.append(&mut known);
-        let restated = self
-            .checks
-            .restate(self.layout, &mut self.recipes, &unknown);
+        let restated = self.checks.restate(self.layout, &mut self.recipes, &unknown);
         let places = unknown.into_iter().map(|(place, _)| place).collect();
         Solver::new(&restated, places, unknowns, self.checks.planes())
     }
@@ -240,9 +211,7 @@ impl<'a> Planner<'a> {
         };
         let basis = self.basis(place.strand);
         let factors = &self.recipes.deriving(derived)[row];
-        basis
-            .map(|position| (Place { position, ..place }, factors[position]))
-            .collect()
+        basis.map(|position| (Place { position, ..place }, factors[position])).collect()
     }
 
     /// Derives the positions `targets` of a strand from its basis.
@@ -251,10 +220,7 @@ impl<'a> Planner<'a> {
         let terms = members(targets).flat_map(|position| self.terms(Place { strand, position }));
         Draft {
             matrix: terms.map(|(_, factor)| factor).collect(),
-            sources: self
-                .basis(strand)
-                .map(|position| symbols[position])
-                .collect(),
+            sources: self.basis(strand).map(|position| symbols[position]).collect(),
             targets: members(targets).map(|position| symbols[position]).collect(),
             planes: 1,
         }
@@ -268,25 +234,15 @@ impl<'a> Planner<'a> {
         }
         let planes = self.checks.planes();
         let planes_of = |index: usize| index * planes..(index + 1) * planes;
-        let is_used = |&index: &usize| {
-            rows.iter()
-                .any(|row| row[planes_of(index)].iter().any(|&factor| factor != 0))
-        };
+        let is_used = |&index: &usize| rows.iter().any(|row| row[planes_of(index)].iter().any(|&factor| factor != 0));
         let used: Vec<usize> = (0..solver.places().len()).filter(is_used).collect();
         let mut matrix = Vec::with_capacity(rows.len() * used.len() * planes);
         for row in &rows {
-            used.iter()
-                .for_each(|&index| matrix.extend_from_slice(&row[planes_of(index)]));
+            used.iter().for_each(|&index| matrix.extend_from_slice(&row[planes_of(index)]));
         }
         Ok(Draft {
-            sources: used
-                .iter()
-                .map(|&index| self.layout.symbol(solver.places()[index]))
-                .collect(),
-            targets: targets
-                .iter()
-                .map(|&place| self.layout.symbol(place))
-                .collect(),
+            sources: used.iter().map(|&index| self.layout.symbol(solver.places()[index])).collect(),
+            targets: targets.iter().map(|&place| self.layout.symbol(place)).collect(),
             planes,
             matrix,
         })
@@ -296,15 +252,9 @@ impl<'a> Planner<'a> {
         let mut sources = self.layout.symbol_set();
         sources.extend(drafts.iter().flat_map(|draft| &draft.sources).copied());
         let (mut reads, outputs) = (self.paid.clone(), self.lost.clone());
-        reads.extend(
-            sources
-                .iter()
-                .filter(|&symbol| !self.wanted.contains(symbol)),
-        );
+        reads.extend(sources.iter().filter(|&symbol| !self.wanted.contains(symbol)));
 
-        let number = |symbols: &[Symbol]| -> HashMap<Symbol, usize> {
-            symbols.iter().copied().zip(0..).collect()
-        };
+        let number = |symbols: &[Symbol]| -> HashMap<Symbol, usize> { symbols.iter().copied().zip(0..).collect() };
         let (read_index, output_index) = (number(&reads), number(&outputs));
         let source = |symbol: &Symbol| match output_index.get(symbol) {
             Some(&index) => Source::Output(index),
@@ -312,19 +262,11 @@ impl<'a> Planner<'a> {
         };
         let step = |draft: Draft| Step {
             sources: draft.sources.iter().map(source).collect(),
-            targets: draft
-                .targets
-                .iter()
-                .map(|symbol| output_index[symbol])
-                .collect(),
+            targets: draft.targets.iter().map(|symbol| output_index[symbol]).collect(),
             feeds_another: draft.targets.iter().any(|&symbol| sources.contains(symbol)),
             planes: draft.planes,
             matrix: draft.matrix,
         };
-        Plan {
-            steps: drafts.into_iter().map(step).collect(),
-            reads,
-            outputs,
-        }
+        Plan { steps: drafts.into_iter().map(step).collect(), reads, outputs }
     }
 }

@@ -57,12 +57,7 @@ macro_rules! named {
 }
 
 named!(Design, "design", Compact = "compact", Complete = "complete");
-named!(
-    Outer,
-    "outer code",
-    Matrix = "matrix",
-    Gabidulin = "gabidulin"
-);
+named!(Outer, "outer code", Matrix = "matrix", Gabidulin = "gabidulin");
 
 /// The code that a user asks for. Whatever is `None` takes its default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,12 +118,7 @@ impl Shape {
 }
 
 /// Passes `value` if it lies in `range`; otherwise the error offers the range for `flag`.
-fn within(
-    flag: &str,
-    value: usize,
-    range: RangeInclusive<usize>,
-    why: impl fmt::Display,
-) -> Result<usize, CodeError> {
+fn within(flag: &str, value: usize, range: RangeInclusive<usize>, why: impl fmt::Display) -> Result<usize, CodeError> {
     if range.contains(&value) {
         return Ok(value);
     }
@@ -136,19 +126,13 @@ fn within(
         (low, high) if low == high => format!("use {flag} {low}"),
         (low, high) => format!("use {flag} from {low} to {high}"),
     };
-    Err(CodeError::impossible(
-        format!("{flag} {value} is impossible: {why}"),
-        advice,
-    ))
+    Err(CodeError::impossible(format!("{flag} {value} is impossible: {why}"), advice))
 }
 
 impl CodeRequest {
     /// Whether the numbers asked for only make sense in a stripe too wide to mount.
     pub(super) fn needs_wide_stripe(&self) -> bool {
-        [self.k, self.d, self.w]
-            .into_iter()
-            .flatten()
-            .any(|count| count >= MAX_COLUMNS)
+        [self.k, self.d, self.w].into_iter().flatten().any(|count| count >= MAX_COLUMNS)
     }
 
     /// Checks the request and fills in every default but w, which is the largest possible if none
@@ -166,36 +150,16 @@ impl CodeRequest {
             design => design.unwrap_or_default(),
         };
         let local = n / groups;
-        let place = if groups > 1 {
-            "its group"
-        } else {
-            "the stripe"
-        };
-        let why = format!(
-            "a lost disk's helpers are among the {} others of {place}",
-            local - 1
-        );
+        let place = if groups > 1 { "its group" } else { "the stripe" };
+        let why = format!("a lost disk's helpers are among the {} others of {place}", local - 1);
         let d = within("-d", self.d.unwrap_or(local - 1), 1..=local - 1, why)?;
         let parity = self.parity_for(n, local - d, design)?;
         let why = format!("with parity {parity}, fewer helpers than that cannot be enough");
-        within(
-            "-d",
-            d,
-            local.saturating_sub(parity).max(1)..=local - 1,
-            why,
-        )?;
+        within("-d", d, local.saturating_sub(parity).max(1)..=local - 1, why)?;
         let k = n - parity;
         let why = format!("a repair reads at least 1 symbol, and at most k = {k} and d = {d}");
         let w = within("-w", self.w.unwrap_or(k.min(d)), 1..=k.min(d), why)?;
-        Ok(Shape {
-            n,
-            k,
-            d,
-            w,
-            groups,
-            design,
-            outer: self.outer.unwrap_or_default(),
-        })
+        Ok(Shape { n, k, d, w, groups, design, outer: self.outer.unwrap_or_default() })
     }
 
     /// The stripe's columns and groups.
@@ -207,26 +171,14 @@ impl CodeRequest {
             ));
         }
         let why = format!("at least {MIN_COLUMNS} of the {disks} disks must hold each stripe");
-        let active = disks
-            - within(
-                "--spare",
-                self.spare.unwrap_or(0),
-                0..=disks - MIN_COLUMNS,
-                why,
-            )?;
+        let active = disks - within("--spare", self.spare.unwrap_or(0), 0..=disks - MIN_COLUMNS, why)?;
         if wide && active > MAX_PLANNED_COLUMNS {
             return Err(CodeError::impossible(
-                format!(
-                    "figures stop at {MAX_PLANNED_COLUMNS} columns, and this code has {active}"
-                ),
+                format!("figures stop at {MAX_PLANNED_COLUMNS} columns, and this code has {active}"),
                 "give fewer disks, or only --parity",
             ));
         }
-        let most = if wide {
-            active
-        } else {
-            active.min(MAX_COLUMNS)
-        };
+        let most = if wide { active } else { active.min(MAX_COLUMNS) };
         let why = format!("each group needs at least 2 of the stripe's {most} columns");
         let groups = within("--groups", self.groups.unwrap_or(1), 1..=most / 2, why)?;
         if !active.is_multiple_of(groups) {
@@ -240,22 +192,12 @@ impl CodeRequest {
 
     fn parity_for(&self, n: usize, gamma: usize, design: Design) -> Result<usize, CodeError> {
         // The complete design has formulas, so its figures can be given past the limit.
-        let most = if design == Design::Compact {
-            MAX_PARITY.min(n - 1)
-        } else {
-            n - 1
-        };
+        let most = if design == Design::Compact { MAX_PARITY.min(n - 1) } else { n - 1 };
         let why = format!("a stripe of {n} columns can be made to survive losing 1 to {most}");
-        let from_k = self
-            .k
-            .map(|k| within("-k", k, n - most..=n - 1, &why))
-            .transpose()?;
+        let from_k = self.k.map(|k| within("-k", k, n - most..=n - 1, &why)).transpose()?;
         match (self.parity, from_k.map(|k| n - k)) {
             (Some(parity), Some(implied)) if parity != implied => Err(CodeError::impossible(
-                format!(
-                    "-k {} of {n} columns means parity {implied}, not {parity}",
-                    n - implied
-                ),
+                format!("-k {} of {n} columns means parity {implied}, not {parity}", n - implied),
                 "give only one of -k and --parity",
             )),
             (Some(parity), _) | (None, Some(parity)) => within("--parity", parity, 1..=most, why),

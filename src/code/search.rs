@@ -26,10 +26,7 @@ pub(super) fn least_checks(layout: &Layout) -> usize {
     if layout.shape.parity() <= layout.shape.gamma() {
         return 0;
     }
-    losses(layout)
-        .map(|loss| layout.shortfall(loss))
-        .max()
-        .unwrap_or(0)
+    losses(layout).map(|loss| layout.shortfall(loss)).max().unwrap_or(0)
 }
 
 /// The checks with which the search can be expected to succeed.
@@ -39,10 +36,7 @@ pub(super) fn checks_needed(layout: &Layout) -> usize {
         return 0;
     }
     let tight = losses(layout).filter(|&loss| layout.shortfall(loss) == least);
-    let dependencies: usize = tight
-        .flat_map(|loss| layout.overloaded(loss))
-        .map(|(_, lost)| lost)
-        .sum();
+    let dependencies: usize = tight.flat_map(|loss| layout.overloaded(loss)).map(|(_, lost)| lost).sum();
     least + usize::from(dependencies > MAX_TIGHT_LOSSES_PER_SYMBOL * layout.symbols().len())
 }
 
@@ -99,24 +93,16 @@ impl Search<'_> {
     /// then decode.
     fn mend(&mut self, loss: u32) -> bool {
         let w = self.layout.shape.w;
-        let place = |symbol: usize| Place {
-            strand: symbol / w,
-            position: symbol % w,
-        };
-        let suspects: Vec<usize> = (0..self.checks.data_symbols())
-            .filter(|&symbol| self.depends_on(loss, place(symbol)))
-            .collect();
+        let place = |symbol: usize| Place { strand: symbol / w, position: symbol % w };
+        let suspects: Vec<usize> =
+            (0..self.checks.data_symbols()).filter(|&symbol| self.depends_on(loss, place(symbol))).collect();
         let Some(symbol) = self.rng.choice(suspects) else {
             return false;
         };
         let before = self.checks.factors(symbol).to_vec();
         self.draw(symbol);
         let mut at_stake = vec![loss];
-        at_stake.extend(
-            self.proved
-                .iter()
-                .filter(|&&other| self.depends_on(other, place(symbol))),
-        );
+        at_stake.extend(self.proved.iter().filter(|&&other| self.depends_on(other, place(symbol))));
         let mended = at_stake.into_iter().all(|loss| self.survives(loss));
         if !mended {
             self.checks.set_factors(symbol, &before);

@@ -27,14 +27,7 @@ impl Solver {
             solved_by[column] = Some(equation);
         }
         let indices = places.iter().copied().zip(0..).collect();
-        Self {
-            places,
-            indices,
-            unknowns,
-            planes,
-            equations,
-            solved_by,
-        }
+        Self { places, indices, unknowns, planes, equations, solved_by }
     }
 
     pub fn places(&self) -> &[Place] {
@@ -58,10 +51,7 @@ impl Solver {
                     gf::mul_add(&mut row, &self.equations[equation], *factor);
                 }
             }
-            row[..self.unknowns * self.planes]
-                .iter()
-                .all(|&factor| factor == 0)
-                .then_some(row)
+            row[..self.unknowns * self.planes].iter().all(|&factor| factor == 0).then_some(row)
         };
         (0..self.planes).map(express_plane).collect()
     }

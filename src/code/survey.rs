@@ -17,10 +17,7 @@ pub(crate) struct Candidate {
 
 impl From<Blueprint> for Candidate {
     fn from(blueprint: Blueprint) -> Self {
-        Self {
-            mountable: blueprint.is_mountable(),
-            figures: blueprint.figures,
-        }
+        Self { mountable: blueprint.is_mountable(), figures: blueprint.figures }
     }
 }
 
@@ -36,10 +33,7 @@ pub(crate) struct Point {
 impl From<&Figures> for Point {
     fn from(figures: &Figures) -> Self {
         let overhead = 1.0 / figures.usable;
-        Self {
-            overhead,
-            bandwidth: overhead * figures.repair_reads / figures.n as f64,
-        }
+        Self { overhead, bandwidth: overhead * figures.repair_reads / figures.n as f64 }
     }
 }
 
@@ -59,22 +53,14 @@ impl Survey {
             || request.design == Some(Design::Complete)
             || request.design.is_none() && request.parity > Some(MAX_PARITY);
         let chosen = Blueprint::for_request(request, disks, wide)?;
-        Ok(Self {
-            request: request.clone(),
-            disks,
-            shape: chosen.shape,
-            chosen: chosen.into(),
-        })
+        Ok(Self { request: request.clone(), disks, shape: chosen.shape, chosen: chosen.into() })
     }
 
     /// The codes worth a look. A given parity shows every w; otherwise each usual parity shows a
     /// few around its default.
     pub fn sensible_codes(&self) -> Vec<Candidate> {
         let Shape { n, design, .. } = self.shape;
-        let (fixed_w, fixed_parity) = (
-            self.request.w.is_some(),
-            self.request.parity.or(self.request.k).is_some(),
-        );
+        let (fixed_w, fixed_parity) = (self.request.w.is_some(), self.request.parity.or(self.request.k).is_some());
         let mut parities = vec![self.shape.parity()];
         if !fixed_parity {
             parities.extend(USUAL_PARITIES.iter().filter(|&&parity| 2 * parity <= n));
@@ -83,11 +69,7 @@ impl Survey {
         }
         let mut codes = Vec::new();
         for parity in parities {
-            let request = CodeRequest {
-                parity: Some(parity),
-                design: Some(design),
-                ..self.request.clone()
-            };
+            let request = CodeRequest { parity: Some(parity), design: Some(design), ..self.request.clone() };
             let Ok(shape) = request.shape(self.disks, n > MAX_COLUMNS) else {
                 continue;
             };
@@ -118,14 +100,7 @@ impl Survey {
         if design == Design::Compact && (n > MAX_COLUMNS || self.shape.parity() > MAX_PARITY) {
             return Vec::new();
         }
-        let figures = |w| {
-            Blueprint::new(Shape {
-                w,
-                design,
-                ..self.shape
-            })
-            .figures
-        };
+        let figures = |w| Blueprint::new(Shape { w, design, ..self.shape }).figures;
         (1..=self.shape.max_w()).map(figures).collect()
     }
 
@@ -135,15 +110,10 @@ impl Survey {
         let Shape { n, k, d, .. } = self.shape;
         // With β = 1, a column brings no more news than it stores, nor than comes from helpers
         // that have not been read yet. Helpers are in its own group.
-        let news = |alpha: usize, column: usize| {
-            alpha.min(d.saturating_sub(column % self.shape.group_columns()))
-        };
+        let news = |alpha: usize, column: usize| alpha.min(d.saturating_sub(column % self.shape.group_columns()));
         let corner = |alpha: usize| {
             let data = (0..k).map(|column| news(alpha, column)).sum::<usize>() as f64;
-            Point {
-                overhead: (n * alpha) as f64 / data,
-                bandwidth: d as f64 / data,
-            }
+            Point { overhead: (n * alpha) as f64 / data, bandwidth: d as f64 / data }
         };
         (d + 1 - self.shape.max_w()..=d).map(corner).collect()
     }

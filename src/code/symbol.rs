@@ -22,19 +22,14 @@ pub struct SymbolSet {
 impl SymbolSet {
     pub(super) fn new(columns: usize, rows: usize) -> Self {
         let words = smallvec::smallvec![0; (columns * rows).div_ceil(64)];
-        Self {
-            columns: columns as u16,
-            rows: rows as u16,
-            words,
-        }
+        Self { columns: columns as u16, rows: rows as u16, words }
     }
 
     /// The word and the bit of a symbol, if the code has it.
     #[inline]
     fn locate(&self, symbol: Symbol) -> Option<(usize, u64)> {
         let index = usize::from(symbol.column) * usize::from(self.rows) + usize::from(symbol.row);
-        (symbol.column < self.columns && symbol.row < self.rows)
-            .then_some((index / 64, 1 << (index % 64)))
+        (symbol.column < self.columns && symbol.row < self.rows).then_some((index / 64, 1 << (index % 64)))
     }
 
     /// Adds a symbol.
@@ -42,9 +37,7 @@ impl SymbolSet {
     /// # Panics
     /// If the code has no such symbol.
     pub fn insert(&mut self, symbol: Symbol) {
-        let (word, bit) = self
-            .locate(symbol)
-            .expect("the symbol lies outside the stripe");
+        let (word, bit) = self.locate(symbol).expect("the symbol lies outside the stripe");
         self.words[word] |= bit;
     }
 
@@ -60,8 +53,7 @@ impl SymbolSet {
     /// Whether the symbol is in the set.
     #[inline]
     pub fn contains(&self, symbol: Symbol) -> bool {
-        self.locate(symbol)
-            .is_some_and(|(word, bit)| self.words[word] & bit != 0)
+        self.locate(symbol).is_some_and(|(word, bit)| self.words[word] & bit != 0)
     }
 
     /// Whether the set has no symbol.
@@ -85,8 +77,6 @@ impl Extend<Symbol> for SymbolSet {
 
 impl fmt::Debug for SymbolSet {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_set()
-            .entries(self.iter().map(|symbol| (symbol.column, symbol.row)))
-            .finish()
+        f.debug_set().entries(self.iter().map(|symbol| (symbol.column, symbol.row))).finish()
     }
 }

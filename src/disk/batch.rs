@@ -43,10 +43,7 @@ struct Reply<T> {
 
 impl<T> Drop for Reply<T> {
     fn drop(&mut self) {
-        let result = self
-            .result
-            .take()
-            .unwrap_or_else(|| Err(io::ErrorKind::NotConnected.into()));
+        let result = self.result.take().unwrap_or_else(|| Err(io::ErrorKind::NotConnected.into()));
         if let Some(results) = &mut *self.inbox.results.lock() {
             results.push_back((self.ticket, result));
         }
@@ -56,16 +53,8 @@ impl<T> Drop for Reply<T> {
 
 impl<Tag, T: Send + 'static> Batch<Tag, T> {
     pub fn new() -> Self {
-        let inbox = Inbox {
-            results: Mutex::new(Some(VecDeque::new())),
-            arrived: Condvar::new(),
-        };
-        Batch {
-            inbox: Arc::new(inbox),
-            pending: Vec::new(),
-            tickets: 0,
-            poll_until: Instant::now(),
-        }
+        let inbox = Inbox { results: Mutex::new(Some(VecDeque::new())), arrived: Condvar::new() };
+        Batch { inbox: Arc::new(inbox), pending: Vec::new(), tickets: 0, poll_until: Instant::now() }
     }
 
     /// For small jobs that a program waits for. A fast disk may answer sooner than a sleeping
@@ -108,16 +97,8 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
 
     fn expect(&mut self, drive: &Arc<Drive>, tag: Tag) -> Reply<T> {
         self.tickets += 1;
-        self.pending.push(Pending {
-            ticket: self.tickets,
-            drive: drive.clone(),
-            tag,
-        });
-        Reply {
-            inbox: self.inbox.clone(),
-            ticket: self.tickets,
-            result: None,
-        }
+        self.pending.push(Pending { ticket: self.tickets, drive: drive.clone(), tag });
+        Reply { inbox: self.inbox.clone(), ticket: self.tickets, result: None }
     }
 
     pub fn pending(&self) -> impl Iterator<Item = &Tag> {
@@ -139,29 +120,18 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
                 };
                 let job = self.pending.remove(at);
                 drop(results);
-                if result
-                    .as_ref()
-                    .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
-                {
+                if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
                     job.drive.give_up();
                 }
                 return Some((job.tag, result));
             }
             if Instant::now() < poll_until {
                 MutexGuard::unlocked(&mut results, std::thread::yield_now);
-            } else if self
-                .inbox
-                .arrived
-                .wait_until(&mut results, deadline)
-                .timed_out()
-            {
+            } else if self.inbox.arrived.wait_until(&mut results, deadline).timed_out() {
                 drop(results);
                 let hung = |job: &Pending<Tag>| job.drive.is_past_waiting_for();
                 let at = self.pending.iter().position(hung)?;
-                return Some((
-                    self.pending.remove(at).tag,
-                    Err(io::ErrorKind::TimedOut.into()),
-                ));
+                return Some((self.pending.remove(at).tag, Err(io::ErrorKind::TimedOut.into())));
             }
         }
         None
@@ -186,9 +156,6 @@ mod tests {
         let (_unstick, stuck) = std::sync::mpsc::channel::<()>();
         batch.submit_bare(&drive, Priority::Application, (), move || Ok(stuck.recv()));
         let result = (0..300).find_map(|_| batch.next(Duration::from_millis(100)));
-        assert_eq!(
-            result.unwrap().1.unwrap_err().kind(),
-            io::ErrorKind::TimedOut
-        );
+        assert_eq!(result.unwrap().1.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 }

@@ -10,12 +10,8 @@ use super::SECTOR_BYTES;
 /// Below this the allocator does as well as the shelf.
 const SMALL_BYTES: usize = 64 << 10;
 
-static SHELF: Mutex<Shelf> = Mutex::new(Shelf {
-    idle: Vec::new(),
-    mapped_bytes: 0,
-    limit_bytes: 256 << 20,
-    quiet_calls: 0,
-});
+static SHELF: Mutex<Shelf> =
+    Mutex::new(Shelf { idle: Vec::new(), mapped_bytes: 0, limit_bytes: 256 << 20, quiet_calls: 0 });
 
 struct Shelf {
     /// Oldest first.
@@ -68,18 +64,12 @@ impl Buffer {
         if len > SMALL_BYTES {
             let size = len.next_power_of_two();
             if let Some(map) = take_or_map(size) {
-                return Buffer {
-                    memory: Memory::Mapped(map),
-                    len,
-                };
+                return Buffer { memory: Memory::Mapped(map), len };
             }
         }
         let bytes = vec![0; len + SECTOR_BYTES];
         let start = bytes.as_ptr().addr().wrapping_neg() % SECTOR_BYTES;
-        Buffer {
-            memory: Memory::Small { bytes, start },
-            len,
-        }
+        Buffer { memory: Memory::Small { bytes, start }, len }
     }
 
     /// A copy of `bytes`, with zeros up to a multiple of `multiple`.
@@ -114,10 +104,7 @@ fn take_or_map(size: usize) -> Option<MmapMut> {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let empty = Memory::Small {
-            bytes: Vec::new(),
-            start: 0,
-        };
+        let empty = Memory::Small { bytes: Vec::new(), start: 0 };
         if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
             let mut shelf = SHELF.lock();
             if shelf.mapped_bytes > shelf.limit_bytes {

@@ -13,9 +13,7 @@ use crate::text::show;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
-    #[error(
-        "no plyfs label was found; check that the disks are mounted, or make a pool with `plyfs create`"
-    )]
+    #[error("no plyfs label was found; check that the disks are mounted, or make a pool with `plyfs create`")]
     NoLabel,
     #[error("{} is a disk of another pool than {}; leave it out", show(.foreign), show(.ours))]
     Foreign { foreign: PathBuf, ours: PathBuf },
@@ -38,30 +36,17 @@ pub enum Refusal {
          Bring them back, or read what still decodes with `--read-only` or `plyfs extract`",
         list(.missing)
     )]
-    TooFew {
-        present: usize,
-        needed: usize,
-        total: usize,
-        missing: Vec<PathBuf>,
-    },
+    TooFew { present: usize, needed: usize, total: usize, missing: Vec<PathBuf> },
     #[error(
         "too few disks for a majority: {present} of {total} have a label, so the others may hold newer \
          data; missing are {}. Bring one back, use `--read-only`, or `-o force` if they are gone for good",
         list(.missing)
     )]
-    NoMajority {
-        present: usize,
-        total: usize,
-        missing: Vec<PathBuf>,
-    },
+    NoMajority { present: usize, total: usize, missing: Vec<PathBuf> },
 }
 
 fn list(paths: &[PathBuf]) -> String {
-    paths
-        .iter()
-        .map(|path| show(path))
-        .collect::<Vec<_>>()
-        .join(", ")
+    paths.iter().map(|path| show(path)).collect::<Vec<_>>().join(", ")
 }
 
 /// A directory and the disk found in it.
@@ -79,36 +64,21 @@ pub struct Choice {
 }
 
 pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
-    let labels = || {
-        seen.iter()
-            .filter_map(|(path, disk)| Some((*path, disk.label.as_ref()?)))
-    };
+    let labels = || seen.iter().filter_map(|(path, disk)| Some((*path, disk.label.as_ref()?)));
     let votes = |pool| seen.iter().filter(|(_, disk)| disk.pool == pool).count();
     // Reversed, so that a tie goes to the directory named first.
-    let (ours, main) = labels()
-        .rev()
-        .max_by_key(|(_, l)| votes(l.pool))
-        .ok_or(Refusal::NoLabel)?;
+    let (ours, main) = labels().rev().max_by_key(|(_, l)| votes(l.pool)).ok_or(Refusal::NoLabel)?;
     if let Some((foreign, _)) = seen.iter().find(|(_, disk)| disk.pool != main.pool) {
-        return Err(Refusal::Foreign {
-            foreign: foreign.into(),
-            ours: ours.into(),
-        });
+        return Err(Refusal::Foreign { foreign: foreign.into(), ours: ours.into() });
     }
     for (at, (path, disk)) in seen.iter().enumerate() {
         if let Some((twin, _)) = seen[..at].iter().find(|(_, other)| other.id == disk.id) {
             return Err(Refusal::Duplicate(twin.into(), path.into()));
         }
     }
-    let best = labels()
-        .map(|(_, l)| &l.roster)
-        .max_by_key(|r| r.rank())
-        .unwrap_or(&main.roster);
+    let best = labels().map(|(_, l)| &l.roster).max_by_key(|r| r.rank()).unwrap_or(&main.roster);
     let side = |ours: bool| -> Vec<PathBuf> {
-        labels()
-            .filter(|(_, l)| best.descends_from(l) == ours)
-            .map(|(path, _)| path.into())
-            .collect()
+        labels().filter(|(_, l)| best.descends_from(l) == ours).map(|(path, _)| path.into()).collect()
     };
     if !side(false).is_empty() {
         return Err(Refusal::Diverged(side(true), side(false)));
@@ -116,13 +86,8 @@ pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
     let mut roster = best.clone();
     labels().for_each(|(_, label)| roster.absorb(&label.roster));
     let those = |test: &dyn Fn(&PoolDisk) -> bool| {
-        let members = seen
-            .iter()
-            .filter(|(_, disk)| best.member(disk.id).is_some());
-        members
-            .filter(|(_, disk)| test(disk))
-            .map(|(_, disk)| disk.id)
-            .collect()
+        let members = seen.iter().filter(|(_, disk)| best.member(disk.id).is_some());
+        members.filter(|(_, disk)| test(disk)).map(|(_, disk)| disk.id).collect()
     };
     Ok(Choice {
         pool: main.pool,
@@ -137,19 +102,14 @@ pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
 pub fn is_current_keeper(roster: &Roster, disk: &PoolDisk) -> bool {
     roster.keepers.contains(&disk.id)
         && disk.has_metadata
-        && disk
-            .label
-            .as_ref()
-            .is_some_and(|label| roster.is_current(label))
+        && disk.label.as_ref().is_some_and(|label| roster.is_current(label))
 }
 
 impl Choice {
     /// The disks to read the metadata from.
     pub fn keepers(&self) -> Result<BTreeSet<DiskId>, Refusal> {
         if self.current_keepers.is_empty() {
-            return Err(Refusal::Stale(
-                self.paths(|id| self.roster.keepers.contains(&id)),
-            ));
+            return Err(Refusal::Stale(self.paths(|id| self.roster.keepers.contains(&id))));
         }
         Ok(self.current_keepers.clone())
     }
@@ -157,37 +117,22 @@ impl Choice {
     /// Whether enough disks are here to write, and to be sure that no newer state exists.
     pub fn quorum(&self, force: bool) -> Result<(), Refusal> {
         let total = self.roster.voters().count();
-        let count =
-            |ids: &BTreeSet<DiskId>| self.roster.voters().filter(|id| ids.contains(id)).count();
+        let count = |ids: &BTreeSet<DiskId>| self.roster.voters().filter(|id| ids.contains(id)).count();
         let needed = total.saturating_sub(self.roster.parity.into());
         let present = count(&self.present);
         if present < needed {
             let missing = self.paths(|id| !self.present.contains(&id));
-            return Err(Refusal::TooFew {
-                present,
-                needed,
-                total,
-                missing,
-            });
+            return Err(Refusal::TooFew { present, needed, total, missing });
         }
         let present = count(&self.labelled);
         if 2 * present <= total && !force {
             let missing = self.paths(|id| !self.labelled.contains(&id));
-            return Err(Refusal::NoMajority {
-                present,
-                total,
-                missing,
-            });
+            return Err(Refusal::NoMajority { present, total, missing });
         }
         Ok(())
     }
 
     fn paths(&self, test: impl Fn(DiskId) -> bool) -> Vec<PathBuf> {
-        self.roster
-            .members
-            .iter()
-            .filter(|m| test(m.id))
-            .map(|m| m.path().into())
-            .collect()
+        self.roster.members.iter().filter(|m| test(m.id)).map(|m| m.path().into()).collect()
     }
 }

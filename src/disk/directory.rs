@@ -26,9 +26,7 @@ pub struct Machine {
 
 impl Machine {
     pub fn shared() -> Arc<dyn Host> {
-        Arc::new(Machine {
-            started: Instant::now(),
-        })
+        Arc::new(Machine { started: Instant::now() })
     }
 }
 
@@ -46,11 +44,7 @@ impl Host for Machine {
             mount_point: mount.point,
             source: text::escape(mount.source.as_bytes()),
         };
-        Ok(Arc::new(Directory {
-            root,
-            site,
-            direct: Arc::new(AtomicBool::new(true)),
-        }))
+        Ok(Arc::new(Directory { root, site, direct: Arc::new(AtomicBool::new(true)) }))
     }
 
     fn uptime(&self) -> Duration {
@@ -137,14 +131,7 @@ impl Disk for Directory {
             Mode::Create => OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC,
         };
         let mut direct = self.direct.load(Relaxed);
-        let file = match self.open_at(
-            name,
-            if direct {
-                flags | OFlags::DIRECT
-            } else {
-                flags
-            },
-        ) {
+        let file = match self.open_at(name, if direct { flags | OFlags::DIRECT } else { flags }) {
             Err(Errno::INVAL) if direct => {
                 direct = false;
                 self.direct.store(false, Relaxed);
@@ -152,10 +139,7 @@ impl Disk for Directory {
             }
             other => other,
         }?;
-        Ok(Box::new(OpenFile {
-            file: file.into(),
-            direct: direct.then(|| self.direct.clone()),
-        }))
+        Ok(Box::new(OpenFile { file: file.into(), direct: direct.then(|| self.direct.clone()) }))
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {

@@ -53,13 +53,7 @@ impl Drive {
         Arc::new(Drive {
             id,
             queue: Queue::new(threaded),
-            state: Mutex::new(State {
-                health: Health::Missing,
-                home: None,
-                reason,
-                device: None,
-                attachments: 0,
-            }),
+            state: Mutex::new(State { health: Health::Missing, home: None, reason, device: None, attachments: 0 }),
             behind: AtomicBool::new(false),
             doubted: AtomicBool::new(false),
             errors: Mutex::default(),
@@ -108,9 +102,7 @@ impl Drive {
 
     /// A job is stuck, and the disk is out of the pool: because of that, or for another reason.
     pub(super) fn is_past_waiting_for(&self) -> bool {
-        self.id != SCOUT
-            && matches!(self.health(), Health::Hung | Health::Missing)
-            && self.is_stalled()
+        self.id != SCOUT && matches!(self.health(), Health::Hung | Health::Missing) && self.is_stalled()
     }
 
     /// Whether a read would do better to go elsewhere.
@@ -187,8 +179,7 @@ impl Drive {
 
     fn worsen(&self, to: Health, reason: String) -> bool {
         let mut state = self.state.lock();
-        let worse =
-            state.health == Health::Online || (state.health, to) == (Health::Failing, Health::Hung);
+        let worse = state.health == Health::Online || (state.health, to) == (Health::Failing, Health::Hung);
         if worse {
             (state.health, state.reason) = (to, reason);
             self.behind.store(true, Relaxed);
@@ -198,8 +189,5 @@ impl Drive {
 }
 
 pub fn is_full(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

@@ -44,16 +44,10 @@ pub fn examine(host: &dyn Host, path: &Path) -> io::Result<Examined> {
 /// With a `claim`, the directory is locked for that access before it is read.
 pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Examined> {
     if disk.site().path.as_os_str().len() > MAX_PATH_BYTES {
-        return Err(io::Error::other(format!(
-            "its path is over {MAX_PATH_BYTES} bytes long"
-        )));
+        return Err(io::Error::other(format!("its path is over {MAX_PATH_BYTES} bytes long")));
     }
     let content = read_content(&disk, claim)?;
-    Ok(Examined {
-        room: disk.room()?,
-        disk,
-        content,
-    })
+    Ok(Examined { room: disk.room()?, disk, content })
 }
 
 fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Content> {
@@ -64,9 +58,8 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Conte
     let mut names = disk.list(".")?;
     names.retain(|name| name != "lost+found");
     names.sort();
-    let folder = names.iter().find_map(|name| {
-        parse_folder_name(name).filter(|_| disk.stat(name).is_ok_and(|stat| stat.is_dir))
-    });
+    let folder =
+        names.iter().find_map(|name| parse_folder_name(name).filter(|_| disk.stat(name).is_ok_and(|stat| stat.is_dir)));
     let slots = match LABELS.map(|name| read_label(disk.as_ref(), name)) {
         [Err(error), Err(_)] => return Err(error),
         slots => slots.map(|slot| slot.unwrap_or(Err(LabelError::Damaged))),
@@ -76,30 +69,15 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Conte
             return Ok(Content::Newer { version });
         }
     }
-    let [first, second] = slots.map(|slot| {
-        slot.ok()
-            .filter(|label| folder.is_none_or(|ids| ids == (label.pool, label.disk)))
-    });
+    let [first, second] =
+        slots.map(|slot| slot.ok().filter(|label| folder.is_none_or(|ids| ids == (label.pool, label.disk))));
     let rank = |label: &Option<Label>| label.as_ref().map(|label| label.roster.rank());
-    let (label, next_slot) = if rank(&first) > rank(&second) {
-        (first, 1)
-    } else {
-        (second, 0)
-    };
+    let (label, next_slot) = if rank(&first) > rank(&second) { (first, 1) } else { (second, 0) };
     let Some((pool, id)) = folder.or(label.as_ref().map(|label| (label.pool, label.disk))) else {
-        return Ok(names
-            .into_iter()
-            .next()
-            .map_or(Content::Blank, Content::Other));
+        return Ok(names.into_iter().next().map_or(Content::Blank, Content::Other));
     };
     let has_metadata = Home::new(disk.clone(), pool, id, 0, Room::default()).has_metadata();
-    Ok(Content::Disk(Box::new(PoolDisk {
-        pool,
-        id,
-        label,
-        next_slot,
-        has_metadata,
-    })))
+    Ok(Content::Disk(Box::new(PoolDisk { pool, id, label, next_slot, has_metadata })))
 }
 
 fn read_label(disk: &dyn Disk, name: &str) -> io::Result<Result<Label, LabelError>> {
@@ -136,17 +114,12 @@ impl Examined {
     /// Why this is not the disk that was looked for here.
     pub fn mismatch(&self) -> String {
         match &self.content {
-            Content::Blank => {
-                "its directory is empty, and its filesystem is not mounted there".into()
-            }
+            Content::Blank => "its directory is empty, and its filesystem is not mounted there".into(),
             Content::Other(name) => format!("its directory holds other files, such as {name}"),
             Content::Busy => "another plyfs process holds its directory".into(),
             Content::Newer { version } => format!("its directory holds a newer format, {version}"),
             Content::Disk(found) => {
-                format!(
-                    "its directory holds disk {} of pool {}",
-                    found.id, found.pool
-                )
+                format!("its directory holds disk {} of pool {}", found.id, found.pool)
             }
         }
     }

@@ -38,13 +38,7 @@ pub(super) struct Edited {
 
 impl Fleet {
     /// Every member starts out missing.
-    pub fn new(
-        host: Arc<dyn Host>,
-        pool: PoolId,
-        mut roster: Roster,
-        access: Access,
-        force: bool,
-    ) -> Fleet {
+    pub fn new(host: Arc<dyn Host>, pool: PoolId, mut roster: Roster, access: Access, force: bool) -> Fleet {
         roster.stamp.life = host.random();
         let drives = roster.members.iter().map(|member| {
             let drive = Drive::new(member.id, host.threaded());
@@ -73,38 +67,21 @@ impl Fleet {
     }
 
     pub fn online(&self) -> Vec<Arc<Drive>> {
-        self.drives
-            .read()
-            .values()
-            .filter(|drive| drive.is_online())
-            .cloned()
-            .collect()
+        self.drives.read().values().filter(|drive| drive.is_online()).cloned().collect()
     }
 
     pub fn is_online(&self, id: DiskId) -> bool {
-        self.drives
-            .read()
-            .get(&id)
-            .is_some_and(|drive| drive.is_online())
+        self.drives.read().get(&id).is_some_and(|drive| drive.is_online())
     }
 
     /// In the order in which the user gave them.
     pub fn members(&self) -> Vec<(Member, Arc<Drive>)> {
         let members = self.roster(|roster| roster.members.clone());
-        members
-            .into_iter()
-            .filter_map(|m| self.drive(m.id).map(|drive| (m, drive)))
-            .collect()
+        members.into_iter().filter_map(|m| self.drive(m.id).map(|drive| (m, drive))).collect()
     }
 
     pub fn keepers(&self) -> Vec<Arc<Drive>> {
-        self.roster(|roster| {
-            roster
-                .keepers
-                .iter()
-                .filter_map(|&id| self.drive(id))
-                .collect()
-        })
+        self.roster(|roster| roster.keepers.iter().filter_map(|&id| self.drive(id)).collect())
     }
 
     pub fn roster<T>(&self, look: impl FnOnce(&Roster) -> T) -> T {
@@ -138,11 +115,7 @@ impl Fleet {
     /// Stops counting on a disk's copy of the metadata. The last copy is never given up.
     pub fn dismiss_keeper(&self, id: DiskId) -> bool {
         self.edit(|roster| {
-            roster
-                .keepers
-                .iter()
-                .any(|&other| other != id && self.is_online(other))
-                && roster.keepers.remove(&id)
+            roster.keepers.iter().any(|&other| other != id && self.is_online(other)) && roster.keepers.remove(&id)
         })
     }
 
@@ -152,14 +125,8 @@ impl Fleet {
             return Err(Fault::ReadOnly);
         }
         let usable = |id| self.is_online(id);
-        let enough = self.roster(|roster| {
-            self.is_quorum(roster, usable) && roster.keepers.iter().copied().any(usable)
-        });
-        if enough {
-            Ok(())
-        } else {
-            Err(Fault::TooFewDisks)
-        }
+        let enough = self.roster(|roster| self.is_quorum(roster, usable) && roster.keepers.iter().copied().any(usable));
+        if enough { Ok(()) } else { Err(Fault::TooFewDisks) }
     }
 
     /// Half is enough to go on, since opening the pool elsewhere takes more than half.
@@ -178,32 +145,17 @@ impl Fleet {
     /// Takes out disks that hang. One that is slow like many others is not hung: patience grows
     /// with the lag of the fastest disk that the pool could not do without.
     pub fn judge(&self) {
-        let drives: Vec<_> = self
-            .drives()
-            .into_iter()
-            .filter(|d| d.home().is_some())
-            .collect();
-        let online: BTreeSet<_> = drives
-            .iter()
-            .filter(|d| d.is_online())
-            .map(|d| d.id)
-            .collect();
+        let drives: Vec<_> = self.drives().into_iter().filter(|d| d.home().is_some()).collect();
+        let online: BTreeSet<_> = drives.iter().filter(|d| d.is_online()).map(|d| d.id).collect();
         let dispensable = self.roster(|roster| {
             let absent = roster.voters().filter(|id| !online.contains(id)).count();
             usize::from(roster.parity).saturating_sub(absent)
         });
-        let mut lags: Vec<_> = drives
-            .iter()
-            .filter(|d| d.is_online())
-            .map(|d| d.queue.lag())
-            .collect();
+        let mut lags: Vec<_> = drives.iter().filter(|d| d.is_online()).map(|d| d.queue.lag()).collect();
         lags.sort_by(|a, b| b.cmp(a));
         let usual = lags.get(dispensable).copied().unwrap_or_default();
         let patience = (usual * 3).clamp(LEAST_PATIENCE, MOST_PATIENCE);
-        drives
-            .iter()
-            .filter(|d| d.queue.stalled_for() > patience)
-            .for_each(|d| d.give_up());
+        drives.iter().filter(|d| d.queue.stalled_for() > patience).for_each(|d| d.give_up());
     }
 
     /// The batch's next result, or `None` if it has no job left or `patience` runs out.
@@ -224,10 +176,7 @@ impl Fleet {
     }
 
     /// Waits until each job has ended, or its disk counts as hung.
-    pub fn finish<Tag, T: Send + 'static>(
-        &self,
-        mut batch: Batch<Tag, T>,
-    ) -> Vec<(Tag, io::Result<T>)> {
+    pub fn finish<Tag, T: Send + 'static>(&self, mut batch: Batch<Tag, T>) -> Vec<(Tag, io::Result<T>)> {
         std::iter::from_fn(|| self.next_within(&mut batch, Duration::MAX)).collect()
     }
 
@@ -258,8 +207,6 @@ impl Fleet {
     ) -> io::Result<T> {
         let mut batch = Batch::new();
         batch.submit(drive, priority, (), job);
-        self.finish(batch)
-            .pop()
-            .map_or(Err(io::ErrorKind::NotConnected.into()), |job| job.1)
+        self.finish(batch).pop().map_or(Err(io::ErrorKind::NotConnected.into()), |job| job.1)
     }
 }

@@ -38,38 +38,20 @@ fn folder_name(pool: PoolId, disk: DiskId) -> String {
 
 pub fn parse_folder_name(name: &str) -> Option<(PoolId, DiskId)> {
     let (pool, disk) = name.strip_prefix("plyfs-")?.split_once('-')?;
-    let ids = (
-        PoolId(u64::from_str_radix(pool, 16).ok()?),
-        DiskId(disk.parse().ok()?),
-    );
+    let ids = (PoolId(u64::from_str_radix(pool, 16).ok()?), DiskId(disk.parse().ok()?));
     (folder_name(ids.0, ids.1) == name).then_some(ids)
 }
 
 fn tolerate(harmless: ErrorKind, result: io::Result<()>) -> io::Result<()> {
-    result.or_else(|error| {
-        if error.kind() == harmless {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
+    result.or_else(|error| if error.kind() == harmless { Ok(()) } else { Err(error) })
 }
 
 impl Home {
-    pub fn new(
-        disk: Arc<dyn Disk>,
-        pool: PoolId,
-        id: DiskId,
-        next_slot: usize,
-        room: Room,
-    ) -> Arc<Home> {
+    pub fn new(disk: Arc<dyn Disk>, pool: PoolId, id: DiskId, next_slot: usize, room: Room) -> Arc<Home> {
         Arc::new(Home {
             disk,
             folder: folder_name(pool, id),
-            labels: Mutex::new(Labels {
-                next_slot,
-                written: [None; 2],
-            }),
+            labels: Mutex::new(Labels { next_slot, written: [None; 2] }),
             room: Mutex::new(room),
             durable_folders: Mutex::default(),
         })
@@ -87,10 +69,7 @@ impl Home {
     pub fn claim(&self) -> io::Result<()> {
         // A killed process may have left the newer label unflushed, and we overwrite the older.
         for label in LABELS {
-            let flushed = self
-                .disk
-                .open(label, Mode::Write)
-                .and_then(|file| file.sync());
+            let flushed = self.disk.open(label, Mode::Write).and_then(|file| file.sync());
             tolerate(ErrorKind::NotFound, flushed)?;
         }
         tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.folder))?;
@@ -123,9 +102,7 @@ impl Home {
         self.labels.lock().written[slot] = None;
         // In place where possible, which works on a full disk too.
         let (file, created) = match self.disk.open(LABELS[slot], Mode::Write) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                (self.disk.open(LABELS[slot], Mode::Create)?, true)
-            }
+            Err(error) if error.kind() == ErrorKind::NotFound => (self.disk.open(LABELS[slot], Mode::Create)?, true),
             other => (other?, false),
         };
         file.write_at(0, bytes)?;
@@ -167,10 +144,7 @@ impl Home {
             }
             Ok(())
         };
-        tolerate(
-            ErrorKind::NotFound,
-            try_label(LABELS[0]).or_else(|_| try_label(LABELS[1])),
-        )?;
+        tolerate(ErrorKind::NotFound, try_label(LABELS[0]).or_else(|_| try_label(LABELS[1])))?;
         self.measure_room();
         Ok(())
     }
@@ -201,11 +175,7 @@ impl Home {
     }
 
     fn path(&self, name: &str) -> String {
-        if name.is_empty() {
-            self.folder.clone()
-        } else {
-            [&self.folder, name].join("/")
-        }
+        if name.is_empty() { self.folder.clone() } else { [&self.folder, name].join("/") }
     }
 
     pub fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
@@ -215,22 +185,14 @@ impl Home {
     /// Creates a file in a subfolder, first making that durable. The caller syncs the subfolder.
     pub fn create_in(&self, folder: &str, name: &str) -> io::Result<Box<dyn DiskFile>> {
         let path = format!("{folder}/{name}");
-        if self
-            .durable_folders
-            .lock()
-            .iter()
-            .any(|known| known == folder)
-        {
+        if self.durable_folders.lock().iter().any(|known| known == folder) {
             match self.open(&path, Mode::Create) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 other => return other,
             }
             self.durable_folders.lock().retain(|known| known != folder);
         }
-        tolerate(
-            ErrorKind::AlreadyExists,
-            self.disk.make_dir(&self.path(folder)),
-        )?;
+        tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.path(folder)))?;
         self.sync_folder("")?;
         let mut known = self.durable_folders.lock();
         if known.len() == REMEMBERED_FOLDERS {
@@ -279,14 +241,10 @@ impl Home {
     }
 
     pub fn remove_metadata(&self) -> io::Result<()> {
-        [TREE, JOURNALS[0], JOURNALS[1]]
-            .iter()
-            .try_for_each(|name| self.remove(name))
+        [TREE, JOURNALS[0], JOURNALS[1]].iter().try_for_each(|name| self.remove(name))
     }
 
     pub fn has_metadata(&self) -> bool {
-        [TREE, JOURNALS[0], JOURNALS[1]]
-            .iter()
-            .all(|name| self.stat(name).is_ok())
+        [TREE, JOURNALS[0], JOURNALS[1]].iter().all(|name| self.stat(name).is_ok())
     }
 }

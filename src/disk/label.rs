@@ -122,10 +122,7 @@ impl Label {
 
     /// How many bytes the label that starts with `head` claims to take.
     pub fn claimed_bytes(head: &[u8]) -> Option<usize> {
-        let body = u64_at(
-            head.get(..HEADER_BYTES).filter(|h| h.starts_with(MAGIC))?,
-            32,
-        );
+        let body = u64_at(head.get(..HEADER_BYTES).filter(|h| h.starts_with(MAGIC))?, 32);
         (body <= (MAX_LABEL_BYTES - HEADER_BYTES) as u64).then(|| HEADER_BYTES + body as usize)
     }
 
@@ -138,19 +135,13 @@ impl Label {
         if version > FORMAT_VERSION || u64_at(bytes, 24) & !KNOWN_FEATURES != 0 {
             return Err(LabelError::Newer { version });
         }
-        decode(&bytes[HEADER_BYTES..], "label")
-            .ok()
-            .filter(Label::is_sound)
-            .ok_or(LabelError::Damaged)
+        decode(&bytes[HEADER_BYTES..], "label").ok().filter(Label::is_sound).ok_or(LabelError::Damaged)
     }
 
     fn is_sound(&self) -> bool {
         let roster = &self.roster;
         let ids: BTreeSet<DiskId> = roster.members.iter().map(|member| member.id).collect();
-        let counters = roster
-            .members
-            .iter()
-            .flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
+        let counters = roster.members.iter().flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
         ids.len() == roster.members.len()
             && ids.len() <= MAX_DISKS
             && ids.contains(&self.disk)
@@ -158,9 +149,7 @@ impl Label {
             && roster.keepers.is_subset(&ids)
             && roster.ancestors.len() <= REMEMBERED_LIVES
             && roster.settled.epoch < roster.stamp.epoch
-            && counters
-                .chain([roster.stamp.epoch, roster.checkpoint.sequence])
-                .all(|n| n < MAX_COUNTER)
+            && counters.chain([roster.stamp.epoch, roster.checkpoint.sequence]).all(|n| n < MAX_COUNTER)
     }
 }
 
@@ -182,10 +171,7 @@ impl Roster {
     }
 
     pub fn voters(&self) -> impl Iterator<Item = DiskId> {
-        self.members
-            .iter()
-            .filter(|member| member.role != Role::Vacated)
-            .map(|member| member.id)
+        self.members.iter().filter(|member| member.role != Role::Vacated).map(|member| member.id)
     }
 
     /// Later rosters rank higher. A round that never settled cannot outrank one that built on a quorum.
@@ -196,11 +182,7 @@ impl Roster {
     /// Records that this roster's history includes everything that `other` knew of.
     pub fn absorb(&mut self, other: &Roster) {
         for stamp in other.ancestors.iter().chain([&other.stamp]) {
-            match self
-                .ancestors
-                .iter_mut()
-                .find(|known| known.life == stamp.life)
-            {
+            match self.ancestors.iter_mut().find(|known| known.life == stamp.life) {
                 Some(known) => known.epoch = known.epoch.max(stamp.epoch),
                 None => self.ancestors.push(*stamp),
             }
@@ -222,9 +204,7 @@ impl Roster {
             None => {
                 self.ancestors.len() == REMEMBERED_LIVES
                     && theirs.epoch <= self.ancestors[0].epoch
-                    && self
-                        .member(label.disk)
-                        .is_none_or(|m| theirs.epoch <= m.seen_epoch)
+                    && self.member(label.disk).is_none_or(|m| theirs.epoch <= m.seen_epoch)
             }
         }
     }
@@ -276,8 +256,6 @@ impl Member {
     /// Whether an empty directory at `site` is this disk wiped or replaced, and not the bare
     /// mount point that its filesystem left behind.
     pub fn may_refill(&self, site: &Site) -> bool {
-        site.path == self.path()
-            && site.mount_point.starts_with(self.mount_point())
-            && !self.is_draining()
+        site.path == self.path() && site.mount_point.starts_with(self.mount_point()) && !self.is_draining()
     }
 }

@@ -56,26 +56,18 @@ impl State {
 
     fn next(&mut self) -> Option<(Job, usize)> {
         let running = self.running;
-        let has_share = |&lane: &usize| {
-            running.iter().flatten().filter(|job| job.1 == lane).count() < SHARES[lane]
-        };
-        (0..SHARES.len())
-            .filter(has_share)
-            .find_map(|lane| Some((self.lanes[lane].pop_front()?, lane)))
+        let has_share = |&lane: &usize| running.iter().flatten().filter(|job| job.1 == lane).count() < SHARES[lane];
+        (0..SHARES.len()).filter(has_share).find_map(|lane| Some((self.lanes[lane].pop_front()?, lane)))
     }
 
     fn recent_slowest(&self) -> Duration {
-        self.slowest
-            .filter(|job| job.0.elapsed() < LAG_MEMORY)
-            .map_or(Duration::ZERO, |job| job.1)
+        self.slowest.filter(|job| job.0.elapsed() < LAG_MEMORY).map_or(Duration::ZERO, |job| job.1)
     }
 }
 
 impl Queue {
     pub fn new(threaded: bool) -> Queue {
-        Queue {
-            shared: threaded.then(Arc::default),
-        }
+        Queue { shared: threaded.then(Arc::default) }
     }
 
     pub fn submit(&self, priority: Priority, job: Job) {
@@ -89,9 +81,7 @@ impl Queue {
         state.lanes[priority as usize].push_back(job);
         if state.idle_workers < state.waiting() && state.workers < WORKERS {
             let (shared, slot) = (shared.clone(), state.workers);
-            let spawned = thread::Builder::new()
-                .name("disk".into())
-                .spawn(move || shared.work(slot));
+            let spawned = thread::Builder::new().name("disk".into()).spawn(move || shared.work(slot));
             match spawned {
                 Ok(_) => state.workers += 1,
                 Err(_) if state.workers == 0 => state.lanes = Default::default(),
@@ -104,21 +94,12 @@ impl Queue {
 
     /// How long the oldest running job has run.
     pub fn stalled_for(&self) -> Duration {
-        self.inspect(|state| {
-            state
-                .running
-                .iter()
-                .flatten()
-                .map(|job| job.0.elapsed())
-                .max()
-        })
-        .unwrap_or_default()
+        self.inspect(|state| state.running.iter().flatten().map(|job| job.0.elapsed()).max()).unwrap_or_default()
     }
 
     /// How slow the disk is or has lately been.
     pub fn lag(&self) -> Duration {
-        self.stalled_for()
-            .max(self.inspect(|state| state.recent_slowest()))
+        self.stalled_for().max(self.inspect(|state| state.recent_slowest()))
     }
 
     pub fn is_busy(&self) -> bool {
@@ -132,10 +113,7 @@ impl Queue {
     }
 
     fn inspect<T: Default>(&self, look: impl FnOnce(&mut State) -> T) -> T {
-        self.shared
-            .as_ref()
-            .map(|shared| look(&mut shared.state.lock()))
-            .unwrap_or_default()
+        self.shared.as_ref().map(|shared| look(&mut shared.state.lock())).unwrap_or_default()
     }
 }
 

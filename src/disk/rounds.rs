@@ -53,27 +53,16 @@ impl Fleet {
             }
             let mut roster = roster.clone();
             drop(edited);
-            let (kept, left_out): (BTreeSet<_>, BTreeSet<_>) =
-                roster.keepers.iter().partition(|id| sent.contains(id));
+            let (kept, left_out): (BTreeSet<_>, BTreeSet<_>) = roster.keepers.iter().partition(|id| sent.contains(id));
             if kept.is_empty() {
                 return Err(Fault::TooFewDisks);
             }
             roster.keepers = kept;
 
             let mut batch = Batch::new();
-            for drive in online
-                .iter()
-                .filter(|drive| roster.member(drive.id).is_some())
-            {
-                let bytes = Label {
-                    pool: self.pool,
-                    disk: drive.id,
-                    roster: roster.clone(),
-                }
-                .to_bytes();
-                batch.submit(drive, Priority::Application, drive, move |home| {
-                    home.write_label(&bytes)
-                });
+            for drive in online.iter().filter(|drive| roster.member(drive.id).is_some()) {
+                let bytes = Label { pool: self.pool, disk: drive.id, roster: roster.clone() }.to_bytes();
+                batch.submit(drive, Priority::Application, drive, move |home| home.write_label(&bytes));
             }
             let mut took = sent.clone();
             for (drive, result) in self.finish(batch) {
@@ -101,12 +90,7 @@ impl Fleet {
         let (disk, mut roster) = (member.id, self.roster(Roster::clone));
         roster.members.push(member);
         (roster.stamp.epoch, roster.settled) = (1, Stamp::default());
-        Label {
-            pool: self.pool,
-            disk,
-            roster,
-        }
-        .to_bytes()
+        Label { pool: self.pool, disk, roster }.to_bytes()
     }
 
     /// Rewrites both labels of every disk at the next [`Fleet::settle`].

@@ -26,30 +26,18 @@ struct Acl {
 
 impl Acl {
     fn parse(bytes: Vec<u8>) -> Result<Acl> {
-        let entries = bytes
-            .strip_prefix(&HEADER)
-            .filter(|entries| entries.len() % ENTRY_BYTES == 0)
-            .unwrap_or_default();
+        let entries =
+            bytes.strip_prefix(&HEADER).filter(|entries| entries.len() % ENTRY_BYTES == 0).unwrap_or_default();
         let find = |tag: u8| {
-            let index = entries
-                .chunks(ENTRY_BYTES)
-                .position(|entry| entry[..2] == [tag, 0]);
-            index
-                .map(|index| HEADER.len() + index * ENTRY_BYTES + 2)
-                .ok_or(FsError::Refused(libc::EINVAL))
+            let index = entries.chunks(ENTRY_BYTES).position(|entry| entry[..2] == [tag, 0]);
+            index.map(|index| HEADER.len() + index * ENTRY_BYTES + 2).ok_or(FsError::Refused(libc::EINVAL))
         };
-        let classes = [
-            find(OWNER)?,
-            find(MASK).or(find(OWNING_GROUP))?,
-            find(OTHER)?,
-        ];
+        let classes = [find(OWNER)?, find(MASK).or(find(OWNING_GROUP))?, find(OTHER)?];
         Ok(Acl { bytes, classes })
     }
 
     fn mode(&self) -> u16 {
-        self.classes
-            .iter()
-            .fold(0, |mode, &at| mode << 3 | u16::from(self.bytes[at] & 7))
+        self.classes.iter().fold(0, |mode, &at| mode << 3 | u16::from(self.bytes[at] & 7))
     }
 
     fn set_mode(&mut self, mode: u16) {
@@ -66,13 +54,7 @@ impl Acl {
     }
 }
 
-pub fn set(
-    table: &mut Table,
-    ino: Ino,
-    inode: &mut Inode,
-    name: &[u8],
-    value: &[u8],
-) -> Result<()> {
+pub fn set(table: &mut Table, ino: Ino, inode: &mut Inode, name: &[u8], value: &[u8]) -> Result<()> {
     if value.is_empty() || value == HEADER {
         return xattr::store(table, ino, inode, name, None);
     }
@@ -95,12 +77,7 @@ pub fn follow_mode(table: &mut Table, ino: Ino, inode: &mut Inode) -> Result<()>
 }
 
 /// Gives a new inode its directory's default ACL. Returns false if there is none.
-pub fn inherit(
-    table: &mut Table,
-    parent: (Ino, &Inode),
-    ino: Ino,
-    inode: &mut Inode,
-) -> Result<bool> {
+pub fn inherit(table: &mut Table, parent: (Ino, &Inode), ino: Ino, inode: &mut Inode) -> Result<bool> {
     let Some(default) = xattr::load(table, parent.0, parent.1, DEFAULT)? else {
         return Ok(false);
     };

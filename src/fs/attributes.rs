@@ -29,12 +29,7 @@ pub fn drop_privileges(table: &mut Table, ino: Ino, inode: &mut Inode, setuid: b
         return Ok(());
     }
     if setuid {
-        inode.permissions &= !(SETUID
-            | if inode.permissions & GROUP_EXECUTE != 0 {
-                SETGID
-            } else {
-                0
-            });
+        inode.permissions &= !(SETUID | if inode.permissions & GROUP_EXECUTE != 0 { SETGID } else { 0 });
     }
     xattr::store(table, ino, inode, CAPABILITIES, None)
 }
@@ -73,11 +68,7 @@ impl Fs {
                         return Result::Ok(None);
                     }
                 }
-                if changes.drop_setuid
-                    || changes.size.is_some()
-                    || changes.uid.is_some()
-                    || changes.gid.is_some()
-                {
+                if changes.drop_setuid || changes.size.is_some() || changes.uid.is_some() || changes.gid.is_some() {
                     drop_privileges(txn.table, ino, &mut inode, changes.drop_setuid)?;
                 }
                 if changes.drop_setgid {

@@ -63,11 +63,7 @@ impl Fs {
         self.reserve(bytes.len() as u64)?;
         // A file that has filled a stripe and is still growing is likely to fill more.
         let large = offset >= self.store.full_stripe_bytes() && self.inode(ino)?.size <= offset;
-        let stream = if large {
-            Stream::Own(ino.0)
-        } else {
-            Stream::Shared
-        };
+        let stream = if large { Stream::Own(ino.0) } else { Stream::Shared };
         let appended = self.store.append(stream, bytes, |txn, spans| {
             self.modify(txn, ino, privileged, |txn, inode| {
                 let appended = inode.size <= offset;
@@ -82,14 +78,7 @@ impl Fs {
     }
 
     /// Copy-on-write cannot set space aside for later writes, so this only checks that there is some now.
-    pub fn allocate_range(
-        &self,
-        ino: Ino,
-        offset: u64,
-        len: u64,
-        how: Allocation,
-        privileged: bool,
-    ) -> Result<()> {
+    pub fn allocate_range(&self, ino: Ino, offset: u64, len: u64, how: Allocation, privileged: bool) -> Result<()> {
         let mut range = checked_range(offset, len)?;
         let size = if how.keep_size { 0 } else { range.end };
         if how.check_room {
@@ -99,11 +88,7 @@ impl Fs {
             range.end = self.store.change(|txn| {
                 self.modify(txn, ino, privileged, |txn, inode| {
                     inode.size = inode.size.max(size);
-                    if how.zero {
-                        extents::punch(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE)
-                    } else {
-                        Ok(offset)
-                    }
+                    if how.zero { extents::punch(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE) } else { Ok(offset) }
                 })
             })?;
         }
@@ -112,20 +97,13 @@ impl Fs {
 
     /// Copies by sharing extents. Returns how many bytes, which is short at the end of the source
     /// or after many extents.
-    pub fn share_range(
-        &self,
-        from: (Ino, u64),
-        to: (Ino, u64),
-        len: u64,
-        privileged: bool,
-    ) -> Result<u64> {
+    pub fn share_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64, privileged: bool) -> Result<u64> {
         self.reserve(0)?;
         self.store.change(|txn| {
             let mut len = len.min(load_file(txn.table, from.0)?.size.saturating_sub(from.1));
             checked_range(to.1, len)?;
             for (ino, offset) in [from, to] {
-                let found =
-                    extents::overlapping(txn.table, ino, offset..offset + len, EXTENTS_AT_ONCE)?;
+                let found = extents::overlapping(txn.table, ino, offset..offset + len, EXTENTS_AT_ONCE)?;
                 if let Some(last) = found.get(EXTENTS_AT_ONCE - 1) {
                     len = len.min(last.end() - offset);
                 }
@@ -135,20 +113,13 @@ impl Fs {
             }
             let source = from.1..from.1 + len;
             let found = extents::overlapping(txn.table, from.0, source.clone(), EXTENTS_AT_ONCE)?;
-            let parts: Vec<Extent> = found
-                .iter()
-                .filter_map(|extent| extent.within(source.clone()))
-                .collect();
+            let parts: Vec<Extent> = found.iter().filter_map(|extent| extent.within(source.clone())).collect();
             self.modify(txn, to.0, privileged, |txn, inode| {
                 // Shared first, so that bytes which the target already had never look dead.
                 parts.iter().try_for_each(|part| txn.share(part.span))?;
                 extents::punch(txn, to.0, inode, to.1..to.1 + len, usize::MAX)?;
                 for part in &parts {
-                    Extent {
-                        start: part.start - from.1 + to.1,
-                        span: part.span,
-                    }
-                    .put_joined(txn, to.0)?;
+                    Extent { start: part.start - from.1 + to.1, span: part.span }.put_joined(txn, to.0)?;
                     inode.stored_bytes += u64::from(part.span.len);
                 }
                 inode.size = inode.size.max(to.1 + len);

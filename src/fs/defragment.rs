@@ -25,10 +25,7 @@ impl Fs {
         let window = start..start + WINDOW_BYTES;
         let parts_in = |table: &_| -> Result<Vec<Extent>> {
             let found = extents::overlapping(table, ino, window.clone(), usize::MAX)?;
-            Ok(found
-                .iter()
-                .filter_map(|extent| extent.within(window.clone()))
-                .collect())
+            Ok(found.iter().filter_map(|extent| extent.within(window.clone())).collect())
         };
         let state = self.store.state();
         let parts = parts_in(&state.table)?;

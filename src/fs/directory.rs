@@ -31,10 +31,7 @@ struct Listed {
 }
 
 fn is_valid(name: &[u8]) -> bool {
-    !matches!(name, b"" | b"." | b"..")
-        && !name.contains(&b'/')
-        && !name.contains(&0)
-        && name.len() <= MAX_NAME_BYTES
+    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0) && name.len() <= MAX_NAME_BYTES
 }
 
 fn name_key(dir: Ino, name: &[u8]) -> Key {
@@ -47,41 +44,19 @@ fn listing_key(dir: Ino, cookie: u64) -> Key {
 
 impl Listed {
     fn entry(self, cookie: u64) -> std::result::Result<Entry, Fault> {
-        let entry = Entry {
-            name: self.name,
-            ino: self.ino,
-            kind: self.kind,
-            cookie,
-        };
+        let entry = Entry { name: self.name, ino: self.ino, kind: self.kind, cookie };
         let sound = is_valid(&entry.name) && entry.ino > Ino::ROOT && cookie >= FIRST_COOKIE;
-        if sound {
-            Ok(entry)
-        } else {
-            Err(Fault::Malformed("directory entry"))
-        }
+        if sound { Ok(entry) } else { Err(Fault::Malformed("directory entry")) }
     }
 }
 
 impl Entry {
     pub(super) fn find(table: &Table, dir: Ino, name: &[u8]) -> Result<Option<Entry>> {
         if !is_valid(name) {
-            return refuse(if name.len() > MAX_NAME_BYTES {
-                libc::ENAMETOOLONG
-            } else {
-                libc::EINVAL
-            });
+            return refuse(if name.len() > MAX_NAME_BYTES { libc::ENAMETOOLONG } else { libc::EINVAL });
         }
         let found = table.get(&name_key(dir, name), "directory entry")?;
-        Ok(found
-            .map(|(ino, kind, cookie)| {
-                Listed {
-                    ino,
-                    kind,
-                    name: name.to_vec(),
-                }
-                .entry(cookie)
-            })
-            .transpose()?)
+        Ok(found.map(|(ino, kind, cookie)| Listed { ino, kind, name: name.to_vec() }.entry(cookie)).transpose()?)
     }
 
     pub(super) fn at(table: &Table, dir: Ino, cookie: u64) -> Result<Entry> {
@@ -90,24 +65,12 @@ impl Entry {
     }
 
     fn link_key(&self, dir: Ino) -> Key {
-        keys::part(self.ino, Part::Link)
-            .number(dir.0)
-            .number(self.cookie)
+        keys::part(self.ino, Part::Link).number(dir.0).number(self.cookie)
     }
 
     pub(super) fn insert(&self, table: &mut Table, dir: Ino) {
-        table.put(
-            name_key(dir, &self.name),
-            &(self.ino, self.kind, self.cookie),
-        );
-        table.put(
-            listing_key(dir, self.cookie),
-            &Listed {
-                ino: self.ino,
-                kind: self.kind,
-                name: self.name.clone(),
-            },
-        );
+        table.put(name_key(dir, &self.name), &(self.ino, self.kind, self.cookie));
+        table.put(listing_key(dir, self.cookie), &Listed { ino: self.ino, kind: self.kind, name: self.name.clone() });
         table.put(self.link_key(dir), &());
     }
 
@@ -158,12 +121,9 @@ impl Inode {
 
 fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
     let prefix = keys::part(dir, Part::Listing);
-    Ok(table.collect(
-        &prefix,
-        &listing_key(dir, after.saturating_add(1)),
-        limit,
-        |key, value| decode::<Listed>(value, "directory entry")?.entry(prefix.rest(key).number()?),
-    )?)
+    Ok(table.collect(&prefix, &listing_key(dir, after.saturating_add(1)), limit, |key, value| {
+        decode::<Listed>(value, "directory entry")?.entry(prefix.rest(key).number()?)
+    })?)
 }
 
 impl Fs {
@@ -206,14 +166,8 @@ impl Fs {
     ) -> Result<()> {
         let state = self.store.state();
         let entries = list(&state.table, dir, after, limit)?;
-        let inodes: Vec<_> = entries
-            .iter()
-            .map(|entry| Inode::load(&state.table, entry.ino))
-            .collect::<Result<_>>()?;
-        let taken = entries
-            .iter()
-            .zip(&inodes)
-            .take_while(|(entry, inode)| take(entry, inode));
+        let inodes: Vec<_> = entries.iter().map(|entry| Inode::load(&state.table, entry.ino)).collect::<Result<_>>()?;
+        let taken = entries.iter().zip(&inodes).take_while(|(entry, inode)| take(entry, inode));
         taken.for_each(|(entry, _)| self.holds.hold(entry.ino));
         Ok(())
     }

@@ -25,26 +25,14 @@ impl Extent {
     /// The part that lies in a range of the file, if any does.
     pub fn within(&self, range: Range<u64>) -> Option<Extent> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        (start < end).then(|| Extent {
-            start,
-            span: self
-                .span
-                .part((start - self.start) as u32, (end - start) as u32),
-        })
+        (start < end).then(|| Extent { start, span: self.span.part((start - self.start) as u32, (end - start) as u32) })
     }
 
     fn parse(prefix: &Key, key: &[u8], value: &[u8]) -> std::result::Result<Extent, Fault> {
         let mut rest = prefix.rest(key);
-        let extent = Extent {
-            start: rest.number()?,
-            span: decode::<Span>(value, "extent")?.checked()?,
-        };
+        let extent = Extent { start: rest.number()?, span: decode::<Span>(value, "extent")?.checked()? };
         let sound = extent.end() <= MAX_FILE_BYTES && rest.remainder().is_empty();
-        if sound {
-            Ok(extent)
-        } else {
-            Err(Fault::Malformed("extent"))
-        }
+        if sound { Ok(extent) } else { Err(Fault::Malformed("extent")) }
     }
 
     fn key(&self, ino: Ino) -> Key {
@@ -52,13 +40,7 @@ impl Extent {
     }
 
     fn reference(&self, ino: Ino) -> Reference {
-        Reference {
-            span: self.span,
-            owner: Owner {
-                object: ino.0,
-                position: self.start,
-            },
-        }
+        Reference { span: self.span, owner: Owner { object: ino.0, position: self.start } }
     }
 
     /// The caller counts the bytes, here and in [`Extent::delete`].
@@ -79,15 +61,10 @@ impl Extent {
                 && before.span.stripe == self.span.stripe
                 && before.span.end() == self.span.offset
         };
-        match last_before(txn.table, ino, self.start, 1)?
-            .pop()
-            .filter(continued)
-        {
-            Some(before) => Extent {
-                span: before.span.part(0, before.span.len + self.span.len),
-                ..before
+        match last_before(txn.table, ino, self.start, 1)?.pop().filter(continued) {
+            Some(before) => {
+                Extent { span: before.span.part(0, before.span.len + self.span.len), ..before }.put(txn, ino)
             }
-            .put(txn, ino),
             None => self.put(txn, ino),
         }
         Ok(())
@@ -99,16 +76,11 @@ fn backwards(table: &Table, ino: Ino, floor: u64, end: u64, limit: usize) -> Res
     let prefix = keys::part(ino, Part::Extent);
     let mut found = Vec::new();
     if end > 0 {
-        table.scan(
-            &prefix,
-            &prefix.clone().number(end - 1),
-            Direction::Backward,
-            |key, value| {
-                let extent = Extent::parse(&prefix, key, value)?;
-                found.push(extent);
-                Ok(extent.start > floor && found.len() < limit)
-            },
-        )?;
+        table.scan(&prefix, &prefix.clone().number(end - 1), Direction::Backward, |key, value| {
+            let extent = Extent::parse(&prefix, key, value)?;
+            found.push(extent);
+            Ok(extent.start > floor && found.len() < limit)
+        })?;
     }
     Ok(found)
 }
@@ -118,12 +90,7 @@ pub fn last_before(table: &Table, ino: Ino, end: u64, limit: usize) -> Result<Ve
 }
 
 /// The first `limit` extents that overlap the range, whole and in order.
-pub fn overlapping(
-    table: &Table,
-    ino: Ino,
-    range: Range<u64>,
-    limit: usize,
-) -> Result<Vec<Extent>> {
+pub fn overlapping(table: &Table, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
     if range.is_empty() {
         return Ok(Vec::new());
     }
@@ -131,35 +98,21 @@ pub fn overlapping(
     found.retain(|first| first.end() > range.start);
     if found.first().is_none_or(|first| first.end() < range.end) && found.len() < limit {
         let prefix = keys::part(ino, Part::Extent);
-        table.scan(
-            &prefix,
-            &prefix.clone().number(range.start + 1),
-            Direction::Forward,
-            |key, value| {
-                let extent = Extent::parse(&prefix, key, value)?;
-                if found
-                    .last()
-                    .is_some_and(|last: &Extent| last.end() > extent.start)
-                {
-                    return Err(Fault::Malformed("overlap of extents"));
-                }
-                found.extend((extent.start < range.end).then_some(extent));
-                Ok(extent.end() < range.end && found.len() < limit)
-            },
-        )?;
+        table.scan(&prefix, &prefix.clone().number(range.start + 1), Direction::Forward, |key, value| {
+            let extent = Extent::parse(&prefix, key, value)?;
+            if found.last().is_some_and(|last: &Extent| last.end() > extent.start) {
+                return Err(Fault::Malformed("overlap of extents"));
+            }
+            found.extend((extent.start < range.end).then_some(extent));
+            Ok(extent.end() < range.end && found.len() < limit)
+        })?;
     }
     Ok(found)
 }
 
 /// Makes a hole of the range, from its end backwards, touching at most `limit` extents.
 /// Returns where the hole starts so far.
-pub fn punch(
-    txn: &mut Txn,
-    ino: Ino,
-    inode: &mut Inode,
-    range: Range<u64>,
-    limit: usize,
-) -> Result<u64> {
+pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, limit: usize) -> Result<u64> {
     if range.is_empty() {
         return Ok(range.start);
     }
@@ -172,33 +125,16 @@ pub fn punch(
             Some(head) => head.put(txn, ino),
             None => extent.delete(txn, ino),
         }
-        extent
-            .within(range.end..u64::MAX)
-            .inspect(|tail| tail.put(txn, ino));
+        extent.within(range.end..u64::MAX).inspect(|tail| tail.put(txn, ino));
         txn.release(gone.span)?;
         inode.stored_bytes = inode.stored_bytes.saturating_sub(gone.span.len.into());
     }
-    Ok(found
-        .last()
-        .filter(|_| found.len() == limit)
-        .map_or(range.start, |last| last.start.max(range.start)))
+    Ok(found.last().filter(|_| found.len() == limit).map_or(range.start, |last| last.start.max(range.start)))
 }
 
 /// Makes the range hold `spans`, which were just appended and are as long in all.
-pub fn replace(
-    txn: &mut Txn,
-    ino: Ino,
-    inode: &mut Inode,
-    range: Range<u64>,
-    spans: &[Span],
-) -> Result<()> {
-    punch(
-        txn,
-        ino,
-        inode,
-        range.start..range.end.min(inode.size),
-        usize::MAX,
-    )?;
+pub fn replace(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, spans: &[Span]) -> Result<()> {
+    punch(txn, ino, inode, range.start..range.end.min(inode.size), usize::MAX)?;
     let mut start = range.start;
     for &span in spans {
         txn.claim(span)?;

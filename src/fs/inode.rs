@@ -106,9 +106,7 @@ impl Inode {
 
 impl Counters {
     pub fn load(table: &Table) -> Result<Counters> {
-        let counters: Counters = table
-            .get(&keys::counters(), "inode count")?
-            .unwrap_or_default();
+        let counters: Counters = table.get(&keys::counters(), "inode count")?.unwrap_or_default();
         match counters.last_ino.max(counters.inodes) < MAX_COUNTER {
             true => Ok(counters),
             false => Err(Fault::Malformed("inode count").into()),
@@ -127,23 +125,14 @@ impl From<SystemTime> for Time {
             Err(before) => -(before.duration().as_nanos() as i128),
         };
         let second = i128::from(NANOS_IN_SECOND);
-        Time {
-            seconds: nanos.div_euclid(second) as i64,
-            nanos: nanos.rem_euclid(second) as u32,
-        }
+        Time { seconds: nanos.div_euclid(second) as i64, nanos: nanos.rem_euclid(second) as u32 }
     }
 }
 
 impl From<Time> for SystemTime {
     fn from(time: Time) -> SystemTime {
         let whole = Duration::from_secs(time.seconds.unsigned_abs());
-        let second = if time.seconds < 0 {
-            UNIX_EPOCH.checked_sub(whole)
-        } else {
-            UNIX_EPOCH.checked_add(whole)
-        };
-        second
-            .and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into())))
-            .unwrap_or(UNIX_EPOCH)
+        let second = if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second.and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
     }
 }

@@ -111,11 +111,7 @@ impl Fs {
     pub fn usage(&self) -> Result<Usage> {
         let space = self.store.space();
         let inodes = inode::Counters::load(&self.store.state().table)?.inodes;
-        Ok(Usage {
-            used_bytes: space.used,
-            available_bytes: space.available,
-            inodes,
-        })
+        Ok(Usage { used_bytes: space.used, available_bytes: space.available, inodes })
     }
 
     fn now(&self) -> Time {

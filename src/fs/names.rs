@@ -27,15 +27,7 @@ pub struct NewNode<'a> {
 
 impl NewNode<'_> {
     pub fn new(kind: Kind, permissions: u16, uid: u32, gid: u32) -> Self {
-        NewNode {
-            kind,
-            permissions,
-            umask: 0,
-            uid,
-            gid,
-            device: 0,
-            target: b"",
-        }
+        NewNode { kind, permissions, umask: 0, uid, gid, device: 0, target: b"" }
     }
 }
 
@@ -43,11 +35,7 @@ impl Fs {
     /// Makes the root of a new pool.
     pub fn make_root(&self, uid: u32, gid: u32) -> Result<()> {
         self.store.change(|txn| {
-            let (ino, inode) = self.allocate(
-                txn.table,
-                &NewNode::new(Kind::Directory, 0o755, uid, gid),
-                self.now(),
-            )?;
+            let (ino, inode) = self.allocate(txn.table, &NewNode::new(Kind::Directory, 0o755, uid, gid), self.now())?;
             inode.save(txn.table, ino);
             Ok(())
         })
@@ -55,11 +43,7 @@ impl Fs {
 
     fn allocate(&self, table: &mut Table, new: &NewNode, now: Time) -> Result<(Ino, Inode)> {
         let Counters { last_ino, inodes } = Counters::load(table)?;
-        Counters {
-            last_ino: last_ino + 1,
-            inodes: inodes + 1,
-        }
-        .save(table);
+        Counters { last_ino: last_ino + 1, inodes: inodes + 1 }.save(table);
         let is_directory = new.kind == Kind::Directory;
         let inode = Inode {
             kind: new.kind,
@@ -104,12 +88,7 @@ impl Fs {
         now: Time,
     ) -> Result<(Ino, Inode)> {
         let mut parent = directory::open(table, dir)?;
-        if name
-            .map(|name| Entry::find(table, dir, name))
-            .transpose()?
-            .flatten()
-            .is_some()
-        {
+        if name.map(|name| Entry::find(table, dir, name)).transpose()?.flatten().is_some() {
             return refuse(libc::EEXIST);
         }
         let (ino, mut inode) = self.allocate(table, new, now)?;
@@ -124,13 +103,7 @@ impl Fs {
         }
         match name {
             Some(name) => {
-                Entry {
-                    name: name.to_vec(),
-                    ino,
-                    kind: new.kind,
-                    cookie: parent.admit(new.kind),
-                }
-                .insert(table, dir);
+                Entry { name: name.to_vec(), ino, kind: new.kind, cookie: parent.admit(new.kind) }.insert(table, dir);
                 parent.touch(now);
                 parent.save(table, dir);
             }
@@ -157,13 +130,7 @@ impl Fs {
                 None if inode.links == 0 => table.delete(keys::orphans().number(ino.0)),
                 None => {}
             }
-            Entry {
-                name: name.to_vec(),
-                ino,
-                kind: inode.kind,
-                cookie: parent.admit(inode.kind),
-            }
-            .insert(table, dir);
+            Entry { name: name.to_vec(), ino, kind: inode.kind, cookie: parent.admit(inode.kind) }.insert(table, dir);
             parent.touch(now);
             parent.save(table, dir);
             inode.links += 1;
@@ -221,11 +188,7 @@ impl Fs {
     }
 
     fn drop_link(&self, table: &mut Table, ino: Ino, inode: &mut Inode) {
-        inode.links = if inode.is_directory() {
-            0
-        } else {
-            inode.links.saturating_sub(1)
-        };
+        inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
         if inode.links == 0 {
             table.put(keys::orphans().number(ino.0), &());
             self.holds.note_orphan();

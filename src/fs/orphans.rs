@@ -32,25 +32,20 @@ pub struct Holds {
 
 impl Default for Holds {
     fn default() -> Holds {
-        Holds {
-            counts: Mutex::default(),
-            any_orphan: true.into(),
-            worth_a_look: true.into(),
-            turn: Mutex::default(),
-        }
+        Holds { counts: Mutex::default(), any_orphan: true.into(), worth_a_look: true.into(), turn: Mutex::default() }
     }
 }
 
 impl Holds {
     pub fn hold(&self, ino: Ino) {
         let ((entry, at), mut counts) = (place(ino), self.counts.lock());
-let held = &mut counts.entry(entry).or_default()[at];
-*held = held.saturating_add(1);
+        let held = &mut counts.entry(entry).or_default()[at];
+        *held = held.saturating_add(1);
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {
         let (entry, at) = place(ino);
-self.counts.lock().get(&entry).is_some_and(|held| held[at] > 0)
+        self.counts.lock().get(&entry).is_some_and(|held| held[at] > 0)
     }
 
     pub fn note_orphan(&self) {
@@ -66,18 +61,18 @@ self.counts.lock().get(&entry).is_some_and(|held| held[at] > 0)
 impl Fs {
     /// Gives up `count` holds, each from a call that returned the inode by name.
     pub fn forget(&self, ino: Ino, count: u64) {
-let ((entry, at), mut counts) = (place(ino), self.holds.counts.lock());
-let Some(held) = counts.get_mut(&entry) else { return };
-held[at] = held[at].saturating_sub(count.try_into().unwrap_or(u32::MAX));
-if held[at] == 0 {
-if *held == [0; NEIGHBOURS] { counts.remove(&entry); }
+        let ((entry, at), mut counts) = (place(ino), self.holds.counts.lock());
+        let Some(held) = counts.get_mut(&entry) else { return };
+        held[at] = held[at].saturating_sub(count.try_into().unwrap_or(u32::MAX));
+        if held[at] == 0 {
+            if *held == [0; NEIGHBOURS] {
+                counts.remove(&entry);
+            }
             if counts.len() < counts.capacity() / 8 {
                 counts.shrink_to(1024);
             }
             drop(counts);
-            self.holds
-                .worth_a_look
-                .fetch_or(self.holds.any_orphan(), SeqCst);
+            self.holds.worth_a_look.fetch_or(self.holds.any_orphan(), SeqCst);
         }
     }
 
@@ -97,9 +92,7 @@ if *held == [0; NEIGHBOURS] { counts.remove(&entry); }
         }
         let (mut from, mut any_held) = (Some(0), false);
         while let Some(first) = from {
-            let step = self
-                .store
-                .change(|txn| self.delete_some(txn, first, &mut any_held));
+            let step = self.store.change(|txn| self.delete_some(txn, first, &mut any_held));
             if step.is_err() || stop() {
                 self.holds.note_orphan();
                 return step.map(drop);
@@ -113,12 +106,9 @@ if *held == [0; NEIGHBOURS] { counts.remove(&entry); }
     fn delete_some(&self, txn: &mut Txn, first: u64, any_held: &mut bool) -> Result<Option<u64>> {
         const ORPHANS_AT_ONCE: usize = 32;
         let prefix = keys::orphans();
-        let orphans = txn.table.collect(
-            &prefix,
-            &prefix.clone().number(first),
-            ORPHANS_AT_ONCE,
-            |key, _| prefix.rest(key).number(),
-        )?;
+        let orphans = txn
+            .table
+            .collect(&prefix, &prefix.clone().number(first), ORPHANS_AT_ONCE, |key, _| prefix.rest(key).number())?;
         for &ino in &orphans {
             if self.holds.is_held(Ino(ino)) {
                 *any_held = true;
@@ -142,11 +132,7 @@ fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
         }
         // The inode's own key comes first, and must go last.
         let rest = keys::part(ino, keys::Part::Link);
-        let others = txn
-            .table
-            .collect(&keys::inode(ino), &rest, KEYS_AT_ONCE, |key, _| {
-                Ok(key.into())
-            })?;
+        let others = txn.table.collect(&keys::inode(ino), &rest, KEYS_AT_ONCE, |key, _| Ok(key.into()))?;
         let more = others.len() == KEYS_AT_ONCE;
         others.into_iter().for_each(|key| txn.table.delete(key));
         if more {
@@ -154,11 +140,7 @@ fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
         }
         txn.table.delete(keys::part(ino, keys::Part::Inode));
         let counters = Counters::load(txn.table)?;
-        Counters {
-            inodes: counters.inodes.saturating_sub(1),
-            ..counters
-        }
-        .save(txn.table);
+        Counters { inodes: counters.inodes.saturating_sub(1), ..counters }.save(txn.table);
     }
     txn.table.delete(keys::orphans().number(ino.0));
     Ok(true)

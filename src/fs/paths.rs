@@ -14,9 +14,7 @@ const MAX_PATHS: usize = 64;
 const REFERENCES_AT_ONCE: usize = 1024;
 
 fn overlaps(span: Span, ranges: &[Range<u32>]) -> bool {
-    ranges
-        .iter()
-        .any(|range| range.start < span.end() && span.offset < range.end)
+    ranges.iter().any(|range| range.start < span.end() && span.offset < range.end)
 }
 
 impl Fs {
@@ -27,27 +25,15 @@ impl Fs {
 
     /// Whether any extent in the stripe is clear of these ranges.
     pub fn holds_any_outside(&self, stripe: StripeId, ranges: &[Range<u32>]) -> Result<bool> {
-        Ok(!self
-            .owners(stripe, |span| !overlaps(span, ranges))?
-            .is_empty())
+        Ok(!self.owners(stripe, |span| !overlaps(span, ranges))?.is_empty())
     }
 
     fn owners(&self, stripe: StripeId, wanted: impl Fn(Span) -> bool) -> Result<BTreeSet<Ino>> {
         let mut files = BTreeSet::new();
         let mut last = None;
         loop {
-            let references = Reference::list(
-                &self.store.state().table,
-                stripe,
-                last.as_ref(),
-                REFERENCES_AT_ONCE,
-            )?;
-            files.extend(
-                references
-                    .iter()
-                    .filter(|r| wanted(r.span))
-                    .map(|reference| Ino(reference.owner.object)),
-            );
+            let references = Reference::list(&self.store.state().table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
+            files.extend(references.iter().filter(|r| wanted(r.span)).map(|reference| Ino(reference.owner.object)));
             last = references.last().copied();
             if references.len() < REFERENCES_AT_ONCE {
                 return Ok(files);
@@ -67,17 +53,8 @@ impl Fs {
                 };
                 link = above;
             }
-            Ok(names
-                .iter()
-                .rev()
-                .flat_map(|name| [b"/", &name[..]])
-                .flatten()
-                .copied()
-                .collect())
+            Ok(names.iter().rev().flat_map(|name| [b"/", &name[..]]).flatten().copied().collect())
         };
-        directory::links(table, ino, MAX_PATHS)?
-            .into_iter()
-            .map(path)
-            .collect()
+        directory::links(table, ino, MAX_PATHS)?.into_iter().map(path).collect()
     }
 }

@@ -36,10 +36,7 @@ struct Reader {
 
 impl Default for Readers {
     fn default() -> Readers {
-        Readers {
-            files: LruCache::new(READERS),
-            reads: 0,
-        }
+        Readers { files: LruCache::new(READERS), reads: 0 }
     }
 }
 
@@ -56,22 +53,12 @@ impl Readers {
         reader.run_bytes += len;
         reader.next = reader.next.max(read.end);
         reader.last_read = self.reads;
-        let (next, run_bytes, fetched) = (
-            reader.next,
-            reader.run_bytes,
-            reader.fetched.max(read.start),
-        );
+        let (next, run_bytes, fetched) = (reader.next, reader.run_bytes, reader.fetched.max(read.start));
         if run_bytes < LEAST_RUN_BYTES {
             return None;
         }
-        let recent = self
-            .files
-            .iter()
-            .take_while(|(_, other)| other.last_read + 256 > self.reads);
-        let sequential = recent
-            .filter(|(_, other)| other.run_bytes >= LEAST_RUN_BYTES)
-            .count()
-            .max(1);
+        let recent = self.files.iter().take_while(|(_, other)| other.last_read + 256 > self.reads);
+        let sequential = recent.filter(|(_, other)| other.run_bytes >= LEAST_RUN_BYTES).count().max(1);
         let window = (8 * run_bytes).min(budget_bytes / sequential as u64);
         (fetched < next + window / 2).then_some(fetched..next + window)
     }
@@ -80,10 +67,7 @@ impl Readers {
 pub(super) fn sources(state: &State, extents: &[Extent], range: Range<u64>) -> Result<Vec<Source>> {
     let mut sources = Vec::new();
     let mut at = range.start;
-    for extent in extents
-        .iter()
-        .filter_map(|extent| extent.within(range.clone()))
-    {
+    for extent in extents.iter().filter_map(|extent| extent.within(range.clone())) {
         let source = state.locate(extent.span, sources.last())?;
         sources.extend((extent.start > at).then(|| Source::Zeros((extent.start - at) as usize)));
         sources.push(source);
@@ -105,30 +89,18 @@ impl Fs {
                 return Err(Fault::Closed.into());
             }
             let size = load_file(&state.table, ino)?.size;
-            let range = offset.min(size)
-                ..offset
-                    .saturating_add(len.min(MAX_READ_BYTES).into())
-                    .min(size);
+            let range = offset.min(size)..offset.saturating_add(len.min(MAX_READ_BYTES).into()).min(size);
             let found = extents::overlapping(&state.table, ino, range.clone(), usize::MAX)?;
             let sources = sources(&state, &found, range.clone())?;
             // Shards may be moved and deleted during a read. Only a second failure in the same place is a loss.
             let places = |sources: &[Source]| -> Vec<_> {
                 let sealed = sources.iter().filter_map(|source| source.stripe());
-                sealed
-                    .map(|stripe| (stripe.id, stripe.layout.clone()))
-                    .collect()
+                sealed.map(|stripe| (stripe.id, stripe.layout.clone())).collect()
             };
-            if failed
-                .as_ref()
-                .is_some_and(|failed| *failed == places(&sources))
-            {
+            if failed.as_ref().is_some_and(|failed| *failed == places(&sources)) {
                 break;
             }
-            let ahead = if failed.is_none() {
-                self.plan_read_ahead(&state, ino, range, size)
-            } else {
-                Vec::new()
-            };
+            let ahead = if failed.is_none() { self.plan_read_ahead(&state, ino, range, size) } else { Vec::new() };
             drop(state);
             self.store.read_ahead(&ahead);
             match self.store.read(&sources) {
@@ -143,34 +115,22 @@ impl Fs {
         let stripe_bytes = self.store.full_stripe_bytes();
         let budget = self.store.limits.read_ahead_bytes() as u64 * 2 / 3;
         let mut readers = self.readers.lock();
-        let Some(mut range) = readers
-            .advance(ino, read, budget)
-            .filter(|range| range.start < size)
-        else {
+        let Some(mut range) = readers.advance(ino, read, budget).filter(|range| range.start < size) else {
             return Vec::new();
         };
-        let found = extents::overlapping(&state.table, ino, range.clone(), EXTENTS_AHEAD)
-            .unwrap_or_default();
+        let found = extents::overlapping(&state.table, ino, range.clone(), EXTENTS_AHEAD).unwrap_or_default();
         if let Some(last) = found.last() {
             // Whole extents where the window allows, since decoding part of a stripe may read all of it.
-            let whole = range.end - range.start >= stripe_bytes.min(budget / 2)
-                || found.len() == EXTENTS_AHEAD;
+            let whole = range.end - range.start >= stripe_bytes.min(budget / 2) || found.len() == EXTENTS_AHEAD;
             range.end = match whole {
                 true if last.end() > range.end && last.start > range.start => last.start,
                 true => last.end(),
                 false => range.end,
             };
         }
-        readers
-            .files
-            .peek_mut(&ino)
-            .into_iter()
-            .for_each(|reader| reader.fetched = range.end);
+        readers.files.peek_mut(&ino).into_iter().for_each(|reader| reader.fetched = range.end);
         drop(readers);
-        let sealed: Vec<_> = found
-            .into_iter()
-            .filter(|extent| !state.is_unsealed(extent.span.stripe))
-            .collect();
+        let sealed: Vec<_> = found.into_iter().filter(|extent| !state.is_unsealed(extent.span.stripe)).collect();
         sources(state, &sealed, range).unwrap_or_default()
     }
 }

@@ -23,8 +23,7 @@ impl Fs {
         let (mut moved, mut last) = (0, None);
         loop {
             let state = self.store.state();
-            let mut references =
-                Reference::list(&state.table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
+            let mut references = Reference::list(&state.table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
             let Some(first) = references.first().map(|first| first.span.offset) else {
                 return Ok(moved);
             };
@@ -42,26 +41,15 @@ impl Fs {
             last = references.last().copied();
             let mut sources: Vec<Source> = Vec::new();
             for range in &ranges {
-                sources.push(state.locate(
-                    Span {
-                        stripe,
-                        offset: range.start,
-                        len: range.len() as u32,
-                    },
-                    sources.last(),
-                )?);
+                sources
+                    .push(state.locate(Span { stripe, offset: range.start, len: range.len() as u32 }, sources.last())?);
             }
             drop(state);
             moved += self.move_ranges(stripe, &ranges, &sources)?;
         }
     }
 
-    fn move_ranges(
-        &self,
-        stripe: StripeId,
-        ranges: &[Range<u32>],
-        sources: &[Source],
-    ) -> Result<u64> {
+    fn move_ranges(&self, stripe: StripeId, ranges: &[Range<u32>], sources: &[Source]) -> Result<u64> {
         let total: usize = ranges.iter().map(|range| range.len()).sum();
         if self.store.space().for_moves < total as u64 {
             return Err(Fault::NoSpace.into());
@@ -70,21 +58,15 @@ impl Fs {
         let mut bytes = Buffer::new(total);
         let (mut pieces, mut len) = (Vec::new(), 0);
         for (range, source) in ranges.iter().zip(sources) {
-            if loaded
-                .copy(source, &mut bytes[len..][..range.len()])
-                .is_ok()
-            {
+            if loaded.copy(source, &mut bytes[len..][..range.len()]).is_ok() {
                 pieces.push((range.clone(), len as u32));
                 len += range.len();
             }
         }
         drop(loaded);
-        self.store
-            .append(Stream::Moved, &bytes[..len], |txn, spans| {
-                pieces
-                    .iter()
-                    .try_for_each(|piece| retarget(txn, stripe, piece, spans))
-            })?;
+        self.store.append(Stream::Moved, &bytes[..len], |txn, spans| {
+            pieces.iter().try_for_each(|piece| retarget(txn, stripe, piece, spans))
+        })?;
         Ok(len as u64)
     }
 
@@ -101,11 +83,7 @@ impl Fs {
         self.delete_orphans(&|| false)?;
         // Bytes that died in memory count as taken until their stripe is sealed.
         self.store.seal_if_wasteful()?;
-        if self.store.space().available > bytes {
-            Ok(())
-        } else {
-            Err(Fault::NoSpace.into())
-        }
+        if self.store.space().available > bytes { Ok(()) } else { Err(Fault::NoSpace.into()) }
     }
 
     /// Fails unless this many bytes can be accepted and kept. Cleans first if it must.
@@ -156,39 +134,21 @@ impl Fs {
         }
         self.store.commit()?;
         self.store.delete_dropped();
-        Ok(self.store.space().for_moves > before.for_moves
-            || self.store.state().totals().dead_bytes < dead_before)
+        Ok(self.store.space().for_moves > before.for_moves || self.store.state().totals().dead_bytes < dead_before)
     }
 }
 
 /// Points the extents that now lie within one moved range at its new place.
-fn retarget(
-    txn: &mut Txn,
-    stripe: StripeId,
-    (range, position): &Piece,
-    spans: &[Span],
-) -> Result<()> {
+fn retarget(txn: &mut Txn, stripe: StripeId, (range, position): &Piece, spans: &[Span]) -> Result<()> {
     // Files may have changed while the bytes were read, so the references are looked up afresh.
-    let references =
-        Reference::starting_in(txn.table, stripe, range.clone(), 2 * REFERENCES_AT_ONCE)?;
+    let references = Reference::starting_in(txn.table, stripe, range.clone(), 2 * REFERENCES_AT_ONCE)?;
     let mut claimed = range.start;
     for Reference { span, owner } in references.into_iter().filter(|r| r.span.end() <= range.end) {
-        let (ino, old) = (
-            Ino(owner.object),
-            Extent {
-                start: owner.position,
-                span,
-            },
-        );
+        let (ino, old) = (Ino(owner.object), Extent { start: owner.position, span });
         if extents::last_before(txn.table, ino, old.start + 1, 1)? != [old] {
             return Err(Fault::Malformed("reference to a file").into());
         }
-        let moved = |from: u32, to: u32| {
-            cut(
-                spans,
-                position + (from - range.start)..position + (to - range.start),
-            )
-        };
+        let moved = |from: u32, to: u32| cut(spans, position + (from - range.start)..position + (to - range.start));
         let fresh_from = claimed.clamp(span.offset, span.end());
         moved(span.offset, fresh_from).try_for_each(|part| txn.share(part))?;
         moved(fresh_from, span.end()).try_for_each(|part| txn.claim(part))?;

@@ -14,21 +14,12 @@ pub enum RenameMode {
 
 impl Fs {
     /// Puts `left`, if given, under the old name, as overlayfs asks for with `RENAME_WHITEOUT`.
-    pub fn rename(
-        &self,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
-        mode: RenameMode,
-        left: Option<NewNode>,
-    ) -> Result<()> {
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode, left: Option<NewNode>) -> Result<()> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
         let now = self.now();
         self.store.change(|txn| {
             let table = &mut *txn.table;
-            let (source, target) = (
-                Entry::find(table, from_dir, from_name)?,
-                Entry::find(table, to_dir, to_name)?,
-            );
+            let (source, target) = (Entry::find(table, from_dir, from_name)?, Entry::find(table, to_dir, to_name)?);
             let Some(source) = source else {
                 return refuse(libc::ENOENT);
             };
@@ -60,12 +51,7 @@ impl Fs {
     }
 }
 
-fn edit<T>(
-    table: &mut Table,
-    dir: Ino,
-    now: Time,
-    change: impl FnOnce(&mut Inode) -> T,
-) -> Result<T> {
+fn edit<T>(table: &mut Table, dir: Ino, now: Time, change: impl FnOnce(&mut Inode) -> T) -> Result<T> {
     let mut inode = directory::open(table, dir)?;
     let result = change(&mut inode);
     inode.touch(now);
@@ -74,20 +60,9 @@ fn edit<T>(
 }
 
 /// A name that existed before keeps its cookie, so that a listing under way gives it exactly once.
-fn arrive(
-    table: &mut Table,
-    entry: &Entry,
-    (dir, name): (Ino, &[u8]),
-    cookie: Option<u64>,
-    now: Time,
-) -> Result<()> {
+fn arrive(table: &mut Table, entry: &Entry, (dir, name): (Ino, &[u8]), cookie: Option<u64>, now: Time) -> Result<()> {
     let fresh = edit(table, dir, now, |dir| dir.admit(entry.kind))?;
-    Entry {
-        name: name.to_vec(),
-        cookie: cookie.unwrap_or(fresh),
-        ..*entry
-    }
-    .insert(table, dir);
+    Entry { name: name.to_vec(), cookie: cookie.unwrap_or(fresh), ..*entry }.insert(table, dir);
     let mut inode = Inode::load(table, entry.ino)?;
     inode.changed = now;
     inode.save(table, entry.ino);

@@ -23,10 +23,7 @@ fn prefix(ino: Ino, name: &[u8]) -> Key {
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
-    match NAMESPACES
-        .iter()
-        .find_map(|namespace| name.strip_prefix(*namespace))
-    {
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
         _ if name.len() > MAX_NAME_BYTES || name.contains(&0) => refuse(libc::ERANGE),
         Some(b"") => refuse(libc::EINVAL),
         None if !acl::is_acl(name) => refuse(libc::EOPNOTSUPP),
@@ -39,20 +36,11 @@ pub(super) fn load(table: &Table, ino: Ino, inode: &Inode, name: &[u8]) -> Resul
         return Ok(None);
     }
     // A zero byte leads each value, so that an empty one is stored too.
-    Ok(table
-        .blob(&prefix(ino, name), MAX_VALUE_BYTES + 1)?
-        .get(1..)
-        .map(<[u8]>::to_vec))
+    Ok(table.blob(&prefix(ino, name), MAX_VALUE_BYTES + 1)?.get(1..).map(<[u8]>::to_vec))
 }
 
 /// Sets an attribute, or with `None` removes it if it is there. The caller saves the inode.
-pub(super) fn store(
-    table: &mut Table,
-    ino: Ino,
-    inode: &mut Inode,
-    name: &[u8],
-    value: Option<&[u8]>,
-) -> Result<()> {
+pub(super) fn store(table: &mut Table, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<()> {
     let listed = name.len() as u32 + 1;
     if load(table, ino, inode, name)?.is_some() {
         inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_sub(listed);
@@ -81,12 +69,7 @@ impl Fs {
         let (mut names, mut listed) = (Vec::<Vec<u8>>::new(), 0);
         if Inode::load(table, ino)?.xattr_name_bytes > 0 {
             table.scan(&all, &all, Direction::Forward, |key, _| {
-                let name = all
-                    .rest(key)
-                    .remainder()
-                    .split(|&byte| byte == 0)
-                    .next()
-                    .unwrap_or_default();
+                let name = all.rest(key).remainder().split(|&byte| byte == 0).next().unwrap_or_default();
                 if names.last().is_none_or(|last| last != name) {
                     listed += name.len() as u32 + 1;
                     names.push(name.to_vec());
@@ -115,8 +98,7 @@ impl Fs {
         }
         self.reserve(value.len() as u64)?;
         let before = self.inode(ino)?;
-        let loses_setgid =
-            name == acl::ACCESS && before.permissions & SETGID != 0 && !in_group(before.gid);
+        let loses_setgid = name == acl::ACCESS && before.permissions & SETGID != 0 && !in_group(before.gid);
         self.edit_xattr(ino, name, |table, inode, exists| match (mode, exists) {
             (XattrMode::Create, true) => refuse(libc::EEXIST),
             (XattrMode::Replace, false) => refuse(libc::ENODATA),
@@ -129,11 +111,9 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.edit_xattr(ino, name, |table, inode, exists| {
-            match exists || acl::is_acl(name) {
-                true => store(table, ino, inode, name, None),
-                false => refuse(libc::ENODATA),
-            }
+        self.edit_xattr(ino, name, |table, inode, exists| match exists || acl::is_acl(name) {
+            true => store(table, ino, inode, name, None),
+            false => refuse(libc::ENODATA),
         })
     }
 

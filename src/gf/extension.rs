@@ -124,9 +124,7 @@ mod tests {
 
     #[test]
     fn a_square_of_an_irreducible_polynomial_is_no_field() {
-        let [constant, linear] = Extension::find(2).reduction[..] else {
-            unreachable!()
-        };
+        let [constant, linear] = Extension::find(2).reduction[..] else { unreachable!() };
         let square = |byte| crate::gf::mul(byte, byte);
         assert!(!Extension::new(vec![square(constant), 0, square(linear), 0]).is_field());
     }

@@ -92,10 +92,7 @@ fn supported() -> Vec<&'static Kernel> {
         &super::neon::NEON,
         &SCALAR,
     ];
-    all.iter()
-        .copied()
-        .filter(|kernel| (kernel.is_supported)())
-        .collect()
+    all.iter().copied().filter(|kernel| (kernel.is_supported)()).collect()
 }
 
 /// The chosen kernel, then narrower ones for buffers shorter than its vectors.
@@ -180,13 +177,8 @@ mod tests {
         let (rows, columns) = (rng.usize(1..=9), rng.usize(1..=9));
         let stride = columns + rng.usize(..3);
         let matrix = random_bytes(rng, rows * stride);
-        let mut buffers: Vec<_> = (0..columns + rows + 3)
-            .map(|_| random_bytes(rng, len + 128))
-            .collect();
-        let mut middles: Vec<_> = buffers
-            .iter_mut()
-            .map(|buffer| &mut buffer[rng.usize(..64)..][..len])
-            .collect();
+        let mut buffers: Vec<_> = (0..columns + rows + 3).map(|_| random_bytes(rng, len + 128)).collect();
+        let mut middles: Vec<_> = buffers.iter_mut().map(|buffer| &mut buffer[rng.usize(..64)..][..len]).collect();
         let (inputs, outputs) = middles.split_at_mut(columns);
         let inputs: &[&[u8]] = &inputs.iter().map(|input| &**input).collect::<Vec<_>>();
         let (matrix, accumulate) = (&matrix, rng.bool());
@@ -196,13 +188,7 @@ mod tests {
             (kernel.xor)(inputs, outputs[1], Destination::Memory);
             (kernel.mul_add)(outputs[2], inputs[0], seed as u8);
             let outputs = &mut outputs[3..];
-            (kernel.product)(Product {
-                matrix,
-                stride,
-                inputs,
-                outputs,
-                accumulate,
-            });
+            (kernel.product)(Product { matrix, stride, inputs, outputs, accumulate });
         }
         buffers
     }
@@ -230,11 +216,7 @@ mod tests {
             let inputs: Vec<_> = (0..columns).map(|_| random_bytes(rng, len)).collect();
             let mut outputs = [random_bytes(rng, len), random_bytes(rng, len)];
             let views: Vec<_> = inputs.iter().map(Vec::as_slice).collect();
-            multiply(
-                &matrix,
-                &views,
-                &mut outputs.each_mut().map(Vec::as_mut_slice),
-            );
+            multiply(&matrix, &views, &mut outputs.each_mut().map(Vec::as_mut_slice));
             for (row, output) in outputs.iter().enumerate() {
                 let term = |i: usize, at: usize| mul(matrix[row * columns + i], inputs[i][at]);
                 let sum = |at| (0..columns).fold(0, |sum, i| sum ^ term(i, at));

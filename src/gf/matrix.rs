@@ -19,12 +19,7 @@ pub(crate) struct Matrix {
 impl Matrix {
     pub fn zero(rows: usize, columns: usize) -> Self {
         let stride = columns.next_multiple_of(ROW_ALIGN);
-        Self {
-            rows,
-            columns,
-            stride,
-            entries: vec![0; rows * stride],
-        }
+        Self { rows, columns, stride, entries: vec![0; rows * stride] }
     }
 
     pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> u8) -> Self {
@@ -46,19 +41,13 @@ impl Matrix {
     }
 
     pub fn transposed(&self) -> Self {
-        Self::from_fn(self.columns, self.rows, |row, column| {
-            self.entries[column * self.stride + row]
-        })
+        Self::from_fn(self.columns, self.rows, |row, column| self.entries[column * self.stride + row])
     }
 
     /// Adds `factor` times a row of `other`, which has as many columns, to row `to`.
     pub fn add_row(&mut self, to: usize, other: &Self, from: usize, factor: u8) {
         let source = &other.entries[from * other.stride..][..other.stride];
-        mul_add(
-            &mut self.entries[to * self.stride..][..self.stride],
-            source,
-            factor,
-        );
+        mul_add(&mut self.entries[to * self.stride..][..self.stride], source, factor);
     }
 
     pub fn rank(mut self) -> usize {
@@ -135,14 +124,9 @@ mod tests {
         });
         assert_eq!(both.reduce(), (0..size).collect::<Vec<_>>());
         let product = Matrix::from_fn(size, size, |row, column| {
-            (0..size).fold(0, |sum, i| {
-                sum ^ mul(both[row][size + i], cauchy(i, column))
-            })
+            (0..size).fold(0, |sum, i| sum ^ mul(both[row][size + i], cauchy(i, column)))
         });
-        assert_eq!(
-            product,
-            Matrix::from_fn(size, size, |row, column| u8::from(row == column))
-        );
+        assert_eq!(product, Matrix::from_fn(size, size, |row, column| u8::from(row == column)));
     }
 
     #[test]
@@ -151,9 +135,6 @@ mod tests {
         let mut matrix = Matrix::from_fn(3, 4, |row, column| rows[row][column]);
         assert_eq!(matrix.transposed().rank(), 2);
         assert_eq!(matrix.reduce(), [1, 3]);
-        assert_eq!(
-            [&matrix[0], &matrix[1], &matrix[2]],
-            [[0, 1, 2, 0], [0, 0, 0, 1], [0; 4]]
-        );
+        assert_eq!([&matrix[0], &matrix[1], &matrix[2]], [[0, 1, 2, 0], [0, 0, 0, 1], [0; 4]]);
     }
 }

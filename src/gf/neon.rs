@@ -5,8 +5,7 @@ use std::arch::aarch64::*;
 use super::kernel::Kernel;
 use super::simd::{NIBBLE_PRODUCTS, Vector, simd_kernel, vector_methods};
 
-pub(super) static NEON: Kernel =
-    simd_kernel!("neon", Neon, wide: 4, is_aarch64_feature_detected: "neon");
+pub(super) static NEON: Kernel = simd_kernel!("neon", Neon, wide: 4, is_aarch64_feature_detected: "neon");
 
 #[derive(Clone, Copy)]
 struct Neon(uint8x16_t);

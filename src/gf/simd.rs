@@ -98,10 +98,7 @@ unsafe fn product_tile<V: Vector, const ROWS: usize, const WIDE: usize>(
 
 /// Computes the outputs `first..first + ROWS`.
 #[inline(always)]
-unsafe fn product_rows<V: Vector, const ROWS: usize, const WIDE: usize>(
-    job: &mut Product,
-    first: usize,
-) {
+unsafe fn product_rows<V: Vector, const ROWS: usize, const WIDE: usize>(job: &mut Product, first: usize) {
     let len = job.outputs[first].len();
     let rows = std::array::from_fn(|row| job.matrix[(first + row) * job.stride..].as_ptr());
     let outputs: [_; ROWS] = std::array::from_fn(|row| job.outputs[first + row].as_mut_ptr());
@@ -211,8 +208,7 @@ pub(super) unsafe fn mul_add<V: Vector>(output: &mut [u8], input: &[u8], factor:
     unsafe {
         let factor = V::factor(factor);
         // The last vector may overlap the one before it, so it is read before anything is written.
-        let end =
-            V::load(output.add(last)).xor(V::times(V::load(input.add(last)).operand(), factor));
+        let end = V::load(output.add(last)).xor(V::times(V::load(input.add(last)).operand(), factor));
         let mut at = 0;
         while at < last {
             let term = V::times(V::load(input.add(at)).operand(), factor);

@@ -7,15 +7,11 @@ use super::kernel::Kernel;
 use super::shift_and_add_product;
 use super::simd::{NIBBLE_PRODUCTS, Vector, simd_kernel, vector_methods};
 
-pub(super) static SSSE3: Kernel =
-    simd_kernel!("ssse3", Ssse3, wide: 2, is_x86_feature_detected: "ssse3");
-pub(super) static AVX2: Kernel =
-    simd_kernel!("avx2", Avx2, wide: 2, is_x86_feature_detected: "avx2");
+pub(super) static SSSE3: Kernel = simd_kernel!("ssse3", Ssse3, wide: 2, is_x86_feature_detected: "ssse3");
+pub(super) static AVX2: Kernel = simd_kernel!("avx2", Avx2, wide: 2, is_x86_feature_detected: "avx2");
 // XOR waits for memory, so neither GFNI nor wider vectors speed it up.
-pub(super) static AVX2_GFNI: Kernel = Kernel {
-    xor: AVX2.xor,
-    ..simd_kernel!("avx2-gfni", Avx2Gfni, wide: 2, is_x86_feature_detected: "avx2", "gfni")
-};
+pub(super) static AVX2_GFNI: Kernel =
+    Kernel { xor: AVX2.xor, ..simd_kernel!("avx2-gfni", Avx2Gfni, wide: 2, is_x86_feature_detected: "avx2", "gfni") };
 pub(super) static AVX512_GFNI: Kernel = Kernel {
     xor: AVX2.xor,
     ..simd_kernel!(

@@ -47,21 +47,12 @@ impl PageSpace {
     /// Notes a page that a walk of the tree came to.
     pub(super) fn visit(&mut self, pointer: PagePointer) -> Result<(), Fault> {
         let fresh = pointer.page < MAX_PAGES && self.mark(pointer.page, true);
-        if fresh {
-            Ok(())
-        } else {
-            Err(Fault::Malformed("tree pointer"))
-        }
+        if fresh { Ok(()) } else { Err(Fault::Malformed("tree pointer")) }
     }
 
     fn take_lowest_free(&mut self, from: u32) -> Option<u32> {
         let first = from as usize / 64;
-        let full = self
-            .used
-            .iter()
-            .skip(first)
-            .take_while(|&&word| word == u64::MAX)
-            .count();
+        let full = self.used.iter().skip(first).take_while(|&&word| word == u64::MAX).count();
         let word = self.used.get(first + full).copied().unwrap_or(0);
         let page = ((first + full) * 64) as u32 + word.trailing_ones();
         (page < MAX_PAGES && self.mark(page, true)).then_some(page)
@@ -87,17 +78,10 @@ struct Writer<'a> {
 
 impl PageSink for Writer<'_> {
     fn store(&mut self, node: Node) -> Result<PagePointer, Fault> {
-        let page = self
-            .space
-            .take_lowest_free(self.last_page)
-            .ok_or(Fault::NoSpace)?;
+        let page = self.space.take_lowest_free(self.last_page).ok_or(Fault::NoSpace)?;
         self.last_page = page;
         let checksum = checksum(self.meta.pages.seed(), node.bytes());
-        let pointer = PagePointer {
-            page,
-            height: node.height(),
-            checksum,
-        };
+        let pointer = PagePointer { page, height: node.height(), checksum };
         let node = Arc::new(node);
         self.meta.pages.remember(pointer, node.clone());
         self.unwritten.push((page, node));
@@ -118,8 +102,7 @@ impl Writer<'_> {
             return Ok(());
         }
         let pages = PageRuns::new(&std::mem::take(&mut self.unwritten));
-        self.meta
-            .mirror(Priority::Application, move |home| pages.write(home))
+        self.meta.mirror(Priority::Application, move |home| pages.write(home))
     }
 }
 
@@ -140,9 +123,7 @@ impl PageRuns {
 
     pub(super) fn write(&self, home: &Home) -> std::io::Result<()> {
         let file = home.open(TREE, Mode::Write)?;
-        self.0
-            .iter()
-            .try_for_each(|(page, bytes)| file.write_at(page_offset(*page), bytes))?;
+        self.0.iter().try_for_each(|(page, bytes)| file.write_at(page_offset(*page), bytes))?;
         file.sync()
     }
 }
@@ -161,34 +142,17 @@ impl Meta {
         // Until the last checkpoint's labels have settled, the tree before it is still needed.
         self.fleet.settle()?;
         if !space.known && !frozen.changes.is_empty() {
-            let mut found = PageSpace {
-                known: true,
-                used: Vec::new(),
-            };
+            let mut found = PageSpace { known: true, used: Vec::new() };
             if let Some(root) = frozen.base.root {
                 self.pages.walk(root, &mut |pointer| found.visit(pointer))?;
             }
             *space = found;
         }
-        let changes = frozen.changes.iter().map(|(key, entry)| Change {
-            key,
-            value: entry.value.as_deref(),
-        });
+        let changes = frozen.changes.iter().map(|(key, entry)| Change { key, value: entry.value.as_deref() });
         let (unwritten, retired) = Default::default();
-        let mut writer = Writer {
-            meta: self,
-            space: space.clone(),
-            last_page: 0,
-            unwritten,
-            retired,
-        };
+        let mut writer = Writer { meta: self, space: space.clone(), last_page: 0, unwritten, retired };
 
-        let root = merge(
-            &self.pages,
-            &mut writer,
-            frozen.base.root,
-            &changes.collect::<Vec<_>>(),
-        )?;
+        let root = merge(&self.pages, &mut writer, frozen.base.root, &changes.collect::<Vec<_>>())?;
         writer.write_out()?;
 
         with_table(&mut |table| table.thaw(root));
@@ -197,10 +161,7 @@ impl Meta {
             space.mark(pointer.page, false);
             self.pages.forget(pointer);
         }
-        self.promote_apprentices(Checkpoint {
-            root,
-            ..frozen.base
-        });
+        self.promote_apprentices(Checkpoint { root, ..frozen.base });
         self.allow_appends();
         self.fleet.settle()?;
         if !space.known {
@@ -210,11 +171,9 @@ impl Meta {
         self.tree_bytes.store(end, Relaxed);
         let unused = page_offset(space.end() - space.count());
         self.unused_tree_bytes.store(unused, Relaxed);
-        self.mirror(Priority::Application, move |home| {
-            match home.stat(TREE)?.len > end {
-                true => home.open(TREE, Mode::Write)?.set_len(end),
-                false => Ok(()),
-            }
+        self.mirror(Priority::Application, move |home| match home.stat(TREE)?.len > end {
+            true => home.open(TREE, Mode::Write)?.set_len(end),
+            false => Ok(()),
         })
     }
 }

@@ -31,8 +31,7 @@ impl Meta {
             drives.extend(journal.apprentices.iter().map(|(drive, _)| drive.clone()));
             drop(journal);
             drives.retain(|drive| !done.contains(&(drive.id, drive.attachment())));
-            let attachments: BTreeMap<_, _> =
-                drives.iter().map(|d| (d.id, d.attachment())).collect();
+            let attachments: BTreeMap<_, _> = drives.iter().map(|d| (d.id, d.attachment())).collect();
             let job = job.clone();
             let mut failures = Vec::new();
             for (drive, result) in self.fleet.each(&drives, priority, move |home| job(home)) {
@@ -45,11 +44,7 @@ impl Meta {
                 // A keeper dismissed meanwhile was not sent the job, so the labels must drop it.
                 return self.fleet.settle();
             }
-            let someone_has_it = self
-                .fleet
-                .keepers()
-                .iter()
-                .any(|k| done.iter().any(|d| d.0 == k.id));
+            let someone_has_it = self.fleet.keepers().iter().any(|k| done.iter().any(|d| d.0 == k.id));
             for (drive, error) in &failures {
                 // A copy that was deleted says nothing against its disk, which can be given a new one.
                 let deleted = error.kind() == io::ErrorKind::NotFound;
@@ -78,14 +73,8 @@ impl Meta {
     pub fn enrol(&self, drives: &[Arc<Drive>]) -> Result<(), Fault> {
         // The labels must not still name one of them as a keeper when its old copy is emptied.
         self.fleet.settle()?;
-        let mut ready: Vec<_> = drives
-            .iter()
-            .map(|drive| (drive.clone(), drive.attachment()))
-            .collect();
-        for (drive, result) in self
-            .fleet
-            .each(drives, Priority::Application, Home::reset_metadata)
-        {
+        let mut ready: Vec<_> = drives.iter().map(|drive| (drive.clone(), drive.attachment())).collect();
+        for (drive, result) in self.fleet.each(drives, Priority::Application, Home::reset_metadata) {
             if let Err(error) = result {
                 drive.note_write_error(&error);
                 ready.retain(|(other, _)| other.id != drive.id);
@@ -97,19 +86,11 @@ impl Meta {
     }
 
     pub fn apprentices(&self) -> Vec<Arc<Drive>> {
-        self.journal
-            .lock()
-            .apprentices
-            .iter()
-            .map(|(drive, _)| drive.clone())
-            .collect()
+        self.journal.lock().apprentices.iter().map(|(drive, _)| drive.clone()).collect()
     }
 
     pub fn expel(&self, id: DiskId) {
-        self.journal
-            .lock()
-            .apprentices
-            .retain(|(other, _)| other.id != id);
+        self.journal.lock().apprentices.retain(|(other, _)| other.id != id);
     }
 
     /// Copies a slice of the tree to the apprentices. Once it returns true, the next checkpoint
@@ -119,15 +100,9 @@ impl Meta {
             return Ok(true);
         };
         let (pointers, next) = self.slice(&from)?;
-        let pages = pointers
-            .iter()
-            .map(|&pointer| Ok((pointer.page, self.pages.load(pointer)?)));
+        let pages = pointers.iter().map(|&pointer| Ok((pointer.page, self.pages.load(pointer)?)));
         let runs = PageRuns::new(&pages.collect::<Result<Vec<_>, Fault>>()?);
-        for (drive, result) in
-            self.fleet
-                .each(&self.apprentices(), Priority::Background, move |home| {
-                    runs.write(home)
-                })
+        for (drive, result) in self.fleet.each(&self.apprentices(), Priority::Background, move |home| runs.write(home))
         {
             result.unwrap_or_else(|error| self.fail_apprentice(&drive, &error));
         }
@@ -139,11 +114,7 @@ impl Meta {
     /// Puts the checkpoint in the roster, with the apprentices that have all of it as keepers.
     pub(super) fn promote_apprentices(&self, checkpoint: Checkpoint) {
         let mut journal = self.journal.lock();
-        let trained = if journal.uncopied.is_none() {
-            std::mem::take(&mut journal.apprentices)
-        } else {
-            Vec::new()
-        };
+        let trained = if journal.uncopied.is_none() { std::mem::take(&mut journal.apprentices) } else { Vec::new() };
         self.fleet.edit(|roster| {
             roster.checkpoint = checkpoint;
             for (drive, attachment) in trained {
@@ -160,20 +131,12 @@ impl Meta {
     fn slice(&self, from: &Key) -> Result<(Vec<PagePointer>, Option<Key>), Fault> {
         let mut pointers = Vec::new();
         let root = self.fleet.roster(|roster| roster.checkpoint.root);
-        let next = root
-            .map(|root| self.gather(root, from, &mut pointers))
-            .transpose()?
-            .flatten();
+        let next = root.map(|root| self.gather(root, from, &mut pointers)).transpose()?.flatten();
         pointers.sort_by_key(|pointer| pointer.page);
         Ok((pointers, next))
     }
 
-    fn gather(
-        &self,
-        pointer: PagePointer,
-        from: &Key,
-        found: &mut Vec<PagePointer>,
-    ) -> Result<Option<Key>, Fault> {
+    fn gather(&self, pointer: PagePointer, from: &Key, found: &mut Vec<PagePointer>) -> Result<Option<Key>, Fault> {
         found.push(pointer);
         if pointer.height > 0 {
             let node = self.pages.load(pointer)?;
@@ -212,38 +175,26 @@ impl Meta {
         next.map(|_| reports)
     }
 
-    fn verify_slice(
-        &self,
-        from: &Key,
-        reports: &mut BTreeMap<DiskId, Tally>,
-    ) -> Result<Option<Key>, Fault> {
+    fn verify_slice(&self, from: &Key, reports: &mut BTreeMap<DiskId, Tally>) -> Result<Option<Key>, Fault> {
         let _no_checkpoint = self.space.lock();
         let (pointers, next) = self.slice(from)?;
         let (list, seed) = (pointers.to_vec(), self.pages.seed());
         let bad_pages = move |home: &Home| -> io::Result<Vec<PagePointer>> {
-            let is_bad =
-                |pointer: &PagePointer| !matches!(read_page(home, seed, *pointer), Ok(Some(_)));
+            let is_bad = |pointer: &PagePointer| !matches!(read_page(home, seed, *pointer), Ok(Some(_)));
             Ok(list.iter().copied().filter(is_bad).collect())
         };
-        for (drive, bad) in self
-            .fleet
-            .each(&self.fleet.keepers(), Priority::Background, bad_pages)
-        {
+        for (drive, bad) in self.fleet.each(&self.fleet.keepers(), Priority::Background, bad_pages) {
             let Ok(bad) = bad else { continue };
             let report = reports.entry(drive.id).or_default();
             report.checked_bytes += (pointers.len() * PAGE_BYTES) as u64;
-            let good: Vec<(u32, Arc<Node>)> = bad
-                .iter()
-                .filter_map(|&p| Some((p.page, self.pages.load(p).ok()?)))
-                .collect();
+            let good: Vec<(u32, Arc<Node>)> =
+                bad.iter().filter_map(|&p| Some((p.page, self.pages.load(p).ok()?))).collect();
             report.mended_bytes += (good.len() * PAGE_BYTES) as u64;
             report.lost_bytes += ((bad.len() - good.len()) * PAGE_BYTES) as u64;
             drive.note_checksum_errors(bad.len());
             if !good.is_empty() && self.fleet.access == Access::ReadWrite && drive.is_online() {
                 let runs = PageRuns::new(&good);
-                let written = self
-                    .fleet
-                    .run(&drive, Priority::Background, move |home| runs.write(home));
+                let written = self.fleet.run(&drive, Priority::Background, move |home| runs.write(home));
                 written.unwrap_or_else(|error| drive.note_write_error(&error));
             }
         }

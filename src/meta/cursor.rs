@@ -28,11 +28,7 @@ impl<'a> Cursor<'a> {
         key: &[u8],
         direction: Direction,
     ) -> Result<Cursor<'a>, Fault> {
-        let mut cursor = Cursor {
-            pages,
-            direction,
-            path: Vec::new(),
-        };
+        let mut cursor = Cursor { pages, direction, path: Vec::new() };
         let mut next = root;
         while let Some(pointer) = next {
             let node = pages.load(pointer)?;
@@ -51,20 +47,14 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn entry(&self) -> Option<(&[u8], &[u8])> {
-        self.path
-            .last()
-            .map(|(leaf, index)| (leaf.key(*index), leaf.value(*index)))
+        self.path.last().map(|(leaf, index)| (leaf.key(*index), leaf.value(*index)))
     }
 
     pub fn advance(&mut self) -> Result<(), Fault> {
         let forward = self.direction == Direction::Forward;
         let mut left = None;
         while let Some((node, index)) = self.path.last_mut() {
-            let next = if forward {
-                *index + 1
-            } else {
-                index.wrapping_sub(1)
-            };
+            let next = if forward { *index + 1 } else { index.wrapping_sub(1) };
             if next < node.len() {
                 *index = next;
                 break;

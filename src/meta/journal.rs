@@ -31,20 +31,11 @@ impl Tail {
 
     pub fn after(self, header: &Header, seed: u64) -> Tail {
         let len = (HEADER_BYTES as u64 + header.body_bytes).next_multiple_of(SECTOR_BYTES as u64);
-        Tail {
-            offset: self.offset + len,
-            sequence: self.sequence + 1,
-            chain: header.link(seed),
-            ..self
-        }
+        Tail { offset: self.offset + len, sequence: self.sequence + 1, chain: header.link(seed), ..self }
     }
 
     pub fn in_other_file(self) -> Tail {
-        Tail {
-            second_file: !self.second_file,
-            offset: 0,
-            ..self
-        }
+        Tail { second_file: !self.second_file, offset: 0, ..self }
     }
 }
 
@@ -81,10 +72,7 @@ impl Meta {
     /// Turns the table's changes into the next record. The last one must have been flushed.
     pub fn stage(&self, table: &mut Table, attachments: Vec<Attachment>) {
         let body = table.take_unjournaled(|changes| {
-            let body = Body {
-                changes,
-                attachments,
-            };
+            let body = Body { changes, attachments };
             (!body.changes.is_empty() || !body.attachments.is_empty()).then(|| encode(&body))
         });
         self.stage_body(body);
@@ -92,18 +80,12 @@ impl Meta {
 
     /// Like [`Meta::stage`], for bytes that only a later record will refer to.
     pub fn stage_ahead(&self, attachment: Attachment) {
-        self.stage_body(Some(encode(&Body {
-            changes: Vec::new(),
-            attachments: vec![attachment],
-        })));
+        self.stage_body(Some(encode(&Body { changes: Vec::new(), attachments: vec![attachment] })));
     }
 
     fn stage_body(&self, body: Option<Vec<u8>>) {
         let mut journal = self.journal.lock();
-        assert!(
-            journal.staged.is_none(),
-            "the last record is not durable yet"
-        );
+        assert!(journal.staged.is_none(), "the last record is not durable yet");
         let Some(body) = body.filter(|_| journal.appendable) else {
             return;
         };
@@ -138,19 +120,9 @@ impl Meta {
             journal.tail.chain = self.fleet.host.random();
         }
 
-        let Tail {
-            second_file,
-            sequence,
-            chain,
-            ..
-        } = journal.tail;
+        let Tail { second_file, sequence, chain, .. } = journal.tail;
         let (changes, root) = table.take_recent();
-        let base = Checkpoint {
-            root,
-            second_journal: second_file,
-            sequence,
-            chain,
-        };
+        let base = Checkpoint { root, second_journal: second_file, sequence, chain };
         table.frozen = Some(Arc::new(Frozen { changes, base }));
     }
 

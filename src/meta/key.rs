@@ -24,8 +24,7 @@ impl Key {
     /// A length byte, then the number's significant bytes, high first.
     pub fn number(self, number: u64) -> Key {
         let unused = number.leading_zeros() as usize / 8;
-        self.tag((8 - unused) as u8)
-            .bytes(&number.to_be_bytes()[unused..])
+        self.tag((8 - unused) as u8).bytes(&number.to_be_bytes()[unused..])
     }
 
     pub fn bytes(mut self, bytes: &[u8]) -> Key {
@@ -77,22 +76,12 @@ impl<'a> KeyReader<'a> {
     /// Numbers in keys stay below 2^63, so a reader can add to them.
     pub fn number(&mut self) -> Result<u64, Fault> {
         let malformed = Fault::Malformed("key");
-        let (&len, rest) = self
-            .0
-            .split_first()
-            .filter(|(len, _)| **len <= 8)
-            .ok_or(malformed)?;
+        let (&len, rest) = self.0.split_first().filter(|(len, _)| **len <= 8).ok_or(malformed)?;
         let (digits, rest) = rest.split_at_checked(len.into()).ok_or(malformed)?;
         self.0 = rest;
-        let number = digits
-            .iter()
-            .fold(0, |number, &digit| number << 8 | u64::from(digit));
+        let number = digits.iter().fold(0, |number, &digit| number << 8 | u64::from(digit));
         // Only the shortest spelling, or a scan that resumes by number could go round for ever.
-        if digits.first() == Some(&0) || number >> 63 != 0 {
-            Err(malformed)
-        } else {
-            Ok(number)
-        }
+        if digits.first() == Some(&0) || number >> 63 != 0 { Err(malformed) } else { Ok(number) }
     }
 
     pub fn remainder(&self) -> &'a [u8] {

@@ -26,11 +26,7 @@ pub fn merge(
     root: Option<PagePointer>,
     changes: &[Change],
 ) -> Result<Option<PagePointer>, Fault> {
-    let mut merger = Merger {
-        pages,
-        sink,
-        levels: Vec::new(),
-    };
+    let mut merger = Merger { pages, sink, levels: Vec::new() };
     match root {
         _ if changes.is_empty() => return Ok(root),
         Some(root) => merger.rewrite(root, changes)?,
@@ -38,9 +34,7 @@ pub fn merge(
     }
     let mut height = 0;
     while let Some(level) = merger.levels.get(height) {
-        let is_top = merger.levels[height + 1..]
-            .iter()
-            .all(|above| above.entries.is_empty());
+        let is_top = merger.levels[height + 1..].iter().all(|above| above.entries.is_empty());
         if is_top && height > 0 && level.entries.len() == 1 {
             return Ok(Some(parse_pointer(&level.entries[0].1, height as u8 - 1)));
         }
@@ -67,9 +61,7 @@ impl Merger<'_> {
         let node = self.pages.load(pointer)?;
         self.sink.retire(pointer);
         let mut take_below = |end: Option<&[u8]>, inclusive: bool| {
-            let below = |change: &Change| {
-                end.is_none_or(|end| change.key < end || inclusive && change.key == end)
-            };
+            let below = |change: &Change| end.is_none_or(|end| change.key < end || inclusive && change.key == end);
             let (taken, rest) = changes.split_at(changes.partition_point(below));
             changes = rest;
             taken
@@ -106,11 +98,7 @@ impl Merger<'_> {
     }
 
     fn add_changes(&mut self, changes: &[Change]) -> Result<(), Fault> {
-        changes.iter().try_for_each(|change| {
-            change
-                .value
-                .map_or(Ok(()), |value| self.add(0, change.key, value))
-        })
+        changes.iter().try_for_each(|change| change.value.map_or(Ok(()), |value| self.add(0, change.key, value)))
     }
 
     fn level(&mut self, height: usize) -> &mut Level {
@@ -125,11 +113,7 @@ impl Merger<'_> {
         level.bytes += entry_bytes(key, value);
         level.entries.push_back((key.into(), value.to_vec()));
         // Half a page stays behind, so that the last page of a run is never nearly empty.
-        if level.bytes > ROOM_BYTES * 3 / 2 {
-            self.emit(height, ROOM_BYTES)
-        } else {
-            Ok(())
-        }
+        if level.bytes > ROOM_BYTES * 3 / 2 { self.emit(height, ROOM_BYTES) } else { Ok(()) }
     }
 
     fn flush(&mut self, height: usize) -> Result<(), Fault> {
@@ -153,13 +137,7 @@ impl Merger<'_> {
             bytes += entry_bytes(key, value);
             count += 1;
         }
-        let node = Node::build(
-            height as u8,
-            level
-                .entries
-                .range(..count)
-                .map(|(key, value)| (&key[..], &value[..])),
-        );
+        let node = Node::build(height as u8, level.entries.range(..count).map(|(key, value)| (&key[..], &value[..])));
         level.entries.drain(..count);
         level.bytes -= bytes;
         let first_key = Key::from(node.key(0));

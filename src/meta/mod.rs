@@ -60,26 +60,13 @@ impl Meta {
             body.attachments.into_iter().try_for_each(&mut *attached)
         })?;
         let shortest = |name: &'static str| {
-            let lengths = fleet.each(&fleet.keepers(), Priority::Application, move |home| {
-                Ok(home.stat(name)?.len)
-            });
-            lengths
-                .into_iter()
-                .filter_map(|(_, len)| len.ok())
-                .min()
-                .unwrap_or(0)
+            let lengths = fleet.each(&fleet.keepers(), Priority::Application, move |home| Ok(home.stat(name)?.len));
+            lengths.into_iter().filter_map(|(_, len)| len.ok()).min().unwrap_or(0)
         };
         let journal = Mutex::new(journal::Journal::after_replay(tail, JOURNALS.map(shortest)));
         let tree_bytes = shortest(TREE).into();
         Ok((
-            Meta {
-                fleet,
-                pages,
-                journal,
-                space: Mutex::default(),
-                tree_bytes,
-                unused_tree_bytes: AtomicU64::new(0),
-            },
+            Meta { fleet, pages, journal, space: Mutex::default(), tree_bytes, unused_tree_bytes: AtomicU64::new(0) },
             table,
         ))
     }

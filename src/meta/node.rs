@@ -25,19 +25,11 @@ pub fn entry_bytes(key: &[u8], value: &[u8]) -> usize {
 }
 
 pub fn pointer_value(pointer: PagePointer) -> Vec<u8> {
-    [
-        &pointer.checksum.to_le_bytes()[..],
-        &pointer.page.to_le_bytes(),
-    ]
-    .concat()
+    [&pointer.checksum.to_le_bytes()[..], &pointer.page.to_le_bytes()].concat()
 }
 
 pub fn parse_pointer(value: &[u8], height: u8) -> PagePointer {
-    PagePointer {
-        checksum: u64_at(value, 0),
-        page: (u64_at(value, 4) >> 32) as u32,
-        height,
-    }
+    PagePointer { checksum: u64_at(value, 0), page: (u64_at(value, 4) >> 32) as u32, height }
 }
 
 fn u16_at(bytes: &[u8], at: usize) -> usize {
@@ -60,10 +52,7 @@ impl Node {
         assert!(page.len() <= PAGE_BYTES, "entries overflow a page");
         page[2..4].copy_from_slice(&(starts.len() as u16).to_le_bytes());
         page.resize(PAGE_BYTES, 0);
-        Node {
-            page: page.into(),
-            starts: starts.into(),
-        }
+        Node { page: page.into(), starts: starts.into() }
     }
 
     pub fn parse(page: &[u8], height: u8) -> Result<Node, Fault> {
@@ -80,19 +69,12 @@ impl Node {
             let (key, value) = (u16_at(page, at), u16_at(page, at + 2));
             starts.push(at as u16);
             at += ENTRY_HEADER_BYTES + key + value;
-            let value_fits = if height == 0 {
-                value <= MAX_VALUE_BYTES
-            } else {
-                value == POINTER_BYTES
-            };
+            let value_fits = if height == 0 { value <= MAX_VALUE_BYTES } else { value == POINTER_BYTES };
             if at > PAGE_BYTES || key > MAX_KEY_BYTES || !value_fits {
                 return malformed;
             }
         }
-        let node = Node {
-            page: page.into(),
-            starts: starts.into(),
-        };
+        let node = Node { page: page.into(), starts: starts.into() };
         if node.len() == 0 || (1..node.len()).any(|i| node.key(i - 1) >= node.key(i)) {
             return malformed;
         }
@@ -132,7 +114,6 @@ impl Node {
 
     /// How many keys are at most `key`.
     pub fn count_up_to(&self, key: &[u8]) -> usize {
-        self.starts
-            .partition_point(|&start| self.key_at(start) <= key)
+        self.starts.partition_point(|&start| self.key_at(start) <= key)
     }
 }

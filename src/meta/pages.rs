@@ -33,9 +33,7 @@ pub fn page_offset(page: u32) -> u64 {
 /// The page, or `None` if its bytes are not the ones that the pointer was made for.
 pub fn read_page(home: &Home, seed: u64, pointer: PagePointer) -> io::Result<Option<Buffer>> {
     let mut page = Buffer::new(PAGE_BYTES);
-    let count = home
-        .open(TREE, Mode::Read)?
-        .read_at(page_offset(pointer.page), &mut page)?;
+    let count = home.open(TREE, Mode::Read)?.read_at(page_offset(pointer.page), &mut page)?;
     Ok((count == PAGE_BYTES && checksum(seed, &page) == pointer.checksum).then_some(page))
 }
 
@@ -103,30 +101,17 @@ impl Pages {
     /// Reads a page from every keeper, so that a destroyed copy is noticed.
     pub fn check_copies(&self, pointer: PagePointer) -> Result<(), Fault> {
         let mut batch = Batch::new();
-        self.fleet
-            .keepers()
-            .iter()
-            .for_each(|drive| self.ask(&mut batch, drive, pointer));
+        self.fleet.keepers().iter().for_each(|drive| self.ask(&mut batch, drive, pointer));
         let results = self.fleet.finish(batch).into_iter();
-        match results
-            .filter_map(|(drive, result)| self.accept(&drive, result))
-            .count()
-        {
+        match results.filter_map(|(drive, result)| self.accept(&drive, result)).count() {
             0 => Err(Fault::MetadataUnreadable),
             _ => Ok(()),
         }
     }
 
-    fn ask(
-        &self,
-        batch: &mut Batch<Arc<Drive>, Option<Buffer>>,
-        drive: &Arc<Drive>,
-        pointer: PagePointer,
-    ) {
+    fn ask(&self, batch: &mut Batch<Arc<Drive>, Option<Buffer>>, drive: &Arc<Drive>, pointer: PagePointer) {
         let seed = self.seed();
-        batch.submit(drive, Priority::Application, drive.clone(), move |home| {
-            read_page(home, seed, pointer)
-        });
+        batch.submit(drive, Priority::Application, drive.clone(), move |home| read_page(home, seed, pointer));
     }
 
     fn accept(&self, drive: &Drive, result: io::Result<Option<Buffer>>) -> Option<Buffer> {

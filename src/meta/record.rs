@@ -22,13 +22,7 @@ pub struct Header {
 
 impl Header {
     fn fields(&self) -> [[u8; 8]; 4] {
-        [
-            self.sequence,
-            self.chain,
-            self.body_bytes,
-            self.body_checksum,
-        ]
-        .map(u64::to_le_bytes)
+        [self.sequence, self.chain, self.body_bytes, self.body_checksum].map(u64::to_le_bytes)
     }
 
     pub fn link(&self, seed: u64) -> u64 {
@@ -36,26 +30,13 @@ impl Header {
     }
 
     pub fn to_bytes(self, seed: u64) -> Vec<u8> {
-        [
-            MAGIC,
-            &self.link(seed).to_le_bytes(),
-            self.fields().as_flattened(),
-        ]
-        .concat()
+        [MAGIC, &self.link(seed).to_le_bytes(), self.fields().as_flattened()].concat()
     }
 
     pub fn parse(bytes: &[u8], seed: u64) -> Option<Header> {
-        let bytes = bytes
-            .get(..HEADER_BYTES)
-            .filter(|bytes| bytes.starts_with(MAGIC))?;
-        let [link, sequence, chain, body_bytes, body_checksum] =
-            [8, 16, 24, 32, 40].map(|at| u64_at(bytes, at));
-        let header = Header {
-            sequence,
-            chain,
-            body_bytes,
-            body_checksum,
-        };
+        let bytes = bytes.get(..HEADER_BYTES).filter(|bytes| bytes.starts_with(MAGIC))?;
+        let [link, sequence, chain, body_bytes, body_checksum] = [8, 16, 24, 32, 40].map(|at| u64_at(bytes, at));
+        let header = Header { sequence, chain, body_bytes, body_checksum };
         (header.link(seed) == link && body_bytes <= MAX_BODY_BYTES).then_some(header)
     }
 }
@@ -90,13 +71,8 @@ impl<'a> Body<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Body<'a>, Fault> {
         let body: Body = decode(bytes, "journal record")?;
         let fits = |change: &Change| {
-            change.key.len() <= MAX_KEY_BYTES
-                && change.value.map_or(0, <[u8]>::len) <= MAX_VALUE_BYTES
+            change.key.len() <= MAX_KEY_BYTES && change.value.map_or(0, <[u8]>::len) <= MAX_VALUE_BYTES
         };
-        if body.changes.iter().all(fits) {
-            Ok(body)
-        } else {
-            Err(Fault::Malformed("journal record"))
-        }
+        if body.changes.iter().all(fits) { Ok(body) } else { Err(Fault::Malformed("journal record")) }
     }
 }

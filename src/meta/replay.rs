@@ -19,24 +19,12 @@ pub fn replay(
     start: Checkpoint,
     apply: &mut dyn FnMut(&[u8]) -> Result<(), Fault>,
 ) -> Result<Tail, Fault> {
-    let first = Tail {
-        second_file: start.second_journal,
-        offset: 0,
-        sequence: start.sequence,
-        chain: start.chain,
-    };
-    let mut copies: Vec<_> = fleet
-        .keepers()
-        .into_iter()
-        .map(|drive| Copy::new(fleet, drive))
-        .collect();
+    let first = Tail { second_file: start.second_journal, offset: 0, sequence: start.sequence, chain: start.chain };
+    let mut copies: Vec<_> = fleet.keepers().into_iter().map(|drive| Copy::new(fleet, drive)).collect();
     let mut tail = first;
     loop {
         // If a checkpoint was under way, the records go on at the start of the other file.
-        let places = [
-            Some(tail),
-            (tail.second_file == first.second_file).then(|| tail.in_other_file()),
-        ];
+        let places = [Some(tail), (tail.second_file == first.second_file).then(|| tail.in_other_file())];
         let mut ending = Ending::Unknown;
         let mut found = None;
         'search: for at in places.into_iter().flatten() {
@@ -57,11 +45,7 @@ pub fn replay(
         for copy in &mut copies {
             ending = ending.max(copy.ending(places.into_iter().flatten()));
         }
-        return if ending == Ending::Clean {
-            Ok(tail)
-        } else {
-            Err(Fault::MetadataUnreadable)
-        };
+        return if ending == Ending::Clean { Ok(tail) } else { Err(Fault::MetadataUnreadable) };
     }
 }
 
@@ -90,11 +74,7 @@ struct Window {
 
 impl<'a> Copy<'a> {
     fn new(fleet: &'a Fleet, drive: Arc<Drive>) -> Self {
-        Copy {
-            fleet,
-            drive,
-            window: None,
-        }
+        Copy { fleet, drive, window: None }
     }
 
     /// The next `len` bytes, or fewer at the end of the file.
@@ -107,54 +87,33 @@ impl<'a> Copy<'a> {
         let window = match self.window.take().filter(covers) {
             Some(window) => window,
             // A bad sector further on must not hide the bytes that were asked for.
-            None => self
-                .fill(at, len.max(WINDOW_BYTES))
-                .or_else(|_| self.fill(at, len))?,
+            None => self.fill(at, len.max(WINDOW_BYTES)).or_else(|_| self.fill(at, len))?,
         };
         let window = self.window.insert(window);
-        let rest = window
-            .bytes
-            .get((at.offset - window.offset) as usize..)
-            .unwrap_or_default();
+        let rest = window.bytes.get((at.offset - window.offset) as usize..).unwrap_or_default();
         Ok(&rest[..len.min(rest.len())])
     }
 
     fn fill(&self, at: Tail, len: usize) -> io::Result<Window> {
         let asked_bytes = len.next_multiple_of(SECTOR_BYTES);
-        let bytes = self
-            .fleet
-            .run(&self.drive, Priority::Application, move |home| {
-                let left = home
-                    .stat(at.file())?
-                    .len
-                    .saturating_sub(at.offset)
-                    .min(asked_bytes as u64);
-                let mut bytes = Buffer::new((left as usize).next_multiple_of(SECTOR_BYTES));
-                let count = home
-                    .open(at.file(), Mode::Read)?
-                    .read_at(at.offset, &mut bytes)?;
-                bytes.truncate(count);
-                Ok(bytes)
-            })?;
-        Ok(Window {
-            second_file: at.second_file,
-            offset: at.offset,
-            asked_bytes,
-            bytes,
-        })
+        let bytes = self.fleet.run(&self.drive, Priority::Application, move |home| {
+            let left = home.stat(at.file())?.len.saturating_sub(at.offset).min(asked_bytes as u64);
+            let mut bytes = Buffer::new((left as usize).next_multiple_of(SECTOR_BYTES));
+            let count = home.open(at.file(), Mode::Read)?.read_at(at.offset, &mut bytes)?;
+            bytes.truncate(count);
+            Ok(bytes)
+        })?;
+        Ok(Window { second_file: at.second_file, offset: at.offset, asked_bytes, bytes })
     }
 
     fn record(&mut self, at: Tail) -> io::Result<Option<(Header, &[u8])>> {
         let seed = self.fleet.pool.0;
         let header = Header::parse(self.read(at, HEADER_BYTES)?, seed);
-        let Some(header) = header.filter(|h| (h.sequence, h.chain) == (at.sequence, at.chain))
-        else {
+        let Some(header) = header.filter(|h| (h.sequence, h.chain) == (at.sequence, at.chain)) else {
             return Ok(None);
         };
         let record = self.read(at, HEADER_BYTES + header.body_bytes as usize)?;
-        let body = record
-            .get(HEADER_BYTES..)
-            .filter(|body| checksum(seed, body) == header.body_checksum);
+        let body = record.get(HEADER_BYTES..).filter(|body| checksum(seed, body) == header.body_checksum);
         Ok(body.map(|body| (header, body)))
     }
 
@@ -173,15 +132,10 @@ impl<'a> Copy<'a> {
 
     /// Looks up to the end of the file, or to the records left from the file's last use.
     fn has_later_record(&mut self, mut at: Tail) -> bool {
-        let (seed, end) = (
-            self.fleet.pool.0,
-            at.offset + MAX_BODY_BYTES + WINDOW_BYTES as u64,
-        );
+        let (seed, end) = (self.fleet.pool.0, at.offset + MAX_BODY_BYTES + WINDOW_BYTES as u64);
         while at.offset < end {
             let window = self.read(at, WINDOW_BYTES).unwrap_or_default();
-            let headers = window
-                .chunks(SECTOR_BYTES)
-                .filter_map(|sector| Header::parse(sector, seed));
+            let headers = window.chunks(SECTOR_BYTES).filter_map(|sector| Header::parse(sector, seed));
             // Sequences start at random, so a file's data cannot pose as a record that is near.
             let near = headers
                 .map(|header| header.sequence)

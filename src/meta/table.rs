@@ -45,15 +45,7 @@ pub struct Table {
 impl Table {
     pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
         let (recent, unjournaled, undo) = Default::default();
-        Table {
-            pages,
-            root,
-            frozen: None,
-            recent,
-            recent_bytes: 0,
-            unjournaled,
-            undo,
-        }
+        Table { pages, root, frozen: None, recent, recent_bytes: 0, unjournaled, undo }
     }
 
     /// Memory taken by changes since the last checkpoint began.
@@ -66,23 +58,13 @@ impl Table {
     }
 
     fn layers(&self) -> impl Iterator<Item = &Layer> {
-        [&self.recent]
-            .into_iter()
-            .chain(self.frozen.as_ref().map(|frozen| &frozen.changes))
+        [&self.recent].into_iter().chain(self.frozen.as_ref().map(|frozen| &frozen.changes))
     }
 
     /// Decodes the key's value; `what` names it in an error.
-    pub fn get<T: DeserializeOwned>(
-        &self,
-        key: &Key,
-        what: &'static str,
-    ) -> Result<Option<T>, Fault> {
+    pub fn get<T: DeserializeOwned>(&self, key: &Key, what: &'static str) -> Result<Option<T>, Fault> {
         if let Some(entry) = self.layers().find_map(|layer| layer.get(key)) {
-            return entry
-                .value
-                .as_ref()
-                .map(|value| decode(value, what))
-                .transpose();
+            return entry.value.as_ref().map(|value| decode(value, what)).transpose();
         }
         let mut next = self.root;
         while let Some(pointer) = next {
@@ -108,23 +90,12 @@ impl Table {
     ) -> Result<(), Fault> {
         let forward = direction == Direction::Forward;
         let start = Bound::Included(&from[..]);
-        let bounds = if forward {
-            (start, Bound::Unbounded)
-        } else {
-            (Bound::Unbounded, start)
-        };
+        let bounds = if forward { (start, Bound::Unbounded) } else { (Bound::Unbounded, start) };
         let mut layers: Vec<_> = self
             .layers()
             .map(|layer| {
                 let mut range = layer.range::<[u8], _>(bounds);
-                std::iter::from_fn(move || {
-                    if forward {
-                        range.next()
-                    } else {
-                        range.next_back()
-                    }
-                })
-                .peekable()
+                std::iter::from_fn(move || if forward { range.next() } else { range.next_back() }).peekable()
             })
             .collect();
         let mut tree = Cursor::seek(&self.pages, self.root, from, direction)?;
@@ -184,14 +155,8 @@ impl Table {
 
     pub(crate) fn set(&mut self, key: Key, value: Option<Box<[u8]>>) {
         let value_bytes = value.as_ref().map_or(0, |value| value.len());
-        assert!(
-            key.len() <= MAX_KEY_BYTES && value_bytes <= MAX_VALUE_BYTES,
-            "entry too large"
-        );
-        let entry = Entry {
-            value,
-            listed: true,
-        };
+        assert!(key.len() <= MAX_KEY_BYTES && value_bytes <= MAX_VALUE_BYTES, "entry too large");
+        let entry = Entry { value, listed: true };
         let old = match self.recent.entry(key.clone()) {
             Slot::Occupied(mut slot) => Some(slot.insert(entry)),
             Slot::Vacant(slot) => {
@@ -220,9 +185,7 @@ impl Table {
 
     pub fn delete_blob(&mut self, prefix: &Key) -> Result<(), Fault> {
         const MOST_CHUNKS: usize = 1024;
-        self.keys(prefix, MOST_CHUNKS)?
-            .into_iter()
-            .for_each(|key| self.delete(key));
+        self.keys(prefix, MOST_CHUNKS)?.into_iter().for_each(|key| self.delete(key));
         Ok(())
     }
 
@@ -231,11 +194,7 @@ impl Table {
         let mut bytes = Vec::new();
         self.scan(prefix, prefix, Direction::Forward, |_, chunk| {
             bytes.extend_from_slice(chunk);
-            if bytes.len() > max_bytes {
-                Err(Fault::Malformed("length"))
-            } else {
-                Ok(true)
-            }
+            if bytes.len() > max_bytes { Err(Fault::Malformed("length")) } else { Ok(true) }
         })?;
         Ok(bytes)
     }
@@ -263,33 +222,17 @@ impl Table {
     pub(super) fn restore(&mut self, change: &Change) {
         let value: Option<Box<[u8]>> = change.value.map(Into::into);
         self.recent_bytes += ENTRY_OVERHEAD_BYTES;
-        self.recent.insert(
-            change.key.into(),
-            Entry {
-                value,
-                listed: false,
-            },
-        );
+        self.recent.insert(change.key.into(), Entry { value, listed: false });
     }
 
     /// Hands over the latest value of each key changed since the last call.
     pub(super) fn take_unjournaled<T>(&mut self, encode: impl FnOnce(Vec<Change>) -> T) -> T {
         let keys = std::mem::take(&mut self.unjournaled);
         for key in &keys {
-            self.recent
-                .get_mut(key)
-                .into_iter()
-                .for_each(|entry| entry.listed = false);
+            self.recent.get_mut(key).into_iter().for_each(|entry| entry.listed = false);
         }
         let entries = keys.iter().filter_map(|key| self.recent.get_key_value(key));
-        encode(
-            entries
-                .map(|(key, entry)| Change {
-                    key,
-                    value: entry.value.as_deref(),
-                })
-                .collect(),
-        )
+        encode(entries.map(|(key, entry)| Change { key, value: entry.value.as_deref() }).collect())
     }
 
     pub(super) fn take_recent(&mut self) -> (Layer, Option<PagePointer>) {

@@ -28,11 +28,7 @@ pub struct Alerts {
 
 impl Alerts {
     pub fn new(log: Log, command: Option<OsString>) -> Alerts {
-        Alerts {
-            log,
-            command,
-            waiting: Backlog::new(MAX_WAITING_COMMANDS),
-        }
+        Alerts { log, command, waiting: Backlog::new(MAX_WAITING_COMMANDS) }
     }
 
     /// Never waits.
@@ -51,10 +47,7 @@ impl Alerts {
             return Ok(());
         };
         let log = self.log.clone();
-        let place = [
-            ("PLYFS_POOL", pool.to_owned()),
-            ("PLYFS_MOUNT", show(point)),
-        ];
+        let place = [("PLYFS_POOL", pool.to_owned()), ("PLYFS_MOUNT", show(point))];
         self.waiting.start("on-change", move |mut facts, dropped| {
             let complain = |text| log.write(Level::Warning, format_args!("on_change {text}"));
             if dropped > 0 {
@@ -76,18 +69,9 @@ impl Alerts {
 
 fn level(change: &Change) -> Level {
     match change {
-        Change::Pool {
-            to: PoolState::Damaged,
-            ..
-        } => Level::Error,
-        Change::Pool {
-            to: PoolState::Healthy,
-            ..
-        }
-        | Change::Disk {
-            to: DiskState::Online | DiskState::Draining,
-            ..
-        }
+        Change::Pool { to: PoolState::Damaged, .. } => Level::Error,
+        Change::Pool { to: PoolState::Healthy, .. }
+        | Change::Disk { to: DiskState::Online | DiskState::Draining, .. }
         | Change::Notice => Level::Info,
         Change::Pool { .. } | Change::Disk { .. } => Level::Warning,
     }
@@ -111,11 +95,6 @@ fn facts(event: Event) -> Option<Facts> {
 /// The facts are never part of the command's text, so no name can inject anything into it.
 fn shell(command: &OsStr, facts: Facts) -> Command {
     let mut shell = Command::new("/bin/sh");
-    shell
-        .arg("-c")
-        .arg(command)
-        .envs(facts)
-        .env_remove(NOTIFY_SOCKET)
-        .stdin(Stdio::null());
+    shell.arg("-c").arg(command).envs(facts).env_remove(NOTIFY_SOCKET).stdin(Stdio::null());
     shell
 }

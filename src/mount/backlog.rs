@@ -23,16 +23,8 @@ struct State<T> {
 
 impl<T: Send + 'static> Backlog<T> {
     pub fn new(capacity: usize) -> Arc<Self> {
-        let state = State {
-            waiting: VecDeque::new(),
-            dropped: 0,
-            busy: false,
-        };
-        Arc::new(Backlog {
-            capacity,
-            state: Mutex::new(state),
-            changed: Condvar::new(),
-        })
+        let state = State { waiting: VecDeque::new(), dropped: 0, busy: false };
+        Arc::new(Backlog { capacity, state: Mutex::new(state), changed: Condvar::new() })
     }
 
     /// Never waits. When full it drops the oldest item, since the newest describes the present.
@@ -47,20 +39,13 @@ impl<T: Send + 'static> Backlog<T> {
     }
 
     /// Starts the thread that gives `handle` each item, and how many were dropped before it.
-    pub fn start(
-        self: &Arc<Self>,
-        name: &str,
-        handle: impl Fn(T, u64) + Send + 'static,
-    ) -> io::Result<()> {
+    pub fn start(self: &Arc<Self>, name: &str, handle: impl Fn(T, u64) + Send + 'static) -> io::Result<()> {
         let backlog = Arc::clone(self);
         let work = move || loop {
             let (item, dropped) = backlog.next();
             handle(item, dropped);
         };
-        thread::Builder::new()
-            .name(name.into())
-            .spawn::<_, ()>(work)
-            .map(drop)
+        thread::Builder::new().name(name.into()).spawn::<_, ()>(work).map(drop)
     }
 
     fn next(&self) -> (T, u64) {
@@ -79,8 +64,7 @@ impl<T: Send + 'static> Backlog<T> {
     /// Waits a short, bounded time for all items to be handled.
     pub fn drain(&self) {
         let unfinished = |state: &mut State<T>| state.busy || !state.waiting.is_empty();
-        self.changed
-            .wait_while_for(&mut self.state.lock(), unfinished, DRAIN_LIMIT);
+        self.changed.wait_while_for(&mut self.state.lock(), unfinished, DRAIN_LIMIT);
     }
 }
 

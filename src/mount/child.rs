@@ -22,10 +22,7 @@ pub fn run_within(command: &mut Command, limit: Duration) -> io::Result<ExitStat
     kill_process_group(Pid::from_child(&child), Signal::KILL)?;
     // Even a killed process can stay stuck on a hung disk.
     thread::Builder::new().spawn(move || child.wait())?;
-    Err(io::Error::new(
-        ErrorKind::TimedOut,
-        format!("it was killed after {limit:?}"),
-    ))
+    Err(io::Error::new(ErrorKind::TimedOut, format!("it was killed after {limit:?}")))
 }
 
 #[cfg(test)]
@@ -38,9 +35,7 @@ mod tests {
     fn a_slow_program_is_killed_with_its_children() {
         let (mut reader, writer) = io::pipe().unwrap();
         let mut command = Command::new("sh");
-        command
-            .args(["-c", "(sleep 20; echo survived) & wait"])
-            .stdout(writer);
+        command.args(["-c", "(sleep 20; echo survived) & wait"]).stdout(writer);
         let error = run_within(&mut command, Duration::from_millis(200)).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::TimedOut);
         drop(command);

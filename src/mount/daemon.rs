@@ -59,12 +59,7 @@ pub(super) enum Stop {
 }
 
 /// Serves until unmounted or signalled, and returns once all is durable.
-pub fn run(
-    target: &Target,
-    settings: &Settings,
-    launch: Launch,
-    warn: &dyn Fn(&str),
-) -> Result<(), MountError> {
+pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&str)) -> Result<(), MountError> {
     launch::raise_descriptor_limit();
     std::env::set_current_dir("/").map_err(failed_to("leave the starting directory"))?;
     let log = Log::start(launch, &target.point).map_err(failed_to("start the log"))?;
@@ -73,20 +68,11 @@ pub fn run(
 
     let opened = takeover::when_disks_are_free(&target.pool, || {
         let alerts = Arc::clone(&alerts);
-        Pool::open(
-            &target.disks,
-            &settings.pool,
-            Arc::new(move |event| alerts.report(event)),
-        )
+        Pool::open(&target.disks, &settings.pool, Arc::new(move |event| alerts.report(event)))
     });
     let result = opened.and_then(|pool| {
         pool.warnings().iter().for_each(|warning| warn(warning));
-        let daemon = Daemon {
-            target,
-            launch,
-            log: &log,
-            alerts: &alerts,
-        };
+        let daemon = Daemon { target, launch, log: &log, alerts: &alerts };
         daemon.serve_and_close(&Arc::new(pool), settings)
     });
     if let (Err(error), Launch::Background) = (&result, launch) {
@@ -102,10 +88,7 @@ fn exit_on_panic(log: Log) {
     panic::set_hook(Box::new(move |panic| {
         let thread = thread::current();
         let name = thread.name().unwrap_or("unnamed");
-        log.write(
-            Level::Error,
-            format_args!("stopping on a bug in plyfs: thread {name} {panic}"),
-        );
+        log.write(Level::Error, format_args!("stopping on a bug in plyfs: thread {name} {panic}"));
         log.flush();
         std::process::exit(PANIC_EXIT_CODE);
     }));
@@ -128,9 +111,7 @@ struct Running {
 
 impl Daemon<'_> {
     fn serve_and_close(&self, pool: &Arc<Pool>, settings: &Settings) -> Result<(), MountError> {
-        let running = self
-            .mount(pool, settings)
-            .inspect_err(|_| drop(pool.close()))?;
+        let running = self.mount(pool, settings).inspect_err(|_| drop(pool.close()))?;
         let served = self.announce().and_then(|()| wait_for_stop(&running));
 
         running.service.begin_stopping();
@@ -155,28 +136,17 @@ impl Daemon<'_> {
         let (stop, stops) = mpsc::sync_channel(1);
         stop_on_signals(stop.clone()).map_err(failed_to("catch signals"))?;
 
-        let session =
-            Adapter::mount(pool.fs(), point, &fuse_config(settings)).map_err(|source| {
-                MountError::Refused {
-                    point: point.clone(),
-                    source,
-                }
-            })?;
+        let session = Adapter::mount(pool.fs(), point, &fuse_config(settings))
+            .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mounts::containing(point).map_err(failed_to("find the new mount"))?;
-        let fuse = session
-            .as_fd()
-            .try_clone_to_owned()
-            .map_err(failed_to("watch the mount"))?;
+        let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
         let service = Arc::new(Service::new(Arc::clone(pool), fuse, stop.clone()));
         let server = Server::start(&self.target.pool, entry.device, service.clone())
             .map_err(failed_to("open the control socket"))?;
 
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;
-        let _ = fs::write(
-            format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
-            READ_AHEAD_KIB,
-        );
+        let _ = fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB);
 
         // Not `Session::spawn`: its handle unmounts by path when dropped, whoever is there by
         // then. `run` returns only once the kernel has let go, and then unmounts nothing.
@@ -184,29 +154,18 @@ impl Daemon<'_> {
             .name("session".into())
             .spawn(move || stop.try_send(Stop::SessionEnded(session.run())))
             .map_err(failed_to("start serving"))?;
-        Ok(Running {
-            entry,
-            service,
-            server,
-            stops,
-        })
+        Ok(Running { entry, service, server, stops })
     }
 
     fn announce(&self) -> Result<(), MountError> {
         let Target { pool, point, .. } = self.target;
         if let Err(error) = utab::enlist(point) {
             let advice = "plain `umount` may not wait, so use `plyfs unmount`";
-            self.log
-                .write(Level::Warning, format_args!("{advice}: {error}"));
+            self.log.write(Level::Warning, format_args!("{advice}: {error}"));
         }
-        self.launch
-            .report_ready()
-            .map_err(failed_to("report that the mount is ready"))?;
-        self.log
-            .write(Level::Info, format_args!("mounted pool {pool}"));
-        self.alerts
-            .start_commands(pool, point)
-            .map_err(failed_to("start on_change"))
+        self.launch.report_ready().map_err(failed_to("report that the mount is ready"))?;
+        self.log.write(Level::Info, format_args!("mounted pool {pool}"));
+        self.alerts.start_commands(pool, point).map_err(failed_to("start on_change"))
     }
 }
 
@@ -228,26 +187,15 @@ fn fuse_config(settings: &Settings) -> fuser::Config {
         (!settings.exec, MountOption::NoExec),
         (settings.synchronous, MountOption::Sync),
     ];
-    config.mount_options.extend(
-        flags
-            .into_iter()
-            .filter_map(|(on, flag)| on.then_some(flag)),
-    );
+    config.mount_options.extend(flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)));
     config
 }
 
 fn stop_on_signals(stop: SyncSender<Stop>) -> io::Result<()> {
     let hang_up = (!started_by_nohup()).then_some(SIGHUP);
     let mut signals = Signals::new([SIGTERM, SIGINT].into_iter().chain(hang_up))?;
-    let forward = move || {
-        signals
-            .forever()
-            .for_each(|_| drop(stop.try_send(Stop::Asked)))
-    };
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(forward)
-        .map(drop)
+    let forward = move || signals.forever().for_each(|_| drop(stop.try_send(Stop::Asked)));
+    thread::Builder::new().name("signals".into()).spawn(forward).map(drop)
 }
 
 fn started_by_nohup() -> bool {
@@ -271,21 +219,12 @@ fn wait_for_stop(running: &Running) -> Result<(), MountError> {
 /// While the connection lives the device number is ours alone, so this never hits another mount.
 fn detach_if_ours(running: &Running) -> Result<(), MountError> {
     let MountEntry { point, device, .. } = &running.entry;
-    let is_ours = || {
-        point::pool_at(point).is_some_and(|top| top.device == *device)
-            && running.service.phase() != Phase::Detached
-    };
+    let is_ours =
+        || point::pool_at(point).is_some_and(|top| top.device == *device) && running.service.phase() != Phase::Detached;
     if is_ours() {
         // In another process: one that waits on its own mount could never exit.
         let mut sync = Command::new("sync");
-        let _ = run_within(
-            sync.arg("-f").arg(point).stderr(Stdio::null()),
-            WRITE_BACK_LIMIT,
-        );
+        let _ = run_within(sync.arg("-f").arg(point).stderr(Stdio::null()), WRITE_BACK_LIMIT);
     }
-    if is_ours() {
-        point::detach(point, IfBusy::DetachAnyway)
-    } else {
-        Ok(())
-    }
+    if is_ours() { point::detach(point, IfBusy::DetachAnyway) } else { Ok(()) }
 }

@@ -26,17 +26,11 @@ pub enum Launch {
 /// Runs `daemon` until it serves. Until then it shares this process's standard error and process
 /// group, so its messages show and Ctrl-C stops it. Returns its status if it ended instead.
 pub fn spawn_background(mut daemon: Command) -> Result<Option<ExitStatus>, MountError> {
-    let mut child = daemon
-        .stdout(Stdio::piped())
-        .spawn()
-        .map_err(failed_to("start the daemon"))?;
+    let mut child = daemon.stdout(Stdio::piped()).spawn().map_err(failed_to("start the daemon"))?;
     let mut ready_pipe = child.stdout.take().expect("standard output is piped");
     match ready_pipe.read_exact(&mut [0]) {
         Ok(()) => Ok(None),
-        Err(_) => child
-            .wait()
-            .map(Some)
-            .map_err(failed_to("wait for the daemon")),
+        Err(_) => child.wait().map(Some).map_err(failed_to("wait for the daemon")),
     }
 }
 

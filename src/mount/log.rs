@@ -34,10 +34,7 @@ impl Log {
         let backlog = Backlog::new(MAX_WAITING_LINES);
         backlog.start("log", move |(level, text), dropped| {
             if dropped > 0 {
-                write(
-                    Level::Warning,
-                    &format!("{point}: {dropped} log lines were dropped"),
-                );
+                write(Level::Warning, &format!("{point}: {dropped} log lines were dropped"));
             }
             write(level, &format!("{point}: {text}"));
         })?;
@@ -45,8 +42,7 @@ impl Log {
     }
 
     pub fn write(&self, level: Level, text: impl ToString) {
-        self.0
-            .push((level, text.to_string().replace(['\n', '\0'], " ")));
+        self.0.push((level, text.to_string().replace(['\n', '\0'], " ")));
     }
 
     /// Gives the lines so far a moment to get out.

@@ -57,9 +57,7 @@ pub enum MountError {
          container the device (`plyfs extract` copies files out without it)"
     )]
     NoFuse,
-    #[error(
-        "cannot open /dev/fuse: {0}; mount as root, or make it usable with `chmod 666 /dev/fuse`"
-    )]
+    #[error("cannot open /dev/fuse: {0}; mount as root, or make it usable with `chmod 666 /dev/fuse`")]
     FuseDenied(io::Error),
     #[error(
         "cannot mount at {}: {} (other users than root need fusermount3, from the package fuse3, \
@@ -74,16 +72,10 @@ pub enum MountError {
     )]
     Busy { point: PathBuf },
     #[error("cannot {action}: {source}")]
-    System {
-        action: &'static str,
-        source: io::Error,
-    },
+    System { action: &'static str, source: io::Error },
 }
 
 /// For `map_err`: says what was being attempted.
 fn failed_to<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> MountError {
-    move |source| MountError::System {
-        action,
-        source: source.into(),
-    }
+    move |source| MountError::System { action, source: source.into() }
 }

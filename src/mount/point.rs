@@ -28,9 +28,7 @@ pub fn pools() -> Result<Vec<MountEntry>, MountError> {
 
 /// The pool that holds `canonical`, if one does.
 pub fn pool_holding(canonical: &Path) -> Option<MountEntry> {
-    mounts::containing(canonical)
-        .ok()
-        .filter(|entry| entry.fs_type == FS_TYPE)
+    mounts::containing(canonical).ok().filter(|entry| entry.fs_type == FS_TYPE)
 }
 
 /// The pool mounted exactly at `canonical`, unless something covers it.
@@ -40,9 +38,7 @@ pub fn pool_at(canonical: &Path) -> Option<MountEntry> {
 
 /// The pool mounted at or above a path that the user typed.
 pub fn find(path: &Path) -> Result<MountEntry, MountError> {
-    let pool = resolve(path)
-        .ok()
-        .and_then(|canonical| pool_holding(&canonical));
+    let pool = resolve(path).ok().and_then(|canonical| pool_holding(&canonical));
     pool.ok_or_else(|| MountError::NotAPool { path: path.into() })
 }
 
@@ -103,10 +99,7 @@ pub fn check_apart(point: &Path, disk: &Path) -> Result<(), MountError> {
 
 /// The user who mounted it.
 pub fn owner(entry: &MountEntry) -> Option<u32> {
-    let value = entry
-        .options
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id="));
+    let value = entry.options.split(',').find_map(|option| option.strip_prefix("user_id="));
     value?.parse().ok()
 }
 
@@ -116,10 +109,7 @@ pub fn is_dead(point: &Path) -> bool {
     let point = point.to_owned();
     // Unlike stat, statfs is never answered from the kernel's cache.
     thread::spawn(move || sender.send(rustix::fs::statfs(point).err()));
-    matches!(
-        receiver.recv_timeout(PROBE_LIMIT),
-        Ok(Some(Errno::NOTCONN | Errno::CONNABORTED))
-    )
+    matches!(receiver.recv_timeout(PROBE_LIMIT), Ok(Some(Errno::NOTCONN | Errno::CONNABORTED)))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -138,9 +128,7 @@ pub fn detach(point: &Path, if_busy: IfBusy) -> Result<(), MountError> {
         result => result.map_err(io::Error::from),
     };
     result.map_err(|error| match error.kind() {
-        ErrorKind::ResourceBusy => MountError::Busy {
-            point: point.into(),
-        },
+        ErrorKind::ResourceBusy => MountError::Busy { point: point.into() },
         _ => failed_to("unmount")(error),
     })
 }
@@ -150,24 +138,13 @@ fn detach_as_user(point: &Path, if_busy: IfBusy) -> io::Result<()> {
         IfBusy::Refuse => "-u",
         IfBusy::DetachAnyway => "-uz",
     };
-    let run = |program| {
-        Command::new(program)
-            .args([flags, "--"])
-            .arg(point)
-            .output()
-    };
+    let run = |program| Command::new(program).args([flags, "--"]).arg(point).output();
     let output = run("fusermount3").or_else(|_| run("fusermount"))?;
     if output.status.success() {
         return Ok(());
     }
     // fusermount3 has one exit code for all failures, and does not translate its messages.
-    let message = String::from_utf8_lossy(&output.stderr)
-        .trim_end()
-        .to_owned();
-    let kind = if message.ends_with("busy") {
-        ErrorKind::ResourceBusy
-    } else {
-        ErrorKind::Other
-    };
+    let message = String::from_utf8_lossy(&output.stderr).trim_end().to_owned();
+    let kind = if message.ends_with("busy") { ErrorKind::ResourceBusy } else { ErrorKind::Other };
     Err(io::Error::new(kind, message))
 }

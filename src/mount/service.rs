@@ -23,13 +23,7 @@ pub struct Service {
 
 impl Service {
     pub fn new(pool: Arc<Pool>, fuse: OwnedFd, stop: SyncSender<Stop>) -> Service {
-        Service {
-            pool,
-            fuse,
-            stop,
-            stopping: AtomicBool::new(false),
-            closed: OnceLock::new(),
-        }
+        Service { pool, fuse, stop, stopping: AtomicBool::new(false), closed: OnceLock::new() }
     }
 
     pub fn phase(&self) -> Phase {
@@ -50,17 +44,12 @@ impl Service {
 
     /// Answers everyone who waits for the pool to close.
     pub fn report_closed(&self, result: &Result<(), PoolError>) {
-        let _ = self
-            .closed
-            .set(result.as_ref().copied().map_err(PoolError::to_string));
+        let _ = self.closed.set(result.as_ref().copied().map_err(PoolError::to_string));
     }
 
     fn close(&self) -> Reply {
         let _ = self.stop.try_send(Stop::Asked);
-        self.closed
-            .wait()
-            .clone()
-            .map_or_else(Reply::Failed, |()| Reply::done())
+        self.closed.wait().clone().map_or_else(Reply::Failed, |()| Reply::done())
     }
 }
 
@@ -75,15 +64,13 @@ impl Handler for Service {
             Request::Close => Ok(self.close()),
             // Closing makes all durable too.
             Request::Sync if phase != Phase::Serving => Ok(self.close()),
-            _ if phase != Phase::Serving => Ok(Reply::Failed(
-                "the pool is being unmounted; unfinished work goes on at its next mount".into(),
-            )),
+            _ if phase != Phase::Serving => {
+                Ok(Reply::Failed("the pool is being unmounted; unfinished work goes on at its next mount".into()))
+            }
             Request::Status => Ok(Reply::Status(Box::new(pool.status()))),
             Request::Sync => pool.sync().map(done),
             Request::Scrub => pool.scrub().map(done),
-            Request::Replace { old, new } => {
-                pool.replace(Path::new(&old), Path::new(&new)).map(warned)
-            }
+            Request::Replace { old, new } => pool.replace(Path::new(&old), Path::new(&new)).map(warned),
             Request::Add { disk } => pool.add(Path::new(&disk)).map(warned),
             Request::Remove { disk } => pool.remove(Path::new(&disk)).map(warned),
             Request::Recode(code) => pool.recode(&code).map(Reply::Code),

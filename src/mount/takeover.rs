@@ -24,19 +24,14 @@ const RETRY_PAUSE: Duration = Duration::from_millis(25);
 pub fn check_fuse() -> Result<(), MountError> {
     match OpenOptions::new().read(true).write(true).open("/dev/fuse") {
         Ok(_) => Ok(()),
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            Err(MountError::FuseDenied(error))
-        }
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(MountError::FuseDenied(error)),
         Err(_) => Err(MountError::NoFuse),
     }
 }
 
 /// Returns the canonical path of a directory on which no pool is mounted.
 pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountError> {
-    let bad_point = |source| MountError::BadPoint {
-        path: path.into(),
-        source,
-    };
+    let bad_point = |source| MountError::BadPoint { path: path.into(), source };
     let point = point::resolve(path).map_err(bad_point)?;
     let started = Instant::now();
     while let Some(entry) = point::pool_at(&point) {
@@ -62,10 +57,7 @@ pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountErr
 }
 
 /// Calls `open` until the disks of `pool` are free, or it is plain that they will not be.
-pub fn when_disks_are_free<T>(
-    pool: &str,
-    mut open: impl FnMut() -> Result<T, PoolError>,
-) -> Result<T, MountError> {
+pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, PoolError>) -> Result<T, MountError> {
     let started = Instant::now();
     let mut last_seen_finishing = started;
     loop {
@@ -74,20 +66,13 @@ pub fn when_disks_are_free<T>(
             result => return Ok(result?),
         };
         let daemons = Client::all_of_pool(pool);
-        if daemons
-            .iter()
-            .any(|daemon| daemon.phase() != Phase::Serving)
-        {
+        if daemons.iter().any(|daemon| daemon.phase() != Phase::Serving) {
             last_seen_finishing = Instant::now();
         }
-        let mounted = point::pools()?
-            .into_iter()
-            .find(|entry| daemons.iter().any(|daemon| daemon.device() == entry.device));
+        let mounted =
+            point::pools()?.into_iter().find(|entry| daemons.iter().any(|daemon| daemon.device() == entry.device));
         let (patience, refusal) = match (mounted, daemons.first()) {
-            (Some(entry), _) => (
-                SIGNAL_GRACE,
-                MountError::AlreadyMounted { point: entry.point },
-            ),
+            (Some(entry), _) => (SIGNAL_GRACE, MountError::AlreadyMounted { point: entry.point }),
             (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid() }),
             (None, None) => (EXIT_GRACE, in_use.into()),
         };

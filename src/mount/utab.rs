@@ -30,8 +30,6 @@ pub fn enlist(point: &Path) -> io::Result<()> {
     mount.arg(point).stdout(Stdio::null()).stderr(Stdio::null());
     match run_within(&mut mount, LIMIT)? {
         status if status.success() => Ok(()),
-        status => Err(io::Error::other(format!(
-            "`mount --fake` failed ({status})"
-        ))),
+        status => Err(io::Error::other(format!("`mount --fake` failed ({status})"))),
     }
 }

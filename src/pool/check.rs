@@ -23,18 +23,13 @@ pub fn check(
     progress: &mut dyn FnMut(u64, u64),
     damaged: &mut dyn FnMut(&str),
 ) -> Result<Status, PoolError> {
-    let options = Options {
-        read_only: true,
-        ..options.clone()
-    };
+    let options = Options { read_only: true, ..options.clone() };
     let pool = Pool::open_on(Machine::shared(), dirs, &options, Arc::new(drop))?;
     let parts = &*pool.parts;
     parts.upkeep.forget_tallies();
     parts.upkeep.survey_all();
     let copies = parts.store.meta.verify_copies(&|| false);
-    copies
-        .iter()
-        .for_each(|tallies| parts.upkeep.count_scrubbed(tallies, 0));
+    copies.iter().for_each(|tallies| parts.upkeep.count_scrubbed(tallies, 0));
     let stripes = verify_stripes(parts, progress, damaged);
     let mut status = parts.status(MAX_DAMAGED_FILES);
     if copies.is_err() || stripes.is_err() {
@@ -44,18 +39,11 @@ pub fn check(
     Ok(status)
 }
 
-fn verify_stripes(
-    parts: &Parts,
-    progress: &mut dyn FnMut(u64, u64),
-    damaged: &mut dyn FnMut(&str),
-) -> fs::Result<()> {
+fn verify_stripes(parts: &Parts, progress: &mut dyn FnMut(u64, u64), damaged: &mut dyn FnMut(&str)) -> fs::Result<()> {
     let total_bytes = parts.store.state().totals().disk_bytes.values().sum();
     let (mut next, mut done_bytes, mut named) = (StripeId(0), 0, BTreeSet::<Ino>::new());
     loop {
-        let stripes = parts
-            .store
-            .state()
-            .stripes(next..StripeId::END, STRIPES_AT_ONCE)?;
+        let stripes = parts.store.state().stripes(next..StripeId::END, STRIPES_AT_ONCE)?;
         let Some(last) = stripes.last() else {
             return Ok(());
         };
@@ -64,17 +52,9 @@ fn verify_stripes(
             let verdict = parts.upkeep.verify(stripe)?;
             parts.upkeep.count_scrubbed(&verdict.disks, 0);
             if !verdict.lost.is_empty() {
-                for file in parts
-                    .fs
-                    .files_in(stripe.id, &verdict.lost)?
-                    .into_iter()
-                    .filter(|&file| named.insert(file))
+                for file in parts.fs.files_in(stripe.id, &verdict.lost)?.into_iter().filter(|&file| named.insert(file))
                 {
-                    parts
-                        .fs
-                        .paths(file)?
-                        .iter()
-                        .for_each(|path| damaged(&escape(path)));
+                    parts.fs.paths(file)?.iter().for_each(|path| damaged(&escape(path)));
                 }
             }
             if named.len() > REMEMBERED_FILES {

@@ -34,61 +34,33 @@ pub(super) fn vet_new_disks(
     dirs: &[PathBuf],
     taken: &[Site],
 ) -> Result<Vec<Examined>, PoolError> {
-    let all_readable =
-        |results: Vec<std::io::Result<Examined>>| -> Result<Vec<Examined>, PoolError> {
-            let named = results.into_iter().zip(dirs);
-            named
-                .map(|(result, dir)| {
-                    result.map_err(|source| PoolError::Unusable {
-                        path: dir.clone(),
-                        source,
-                    })
-                })
-                .collect()
-        };
+    let all_readable = |results: Vec<std::io::Result<Examined>>| -> Result<Vec<Examined>, PoolError> {
+        let named = results.into_iter().zip(dirs);
+        named.map(|(result, dir)| result.map_err(|source| PoolError::Unusable { path: dir.clone(), source })).collect()
+    };
     let found = all_readable(examine_all(host, 0, dirs))?;
-    let new = dirs
-        .iter()
-        .map(PathBuf::as_path)
-        .zip(found.iter().map(|found| found.disk.site()));
-    match check_apart(
-        &taken
-            .iter()
-            .map(|site| (site.path.as_path(), site))
-            .chain(new)
-            .collect::<Vec<_>>(),
-    ) {
+    let new = dirs.iter().map(PathBuf::as_path).zip(found.iter().map(|found| found.disk.site()));
+    match check_apart(&taken.iter().map(|site| (site.path.as_path(), site)).chain(new).collect::<Vec<_>>()) {
         Err(PoolError::NamedTwice(_, path)) if !taken.is_empty() => {
             return Err(PoolError::AlreadyMember { path });
         }
         other => other?,
     }
     // Before the lock too, so that a mounted pool's disk is named for what it is.
-    found
-        .iter()
-        .zip(dirs)
-        .try_for_each(|(found, dir)| check_blank(found, dir))?;
+    found.iter().zip(dirs).try_for_each(|(found, dir)| check_blank(found, dir))?;
     let locked = all_readable(lock_all(&**host, &found, Access::ReadWrite))?;
-    locked
-        .iter()
-        .zip(dirs)
-        .try_for_each(|(found, dir)| check_blank(found, dir))?;
+    locked.iter().zip(dirs).try_for_each(|(found, dir)| check_blank(found, dir))?;
     Ok(locked)
 }
 
 fn check_blank(found: &Examined, dir: &Path) -> Result<(), PoolError> {
     let (path, free_bytes) = (dir.to_path_buf(), found.room.free_bytes);
     match &found.content {
-        Content::Blank if free_bytes < MIN_FREE_BYTES => Err(PoolError::TooSmall {
-            path,
-            free_bytes,
-            needed_bytes: MIN_FREE_BYTES,
-        }),
+        Content::Blank if free_bytes < MIN_FREE_BYTES => {
+            Err(PoolError::TooSmall { path, free_bytes, needed_bytes: MIN_FREE_BYTES })
+        }
         Content::Blank => Ok(()),
-        Content::Other(name) => Err(PoolError::NotEmpty {
-            path,
-            name: name.clone(),
-        }),
+        Content::Other(name) => Err(PoolError::NotEmpty { path, name: name.clone() }),
         Content::Busy => Err(PoolError::InUse { path }),
         Content::Newer { .. } | Content::Disk(_) => Err(PoolError::HoldsPool { path }),
     }
@@ -100,27 +72,15 @@ pub(super) fn shared_device_warnings<'a>(sites: impl Iterator<Item = &'a Site>) 
     sites.for_each(|site| devices.entry(site.device).or_default().push(site));
     let warning = |sites: Vec<&Site>| {
         let paths: Vec<_> = sites.iter().map(|site| show(&site.path)).collect();
-        format!(
-            "{} share one device ({}); if it fails, they are all lost together",
-            paths.join(", "),
-            sites[0].source
-        )
+        format!("{} share one device ({}); if it fails, they are all lost together", paths.join(", "), sites[0].source)
     };
-    devices
-        .into_values()
-        .filter(|sites| sites.len() > 1)
-        .map(warning)
-        .collect()
+    devices.into_values().filter(|sites| sites.len() > 1).map(warning).collect()
 }
 
 /// Disks form groups in the order given. Spares are dealt out over the groups.
 pub(super) fn group_of(index: usize, disks: usize, groups: usize) -> u8 {
     let size = disks / groups;
-    (if index < size * groups {
-        index / size
-    } else {
-        index % groups
-    }) as u8
+    (if index < size * groups { index / size } else { index % groups }) as u8
 }
 
 impl Pool {
@@ -129,11 +89,7 @@ impl Pool {
         Pool::create_on(Machine::shared(), dirs, request)
     }
 
-    pub fn create_on(
-        host: Arc<dyn Host>,
-        dirs: &[PathBuf],
-        request: &CodeRequest,
-    ) -> Result<Created, PoolError> {
+    pub fn create_on(host: Arc<dyn Host>, dirs: &[PathBuf], request: &CodeRequest) -> Result<Created, PoolError> {
         if dirs.len() > MAX_DISKS {
             return Err(PoolError::TooManyDisks);
         }
@@ -141,17 +97,10 @@ impl Pool {
         let code = Code::choose(request, dirs.len())?;
         let spare = request.spare.unwrap_or(0);
         let member = |(index, found): (usize, &Examined)| {
-            Member::new(
-                DiskId(index as u16),
-                found.disk.site(),
-                group_of(index, dirs.len() - spare, code.groups()),
-            )
+            Member::new(DiskId(index as u16), found.disk.site(), group_of(index, dirs.len() - spare, code.groups()))
         };
         // A checkpoint copies the metadata from this disk to as many as are wanted.
-        let largest = (0..found.len())
-            .rev()
-            .max_by_key(|&index| found[index].room.size_bytes)
-            .unwrap_or(0);
+        let largest = (0..found.len()).rev().max_by_key(|&index| found[index].room.size_bytes).unwrap_or(0);
         let roster = Roster {
             stamp: Stamp::default(),
             settled: Stamp::default(),
@@ -160,18 +109,9 @@ impl Pool {
             next_disk: dirs.len() as u16,
             members: found.iter().enumerate().map(member).collect(),
             keepers: [DiskId(largest as u16)].into(),
-            checkpoint: Checkpoint {
-                sequence: host.random() >> 4,
-                ..Checkpoint::default()
-            },
+            checkpoint: Checkpoint { sequence: host.random() >> 4, ..Checkpoint::default() },
         };
-        let fleet = Arc::new(Fleet::new(
-            host.clone(),
-            PoolId(host.random()),
-            roster,
-            Access::ReadWrite,
-            false,
-        ));
+        let fleet = Arc::new(Fleet::new(host.clone(), PoolId(host.random()), roster, Access::ReadWrite, false));
         for (drive, found) in fleet.drives().iter().zip(&found) {
             drive.attach(found.home(fleet.pool, drive.id));
         }
@@ -191,38 +131,24 @@ impl Pool {
 
 fn format(fleet: &Arc<Fleet>, code: Code, spare: usize) -> Result<Space, PoolError> {
     let unusable = |id, source| PoolError::Unusable {
-        path: fleet
-            .roster(|r| r.member(id).map(|m| m.path().into()))
-            .unwrap_or_default(),
+        path: fleet.roster(|r| r.member(id).map(|m| m.path().into())).unwrap_or_default(),
         source,
     };
     let claimed = fleet.each(&fleet.drives(), Priority::Application, Home::claim);
-    let started = fleet.each(
-        &fleet.keepers(),
-        Priority::Application,
-        Home::reset_metadata,
-    );
+    let started = fleet.each(&fleet.keepers(), Priority::Application, Home::reset_metadata);
     claimed
         .into_iter()
         .chain(started)
         .try_for_each(|(drive, result)| result.map_err(|source| unusable(drive.id, source)))?;
 
-    let store = Arc::new(Store::open(
-        fleet.clone(),
-        Limits::new(Options::default().memory_bytes),
-    )?);
+    let store = Arc::new(Store::open(fleet.clone(), Limits::new(Options::default().memory_bytes))?);
     store.set_code(code)?;
     store.change(|txn| Ledger::new(&*fleet.host, spare as u16).save(txn.table))?;
-    Fs::new(store.clone()).make_root(
-        rustix::process::geteuid().as_raw(),
-        rustix::process::getegid().as_raw(),
-    )?;
+    Fs::new(store.clone()).make_root(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
     store.checkpoint()?;
     store.train_keepers(&|| false)?;
     for drive in fleet.drives() {
-        drive.reason().map_or(Ok(()), |reason| {
-            Err(unusable(drive.id, std::io::Error::other(reason)))
-        })?;
+        drive.reason().map_or(Ok(()), |reason| Err(unusable(drive.id, std::io::Error::other(reason))))?;
     }
     Ok(super::report::space(&store))
 }

@@ -46,18 +46,10 @@ pub enum PoolError {
     )]
     Newer { path: PathBuf, version: u64 },
     #[error("{} is too small: it has {free_bytes} bytes free and needs {needed_bytes}; use a larger disk", show(.path))]
-    TooSmall {
-        path: PathBuf,
-        free_bytes: u64,
-        needed_bytes: u64,
-    },
-    #[error(
-        "a pool has at most {MAX_DISKS} disks at once, and 65,535 in its life; use fewer, or make a second pool"
-    )]
+    TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
+    #[error("a pool has at most {MAX_DISKS} disks at once, and 65,535 in its life; use fewer, or make a second pool")]
     TooManyDisks,
-    #[error(
-        "the pool's creation did not finish, so it holds no files; empty its directories and create it again"
-    )]
+    #[error("the pool's creation did not finish, so it holds no files; empty its directories and create it again")]
     Unfinished,
     #[error("{} is not a disk of this pool; `plyfs status` lists them", show(.path))]
     UnknownDisk { path: PathBuf },

@@ -26,40 +26,16 @@ impl Parts {
         }
         let status = self.status(1);
         for disk in &status.disks {
-            let from = announced
-                .disks
-                .get(&disk.id)
-                .copied()
-                .unwrap_or(DiskState::Online);
+            let from = announced.disks.get(&disk.id).copied().unwrap_or(DiskState::Online);
             if from != disk.state {
-                let change = Change::Disk {
-                    path: disk.path.clone(),
-                    from,
-                    to: disk.state,
-                };
-                (self.listener)(Event {
-                    change,
-                    message: about_disk(disk),
-                });
+                let change = Change::Disk { path: disk.path.clone(), from, to: disk.state };
+                (self.listener)(Event { change, message: about_disk(disk) });
             }
         }
-        announced.disks = status
-            .disks
-            .iter()
-            .map(|disk| (disk.id, disk.state))
-            .collect();
-        let from = announced
-            .pool
-            .replace(status.state)
-            .unwrap_or(PoolState::Healthy);
+        announced.disks = status.disks.iter().map(|disk| (disk.id, disk.state)).collect();
+        let from = announced.pool.replace(status.state).unwrap_or(PoolState::Healthy);
         if from != status.state {
-            (self.listener)(Event {
-                change: Change::Pool {
-                    from,
-                    to: status.state,
-                },
-                message: about_pool(&status),
-            });
+            (self.listener)(Event { change: Change::Pool { from, to: status.state }, message: about_pool(&status) });
         }
     }
 }
@@ -74,11 +50,7 @@ fn about_disk(disk: &DiskStatus) -> String {
         DiskState::Hung => "hung",
         DiskState::Missing => "missing",
     };
-    let detail = disk
-        .detail
-        .as_ref()
-        .map(|detail| format!(": {detail}"))
-        .unwrap_or_default();
+    let detail = disk.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
     format!("disk {} is {state}{detail}", disk.path)
 }
 
@@ -93,8 +65,7 @@ fn about_pool(status: &Status) -> String {
         PoolState::Degraded => format!("the pool is degraded: {margin}"),
         PoolState::Rebuilding => format!("the pool is rebuilding: {margin}"),
         PoolState::Damaged => {
-            "the pool is damaged: some data cannot be read; `plyfs status` lists the files"
-                .to_owned()
+            "the pool is damaged: some data cannot be read; `plyfs status` lists the files".to_owned()
         }
     }
 }

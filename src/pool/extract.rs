@@ -75,11 +75,7 @@ enum Trouble {
 }
 
 /// Returns once the copy is durable. `destination` must be absent or empty.
-pub fn extract(
-    fs: &Fs,
-    destination: &Path,
-    tell: &mut dyn FnMut(News),
-) -> Result<Extracted, ExtractError> {
+pub fn extract(fs: &Fs, destination: &Path, tell: &mut dyn FnMut(News)) -> Result<Extracted, ExtractError> {
     let root = fs.inode(Ino::ROOT).map_err(ExtractError::NoRoot)?;
     let (destination, top) = Destination::claim(destination)?;
     let mut walk = Walk {
@@ -111,14 +107,7 @@ struct Level {
 
 impl Level {
     fn new(ino: Ino, inode: Inode, copy: OwnedFd, path_len: usize) -> Level {
-        Level {
-            ino,
-            inode,
-            copy,
-            path_len,
-            cookie: 0,
-            waiting: Vec::new().into_iter(),
-        }
+        Level { ino, inode, copy, path_len, cookie: 0, waiting: Vec::new().into_iter() }
     }
 }
 
@@ -197,8 +186,7 @@ impl Walk<'_> {
         // A file with several names stays in the scratch directory, for the others to link to.
         let draft = self.destination.draft(ino);
         if inode.links <= 1 || draft.symlink_metadata().is_err() {
-            self.make_node(&draft, ino, &inode)
-                .inspect_err(|_| drop(std::fs::remove_file(&draft)))?;
+            self.make_node(&draft, ino, &inode).inspect_err(|_| drop(std::fs::remove_file(&draft)))?;
             self.restore_attributes(&draft, ino, &inode);
         }
         if inode.links <= 1 || std::fs::hard_link(&draft, &place).is_err() {
@@ -264,19 +252,12 @@ impl Walk<'_> {
     }
 
     fn shown_path(&self) -> String {
-        escape(if self.path.is_empty() {
-            b"/"
-        } else {
-            &self.path
-        })
+        escape(if self.path.is_empty() { b"/" } else { &self.path })
     }
 }
 
 /// Other errors concern one file, such as a name that the destination does not allow.
 fn ends_all_writing(error: &io::Error) -> bool {
     use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-    matches!(
-        error.kind(),
-        StorageFull | QuotaExceeded | ReadOnlyFilesystem
-    ) || error.raw_os_error() == Some(libc::EIO)
+    matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem) || error.raw_os_error() == Some(libc::EIO)
 }

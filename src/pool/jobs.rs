@@ -14,8 +14,7 @@ const SAMPLES: usize = 60;
 
 const MISSING_DISK: &str = "a disk is missing; bring it back, or replace or remove it";
 const NO_SPACE: &str = "the other disks have no room; delete files, or add a disk";
-const DAMAGE: &str =
-    "some data does not decode; bring back any missing disks, or delete the damaged files";
+const DAMAGE: &str = "some data does not decode; bring back any missing disks, or delete the damaged files";
 
 pub type Meters = BTreeMap<JobKind, Meter>;
 
@@ -33,20 +32,13 @@ impl Meter {
     fn observe(&mut self, now: Duration, left_bytes: u64) -> Option<u64> {
         self.done_bytes += self.left_bytes.saturating_sub(left_bytes);
         self.left_bytes = left_bytes;
-        if self
-            .samples
-            .back()
-            .is_none_or(|last| now >= last.0 + Duration::from_secs(1))
-        {
+        if self.samples.back().is_none_or(|last| now >= last.0 + Duration::from_secs(1)) {
             self.samples.push_back((now, self.done_bytes));
-            self.samples
-                .drain(..self.samples.len().saturating_sub(SAMPLES));
+            self.samples.drain(..self.samples.len().saturating_sub(SAMPLES));
         }
         let &(then, done_then) = self.samples.front()?;
         let speed = (self.done_bytes - done_then) as f64 / now.saturating_sub(then).as_secs_f64();
-        speed
-            .is_normal()
-            .then(|| (left_bytes as f64 / speed).ceil() as u64)
+        speed.is_normal().then(|| (left_bytes as f64 / speed).ceil() as u64)
     }
 }
 
@@ -65,12 +57,8 @@ impl Parts {
         let draining = |replaced: bool| {
             let leaves = |role| matches!(role, Role::Draining { successor } if successor.is_some() == replaced);
             let disks: Vec<_> = lineup.0.iter().filter(|disk| leaves(disk.role)).collect();
-            (!disks.is_empty() || upkeep.retiring().is_some_and(leaves)).then(|| {
-                (
-                    disks.iter().map(|disk| disk.shard_bytes).sum(),
-                    self.drain_obstacle(&disks),
-                )
-            })
+            (!disks.is_empty() || upkeep.retiring().is_some_and(leaves))
+                .then(|| (disks.iter().map(|disk| disk.shard_bytes).sum(), self.drain_obstacle(&disks)))
         };
         let scrub = upkeep.scrub_progress();
         let unobstructed = |left: Option<u64>| left.map(|left| (left, None));
@@ -78,21 +66,11 @@ impl Parts {
             (JobKind::Rebuild, unobstructed(upkeep.rebuild_left())),
             (JobKind::Replace, draining(true)),
             (JobKind::Remove, draining(false)),
-            (
-                JobKind::Recode,
-                upkeep
-                    .recode_left()
-                    .map(|left| (left, upkeep.recode_obstacle())),
-            ),
+            (JobKind::Recode, upkeep.recode_left().map(|left| (left, upkeep.recode_obstacle()))),
             (JobKind::Rebalance, unobstructed(upkeep.rebalance_left())),
             (JobKind::Scrub, unobstructed(scrub.map(|scrub| scrub.1))),
         ];
-        let unwritable = self
-            .store
-            .fleet
-            .writable()
-            .err()
-            .map(|fault| fault.to_string());
+        let unwritable = self.store.fleet.writable().err().map(|fault| fault.to_string());
         let mut meters = self.meters.lock();
         meters.retain(|kind, _| running.iter().any(|job| job.0 == *kind && job.1.is_some()));
         let jobs = running.into_iter().filter_map(|(kind, job)| {
@@ -100,19 +78,9 @@ impl Parts {
             let meter = meters.entry(kind).or_default();
             let seconds_left = meter.observe(self.store.fleet.host.uptime(), left_bytes);
             // Only a scrub's progress is stored, since the others' follows from what is left.
-            let done_bytes = scrub
-                .filter(|_| kind == JobKind::Scrub)
-                .map_or(meter.done_bytes, |scrub| scrub.0);
-            let blocked = unwritable
-                .clone()
-                .or(obstacle.map(|obstacle| explain(obstacle).to_owned()));
-            Some(Job {
-                kind,
-                done_bytes,
-                total_bytes: done_bytes.saturating_add(left_bytes),
-                seconds_left,
-                blocked,
-            })
+            let done_bytes = scrub.filter(|_| kind == JobKind::Scrub).map_or(meter.done_bytes, |scrub| scrub.0);
+            let blocked = unwritable.clone().or(obstacle.map(|obstacle| explain(obstacle).to_owned()));
+            Some(Job { kind, done_bytes, total_bytes: done_bytes.saturating_add(left_bytes), seconds_left, blocked })
         });
         jobs.collect()
     }
@@ -125,18 +93,12 @@ impl Parts {
         let surveyed = upkeep.is_surveyed();
         let findings = upkeep.findings();
         let stuck = |disk: &&&Candidate| {
-            findings.stranded.contains(&disk.id())
-                && !findings.pending_bytes.contains_key(&disk.id())
+            findings.stranded.contains(&disk.id()) && !findings.pending_bytes.contains_key(&disk.id())
         };
         let disk = disks.iter().find(stuck).filter(|_| surveyed)?;
         Some(match () {
             () if findings.cramped.contains(&disk.id()) => Obstacle::NoSpace,
-            () if upkeep
-                .losses()
-                .is_ok_and(|(mut losses, _)| losses.next().is_some()) =>
-            {
-                Obstacle::Damage
-            }
+            () if upkeep.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,
             () => Obstacle::MissingDisk,
         })
     }

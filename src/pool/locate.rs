@@ -49,18 +49,14 @@ pub fn each_with_patience<T: Send + 'static>(
     let mut results = Vec::new();
     for (index, job) in jobs.enumerate() {
         batch.submit_bare(&Drive::scout(host), Priority::Application, index, job);
-        results.push(Err(io::Error::new(
-            io::ErrorKind::TimedOut,
-            "it does not answer",
-        )));
+        results.push(Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer")));
     }
     let mut deadline = Instant::now() + PATIENCE;
     loop {
         if 2 * batch.pending().count() <= results.len() + answered {
             deadline = deadline.min(Instant::now() + PATIENCE_WITH_MOST);
         }
-        let Some((index, result)) = batch.next(deadline.saturating_duration_since(Instant::now()))
-        else {
+        let Some((index, result)) = batch.next(deadline.saturating_duration_since(Instant::now())) else {
             break;
         };
         results[index] = result;
@@ -68,11 +64,7 @@ pub fn each_with_patience<T: Send + 'static>(
     results
 }
 
-pub fn examine_all(
-    host: &Arc<dyn Host>,
-    answered: usize,
-    paths: &[PathBuf],
-) -> Vec<io::Result<Examined>> {
+pub fn examine_all(host: &Arc<dyn Host>, answered: usize, paths: &[PathBuf]) -> Vec<io::Result<Examined>> {
     let job = |path: &PathBuf| {
         let (host, path) = (host.clone(), path.clone());
         move || examine(&*host, &path)
@@ -94,9 +86,7 @@ pub fn check_apart(sites: &[(&Path, &Site)]) -> Result<(), PoolError> {
     for (at, (name, site)) in sites.iter().enumerate() {
         for (earlier_name, earlier) in &sites[..at] {
             let (a, b) = (earlier_name.to_path_buf(), name.to_path_buf());
-            if (site.device, site.inode) == (earlier.device, earlier.inode)
-                || site.path == earlier.path
-            {
+            if (site.device, site.inode) == (earlier.device, earlier.inode) || site.path == earlier.path {
                 return Err(PoolError::NamedTwice(a, b));
             } else if site.path.starts_with(&earlier.path) {
                 return Err(PoolError::Nested { inner: b, outer: a });
@@ -114,10 +104,7 @@ fn choose_among(disks: &[Examined]) -> Result<Choice, PoolError> {
         let path = &found.disk.site().path;
         match &found.content {
             Content::Newer { version } => {
-                return Err(PoolError::Newer {
-                    path: path.clone(),
-                    version: *version,
-                });
+                return Err(PoolError::Newer { path: path.clone(), version: *version });
             }
             Content::Busy => return Err(PoolError::InUse { path: path.clone() }),
             Content::Disk(disk) => sightings.push((path.as_path(), &**disk)),
@@ -131,8 +118,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
     if dirs.len() > 2 * MAX_DISKS {
         return Err(PoolError::TooManyDisks);
     }
-    let (mut disks, mut typed, mut named, mut unusable) =
-        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let (mut disks, mut typed, mut named, mut unusable) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for (dir, result) in dirs.iter().zip(examine_all(host, 0, dirs)) {
         match result {
             Ok(found) => {
@@ -146,12 +132,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
             }
         }
     }
-    check_apart(
-        &typed
-            .into_iter()
-            .zip(disks.iter().map(|found| found.disk.site()))
-            .collect::<Vec<_>>(),
-    )?;
+    check_apart(&typed.into_iter().zip(disks.iter().map(|found| found.disk.site())).collect::<Vec<_>>())?;
     let mut choice = match choose_among(&disks) {
         Err(PoolError::Refused(Refusal::NoLabel)) if !unusable.is_empty() => {
             let (path, source) = unusable.swap_remove(0);
@@ -159,36 +140,20 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         }
         other => other?,
     };
-    let is_recorded = |choice: &Choice, path: &Path| {
-        choice
-            .roster
-            .members
-            .iter()
-            .any(|member| member.path() == path)
-    };
-    let moved = disks
-        .iter()
-        .any(|found| is_member(&choice, found) && !is_recorded(&choice, &found.disk.site().path));
+    let is_recorded = |choice: &Choice, path: &Path| choice.roster.members.iter().any(|member| member.path() == path);
+    let moved = disks.iter().any(|found| is_member(&choice, found) && !is_recorded(&choice, &found.disk.site().path));
 
     // A disk found this way may have a newer label, which may name yet more.
     let mut tried = named.clone();
     while !moved && tried.len() < 4 * MAX_DISKS {
-        let absent = choice
-            .roster
-            .members
-            .iter()
-            .filter(|member| member.path_trusted && !has(&disks, member.id));
-        let paths: Vec<PathBuf> = absent
-            .map(|member| member.path().into())
-            .filter(|path| !tried.contains(path))
-            .collect();
+        let absent = choice.roster.members.iter().filter(|member| member.path_trusted && !has(&disks, member.id));
+        let paths: Vec<PathBuf> =
+            absent.map(|member| member.path().into()).filter(|path| !tried.contains(path)).collect();
         if paths.is_empty() {
             break;
         }
         for found in examine_all(host, disks.len(), &paths).into_iter().flatten() {
-            let wanted = found
-                .pool_disk()
-                .is_some_and(|disk| disk.pool == choice.pool && !has(&disks, disk.id));
+            let wanted = found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && !has(&disks, disk.id));
             if wanted || matches!(found.content, Content::Newer { .. }) {
                 disks.push(found);
             }
@@ -201,47 +166,31 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
     for found in disks.iter().filter(|found| !is_member(&choice, found)) {
         let why = match &found.content {
             Content::Blank if is_recorded(&choice, &found.disk.site().path) => continue,
-            Content::Blank => {
-                "is empty and is not a disk of this pool; `plyfs replace` or `plyfs add` can take it in"
-            }
+            Content::Blank => "is empty and is not a disk of this pool; `plyfs replace` or `plyfs add` can take it in",
             Content::Disk(_) => "is no longer a disk of this pool, and is left alone",
             _ => "holds files that are not this pool's, and is left alone",
         };
         warnings.push(format!("{} {why}", show(&found.disk.site().path)));
     }
-    let strangers = unusable
-        .iter()
-        .filter(|(dir, _)| !std::path::absolute(dir).is_ok_and(|dir| is_recorded(&choice, &dir)));
+    let strangers =
+        unusable.iter().filter(|(dir, _)| !std::path::absolute(dir).is_ok_and(|dir| is_recorded(&choice, &dir)));
     warnings.extend(strangers.map(|(dir, error)| format!("cannot read {}: {error}", show(dir))));
     disks.retain(|found| is_member(&choice, found));
-    Ok(Located {
-        choice,
-        disks,
-        named,
-        moved,
-        warnings,
-    })
+    Ok(Located { choice, disks, named, moved, warnings })
 }
 
 fn has(disks: &[Examined], id: crate::disk::DiskId) -> bool {
-    disks
-        .iter()
-        .any(|found| found.pool_disk().is_some_and(|disk| disk.id == id))
+    disks.iter().any(|found| found.pool_disk().is_some_and(|disk| disk.id == id))
 }
 
 fn is_member(choice: &Choice, found: &Examined) -> bool {
-    found
-        .pool_disk()
-        .is_some_and(|disk| disk.pool == choice.pool && choice.roster.member(disk.id).is_some())
+    found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && choice.roster.member(disk.id).is_some())
 }
 
 impl Located {
     /// Takes the disks for this process, and chooses again from what they say then.
     pub fn lock(&mut self, host: &dyn Host, access: Access) -> Result<(), PoolError> {
-        self.disks = lock_all(host, &self.disks, access)
-            .into_iter()
-            .flatten()
-            .collect();
+        self.disks = lock_all(host, &self.disks, access).into_iter().flatten().collect();
         self.choice = choose_among(&self.disks)?;
         self.disks.retain(|found| is_member(&self.choice, found));
         Ok(())
@@ -250,25 +199,12 @@ impl Located {
 
 impl Pool {
     pub fn peek(dirs: &[PathBuf]) -> Result<Peek, PoolError> {
-        let Located {
-            choice,
-            disks,
-            mut named,
-            moved,
-            ..
-        } = locate(&Machine::shared(), dirs)?;
+        let Located { choice, disks, mut named, moved, .. } = locate(&Machine::shared(), dirs)?;
         let members = &choice.roster.members;
-        named.extend(
-            members
-                .iter()
-                .filter(|member| member.path_trusted && !moved)
-                .map(|member| member.path().into()),
-        );
+        named.extend(members.iter().filter(|member| member.path_trusted && !moved).map(|member| member.path().into()));
         named.sort();
         named.dedup();
-        let missing = members
-            .iter()
-            .filter(|member| member.role == Role::Active && !has(&disks, member.id));
+        let missing = members.iter().filter(|member| member.role == Role::Active && !has(&disks, member.id));
         Ok(Peek {
             pool: choice.pool.to_string(),
             paths: named,

@@ -52,11 +52,7 @@ pub struct Options {
 
 impl Options {
     fn access(&self) -> Access {
-        if self.read_only {
-            Access::ReadOnly
-        } else {
-            Access::ReadWrite
-        }
+        if self.read_only { Access::ReadOnly } else { Access::ReadWrite }
     }
 }
 

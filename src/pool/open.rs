@@ -19,11 +19,7 @@ use crate::upkeep::{Settings, Upkeep};
 
 impl Pool {
     /// Fails at once with [`PoolError::InUse`] while another process has the disks.
-    pub fn open(
-        dirs: &[PathBuf],
-        options: &Options,
-        listener: Listener,
-    ) -> Result<Pool, PoolError> {
+    pub fn open(dirs: &[PathBuf], options: &Options, listener: Listener) -> Result<Pool, PoolError> {
         buffer::set_limit(Limits::new(options.memory_bytes).buffer_bytes());
         let pool = Pool::open_on(Machine::shared(), dirs, options, listener)?;
         pool.start_threads()?;
@@ -44,74 +40,33 @@ impl Pool {
         let mut located = locate(&host, dirs)?;
         located.lock(&*host, options.access())?;
         let roster = usable_roster(&mut located, options)?;
-        let fleet = Arc::new(Fleet::new(
-            host,
-            located.choice.pool,
-            roster,
-            options.access(),
-            options.force,
-        ));
+        let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, options.access(), options.force));
         for found in &located.disks {
-            let Some((disk, drive)) = found
-                .pool_disk()
-                .and_then(|disk| Some((disk, fleet.drive(disk.id)?)))
-            else {
+            let Some((disk, drive)) = found.pool_disk().and_then(|disk| Some((disk, fleet.drive(disk.id)?))) else {
                 continue;
             };
-            if !disk
-                .label
-                .as_ref()
-                .is_some_and(|label| located.choice.roster.is_current(label))
-            {
+            if !disk.label.as_ref().is_some_and(|label| located.choice.roster.is_current(label)) {
                 drive.behind.store(true, Relaxed);
             }
             drive.attach(found.home(fleet.pool, disk.id));
         }
         let store = open_store(&fleet, options).inspect_err(|_| fleet.release())?;
 
-        let Located {
-            named,
-            mut warnings,
-            ..
-        } = located;
+        let Located { named, mut warnings, .. } = located;
         let fs = Arc::new(Fs::new(store.clone()));
-        let settings = Settings {
-            named,
-            spare_delay: options.spare_delay,
-            scrub_interval: options.scrub_interval,
-        };
+        let settings = Settings { named, spare_delay: options.spare_delay, scrub_interval: options.scrub_interval };
         let notices = listener.clone();
-        let notify = Box::new(move |message| {
-            notices(Event {
-                change: Change::Notice,
-                message,
-            })
-        });
+        let notify = Box::new(move |message| notices(Event { change: Change::Notice, message }));
         let upkeep = Upkeep::new(fs.clone(), settings, notify);
         // Twice, which is what it takes to be sure of an emptied directory.
         upkeep.watch();
         upkeep.watch();
         for (member, drive) in fleet.members() {
-            warnings.extend(
-                drive
-                    .reason()
-                    .map(|reason| format!("disk {} is missing: {reason}", show(member.path()))),
-            );
+            warnings.extend(drive.reason().map(|reason| format!("disk {} is missing: {reason}", show(member.path()))));
         }
-        let parts = Parts {
-            fs,
-            store,
-            upkeep,
-            listener,
-            announced: Mutex::default(),
-            meters: Mutex::default(),
-        };
+        let parts = Parts { fs, store, upkeep, listener, announced: Mutex::default(), meters: Mutex::default() };
         parts.announce_changes();
-        Ok(Pool {
-            parts: Arc::new(parts),
-            warnings,
-            threads: Mutex::default(),
-        })
+        Ok(Pool { parts: Arc::new(parts), warnings, threads: Mutex::default() })
     }
 }
 
@@ -136,57 +91,32 @@ fn open_store(fleet: &Arc<Fleet>, options: &Options) -> Result<Arc<Store>, PoolE
 
 /// The chosen roster, brought up to date with what was found, if the pool may be opened with that.
 fn usable_roster(located: &mut Located, options: &Options) -> Result<Roster, PoolError> {
-    let Located {
-        choice,
-        disks,
-        moved,
-        warnings,
-        ..
-    } = located;
+    let Located { choice, disks, moved, warnings, .. } = located;
     let present = || disks.iter().filter_map(|found| found.pool_disk());
     let mut roster = choice.roster.clone();
     match choice.keepers() {
-        Ok(current) => roster
-            .keepers
-            .retain(|id| current.contains(id) || present().all(|disk| disk.id != *id)),
+        Ok(current) => roster.keepers.retain(|id| current.contains(id) || present().all(|disk| disk.id != *id)),
         Err(stale) if options.accept_stale => {
             // A disk that was away has a label as old as its copy, so the two still fit.
-            let copies = present()
-                .filter(|disk| disk.has_metadata)
-                .filter_map(|disk| disk.label.as_ref());
-            let copies: Vec<_> = copies
-                .filter(|label| label.roster.keepers.contains(&label.disk))
-                .collect();
-            roster.checkpoint = copies
-                .iter()
-                .max_by_key(|label| label.roster.rank())
-                .ok_or(stale)?
-                .roster
-                .checkpoint;
-            let alike = copies
-                .iter()
-                .filter(|label| label.roster.checkpoint == roster.checkpoint);
+            let copies = present().filter(|disk| disk.has_metadata).filter_map(|disk| disk.label.as_ref());
+            let copies: Vec<_> = copies.filter(|label| label.roster.keepers.contains(&label.disk)).collect();
+            roster.checkpoint = copies.iter().max_by_key(|label| label.roster.rank()).ok_or(stale)?.roster.checkpoint;
+            let alike = copies.iter().filter(|label| label.roster.checkpoint == roster.checkpoint);
             roster.keepers = alike.map(|label| label.disk).collect();
-            warnings.push(
-                "this is a stale state of the pool: newer changes are on disks that are absent"
-                    .to_owned(),
-            );
+            warnings.push("this is a stale state of the pool: newer changes are on disks that are absent".to_owned());
         }
         Err(stale) if present().any(|disk| disk.has_metadata) => return Err(stale.into()),
         Err(stale) => return Err(choice.quorum(true).err().unwrap_or(stale).into()),
     }
     match choice.quorum(options.force) {
         Err(refusal) if !options.read_only => return Err(refusal.into()),
-        Err(Refusal::TooFew { present, total, .. } | Refusal::NoMajority { present, total, .. }) => warnings.push(format!(
-            "only {present} of {total} disks are here: some files may not decode, and this state may be stale"
-        )),
+        Err(Refusal::TooFew { present, total, .. } | Refusal::NoMajority { present, total, .. }) => warnings.push(
+            format!("only {present} of {total} disks are here: some files may not decode, and this state may be stale"),
+        ),
         _ => {}
     }
     for member in &mut roster.members {
-        match disks
-            .iter()
-            .find(|found| found.pool_disk().is_some_and(|disk| disk.id == member.id))
-        {
+        match disks.iter().find(|found| found.pool_disk().is_some_and(|disk| disk.id == member.id)) {
             Some(found) => member.seen_at(found.disk.site()),
             None => member.path_trusted &= !*moved,
         }

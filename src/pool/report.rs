@@ -16,11 +16,7 @@ pub const MAX_DAMAGED_FILES: usize = 1000;
 
 pub fn space(store: &Store) -> Space {
     let space = store.space();
-    Space {
-        used_bytes: space.used,
-        available_bytes: space.available,
-        reserve_bytes: space.reserve,
-    }
+    Space { used_bytes: space.used, available_bytes: space.available, reserve_bytes: space.reserve }
 }
 
 impl Parts {
@@ -30,15 +26,8 @@ impl Parts {
         let jobs = self.jobs();
         let (findings, ledger, lineup) = (upkeep.findings(), upkeep.ledger(), self.store.lineup());
         let writable = fleet.writable().is_ok();
-        let disk = |(member, _): (Member, _)| {
-            Some(disk_status(
-                &member,
-                lineup.get(member.id)?,
-                &findings,
-                &ledger,
-                writable,
-            ))
-        };
+        let disk =
+            |(member, _): (Member, _)| Some(disk_status(&member, lineup.get(member.id)?, &findings, &ledger, writable));
         let disks: Vec<_> = fleet.members().into_iter().filter_map(disk).collect();
         let mut damaged_files = BTreeSet::new();
         let listed = self.list_damaged(&mut damaged_files, max_damaged_files);
@@ -47,15 +36,10 @@ impl Parts {
 
         let all_present = lineup.0.iter().all(|disk| disk.online);
         let whole = all_present && missing_shards == 0;
-        let restores = |kind| {
-            kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove)
-        };
+        let restores = |kind| kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove);
         let state = if metadata_damaged || !damaged_files.is_empty() {
             PoolState::Damaged
-        } else if jobs
-            .iter()
-            .any(|job| restores(job.kind) && job.blocked.is_none())
-        {
+        } else if jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none()) {
             PoolState::Rebuilding
         } else if whole {
             PoolState::Healthy
@@ -63,21 +47,12 @@ impl Parts {
             PoolState::Degraded
         };
         let can_lose = self.can_lose(&lineup, &findings);
-        let code = self
-            .store
-            .state()
-            .code()
-            .expect("a pool without a code is not opened")
-            .figures();
+        let code = self.store.state().code().expect("a pool without a code is not opened").figures();
         Status {
             pool: fleet.pool.to_string(),
             state,
             writable,
-            can_lose: if state == PoolState::Damaged {
-                can_lose.min(-1)
-            } else {
-                can_lose.max(0)
-            },
+            can_lose: if state == PoolState::Damaged { can_lose.min(-1) } else { can_lose.max(0) },
             code,
             disks,
             space: space(&self.store),
@@ -110,50 +85,24 @@ impl Parts {
         let parity = self.store.state().parities().min().unwrap_or(0) as i32;
         // Until a survey has caught up, a disk that is behind may lack any shard.
         let surveyed = self.upkeep.is_surveyed();
-        let doubtful =
-            |disk: &&Candidate| !disk.online || !surveyed && disk.drive.behind.load(Relaxed);
-        let out = disks
-            .iter()
-            .filter(|disk| disk.role != Role::Vacated)
-            .filter(doubtful)
-            .count() as i32;
-        let keepers = disks
-            .iter()
-            .filter(|disk| disk.keeper && disk.online)
-            .count() as i32;
-        (parity - out)
-            .max(0)
-            .min(findings.worst_margin.unwrap_or(parity))
-            .min(keepers - 1)
+        let doubtful = |disk: &&Candidate| !disk.online || !surveyed && disk.drive.behind.load(Relaxed);
+        let out = disks.iter().filter(|disk| disk.role != Role::Vacated).filter(doubtful).count() as i32;
+        let keepers = disks.iter().filter(|disk| disk.keeper && disk.online).count() as i32;
+        (parity - out).max(0).min(findings.worst_margin.unwrap_or(parity)).min(keepers - 1)
     }
 }
 
-fn disk_status(
-    member: &Member,
-    disk: &Candidate,
-    findings: &Findings,
-    ledger: &Ledger,
-    writable: bool,
-) -> DiskStatus {
+fn disk_status(member: &Member, disk: &Candidate, findings: &Findings, ledger: &Ledger, writable: bool) -> DiskStatus {
     let drive = &disk.drive;
-    let pending = findings
-        .pending_bytes
-        .get(&member.id)
-        .is_some_and(|&bytes| bytes > 0);
-    let missing = findings
-        .missing_shards
-        .get(&member.id)
-        .copied()
-        .unwrap_or(0);
+    let pending = findings.pending_bytes.get(&member.id).is_some_and(|&bytes| bytes > 0);
+    let missing = findings.missing_shards.get(&member.id).copied().unwrap_or(0);
     let state = match drive.health() {
         Health::Missing => DiskState::Missing,
         Health::Hung => DiskState::Hung,
         Health::Failing => DiskState::Failing,
         Health::Online if member.is_draining() => DiskState::Draining,
         Health::Online if !pending && findings.cramped.contains(&member.id) => DiskState::Full,
-        Health::Online if writable && (pending || drive.behind.load(Relaxed)) => {
-            DiskState::Rebuilding
-        }
+        Health::Online if writable && (pending || drive.behind.load(Relaxed)) => DiskState::Rebuilding,
         Health::Online => DiskState::Online,
     };
     let detail = match drive.reason() {
@@ -164,10 +113,7 @@ fn disk_status(
         reason => reason,
     };
     let home = drive.home();
-    let (room, errors) = (
-        home.as_ref().map(|home| home.room()).unwrap_or_default(),
-        *drive.errors.lock(),
-    );
+    let (room, errors) = (home.as_ref().map(|home| home.room()).unwrap_or_default(), *drive.errors.lock());
     DiskStatus {
         id: member.id.0,
         path: show(member.path()),

@@ -19,12 +19,7 @@ impl Pool {
         let _alone = self.parts.upkeep.reshaping.lock();
         let found = self.vet(dir)?;
         let (lineup, code) = (self.parts.store.lineup(), self.parts.store.state().code()?);
-        let capacity = |&group: &usize| {
-            lineup
-                .group(&code, group)
-                .map(Candidate::capacity_bytes)
-                .sum::<u64>()
-        };
+        let capacity = |&group: &usize| lineup.group(&code, group).map(Candidate::capacity_bytes).sum::<u64>();
         let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
         let warnings = self.enlist(dir, &found, group as u8, |_, _| {})?;
         self.record(|ledger| ledger.rebalancing = true)?;
@@ -37,40 +32,19 @@ impl Pool {
         let found = match self.vet(new) {
             // A new disk mounted where the old one was has been taken in unasked.
             Err(PoolError::AlreadyMember { .. }) if new == old.path() && self.is_behind(old.id) => {
-                return Ok(vec![
-                    "this disk is being rebuilt already; `plyfs status` shows the progress"
-                        .to_owned(),
-                ]);
+                return Ok(vec!["this disk is being rebuilt already; `plyfs status` shows the progress".to_owned()]);
             }
             other => other?,
         };
-        let shard_bytes = self
-            .parts
-            .store
-            .lineup()
-            .get(old.id)
-            .map_or(0, |disk| disk.shard_bytes);
-        let (free_bytes, needed_bytes) = (
-            found.room.free_bytes,
-            shard_bytes + floor_bytes(found.room.size_bytes),
-        );
+        let shard_bytes = self.parts.store.lineup().get(old.id).map_or(0, |disk| disk.shard_bytes);
+        let (free_bytes, needed_bytes) = (found.room.free_bytes, shard_bytes + floor_bytes(found.room.size_bytes));
         if free_bytes < needed_bytes {
-            return Err(PoolError::TooSmall {
-                path: new.into(),
-                free_bytes,
-                needed_bytes,
-            });
+            return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
         }
         self.enlist(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
-            let at = roster
-                .members
-                .iter()
-                .position(|member| member.id == old.id)
-                .unwrap_or(0);
-            roster.members[at].role = Role::Draining {
-                successor: Some(successor),
-            };
+            let at = roster.members.iter().position(|member| member.id == old.id).unwrap_or(0);
+            roster.members[at].role = Role::Draining { successor: Some(successor) };
             roster.members[at..].rotate_right(1);
         })
     }
@@ -81,25 +55,20 @@ impl Pool {
         let leaving = self.member(dir)?;
         store.fleet.writable()?;
         let mut rest = store.lineup();
-        rest.0
-            .retain(|disk| disk.id() != leaving.id && disk.role == Role::Active);
+        rest.0.retain(|disk| disk.id() != leaving.id && disk.role == Role::Active);
         let code = store.state().code()?;
-        let narrower = (!rest.fits(&code))
-            .then(|| narrowed(&code, &rest))
-            .transpose()?;
+        let narrower = (!rest.fits(&code)).then(|| narrowed(&code, &rest)).transpose()?;
         self.check_fit(narrower.as_ref().unwrap_or(&code), &rest)?;
         let mut warnings = Vec::new();
         if let Some(code) = narrower {
             let Figures { n, k, d, w, .. } = code.figures();
-            warnings.push(format!("all data is being rewritten in a narrower code: (n, k, d, w) = ({n}, {k}, {d}, {w})"));
+            warnings
+                .push(format!("all data is being rewritten in a narrower code: (n, k, d, w) = ({n}, {k}, {d}, {w})"));
             // First, since after a crash a disk that is leaving must have somewhere to go.
             self.adopt(code)?;
         }
         self.edit_roster(|roster| {
-            roster
-                .member_mut(leaving.id)
-                .into_iter()
-                .for_each(|m| m.role = Role::Draining { successor: None })
+            roster.member_mut(leaving.id).into_iter().for_each(|m| m.role = Role::Draining { successor: None })
         })?;
         Ok(warnings)
     }
@@ -112,13 +81,10 @@ impl Pool {
         let mut lineup = store.lineup();
         lineup.0.retain(|disk| disk.role == Role::Active);
         let (old, disks) = (store.state().code()?.figures(), lineup.0.len());
-        let kept_spare =
-            usize::from(self.parts.upkeep.ledger().spare_disks).min(disks.saturating_sub(old.n));
+        let kept_spare = usize::from(self.parts.upkeep.ledger().spare_disks).min(disks.saturating_sub(old.n));
         let spare = request.spare.unwrap_or(kept_spare);
         let request = CodeRequest {
-            parity: request
-                .parity
-                .or(request.k.is_none().then_some(old.parity())),
+            parity: request.parity.or(request.k.is_none().then_some(old.parity())),
             spare: Some(spare),
             groups: request.groups.or(Some(old.groups)),
             design: request.design.or(Some(old.design)),
@@ -145,19 +111,13 @@ impl Pool {
         let old = self.parts.store.state().code()?;
         if old.groups() > 1 {
             self.adopt(Code::choose(
-                &CodeRequest {
-                    parity: Some(old.parity()),
-                    ..CodeRequest::default()
-                },
+                &CodeRequest { parity: Some(old.parity()), ..CodeRequest::default() },
                 lineup.0.len(),
             )?)?;
         }
         self.edit_roster(|roster| {
             for disk in &lineup.0 {
-                roster
-                    .member_mut(disk.id())
-                    .into_iter()
-                    .for_each(|member| member.group = disk.group);
+                roster.member_mut(disk.id()).into_iter().for_each(|member| member.group = disk.group);
             }
         })
     }
@@ -177,55 +137,31 @@ impl Pool {
     fn check_fit(&self, code: &Code, lineup: &Lineup) -> Result<(), PoolError> {
         let used_bytes = self.parts.store.space().used;
         let room_bytes = lineup.data_capacity(code, Candidate::usable_bytes);
-        if used_bytes > room_bytes {
-            Err(PoolError::WouldNotFit {
-                used_bytes,
-                room_bytes,
-            })
-        } else {
-            Ok(())
-        }
+        if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(()) }
     }
 
     /// The member at that path, or with that number. Of two at one path, the older.
     fn member(&self, name: &Path) -> Result<Member, PoolError> {
-        let members = self
-            .parts
-            .store
-            .fleet
-            .roster(|roster| roster.members.clone());
+        let members = self.parts.store.fleet.roster(|roster| roster.members.clone());
         let number = name.to_str().and_then(|name| name.parse().ok()).map(DiskId);
-        let matching = members
-            .into_iter()
-            .filter(|member| member.path() == name || Some(member.id) == number);
+        let matching = members.into_iter().filter(|member| member.path() == name || Some(member.id) == number);
         matching
             .min_by_key(|member| (member.is_draining(), member.id))
             .ok_or(PoolError::UnknownDisk { path: name.into() })
     }
 
     fn is_behind(&self, id: DiskId) -> bool {
-        self.parts
-            .store
-            .fleet
-            .drive(id)
-            .is_some_and(|drive| drive.behind.load(std::sync::atomic::Ordering::Relaxed))
+        self.parts.store.fleet.drive(id).is_some_and(|drive| drive.behind.load(std::sync::atomic::Ordering::Relaxed))
     }
 
     fn sites(&self) -> Vec<Site> {
-        self.parts
-            .store
-            .fleet
-            .drives()
-            .iter()
-            .filter_map(|drive| Some(drive.home()?.site().clone()))
-            .collect()
+        self.parts.store.fleet.drives().iter().filter_map(|drive| Some(drive.home()?.site().clone())).collect()
     }
 
     fn vet(&self, dir: &Path) -> Result<Examined, PoolError> {
         let fleet = &self.parts.store.fleet;
         fleet.writable()?;
-        if fleet.roster(|roster| roster.members.len() == MAX_DISKS || roster.next_disk == u16::MAX)
-        {
+        if fleet.roster(|roster| roster.members.len() == MAX_DISKS || roster.next_disk == u16::MAX) {
             return Err(PoolError::TooManyDisks);
         }
         Ok(vet_new_disks(&fleet.host, &[dir.into()], &self.sites())?.remove(0))
@@ -242,29 +178,18 @@ impl Pool {
         let fleet = &self.parts.store.fleet;
         let site = found.disk.site();
         let sites = self.sites();
-        let warnings = shared_device_warnings(
-            sites
-                .iter()
-                .filter(|other| other.device == site.device)
-                .chain([site]),
-        );
+        let warnings = shared_device_warnings(sites.iter().filter(|other| other.device == site.device).chain([site]));
         // The number is spent before the directory bears it, so that a crash cannot give it to two.
         let id = DiskId(fleet.roster(|roster| roster.next_disk));
         self.edit_roster(|roster| roster.next_disk += 1)?;
         let home = found.home(fleet.pool, id);
-        let (claimed, label) = (
-            home.clone(),
-            fleet.first_label(Member::new(id, site, group)),
-        );
+        let (claimed, label) = (home.clone(), fleet.first_label(Member::new(id, site, group)));
         for result in each_with_patience(
             &*fleet.host,
             0,
             [move || claimed.claim().and_then(|()| claimed.write_label(&label))].into_iter(),
         ) {
-            result.map_err(|source| PoolError::Unusable {
-                path: dir.into(),
-                source,
-            })?;
+            result.map_err(|source| PoolError::Unusable { path: dir.into(), source })?;
         }
         fleet.enlist(id, home);
         self.edit_roster(|roster| {
@@ -287,15 +212,8 @@ impl Pool {
 /// The nearest code of the same parity that fits these disks.
 fn narrowed(code: &Code, disks: &Lineup) -> Result<Code, PoolError> {
     let old = code.figures();
-    let smallest_group = (0..old.groups)
-        .map(|group| disks.group(code, group).count())
-        .min()
-        .unwrap_or(0);
-    let plain = CodeRequest {
-        parity: Some(old.parity()),
-        groups: Some(old.groups),
-        ..CodeRequest::default()
-    };
+    let smallest_group = (0..old.groups).map(|group| disks.group(code, group).count()).min().unwrap_or(0);
+    let plain = CodeRequest { parity: Some(old.parity()), groups: Some(old.groups), ..CodeRequest::default() };
     let alike = CodeRequest {
         d: smallest_group.checked_sub(old.n / old.groups - old.d),
         w: Some(old.w),
@@ -306,21 +224,9 @@ fn narrowed(code: &Code, disks: &Lineup) -> Result<Code, PoolError> {
     let choose = |request| Code::choose(request, smallest_group * old.groups);
     // What the user chose is kept where it can be; a default stays the default.
     let was_default = Code::choose(&plain, old.n).is_ok_and(|default| default.figures() == old);
-    let chosen = if was_default {
-        choose(&plain)
-    } else {
-        choose(&alike).or_else(|_| choose(&plain))
-    };
+    let chosen = if was_default { choose(&plain) } else { choose(&alike).or_else(|_| choose(&plain)) };
     chosen.map_err(|error: CodeError| {
-        let cause = error
-            .to_string()
-            .split(';')
-            .next()
-            .unwrap_or_default()
-            .to_owned();
-        PoolError::TooFewLeft {
-            parity: old.parity(),
-            cause,
-        }
+        let cause = error.to_string().split(';').next().unwrap_or_default().to_owned();
+        PoolError::TooFewLeft { parity: old.parity(), cause }
     })
 }

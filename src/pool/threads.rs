@@ -24,34 +24,10 @@ struct Routine {
 }
 
 const ROUTINES: [Routine; 6] = [
-    Routine {
-        name: "monitor",
-        copies: 1,
-        step: monitor,
-        bell: |parts| &parts.upkeep.stopped,
-        pause: TICK,
-    },
-    Routine {
-        name: "commit",
-        copies: 1,
-        step: commit,
-        bell: |parts| &parts.upkeep.stopped,
-        pause: COMMIT_EVERY,
-    },
-    Routine {
-        name: "chores",
-        copies: 1,
-        step: chores,
-        bell: |parts| &parts.store.chores,
-        pause: TICK,
-    },
-    Routine {
-        name: "upkeep",
-        copies: 1,
-        step: work,
-        bell: |parts| &parts.upkeep.wake,
-        pause: TICK,
-    },
+    Routine { name: "monitor", copies: 1, step: monitor, bell: |parts| &parts.upkeep.stopped, pause: TICK },
+    Routine { name: "commit", copies: 1, step: commit, bell: |parts| &parts.upkeep.stopped, pause: COMMIT_EVERY },
+    Routine { name: "chores", copies: 1, step: chores, bell: |parts| &parts.store.chores, pause: TICK },
+    Routine { name: "upkeep", copies: 1, step: work, bell: |parts| &parts.upkeep.wake, pause: TICK },
     Routine {
         name: "seal",
         copies: SEALERS,
@@ -98,10 +74,7 @@ fn work(parts: &Parts) -> bool {
 
 impl Pool {
     pub fn start_threads(&self) -> Result<(), PoolError> {
-        for routine in ROUTINES
-            .iter()
-            .flat_map(|routine| std::iter::repeat_n(routine, routine.copies))
-        {
+        for routine in ROUTINES.iter().flat_map(|routine| std::iter::repeat_n(routine, routine.copies)) {
             let parts = self.parts.clone();
             let repeat = move || {
                 loop {
@@ -113,21 +86,15 @@ impl Pool {
                     }
                 }
             };
-            let spawned = thread::Builder::new()
-                .name(routine.name.into())
-                .spawn(repeat);
-            self.threads
-                .lock()
-                .push(spawned.map_err(PoolError::NoThread)?);
+            let spawned = thread::Builder::new().name(routine.name.into()).spawn(repeat);
+            self.threads.lock().push(spawned.map_err(PoolError::NoThread)?);
         }
         Ok(())
     }
 
     pub(super) fn stop_threads(&self) {
         self.parts.upkeep.stop();
-        ROUTINES
-            .iter()
-            .for_each(|routine| (routine.bell)(&self.parts).ring());
+        ROUTINES.iter().for_each(|routine| (routine.bell)(&self.parts).ring());
         for thread in std::mem::take(&mut *self.threads.lock()) {
             // A panic has been reported by its hook already.
             let _ = thread.join();

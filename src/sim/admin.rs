@@ -17,47 +17,29 @@ impl Life {
 
     pub fn administer(&mut self, pool: &Pool) -> &'static str {
         let status = pool.status();
-        let staying: Vec<_> = status
-            .disks
-            .iter()
-            .filter(|disk| disk.state != DiskState::Draining)
-            .collect();
+        let staying: Vec<_> = status.disks.iter().filter(|disk| disk.state != DiskState::Draining).collect();
         let disk = std::path::PathBuf::from(&staying[self.rng.usize(..staying.len())].path);
-        let active = pool.parts().store.fleet.roster(|roster| {
-            roster
-                .members
-                .iter()
-                .filter(|m| m.role == crate::disk::label::Role::Active)
-                .count()
-        });
+        let active = pool
+            .parts()
+            .store
+            .fleet
+            .roster(|roster| roster.members.iter().filter(|m| m.role == crate::disk::label::Role::Active).count());
         let has_room = self.world.state().bays.len() < MOST_BAYS;
         let parity = self.rng.usize(1..=3);
         // Writing needs a majority too, so pools keep more than twice their parity in disks.
         let (event, result) = match self.rng.u8(..6) {
             0 if has_room => ("add", pool.add(&self.new_bay()).map(drop)),
             1 | 2 if has_room => ("replace", pool.replace(&disk, &self.new_bay()).map(drop)),
-            3 if active > 2 * status.code.parity().max(self.parity) + 1 => {
-                ("remove", pool.remove(&disk).map(drop))
-            }
+            3 if active > 2 * status.code.parity().max(self.parity) + 1 => ("remove", pool.remove(&disk).map(drop)),
             4 if active > 2 * parity && parity >= self.tainted.len() => {
                 self.parity = self.parity.min(parity);
                 let (w, groups) = (
                     self.rng.bool().then_some(2),
-                    Some(if active.is_multiple_of(2) {
-                        self.rng.usize(1..=2)
-                    } else {
-                        1
-                    }),
+                    Some(if active.is_multiple_of(2) { self.rng.usize(1..=2) } else { 1 }),
                 );
                 (
                     "recode",
-                    pool.recode(&CodeRequest {
-                        parity: Some(parity),
-                        w,
-                        groups,
-                        ..CodeRequest::default()
-                    })
-                    .map(drop),
+                    pool.recode(&CodeRequest { parity: Some(parity), w, groups, ..CodeRequest::default() }).map(drop),
                 )
             }
             _ => ("scrub", pool.scrub()),
@@ -97,44 +79,26 @@ impl Life {
                 self.pass_time(100);
             }
         }
-        panic!(
-            "seed {}: upkeep never ends: {:#?}",
-            self.seed,
-            pool.status()
-        );
+        panic!("seed {}: upkeep never ends: {:#?}", self.seed, pool.status());
     }
 
     /// Every disk recovers, or is replaced if it is gone. A scrub must then leave the pool whole.
     pub fn heal(&mut self, pool: &Pool) -> &'static str {
         self.tell("heal");
-        let members: Vec<_> = pool
-            .status()
-            .disks
-            .iter()
-            .filter_map(|disk| World::bay_at(disk.path.as_ref()))
-            .collect();
+        let members: Vec<_> = pool.status().disks.iter().filter_map(|disk| World::bay_at(disk.path.as_ref())).collect();
         for bay in self.tainted.clone() {
             let world = self.world.state();
-            let gone = world.bays[bay]
-                .ailment
-                .is_some_and(|ailment| ailment.0 == Ailment::Gone);
+            let gone = world.bays[bay].ailment.is_some_and(|ailment| ailment.0 == Ailment::Gone);
             let replaceable = gone && members.contains(&bay) && world.bays.len() < MOST_BAYS;
             drop(world);
-            if replaceable
-                && self.rng.bool()
-                && pool.replace(&World::path(bay), &self.new_bay()).is_ok()
-            {
+            if replaceable && self.rng.bool() && pool.replace(&World::path(bay), &self.new_bay()).is_ok() {
                 self.tell(format_args!("replaced bay {bay}"));
                 self.count("replaced dead");
             } else {
                 self.world.state().bays[bay].ailment = None;
             }
         }
-        self.world
-            .state()
-            .bays
-            .iter_mut()
-            .for_each(|bay| bay.image.write_back());
+        self.world.state().bays.iter_mut().for_each(|bay| bay.image.write_back());
         // The first scrub may have been under way, and so have passed over new damage.
         for round in 0..3 {
             (0..3).for_each(|_| pool.parts().watch());
@@ -152,24 +116,12 @@ impl Life {
                     "seed {}: {status:#?}",
                     self.seed
                 );
-                let flaws: u64 = status
-                    .disks
-                    .iter()
-                    .map(|disk| disk.scrub.mended_bytes + disk.scrub.lost_bytes)
-                    .sum();
-                assert_eq!(
-                    flaws, 0,
-                    "seed {}: a scrub left something for the next: {status:#?}",
-                    self.seed
-                );
+                let flaws: u64 = status.disks.iter().map(|disk| disk.scrub.mended_bytes + disk.scrub.lost_bytes).sum();
+                assert_eq!(flaws, 0, "seed {}: a scrub left something for the next: {status:#?}", self.seed);
                 self.parity = parity;
             }
         }
-        self.world
-            .state()
-            .bays
-            .iter_mut()
-            .for_each(|bay| bay.image.write_back());
+        self.world.state().bays.iter_mut().for_each(|bay| bay.image.write_back());
         self.tainted.clear();
         self.count("healed");
         "healing"
@@ -179,48 +131,21 @@ impl Life {
     pub fn finish(&mut self) {
         let pool = self.recover().expect("nothing stops the process now");
         self.heal(&pool);
-        let (fs, state) = (
-            pool.fs(),
-            self.states.pop().expect("there is a current state"),
-        );
-        assert!(
-            Model::read_all(&fs) == Ok(state.clone()),
-            "seed {}: healing changed the files",
-            self.seed
-        );
+        let (fs, state) = (pool.fs(), self.states.pop().expect("there is a current state"));
+        assert!(Model::read_all(&fs) == Ok(state.clone()), "seed {}: healing changed the files", self.seed);
         for ((dir, name), ino) in state.names.iter().rev() {
-            let removed = if state.nodes[ino].is_directory {
-                fs.remove_directory(*dir, name)
-            } else {
-                fs.unlink(*dir, name)
-            };
+            let removed =
+                if state.nodes[ino].is_directory { fs.remove_directory(*dir, name) } else { fs.unlink(*dir, name) };
             removed.unwrap_or_else(|error| panic!("seed {}: cannot delete: {error}", self.seed));
         }
         pool.sync().expect("sync");
         let status = self.settle(&pool).expect("nothing stops the process now");
-        assert_eq!(
-            (status.space.used_bytes, fs.usage().expect("usage").inodes),
-            (0, 1),
-            "seed {}",
-            self.seed
-        );
+        assert_eq!((status.space.used_bytes, fs.usage().expect("usage").inodes), (0, 1), "seed {}", self.seed);
         let totals = pool.parts().store.state().totals().clone();
-        assert!(
-            totals.dead_bytes == 0 && totals.disk_bytes.is_empty(),
-            "seed {}: {totals:?}",
-            self.seed
-        );
-        for bay in status
-            .disks
-            .iter()
-            .filter_map(|disk| World::bay_at(disk.path.as_ref()))
-        {
+        assert!(totals.dead_bytes == 0 && totals.disk_bytes.is_empty(), "seed {}: {totals:?}", self.seed);
+        for bay in status.disks.iter().filter_map(|disk| World::bay_at(disk.path.as_ref())) {
             let files = self.world.state().bays[bay].image.paths();
-            assert!(
-                files.iter().all(|(path, _)| !path.contains(".shard")),
-                "seed {}: left {files:?}",
-                self.seed
-            );
+            assert!(files.iter().all(|(path, _)| !path.contains(".shard")), "seed {}: left {files:?}", self.seed);
         }
     }
 }

@@ -32,37 +32,20 @@ pub fn create(fs: &Fs, model: &mut Model, dir: Ino, name: &[u8], kind: Kind) -> 
 
 /// Makes one call, and says what it was. On an error neither side has changed.
 pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String> {
-    let directories = model
-        .nodes
-        .iter()
-        .filter(|(_, node)| node.is_directory)
-        .map(|(&ino, _)| ino);
+    let directories = model.nodes.iter().filter(|(_, node)| node.is_directory).map(|(&ino, _)| ino);
     let directories: Vec<Ino> = directories.chain([Ino::ROOT]).collect();
     let dir = directories[rng.usize(..directories.len())];
     let name: Rc<[u8]> = [b'a' + rng.u8(..FILES)].into();
     let taken = model.names.get(&(dir, name.clone())).copied();
-    let files: Vec<_> = model
-        .names
-        .iter()
-        .filter(|((_, name), _)| name.len() == 1)
-        .collect();
-    let Some((place, &ino)) = rng
-        .choice(&files)
-        .filter(|_| taken.is_some() || rng.u8(..6) > 0)
-        .copied()
-    else {
+    let files: Vec<_> = model.names.iter().filter(|((_, name), _)| name.len() == 1).collect();
+    let Some((place, &ino)) = rng.choice(&files).filter(|_| taken.is_some() || rng.u8(..6) > 0).copied() else {
         let ino = create(fs, model, dir, &name, Kind::File)?;
         return Ok(format!("create {ino:?}"));
     };
     let (place, other) = (place.clone(), *files[rng.usize(..files.len())].1);
     let size = model.nodes[&ino].bytes.len();
     let len = length(rng);
-    let offset = if rng.bool() {
-        size
-    } else {
-        rng.usize(..=size + 5000)
-    }
-    .min(MAX_FILE_BYTES - len);
+    let offset = if rng.bool() { size } else { rng.usize(..=size + 5000) }.min(MAX_FILE_BYTES - len);
     match rng.u8(..24) {
         0..=9 => {
             let bytes = random_bytes(rng, len);
@@ -73,33 +56,17 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
         10..=13 => {
             let (offset, bytes) = (rng.usize(..=size), &model.nodes[&ino].bytes);
             let read = fs.read(ino, offset as u64, len as u32)?;
-            assert!(
-                *read == bytes[offset..size.min(offset + len)],
-                "{ino:?} gave wrong bytes at {offset}+{len}"
-            );
+            assert!(*read == bytes[offset..size.min(offset + len)], "{ino:?} gave wrong bytes at {offset}+{len}");
             Ok(format!("read {ino:?} {offset}+{len}"))
         }
         14 => {
             let size = rng.usize(..=offset);
-            fs.set_attributes(
-                ino,
-                &Changes {
-                    size: Some(size as u64),
-                    ..Changes::default()
-                },
-            )?;
+            fs.set_attributes(ino, &Changes { size: Some(size as u64), ..Changes::default() })?;
             model.node_mut(ino).bytes.resize(size, 0);
             Ok(format!("truncate {ino:?} {size}"))
         }
         15 => {
-            let (start, hole) = (
-                rng.usize(..=size),
-                Allocation {
-                    zero: true,
-                    check_room: false,
-                    keep_size: true,
-                },
-            );
+            let (start, hole) = (rng.usize(..=size), Allocation { zero: true, check_room: false, keep_size: true });
             fs.allocate_range(ino, start as u64, len as u64, hole, true)?;
             model.node_mut(ino).bytes[start..size.min(start + len)].fill(0);
             Ok(format!("punch {ino:?} {start}+{len}"))
@@ -107,14 +74,10 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
         16 | 17 if other != ino => {
             let source = model.nodes[&other].clone();
             let from = rng.usize(..=source.bytes.len());
-            let count =
-                fs.share_range((other, from as u64), (ino, offset as u64), len as u64, true)?
-                    as usize;
+            let count = fs.share_range((other, from as u64), (ino, offset as u64), len as u64, true)? as usize;
             assert_eq!(count, len.min(source.bytes.len() - from));
             model.write(ino, offset, &source.bytes[from..][..count]);
-            Ok(format!(
-                "share {other:?} {from}+{count} to {ino:?} {offset}"
-            ))
+            Ok(format!("share {other:?} {from}+{count} to {ino:?} {offset}"))
         }
         18 if taken != Some(ino) => {
             fs.rename((place.0, &place.1), (dir, &name), RenameMode::Replace, None)?;
@@ -137,13 +100,7 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
             Ok(format!("xattr {ino:?}"))
         }
         22 if directories.len() < 3 => {
-            let ino = create(
-                fs,
-                model,
-                dir,
-                format!("dir{}", directories.len()).as_bytes(),
-                Kind::Directory,
-            )?;
+            let ino = create(fs, model, dir, format!("dir{}", directories.len()).as_bytes(), Kind::Directory)?;
             Ok(format!("mkdir {ino:?}"))
         }
         _ => {

@@ -33,12 +33,7 @@ impl Case {
         pool.fs().write(file, 0, &bytes, true).unwrap();
         model.write(file, 0, &bytes);
         pool.sync().unwrap();
-        Case {
-            world,
-            pool,
-            file,
-            model,
-        }
+        Case { world, pool, file, model }
     }
 
     fn plain(disks: usize) -> Case {
@@ -58,16 +53,9 @@ impl Case {
     /// Zeroes `len` bytes from `offset` on in the disk's files whose names contain `name`.
     fn zero(&self, bay: usize, name: &str, offset: u64, len: usize) {
         let image = &mut self.world.state().bays[bay].image;
-        for (_, node) in image
-            .paths()
-            .into_iter()
-            .filter(|(path, _)| path.contains(name))
-        {
+        for (_, node) in image.paths().into_iter().filter(|(path, _)| path.contains(name)) {
             let file = image.file(node).unwrap();
-            file.write(
-                offset,
-                &vec![0; len.min(file.len().saturating_sub(offset) as usize)],
-            );
+            file.write(offset, &vec![0; len.min(file.len().saturating_sub(offset) as usize)]);
             file.flush();
         }
     }
@@ -76,19 +64,13 @@ impl Case {
         for _ in 0..50 {
             self.world.state().uptime += std::time::Duration::from_secs(4);
             self.pool.parts().watch();
-            let _ = (
-                self.pool.parts().upkeep.chores(),
-                self.pool.parts().upkeep.work(),
-            );
+            let _ = (self.pool.parts().upkeep.chores(), self.pool.parts().upkeep.work());
         }
         self.pool.status()
     }
 
     fn assert_whole(&self) {
-        assert!(
-            Model::read_all(&self.pool.fs()) == Ok(self.model.clone()),
-            "the files do not read back"
-        );
+        assert!(Model::read_all(&self.pool.fs()) == Ok(self.model.clone()), "the files do not read back");
     }
 }
 
@@ -101,10 +83,7 @@ fn a_disk_that_drops_out_while_it_is_replaced_is_waited_for() {
     case.set(1, Some(Ailment::Gone));
     let status = case.work();
     assert_eq!(status.damaged_files, ["/file"]);
-    assert!(
-        status.jobs.iter().any(|job| job.blocked.is_some()),
-        "{status:#?}"
-    );
+    assert!(status.jobs.iter().any(|job| job.blocked.is_some()), "{status:#?}");
     case.set(1, None);
     assert_eq!(case.work().state, PoolState::Healthy);
     case.assert_whole();
@@ -115,20 +94,13 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
     let case = Case::plain(4);
     case.zero(0, ".shard", 0, usize::MAX);
     let store = &case.pool.parts().store;
-    let stripes = store
-        .state()
-        .stripes(StripeId(0)..StripeId::END, 100)
-        .unwrap();
+    let stripes = store.state().stripes(StripeId(0)..StripeId::END, 100).unwrap();
     for stripe in stripes {
         // What a rebuild does when disk 1 could not be listed, although it has its shards.
         let target = stripe.columns().find(|(_, disk)| disk.0 == 1).unwrap();
         let mut lacking = Columns::default();
         lacking.set(target.0, true);
-        let written = store.rewrite(&Rewrite {
-            stripe,
-            lacking,
-            targets: vec![target],
-        });
+        let written = store.rewrite(&Rewrite { stripe, lacking, targets: vec![target] });
         assert_eq!(written, Ok(Columns::default()));
     }
     case.assert_whole();
@@ -136,23 +108,12 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
 
 #[test]
 fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
-    let case = Case::new(
-        5,
-        CodeRequest {
-            spare: Some(1),
-            ..CodeRequest::default()
-        },
-        16 << 20,
-    );
+    let case = Case::new(5, CodeRequest { spare: Some(1), ..CodeRequest::default() }, 16 << 20);
     case.set(0, Some(Ailment::Gone));
     assert_eq!(case.work().can_lose, 1);
     for bay in [3, 4] {
         let image = &mut case.world.state().bays[bay].image;
-        for (path, _) in image
-            .paths()
-            .into_iter()
-            .filter(|(path, _)| path.ends_with(".shard"))
-        {
+        for (path, _) in image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")) {
             image.relink(&[(&path, None)]).unwrap();
         }
     }
@@ -183,26 +144,14 @@ fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
     let fs = pool.fs();
     for number in 0..50 {
         let name = format!("user.{number}");
-        fs.set_xattr(
-            case.file,
-            name.as_bytes(),
-            &[1; 60_000],
-            XattrMode::Any,
-            &|_| true,
-        )
-        .unwrap();
+        fs.set_xattr(case.file, name.as_bytes(), &[1; 60_000], XattrMode::Any, &|_| true).unwrap();
     }
     fs.sync().unwrap();
-    fs.unlink(Ino::ROOT, b"file")
-        .and_then(|()| fs.sync())
-        .unwrap();
+    fs.unlink(Ino::ROOT, b"file").and_then(|()| fs.sync()).unwrap();
     drop(pool);
     (0..4).for_each(|bay| case.zero(bay, "journal", 0, SECTOR_BYTES));
     let refusal = open(&case.world, &options()).err();
-    assert!(
-        matches!(refusal, Some(PoolError::Storage(Fault::MetadataUnreadable))),
-        "{refusal:?}"
-    );
+    assert!(matches!(refusal, Some(PoolError::Storage(Fault::MetadataUnreadable))), "{refusal:?}");
 }
 
 #[test]
@@ -210,19 +159,10 @@ fn a_closed_pool_accepts_nothing_and_gives_no_short_reads() {
     let case = Case::plain(4);
     let fs = case.pool.fs();
     case.pool.parts().store.refuse_changes();
-    assert_eq!(
-        fs.write(case.file, 0, b"late", true),
-        Err(FsError::Storage(Fault::Closed))
-    );
-    assert_eq!(
-        fs.unlink(Ino::ROOT, b"file"),
-        Err(FsError::Storage(Fault::Closed))
-    );
+    assert_eq!(fs.write(case.file, 0, b"late", true), Err(FsError::Storage(Fault::Closed)));
+    assert_eq!(fs.unlink(Ino::ROOT, b"file"), Err(FsError::Storage(Fault::Closed)));
     case.pool.close().unwrap();
-    assert_eq!(
-        fs.read(case.file, 0, 10).err(),
-        Some(FsError::Storage(Fault::Closed))
-    );
+    assert_eq!(fs.read(case.file, 0, 10).err(), Some(FsError::Storage(Fault::Closed)));
 }
 
 #[test]
@@ -231,14 +171,7 @@ fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
     let (fs, store) = (case.pool.fs(), &case.pool.parts().store);
     let mut add_files = |batch: usize| {
         for number in 0..300 {
-            create(
-                &fs,
-                &mut case.model,
-                Ino::ROOT,
-                format!("{number:0>100}-{batch}").as_bytes(),
-                Kind::File,
-            )
-            .unwrap();
+            create(&fs, &mut case.model, Ino::ROOT, format!("{number:0>100}-{batch}").as_bytes(), Kind::File).unwrap();
         }
         store.checkpoint().unwrap();
     };
@@ -253,13 +186,7 @@ fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
     assert_eq!(store.train_keepers(&|| false), Ok(true));
     assert_eq!(keepers().len(), old.len());
     let tallies = store.meta.verify_copies(&|| false).unwrap();
-    assert_eq!(
-        tallies
-            .values()
-            .filter(|tally| tally.checked_bytes > 0 && tally.mended_bytes == 0)
-            .count(),
-        old.len()
-    );
+    assert_eq!(tallies.values().filter(|tally| tally.checked_bytes > 0 && tally.mended_bytes == 0).count(), old.len());
 }
 
 #[test]
@@ -273,12 +200,7 @@ fn a_crash_while_a_disk_joins_never_costs_the_majority() {
         drop(world);
         let _ = case.pool.replace(&World::path(1), &new);
         case.world.state().restart(true);
-        assert_eq!(
-            open(&case.world, &options())
-                .err()
-                .map(|error| error.to_string()),
-            None
-        );
+        assert_eq!(open(&case.world, &options()).err().map(|error| error.to_string()), None);
     }
 }
 
@@ -288,12 +210,5 @@ fn a_second_writer_of_the_same_disks_is_noticed() {
     // Simulated disks have no locks, like some network mounts.
     let _other = open(&case.world, &options()).unwrap();
     let status = case.pool.status();
-    assert!(
-        !status.writable
-            && status
-                .disks
-                .iter()
-                .all(|disk| disk.state == DiskState::Missing),
-        "{status:#?}"
-    );
+    assert!(!status.writable && status.disks.iter().all(|disk| disk.state == DiskState::Missing), "{status:#?}");
 }

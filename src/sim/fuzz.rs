@@ -29,13 +29,12 @@ const DISKS: usize = 5;
 fn capped(test: &str, round: impl Fn(&World, &mut Rng) -> bool) {
     let rounds = setting("PLYFS_FUZZ_ROUNDS").unwrap_or(ROUNDS);
     if setting("PLYFS_CAPPED").is_none() {
-        let mut child =
-            std::process::Command::new(std::env::current_exe().expect("the test's path"))
-                .args(["--exact", &format!("sim::fuzz::{test}"), "--nocapture"])
-                .env("PLYFS_CAPPED", "1")
-                .stdout(std::process::Stdio::piped())
-                .spawn()
-                .expect("start the test again");
+        let mut child = std::process::Command::new(std::env::current_exe().expect("the test's path"))
+            .args(["--exact", &format!("sim::fuzz::{test}"), "--nocapture"])
+            .env("PLYFS_CAPPED", "1")
+            .stdout(std::process::Stdio::piped())
+            .spawn()
+            .expect("start the test again");
         let deadline = Instant::now() + TIME_LIMIT_PER_ROUND * rounds as u32;
         while child.try_wait().expect("wait").is_none() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(20));
@@ -43,33 +42,18 @@ fn capped(test: &str, round: impl Fn(&World, &mut Rng) -> bool) {
         child.kill().expect("kill");
         let output = child.wait_with_output().expect("wait");
         let said = String::from_utf8_lossy(&output.stdout);
-        return assert!(
-            output.status.success() && said.contains("1 passed"),
-            "{}: {said}",
-            output.status
-        );
+        return assert!(output.status.success() && said.contains("1 passed"), "{}: {said}", output.status);
     }
-    setrlimit(
-        Resource::Data,
-        Rlimit {
-            current: Some(MEMORY_CAP_BYTES),
-            maximum: Some(MEMORY_CAP_BYTES),
-        },
-    )
-    .expect("cap");
+    setrlimit(Resource::Data, Rlimit { current: Some(MEMORY_CAP_BYTES), maximum: Some(MEMORY_CAP_BYTES) })
+        .expect("cap");
     let world = lived_in_pool();
     let first = setting("PLYFS_FIRST_SEED").unwrap_or(0);
     let run = |&seed: &u64| {
-        let attempt =
-            std::panic::AssertUnwindSafe(|| round(&world.fork(), &mut Rng::with_seed(seed)));
-        std::panic::catch_unwind(attempt)
-            .unwrap_or_else(|_| panic!("replay with PLYFS_FIRST_SEED={seed}"))
+        let attempt = std::panic::AssertUnwindSafe(|| round(&world.fork(), &mut Rng::with_seed(seed)));
+        std::panic::catch_unwind(attempt).unwrap_or_else(|_| panic!("replay with PLYFS_FIRST_SEED={seed}"))
     };
     let opened = (first..first + rounds).filter(run).count() as u64;
-    assert!(
-        opened > rounds / 20,
-        "only {opened} forgeries got past the door, so little was tested"
-    );
+    assert!(opened > rounds / 20, "only {opened} forgeries got past the door, so little was tested");
 }
 
 /// It has every kind of key, a tree of two levels, and records in its journal.
@@ -81,31 +65,16 @@ fn lived_in_pool() -> World {
     for _ in 0..120 {
         make_call(&fs, &mut model, &mut rng).expect("call");
     }
-    let symlink = NewNode {
-        target: b"target",
-        ..NewNode::new(Kind::Symlink, 0o777, 0, 0)
-    };
-    fs.create(Ino::ROOT, Some(b"symlink"), &symlink)
-        .expect("symlink");
-    let (orphan, _) = fs
-        .create(Ino::ROOT, None, &NewNode::new(Kind::File, 0, 0, 0))
-        .expect("orphan");
+    let symlink = NewNode { target: b"target", ..NewNode::new(Kind::Symlink, 0o777, 0, 0) };
+    fs.create(Ino::ROOT, Some(b"symlink"), &symlink).expect("symlink");
+    let (orphan, _) = fs.create(Ino::ROOT, None, &NewNode::new(Kind::File, 0, 0, 0)).expect("orphan");
     fs.write(orphan, 0, b"orphan", true).expect("write");
-    fs.set_xattr(
-        Ino::ROOT,
-        b"user.large",
-        &[1; 2 * PAGE_BYTES],
-        XattrMode::Any,
-        &|_| true,
-    )
-    .expect("xattr");
+    fs.set_xattr(Ino::ROOT, b"user.large", &[1; 2 * PAGE_BYTES], XattrMode::Any, &|_| true).expect("xattr");
     pool.scrub().expect("scrub");
     pool.sync().expect("sync");
     let tail = create(&fs, &mut model, Ino::ROOT, b"tail", Kind::File).expect("create");
     for offset in [0, 9] {
-        fs.write(tail, offset, b"journaled", true)
-            .and_then(|()| fs.sync())
-            .expect("write");
+        fs.write(tail, offset, b"journaled", true).and_then(|()| fs.sync()).expect("write");
     }
     drop(pool);
     world.state().restart(true);
@@ -116,24 +85,14 @@ fn mutate(bytes: &mut Vec<u8>, rng: &mut Rng) {
     for _ in 0..rng.u8(1..3) {
         let at = rng.usize(..=bytes.len());
         let end = bytes.len().min(at + 1);
-        let extreme = [
-            u64::MAX,
-            u64::MAX >> 1,
-            1 << 61,
-            1 << 53,
-            1 << 40,
-            u32::MAX.into(),
-            1 << 27,
-            65_535,
-        ][rng.usize(..8)];
+        let extreme =
+            [u64::MAX, u64::MAX >> 1, 1 << 61, 1 << 53, 1 << 40, u32::MAX.into(), 1 << 27, 65_535][rng.usize(..8)];
         match rng.u8(..8) {
             0 => bytes.truncate(at),
             1 => bytes.insert(at, rng.u8(..)),
             2 | 3 => drop(bytes.splice(at..end, encode(&extreme))),
             4 => drop(bytes.splice(at..end, [rng.u8(..8)])),
-            _ => bytes[at..end]
-                .iter_mut()
-                .for_each(|byte| *byte ^= 1 << rng.u8(..8)),
+            _ => bytes[at..end].iter_mut().for_each(|byte| *byte ^= 1 << rng.u8(..8)),
         }
     }
 }
@@ -141,12 +100,7 @@ fn mutate(bytes: &mut Vec<u8>, rng: &mut Rng) {
 /// Rewrites the files of that name on every disk.
 fn edit_files(world: &World, name: &str, mut edit: impl FnMut(&mut Vec<u8>)) {
     for bay in &mut world.state().bays {
-        for (_, node) in bay
-            .image
-            .paths()
-            .into_iter()
-            .filter(|(path, _)| path.contains(name))
-        {
+        for (_, node) in bay.image.paths().into_iter().filter(|(path, _)| path.contains(name)) {
             let file = bay.image.file(node).expect("a file");
             let mut bytes = vec![0; file.len() as usize];
             file.read(0, &mut bytes);
@@ -160,12 +114,7 @@ fn edit_files(world: &World, name: &str, mut edit: impl FnMut(&mut Vec<u8>)) {
 
 fn edit_labels(world: &World, mut edit: impl FnMut(Label) -> Vec<u8>) {
     edit_files(world, "label-", |bytes| {
-        *bytes = label::seal(
-            FORMAT_VERSION,
-            0,
-            &edit(Label::from_bytes(bytes).expect("a sound label")),
-        )
-        .to_vec()
+        *bytes = label::seal(FORMAT_VERSION, 0, &edit(Label::from_bytes(bytes).expect("a sound label"))).to_vec()
     });
 }
 
@@ -177,32 +126,15 @@ fn use_file(fs: &Fs, dir: Ino, name: &[u8], ino: Ino, rng: &mut Rng) {
         fs.xattr_names(ino),
         fs.xattr(ino, super::model::XATTR),
     );
-    let _ = (
-        fs.read(ino, 0, 1 << 20).map(|bytes| bytes.len()),
-        fs.next_hole(ino, 0),
-        fs.next_data(ino, 0),
-    );
+    let _ = (fs.read(ino, 0, 1 << 20).map(|bytes| bytes.len()), fs.next_hole(ino, 0), fs.next_data(ino, 0));
     let _ = match rng.u8(..8) {
         0 => fs.write(ino, rng.u64(..50_000), &[7; 9000], false),
-        1 => fs
-            .set_attributes(
-                ino,
-                &Changes {
-                    size: Some(100),
-                    permissions: Some(0),
-                    ..Changes::default()
-                },
-            )
-            .map(drop),
-        2 => fs
-            .share_range((ino, 0), (ino, 1 << 20), 1 << 20, true)
-            .map(drop),
+        1 => fs.set_attributes(ino, &Changes { size: Some(100), permissions: Some(0), ..Changes::default() }).map(drop),
+        2 => fs.share_range((ino, 0), (ino, 1 << 20), 1 << 20, true).map(drop),
         3 => fs.rename((dir, name), (Ino::ROOT, b"a"), RenameMode::Replace, None),
         4 => fs.set_xattr(ino, super::model::XATTR, b"", XattrMode::Any, &|_| true),
         5 => fs.link(ino, dir, b"link").map(drop),
-        _ => fs
-            .unlink(dir, name)
-            .or_else(|_| fs.remove_directory(dir, name)),
+        _ => fs.unlink(dir, name).or_else(|_| fs.remove_directory(dir, name)),
     };
     fs.forget(ino, 2);
 }
@@ -211,15 +143,7 @@ fn use_file(fs: &Fs, dir: Ino, name: &[u8], ino: Ino, rng: &mut Rng) {
 fn exercise(world: &World, rng: &mut Rng) -> bool {
     const MOST_DIRECTORIES: usize = 20;
     let read_only = rng.u8(..4) == 0;
-    let Ok(pool) = open(
-        world,
-        &Options {
-            read_only,
-            force: true,
-            accept_stale: read_only,
-            ..options()
-        },
-    ) else {
+    let Ok(pool) = open(world, &Options { read_only, force: true, accept_stale: read_only, ..options() }) else {
         return false;
     };
     let (fs, mut directories) = (pool.fs(), vec![Ino::ROOT]);
@@ -237,19 +161,10 @@ fn exercise(world: &World, rng: &mut Rng) -> bool {
             directories.extend((entry.kind == Kind::Directory).then_some(entry.ino));
             use_file(&fs, dir, &entry.name, entry.ino, rng);
         }
-        let _ = (
-            fs.create(dir, Some(b"new"), &NewNode::new(Kind::Directory, 0, 0, 0)),
-            fs.parent(dir),
-            fs.usage(),
-        );
+        let _ = (fs.create(dir, Some(b"new"), &NewNode::new(Kind::Directory, 0, 0, 0)), fs.parent(dir), fs.usage());
     }
     let _ = match rng.u8(..4) {
-        0 => pool
-            .recode(&CodeRequest {
-                parity: Some(1),
-                ..CodeRequest::default()
-            })
-            .map(drop),
+        0 => pool.recode(&CodeRequest { parity: Some(1), ..CodeRequest::default() }).map(drop),
         1 => pool.remove(&World::path(0)).map(drop),
         _ => pool.sync(),
     };
@@ -280,11 +195,7 @@ fn forged_keys_and_values() {
         let store = &pool.parts().store;
         let everything = Key::default();
         let entry = |key: &[u8], value: &[u8]| Ok((key.to_vec(), value.to_vec()));
-        let mut entries = store
-            .state()
-            .table
-            .collect(&everything, &everything, usize::MAX, entry)
-            .expect("scan");
+        let mut entries = store.state().table.collect(&everything, &everything, usize::MAX, entry).expect("scan");
         // By kind first, or nearly all forgeries would hit the commonest.
         let mut kinds: Vec<u8> = entries.iter().map(|(key, _)| key[0]).collect();
         kinds.dedup();
@@ -317,10 +228,7 @@ fn forged_tree_pages() {
         let mut roster = None;
         edit_labels(world, |label| {
             let body = encode(&label);
-            roster = roster
-                .take()
-                .filter(|best: &Label| best.roster.rank() > label.roster.rank())
-                .or(Some(label));
+            roster = roster.take().filter(|best: &Label| best.roster.rank() > label.roster.rank()).or(Some(label));
             body
         });
         let Label { pool, roster, .. } = roster.expect("a label");
@@ -329,26 +237,16 @@ fn forged_tree_pages() {
         let same = rng.fork();
         edit_files(world, TREE, |tree| {
             let rng = &mut same.clone();
-            let at = if rng.bool() {
-                root.page as usize
-            } else {
-                rng.usize(..tree.len() / PAGE_BYTES)
-            };
+            let at = if rng.bool() { root.page as usize } else { rng.usize(..tree.len() / PAGE_BYTES) };
             let old = tree[at * PAGE_BYTES..][..PAGE_BYTES].to_vec();
-            let used = old
-                .iter()
-                .rposition(|&byte| byte != 0)
-                .unwrap_or(0)
-                .min([8, 300, PAGE_BYTES][rng.usize(..3)]);
+            let used = old.iter().rposition(|&byte| byte != 0).unwrap_or(0).min([8, 300, PAGE_BYTES][rng.usize(..3)]);
             let mut new = old[..=used].to_vec();
             mutate(&mut new, rng);
             new.extend(&old[used + 1..]);
             new.resize(PAGE_BYTES, 0);
             tree[at * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(&new);
             let top = &mut tree[root.page as usize * PAGE_BYTES..][..PAGE_BYTES];
-            if let Some(pointer) =
-                (0..PAGE_BYTES - 8).find(|&at| u64_at(top, at) == checksum(pool.0, &old))
-            {
+            if let Some(pointer) = (0..PAGE_BYTES - 8).find(|&at| u64_at(top, at) == checksum(pool.0, &old)) {
                 top[pointer..][..8].copy_from_slice(&checksum(pool.0, &new).to_le_bytes());
             }
             root.checksum = checksum(pool.0, top);
@@ -382,23 +280,13 @@ fn forged_journal_records() {
             };
             let mut body = body.to_vec();
             mutate(&mut body, rng);
-            let claimed = if rng.u8(..10) == 0 {
-                rng.u64(..) >> rng.u8(..64)
-            } else {
-                body.len() as u64
-            };
-            record[32..48].copy_from_slice(
-                [claimed, checksum(seed, &body)]
-                    .map(u64::to_le_bytes)
-                    .as_flattened(),
-            );
+            let claimed = if rng.u8(..10) == 0 { rng.u64(..) >> rng.u8(..64) } else { body.len() as u64 };
+            record[32..48].copy_from_slice([claimed, checksum(seed, &body)].map(u64::to_le_bytes).as_flattened());
             let link = checksum(seed, &record[16..48]);
             record[8..16].copy_from_slice(&link.to_le_bytes());
             record[HEADER_BYTES..][..body.len()].copy_from_slice(&body);
         };
-        JOURNALS
-            .iter()
-            .for_each(|name| edit_files(world, name, forge));
+        JOURNALS.iter().for_each(|name| edit_files(world, name, forge));
         exercise(world, rng)
     });
 }
@@ -416,15 +304,10 @@ fn forged_shards_and_file_names() {
             let (folder, name) = path.rsplit_once('/').expect("a folder");
             let mut name = name.as_bytes().to_vec();
             let at = rng.usize(..name.len());
-            name.splice(
-                at..at + rng.usize(..2),
-                std::iter::repeat_n(b"f90-.+"[rng.usize(..6)], rng.usize(..20)),
-            );
+            name.splice(at..at + rng.usize(..2), std::iter::repeat_n(b"f90-.+"[rng.usize(..6)], rng.usize(..20)));
             let name = String::from_utf8(name).expect("plain letters");
             let _ = (Listed::parse(&name), Bucket::parse(&name));
-            bay.image
-                .relink(&[(&format!("{folder}/{name}"), Some(node))])
-                .expect("a folder");
+            bay.image.relink(&[(&format!("{folder}/{name}"), Some(node))]).expect("a folder");
         }
         exercise(world, rng)
     });
@@ -442,14 +325,8 @@ fn a_newer_format_is_refused_untouched() {
             }
         });
         let changes = world.state().changes;
-        let refusal = open(&world, &options())
-            .err()
-            .expect("a refusal")
-            .to_string();
-        assert!(
-            refusal.contains("newer format") && refusal.contains("/bay/0"),
-            "{refusal}"
-        );
+        let refusal = open(&world, &options()).err().expect("a refusal").to_string();
+        assert!(refusal.contains("newer format") && refusal.contains("/bay/0"), "{refusal}");
         assert_eq!(world.state().changes, changes);
     }
 }

@@ -67,9 +67,7 @@ fn relink(names: &mut BTreeMap<String, usize>, change: &Relink) {
 }
 
 fn bytes(sector: Option<&Sector>) -> Vec<u8> {
-    sector
-        .and_then(|sector| sector.as_deref())
-        .map_or(vec![0; SECTOR_BYTES], <[u8]>::to_vec)
+    sector.and_then(|sector| sector.as_deref()).map_or(vec![0; SECTOR_BYTES], <[u8]>::to_vec)
 }
 
 impl File {
@@ -87,13 +85,8 @@ impl File {
     }
 
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {
-        let sectors = bytes
-            .chunks(SECTOR_BYTES)
-            .map(|sector| (sector != [0; SECTOR_BYTES]).then(|| sector.into()));
-        self.change(Write::Sectors(
-            offset as usize / SECTOR_BYTES,
-            sectors.collect(),
-        ));
+        let sectors = bytes.chunks(SECTOR_BYTES).map(|sector| (sector != [0; SECTOR_BYTES]).then(|| sector.into()));
+        self.change(Write::Sectors(offset as usize / SECTOR_BYTES, sectors.collect()));
     }
 
     pub fn set_len(&mut self, len: u64) {
@@ -106,9 +99,7 @@ impl File {
     }
 
     pub fn flush(&mut self) {
-        self.unflushed
-            .drain(..)
-            .for_each(|write| apply(&mut self.durable, &write));
+        self.unflushed.drain(..).for_each(|write| apply(&mut self.durable, &write));
     }
 
     /// As on Linux, the writes still read back, and no later flush will save them.
@@ -125,9 +116,7 @@ impl File {
             let end = rng.usize(1..=SECTOR_BYTES);
             sector[rng.usize(..end)] ^= 1 << rng.u8(..8);
             let write = Write::Sectors(at, vec![Some(sector.into())]);
-            [&mut self.visible, &mut self.durable]
-                .into_iter()
-                .for_each(|sectors| apply(sectors, &write));
+            [&mut self.visible, &mut self.durable].into_iter().for_each(|sectors| apply(sectors, &write));
         }
     }
 
@@ -138,12 +127,9 @@ impl File {
                 (_, 0) => {}
                 (Write::Sectors(at, new), 1) => {
                     let mut tear = |(index, sector): (usize, &Sector)| {
-                        let (mut old, new) =
-                            (bytes(self.durable.get(at + index)), bytes(Some(sector)));
+                        let (mut old, new) = (bytes(self.durable.get(at + index)), bytes(Some(sector)));
                         let atoms = old.chunks_mut(ATOM_BYTES).zip(new.chunks(ATOM_BYTES));
-                        atoms
-                            .filter(|_| rng.bool())
-                            .for_each(|(old, new)| old.copy_from_slice(new));
+                        atoms.filter(|_| rng.bool()).for_each(|(old, new)| old.copy_from_slice(new));
                         Some(old.into())
                     };
                     let torn = new.iter().enumerate().map(&mut tear).collect();
@@ -170,27 +156,15 @@ impl Default for Image {
 impl Image {
     pub fn node(&self, path: &str) -> io::Result<usize> {
         let step = |node, name| self.folders.get(&node)?.visible.get(name).copied();
-        path.split('/')
-            .filter(|name| *name != ".")
-            .try_fold(ROOT, step)
-            .ok_or(ErrorKind::NotFound.into())
+        path.split('/').filter(|name| *name != ".").try_fold(ROOT, step).ok_or(ErrorKind::NotFound.into())
     }
 
     pub fn file(&mut self, node: usize) -> io::Result<&mut File> {
-        self.files
-            .get_mut(&node)
-            .ok_or(ErrorKind::IsADirectory.into())
+        self.files.get_mut(&node).ok_or(ErrorKind::IsADirectory.into())
     }
 
     pub fn list(&self, path: &str) -> io::Result<Vec<String>> {
-        Ok(self
-            .folders
-            .get(&self.node(path)?)
-            .ok_or(ErrorKind::NotADirectory)?
-            .visible
-            .keys()
-            .cloned()
-            .collect())
+        Ok(self.folders.get(&self.node(path)?).ok_or(ErrorKind::NotADirectory)?.visible.keys().cloned().collect())
     }
 
     /// Gives the names, all in one folder, new nodes at one stroke. Returns that folder.
@@ -199,14 +173,8 @@ impl Image {
             path.rsplit_once('/').unwrap_or((".", path))
         }
         let node = self.node(split(paths[0].0).0)?;
-        let folder = self
-            .folders
-            .get_mut(&node)
-            .ok_or(ErrorKind::NotADirectory)?;
-        let change = paths
-            .iter()
-            .map(|(path, node)| (split(path).1.to_owned(), *node))
-            .collect();
+        let folder = self.folders.get_mut(&node).ok_or(ErrorKind::NotADirectory)?;
+        let change = paths.iter().map(|(path, node)| (split(path).1.to_owned(), *node)).collect();
         relink(&mut folder.visible, &change);
         folder.unflushed.push(change);
         Ok(node)
@@ -222,14 +190,8 @@ impl Image {
     }
 
     pub fn flush_folder(&mut self, path: &str) -> io::Result<()> {
-        let folder = self
-            .folders
-            .get_mut(&self.node(path)?)
-            .ok_or(ErrorKind::NotADirectory)?;
-        folder
-            .unflushed
-            .drain(..)
-            .for_each(|change| relink(&mut folder.durable, &change));
+        let folder = self.folders.get_mut(&self.node(path)?).ok_or(ErrorKind::NotADirectory)?;
+        folder.unflushed.drain(..).for_each(|change| relink(&mut folder.durable, &change));
         Ok(())
     }
 
@@ -238,12 +200,9 @@ impl Image {
         let (mut found, mut open) = (Vec::new(), vec![(".".to_owned(), ROOT)]);
         while let Some((path, node)) = open.pop() {
             match self.folders.get(&node) {
-                Some(folder) => open.extend(
-                    folder
-                        .visible
-                        .iter()
-                        .map(|(name, &node)| (format!("{path}/{name}"), node)),
-                ),
+                Some(folder) => {
+                    open.extend(folder.visible.iter().map(|(name, &node)| (format!("{path}/{name}"), node)))
+                }
                 None => found.push((path, node)),
             }
         }
@@ -253,12 +212,7 @@ impl Image {
     pub fn used_bytes(&self) -> u64 {
         let (mut bytes, mut open) = (0, vec![ROOT]);
         while let Some(node) = open.pop() {
-            open.extend(
-                self.folders
-                    .get(&node)
-                    .into_iter()
-                    .flat_map(|folder| folder.visible.values()),
-            );
+            open.extend(self.folders.get(&node).into_iter().flat_map(|folder| folder.visible.values()));
             bytes += self.files.get(&node).map_or(0, File::len);
         }
         bytes
@@ -271,10 +225,7 @@ impl Image {
             file.visible = file.durable.clone();
         }
         for folder in self.folders.values_mut() {
-            folder
-                .unflushed
-                .drain(..)
-                .for_each(|change| relink(&mut folder.durable, &change));
+            folder.unflushed.drain(..).for_each(|change| relink(&mut folder.durable, &change));
         }
     }
 
@@ -282,18 +233,11 @@ impl Image {
     pub fn cut_power(&mut self, rng: &mut Rng) {
         self.files.values_mut().for_each(|file| file.cut_power(rng));
         for folder in self.folders.values_mut() {
-            folder
-                .unflushed
-                .drain(..)
-                .filter(|_| rng.bool())
-                .for_each(|change| relink(&mut folder.durable, &change));
+            folder.unflushed.drain(..).filter(|_| rng.bool()).for_each(|change| relink(&mut folder.durable, &change));
             folder.visible = folder.durable.clone();
         }
-        let named: std::collections::BTreeSet<_> = self
-            .folders
-            .values()
-            .flat_map(|folder| folder.visible.values())
-            .collect();
+        let named: std::collections::BTreeSet<_> =
+            self.folders.values().flat_map(|folder| folder.visible.values()).collect();
         self.files.retain(|node, _| named.contains(node));
     }
 }

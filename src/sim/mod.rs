@@ -22,11 +22,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 const CRASHES: u64 = 2000;
 
 fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|value| {
-        value
-            .parse()
-            .unwrap_or_else(|_| panic!("{name} must be a number"))
-    })
+    std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 #[test]
@@ -54,22 +50,9 @@ fn crashes_and_faults_break_no_promise() {
     });
     let (total, failed) = (total.into_inner(), failed.into_inner());
     println!("{total:?}");
-    assert!(
-        failed.is_empty(),
-        "replay with PLYFS_SEED set to one of {failed:?}"
-    );
-    for phase in [
-        "call",
-        "recovery",
-        "checkpoint",
-        "upkeep",
-        "healing",
-        "admin",
-    ] {
-        assert!(
-            total.cuts_during.contains_key(phase),
-            "power was never cut during {phase}"
-        );
+    assert!(failed.is_empty(), "replay with PLYFS_SEED set to one of {failed:?}");
+    for phase in ["call", "recovery", "checkpoint", "upkeep", "healing", "admin"] {
+        assert!(total.cuts_during.contains_key(phase), "power was never cut during {phase}");
     }
 }
 

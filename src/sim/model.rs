@@ -53,21 +53,10 @@ impl Model {
                     Err(FsError::Refused(libc::ENODATA)) => None,
                     other => Some(other?),
                 };
-                let bytes = if is_directory {
-                    Vec::new()
-                } else {
-                    content(entry.ino)?
-                };
+                let bytes = if is_directory { Vec::new() } else { content(entry.ino)? };
                 directories.extend(is_directory.then_some(entry.ino));
                 model.names.insert((dir, entry.name.into()), entry.ino);
-                model.nodes.insert(
-                    entry.ino,
-                    Rc::new(Node {
-                        is_directory,
-                        bytes,
-                        xattr,
-                    }),
-                );
+                model.nodes.insert(entry.ino, Rc::new(Node { is_directory, bytes, xattr }));
             }
         }
         Ok(model)
@@ -80,19 +69,8 @@ impl Model {
     /// The same, without the files' bytes.
     pub fn outline(&self) -> Model {
         let empty = |node: &Node| {
-            Rc::new(Node {
-                bytes: Vec::new(),
-                is_directory: node.is_directory,
-                xattr: node.xattr.clone(),
-            })
+            Rc::new(Node { bytes: Vec::new(), is_directory: node.is_directory, xattr: node.xattr.clone() })
         };
-        Model {
-            names: self.names.clone(),
-            nodes: self
-                .nodes
-                .iter()
-                .map(|(&ino, node)| (ino, empty(node)))
-                .collect(),
-        }
+        Model { names: self.names.clone(), nodes: self.nodes.iter().map(|(&ino, node)| (ino, empty(node))).collect() }
     }
 }

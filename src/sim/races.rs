@@ -42,62 +42,28 @@ impl Log {
     fn marker(&self, fs: &Fs) -> fs::Result<u64> {
         let names = fs.list(self.dir, 0, 10)?;
         assert_eq!(names.len(), 1, "a rename must be whole");
-        Ok(str::from_utf8(&names[0].name)
-            .expect("digits")
-            .parse()
-            .expect("digits"))
+        Ok(str::from_utf8(&names[0].name).expect("digits").parse().expect("digits"))
     }
 
     fn check(&self, fs: &Fs, number: u64) -> fs::Result<()> {
         let read = fs.read(self.file, number * RECORD_BYTES, RECORD_BYTES as u32)?;
-        assert!(
-            *read == record(self.writer, number),
-            "record {number} of writer {} is wrong",
-            self.writer
-        );
+        assert!(*read == record(self.writer, number), "record {number} of writer {} is wrong", self.writer);
         Ok(())
     }
 
     fn write_until_failure(&self, fs: &Fs, world: &World, mut rng: Rng) -> fs::Result<()> {
         let mut count = self.marker(fs)?;
         while !world.state().has_stopped() {
-            fs.write(
-                self.file,
-                count * RECORD_BYTES,
-                &record(self.writer, count),
-                true,
-            )?;
+            fs.write(self.file, count * RECORD_BYTES, &record(self.writer, count), true)?;
             let (old, new) = (count.to_string(), (count + 1).to_string());
-            fs.rename(
-                (self.dir, old.as_bytes()),
-                (self.dir, new.as_bytes()),
-                RenameMode::NoReplace,
-                None,
-            )?;
+            fs.rename((self.dir, old.as_bytes()), (self.dir, new.as_bytes()), RenameMode::NoReplace, None)?;
             count += 1;
-            let hole = Allocation {
-                zero: true,
-                check_room: false,
-                keep_size: true,
-            };
-            fs.allocate_range(
-                self.file,
-                0,
-                count.saturating_sub(KEPT_RECORDS) * RECORD_BYTES,
-                hole,
-                true,
-            )?;
+            let hole = Allocation { zero: true, check_room: false, keep_size: true };
+            fs.allocate_range(self.file, 0, count.saturating_sub(KEPT_RECORDS) * RECORD_BYTES, hole, true)?;
             self.check(fs, rng.u64(count.saturating_sub(KEPT_RECORDS)..count))?;
             if rng.u8(..3) == 0 {
                 fs.sync()?;
-                self.acknowledged.fetch_max(
-                    if world.state().has_stopped() {
-                        0
-                    } else {
-                        count
-                    },
-                    SeqCst,
-                );
+                self.acknowledged.fetch_max(if world.state().has_stopped() { 0 } else { count }, SeqCst);
             }
         }
         Ok(())
@@ -105,18 +71,9 @@ impl Log {
 
     fn check_recovered(&self, fs: &Fs) -> fs::Result<()> {
         let (count, size) = (self.marker(fs)?, fs.inode(self.file)?.size);
-        assert!(
-            count >= self.acknowledged.swap(count, SeqCst),
-            "an fsync was lost"
-        );
-        assert!(
-            [count, count + 1]
-                .map(|count| count * RECORD_BYTES)
-                .contains(&size),
-            "calls were reordered"
-        );
-        (count.saturating_sub(KEPT_RECORDS)..size / RECORD_BYTES)
-            .try_for_each(|number| self.check(fs, number))
+        assert!(count >= self.acknowledged.swap(count, SeqCst), "an fsync was lost");
+        assert!([count, count + 1].map(|count| count * RECORD_BYTES).contains(&size), "calls were reordered");
+        (count.saturating_sub(KEPT_RECORDS)..size / RECORD_BYTES).try_for_each(|number| self.check(fs, number))
     }
 }
 
@@ -126,20 +83,12 @@ fn live(seed: u64) {
     Pool::create_on(world.host(), &world.paths(), &CodeRequest::default()).expect("create");
     let pool = open(&world, &options()).expect("open");
     let make = |dir, name: String, kind| {
-        pool.fs()
-            .create(dir, Some(name.as_bytes()), &NewNode::new(kind, 0o700, 0, 0))
-            .expect("create")
-            .0
+        pool.fs().create(dir, Some(name.as_bytes()), &NewNode::new(kind, 0o700, 0, 0)).expect("create").0
     };
     let log = |writer| {
         let dir = make(Ino::ROOT, format!("dir{writer}"), Kind::Directory);
         make(dir, "0".into(), Kind::File);
-        Log {
-            writer,
-            dir,
-            file: make(Ino::ROOT, format!("log{writer}"), Kind::File),
-            acknowledged: 0.into(),
-        }
+        Log { writer, dir, file: make(Ino::ROOT, format!("log{writer}"), Kind::File), acknowledged: 0.into() }
     };
     let logs: Vec<Log> = (0..WRITERS).map(log).collect();
     pool.close().expect("close");
@@ -149,9 +98,7 @@ fn live(seed: u64) {
     for _ in 0..CUTS_IN_LIFE {
         let pool = open(&world, &options()).expect("recovery");
         let fs = pool.fs();
-        logs.iter()
-            .try_for_each(|log| log.check_recovered(&fs))
-            .expect("all reads after a power cut");
+        logs.iter().try_for_each(|log| log.check_recovered(&fs)).expect("all reads after a power cut");
         pool.start_threads().expect("threads");
         let io_count = world.state().io_count;
         world.state().stop_at = Some(io_count + rng.u64(..5000));
@@ -159,9 +106,7 @@ fn live(seed: u64) {
             for log in &logs {
                 let (fs, world, rng) = (&fs, &world, rng.fork());
                 scope.spawn(move || {
-                    let result = std::panic::catch_unwind(AssertUnwindSafe(|| {
-                        log.write_until_failure(fs, world, rng)
-                    }));
+                    let result = std::panic::catch_unwind(AssertUnwindSafe(|| log.write_until_failure(fs, world, rng)));
                     let stopped = world.state().has_stopped();
                     // Whatever went wrong, the others must end too.
                     world.state().stop_at = Some(0);
@@ -170,9 +115,7 @@ fn live(seed: u64) {
                 });
             }
             while !world.state().has_stopped() {
-                let ailment = rng
-                    .choice(Ailment::ALL)
-                    .filter(|&ailment| ailment != Ailment::Full && rng.bool());
+                let ailment = rng.choice(Ailment::ALL).filter(|&ailment| ailment != Ailment::Full && rng.bool());
                 let mut state = world.state();
                 state.bays[sickly[rng.usize(..2)]].ailment = ailment.map(|ailment| (ailment, 30));
                 state.uptime += Duration::from_secs(3);
@@ -181,11 +124,7 @@ fn live(seed: u64) {
                 let _ = match rng.u8(..3) {
                     0 => pool.sync(),
                     1 => pool.scrub(),
-                    _ => pool
-                        .parts()
-                        .upkeep
-                        .edit_ledger(|ledger| ledger.rebalancing = true)
-                        .map_err(Into::into),
+                    _ => pool.parts().upkeep.edit_ledger(|ledger| ledger.rebalancing = true).map_err(Into::into),
                 };
                 std::thread::sleep(Duration::from_millis(rng.u64(..10)));
             }
@@ -203,8 +142,6 @@ fn power_cuts_amid_concurrent_writers_and_upkeep_break_no_promise() {
             live(seed);
             done.send(())
         });
-        ended
-            .recv_timeout(TIME_LIMIT)
-            .unwrap_or_else(|error| panic!("life {seed} deadlocked or failed: {error}"));
+        ended.recv_timeout(TIME_LIMIT).unwrap_or_else(|error| panic!("life {seed} deadlocked or failed: {error}"));
     }
 }

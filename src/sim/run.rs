@@ -36,12 +36,8 @@ impl Counts {
         self.kills += other.kills;
         self.calls += other.calls;
         self.io += other.io;
-        for (sums, more) in [
-            (&mut self.cuts_during, &other.cuts_during),
-            (&mut self.events, &other.events),
-        ] {
-            more.iter()
-                .for_each(|(name, count)| *sums.entry(name).or_default() += count);
+        for (sums, more) in [(&mut self.cuts_during, &other.cuts_during), (&mut self.events, &other.events)] {
+            more.iter().for_each(|(name, count)| *sums.entry(name).or_default() += count);
         }
     }
 }
@@ -65,12 +61,7 @@ pub struct Life {
 }
 
 pub fn options() -> Options {
-    Options {
-        memory_bytes: 2 << 20,
-        spare_delay: Duration::from_secs(60),
-        scrub_interval: None,
-        ..Options::default()
-    }
+    Options { memory_bytes: 2 << 20, spare_delay: Duration::from_secs(60), scrub_interval: None, ..Options::default() }
 }
 
 pub fn open(world: &World, options: &Options) -> Result<Pool, PoolError> {
@@ -83,27 +74,9 @@ fn choose_pool(rng: &mut Rng) -> (usize, CodeRequest) {
         0 => (3, plain),
         1 => (4, plain),
         2 => (5, plain),
-        3 => (
-            7,
-            CodeRequest {
-                spare: Some(2),
-                ..plain
-            },
-        ),
-        4 => (
-            7,
-            CodeRequest {
-                parity: Some(3),
-                ..plain
-            },
-        ),
-        5 => (
-            8,
-            CodeRequest {
-                groups: Some(2),
-                ..plain
-            },
-        ),
+        3 => (7, CodeRequest { spare: Some(2), ..plain }),
+        4 => (7, CodeRequest { parity: Some(3), ..plain }),
+        5 => (8, CodeRequest { groups: Some(2), ..plain }),
         _ => (8, plain),
     }
 }
@@ -113,10 +86,7 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
     let (disks, request) = choose_pool(&mut rng);
     let sizes: Vec<u64> = (0..disks).map(|_| rng.u64(5..20) << 20).collect();
     let world = World::new(rng.u64(..), &sizes);
-    let parity = Pool::create_on(world.host(), &world.paths(), &request)
-        .expect("create")
-        .code
-        .parity();
+    let parity = Pool::create_on(world.host(), &world.paths(), &request).expect("create").code.parity();
     let mut life = Life {
         seed,
         rng,
@@ -165,13 +135,7 @@ impl Life {
 
     /// From a start of the process to its end.
     fn boot(&mut self) {
-        self.earlier = self
-            .world
-            .state()
-            .bays
-            .iter()
-            .map(|bay| bay.image.clone())
-            .collect();
+        self.earlier = self.world.state().bays.iter().map(|bay| bay.image.clone()).collect();
         if self.rng.u8(..4) == 0 {
             self.stop_within(250);
         }
@@ -194,10 +158,7 @@ impl Life {
             }
         }
         let (stopped, power_cut) = (self.has_stopped(), self.rng.u8(..5) > 0);
-        self.tell(format_args!(
-            "{} during {phase}",
-            if power_cut { "power cut" } else { "killed" }
-        ));
+        self.tell(format_args!("{} during {phase}", if power_cut { "power cut" } else { "killed" }));
         if stopped && power_cut {
             self.counts.power_cuts += 1;
             *self.counts.cuts_during.entry(phase).or_default() += 1;
@@ -217,17 +178,11 @@ impl Life {
     pub fn recover(&mut self) -> Option<Pool> {
         self.tell("open");
         let found = open(&self.world, &self.options).map_err(|error| error.to_string());
-        let found = found.and_then(|pool| {
-            Ok((
-                Model::read_all(&pool.fs()).map_err(|error| error.to_string())?,
-                pool,
-            ))
-        });
+        let found = found.and_then(|pool| Ok((Model::read_all(&pool.fs()).map_err(|error| error.to_string())?, pool)));
         if self.has_stopped() {
             return None;
         }
-        let (state, pool) =
-            found.unwrap_or_else(|error| panic!("seed {}: recovery failed: {error}", self.seed));
+        let (state, pool) = found.unwrap_or_else(|error| panic!("seed {}: recovery failed: {error}", self.seed));
         assert!(
             self.states.contains(&state),
             "seed {}: recovered a state that it never had, or lost an fsync",
@@ -280,20 +235,14 @@ impl Life {
     }
 
     fn call(&mut self, pool: &Pool) -> &'static str {
-        let mut state = self
-            .states
-            .last()
-            .expect("there is a current state")
-            .clone();
+        let mut state = self.states.last().expect("there is a current state").clone();
         self.counts.calls += 1;
         match make_call(&pool.fs(), &mut state, &mut self.rng) {
             Ok(story) => {
                 self.tell(story);
                 self.states.push(state);
             }
-            Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => {
-                self.count("no space")
-            }
+            Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => self.count("no space"),
             Err(error) => self.excuse(error),
         }
         "call"
@@ -301,18 +250,12 @@ impl Life {
 
     fn may_be_full(&self, pool: &Pool) -> bool {
         const LARGEST_CALL_BYTES: u64 = 300_000;
-        self.has_stopped()
-            || self.outage
-            || pool.parts().store.space().available <= LARGEST_CALL_BYTES
+        self.has_stopped() || self.outage || pool.parts().store.space().available <= LARGEST_CALL_BYTES
     }
 
     pub fn excuse(&mut self, error: impl std::fmt::Display) {
         self.tell(format_args!("failed: {error}"));
-        assert!(
-            self.has_stopped() || self.outage,
-            "seed {}: failed within the parity: {error}",
-            self.seed
-        );
+        assert!(self.has_stopped() || self.outage, "seed {}: failed within the parity: {error}", self.seed);
     }
 
     fn made_durable(&mut self, result: Result<(), String>) {
@@ -341,11 +284,7 @@ impl Life {
     fn afflict(&mut self) {
         let mut world = self.world.state();
         let any = self.rng.usize(..world.bays.len());
-        let bay = if self.tainted.len() < self.parity {
-            Some(any)
-        } else {
-            self.rng.choice(&self.tainted).copied()
-        };
+        let bay = if self.tainted.len() < self.parity { Some(any) } else { self.rng.choice(&self.tainted).copied() };
         let Some(bay) = bay.filter(|_| self.parity > 0) else {
             return;
         };
@@ -363,20 +302,13 @@ impl Life {
             2 | 3 => {
                 let mut picks = self.rng.fork();
                 for (_, node) in files.iter().filter(|_| picks.bool()) {
-                    world.bays[bay]
-                        .image
-                        .file(*node)
-                        .expect("a file")
-                        .flip_bit(&mut self.rng.fork());
+                    world.bays[bay].image.file(*node).expect("a file").flip_bit(&mut self.rng.fork());
                 }
                 "rotted"
             }
             4 => {
                 for (path, _) in files.iter().filter(|_| self.rng.u8(..4) == 0) {
-                    world.bays[bay]
-                        .image
-                        .relink(&[(path, None)])
-                        .expect("a file");
+                    world.bays[bay].image.relink(&[(path, None)]).expect("a file");
                 }
                 "lost files"
             }
@@ -403,10 +335,7 @@ impl Life {
             let mut bays: Vec<usize> = (0..world.bays.len()).collect();
             self.rng.shuffle(&mut bays);
             bays.truncate(self.rng.usize(self.parity + 1..=bays.len()));
-            world.vanish_at = Some((
-                world.io_count + self.rng.u64(..60),
-                bays.iter().copied().collect(),
-            ));
+            world.vanish_at = Some((world.io_count + self.rng.u64(..60), bays.iter().copied().collect()));
             drop(world);
             self.outage = true;
             self.tell(format_args!("bays {bays:?} will vanish"));
@@ -423,9 +352,7 @@ impl Life {
         let mut world = self.world.state();
         world.vanish_at = None;
         // A write that was under way may have gone on without some of them, which used up the parity.
-        self.tainted = (0..world.bays.len())
-            .filter(|&bay| world.bays[bay].ailment.take().is_some())
-            .collect();
+        self.tainted = (0..world.bays.len()).filter(|&bay| world.bays[bay].ailment.take().is_some()).collect();
         self.parity = 0;
         true
     }
@@ -435,17 +362,13 @@ impl Life {
         let wreck = self.world.fork();
         let mut world = wreck.state();
         world.vanish_at = None;
-        let Some(witness) = self.rng.choice(
-            (0..world.bays.len())
-                .filter(|bay| !self.tainted.contains(bay))
-                .collect::<Vec<_>>(),
-        ) else {
+        let Some(witness) =
+            self.rng.choice((0..world.bays.len()).filter(|bay| !self.tainted.contains(bay)).collect::<Vec<_>>())
+        else {
             return;
         };
         // Disks that all lie alike cannot be caught out, so none here has lost a write.
-        self.tainted
-            .iter()
-            .for_each(|&bay| world.bays[bay].ailment = Some((Ailment::Gone, 100)));
+        self.tainted.iter().for_each(|&bay| world.bays[bay].ailment = Some((Ailment::Gone, 100)));
         let (harm, stale) = (self.rng.u8(2..8), self.rng.bool());
         for bay in (0..world.bays.len()).filter(|&bay| bay != witness && self.rng.u8(..8) < harm) {
             match self.earlier.get(bay).filter(|_| stale) {
@@ -455,13 +378,7 @@ impl Life {
         }
         let (changes, witness_is_here) = (world.changes, world.bays[witness].ailment.is_none());
         drop(world);
-        let Ok(pool) = open(
-            &wreck,
-            &Options {
-                read_only: true,
-                ..self.options.clone()
-            },
-        ) else {
+        let Ok(pool) = open(&wreck, &Options { read_only: true, ..self.options.clone() }) else {
             return self.count("wreck refused");
         };
         let is_member = pool
@@ -471,13 +388,7 @@ impl Life {
             .members()
             .iter()
             .any(|(m, drive)| m.path() == World::path(witness) && drive.is_online());
-        if !witness_is_here
-            || !is_member
-            || pool
-                .warnings()
-                .iter()
-                .any(|warning| warning.contains("stale"))
-        {
+        if !witness_is_here || !is_member || pool.warnings().iter().any(|warning| warning.contains("stale")) {
             return self.count("wreck flagged");
         }
         let fs = pool.fs();
@@ -486,17 +397,10 @@ impl Life {
             contents.extend(fs.read(ino, 0, u32::MAX).map(|bytes| (ino, bytes.to_vec())));
             Ok(Vec::new())
         });
-        let outline = outline.unwrap_or_else(|error| {
-            panic!(
-                "seed {}: metadata that opened must read: {error}",
-                self.seed
-            )
-        });
+        let outline =
+            outline.unwrap_or_else(|error| panic!("seed {}: metadata that opened must read: {error}", self.seed));
         let fits = |state: &Model| {
-            state.outline() == outline
-                && contents
-                    .iter()
-                    .all(|(ino, bytes)| state.nodes[ino].bytes == *bytes)
+            state.outline() == outline && contents.iter().all(|(ino, bytes)| state.nodes[ino].bytes == *bytes)
         };
         assert!(
             self.states.iter().any(fits),
@@ -505,12 +409,7 @@ impl Life {
         );
         while pool.parts().upkeep.work() {}
         drop(pool);
-        assert_eq!(
-            wreck.state().changes,
-            changes,
-            "seed {}: a read-only pool wrote",
-            self.seed
-        );
+        assert_eq!(wreck.state().changes, changes, "seed {}: a read-only pool wrote", self.seed);
         self.count("wreck read");
     }
 }

@@ -101,12 +101,7 @@ impl State {
     }
 
     pub fn add_bay(&mut self, size_bytes: u64) -> usize {
-        self.bays.push(Bay {
-            image: Image::default(),
-            size_bytes,
-            ailment: None,
-            swaps: 0,
-        });
+        self.bays.push(Bay { image: Image::default(), size_bytes, ailment: None, swaps: 0 });
         self.bays.len() - 1
     }
 
@@ -119,15 +114,11 @@ impl State {
     }
 
     fn strikes(&mut self, bay: usize, ailment: Ailment) -> bool {
-        self.bays[bay]
-            .ailment
-            .is_some_and(|(has, chance)| has == ailment && self.rng.u8(..100) < chance)
+        self.bays[bay].ailment.is_some_and(|(has, chance)| has == ailment && self.rng.u8(..100) < chance)
     }
 
     fn has(&self, bay: usize, ailment: Ailment) -> bool {
-        self.bays[bay]
-            .ailment
-            .is_some_and(|(has, _)| has == ailment)
+        self.bays[bay].ailment.is_some_and(|(has, _)| has == ailment)
     }
 }
 
@@ -177,8 +168,7 @@ impl World {
 impl Host for World {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         let state = self.state();
-        let bay = World::bay_at(path)
-            .filter(|&bay| bay < state.bays.len() && !state.has(bay, Ailment::Gone));
+        let bay = World::bay_at(path).filter(|&bay| bay < state.bays.len() && !state.has(bay, Ailment::Gone));
         let bay = bay.ok_or(ErrorKind::NotFound)?;
         let bare = state.has(bay, Ailment::Unmounted);
         let site = Site {
@@ -188,13 +178,7 @@ impl Host for World {
             mount_point: if bare { "/".into() } else { path.into() },
             source: format!("bay {bay}"),
         };
-        let handle = Handle {
-            world: self.clone(),
-            bay,
-            process: state.process,
-            swaps: state.bays[bay].swaps,
-            bare,
-        };
+        let handle = Handle { world: self.clone(), bay, process: state.process, swaps: state.bays[bay].swaps, bare };
         Ok(Arc::new(Directory { handle, site }))
     }
 
@@ -227,17 +211,10 @@ struct Handle {
 
 impl Handle {
     /// Every call on a disk passes through here.
-    fn call<T>(
-        &self,
-        call: Call,
-        act: impl FnOnce(&mut State, usize) -> io::Result<T>,
-    ) -> io::Result<T> {
+    fn call<T>(&self, call: Call, act: impl FnOnce(&mut State, usize) -> io::Result<T>) -> io::Result<T> {
         let (state, bay) = (&mut *self.world.state(), self.bay);
         let changes = matches!(call, Call::Change | Call::Grow);
-        assert!(
-            !(self.bare && changes),
-            "wrote into the empty mount point of bay {bay}"
-        );
+        assert!(!(self.bare && changes), "wrote into the empty mount point of bay {bay}");
         if state.process != self.process || state.has_stopped() {
             return Err(error(libc::EIO));
         }
@@ -245,12 +222,7 @@ impl Handle {
         state.changes += u64::from(changes);
         state.uptime += Duration::from_micros(100);
         let io_count = state.io_count;
-        for bay in state
-            .vanish_at
-            .take_if(|(at, _)| io_count >= *at)
-            .into_iter()
-            .flat_map(|(_, bays)| bays)
-        {
+        for bay in state.vanish_at.take_if(|(at, _)| io_count >= *at).into_iter().flat_map(|(_, bays)| bays) {
             state.bays[bay].ailment = Some((Ailment::Gone, 100));
         }
         let on_device = call != Call::Look;
@@ -279,11 +251,7 @@ impl Handle {
         }
     }
 
-    fn relink(
-        &self,
-        call: Call,
-        change: impl FnOnce(&mut Image) -> io::Result<usize>,
-    ) -> io::Result<()> {
+    fn relink(&self, call: Call, change: impl FnOnce(&mut Image) -> io::Result<usize>) -> io::Result<()> {
         self.call(call, |state, bay| {
             let folder = change(&mut state.bays[bay].image)?;
             state.bays[bay].image.modified.insert(folder, state.uptime);
@@ -320,27 +288,15 @@ impl Disk for Directory {
     fn unlock(&self) {}
 
     fn in_place(&self) -> bool {
-        self.handle
-            .call(Call::Look, |state, bay| {
-                Ok(!state.has(bay, Ailment::Unmounted))
-            })
-            .unwrap_or(false)
+        self.handle.call(Call::Look, |state, bay| Ok(!state.has(bay, Ailment::Unmounted))).unwrap_or(false)
     }
 
     fn room(&self) -> io::Result<Room> {
         self.handle.call(Call::Look, |state, bay| {
-            let Bay {
-                image, size_bytes, ..
-            } = &state.bays[bay];
-            let free_bytes = if state.has(bay, Ailment::Full) {
-                0
-            } else {
-                size_bytes.saturating_sub(image.used_bytes())
-            };
-            Ok(Room {
-                size_bytes: *size_bytes,
-                free_bytes,
-            })
+            let Bay { image, size_bytes, .. } = &state.bays[bay];
+            let free_bytes =
+                if state.has(bay, Ailment::Full) { 0 } else { size_bytes.saturating_sub(image.used_bytes()) };
+            Ok(Room { size_bytes: *size_bytes, free_bytes })
         })
     }
 
@@ -348,10 +304,7 @@ impl Disk for Directory {
         if mode == Mode::Create && self.handle.node(name).is_err() {
             self.handle.make(name, false)?;
         }
-        let file = OpenFile {
-            handle: self.handle.clone(),
-            node: self.handle.node(name)?,
-        };
+        let file = OpenFile { handle: self.handle.clone(), node: self.handle.node(name)? };
         if mode == Mode::Create {
             file.set_len(0)?;
         }
@@ -364,53 +317,37 @@ impl Disk for Directory {
             let node = image.node(name)?;
             let modified = FIRST_DAY + image.modified.get(&node).copied().unwrap_or_default();
             let len = image.file(node).ok().map(|file| file.len());
-            Ok(Stat {
-                is_dir: len.is_none(),
-                len: len.unwrap_or(0),
-                modified,
-            })
+            Ok(Stat { is_dir: len.is_none(), len: len.unwrap_or(0), modified })
         })
     }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
-        self.handle
-            .call(Call::Read, |state, bay| state.bays[bay].image.list(dir))
+        self.handle.call(Call::Read, |state, bay| state.bays[bay].image.list(dir))
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
-        if self.handle.node(name).is_ok() {
-            Err(ErrorKind::AlreadyExists.into())
-        } else {
-            self.handle.make(name, true)
-        }
+        if self.handle.node(name).is_ok() { Err(ErrorKind::AlreadyExists.into()) } else { self.handle.make(name, true) }
     }
 
     fn remove_dir(&self, name: &str) -> io::Result<()> {
-        self.handle
-            .relink(Call::Change, |image| match image.list(name)?.is_empty() {
-                true => image.relink(&[(name, None)]),
-                false => Err(ErrorKind::DirectoryNotEmpty.into()),
-            })
+        self.handle.relink(Call::Change, |image| match image.list(name)?.is_empty() {
+            true => image.relink(&[(name, None)]),
+            false => Err(ErrorKind::DirectoryNotEmpty.into()),
+        })
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.handle.relink(Call::Change, |image| {
-            image.node(name).and_then(|_| image.relink(&[(name, None)]))
-        })
+        self.handle.relink(Call::Change, |image| image.node(name).and_then(|_| image.relink(&[(name, None)])))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.handle.relink(Call::Change, |image| {
-            image.relink(&[(from, None), (to, Some(image.node(from)?))])
-        })
+        self.handle.relink(Call::Change, |image| image.relink(&[(from, None), (to, Some(image.node(from)?))]))
     }
 
     fn sync_dir(&self, name: &str) -> io::Result<()> {
-        self.handle.call(Call::Flush, |state, bay| {
-            match state.strikes(bay, Ailment::FailedFlushes) {
-                true => Err(error(libc::EIO)),
-                false => state.bays[bay].image.flush_folder(name),
-            }
+        self.handle.call(Call::Flush, |state, bay| match state.strikes(bay, Ailment::FailedFlushes) {
+            true => Err(error(libc::EIO)),
+            false => state.bays[bay].image.flush_folder(name),
         })
     }
 }
@@ -422,10 +359,7 @@ struct OpenFile {
 
 fn assert_aligned(offset: u64, bytes: &[u8]) {
     let parts = [offset as usize, bytes.len(), bytes.as_ptr().addr()];
-    assert!(
-        bytes.is_empty() || parts.iter().all(|part| part % SECTOR_BYTES == 0),
-        "direct I/O must be aligned"
-    );
+    assert!(bytes.is_empty() || parts.iter().all(|part| part % SECTOR_BYTES == 0), "direct I/O must be aligned");
 }
 
 impl DiskFile for OpenFile {
@@ -444,14 +378,9 @@ impl DiskFile for OpenFile {
         assert_aligned(offset, bytes);
         self.handle.call(Call::Change, |state, bay| {
             let mut node = self.node;
-            let growth = (offset + bytes.len() as u64)
-                .saturating_sub(state.bays[bay].image.file(node)?.len());
-            let Bay {
-                image, size_bytes, ..
-            } = &state.bays[bay];
-            if growth > 0
-                && (state.has(bay, Ailment::Full)
-                    || image.used_bytes().saturating_add(growth) > *size_bytes)
+            let growth = (offset + bytes.len() as u64).saturating_sub(state.bays[bay].image.file(node)?.len());
+            let Bay { image, size_bytes, .. } = &state.bays[bay];
+            if growth > 0 && (state.has(bay, Ailment::Full) || image.used_bytes().saturating_add(growth) > *size_bytes)
             {
                 return Err(error(libc::ENOSPC));
             } else if state.strikes(bay, Ailment::LostWrites) {
@@ -468,12 +397,7 @@ impl DiskFile for OpenFile {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.handle.call(Call::Change, |state, bay| {
-            state.bays[bay]
-                .image
-                .file(self.node)
-                .map(|file| file.set_len(len))
-        })
+        self.handle.call(Call::Change, |state, bay| state.bays[bay].image.file(self.node).map(|file| file.set_len(len)))
     }
 
     fn sync(&self) -> io::Result<()> {

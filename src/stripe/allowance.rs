@@ -22,27 +22,17 @@ pub struct Permit<'a> {
 
 impl Allowance {
     pub fn new(limit_bytes: usize) -> Allowance {
-        Allowance {
-            limit_bytes,
-            taken_bytes: Mutex::default(),
-            returned: Condvar::new(),
-        }
+        Allowance { limit_bytes, taken_bytes: Mutex::default(), returned: Condvar::new() }
     }
 
     /// Nobody waits for the other purpose alone: upkeep may keep its permits while a disk hangs.
     pub fn take(&self, bytes: usize, purpose: Purpose) -> Permit<'_> {
         let mut taken = self.taken_bytes.lock();
         self.returned.wait_while(&mut taken, |taken| {
-            bytes > NEGLIGIBLE_BYTES
-                && taken[purpose as usize] > 0
-                && taken[0] + taken[1] + bytes > self.limit_bytes
+            bytes > NEGLIGIBLE_BYTES && taken[purpose as usize] > 0 && taken[0] + taken[1] + bytes > self.limit_bytes
         });
         taken[purpose as usize] += bytes;
-        Permit {
-            allowance: self,
-            purpose,
-            bytes,
-        }
+        Permit { allowance: self, purpose, bytes }
     }
 }
 

@@ -23,18 +23,13 @@ impl Bell {
     }
 
     pub fn listen(&self) -> Listener<'_> {
-        Listener {
-            bell: self,
-            heard: *self.rings.lock(),
-        }
+        Listener { bell: self, heard: *self.rings.lock() }
     }
 }
 
 impl Listener<'_> {
     pub fn wait(self, longest: Duration) {
         let mut rings = self.bell.rings.lock();
-        self.bell
-            .rung
-            .wait_while_for(&mut rings, |rings| *rings == self.heard, longest);
+        self.bell.rung.wait_while_for(&mut rings, |rings| *rings == self.heard, longest);
     }
 }

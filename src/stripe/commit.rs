@@ -53,8 +53,7 @@ impl Store {
             let listener = self.sealing.listen();
             let mut state = self.state.write();
             // A checkpoint ends the journal that holds the open stripes, so it seals them all.
-            state
-                .close_stripes(|s| checkpoint || u64::from(s.len - s.journaled) > most_journaled)?;
+            state.close_stripes(|s| checkpoint || u64::from(s.len - s.journaled) > most_journaled)?;
             if !state.is_sealing() {
                 break state;
             }
@@ -71,24 +70,15 @@ impl Store {
             }
         };
         state.save_totals();
-        let State {
-            table,
-            unsealed,
-            version,
-            ..
-        } = &mut *state;
-        let fresh = unsealed
-            .iter()
-            .filter(|(_, stripe)| stripe.journaled < stripe.len);
+        let State { table, unsealed, version, .. } = &mut *state;
+        let fresh = unsealed.iter().filter(|(_, stripe)| stripe.journaled < stripe.len);
         let attachments = fresh.map(|(id, stripe)| Attachment {
             owner: id.0,
             offset: stripe.journaled.into(),
             bytes: &stripe.data[stripe.journaled as usize..stripe.len as usize],
         });
         self.meta.stage(table, attachments.collect());
-        unsealed
-            .values_mut()
-            .for_each(|stripe| stripe.journaled = stripe.len);
+        unsealed.values_mut().for_each(|stripe| stripe.journaled = stripe.len);
         if checkpoint {
             self.meta.freeze(table);
         }
@@ -105,13 +95,10 @@ impl Store {
     /// Copies a piece of an unsealed stripe to the journal, and says whether any was left to copy.
     fn journal_one_piece(&self) -> Result<bool, Fault> {
         let mut state = self.state.write();
-        let Some((id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.journaled < s.len)
-        else {
+        let Some((id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.journaled < s.len) else {
             return Ok(false);
         };
-        let end = stripe
-            .len
-            .min(stripe.journaled + MOST_JOURNALED_BYTES as u32);
+        let end = stripe.len.min(stripe.journaled + MOST_JOURNALED_BYTES as u32);
         self.meta.stage_ahead(Attachment {
             owner: id.0,
             offset: stripe.journaled.into(),
@@ -148,8 +135,7 @@ impl Store {
         let turn = self.committing.lock();
         self.meta.flush()?;
         drop(turn);
-        self.meta
-            .checkpoint(&frozen, |thaw| thaw(&mut self.state.write().table))
+        self.meta.checkpoint(&frozen, |thaw| thaw(&mut self.state.write().table))
     }
 
     /// How near the changes since the last checkpoint are to needing the next: 1 is due.
@@ -168,9 +154,7 @@ impl Store {
             OVERDUE.. => {
                 return match self.checkpoint_if(|| self.backlog() >= OVERDUE) {
                     // With no room to seal, the journal carries on for as long as memory allows.
-                    Err(Fault::NoSpace)
-                        if self.state().table.recent_bytes() < 2 * self.limits.table_bytes() =>
-                    {
+                    Err(Fault::NoSpace) if self.state().table.recent_bytes() < 2 * self.limits.table_bytes() => {
                         self.commit()
                     }
                     result => result,
@@ -191,17 +175,8 @@ impl Store {
     pub fn seal_if_wasteful(&self) -> Result<(), Fault> {
         self.checkpoint_if(|| {
             let state = self.state();
-            let live = |id| {
-                state
-                    .record(id)
-                    .ok()
-                    .flatten()
-                    .map_or(0, |record| record.live_bytes)
-            };
-            state
-                .unsealed
-                .iter()
-                .any(|(&id, stripe)| live(id) < stripe.len)
+            let live = |id| state.record(id).ok().flatten().map_or(0, |record| record.live_bytes);
+            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len)
         })
     }
 
@@ -224,14 +199,8 @@ impl Store {
         let mut any = false;
         loop {
             let state = self.state();
-            let due = state
-                .dropped
-                .iter()
-                .take_while(|(version, _)| self.is_durable(*version));
-            let stripes: Vec<_> = due
-                .take(DELETIONS_AT_ONCE)
-                .map(|(_, stripe)| stripe.clone())
-                .collect();
+            let due = state.dropped.iter().take_while(|(version, _)| self.is_durable(*version));
+            let stripes: Vec<_> = due.take(DELETIONS_AT_ONCE).map(|(_, stripe)| stripe.clone()).collect();
             drop(state);
             if stripes.is_empty() {
                 return any;
@@ -241,18 +210,13 @@ impl Store {
             self.measure_capacity();
             let mut state = self.state.write();
             state.dropped.drain(..stripes.len());
-            state.dropped_bytes -= stripes
-                .iter()
-                .map(|stripe| u64::from(stripe.layout.data_bytes))
-                .sum::<u64>();
+            state.dropped_bytes -= stripes.iter().map(|stripe| u64::from(stripe.layout.data_bytes)).sum::<u64>();
         }
     }
 
     pub(super) fn delete_shards(&self, stripes: &[Stripe]) {
-        let shards = stripes.iter().flat_map(|s| {
-            s.columns()
-                .map(move |(column, disk)| (disk, ShardName::of(s, column).path()))
-        });
+        let shards =
+            stripes.iter().flat_map(|s| s.columns().map(move |(column, disk)| (disk, ShardName::of(s, column).path())));
         self.delete_files(shards);
     }
 

@@ -18,34 +18,23 @@ impl Stripe {
     /// The data that does not decode without these columns.
     pub fn lost_without(&self, lacking: Columns) -> Lost {
         let mut erased = self.code.symbol_set();
-        lacking
-            .iter()
-            .for_each(|column| erased.insert_column(column));
+        lacking.iter().for_each(|column| erased.insert_column(column));
         let lost = self.code.undecodable(&erased);
-        lost_ranges(self, 0..self.layout.symbol_blocks, |symbol| {
-            lost.contains(symbol)
-        })
+        lost_ranges(self, 0..self.layout.symbol_blocks, |symbol| lost.contains(symbol))
     }
 }
 
 impl State {
     pub fn is_damaged(&self, id: StripeId) -> Result<bool, Fault> {
-        Ok(self
-            .table
-            .get::<Lost>(&key(tag::DAMAGE, id), "damage record")?
-            .is_some())
+        Ok(self.table.get::<Lost>(&key(tag::DAMAGE, id), "damage record")?.is_some())
     }
 
     /// Up to `limit` damaged stripes from `from` on, each with the data that it has lost.
     pub fn damaged(&self, from: StripeId, limit: usize) -> Result<Vec<(StripeId, Lost)>, Fault> {
         let prefix = Key::new(tag::DAMAGE);
-        self.table
-            .collect(&prefix, &key(tag::DAMAGE, from), limit, |key, value| {
-                Ok((
-                    StripeId(prefix.rest(key).number()?),
-                    decode(value, "damage record")?,
-                ))
-            })
+        self.table.collect(&prefix, &key(tag::DAMAGE, from), limit, |key, value| {
+            Ok((StripeId(prefix.rest(key).number()?), decode(value, "damage record")?))
+        })
     }
 }
 
@@ -53,12 +42,7 @@ impl Store {
     /// Puts a stripe on the list until it has been verified.
     pub(super) fn mark_damaged(&self, id: StripeId) -> Result<(), Fault> {
         self.change(|txn| {
-            if txn.record(id)?.is_some()
-                && txn
-                    .table
-                    .get::<Lost>(&key(tag::DAMAGE, id), "damage record")?
-                    .is_none()
-            {
+            if txn.record(id)?.is_some() && txn.table.get::<Lost>(&key(tag::DAMAGE, id), "damage record")?.is_none() {
                 txn.table.put(key(tag::DAMAGE, id), &Lost::new());
             }
             Ok(())
@@ -70,11 +54,7 @@ impl Store {
         let mut lost = verdict.lost.clone();
         let mut gap = 0;
         while gap == 0 || lost.len() > MAX_RANGES {
-            lost.dedup_by(|next, range| {
-                (next.start - range.end <= gap)
-                    .then(|| range.end = next.end)
-                    .is_some()
-            });
+            lost.dedup_by(|next, range| (next.start - range.end <= gap).then(|| range.end = next.end).is_some());
             gap = (gap * 2).max(4096);
         }
         let mut state = self.state.write();

@@ -29,11 +29,7 @@ pub enum Purpose {
 
 impl Purpose {
     fn priority(self) -> Priority {
-        if self == Purpose::Application {
-            Priority::Application
-        } else {
-            Priority::RepairRead
-        }
+        if self == Purpose::Application { Priority::Application } else { Priority::RepairRead }
     }
 }
 
@@ -63,16 +59,10 @@ impl Store {
         };
         for (column, disk) in stripe.columns() {
             let gone = absent.contains(column) || stripe.layout.unwritten.contains(column);
-            let drive = self
-                .fleet
-                .drive(disk)
-                .filter(|drive| !gone && drive.home().is_some());
+            let drive = self.fleet.drive(disk).filter(|drive| !gone && drive.home().is_some());
             match &drive {
                 None => fetch.unreadable.insert_column(column),
-                Some(drive)
-                    if !drive.is_online()
-                        || purpose == Purpose::Application && drive.is_stalled() =>
-                {
+                Some(drive) if !drive.is_online() || purpose == Purpose::Application && drive.is_stalled() => {
                     fetch.shunned.insert_column(column)
                 }
                 Some(_) => {}
@@ -83,23 +73,12 @@ impl Store {
     }
 
     /// Counts what a read of a shard found against its disk, and has the scrubber look at it.
-    pub(super) fn note_read(
-        &self,
-        stripe: &Stripe,
-        drive: &Drive,
-        result: Result<&Flaws, &io::Error>,
-    ) {
+    pub(super) fn note_read(&self, stripe: &Stripe, drive: &Drive, result: Result<&Flaws, &io::Error>) {
         match result {
             Ok(flaws) if flaws.frames.is_empty() && flaws.failed_reads == 0 => {}
             Ok(flaws) if flaws.failed_reads == 0 => drive.note_checksum_errors(flaws.frames.len()),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                self.suspect_absent(stripe, drive)
-            }
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::TimedOut | io::ErrorKind::NotConnected
-                ) => {}
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.suspect_absent(stripe, drive),
+            Err(error) if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected) => {}
             _ => drive.note_read_error(),
         }
     }
@@ -132,9 +111,7 @@ struct Fetch<'a> {
 impl Fetch<'_> {
     fn run(mut self, wanted: &[Symbol]) -> Vec<Run> {
         loop {
-            let direct = !wanted
-                .iter()
-                .any(|&s| self.unreadable.contains(s) || self.is_shunned(s));
+            let direct = !wanted.iter().any(|&s| self.unreadable.contains(s) || self.is_shunned(s));
             let plan = if direct { None } else { self.plan(wanted) };
             let reads = match &plan {
                 Some(plan) => plan.reads(),
@@ -142,15 +119,9 @@ impl Fetch<'_> {
                 None => return self.salvage(wanted),
             };
             if reads.iter().all(|symbol| self.runs.contains_key(symbol)) {
-                let decoded = plan
-                    .iter()
-                    .flat_map(|plan| self.decode(plan))
-                    .collect::<Vec<_>>();
+                let decoded = plan.iter().flat_map(|plan| self.decode(plan)).collect::<Vec<_>>();
                 self.runs.extend(decoded);
-                return wanted
-                    .iter()
-                    .filter_map(|symbol| self.runs.remove(symbol))
-                    .collect();
+                return wanted.iter().filter_map(|symbol| self.runs.remove(symbol)).collect();
             }
             if !direct {
                 self.reserve(reads.len());
@@ -159,16 +130,9 @@ impl Fetch<'_> {
             if self.purpose == Purpose::Application && self.blocks.len() <= SMALL_READ_BLOCKS {
                 self.batch.hurry();
             }
-            let patience = if self.purpose == Purpose::Application {
-                GO_ROUND_AFTER
-            } else {
-                Duration::MAX
-            };
+            let patience = if self.purpose == Purpose::Application { GO_ROUND_AFTER } else { Duration::MAX };
             if !self.receive(patience) {
-                self.batch
-                    .pending()
-                    .flatten()
-                    .for_each(|&symbol| self.shunned.insert(symbol));
+                self.batch.pending().flatten().for_each(|&symbol| self.shunned.insert(symbol));
             }
         }
     }
@@ -180,22 +144,13 @@ impl Fetch<'_> {
     fn plan(&self, wanted: &[Symbol]) -> Option<Arc<Plan>> {
         let code = &self.stripe.code;
         let mut avoided = self.unreadable.clone();
-        self.shunned
-            .iter()
-            .filter(|&symbol| self.is_shunned(symbol))
-            .for_each(|symbol| avoided.insert(symbol));
-        code.plan(wanted, &avoided)
-            .or_else(|_| code.plan(wanted, &self.unreadable))
-            .ok()
+        self.shunned.iter().filter(|&symbol| self.is_shunned(symbol)).for_each(|symbol| avoided.insert(symbol));
+        code.plan(wanted, &avoided).or_else(|_| code.plan(wanted, &self.unreadable)).ok()
     }
 
     fn reserve(&mut self, symbols: usize) {
         let bytes = symbols * self.blocks.len() * SECTOR_BYTES;
-        if self
-            .permit
-            .as_ref()
-            .is_none_or(|permit| permit.bytes < bytes)
-        {
+        if self.permit.as_ref().is_none_or(|permit| permit.bytes < bytes) {
             // Waiting while holding a permit could leave everyone waiting.
             self.permit = None;
             self.permit = Some(self.store.decode_memory.take(bytes, self.purpose));
@@ -204,9 +159,7 @@ impl Fetch<'_> {
 
     /// Starts reading those of the symbols that were not asked for yet, in one job a disk.
     fn ask(&mut self, symbols: impl Iterator<Item = Symbol>) {
-        let mut new: Vec<Symbol> = symbols
-            .filter(|&symbol| !self.asked.contains(symbol))
-            .collect();
+        let mut new: Vec<Symbol> = symbols.filter(|&symbol| !self.asked.contains(symbol)).collect();
         new.sort();
         for symbols in new.chunk_by(|a, b| a.column == b.column) {
             symbols.iter().for_each(|&symbol| self.asked.insert(symbol));
@@ -216,36 +169,20 @@ impl Fetch<'_> {
             };
             let shard = Shard::new(self.store.fleet.pool, self.stripe, column);
             let (blocks, symbol_blocks) = (self.blocks.clone(), self.stripe.layout.symbol_blocks);
-            let starts: Vec<u32> = symbols
-                .iter()
-                .map(|symbol| u32::from(symbol.row) * symbol_blocks)
-                .collect();
+            let starts: Vec<u32> = symbols.iter().map(|symbol| u32::from(symbol.row) * symbol_blocks).collect();
             if self.purpose == Purpose::Upkeep {
-                drive
-                    .repair_read_bytes
-                    .fetch_add((starts.len() * blocks.len() * SECTOR_BYTES) as u64, Relaxed);
+                drive.repair_read_bytes.fetch_add((starts.len() * blocks.len() * SECTOR_BYTES) as u64, Relaxed);
             }
-            self.batch.submit(
-                drive,
-                self.purpose.priority(),
-                symbols.to_vec(),
-                move |home| {
-                    let file = shard.open(home)?;
-                    starts
-                        .iter()
-                        .map(|start| {
-                            shard.read(file.as_ref(), start + blocks.start..start + blocks.end)
-                        })
-                        .collect()
-                },
-            );
+            self.batch.submit(drive, self.purpose.priority(), symbols.to_vec(), move |home| {
+                let file = shard.open(home)?;
+                starts.iter().map(|start| shard.read(file.as_ref(), start + blocks.start..start + blocks.end)).collect()
+            });
         }
     }
 
     /// Takes in one job's result, if one comes in time.
     fn receive(&mut self, patience: Duration) -> bool {
-        let Some((symbols, result)) = self.store.fleet.next_within(&mut self.batch, patience)
-        else {
+        let Some((symbols, result)) = self.store.fleet.next_within(&mut self.batch, patience) else {
             return false;
         };
         let column = usize::from(symbols[0].column);
@@ -266,10 +203,7 @@ impl Fetch<'_> {
             Err(error) => {
                 self.store.note_read(self.stripe, &drive, Err(&error));
                 self.unreadable.insert_column(column);
-                if error
-                    .raw_os_error()
-                    .is_some_and(|code| code != libc::ENOENT)
-                {
+                if error.raw_os_error().is_some_and(|code| code != libc::ENOENT) {
                     self.store.suspect_stripe(self.stripe.id);
                 }
             }
@@ -280,28 +214,13 @@ impl Fetch<'_> {
     fn decode(&self, plan: &Plan) -> Vec<(Symbol, Run)> {
         let len = self.blocks.len() * BLOCK_BYTES;
         let mut outputs: Vec<_> = plan.outputs().iter().map(|_| Buffer::new(len)).collect();
-        self.compute(
-            plan,
-            0..len,
-            outputs.iter_mut().map(|output| &mut output[..]).collect(),
-        );
-        plan.outputs()
-            .iter()
-            .zip(outputs)
-            .map(|(&symbol, bytes)| (symbol, Run::new(bytes, Vec::new())))
-            .collect()
+        self.compute(plan, 0..len, outputs.iter_mut().map(|output| &mut output[..]).collect());
+        plan.outputs().iter().zip(outputs).map(|(&symbol, bytes)| (symbol, Run::new(bytes, Vec::new()))).collect()
     }
 
     fn compute(&self, plan: &Plan, bytes: Range<usize>, mut outputs: Vec<&mut [u8]>) {
-        let input = |symbol| {
-            self.runs[symbol]
-                .get(bytes.clone())
-                .expect("a plan reads only good blocks")
-        };
-        plan.run(
-            &plan.reads().iter().map(input).collect::<Vec<_>>(),
-            &mut outputs,
-        );
+        let input = |symbol| self.runs[symbol].get(bytes.clone()).expect("a plan reads only good blocks");
+        plan.run(&plan.reads().iter().map(input).collect::<Vec<_>>(), &mut outputs);
     }
 
     /// Whole symbols are too few, so reads everything and decodes block by block.
@@ -312,53 +231,28 @@ impl Fetch<'_> {
         self.ask(all());
         while self.receive(Duration::MAX) {}
         let count = self.blocks.len() as u32;
-        let mut results: BTreeMap<Symbol, (Buffer, Vec<u32>)> = wanted
-            .iter()
-            .map(|&symbol| {
-                (
-                    symbol,
-                    (Buffer::new(count as usize * BLOCK_BYTES), Vec::new()),
-                )
-            })
-            .collect();
+        let mut results: BTreeMap<Symbol, (Buffer, Vec<u32>)> =
+            wanted.iter().map(|&symbol| (symbol, (Buffer::new(count as usize * BLOCK_BYTES), Vec::new()))).collect();
         let bad_blocks = |symbol| self.runs.get(&symbol).map(Run::bad_blocks);
         for (blocks, erased) in erasures(&stripe.code, count, bad_blocks) {
             let bytes = blocks.start as usize * BLOCK_BYTES..blocks.end as usize * BLOCK_BYTES;
             let lost = stripe.code.undecodable(&erased);
-            let decodable: Vec<_> = wanted
-                .iter()
-                .copied()
-                .filter(|&s| erased.contains(s) && !lost.contains(s))
-                .collect();
+            let decodable: Vec<_> =
+                wanted.iter().copied().filter(|&s| erased.contains(s) && !lost.contains(s)).collect();
             let plan = stripe.code.plan(&decodable, &erased).ok();
             let mut outputs = BTreeMap::new();
             for (&symbol, (buffer, bad)) in &mut results {
-                match self
-                    .runs
-                    .get(&symbol)
-                    .and_then(|run| run.get(bytes.clone()).ok())
-                {
+                match self.runs.get(&symbol).and_then(|run| run.get(bytes.clone()).ok()) {
                     Some(good) => buffer[bytes.clone()].copy_from_slice(good),
                     None if plan.is_none() || lost.contains(symbol) => bad.extend(blocks.clone()),
                     None => drop(outputs.insert(symbol, &mut buffer[bytes.clone()])),
                 }
             }
             if let Some(plan) = plan {
-                self.compute(
-                    &plan,
-                    bytes,
-                    plan.outputs()
-                        .iter()
-                        .filter_map(|symbol| outputs.remove(symbol))
-                        .collect(),
-                );
+                self.compute(&plan, bytes, plan.outputs().iter().filter_map(|symbol| outputs.remove(symbol)).collect());
             }
         }
-        wanted
-            .iter()
-            .filter_map(|symbol| results.remove(symbol))
-            .map(|(bytes, bad)| Run::new(bytes, bad))
-            .collect()
+        wanted.iter().filter_map(|symbol| results.remove(symbol)).map(|(bytes, bad)| Run::new(bytes, bad)).collect()
     }
 }
 
@@ -372,9 +266,7 @@ pub(super) fn erasures<'a>(
     for column in 0..code.columns() as u16 {
         for symbol in (0..code.alpha() as u16).map(|row| Symbol { column, row }) {
             match bad_blocks(symbol) {
-                Some(blocks) => blocks
-                    .iter()
-                    .for_each(|&block| sets[block as usize].insert(symbol)),
+                Some(blocks) => blocks.iter().for_each(|&block| sets[block as usize].insert(symbol)),
                 None => sets.iter_mut().for_each(|set| set.insert(symbol)),
             }
         }

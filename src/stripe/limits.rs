@@ -11,9 +11,7 @@ impl Limits {
     pub const UNSEALED_STRIPES: usize = 5;
 
     pub fn new(memory_bytes: u64) -> Limits {
-        Limits {
-            memory_bytes: memory_bytes.try_into().unwrap_or(usize::MAX),
-        }
+        Limits { memory_bytes: memory_bytes.try_into().unwrap_or(usize::MAX) }
     }
 
     /// Data in one stripe.

@@ -87,11 +87,9 @@ impl Store {
     /// Recovers the last committed state, in memory. To write, make a checkpoint first.
     pub fn open(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
-        let (meta, table) = Meta::open(
-            fleet.clone(),
-            limits.page_cache_bytes(),
-            &mut |attachment| pack::collect_journaled(&mut journaled, attachment),
-        )?;
+        let (meta, table) = Meta::open(fleet.clone(), limits.page_cache_bytes(), &mut |attachment| {
+            pack::collect_journaled(&mut journaled, attachment)
+        })?;
         let mut state = State::load(table)?;
         state.restore_unsealed(journaled)?;
         let store = Store {
@@ -122,18 +120,13 @@ impl Store {
     }
 
     /// Runs one transaction: all of it happens, or on an error none.
-    pub fn change<T, E: From<Fault>>(
-        &self,
-        change: impl FnOnce(&mut Txn) -> Result<T, E>,
-    ) -> Result<T, E> {
+    pub fn change<T, E: From<Fault>>(&self, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
         self.admit_change()?;
         self.state_to_change()?.transact(change)
     }
 
     fn state_to_change(&self) -> Result<RwLockWriteGuard<'_, State>, Fault> {
-        Some(self.state.write())
-            .filter(|state| !state.closed)
-            .ok_or(Fault::Closed)
+        Some(self.state.write()).filter(|state| !state.closed).ok_or(Fault::Closed)
     }
 
     pub fn refuse_changes(&self) {

@@ -65,14 +65,9 @@ impl Unsealed {
     }
 }
 
-pub fn collect_journaled(
-    stripes: &mut BTreeMap<StripeId, Vec<u8>>,
-    piece: Attachment,
-) -> Result<(), Fault> {
+pub fn collect_journaled(stripes: &mut BTreeMap<StripeId, Vec<u8>>, piece: Attachment) -> Result<(), Fault> {
     let data = stripes.entry(StripeId(piece.owner)).or_default();
-    if piece.offset != data.len() as u64
-        || data.len() + piece.bytes.len() > MAX_STRIPE_BYTES as usize
-    {
+    if piece.offset != data.len() as u64 || data.len() + piece.bytes.len() > MAX_STRIPE_BYTES as usize {
         return Err(Fault::Malformed("piece of a stripe in the journal"));
     }
     data.extend_from_slice(piece.bytes);
@@ -81,15 +76,9 @@ pub fn collect_journaled(
 
 impl State {
     /// Takes back the stripes that the last commit left in the journal.
-    pub(super) fn restore_unsealed(
-        &mut self,
-        journaled: BTreeMap<StripeId, Vec<u8>>,
-    ) -> Result<(), Fault> {
+    pub(super) fn restore_unsealed(&mut self, journaled: BTreeMap<StripeId, Vec<u8>>) -> Result<(), Fault> {
         for (id, bytes) in journaled {
-            let Some(StripeRecord {
-                code, layout: None, ..
-            }) = self.record(id)?
-            else {
+            let Some(StripeRecord { code, layout: None, .. }) = self.record(id)? else {
                 continue;
             };
             let row = row_bytes(&*self.code_by_id(code)?);
@@ -98,68 +87,36 @@ impl State {
                 return Err(Fault::Malformed("stripe in the journal"));
             }
             let (data, len) = (Arc::new(Buffer::padded(&bytes, row)), bytes.len() as u32);
-            self.unsealed.insert(
-                id,
-                Unsealed {
-                    code,
-                    data,
-                    len,
-                    journaled: len,
-                    phase: Phase::Closed,
-                },
-            );
+            self.unsealed.insert(id, Unsealed { code, data, len, journaled: len, phase: Phase::Closed });
         }
         Ok(())
     }
 
     /// Closes the open stripes that `wanted` picks.
-    pub(super) fn close_stripes(
-        &mut self,
-        wanted: impl Fn(&Unsealed) -> bool,
-    ) -> Result<(), Fault> {
-        let open = self
-            .unsealed
-            .iter()
-            .filter(|(_, s)| matches!(s.phase, Phase::Open(_)) && wanted(s));
-        for (id, code) in open
-            .map(|(&id, stripe)| (id, stripe.code))
-            .collect::<Vec<_>>()
-        {
+    pub(super) fn close_stripes(&mut self, wanted: impl Fn(&Unsealed) -> bool) -> Result<(), Fault> {
+        let open = self.unsealed.iter().filter(|(_, s)| matches!(s.phase, Phase::Open(_)) && wanted(s));
+        for (id, code) in open.map(|(&id, stripe)| (id, stripe.code)).collect::<Vec<_>>() {
             let code = self.code_by_id(code)?;
-            self.unsealed
-                .entry(id)
-                .and_modify(|stripe| stripe.close(&code));
+            self.unsealed.entry(id).and_modify(|stripe| stripe.close(&code));
         }
         Ok(())
     }
 
     /// Whether any stripe is closed and not yet on the disks.
     pub(super) fn is_sealing(&self) -> bool {
-        self.unsealed
-            .values()
-            .any(|stripe| !matches!(stripe.phase, Phase::Open(_)))
+        self.unsealed.values().any(|stripe| !matches!(stripe.phase, Phase::Open(_)))
     }
 
     fn open_stripe(&self, stream: Stream) -> Option<(StripeId, usize)> {
-        let found = self
-            .unsealed
-            .iter()
-            .find(|(_, stripe)| stripe.phase == Phase::Open(stream));
+        let found = self.unsealed.iter().find(|(_, stripe)| stripe.phase == Phase::Open(stream));
         found.map(|(&id, stripe)| (id, stripe.data.len() - stripe.len as usize))
     }
 
     /// The stream that a write really joins.
     fn admit_stream(&self, stream: Stream) -> Stream {
-        let owned = self
-            .unsealed
-            .values()
-            .filter(|s| matches!(s.phase, Phase::Open(Stream::Own(_))));
+        let owned = self.unsealed.values().filter(|s| matches!(s.phase, Phase::Open(Stream::Own(_))));
         match stream {
-            Stream::Own(_)
-                if self.open_stripe(stream).is_none() && owned.count() >= OWN_STREAMS =>
-            {
-                Stream::Shared
-            }
+            Stream::Own(_) if self.open_stripe(stream).is_none() && owned.count() >= OWN_STREAMS => Stream::Shared,
             _ => stream,
         }
     }
@@ -176,28 +133,11 @@ impl State {
                 let (id, code) = (self.totals.next_stripe, self.totals.code);
                 let data = Arc::new(Buffer::new(full_bytes(&*self.code()?)));
                 self.transact(|txn| {
-                    txn.replace_record(
-                        id,
-                        None,
-                        Some(StripeRecord {
-                            code,
-                            live_bytes: 0,
-                            layout: None,
-                        }),
-                    );
+                    txn.replace_record(id, None, Some(StripeRecord { code, live_bytes: 0, layout: None }));
                     Ok(())
                 })?;
                 self.totals.next_stripe.0 += 1;
-                self.unsealed.insert(
-                    id,
-                    Unsealed {
-                        code,
-                        data,
-                        len: 0,
-                        journaled: 0,
-                        phase: Phase::Open(stream),
-                    },
-                );
+                self.unsealed.insert(id, Unsealed { code, data, len: 0, journaled: 0, phase: Phase::Open(stream) });
                 continue;
             };
             let (now, later) = bytes.split_at(room.min(bytes.len()));
@@ -205,11 +145,7 @@ impl State {
                 let offset = stripe.len;
                 stripe.open_data()[offset as usize..][..now.len()].copy_from_slice(now);
                 stripe.len += now.len() as u32;
-                spans.push(Span {
-                    stripe: id,
-                    offset,
-                    len: now.len() as u32,
-                });
+                spans.push(Span { stripe: id, offset, len: now.len() as u32 });
                 if now.len() == room {
                     stripe.phase = Phase::Closed;
                 }
@@ -235,21 +171,16 @@ impl Store {
             let listener = self.sealing.listen();
             let mut state = self.state_to_change()?;
             let stream = state.admit_stream(stream);
-            let fits = state
-                .open_stripe(stream)
-                .is_some_and(|(_, room)| room >= bytes.len());
+            let fits = state.open_stripe(stream).is_some_and(|(_, room)| room >= bytes.len());
             if !fits && state.unsealed.len() >= Limits::UNSEALED_STRIPES && state.is_sealing() {
                 drop(state);
                 self.help_seal(listener)?;
                 continue;
             }
-            let spans = state.pack(stream, bytes, |code| {
-                full_stripe_bytes(code, shard_bytes, self.limits.stripe_bytes())
-            })?;
+            let spans =
+                state.pack(stream, bytes, |code| full_stripe_bytes(code, shard_bytes, self.limits.stripe_bytes()))?;
             let result = state.transact(|txn| change(txn, &spans));
-            let filled = spans
-                .first()
-                .is_some_and(|span| state.unsealed[&span.stripe].phase == Phase::Closed);
+            let filled = spans.first().is_some_and(|span| state.unsealed[&span.stripe].phase == Phase::Closed);
             drop(state);
             if filled {
                 self.sealing.ring();

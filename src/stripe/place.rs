@@ -71,12 +71,7 @@ impl Store {
     pub fn lineup(&self) -> Lineup {
         let disk_bytes = self.state().totals().disk_bytes.clone();
         let keepers = self.fleet.roster(|roster| roster.keepers.clone());
-        let members: Vec<_> = self
-            .fleet
-            .members()
-            .into_iter()
-            .map(|(m, drive)| (m, drive.home(), drive))
-            .collect();
+        let members: Vec<_> = self.fleet.members().into_iter().map(|(m, drive)| (m, drive.home(), drive)).collect();
         // An absent disk keeps its share, or the others would take the room that it comes back to.
         let shares = |site: &Site| {
             let on_it = |(member, home, _): &&(Member, Option<Arc<Home>>, _)| match home {
@@ -122,41 +117,30 @@ impl Lineup {
     /// The members that may hold a group's columns.
     pub fn group(&self, code: &Code, group: usize) -> impl Iterator<Item = &Candidate> {
         let anywhere = code.groups() == 1;
-        self.0
-            .iter()
-            .filter(move |candidate| anywhere || usize::from(candidate.group) == group)
+        self.0.iter().filter(move |candidate| anywhere || usize::from(candidate.group) == group)
     }
 
     /// Whether there is a member for each column, present or not.
     pub fn fits(&self, code: &Code) -> bool {
-        (0..code.groups())
-            .all(|group| self.group(code, group).count() >= code.columns() / code.groups())
+        (0..code.groups()).all(|group| self.group(code, group).count() >= code.columns() / code.groups())
     }
 
     /// How many columns of a new stripe would find no disk that takes shards.
     pub fn shortfall(&self, code: &Code) -> usize {
         let takers = |group| self.group(code, group).filter(|c| c.takes_shards()).count();
-        (0..code.groups())
-            .map(|group| (code.columns() / code.groups()).saturating_sub(takers(group)))
-            .sum()
+        (0..code.groups()).map(|group| (code.columns() / code.groups()).saturating_sub(takers(group))).sum()
     }
 
     pub fn suppose_moved(&mut self, bytes: u64, from: DiskId, to: DiskId) {
         for candidate in &mut self.0 {
-            let change = bytes as i64
-                * (i64::from(candidate.id() == to) - i64::from(candidate.id() == from));
+            let change = bytes as i64 * (i64::from(candidate.id() == to) - i64::from(candidate.id() == from));
             candidate.shard_bytes = candidate.shard_bytes.saturating_add_signed(change);
             candidate.free_bytes = candidate.free_bytes.saturating_add_signed(-change);
         }
     }
 
     /// A disk for each column of a new stripe. Absent disks are named only if the rest are too few.
-    pub(super) fn place(
-        &self,
-        code: &Code,
-        shard_bytes: u64,
-        seed: u64,
-    ) -> Result<Vec<DiskId>, Fault> {
+    pub(super) fn place(&self, code: &Code, shard_bytes: u64, seed: u64) -> Result<Vec<DiskId>, Fault> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let width = code.columns() / code.groups();
         let mut disks = Vec::new();
@@ -167,12 +151,7 @@ impl Lineup {
             let mut members: Vec<_> = self.group(code, group).collect();
             let class = |c: &Candidate| {
                 let draining = matches!(c.role, Role::Draining { .. });
-                (
-                    draining,
-                    !c.online,
-                    c.role == Role::Vacated,
-                    c.room_bytes() < shard_bytes,
-                )
+                (draining, !c.online, c.role == Role::Vacated, c.room_bytes() < shard_bytes)
             };
             let fill = |c: &Candidate| c.fill(shard_bytes as i64 / 2);
             members.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
@@ -184,40 +163,24 @@ impl Lineup {
     }
 
     /// The emptiest disk that could take over a column, other than those in `taken`.
-    pub fn new_disk_for(
-        &self,
-        stripe: &Stripe,
-        column: usize,
-        taken: &[DiskId],
-    ) -> Option<&Candidate> {
+    pub fn new_disk_for(&self, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<&Candidate> {
         let from = self.get(stripe.layout.disks[column]);
-        let eligible = |c: &&Candidate| {
-            c.takes_shards() && !stripe.layout.disks.contains(&c.id()) && !taken.contains(&c.id())
-        };
-        if let Some(Role::Draining {
-            successor: Some(successor),
-        }) = from.map(|from| from.role)
+        let eligible =
+            |c: &&Candidate| c.takes_shards() && !stripe.layout.disks.contains(&c.id()) && !taken.contains(&c.id());
+        if let Some(Role::Draining { successor: Some(successor) }) = from.map(|from| from.role)
             && let Some(successor) = self.get(successor).filter(eligible)
             && successor.fits_repair(stripe.shard_bytes())
         {
             return Some(successor);
         }
-        let members = self
-            .group(&stripe.code, from.map_or(0, |from| from.group.into()))
-            .filter(eligible);
-        members
-            .filter(|c| c.room_bytes() > stripe.shard_bytes())
-            .min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
+        let members = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
+        members.filter(|c| c.room_bytes() > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
     }
 
     /// The data that `code` can put on the disks that take shards, if each has `room` for them.
     pub fn data_capacity(&self, code: &Code, room: impl Fn(&Candidate) -> u64) -> u64 {
         let per_group = (0..code.groups()).map(|group| {
-            let rooms: Vec<u64> = self
-                .group(code, group)
-                .filter(|c| c.takes_shards())
-                .map(&room)
-                .collect();
+            let rooms: Vec<u64> = self.group(code, group).filter(|c| c.takes_shards()).map(&room).collect();
             // Columns of absent disks are skipped, and rebuilt when they return.
             column_bytes(rooms.len().min(code.columns() / code.groups()), rooms)
         });
@@ -234,9 +197,7 @@ pub fn data_per_column_byte(code: &Code) -> f64 {
 fn column_bytes(columns: usize, mut rooms: Vec<u64>) -> Option<u64> {
     rooms.sort_unstable();
     // With the largest disks each given a column outright, the rest share the other columns.
-    let shared = |outright: usize| {
-        rooms[..rooms.len() - outright].iter().sum::<u64>() / (columns - outright) as u64
-    };
+    let shared = |outright: usize| rooms[..rooms.len() - outright].iter().sum::<u64>() / (columns - outright) as u64;
     (0..columns).map(shared).min()
 }
 
@@ -248,10 +209,7 @@ mod tests {
     fn capacity_is_bound_by_the_small_disks_only_when_it_must_be() {
         assert_eq!(column_bytes(3, vec![10, 50, 50]), Some(10));
         assert_eq!(column_bytes(3, vec![10, 10, 50, 50]), Some(20));
-        assert_eq!(
-            column_bytes(6, [vec![30; 4], vec![60; 6]].concat()),
-            Some(80)
-        );
+        assert_eq!(column_bytes(6, [vec![30; 4], vec![60; 6]].concat()), Some(80));
         assert_eq!(column_bytes(0, vec![]), None);
     }
 }

@@ -62,28 +62,18 @@ impl Drop for Job {
 
 impl Held {
     fn covering(&mut self, stripe: StripeId, offset: u32) -> Option<(u32, &mut Entry)> {
-        let (&(_, start), entry) = self
-            .runs
-            .range_mut((stripe, 0)..=(stripe, offset))
-            .next_back()?;
+        let (&(_, start), entry) = self.runs.range_mut((stripe, 0)..=(stripe, offset)).next_back()?;
         (offset - start < entry.len).then_some((start, entry))
     }
 
     fn remove(&mut self, place: Place) {
-        self.bytes -= self
-            .runs
-            .remove(&place)
-            .map_or(0, |entry| entry.len as usize);
+        self.bytes -= self.runs.remove(&place).map_or(0, |entry| entry.len as usize);
     }
 
     /// Drops the oldest finished runs until `count` more of `len` bytes fit.
     fn make_room(&mut self, count: usize, len: u32, limit_bytes: usize) -> bool {
-        while self.bytes + count * len as usize > limit_bytes || self.runs.len() + count > MAX_RUNS
-        {
-            let finished = self
-                .runs
-                .iter()
-                .filter(|(_, entry)| entry.slot.get().is_some());
+        while self.bytes + count * len as usize > limit_bytes || self.runs.len() + count > MAX_RUNS {
+            let finished = self.runs.iter().filter(|(_, entry)| entry.slot.get().is_some());
             let Some((&oldest, _)) = finished.min_by_key(|(_, entry)| entry.order) else {
                 return false;
             };
@@ -95,25 +85,14 @@ impl Held {
 
 impl Prefetch {
     pub fn new(limit_bytes: usize) -> Prefetch {
-        Prefetch {
-            limit_bytes,
-            held: Mutex::default(),
-            wanted: Bell::default(),
-        }
+        Prefetch { limit_bytes, held: Mutex::default(), wanted: Bell::default() }
     }
 
     fn add(&self, stripe: &Arc<Stripe>, mut patch: Patch) {
         let mut held = self.held.lock();
         let len = patch.blocks.len() as u32 * BLOCK_BYTES as u32;
-        let is_held = |start: u32| {
-            held.covering(stripe.id, start)
-                .is_some_and(|(at, e)| at + e.len >= start + len)
-        };
-        patch.symbols.start += patch
-            .starts(stripe)
-            .map(is_held)
-            .take_while(|&held| held)
-            .count() as u32;
+        let is_held = |start: u32| held.covering(stripe.id, start).is_some_and(|(at, e)| at + e.len >= start + len);
+        patch.symbols.start += patch.starts(stripe).map(is_held).take_while(|&held| held).count() as u32;
         if patch.symbols.is_empty()
             || held.jobs.len() == MAX_RUNS
             || !held.make_room(patch.symbols.len(), len, self.limit_bytes)
@@ -125,21 +104,11 @@ impl Prefetch {
             held.remove((stripe.id, start));
             held.bytes += len as usize;
             held.added += 1;
-            let entry = Entry {
-                slot: Slot::default(),
-                len,
-                unread: len,
-                age: held.age,
-                order: held.added,
-            };
+            let entry = Entry { slot: Slot::default(), len, unread: len, age: held.age, order: held.added };
             slots.push(entry.slot.clone());
             held.runs.insert((stripe.id, start), entry);
         }
-        held.jobs.push_back(Job {
-            stripe: stripe.clone(),
-            patch,
-            slots,
-        });
+        held.jobs.push_back(Job { stripe: stripe.clone(), patch, slots });
         drop(held);
         self.wanted.ring();
     }
@@ -147,27 +116,17 @@ impl Prefetch {
 
 impl Store {
     /// The run that holds the start of the range, and where it starts. Waits for it if it is on its way.
-    pub(super) fn take_read_ahead(
-        &self,
-        stripe: StripeId,
-        range: Range<u32>,
-    ) -> Option<(u32, Arc<Run>)> {
+    pub(super) fn take_read_ahead(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Run>)> {
         let mut held = self.prefetch.held.lock();
         let (start, entry) = held.covering(stripe, range.start)?;
         let slot = entry.slot.clone();
-        entry.unread = entry
-            .unread
-            .saturating_sub(range.end.min(start + entry.len) - range.start);
+        entry.unread = entry.unread.saturating_sub(range.end.min(start + entry.len) - range.start);
         if entry.unread == 0 {
             held.remove((stripe, start));
         }
         // A job that nobody has started is done here, so no reader waits behind others' guesses.
         let is_ours = |job: &Job| job.slots.iter().any(|other| Arc::ptr_eq(other, &slot));
-        let unstarted = held
-            .jobs
-            .iter()
-            .position(is_ours)
-            .and_then(|at| held.jobs.remove(at));
+        let unstarted = held.jobs.iter().position(is_ours).and_then(|at| held.jobs.remove(at));
         drop(held);
         unstarted.into_iter().for_each(|job| self.fetch_ahead(&job));
         slot.wait().clone().map(|run| (start, run))
@@ -177,32 +136,20 @@ impl Store {
     pub fn read_ahead(&self, sources: &[Source]) {
         for (stripe, range) in coalesce(sources, SMALL_GAP_BYTES) {
             // Decoding needs neighbours, and one job reads them only once.
-            let whole = stripe.layout.unwritten.is_empty()
-                && stripe.layout.disks.iter().all(|&disk| self.is_whole(disk));
-            let step = if whole {
-                BYTES_IN_JOB.div_ceil(stripe.symbol_bytes())
-            } else {
-                u32::MAX
-            };
+            let whole =
+                stripe.layout.unwritten.is_empty() && stripe.layout.disks.iter().all(|&disk| self.is_whole(disk));
+            let step = if whole { BYTES_IN_JOB.div_ceil(stripe.symbol_bytes()) } else { u32::MAX };
             for Patch { symbols, blocks } in Patch::covering(stripe, range) {
                 for first in symbols.clone().step_by(step as usize) {
                     let symbols = first..first.saturating_add(step).min(symbols.end);
-                    self.prefetch.add(
-                        stripe,
-                        Patch {
-                            symbols,
-                            blocks: blocks.clone(),
-                        },
-                    );
+                    self.prefetch.add(stripe, Patch { symbols, blocks: blocks.clone() });
                 }
             }
         }
     }
 
     fn is_whole(&self, disk: crate::disk::DiskId) -> bool {
-        self.fleet
-            .drive(disk)
-            .is_some_and(|drive| !drive.behind.load(std::sync::atomic::Ordering::Relaxed))
+        self.fleet.drive(disk).is_some_and(|drive| !drive.behind.load(std::sync::atomic::Ordering::Relaxed))
     }
 
     /// Does one waiting job, and says whether there was one.
@@ -212,11 +159,7 @@ impl Store {
     }
 
     fn fetch_ahead(&self, job: &Job) {
-        for (slot, run) in
-            job.slots
-                .iter()
-                .zip(job.patch.fetch(self, &job.stripe, Purpose::Application))
-        {
+        for (slot, run) in job.slots.iter().zip(job.patch.fetch(self, &job.stripe, Purpose::Application)) {
             slot.get_or_init(|| run.bad_blocks().is_empty().then(|| Arc::new(run)));
         }
     }
@@ -229,14 +172,7 @@ impl Store {
     pub fn expire_read_ahead(&self) {
         let mut held = self.prefetch.held.lock();
         held.age += 1;
-        let stale = held
-            .runs
-            .iter()
-            .filter(|(_, entry)| entry.age + LIFETIME < held.age && entry.slot.get().is_some());
-        stale
-            .map(|(&place, _)| place)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|place| held.remove(place));
+        let stale = held.runs.iter().filter(|(_, entry)| entry.age + LIFETIME < held.age && entry.slot.get().is_some());
+        stale.map(|(&place, _)| place).collect::<Vec<_>>().into_iter().for_each(|place| held.remove(place));
     }
 }

@@ -40,11 +40,7 @@ impl std::ops::Deref for Bytes {
 
 impl Source {
     pub fn stripe(&self) -> Option<&Stripe> {
-        if let Source::Sealed(stripe, _) = self {
-            Some(stripe)
-        } else {
-            None
-        }
+        if let Source::Sealed(stripe, _) = self { Some(stripe) } else { None }
     }
 
     fn len(&self) -> usize {
@@ -64,25 +60,17 @@ impl State {
             let range = span.offset as usize..span.end() as usize;
             return match stripe.phase {
                 _ if span.end() > stripe.len => Err(beyond),
-                Phase::Open(_) => Ok(Source::Memory(
-                    Arc::new(Buffer::padded(&stripe.data[range], 1)),
-                    0..span.len as usize,
-                )),
+                Phase::Open(_) => {
+                    Ok(Source::Memory(Arc::new(Buffer::padded(&stripe.data[range], 1)), 0..span.len as usize))
+                }
                 Phase::Closed | Phase::Sealing => Ok(Source::Memory(stripe.data.clone(), range)),
             };
         }
         let stripe = match earlier {
             Some(Source::Sealed(stripe, _)) if stripe.id == span.stripe => stripe.clone(),
-            _ => Arc::new(
-                self.stripe(span.stripe)?
-                    .ok_or(Fault::Malformed("reference to a stripe"))?,
-            ),
+            _ => Arc::new(self.stripe(span.stripe)?.ok_or(Fault::Malformed("reference to a stripe"))?),
         };
-        if span.end() > stripe.layout.data_bytes {
-            Err(beyond)
-        } else {
-            Ok(Source::Sealed(stripe, span.range()))
-        }
+        if span.end() > stripe.layout.data_bytes { Err(beyond) } else { Ok(Source::Sealed(stripe, span.range())) }
     }
 }
 
@@ -98,46 +86,24 @@ impl Patch {
         let (size, block) = (stripe.symbol_bytes(), BLOCK_BYTES as u32);
         let symbols = range.start / size..range.end.div_ceil(size);
         if range.len() >= size as usize {
-            return vec![Patch {
-                symbols,
-                blocks: 0..stripe.layout.symbol_blocks,
-            }];
+            return vec![Patch { symbols, blocks: 0..stripe.layout.symbol_blocks }];
         }
         let part = |symbol: u32| {
-            let (start, end) = (
-                range.start.saturating_sub(symbol * size),
-                (range.end - symbol * size).min(size),
-            );
-            Patch {
-                symbols: symbol..symbol + 1,
-                blocks: start / block..end.div_ceil(block),
-            }
+            let (start, end) = (range.start.saturating_sub(symbol * size), (range.end - symbol * size).min(size));
+            Patch { symbols: symbol..symbol + 1, blocks: start / block..end.div_ceil(block) }
         };
         symbols.map(part).collect()
     }
 
     /// Where each symbol's run starts in the stripe's data.
     pub fn starts(&self, stripe: &Stripe) -> impl Iterator<Item = u32> + use<> {
-        let (size, skip) = (
-            stripe.symbol_bytes(),
-            self.blocks.start * BLOCK_BYTES as u32,
-        );
+        let (size, skip) = (stripe.symbol_bytes(), self.blocks.start * BLOCK_BYTES as u32);
         self.symbols.clone().map(move |symbol| symbol * size + skip)
     }
 
     pub fn fetch(&self, store: &Store, stripe: &Stripe, purpose: Purpose) -> Vec<Run> {
-        let wanted: Vec<Symbol> = self
-            .symbols
-            .clone()
-            .map(|index| stripe.code.data_symbol(index as usize))
-            .collect();
-        store.fetch(
-            stripe,
-            &wanted,
-            self.blocks.clone(),
-            Columns::default(),
-            purpose,
-        )
+        let wanted: Vec<Symbol> = self.symbols.clone().map(|index| stripe.code.data_symbol(index as usize)).collect();
+        store.fetch(stripe, &wanted, self.blocks.clone(), Columns::default(), purpose)
     }
 }
 
@@ -193,11 +159,7 @@ impl Store {
 
     /// Fetches what the sources need. Whether a source is whole shows when it is copied.
     pub fn load(&self, sources: &[Source], purpose: Purpose) -> Loaded {
-        let gap = if purpose == Purpose::Application {
-            SMALL_GAP_BYTES
-        } else {
-            u32::MAX
-        };
+        let gap = if purpose == Purpose::Application { SMALL_GAP_BYTES } else { u32::MAX };
         let mut segments = Segments::new();
         for (stripe, mut range) in coalesce(sources, gap) {
             while purpose == Purpose::Application
@@ -212,9 +174,7 @@ impl Store {
             }
             for patch in Patch::covering(stripe, range) {
                 for (start, run) in patch.starts(stripe).zip(patch.fetch(self, stripe, purpose)) {
-                    let longer = segments
-                        .get(&(stripe.id, start))
-                        .is_none_or(|known| known.len() <= run.len());
+                    let longer = segments.get(&(stripe.id, start)).is_none_or(|known| known.len() <= run.len());
                     if longer {
                         segments.insert((stripe.id, start), Arc::new(run));
                     }

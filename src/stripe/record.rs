@@ -96,11 +96,7 @@ impl Span {
     pub fn checked(self) -> Result<Span, Fault> {
         let end = self.offset.checked_add(self.len);
         let sound = self.len > 0 && end.is_some_and(|end| end <= MAX_STRIPE_BYTES);
-        if sound {
-            Ok(self)
-        } else {
-            Err(Fault::Malformed("extent"))
-        }
+        if sound { Ok(self) } else { Err(Fault::Malformed("extent")) }
     }
 
     pub fn end(&self) -> u32 {
@@ -113,11 +109,7 @@ impl Span {
 
     /// The `len` bytes that start `skip` bytes in.
     pub fn part(&self, skip: u32, len: u32) -> Span {
-        Span {
-            stripe: self.stripe,
-            offset: self.offset + skip,
-            len,
-        }
+        Span { stripe: self.stripe, offset: self.offset + skip, len }
     }
 }
 
@@ -145,16 +137,13 @@ impl Columns {
 
 impl Layout {
     pub fn fits(&self, code: &Code) -> bool {
-        let room =
-            || code.data_symbols() as u64 * u64::from(self.symbol_blocks) * BLOCK_BYTES as u64;
+        let room = || code.data_symbols() as u64 * u64::from(self.symbol_blocks) * BLOCK_BYTES as u64;
         let first_symbol_beyond = (code.data_symbols() * BLOCK_BYTES) as u64;
         self.disks.len() == code.columns()
             && self.unwritten.0 >> code.columns() == 0
             && (1..=MAX_SYMBOL_BLOCKS).contains(&self.symbol_blocks)
             && (1..=MAX_STRIPE_BYTES).contains(&self.data_bytes)
-            && room()
-                .checked_sub(self.data_bytes.into())
-                .is_some_and(|pad| pad < first_symbol_beyond)
+            && room().checked_sub(self.data_bytes.into()).is_some_and(|pad| pad < first_symbol_beyond)
     }
 
     pub fn shard_bytes(&self, code: &Code) -> u64 {
@@ -177,10 +166,7 @@ impl Stripe {
     }
 
     pub fn symbols_of(&self, column: usize) -> impl Iterator<Item = Symbol> + use<> {
-        (0..self.code.alpha() as u16).map(move |row| Symbol {
-            column: column as u16,
-            row,
-        })
+        (0..self.code.alpha() as u16).map(move |row| Symbol { column: column as u16, row })
     }
 
     /// How many more columns it could lose, with these gone.

@@ -28,10 +28,7 @@ struct SharedRun {
 impl Reference {
     fn key(&self) -> Key {
         let stripe = key(tag::REFERENCE, self.span.stripe);
-        stripe
-            .number(self.span.offset.into())
-            .number(self.owner.object)
-            .number(self.owner.position)
+        stripe.number(self.span.offset.into()).number(self.owner.object).number(self.owner.position)
     }
 
     /// Up to `limit` references into a stripe, in the order of their offsets, starting after `last`.
@@ -52,31 +49,16 @@ impl Reference {
         range: Range<u32>,
         limit: usize,
     ) -> Result<Vec<Reference>, Fault> {
-        Reference::scan(
-            table,
-            stripe,
-            &key(tag::REFERENCE, stripe).number(range.start.into()),
-            range.end,
-            limit,
-        )
+        Reference::scan(table, stripe, &key(tag::REFERENCE, stripe).number(range.start.into()), range.end, limit)
     }
 
-    fn scan(
-        table: &Table,
-        stripe: StripeId,
-        from: &Key,
-        end: u32,
-        limit: usize,
-    ) -> Result<Vec<Reference>, Fault> {
+    fn scan(table: &Table, stripe: StripeId, from: &Key, end: u32, limit: usize) -> Result<Vec<Reference>, Fault> {
         let prefix = key(tag::REFERENCE, stripe);
         let mut found = Vec::new();
         table.scan(&prefix, from, Direction::Forward, |key, value| {
             let mut rest = prefix.rest(key);
             let span = span_at(stripe, rest.number()?, decode(value, "reference")?)?;
-            let owner = Owner {
-                object: rest.number()?,
-                position: rest.number()?,
-            };
+            let owner = Owner { object: rest.number()?, position: rest.number()? };
             if !rest.remainder().is_empty() {
                 return Err(Fault::Malformed("reference"));
             }
@@ -88,12 +70,7 @@ impl Reference {
 }
 
 fn span_at(stripe: StripeId, offset: u64, len: u32) -> Result<Span, Fault> {
-    Span {
-        stripe,
-        offset: offset.try_into().unwrap_or(u32::MAX),
-        len,
-    }
-    .checked()
+    Span { stripe, offset: offset.try_into().unwrap_or(u32::MAX), len }.checked()
 }
 
 impl Span {
@@ -123,9 +100,7 @@ impl Txn<'_> {
 
     /// Counts the first reference to bytes that were just appended.
     pub fn claim(&mut self, span: Span) -> Result<(), Fault> {
-        self.edit_record(span.stripe, |record| {
-            record.live_bytes = record.live_bytes.saturating_add(span.len)
-        })
+        self.edit_record(span.stripe, |record| record.live_bytes = record.live_bytes.saturating_add(span.len))
     }
 
     /// Counts one more reference to live bytes.
@@ -145,21 +120,13 @@ impl Txn<'_> {
                 _ => self.put_shared(part, extra - 1),
             }
         }
-        self.edit_record(span.stripe, |record| {
-            record.live_bytes = record.live_bytes.saturating_sub(died)
-        })
+        self.edit_record(span.stripe, |record| record.live_bytes = record.live_bytes.saturating_sub(died))
     }
 
     fn put_shared(&mut self, span: Span, extra: u64) {
         if extra > 0 {
             let key = key(tag::SHARED, span.stripe).number(span.offset.into());
-            self.table.put(
-                key,
-                &SharedRun {
-                    len: span.len,
-                    extra,
-                },
-            );
+            self.table.put(key, &SharedRun { len: span.len, extra });
         }
     }
 
@@ -168,31 +135,18 @@ impl Txn<'_> {
         let prefix = key(tag::SHARED, span.stripe);
         let mut runs = Vec::new();
         let last = prefix.clone().number((span.end() - 1).into());
-        self.table
-            .scan(&prefix, &last, Direction::Backward, |key, value| {
-                let shared: SharedRun = decode(value, "shared run")?;
-                let run = span_at(span.stripe, prefix.rest(key).number()?, shared.len)?;
-                runs.extend((run.end() > span.offset).then(|| (Key::from(key), run, shared.extra)));
-                Ok(run.offset > span.offset)
-            })?;
-        let between = |from: u32, to: u32| {
-            (from < to).then(|| Span {
-                offset: from,
-                len: to - from,
-                ..span
-            })
-        };
+        self.table.scan(&prefix, &last, Direction::Backward, |key, value| {
+            let shared: SharedRun = decode(value, "shared run")?;
+            let run = span_at(span.stripe, prefix.rest(key).number()?, shared.len)?;
+            runs.extend((run.end() > span.offset).then(|| (Key::from(key), run, shared.extra)));
+            Ok(run.offset > span.offset)
+        })?;
+        let between = |from: u32, to: u32| (from < to).then(|| Span { offset: from, len: to - from, ..span });
         let (mut parts, mut at) = (Vec::new(), span.offset);
         for (key, run, extra) in runs.into_iter().rev() {
             self.table.delete(key);
-            let outside = [
-                between(run.offset, span.offset),
-                between(span.end(), run.end()),
-            ];
-            outside
-                .into_iter()
-                .flatten()
-                .for_each(|part| self.put_shared(part, extra));
+            let outside = [between(run.offset, span.offset), between(span.end(), run.end())];
+            outside.into_iter().flatten().for_each(|part| self.put_shared(part, extra));
             parts.extend(between(at, run.offset).map(|part| (part, 0)));
             let (from, to) = (at.max(run.offset), span.end().min(run.end()));
             parts.extend(between(from, to).map(|part| (part, extra)));

@@ -25,18 +25,8 @@ impl Store {
     /// never takes the place of another copy, which may read better once a disk is back.
     pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
         let stripe = &job.stripe;
-        let wanted: Vec<Symbol> = job
-            .targets
-            .iter()
-            .flat_map(|&(column, _)| stripe.symbols_of(column))
-            .collect();
-        let runs = self.fetch(
-            stripe,
-            &wanted,
-            0..stripe.layout.symbol_blocks,
-            job.lacking,
-            Purpose::Upkeep,
-        );
+        let wanted: Vec<Symbol> = job.targets.iter().flat_map(|&(column, _)| stripe.symbols_of(column)).collect();
+        let runs = self.fetch(stripe, &wanted, 0..stripe.layout.symbol_blocks, job.lacking, Purpose::Upkeep);
         let mut runs = runs.into_iter();
         let mut shards = Vec::new();
         for &(column, disk) in &job.targets {
@@ -56,26 +46,18 @@ impl Store {
 
         let mut batch = Batch::new();
         for (column, disk, whole, runs) in shards {
-            let contents: Vec<_> = runs
-                .into_iter()
-                .map(|run| Content::Run(Arc::new(run)))
-                .collect();
+            let contents: Vec<_> = runs.into_iter().map(|run| Content::Run(Arc::new(run))).collect();
             let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else {
                 continue;
             };
             let shard = Shard::new(self.fleet.pool, stripe, column);
             let may_overwrite = whole || stripe.layout.unwritten.contains(column);
-            batch.submit(
-                &drive,
-                Priority::Background,
-                (column, drive.clone()),
-                move |home| {
-                    if !may_overwrite && !shard.is_absent(home) {
-                        return Ok(false);
-                    }
-                    shard.replace(home, &contents).map(|()| true)
-                },
-            );
+            batch.submit(&drive, Priority::Background, (column, drive.clone()), move |home| {
+                if !may_overwrite && !shard.is_absent(home) {
+                    return Ok(false);
+                }
+                shard.replace(home, &contents).map(|()| true)
+            });
         }
         let mut written = Columns::default();
         let mut layout = stripe.layout.clone();
@@ -83,9 +65,7 @@ impl Store {
             match result {
                 Ok(false) => {}
                 Ok(true) => {
-                    drive
-                        .repair_written_bytes
-                        .fetch_add(stripe.shard_bytes(), Relaxed);
+                    drive.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
                     written.set(column, true);
                     layout.unwritten.set(column, false);
                     layout.disks[column] = drive.id;
@@ -115,11 +95,7 @@ impl Store {
     pub fn readopt(&self, id: StripeId, column: usize, disk: DiskId) -> Result<(), Fault> {
         self.change(|txn| {
             txn.edit_record(id, |record| {
-                for layout in record
-                    .layout
-                    .iter_mut()
-                    .filter(|layout| !layout.disks.contains(&disk))
-                {
+                for layout in record.layout.iter_mut().filter(|layout| !layout.disks.contains(&disk)) {
                     layout.disks[column] = disk;
                     layout.unwritten.set(column, false);
                 }

@@ -19,11 +19,7 @@ impl Store {
     /// Seals the oldest closed stripe, and says whether there was one. On an error it stays closed.
     pub fn seal_next(&self) -> Result<bool, Fault> {
         let mut state = self.state.write();
-        let Some((&id, stripe)) = state
-            .unsealed
-            .iter_mut()
-            .find(|(_, s)| s.phase == Phase::Closed)
-        else {
+        let Some((&id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.phase == Phase::Closed) else {
             return Ok(false);
         };
         stripe.phase = Phase::Sealing;
@@ -34,9 +30,7 @@ impl Store {
         self.measure_capacity();
         let mut state = self.state.write();
         let recorded = layout.and_then(|layout| {
-            let incomplete = layout
-                .as_ref()
-                .is_some_and(|layout| !layout.unwritten.is_empty());
+            let incomplete = layout.as_ref().is_some_and(|layout| !layout.unwritten.is_empty());
             state.transact(|txn| match layout {
                 Some(layout) => txn.edit_record(id, |record| record.layout = Some(layout)),
                 None => txn.record(id).map(|old| txn.replace_record(id, old, None)),
@@ -45,12 +39,7 @@ impl Store {
         });
         match recorded {
             Ok(_) => drop(state.unsealed.remove(&id)),
-            Err(_) => drop(
-                state
-                    .unsealed
-                    .entry(id)
-                    .and_modify(|stripe| stripe.phase = Phase::Closed),
-            ),
+            Err(_) => drop(state.unsealed.entry(id).and_modify(|stripe| stripe.phase = Phase::Closed)),
         }
         drop(state);
         if recorded == Ok(true) {
@@ -71,12 +60,7 @@ impl Store {
     }
 
     /// `None` if nothing in the stripe is live any more.
-    fn write_stripe(
-        &self,
-        id: StripeId,
-        data: &Arc<Buffer>,
-        len: u32,
-    ) -> Result<Option<Layout>, Fault> {
+    fn write_stripe(&self, id: StripeId, data: &Arc<Buffer>, len: u32) -> Result<Option<Layout>, Fault> {
         let state = self.state();
         let Some(record) = state.record(id)?.filter(|record| record.live_bytes > 0) else {
             return Ok(None);
@@ -92,16 +76,8 @@ impl Store {
             unwritten: Columns::default(),
             small: u64::from(len) < self.full_stripe_bytes() / SMALL_FRACTION,
         };
-        layout.disks =
-            self.lineup()
-                .place(&code, layout.shard_bytes(&code), self.fleet.host.random())?;
-        let mut stripe = Stripe {
-            id,
-            code_id: record.code,
-            code,
-            live_bytes: record.live_bytes,
-            layout,
-        };
+        layout.disks = self.lineup().place(&code, layout.shard_bytes(&code), self.fleet.host.random())?;
+        let mut stripe = Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout };
         let mut symbols = encode(&stripe.code, data, stripe.symbol_bytes() as usize);
 
         let mut batch = Batch::new();
@@ -112,16 +88,10 @@ impl Store {
                 continue;
             };
             let shard = Shard::new(self.fleet.pool, &stripe, column);
-            let contents: Vec<_> = stripe
-                .symbols_of(column)
-                .filter_map(|symbol| symbols.remove(&symbol))
-                .collect();
-            batch.submit(
-                &drive,
-                Priority::Application,
-                (column, drive.clone()),
-                move |home| shard.create(home, &contents),
-            );
+            let contents: Vec<_> = stripe.symbols_of(column).filter_map(|symbol| symbols.remove(&symbol)).collect();
+            batch.submit(&drive, Priority::Application, (column, drive.clone()), move |home| {
+                shard.create(home, &contents)
+            });
         }
         let mut shortage = Fault::TooFewDisks;
         for ((column, drive), result) in self.fleet.finish(batch) {
@@ -129,11 +99,7 @@ impl Store {
                 Ok(()) => unwritten.set(column, false),
                 Err(error) => {
                     drive.note_write_error(&error);
-                    shortage = if is_full(&error) {
-                        Fault::NoSpace
-                    } else {
-                        shortage
-                    };
+                    shortage = if is_full(&error) { Fault::NoSpace } else { shortage };
                 }
             }
         }
@@ -152,18 +118,12 @@ fn encode(code: &Code, data: &Arc<Buffer>, symbol_bytes: usize) -> BTreeMap<Symb
     let plan = code.encoder();
     let mut checks = Buffer::new(plan.outputs().len() * symbol_bytes);
     let inputs: Vec<&[u8]> = data.chunks(symbol_bytes).take(plan.reads().len()).collect();
-    plan.run(
-        &inputs,
-        &mut checks.chunks_mut(symbol_bytes).collect::<Vec<_>>(),
-    );
+    plan.run(&inputs, &mut checks.chunks_mut(symbol_bytes).collect::<Vec<_>>());
     let checks = Arc::new(checks);
     let sources = [(plan.reads(), data), (plan.outputs(), &checks)];
     let contents = sources.into_iter().flat_map(|(symbols, buffer)| {
         let range = move |index: usize| index * symbol_bytes..(index + 1) * symbol_bytes;
-        symbols
-            .iter()
-            .enumerate()
-            .map(move |(index, &symbol)| (symbol, Content::Range(buffer.clone(), range(index))))
+        symbols.iter().enumerate().map(move |(index, &symbol)| (symbol, Content::Range(buffer.clone(), range(index))))
     });
     contents.collect()
 }

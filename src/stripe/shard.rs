@@ -36,11 +36,7 @@ impl Bucket {
     }
 
     pub fn parse(folder: &str) -> Option<Bucket> {
-        let bucket = Bucket(
-            u64::from_str_radix(folder, 16)
-                .ok()
-                .filter(|number| number >> 48 == 0)?,
-        );
+        let bucket = Bucket(u64::from_str_radix(folder, 16).ok().filter(|number| number >> 48 == 0)?);
         (bucket.folder() == folder).then_some(bucket)
     }
 }
@@ -66,16 +62,8 @@ impl Listed {
         let shard = |file: &str| {
             let (stripe, rest) = file.strip_suffix(".shard")?.split_once('-')?;
             let (salt, column) = rest.split_once('.')?;
-            let stripe = StripeId(
-                u64::from_str_radix(stripe, 16)
-                    .ok()
-                    .filter(|id| id >> 60 == 0)?,
-            );
-            let name = ShardName {
-                stripe,
-                salt: u32::from_str_radix(salt, 16).ok()?,
-                column: column.parse().ok()?,
-            };
+            let stripe = StripeId(u64::from_str_radix(stripe, 16).ok().filter(|id| id >> 60 == 0)?);
+            let name = ShardName { stripe, salt: u32::from_str_radix(salt, 16).ok()?, column: column.parse().ok()? };
             (name.file() == file).then_some(name)
         };
         match file.strip_suffix(PARTIAL_SUFFIX) {
@@ -87,18 +75,11 @@ impl Listed {
 
 impl ShardName {
     pub fn of(stripe: &Stripe, column: usize) -> ShardName {
-        ShardName {
-            stripe: stripe.id,
-            salt: stripe.layout.salt,
-            column,
-        }
+        ShardName { stripe: stripe.id, salt: stripe.layout.salt, column }
     }
 
     fn file(&self) -> String {
-        format!(
-            "{:09x}-{:08x}.{}.shard",
-            self.stripe.0, self.salt, self.column
-        )
+        format!("{:09x}-{:08x}.{}.shard", self.stripe.0, self.salt, self.column)
     }
 
     pub fn path(&self) -> String {
@@ -115,8 +96,7 @@ pub struct Run {
 
 impl Run {
     pub(super) fn new(mut bytes: Buffer, bad: Vec<u32>) -> Run {
-        bad.iter()
-            .for_each(|&block| bytes[block as usize * BLOCK_BYTES..][..BLOCK_BYTES].fill(0));
+        bad.iter().for_each(|&block| bytes[block as usize * BLOCK_BYTES..][..BLOCK_BYTES].fill(0));
         Run { bytes, bad }
     }
 
@@ -150,9 +130,7 @@ impl Content {
             Content::Range(buffer, range) => (&buffer[range.clone()], &[][..]),
             Content::Run(run) => (&run.bytes[..], &run.bad[..]),
         };
-        (0..)
-            .zip(bytes.chunks(BLOCK_BYTES))
-            .map(move |(index, block)| bad.binary_search(&index).err().map(|_| block))
+        (0..).zip(bytes.chunks(BLOCK_BYTES)).map(move |(index, block)| bad.binary_search(&index).err().map(|_| block))
     }
 }
 
@@ -175,10 +153,7 @@ impl Shard {
     pub fn new(pool: PoolId, stripe: &Stripe, column: usize) -> Shard {
         let name = ShardName::of(stripe, column);
         let identity = [name.stripe.0, name.salt.into(), column as u64].map(u64::to_le_bytes);
-        Shard {
-            name,
-            mask: checksum(pool.0, identity.as_flattened()),
-        }
+        Shard { name, mask: checksum(pool.0, identity.as_flattened()) }
     }
 
     fn proof(&self, index: u32, block: &[u8]) -> u64 {
@@ -199,8 +174,7 @@ impl Shard {
     }
 
     pub fn is_absent(&self, home: &Home) -> bool {
-        home.stat(&self.name.path())
-            .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        home.stat(&self.name.path()).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     }
 
     /// Writes a shard that no record names yet, and makes it durable.
@@ -219,9 +193,7 @@ impl Shard {
     fn write_as(&self, home: &Home, name: &str, symbols: &[Content]) -> io::Result<()> {
         let folder = Bucket::of(self.name.stripe).folder();
         let file = home.create_in(&folder, name)?;
-        let written = self
-            .write_frames(file.as_ref(), symbols)
-            .and_then(|()| file.sync());
+        let written = self.write_frames(file.as_ref(), symbols).and_then(|()| file.sync());
         drop(file);
         if written.is_err() {
             // On a full disk the fragment would take the room that the metadata needs.
@@ -232,15 +204,11 @@ impl Shard {
     }
 
     fn write_frames(&self, file: &dyn DiskFile, symbols: &[Content]) -> io::Result<()> {
-        let mut blocks = (0..)
-            .zip(symbols.iter().flat_map(Content::blocks))
-            .peekable();
+        let mut blocks = (0..).zip(symbols.iter().flat_map(Content::blocks)).peekable();
         let mut frames = Buffer::new(FRAMES_AT_ONCE * SECTOR_BYTES);
         while let Some(&(first, _)) = blocks.peek() {
             let pairs = frames.chunks_mut(SECTOR_BYTES).zip(&mut blocks);
-            let count = pairs
-                .map(|(frame, (index, block))| self.frame(index, block, frame))
-                .count();
+            let count = pairs.map(|(frame, (index, block))| self.frame(index, block, frame)).count();
             file.write_at(frame_offset(first), &frames[..count * SECTOR_BYTES])?;
         }
         Ok(())
@@ -271,10 +239,7 @@ impl Shard {
             if !self.holds(frames.start + at as u32, &bytes[at * SECTOR_BYTES..]) {
                 flaws.frames.push(at as u32);
             }
-            bytes.copy_within(
-                at * SECTOR_BYTES..at * SECTOR_BYTES + BLOCK_BYTES,
-                at * BLOCK_BYTES,
-            );
+            bytes.copy_within(at * SECTOR_BYTES..at * SECTOR_BYTES + BLOCK_BYTES, at * BLOCK_BYTES);
         }
         bytes.truncate(frames.len() * BLOCK_BYTES);
         Ok((Run::new(bytes, flaws.frames.clone()), flaws))
@@ -288,11 +253,7 @@ impl Shard {
             let bytes = &mut bytes[..FRAMES_AT_ONCE.min((count - first) as usize) * SECTOR_BYTES];
             read_around_errors(file, first, bytes, &mut flaws.failed_reads)?;
             let frames = (first..).zip(bytes.chunks(SECTOR_BYTES));
-            flaws.frames.extend(
-                frames
-                    .filter(|(index, frame)| !self.holds(*index, frame))
-                    .map(|(index, _)| index),
-            );
+            flaws.frames.extend(frames.filter(|(index, frame)| !self.holds(*index, frame)).map(|(index, _)| index));
         }
         Ok(flaws)
     }
@@ -307,12 +268,7 @@ fn frame_offset(index: u32) -> u64 {
 }
 
 /// What cannot be read is zeroed, so that it fails its check even in a reused buffer.
-fn read_around_errors(
-    file: &dyn DiskFile,
-    first: u32,
-    into: &mut [u8],
-    failures: &mut u32,
-) -> io::Result<()> {
+fn read_around_errors(file: &dyn DiskFile, first: u32, into: &mut [u8], failures: &mut u32) -> io::Result<()> {
     match file.read_at(frame_offset(first), into) {
         Ok(count) => into[count..].fill(0),
         Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(error),

@@ -48,8 +48,7 @@ pub struct Space {
 
 impl Candidate {
     fn held_back_bytes(&self) -> u64 {
-        (CLEANER_UNITS + SLACK_UNITS) * unit_bytes(self.size_bytes)
-            + self.size_bytes / SLACK_FRACTION
+        (CLEANER_UNITS + SLACK_UNITS) * unit_bytes(self.size_bytes) + self.size_bytes / SLACK_FRACTION
     }
 
     /// What it could hold in shards of users' data if it had none.
@@ -60,38 +59,23 @@ impl Candidate {
 
 impl Capacity {
     fn measure(lineup: &Lineup, code: &Code, most_stripe_bytes: usize) -> Capacity {
-        let smallest = lineup
-            .0
-            .iter()
-            .filter(|c| c.online)
-            .map(|c| c.size_bytes)
-            .min();
+        let smallest = lineup.0.iter().filter(|c| c.online).map(|c| c.size_bytes).min();
         let unit = unit_bytes(smallest.unwrap_or(0));
         let share = |held: &dyn Fn(&Candidate) -> u64| {
             let whole = lineup.data_capacity(code, |c| c.size_bytes);
-            whole.saturating_sub(
-                lineup.data_capacity(code, |c| c.size_bytes.saturating_sub(held(c))),
-            )
+            whole.saturating_sub(lineup.data_capacity(code, |c| c.size_bytes.saturating_sub(held(c))))
         };
         let owed_by = |successor| {
-            lineup
-                .0
-                .iter()
-                .filter(|c| c.role == Role::Draining { successor })
-                .map(|c| c.shard_bytes)
-                .sum::<u64>()
+            lineup.0.iter().filter(|c| c.role == Role::Draining { successor }).map(|c| c.shard_bytes).sum::<u64>()
         };
         Capacity {
             unit_bytes: unit,
             stripe_bytes: full_stripe_bytes(code, unit, most_stripe_bytes) as u64,
-            above_floor: lineup.data_capacity(code, |c| {
-                c.room_bytes().saturating_sub(owed_by(Some(c.id())))
-            }),
+            above_floor: lineup.data_capacity(code, |c| c.room_bytes().saturating_sub(owed_by(Some(c.id())))),
             for_cleaner: share(&|c| CLEANER_UNITS * unit_bytes(c.size_bytes)),
             held_back: share(&Candidate::held_back_bytes),
             floor: share(&|c| c.floor_bytes),
-            promised: (owed_by(None) as f64 * data_per_column_byte(code) / code.columns() as f64)
-                as u64,
+            promised: (owed_by(None) as f64 * data_per_column_byte(code) / code.columns() as f64) as u64,
         }
     }
 }
@@ -103,10 +87,7 @@ impl Store {
         let code = self.state().code();
         *self.capacity.lock() = match code {
             Ok(code) => Capacity::measure(&lineup, &code, self.limits.stripe_bytes()),
-            Err(_) => Capacity {
-                unit_bytes: unit_bytes(0),
-                ..Capacity::default()
-            },
+            Err(_) => Capacity { unit_bytes: unit_bytes(0), ..Capacity::default() },
         };
     }
 
@@ -116,24 +97,14 @@ impl Store {
 
     fn space_in(&self, state: &State) -> Space {
         let capacity = *self.capacity.lock();
-        let unsealed: u64 = state
-            .unsealed
-            .values()
-            .map(|stripe| u64::from(stripe.len))
-            .sum();
+        let unsealed: u64 = state.unsealed.values().map(|stripe| u64::from(stripe.len)).sum();
         let used = state.totals.live_bytes;
         // With no room at all, the cleaner cannot win anything back.
-        let dead = state.dropped_bytes
-            + if capacity.above_floor > 0 {
-                state.totals.dead_bytes
-            } else {
-                0
-            };
+        let dead = state.dropped_bytes + if capacity.above_floor > 0 { state.totals.dead_bytes } else { 0 };
         let for_moves = capacity.above_floor.saturating_sub(unsealed);
         Space {
             used,
-            available: (capacity.above_floor + dead)
-                .saturating_sub(unsealed + capacity.held_back + capacity.promised),
+            available: (capacity.above_floor + dead).saturating_sub(unsealed + capacity.held_back + capacity.promised),
             ready: for_moves.saturating_sub(capacity.for_cleaner),
             for_moves,
             reserve: capacity.floor + capacity.held_back,

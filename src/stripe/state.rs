@@ -63,44 +63,21 @@ fn code_key(id: CodeId) -> Key {
 }
 
 fn checked(codes: &Codes, record: StripeRecord) -> Result<StripeRecord, Fault> {
-    let fits = |code: &Arc<Code>| {
-        record
-            .layout
-            .as_ref()
-            .is_none_or(|layout| layout.fits(code))
-    };
-    if codes.get(&record.code).is_some_and(fits) {
-        Ok(record)
-    } else {
-        Err(Fault::Malformed("stripe"))
-    }
+    let fits = |code: &Arc<Code>| record.layout.as_ref().is_none_or(|layout| layout.fits(code));
+    if codes.get(&record.code).is_some_and(fits) { Ok(record) } else { Err(Fault::Malformed("stripe")) }
 }
 
 fn record(table: &Table, codes: &Codes, id: StripeId) -> Result<Option<StripeRecord>, Fault> {
-    table
-        .get(&key(tag::STRIPE, id), "stripe")?
-        .map(|record| checked(codes, record))
-        .transpose()
+    table.get(&key(tag::STRIPE, id), "stripe")?.map(|record| checked(codes, record)).transpose()
 }
 
 fn sealed(codes: &Codes, id: StripeId, record: StripeRecord) -> Option<Stripe> {
     let code = codes.get(&record.code)?.clone();
-    Some(Stripe {
-        id,
-        code_id: record.code,
-        code,
-        live_bytes: record.live_bytes,
-        layout: record.layout?,
-    })
+    Some(Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout: record.layout? })
 }
 
 fn shift<K: Ord + Copy>(sums: &mut BTreeMap<K, u64>, key: K, by: i64) {
-    match sums
-        .get(&key)
-        .copied()
-        .unwrap_or(0)
-        .saturating_add_signed(by)
-    {
+    match sums.get(&key).copied().unwrap_or(0).saturating_add_signed(by) {
         0 => sums.remove(&key),
         sum => sums.insert(key, sum),
     };
@@ -108,30 +85,14 @@ fn shift<K: Ord + Copy>(sums: &mut BTreeMap<K, u64>, key: K, by: i64) {
 
 impl State {
     pub(super) fn load(table: Table) -> Result<State, Fault> {
-        let totals: Totals = table
-            .get(&Key::new(tag::TOTALS), "total")?
-            .unwrap_or_default();
+        let totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
         let sums = totals.disk_bytes.values().chain(totals.code_bytes.values());
-        let others = [
-            &totals.next_stripe.0,
-            &totals.live_bytes,
-            &totals.dead_bytes,
-        ];
-        if sums
-            .chain(others)
-            .max()
-            .is_some_and(|count| count >> 54 != 0)
-            || totals.code_bytes.len() > 2 * MAX_CODES
-        {
+        let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes];
+        if sums.chain(others).max().is_some_and(|count| count >> 54 != 0) || totals.code_bytes.len() > 2 * MAX_CODES {
             return Err(Fault::Malformed("total"));
         }
         let mut codes = Codes::new();
-        for &id in totals
-            .code_bytes
-            .keys()
-            .chain([&totals.code])
-            .filter(|id| id.0 != 0)
-        {
+        for &id in totals.code_bytes.keys().chain([&totals.code]).filter(|id| id.0 != 0) {
             let code = Code::from_bytes(&table.blob(&code_key(id), MAX_CODE_BYTES)?);
             codes.insert(id, Arc::new(code.map_err(|_| Fault::Malformed("code"))?));
         }
@@ -165,9 +126,7 @@ impl State {
     /// The parities of the code for new stripes and of all that still have data.
     pub fn parities(&self) -> impl Iterator<Item = usize> {
         let in_use = self.totals.code_bytes.keys().chain([&self.totals.code]);
-        in_use
-            .filter_map(|id| self.codes.get(id))
-            .map(|code| code.parity())
+        in_use.filter_map(|id| self.codes.get(id)).map(|code| code.parity())
     }
 
     /// Whether there is room for one more code beside those that have data.
@@ -179,11 +138,7 @@ impl State {
         let bytes = code.to_bytes();
         // An earlier code's stripes may lie by other groups, and must then be rewritten even so.
         let reusable = |id: CodeId| id == self.totals.code || code.groups() == 1;
-        if let Some((&id, _)) = self
-            .codes
-            .iter()
-            .find(|(id, known)| reusable(**id) && known.to_bytes() == bytes)
-        {
+        if let Some((&id, _)) = self.codes.iter().find(|(id, known)| reusable(**id) && known.to_bytes() == bytes) {
             self.totals.code = id;
         } else {
             let newest = self.codes.last_key_value().map_or(0, |(id, _)| id.0);
@@ -202,9 +157,7 @@ impl State {
 
     /// `None` if it is gone, or not sealed yet.
     pub fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, Fault> {
-        Ok(self
-            .record(id)?
-            .and_then(|record| sealed(&self.codes, id, record)))
+        Ok(self.record(id)?.and_then(|record| sealed(&self.codes, id, record)))
     }
 
     pub fn is_unsealed(&self, id: StripeId) -> bool {
@@ -223,44 +176,27 @@ impl State {
 
     /// The codes of stripes that have yet to be given disks.
     pub fn codes_to_place(&self) -> impl Iterator<Item = Arc<Code>> {
-        let ids = self
-            .unsealed
-            .values()
-            .map(|stripe| stripe.code)
-            .chain([self.totals.code]);
+        let ids = self.unsealed.values().map(|stripe| stripe.code).chain([self.totals.code]);
         ids.filter_map(|id| self.codes.get(&id).cloned())
     }
 
     /// No stripe below this will ever be sealed again.
     pub fn first_unsealed(&self) -> StripeId {
-        self.unsealed
-            .keys()
-            .next()
-            .copied()
-            .unwrap_or(self.totals.next_stripe)
+        self.unsealed.keys().next().copied().unwrap_or(self.totals.next_stripe)
     }
 
     /// Up to `limit` sealed stripes with ids in the range.
     pub fn stripes(&self, ids: Range<StripeId>, limit: usize) -> Result<Vec<Stripe>, Fault> {
         let prefix = Key::new(tag::STRIPE);
         let mut found = Vec::new();
-        self.table.scan(
-            &prefix,
-            &key(tag::STRIPE, ids.start),
-            crate::meta::Direction::Forward,
-            |key, value| {
-                let id = StripeId(prefix.rest(key).number()?);
-                if id >= ids.end.min(self.totals.next_stripe) {
-                    return Ok(false);
-                }
-                found.extend(sealed(
-                    &self.codes,
-                    id,
-                    checked(&self.codes, decode(value, "stripe")?)?,
-                ));
-                Ok(found.len() < limit)
-            },
-        )?;
+        self.table.scan(&prefix, &key(tag::STRIPE, ids.start), crate::meta::Direction::Forward, |key, value| {
+            let id = StripeId(prefix.rest(key).number()?);
+            if id >= ids.end.min(self.totals.next_stripe) {
+                return Ok(false);
+            }
+            found.extend(sealed(&self.codes, id, checked(&self.codes, decode(value, "stripe")?)?));
+            Ok(found.len() < limit)
+        })?;
         Ok(found)
     }
 
@@ -271,44 +207,30 @@ impl State {
             let mut rest = prefix.rest(key);
             Ok((rest.number()?, StripeId(rest.number()?)))
         })?;
-        let wanted = levels
-            .into_iter()
-            .filter(|&(level, _)| (level as f64) < below * LIVE_LEVELS as f64);
+        let wanted = levels.into_iter().filter(|&(level, _)| (level as f64) < below * LIVE_LEVELS as f64);
         Ok(wanted.map(|(_, id)| id).collect())
     }
 
     pub fn small_stripes(&self, limit: usize) -> Result<Vec<StripeId>, Fault> {
         let prefix = Key::new(tag::SMALL);
-        self.table.collect(&prefix, &prefix, limit, |key, _| {
-            prefix.rest(key).number().map(StripeId)
-        })
+        self.table.collect(&prefix, &prefix, limit, |key, _| prefix.rest(key).number().map(StripeId))
     }
 
-    pub(super) fn transact<T, E>(
-        &mut self,
-        change: impl FnOnce(&mut Txn) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let mut txn = Txn {
-            table: &mut self.table,
-            codes: &self.codes,
-            changed: Vec::new(),
-        };
+    pub(super) fn transact<T, E>(&mut self, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+        let mut txn = Txn { table: &mut self.table, codes: &self.codes, changed: Vec::new() };
         let result = change(&mut txn);
         let changed = txn.changed;
         if result.is_err() {
             self.table.roll_back();
         } else if self.table.keep() {
             self.version += 1;
-            changed
-                .into_iter()
-                .for_each(|(id, old, new)| self.account(id, old, new));
+            changed.into_iter().for_each(|(id, old, new)| self.account(id, old, new));
         }
         result
     }
 
     fn account(&mut self, id: StripeId, old: Option<StripeRecord>, new: Option<StripeRecord>) {
-        let disks =
-            |record: &Option<StripeRecord>| Some(record.as_ref()?.layout.as_ref()?.disks.clone());
+        let disks = |record: &Option<StripeRecord>| Some(record.as_ref()?.layout.as_ref()?.disks.clone());
         let moved = disks(&old) != disks(&new);
         let totals = &mut self.totals;
         for (record, sign) in [(&new, 1), (&old, -1)] {
@@ -322,15 +244,9 @@ impl State {
             let dead = (i64::from(layout.data_bytes) - live).max(0);
             totals.dead_bytes = totals.dead_bytes.saturating_add_signed(sign * dead);
             let bytes = layout.shard_bytes(&self.codes[&record.code]) as i64;
-            layout
-                .disks
-                .iter()
-                .filter(|_| moved)
-                .for_each(|&disk| shift(&mut totals.disk_bytes, disk, sign * bytes));
+            layout.disks.iter().filter(|_| moved).for_each(|&disk| shift(&mut totals.disk_bytes, disk, sign * bytes));
         }
-        let gone = old
-            .filter(|_| new.is_none())
-            .and_then(|old| sealed(&self.codes, id, old));
+        let gone = old.filter(|_| new.is_none()).and_then(|old| sealed(&self.codes, id, old));
         if let Some(stripe) = gone.filter(|_| self.dropped.len() < MAX_DROPPED) {
             self.dropped_bytes += u64::from(stripe.layout.data_bytes);
             self.dropped.push_back((self.version, stripe));
@@ -353,14 +269,8 @@ impl Txn<'_> {
     }
 
     /// Edits a stripe's record. A sealed stripe with nothing live is dropped.
-    pub(super) fn edit_record(
-        &mut self,
-        id: StripeId,
-        edit: impl FnOnce(&mut StripeRecord),
-    ) -> Result<(), Fault> {
-        let old = self
-            .record(id)?
-            .ok_or(Fault::Malformed("reference to a stripe"))?;
+    pub(super) fn edit_record(&mut self, id: StripeId, edit: impl FnOnce(&mut StripeRecord)) -> Result<(), Fault> {
+        let old = self.record(id)?.ok_or(Fault::Malformed("reference to a stripe"))?;
         let mut new = old.clone();
         edit(&mut new);
         let new = Some(new).filter(|new| new.live_bytes > 0 || new.layout.is_none());
@@ -369,33 +279,16 @@ impl Txn<'_> {
     }
 
     /// The one place where a stripe's record changes, so that its indexes and the totals follow.
-    pub(super) fn replace_record(
-        &mut self,
-        id: StripeId,
-        old: Option<StripeRecord>,
-        new: Option<StripeRecord>,
-    ) {
+    pub(super) fn replace_record(&mut self, id: StripeId, old: Option<StripeRecord>, new: Option<StripeRecord>) {
         let indexes = |record: &Option<StripeRecord>| {
-            let Some(StripeRecord {
-                live_bytes,
-                layout: Some(Layout {
-                    data_bytes, small, ..
-                }),
-                ..
-            }) = record
-            else {
+            let Some(StripeRecord { live_bytes, layout: Some(Layout { data_bytes, small, .. }), .. }) = record else {
                 return [None, None];
             };
             let level = u64::from(*live_bytes) * LIVE_LEVELS / u64::from(*data_bytes);
-            let garbage =
-                (level < LIVE_LEVELS).then(|| Key::new(tag::GARBAGE).number(level).number(id.0));
+            let garbage = (level < LIVE_LEVELS).then(|| Key::new(tag::GARBAGE).number(level).number(id.0));
             [garbage, small.then(|| key(tag::SMALL, id))]
         };
-        for (before, after) in indexes(&old)
-            .into_iter()
-            .zip(indexes(&new))
-            .filter(|(a, b)| a != b)
-        {
+        for (before, after) in indexes(&old).into_iter().zip(indexes(&new)).filter(|(a, b)| a != b) {
             before.into_iter().for_each(|key| self.table.delete(key));
             after.into_iter().for_each(|key| self.table.put(key, &()));
         }

@@ -35,31 +35,20 @@ impl Store {
         if bad.is_empty() && absent.is_empty() {
             return verdict;
         }
-        let bad_blocks = |symbol: Symbol| {
-            (!absent.contains(symbol.column.into()))
-                .then(|| bad.get(&symbol).map_or(&[][..], |b| b))
-        };
+        let bad_blocks =
+            |symbol: Symbol| (!absent.contains(symbol.column.into())).then(|| bad.get(&symbol).map_or(&[][..], |b| b));
         for (blocks, erased) in erasures(&stripe.code, stripe.layout.symbol_blocks, bad_blocks) {
             let lost = stripe.code.undecodable(&erased);
             for symbol in erased.iter() {
-                let Some(tally) = verdict
-                    .disks
-                    .get_mut(&stripe.layout.disks[usize::from(symbol.column)])
-                else {
+                let Some(tally) = verdict.disks.get_mut(&stripe.layout.disks[usize::from(symbol.column)]) else {
                     continue;
                 };
-                let count = if lost.contains(symbol) {
-                    &mut tally.lost_bytes
-                } else {
-                    &mut tally.mended_bytes
-                };
+                let count = if lost.contains(symbol) { &mut tally.lost_bytes } else { &mut tally.mended_bytes };
                 *count += (blocks.len() * SECTOR_BYTES) as u64;
                 verdict.scarred |= lost.contains(symbol) && !absent.contains(symbol.column.into());
             }
             verdict.scarred |= !bad.is_empty() && !lost.is_empty();
-            verdict
-                .lost
-                .extend(lost_ranges(stripe, blocks, |symbol| lost.contains(symbol)));
+            verdict.lost.extend(lost_ranges(stripe, blocks, |symbol| lost.contains(symbol)));
         }
         verdict.lost.sort_by_key(|range| range.start);
         if !bad.is_empty() && self.fleet.access == Access::ReadWrite {
@@ -75,22 +64,15 @@ impl Store {
         let mut batch = Batch::new();
         for (column, disk) in stripe.columns() {
             absent.set(column, true);
-            let Some(drive) = self
-                .fleet
-                .drive(disk)
-                .filter(|drive| drive.home().is_some())
-            else {
+            let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.home().is_some()) else {
                 continue;
             };
             verdict.disks.entry(disk).or_default().checked_bytes += stripe.shard_bytes();
             if !stripe.layout.unwritten.contains(column) {
                 let shard = Shard::new(self.fleet.pool, stripe, column);
-                batch.submit(
-                    &drive,
-                    Priority::Background,
-                    (column, drive.clone()),
-                    move |home| shard.verify(shard.open(home)?.as_ref(), frames),
-                );
+                batch.submit(&drive, Priority::Background, (column, drive.clone()), move |home| {
+                    shard.verify(shard.open(home)?.as_ref(), frames)
+                });
             }
         }
         let mut bad = BadBlocks::new();
@@ -104,10 +86,7 @@ impl Store {
             };
             absent.set(column, false);
             for frame in flawed {
-                let symbol = Symbol {
-                    column: column as u16,
-                    row: (frame / symbol_blocks) as u16,
-                };
+                let symbol = Symbol { column: column as u16, row: (frame / symbol_blocks) as u16 };
                 bad.entry(symbol).or_default().push(frame % symbol_blocks);
             }
         }
@@ -122,11 +101,7 @@ impl Store {
         let mut whole = true;
         let mut patches: BTreeMap<usize, Vec<_>> = BTreeMap::new();
         for ((symbol, blocks), run) in bad.iter().zip(runs) {
-            let good: Vec<u32> = blocks
-                .iter()
-                .copied()
-                .filter(|block| !run.bad_blocks().contains(block))
-                .collect();
+            let good: Vec<u32> = blocks.iter().copied().filter(|block| !run.bad_blocks().contains(block)).collect();
             whole &= good.len() == blocks.len();
             if !good.is_empty() {
                 let patch = (u32::from(symbol.row) * symbol_blocks, Arc::new(run), good);
@@ -135,27 +110,19 @@ impl Store {
         }
         let mut batch = Batch::new();
         for (column, patches) in patches {
-            let drive = self
-                .fleet
-                .drive(stripe.layout.disks[column])
-                .filter(|drive| drive.is_online());
+            let drive = self.fleet.drive(stripe.layout.disks[column]).filter(|drive| drive.is_online());
             whole &= drive.is_some();
             let Some(drive) = drive else { continue };
             let shard = Shard::new(self.fleet.pool, stripe, column);
             let alpha = stripe.code.alpha();
             batch.submit(&drive, Priority::Background, drive.clone(), move |home| {
                 // A file that is bad throughout may not even open, so it is replaced.
-                let all_bad = patches.len() == alpha
-                    && patches
-                        .iter()
-                        .all(|patch| patch.2.len() == symbol_blocks as usize);
+                let all_bad =
+                    patches.len() == alpha && patches.iter().all(|patch| patch.2.len() == symbol_blocks as usize);
                 match all_bad {
                     true => shard.replace(
                         home,
-                        &patches
-                            .into_iter()
-                            .map(|p| super::shard::Content::Run(p.1))
-                            .collect::<Vec<_>>(),
+                        &patches.into_iter().map(|p| super::shard::Content::Run(p.1)).collect::<Vec<_>>(),
                     ),
                     false => shard.patch(home, &patches),
                 }
@@ -177,17 +144,11 @@ impl Store {
 }
 
 /// Where these blocks of the lost data symbols lie in the stripe's data.
-pub(super) fn lost_ranges(
-    stripe: &Stripe,
-    blocks: Range<u32>,
-    is_lost: impl Fn(Symbol) -> bool,
-) -> Vec<Range<u32>> {
-    let lost =
-        (0..stripe.code.data_symbols()).filter(|&index| is_lost(stripe.code.data_symbol(index)));
+pub(super) fn lost_ranges(stripe: &Stripe, blocks: Range<u32>, is_lost: impl Fn(Symbol) -> bool) -> Vec<Range<u32>> {
+    let lost = (0..stripe.code.data_symbols()).filter(|&index| is_lost(stripe.code.data_symbol(index)));
     let ranges = lost.map(|index| {
         let at = |block: u32| {
-            (index as u32 * stripe.symbol_bytes() + block * BLOCK_BYTES as u32)
-                .min(stripe.layout.data_bytes)
+            (index as u32 * stripe.symbol_bytes() + block * BLOCK_BYTES as u32).min(stripe.layout.data_bytes)
         };
         at(blocks.start)..at(blocks.end)
     });

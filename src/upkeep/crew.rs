@@ -29,10 +29,7 @@ pub struct Crew {
 
 impl Crew {
     pub const fn of(hands: usize) -> Crew {
-        Crew {
-            hands,
-            shift: Duration::from_secs(5),
-        }
+        Crew { hands, shift: Duration::from_secs(5) }
     }
 }
 
@@ -61,9 +58,7 @@ impl Upkeep {
         let mut pace = self.pace.lock();
         let window = now.saturating_sub(pace.counted.0);
         if window >= ACTIVITY_WINDOW {
-            if calls.saturating_sub(pace.counted.1) as f64
-                > BUSY_CALLS_PER_SECOND * window.as_secs_f64()
-            {
+            if calls.saturating_sub(pace.counted.1) as f64 > BUSY_CALLS_PER_SECOND * window.as_secs_f64() {
                 pace.busy_until = now + BUSY_MEMORY;
             }
             pace.counted = (now, calls);
@@ -78,12 +73,7 @@ impl Upkeep {
     /// Runs `job` on the items in order, until the shift ends or the
     /// disks change. Each item comes with the bytes that count towards the rate limit.
     /// Returns how many were run; none is left half done.
-    pub(super) fn run_shift<T: Sync>(
-        &self,
-        crew: Crew,
-        items: &[(T, u64)],
-        job: impl Fn(&T) + Sync,
-    ) -> usize {
+    pub(super) fn run_shift<T: Sync>(&self, crew: Crew, items: &[(T, u64)], job: impl Fn(&T) + Sync) -> usize {
         let threaded = self.store.fleet.host.threaded();
         let (end, standing) = (self.now() + crew.shift, self.standing());
         let taken = Mutex::new(0);
@@ -112,9 +102,7 @@ impl Upkeep {
         thread::scope(|scope| {
             for _ in (1..crew.hands.min(items.len())).filter(|_| threaded) {
                 // If no thread can be had, the others do its share.
-                let _ = thread::Builder::new()
-                    .name("upkeep".into())
-                    .spawn_scoped(scope, || hand(false));
+                let _ = thread::Builder::new().name("upkeep".into()).spawn_scoped(scope, || hand(false));
             }
             hand(true);
         });
@@ -124,21 +112,13 @@ impl Upkeep {
     fn take_turn(&self, bytes: u64, busy: bool) -> bool {
         let (now, limit) = (self.now(), self.ledger.lock().limit_bytes_per_second);
         let mut pace = self.pace.lock();
-        let allowed = pace
-            .limited
-            .filter(|limited| Some(limited.0) == limit)
-            .map_or(now, |limited| limited.1);
+        let allowed = pace.limited.filter(|limited| Some(limited.0) == limit).map_or(now, |limited| limited.1);
         if now < allowed || busy && now < pace.resting_until {
             return false;
         }
         // Time lost to a nap is made up for, but an idle spell is not saved up.
         let from = allowed.max(now.saturating_sub(2 * NAP));
-        pace.limited = limit.map(|limit| {
-            (
-                limit,
-                from + Duration::from_secs_f64(bytes as f64 / limit.max(1) as f64),
-            )
-        });
+        pace.limited = limit.map(|limit| (limit, from + Duration::from_secs_f64(bytes as f64 / limit.max(1) as f64)));
         true
     }
 }

@@ -22,21 +22,14 @@ pub struct Remedy {
 impl Upkeep {
     pub(super) fn ground(&self) -> Ground {
         let lineup = self.store.lineup();
-        let overdue = lineup
-            .0
-            .iter()
-            .filter(|c| !c.online && self.is_overdue(c.id()))
-            .map(Candidate::id)
-            .collect();
+        let overdue = lineup.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(Candidate::id).collect();
         Ground { lineup, overdue }
     }
 }
 
 impl Ground {
     pub fn is_draining(&self, disk: DiskId) -> bool {
-        self.lineup
-            .get(disk)
-            .is_some_and(|c| matches!(c.role, Role::Draining { .. }))
+        self.lineup.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
     }
 
     pub fn is_overdue(&self, disk: DiskId) -> bool {
@@ -46,15 +39,10 @@ impl Ground {
     pub fn remedy(&self, stripe: &Stripe, lacking: Columns) -> Remedy {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
-            let home = self
-                .lineup
-                .get(disk)
-                .filter(|c| c.role == Role::Active && !self.is_overdue(disk));
+            let home = self.lineup.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
             match home {
                 Some(home) if !home.online || !lacking.contains(column) => continue,
-                Some(home) if home.fits_repair(stripe.shard_bytes()) => {
-                    targets.push((column, disk))
-                }
+                Some(home) if home.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
                 _ => {
                     let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
                     match self.lineup.new_disk_for(stripe, column, &taken) {
@@ -69,18 +57,11 @@ impl Ground {
             // Nothing can be rebuilt, but a shard that is there can still be moved.
             targets.retain(|&(column, _)| !lacking.contains(column));
         }
-        let rewrite = (!targets.is_empty()).then(|| Rewrite {
-            stripe: stripe.clone(),
-            lacking,
-            targets,
-        });
+        let rewrite = (!targets.is_empty()).then(|| Rewrite { stripe: stripe.clone(), lacking, targets });
         Remedy { rewrite, cramped }
     }
 
     fn has_free_disk(&self, stripe: &Stripe) -> bool {
-        self.lineup
-            .0
-            .iter()
-            .any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
+        self.lineup.0.iter().any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
     }
 }

@@ -42,18 +42,12 @@ fn key() -> Key {
 }
 
 pub(super) fn seconds_since_1970(host: &dyn Host) -> u64 {
-    host.wall_clock()
-        .duration_since(UNIX_EPOCH)
-        .map_or(0, |since| since.as_secs())
+    host.wall_clock().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
 impl Ledger {
     pub fn new(host: &dyn Host, spare_disks: u16) -> Ledger {
-        Ledger {
-            created: seconds_since_1970(host),
-            spare_disks,
-            ..Ledger::default()
-        }
+        Ledger { created: seconds_since_1970(host), spare_disks, ..Ledger::default() }
     }
 
     pub(super) fn load(table: &Table) -> Result<Ledger, Fault> {

@@ -11,24 +11,14 @@ impl Upkeep {
         let Some(_alone) = self.reshaping.try_lock() else {
             return Ok(false);
         };
-        for (member, _) in self
-            .store
-            .fleet
-            .members()
-            .into_iter()
-            .filter(|(member, _)| self.is_spent(member))
-        {
+        for (member, _) in self.store.fleet.members().into_iter().filter(|(member, _)| self.is_spent(member)) {
             // The moves that emptied it must be durable, and the metadata kept elsewhere.
             if !self.store.train_keepers(&|| self.is_stopping())? {
                 return Ok(false);
             }
             self.store.commit()?;
             if self.is_spent(&member) {
-                if member.is_draining() {
-                    self.retire(&member)
-                } else {
-                    self.vacate(&member)
-                }?;
+                if member.is_draining() { self.retire(&member) } else { self.vacate(&member) }?;
                 return Ok(true);
             }
         }
@@ -37,22 +27,12 @@ impl Upkeep {
 
     /// Whether it is leaving or long gone, holds no shard, and is not needed for new ones.
     fn is_spent(&self, member: &Member) -> bool {
-        let leaving =
-            member.is_draining() || member.role == Role::Active && self.is_overdue(member.id);
-        if !leaving
-            || self
-                .store
-                .state()
-                .totals()
-                .disk_bytes
-                .contains_key(&member.id)
-        {
+        let leaving = member.is_draining() || member.role == Role::Active && self.is_overdue(member.id);
+        if !leaving || self.store.state().totals().disk_bytes.contains_key(&member.id) {
             return false;
         }
         let mut others = self.store.lineup();
-        others.0.retain(|other| {
-            other.id() != member.id && (member.is_draining() || other.role == Role::Active)
-        });
+        others.0.retain(|other| other.id() != member.id && (member.is_draining() || other.role == Role::Active));
         let state = self.store.state();
         state.codes_to_place().all(|code| others.fits(&code))
     }
@@ -61,18 +41,11 @@ impl Upkeep {
     fn vacate(&self, member: &Member) -> std::result::Result<(), Fault> {
         let fleet = &self.store.fleet;
         fleet.edit(|roster| {
-            let absent = roster
-                .member_mut(member.id)
-                .filter(|_| !fleet.is_online(member.id));
-            absent
-                .into_iter()
-                .for_each(|member| member.role = Role::Vacated);
+            let absent = roster.member_mut(member.id).filter(|_| !fleet.is_online(member.id));
+            absent.into_iter().for_each(|member| member.role = Role::Vacated);
         });
         fleet.settle()?;
-        (self.notify)(format!(
-            "all that disk {} held has been rebuilt on the others",
-            show(member.path())
-        ));
+        (self.notify)(format!("all that disk {} held has been rebuilt on the others", show(member.path())));
         Ok(())
     }
 
@@ -87,52 +60,28 @@ impl Upkeep {
         fleet.edit(|roster| {
             roster.members.retain(|other| other.id != member.id);
             for other in &mut roster.members {
-                if other.role
-                    == (Role::Draining {
-                        successor: Some(member.id),
-                    })
-                {
+                if other.role == (Role::Draining { successor: Some(member.id) }) {
                     other.role = Role::Draining { successor: None };
                 }
             }
         });
         let settled = fleet.settle();
         // Surveys have deleted its old shards, except those that a damaged stripe may need.
-        let spotless = settled.is_ok()
-            && self
-                .losses()
-                .is_ok_and(|(mut losses, _)| losses.next().is_none());
-        let drive = fleet
-            .drive(member.id)
-            .filter(|drive| spotless && drive.is_online());
-        let erased =
-            drive.is_some_and(|drive| fleet.run(&drive, Priority::Background, Home::erase).is_ok());
+        let spotless = settled.is_ok() && self.losses().is_ok_and(|(mut losses, _)| losses.next().is_none());
+        let drive = fleet.drive(member.id).filter(|drive| spotless && drive.is_online());
+        let erased = drive.is_some_and(|drive| fleet.run(&drive, Priority::Background, Home::erase).is_ok());
         fleet.discharge(member.id);
         *self.retiring.lock() = None;
-        let files = if erased {
-            "its directory is empty"
-        } else {
-            "any files on it were left there"
-        };
-        (self.notify)(format!(
-            "disk {} has left the pool; {files}",
-            show(member.path())
-        ));
+        let files = if erased { "its directory is empty" } else { "any files on it were left there" };
+        (self.notify)(format!("disk {} has left the pool; {files}", show(member.path())));
         settled
     }
 
     /// The labels hold the least parity of any data, since that decides how many disks may be absent.
     pub fn follow_parity(&self) -> std::result::Result<bool, Fault> {
         let fleet = &self.store.fleet;
-        let least = || {
-            self.store
-                .state()
-                .parities()
-                .min()
-                .map(|parity| parity as u8)
-        };
-        let Some(parity) = least().filter(|&parity| parity != fleet.roster(|roster| roster.parity))
-        else {
+        let least = || self.store.state().parities().min().map(|parity| parity as u8);
+        let Some(parity) = least().filter(|&parity| parity != fleet.roster(|roster| roster.parity)) else {
             return Ok(false);
         };
         self.store.commit()?;

@@ -28,33 +28,20 @@ impl Upkeep {
     /// Verifies stripes in which a read met a bad block, and damaged ones when the disks change.
     pub(super) fn mend(&self, mending: &mut Mending) -> Result<bool> {
         if self.store.meta.has_suspect_copy() {
-            self.report_mended(
-                &self.store.meta.verify_copies(&|| self.is_stopping())?,
-                "metadata",
-            );
+            self.report_mended(&self.store.meta.verify_copies(&|| self.is_stopping())?, "metadata");
         }
         if mending.suspects.is_empty() {
             mending.suspects = self.store.take_suspect_stripes();
         }
         if mending.suspects.is_empty() && mending.retried != StripeId::END {
-            mending.suspects = self
-                .store
-                .state()
-                .damaged(mending.retried, MENDS_AT_ONCE)?
-                .iter()
-                .map(|loss| loss.0)
-                .collect();
-            mending.retried = mending
-                .suspects
-                .last()
-                .map_or(StripeId::END, |last| StripeId(last.0 + 1));
+            mending.suspects =
+                self.store.state().damaged(mending.retried, MENDS_AT_ONCE)?.iter().map(|loss| loss.0).collect();
+            mending.retried = mending.suspects.last().map_or(StripeId::END, |last| StripeId(last.0 + 1));
         }
         let any = !mending.suspects.is_empty();
         for id in std::iter::from_fn(|| mending.suspects.pop_first()).take(MENDS_AT_ONCE) {
             let stripe = self.store.state().stripe(id)?;
-            let Some(stripe) =
-                stripe.filter(|_| !self.is_stopping() && !self.is_shelved(Attempt::Verify, id))
-            else {
+            let Some(stripe) = stripe.filter(|_| !self.is_stopping() && !self.is_shelved(Attempt::Verify, id)) else {
                 continue;
             };
             let verdict = self.verify(&stripe)?;
@@ -79,16 +66,10 @@ impl Upkeep {
 
     fn report_mended(&self, tallies: &BTreeMap<DiskId, Tally>, what: &str) {
         for (member, drive) in self.store.fleet.members() {
-            let bytes = tallies
-                .get(&member.id)
-                .map_or(0, |tally| tally.mended_bytes);
-            let is_whole =
-                drive.is_online() && !drive.behind.load(std::sync::atomic::Ordering::Relaxed);
+            let bytes = tallies.get(&member.id).map_or(0, |tally| tally.mended_bytes);
+            let is_whole = drive.is_online() && !drive.behind.load(std::sync::atomic::Ordering::Relaxed);
             if bytes > 0 && is_whole && !self.is_read_only() {
-                (self.notify)(format!(
-                    "mended {bytes} bytes of bad {what} on disk {}",
-                    show(member.path())
-                ));
+                (self.notify)(format!("mended {bytes} bytes of bad {what} on disk {}", show(member.path())));
             }
         }
     }

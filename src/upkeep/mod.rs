@@ -85,11 +85,7 @@ struct Worker {
 }
 
 impl Upkeep {
-    pub fn new(
-        fs: Arc<Fs>,
-        settings: Settings,
-        notify: Box<dyn Fn(String) + Send + Sync>,
-    ) -> Upkeep {
+    pub fn new(fs: Arc<Fs>, settings: Settings, notify: Box<dyn Fn(String) + Send + Sync>) -> Upkeep {
         let store = fs.store.clone();
         // Settings that cannot be read must not keep anyone from their files.
         let ledger = Ledger::load(&store.state().table).unwrap_or_default();

@@ -25,11 +25,7 @@ pub struct Monitor {
 
 impl Default for Monitor {
     fn default() -> Monitor {
-        Monitor {
-            probes: Batch::new(),
-            retries: BTreeMap::new(),
-            search: Search::default(),
-        }
+        Monitor { probes: Batch::new(), retries: BTreeMap::new(), search: Search::default() }
     }
 }
 
@@ -83,10 +79,7 @@ impl Upkeep {
             }
         }
         let deadline = Instant::now() + PATIENCE;
-        while let Some((probe, result)) = monitor
-            .probes
-            .next(deadline.saturating_duration_since(Instant::now()))
-        {
+        while let Some((probe, result)) = monitor.probes.next(deadline.saturating_duration_since(Instant::now())) {
             if probe.drive.attachment() == probe.attachment {
                 self.take_probe(&probe.drive, result);
             }
@@ -101,11 +94,7 @@ impl Upkeep {
     }
 
     fn start_probe(&self, monitor: &mut Monitor, drive: Arc<Drive>) {
-        if monitor
-            .probes
-            .pending()
-            .any(|probe| probe.drive.id == drive.id)
-        {
+        if monitor.probes.pending().any(|probe| probe.drive.id == drive.id) {
             return;
         }
         let retry = !drive.is_online() && self.is_time_to_retry(monitor, drive.id);
@@ -119,31 +108,16 @@ impl Upkeep {
         } else {
             Depth::Cache
         };
-        let keeper = self
-            .store
-            .fleet
-            .roster(|roster| roster.keepers.contains(&drive.id));
-        let tag = Probe {
-            drive: drive.clone(),
-            attachment: drive.attachment(),
-        };
-        monitor
-            .probes
-            .submit(&drive, Priority::Application, tag, move |home| {
-                probe(home, depth, keeper, retry)
-            });
+        let keeper = self.store.fleet.roster(|roster| roster.keepers.contains(&drive.id));
+        let tag = Probe { drive: drive.clone(), attachment: drive.attachment() };
+        monitor.probes.submit(&drive, Priority::Application, tag, move |home| probe(home, depth, keeper, retry));
     }
 
     /// A disk that keeps failing is tried ever more seldom, unless the pool cannot write without it.
     fn is_time_to_retry(&self, monitor: &mut Monitor, id: DiskId) -> bool {
         let now = self.now();
-        monitor
-            .retries
-            .retain(|_, (due, _)| now < *due + LAST_RETRY);
-        let (due, wait) = monitor
-            .retries
-            .entry(id)
-            .or_insert((now + FIRST_RETRY, FIRST_RETRY));
+        monitor.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
+        let (due, wait) = monitor.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
         if now < *due {
             return self.store.fleet.writable().is_err();
         }
@@ -157,22 +131,14 @@ impl Upkeep {
         let probed = match result {
             Ok(probed) => probed,
             // Its queue was full, or it counts as hung already.
-            Err(error)
-                if error.raw_os_error().is_none() && error.kind() == ErrorKind::NotConnected =>
-            {
+            Err(error) if error.raw_os_error().is_none() && error.kind() == ErrorKind::NotConnected => {
                 return;
             }
             Err(error) if error.kind() == ErrorKind::TimedOut => return,
             Err(error) => return drive.detach(error.to_string()),
         };
-        if let Some(found) = probed
-            .recovered
-            .as_ref()
-            .filter(|_| drive.health() == Health::Failing)
-        {
-            return self
-                .admit(drive, found)
-                .unwrap_or_else(|reason| drive.detach(reason));
+        if let Some(found) = probed.recovered.as_ref().filter(|_| drive.health() == Health::Failing) {
+            return self.admit(drive, found).unwrap_or_else(|reason| drive.detach(reason));
         }
         if self.is_read_only() || !drive.is_online() {
             return;
@@ -192,14 +158,7 @@ impl Upkeep {
     }
 
     fn note_absences(&self) {
-        let away: Vec<_> = self
-            .store
-            .fleet
-            .drives()
-            .iter()
-            .filter(|d| !d.is_online())
-            .map(|d| d.id)
-            .collect();
+        let away: Vec<_> = self.store.fleet.drives().iter().filter(|d| !d.is_online()).map(|d| d.id).collect();
         let mut since = self.away_since.lock();
         since.retain(|id, _| away.contains(id));
         for id in away {

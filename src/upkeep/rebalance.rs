@@ -35,17 +35,10 @@ impl Upkeep {
             let Lineup(mut disks) = self.store.lineup();
             disks.retain(|disk| disk.takes_shards());
             let stored: u64 = disks.iter().map(|disk| disk.shard_bytes).sum();
-            let fill = stored as f64
-                / disks
-                    .iter()
-                    .map(|disk| disk.capacity_bytes())
-                    .sum::<u64>()
-                    .max(1) as f64;
+            let fill = stored as f64 / disks.iter().map(|disk| disk.capacity_bytes()).sum::<u64>().max(1) as f64;
             disks
                 .iter()
-                .map(|disk| {
-                    ((fill * disk.capacity_bytes() as f64) as u64).saturating_sub(disk.shard_bytes)
-                })
+                .map(|disk| ((fill * disk.capacity_bytes() as f64) as u64).saturating_sub(disk.shard_bytes))
                 .sum()
         })
     }
@@ -58,10 +51,7 @@ impl Upkeep {
         if !self.ledger().rebalancing || self.is_paused() || !self.is_surveyed() {
             return Ok(false);
         }
-        let stripes = self
-            .store
-            .state()
-            .stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
+        let stripes = self.store.state().stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
         if stripes.is_empty() {
             if !std::mem::take(pass).progressed {
                 self.store.commit()?;
@@ -78,14 +68,7 @@ impl Upkeep {
             after = StripeId(stripe.id.0 + 1);
             if let Some(target) = best_move(&mut lineup, &stripe) {
                 let bytes = stripe.shard_bytes();
-                moves.push((
-                    Rewrite {
-                        stripe,
-                        lacking: Columns::default(),
-                        targets: vec![target],
-                    },
-                    bytes,
-                ));
+                moves.push((Rewrite { stripe, lacking: Columns::default(), targets: vec![target] }, bytes));
             }
             if moves.len() == MOVES_AT_ONCE {
                 break;
@@ -93,19 +76,13 @@ impl Upkeep {
         }
         let moved = Mutex::new(false);
         let count = self.run_shift(Crew::of(HANDS), &moves, |rewrite| {
-            if self
-                .store
-                .rewrite(rewrite)
-                .is_ok_and(|written| !written.is_empty())
-            {
+            if self.store.rewrite(rewrite).is_ok_and(|written| !written.is_empty()) {
                 *moved.lock() = true;
                 self.resurvey(Bucket::of(rewrite.stripe.id));
             }
         });
         pass.progressed |= moved.into_inner();
-        pass.next = moves
-            .get(count)
-            .map_or(after, |(rewrite, _)| rewrite.stripe.id);
+        pass.next = moves.get(count).map_or(after, |(rewrite, _)| rewrite.stripe.id);
         Ok(true)
     }
 }

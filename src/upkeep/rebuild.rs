@@ -11,10 +11,7 @@ use crate::disk::Fault;
 use crate::fs::Result;
 
 /// Enough stripes in flight to keep every helper and target busy. They idle between shifts, so those are long.
-const CREW: Crew = Crew {
-    hands: 8,
-    shift: Duration::from_secs(30),
-};
+const CREW: Crew = Crew { hands: 8, shift: Duration::from_secs(30) };
 
 impl Upkeep {
     pub(super) fn rebuild(&self) -> Result<bool> {
@@ -26,11 +23,7 @@ impl Upkeep {
         let least = gaps.iter().map(margin).min();
         gaps.retain(|gap| Some(margin(gap)) == least);
         let ground = self.ground();
-        if gaps
-            .iter()
-            .flat_map(|gap| gap.bytes.keys())
-            .any(|&disk| !ground.is_draining(disk))
-        {
+        if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !ground.is_draining(disk)) {
             self.rebuilding.store(true, Relaxed);
         }
         let sized = |gap: Gap| {
@@ -57,12 +50,7 @@ impl Upkeep {
         };
         let written = self.store.rewrite(&rewrite)?;
         // A disk that turned out to be full is known to be so now, and is not tried again.
-        let is_full = |&(_, disk): &(usize, _)| {
-            self.store
-                .lineup()
-                .get(disk)
-                .is_some_and(|c| c.free_bytes == 0)
-        };
+        let is_full = |&(_, disk): &(usize, _)| self.store.lineup().get(disk).is_some_and(|c| c.free_bytes == 0);
         Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
     }
 
@@ -89,21 +77,13 @@ impl Upkeep {
     }
 
     fn is_anyone_behind(&self) -> bool {
-        self.store
-            .fleet
-            .online()
-            .iter()
-            .any(|drive| drive.behind.load(Relaxed))
+        self.store.fleet.online().iter().any(|drive| drive.behind.load(Relaxed))
     }
 
     /// Once nothing more can be rebuilt, makes that durable and counts the disks as whole.
     pub(super) fn finish_rebuild(&self) -> Result<bool> {
         let fleet = &self.store.fleet;
-        let online: Vec<_> = fleet
-            .online()
-            .into_iter()
-            .map(|drive| (drive.attachment(), drive))
-            .collect();
+        let online: Vec<_> = fleet.online().into_iter().map(|drive| (drive.attachment(), drive)).collect();
         let begun = self.rebuilding.load(Relaxed) || self.is_anyone_behind();
         if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
             return Ok(false);

@@ -39,12 +39,7 @@ impl Upkeep {
     fn old_code_bytes(&self) -> u64 {
         let state = self.store.state();
         let totals = state.totals();
-        totals
-            .code_bytes
-            .iter()
-            .filter(|(code, _)| **code != totals.code)
-            .map(|(_, bytes)| bytes)
-            .sum()
+        totals.code_bytes.iter().filter(|(code, _)| **code != totals.code).map(|(_, bytes)| bytes).sum()
     }
 
     pub fn recode_obstacle(&self) -> Option<Obstacle> {

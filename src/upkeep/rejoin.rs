@@ -28,11 +28,7 @@ pub struct Search {
 
 impl Default for Search {
     fn default() -> Search {
-        Search {
-            scouts: BTreeMap::new(),
-            results: Batch::new(),
-            blank: BTreeMap::new(),
-        }
+        Search { scouts: BTreeMap::new(), results: Batch::new(), blank: BTreeMap::new() }
     }
 }
 
@@ -60,20 +56,14 @@ impl Errand {
         let site = found.disk.site();
         let id = match &found.content {
             Content::Disk(disk) if disk.pool == self.pool && self.missing.contains(&disk.id) => {
-                if disk
-                    .label
-                    .as_ref()
-                    .is_some_and(|label| !self.roster.descends_from(label))
-                {
+                if disk.label.as_ref().is_some_and(|label| !self.roster.descends_from(label)) {
                     return Ok(Sighting::Diverged(disk.id));
                 }
                 Some(disk.id)
             }
             Content::Blank if self.refill.as_ref() == Some(site) => {
                 let mut members = self.roster.members.iter();
-                members
-                    .find(|m| self.missing.contains(&m.id) && m.may_refill(site))
-                    .map(|m| m.id)
+                members.find(|m| self.missing.contains(&m.id) && m.may_refill(site)).map(|m| m.id)
             }
             _ => None,
         };
@@ -95,30 +85,15 @@ impl Upkeep {
     pub(super) fn search(&self, search: &mut Search) {
         let fleet = &self.store.fleet;
         let members = fleet.members();
-        let absent = || {
-            members
-                .iter()
-                .filter(|(_, drive)| drive.health() == Health::Missing && !drive.is_busy())
-        };
+        let absent = || members.iter().filter(|(_, drive)| drive.health() == Health::Missing && !drive.is_busy());
         let missing: BTreeSet<DiskId> = absent().map(|(member, _)| member.id).collect();
-        let recorded = absent()
-            .filter(|(member, _)| member.path_trusted)
-            .map(|(member, _)| member.path());
-        let mut paths: BTreeSet<&Path> = recorded
-            .chain(self.settings.named.iter().map(PathBuf::as_path))
-            .collect();
-        let is_taken = |path: &Path| {
-            members
-                .iter()
-                .any(|(m, drive)| m.path() == path && drive.health() != Health::Missing)
-        };
+        let recorded = absent().filter(|(member, _)| member.path_trusted).map(|(member, _)| member.path());
+        let mut paths: BTreeSet<&Path> = recorded.chain(self.settings.named.iter().map(PathBuf::as_path)).collect();
+        let is_taken =
+            |path: &Path| members.iter().any(|(m, drive)| m.path() == path && drive.health() != Health::Missing);
         paths.retain(|path| !missing.is_empty() && !is_taken(path));
-        search
-            .scouts
-            .retain(|path, scout| paths.contains(path.as_path()) || scout.is_busy());
-        search
-            .blank
-            .retain(|path, _| paths.contains(path.as_path()));
+        search.scouts.retain(|path, scout| paths.contains(path.as_path()) || scout.is_busy());
+        search.blank.retain(|path, _| paths.contains(path.as_path()));
 
         for path in paths.into_iter().map(Path::to_path_buf) {
             if search.results.pending().any(|pending| *pending == path) {
@@ -131,63 +106,31 @@ impl Upkeep {
                 roster: fleet.roster(Roster::clone),
                 missing: missing.clone(),
                 // With too many disks gone there is nothing to fill it from, and it may be a mistake.
-                refill: search
-                    .blank
-                    .remove(&path)
-                    .filter(|_| fleet.writable().is_ok()),
+                refill: search.blank.remove(&path).filter(|_| fleet.writable().is_ok()),
             };
-            let scout = search
-                .scouts
-                .entry(path.clone())
-                .or_insert_with(|| Drive::scout(&*fleet.host));
-            search
-                .results
-                .submit_bare(scout, Priority::Application, path.clone(), move || {
-                    errand.run(&path)
-                });
+            let scout = search.scouts.entry(path.clone()).or_insert_with(|| Drive::scout(&*fleet.host));
+            search.results.submit_bare(scout, Priority::Application, path.clone(), move || errand.run(&path));
         }
         let deadline = Instant::now() + PATIENCE;
-        while let Some((path, sighting)) = search
-            .results
-            .next(deadline.saturating_duration_since(Instant::now()))
-        {
-            let recorded_here = || {
-                absent()
-                    .filter(|(member, _)| member.path() == path)
-                    .map(|(_, drive)| drive)
-            };
-            let drive = |id| {
-                fleet
-                    .drive(id)
-                    .filter(|drive| drive.health() == Health::Missing)
-            };
+        while let Some((path, sighting)) = search.results.next(deadline.saturating_duration_since(Instant::now())) {
+            let recorded_here = || absent().filter(|(member, _)| member.path() == path).map(|(_, drive)| drive);
+            let drive = |id| fleet.drive(id).filter(|drive| drive.health() == Health::Missing);
             match sighting {
                 Ok(Sighting::Member(id, found)) => {
-                    drive(id).inspect(|drive| {
-                        self.admit(drive, &found)
-                            .unwrap_or_else(|why| drive.detach(why))
-                    });
+                    drive(id).inspect(|drive| self.admit(drive, &found).unwrap_or_else(|why| drive.detach(why)));
                 }
-                Ok(Sighting::Diverged(id)) => {
-                    drop(drive(id).inspect(|drive| drive.detach(DIVERGED.to_owned())))
-                }
+                Ok(Sighting::Diverged(id)) => drop(drive(id).inspect(|drive| drive.detach(DIVERGED.to_owned()))),
                 Ok(Sighting::Other(found)) => {
                     let site = found.disk.site();
                     let blank = found.content == Content::Blank;
                     let emptied = blank && absent().any(|(member, _)| member.may_refill(site));
-                    let reason = if emptied {
-                        "its directory is empty".to_owned()
-                    } else {
-                        found.mismatch()
-                    };
+                    let reason = if emptied { "its directory is empty".to_owned() } else { found.mismatch() };
                     recorded_here().for_each(|drive| drive.detach(reason.clone()));
-                    search
-                        .blank
-                        .extend(blank.then(|| (path.clone(), site.clone())));
+                    search.blank.extend(blank.then(|| (path.clone(), site.clone())));
                 }
-                Err(error) => recorded_here().for_each(|drive| {
-                    drive.detach(format!("its directory cannot be read: {error}"))
-                }),
+                Err(error) => {
+                    recorded_here().for_each(|drive| drive.detach(format!("its directory cannot be read: {error}")))
+                }
             }
         }
     }
@@ -196,21 +139,14 @@ impl Upkeep {
     pub(super) fn admit(&self, drive: &Drive, found: &Examined) -> Result<(), String> {
         let fleet = &self.store.fleet;
         let disk = found.pool_disk();
-        let unfit = |roster: &Roster| {
-            roster.keepers.contains(&drive.id)
-                && !disk.is_some_and(|d| is_current_keeper(roster, d))
-        };
+        let unfit =
+            |roster: &Roster| roster.keepers.contains(&drive.id) && !disk.is_some_and(|d| is_current_keeper(roster, d));
         if fleet.roster(unfit) && !fleet.dismiss_keeper(drive.id) {
-            return Err(
-                "its metadata is stale or gone, and no disk with a current copy is present"
-                    .to_owned(),
-            );
+            return Err("its metadata is stale or gone, and no disk with a current copy is present".to_owned());
         }
         let was_vacated = fleet.edit(|roster| {
             // Its label may hold a round that no other disk got. Ours must rank above that.
-            let epoch = disk
-                .and_then(|disk| disk.label.as_ref())
-                .map_or(0, |label| label.roster.stamp.epoch);
+            let epoch = disk.and_then(|disk| disk.label.as_ref()).map_or(0, |label| label.roster.stamp.epoch);
             roster.stamp.epoch = roster.stamp.epoch.max(epoch);
             roster.member_mut(drive.id).is_some_and(|member| {
                 let vacated = member.role == Role::Vacated;

@@ -33,12 +33,7 @@ impl Shelf {
 
     /// Returns the stripes that may be tried again.
     pub fn expire(&mut self, now: Duration) -> Vec<StripeId> {
-        let due = self
-            .until
-            .iter()
-            .filter(|(_, until)| **until <= now)
-            .map(|(key, _)| key.0)
-            .collect();
+        let due = self.until.iter().filter(|(_, until)| **until <= now).map(|(key, _)| key.0).collect();
         self.until.retain(|_, until| *until > now);
         due
     }

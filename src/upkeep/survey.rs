@@ -71,8 +71,7 @@ fn least(a: Option<i32>, b: Option<i32>) -> Option<i32> {
 }
 
 fn add_up(sums: &mut BTreeMap<DiskId, u64>, more: &BTreeMap<DiskId, u64>) {
-    more.iter()
-        .for_each(|(&disk, count)| *sums.entry(disk).or_default() += count);
+    more.iter().for_each(|(&disk, count)| *sums.entry(disk).or_default() += count);
 }
 
 impl Findings {
@@ -84,8 +83,7 @@ impl Findings {
         self.cramped.extend(&other.cramped);
         self.stranded.extend(&other.stranded);
         self.more_lost |= other.more_lost || self.lost.len() + other.lost.len() > max_lost;
-        self.lost
-            .extend(other.lost.iter().take(max_lost - self.lost.len()));
+        self.lost.extend(other.lost.iter().take(max_lost - self.lost.len()));
     }
 }
 
@@ -104,27 +102,13 @@ fn folder_time(home: &Home, bucket: Bucket) -> io::Result<Option<Duration>> {
 impl Upkeep {
     pub(super) fn standing(&self) -> Standing {
         let members = self.store.fleet.members().into_iter();
-        members
-            .map(|(m, drive)| {
-                (
-                    m.id,
-                    drive.health(),
-                    drive.attachment(),
-                    m.role,
-                    self.is_overdue(m.id),
-                )
-            })
-            .collect()
+        members.map(|(m, drive)| (m.id, drive.health(), drive.attachment(), m.role, self.is_overdue(m.id))).collect()
     }
 
     /// The sum over all buckets, as last surveyed.
     pub fn findings(&self) -> Findings {
         let mut sum = Findings::default();
-        self.survey
-            .lock()
-            .buckets
-            .values()
-            .for_each(|bucket| sum.add(&bucket.findings, MAX_LOST));
+        self.survey.lock().buckets.values().for_each(|bucket| sum.add(&bucket.findings, MAX_LOST));
         sum
     }
 
@@ -140,8 +124,7 @@ impl Upkeep {
         let deadline = Instant::now() + longest;
         loop {
             let listener = self.surveyed.listen();
-            if self.is_surveyed() || Instant::now() >= deadline || !self.store.fleet.host.threaded()
-            {
+            if self.is_surveyed() || Instant::now() >= deadline || !self.store.fleet.host.threaded() {
                 return;
             }
             self.wake.ring();
@@ -169,9 +152,7 @@ impl Upkeep {
         if changed {
             let buckets = self.all_buckets();
             let survey = &mut *self.survey.lock();
-            survey
-                .stale
-                .extend(buckets.iter().chain(survey.buckets.keys()));
+            survey.stale.extend(buckets.iter().chain(survey.buckets.keys()));
             survey.standing = standing;
         } else if poll {
             self.poll();
@@ -180,25 +161,13 @@ impl Upkeep {
     }
 
     fn readable_drives(&self) -> Vec<std::sync::Arc<Drive>> {
-        self.store
-            .fleet
-            .drives()
-            .into_iter()
-            .filter(|drive| drive.home().is_some())
-            .collect()
+        self.store.fleet.drives().into_iter().filter(|drive| drive.home().is_some()).collect()
     }
 
     /// Those that have stripes, or a folder on some disk.
     fn all_buckets(&self) -> BTreeSet<Bucket> {
-        let listings =
-            self.store
-                .fleet
-                .each(&self.readable_drives(), Priority::Application, |home| {
-                    home.list("")
-                });
-        let names = listings
-            .into_iter()
-            .flat_map(|(_, names)| names.unwrap_or_default());
+        let listings = self.store.fleet.each(&self.readable_drives(), Priority::Application, |home| home.list(""));
+        let names = listings.into_iter().flat_map(|(_, names)| names.unwrap_or_default());
         let mut buckets: BTreeSet<Bucket> = names.filter_map(|name| Bucket::parse(&name)).collect();
         buckets.extend(self.buckets_with_stripes(Bucket(0)));
         buckets
@@ -206,12 +175,7 @@ impl Upkeep {
 
     fn buckets_with_stripes(&self, mut from: Bucket) -> impl Iterator<Item = Bucket> {
         std::iter::from_fn(move || {
-            let next = self
-                .store
-                .state()
-                .stripes(from.ids().start..StripeId::END, 1)
-                .ok()?
-                .pop()?;
+            let next = self.store.state().stripes(from.ids().start..StripeId::END, 1).ok()?.pop()?;
             from = Bucket(Bucket::of(next.id).0 + 1);
             Some(Bucket::of(next.id))
         })
@@ -220,48 +184,24 @@ impl Upkeep {
     /// Finds shards deleted by hand from their folders' times, which the kernel has in its cache.
     fn poll(&self) {
         let known: Vec<Bucket> = self.survey.lock().buckets.keys().copied().collect();
-        let mut stale: BTreeSet<_> = self
-            .buckets_with_stripes(Bucket(known.last().map_or(0, |last| last.0 + 1)))
-            .collect();
-        stale.extend(
-            self.shelf
-                .lock()
-                .expire(self.now())
-                .into_iter()
-                .map(Bucket::of),
-        );
+        let mut stale: BTreeSet<_> =
+            self.buckets_with_stripes(Bucket(known.last().map_or(0, |last| last.0 + 1))).collect();
+        stale.extend(self.shelf.lock().expire(self.now()).into_iter().map(Bucket::of));
         let buckets = known.clone();
-        let times = self.store.fleet.each(
-            &self.readable_drives(),
-            Priority::Application,
-            move |home| {
-                buckets
-                    .iter()
-                    .map(|&bucket| folder_time(home, bucket))
-                    .collect::<io::Result<Vec<_>>>()
-            },
-        );
+        let times = self.store.fleet.each(&self.readable_drives(), Priority::Application, move |home| {
+            buckets.iter().map(|&bucket| folder_time(home, bucket)).collect::<io::Result<Vec<_>>>()
+        });
         let room_bytes = self.store.lineup().0.iter().map(|c| c.free_bytes).sum();
         let survey = &mut *self.survey.lock();
         for (drive, times) in times {
             let changed = |(bucket, time): &(&Bucket, Option<Duration>)| {
                 survey.buckets[*bucket].modified.get(&drive.id) != Some(time)
             };
-            stale.extend(
-                known
-                    .iter()
-                    .zip(times.unwrap_or_default())
-                    .filter(changed)
-                    .map(|(bucket, _)| bucket),
-            );
+            stale.extend(known.iter().zip(times.unwrap_or_default()).filter(changed).map(|(bucket, _)| bucket));
         }
         if std::mem::replace(&mut survey.room_bytes, room_bytes) < room_bytes {
             stale.extend(
-                survey
-                    .buckets
-                    .iter()
-                    .filter(|(_, b)| !b.findings.cramped.is_empty())
-                    .map(|(bucket, _)| bucket),
+                survey.buckets.iter().filter(|(_, b)| !b.findings.cramped.is_empty()).map(|(bucket, _)| bucket),
             );
         }
         survey.stale.extend(stale);
@@ -291,21 +231,14 @@ impl Upkeep {
 
     pub(super) fn most_urgent_bucket(&self) -> Option<Bucket> {
         let survey = self.survey.lock();
-        let urgencies = survey
-            .buckets
-            .iter()
-            .filter_map(|(&bucket, surveyed)| Some((surveyed.findings.urgency?, bucket)));
+        let urgencies =
+            survey.buckets.iter().filter_map(|(&bucket, surveyed)| Some((surveyed.findings.urgency?, bucket)));
         urgencies.min().map(|(_, bucket)| bucket)
     }
 
     /// Shows progress between two surveys of a bucket.
     pub(super) fn note_written(&self, gap: &Gap) {
-        if let Some(surveyed) = self
-            .survey
-            .lock()
-            .buckets
-            .get_mut(&Bucket::of(gap.stripe.id))
-        {
+        if let Some(surveyed) = self.survey.lock().buckets.get_mut(&Bucket::of(gap.stripe.id)) {
             for (disk, pending) in &mut surveyed.findings.pending_bytes {
                 *pending = pending.saturating_sub(gap.bytes.get(disk).copied().unwrap_or(0));
             }
@@ -315,9 +248,7 @@ impl Upkeep {
     /// Brings a bucket's findings up to date, deletes its strays, and returns its gaps.
     pub(super) fn survey_bucket(&self, bucket: Bucket) -> Vec<Gap> {
         // Without its records nothing can be done for it, and the next poll tries again.
-        let (surveyed, gaps) = self
-            .compare(bucket)
-            .unwrap_or((Some(Surveyed::default()), Vec::new()));
+        let (surveyed, gaps) = self.compare(bucket).unwrap_or((Some(Surveyed::default()), Vec::new()));
         let mut survey = self.survey.lock();
         survey.stale.remove(&bucket);
         match surveyed {
@@ -332,45 +263,26 @@ impl Upkeep {
         let fleet = &self.store.fleet;
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.store.state().sealed_so_far();
-        let listings = fleet.each(
-            &self.readable_drives(),
-            Priority::Application,
-            move |home| {
-                Ok(Listing {
-                    modified: folder_time(home, bucket)?,
-                    files: home.list(&bucket.folder())?,
-                })
-            },
-        );
+        let listings = fleet.each(&self.readable_drives(), Priority::Application, move |home| {
+            Ok(Listing { modified: folder_time(home, bucket)?, files: home.list(&bucket.folder())? })
+        });
         let state = self.store.state();
-        let (stripes, first_unsealed) = (
-            state.stripes(bucket.ids(), usize::MAX)?,
-            state.first_unsealed(),
-        );
+        let (stripes, first_unsealed) = (state.stripes(bucket.ids(), usize::MAX)?, state.first_unsealed());
         let unsealed = state.unsealed_ids();
         drop(state);
 
         let ground = self.ground();
-        let clock = fleet
-            .host
-            .wall_clock()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default();
+        let clock = fleet.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut surveyed = Surveyed::default();
         let mut present = vec![Columns::default(); stripes.len()];
         let mut old_copies = vec![Vec::new(); stripes.len()];
         let mut strays = Vec::new();
         for (drive, listing) in &listings {
             let Ok(listing) = listing else {
-                drive
-                    .doubted
-                    .store(true, std::sync::atomic::Ordering::Relaxed);
+                drive.doubted.store(true, std::sync::atomic::Ordering::Relaxed);
                 continue;
             };
-            if listing
-                .modified
-                .is_none_or(|time| time.abs_diff(clock) > TIME_GRAIN)
-            {
+            if listing.modified.is_none_or(|time| time.abs_diff(clock) > TIME_GRAIN) {
                 surveyed.modified.insert(drive.id, listing.modified);
             }
             for file in &listing.files {
@@ -393,9 +305,8 @@ impl Upkeep {
         let mut gaps = Vec::new();
         for ((stripe, present), old_copies) in stripes.into_iter().zip(present).zip(old_copies) {
             let mut lacking = stripe.layout.unwritten;
-            let unlisted = stripe
-                .columns()
-                .filter(|&(column, _)| sealed_before(stripe.id) && !present.contains(column));
+            let unlisted =
+                stripe.columns().filter(|&(column, _)| sealed_before(stripe.id) && !present.contains(column));
             unlisted.for_each(|(column, _)| lacking.set(column, true));
             for (column, (disk, path)) in old_copies {
                 if self.can_spare_old_copy(&stripe, lacking, column, disk)? {
@@ -407,15 +318,10 @@ impl Upkeep {
             gaps.extend(gap);
         }
         // The state that no longer needs these files must be durable before they go.
-        if (finished || !strays.is_empty())
-            && fleet.writable().is_ok()
-            && self.store.commit().is_ok()
-        {
+        if (finished || !strays.is_empty()) && fleet.writable().is_ok() && self.store.commit().is_ok() {
             self.store.delete_files(strays.into_iter());
             if finished {
-                fleet.each(&fleet.online(), Priority::Background, move |home| {
-                    home.remove_folder(&bucket.folder())
-                });
+                fleet.each(&fleet.online(), Priority::Background, move |home| home.remove_folder(&bucket.folder()));
             }
         }
         Ok(((!finished).then_some(surveyed), gaps))
@@ -440,49 +346,29 @@ impl Upkeep {
     fn assess(&self, ground: &Ground, stripe: Stripe, lacking: Columns) -> (Findings, Option<Gap>) {
         let margin = stripe.margin(lacking);
         let remedy = ground.remedy(&stripe, lacking);
-        let rewrite = remedy
-            .rewrite
-            .filter(|_| !self.is_shelved(Attempt::Rewrite, stripe.id));
+        let rewrite = remedy.rewrite.filter(|_| !self.is_shelved(Attempt::Rewrite, stripe.id));
         let disk = |column: usize| stripe.layout.disks[column];
         let targets = rewrite.iter().flat_map(|rewrite| &rewrite.targets);
-        let pending_bytes: BTreeMap<_, _> = targets
-            .map(|&(column, _)| (disk(column), stripe.shard_bytes()))
-            .collect();
-        let is_stranded =
-            |disk: &DiskId| ground.is_draining(*disk) && !pending_bytes.contains_key(disk);
+        let pending_bytes: BTreeMap<_, _> = targets.map(|&(column, _)| (disk(column), stripe.shard_bytes())).collect();
+        let is_stranded = |disk: &DiskId| ground.is_draining(*disk) && !pending_bytes.contains_key(disk);
         let findings = Findings {
-            stranded: stripe
-                .layout
-                .disks
-                .iter()
-                .copied()
-                .filter(is_stranded)
-                .collect(),
+            stranded: stripe.layout.disks.iter().copied().filter(is_stranded).collect(),
             worst_margin: (!lacking.is_empty()).then_some(margin),
             urgency: rewrite.as_ref().map(|_| margin),
             missing_shards: lacking.iter().map(|column| (disk(column), 1)).collect(),
             pending_bytes,
             cramped: remedy.cramped.into_iter().collect(),
-            lost: (margin < 0)
-                .then_some((stripe.id, lacking))
-                .into_iter()
-                .collect(),
+            lost: (margin < 0).then_some((stripe.id, lacking)).into_iter().collect(),
             more_lost: false,
         };
-        let gap = rewrite.map(|_| Gap {
-            stripe,
-            lacking,
-            bytes: findings.pending_bytes.clone(),
-        });
+        let gap = rewrite.map(|_| Gap { stripe, lacking, bytes: findings.pending_bytes.clone() });
         (findings, gap)
     }
 }
 
 /// Which of the stripes this is a shard of.
 fn position_of(stripes: &[Stripe], name: ShardName) -> Option<usize> {
-    let at = stripes
-        .binary_search_by_key(&name.stripe, |stripe| stripe.id)
-        .ok()?;
+    let at = stripes.binary_search_by_key(&name.stripe, |stripe| stripe.id).ok()?;
     let layout = &stripes[at].layout;
     (layout.salt == name.salt && name.column < layout.disks.len()).then_some(at)
 }

@@ -23,18 +23,14 @@ fn it_tells_sound_from_mendable_from_lost() {
     let size = |shard: &std::path::PathBuf| shard.metadata().unwrap().len();
     let shard = pool.shards(0).into_iter().max_by_key(size).unwrap();
     flip_byte(&shard, size(&shard) / 2);
-    check_without_writing(&pool)
-        .exits(1)
-        .says(&["can be mended"]);
+    check_without_writing(&pool).exits(1).says(&["can be mended"]);
     pool.mount();
     pool.command("scrub").arg("--wait").ok();
     pool.unmount();
     check_without_writing(&pool).ok();
 
     pool.pull(7);
-    check_without_writing(&pool)
-        .exits(1)
-        .says(&["missing", "is degraded"]);
+    check_without_writing(&pool).exits(1).says(&["missing", "is degraded"]);
 
     for shard in (0..3).flat_map(|disk| pool.shards(disk)) {
         fs::remove_file(shard).unwrap();

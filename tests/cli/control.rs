@@ -23,12 +23,8 @@ fn address(pool: &Pool) -> SocketAddr {
     let prefix = format!("plyfs/{}/", pool.status()["pool"].as_str().unwrap());
     let name = poll(seconds(10), || {
         let table = String::from_utf8_lossy(&fs::read("/proc/net/unix").unwrap()).into_owned();
-        let mut names = table
-            .lines()
-            .filter_map(|line| Some(line.split_once(" @")?.1));
-        names
-            .find(|name| name.starts_with(&prefix))
-            .map(String::from)
+        let mut names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+        names.find(|name| name.starts_with(&prefix)).map(String::from)
     });
     SocketAddr::from_abstract_name(name.unwrap()).unwrap()
 }
@@ -54,14 +50,8 @@ fn request(rng: &mut Rng, pool: &Pool) -> Vec<u8> {
     let (request, may_mangle) = match rng.u8(..8) {
         0 => (json!({ "Add": { "disk": path(rng, pool) } }), false),
         1 => (json!({ "Remove": { "disk": path(rng, pool) } }), false),
-        2 => (
-            json!({ "Replace": { "old": path(rng, pool), "new": path(rng, pool) } }),
-            false,
-        ),
-        3 => (
-            json!({ "Limit": { "bytes_per_second": number(rng) } }),
-            true,
-        ),
+        2 => (json!({ "Replace": { "old": path(rng, pool), "new": path(rng, pool) } }), false),
+        3 => (json!({ "Limit": { "bytes_per_second": number(rng) } }), true),
         4 => (json!(rng.choice(["Status", "Scrub", "Phase"])), true),
         _ => {
             let mut code = json!({
@@ -69,9 +59,7 @@ fn request(rng: &mut Rng, pool: &Pool) -> Vec<u8> {
                 "outer": rng.choice([None, Some("matrix"), Some("gabidulin")]),
             });
             for _ in 0..3 {
-                code[rng
-                    .choice(["parity", "k", "d", "w", "spare", "groups"])
-                    .unwrap()] = number(rng);
+                code[rng.choice(["parity", "k", "d", "w", "spare", "groups"]).unwrap()] = number(rng);
             }
             (json!({ "Recode": code }), true)
         }
@@ -110,10 +98,7 @@ fn any_request_gets_an_answer_and_the_files_stay() {
         recodes += usize::from(reply.starts_with(r#"{"Code""#));
         refusals += usize::from(reply.starts_with(r#"{"Failed""#));
     }
-    assert!(
-        recodes > 0 && refusals > 500,
-        "{recodes} recodes, {refusals} refusals"
-    );
+    assert!(recodes > 0 && refusals > 500, "{recodes} recodes, {refusals} refusals");
     pool.remount();
     check_file(&pool.path("file"), 1, MIB);
 }

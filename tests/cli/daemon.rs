@@ -30,26 +30,15 @@ fn background_pool() -> Pool {
 #[test]
 fn closed_files_survive_a_sudden_stop_and_an_immediate_mount() {
     let pool = background_pool();
-    let stops = [
-        None,
-        Some(Signal::TERM),
-        Some(Signal::INT),
-        None,
-        Some(Signal::TERM),
-    ];
+    let stops = [None, Some(Signal::TERM), Some(Signal::INT), None, Some(Signal::TERM)];
     for (round, stop) in stops.into_iter().enumerate() {
-        wait_until("the last daemon is gone", seconds(30), || {
-            daemons_of(&pool.mnt).len() == 1
-        });
+        wait_until("the last daemon is gone", seconds(30), || daemons_of(&pool.mnt).len() == 1);
         write_file(&pool.path(round.to_string()), round as u64, 9 * MIB);
         match stop {
             Some(signal) => signal_daemon(&pool, signal),
             // It is busy while a child of another test has yet to close our descriptors.
             None => wait_until("it is unmounted", seconds(10), || {
-                program("fusermount3", ["-u", text(&pool.mnt)])
-                    .run()
-                    .status
-                    .success()
+                program("fusermount3", ["-u", text(&pool.mnt)]).run().status.success()
             }),
         }
         pool.mount_command(&[]).ok();
@@ -76,17 +65,12 @@ fn sigterm_ends_a_busy_mount_and_keeps_what_was_written() {
 fn the_next_mount_clears_a_dead_mount_point() {
     let pool = background_pool();
     for round in 0..3 {
-        wait_until("the last daemon is gone", seconds(30), || {
-            daemons_of(&pool.mnt).len() == 1
-        });
+        wait_until("the last daemon is gone", seconds(30), || daemons_of(&pool.mnt).len() == 1);
         write_file(&pool.path("synced"), round, MIB);
         pool.sync();
         signal_daemon(&pool, Signal::KILL);
         let mounted = pool.mount_command(&[]).ok();
-        assert!(
-            mounted.stderr.contains("cleared the dead mount"),
-            "{mounted}"
-        );
+        assert!(mounted.stderr.contains("cleared the dead mount"), "{mounted}");
         check_file(&pool.path("synced"), round, MIB);
     }
 }
@@ -95,10 +79,7 @@ fn the_next_mount_clears_a_dead_mount_point() {
 fn a_dead_daemon_is_reported_and_its_mount_point_freed() {
     let mut pool = Pool::mounted(3);
     pool.crash();
-    pool.command("status")
-        .run()
-        .exits(3)
-        .fails_with(&["has died"]);
+    pool.command("status").run().exits(3).fails_with(&["has died"]);
     pool.command("sync").run().fails_with(&["has died"]);
     let metrics = pool.command("status").arg("--prometheus").ok();
     metrics.says(&[&format!("plyfs_up{{mount={:?}}} 0", pool.mnt)]);
@@ -121,10 +102,7 @@ fn each_change_is_logged_once_and_reaches_the_command_as_plain_text() {
     pool.create(&[]);
     let (disk, heard) = (text(&pool.disks[3]).to_owned(), pool.outside("heard"));
     let facts = "$PLYFS_EVENT/$PLYFS_OLD_STATE/$PLYFS_STATE/$PLYFS_DISK/$PLYFS_MOUNT";
-    let hook = format!(
-        r#"on_change=echo "{facts}|$PLYFS_MESSAGE" >>{}"#,
-        text(&heard)
-    );
+    let hook = format!(r#"on_change=echo "{facts}|$PLYFS_MESSAGE" >>{}"#, text(&heard));
     pool.mount_with(&["-o", &hook]);
     let heard = || fs::read_to_string(&heard).unwrap_or_default();
 
@@ -132,14 +110,10 @@ fn each_change_is_logged_once_and_reaches_the_command_as_plain_text() {
     // An idle pool leaves its disks alone, and so may not notice.
     write_file(&pool.path("file"), 1, MIB).sync_all().unwrap();
     pool.wait_for_state("degraded");
-    wait_until("the command has heard", seconds(30), || {
-        heard().contains("/degraded/")
-    });
+    wait_until("the command has heard", seconds(30), || heard().contains("/degraded/"));
     pool.put_back(3);
     pool.wait_for_state("healthy");
-    wait_until("the command has heard", seconds(30), || {
-        heard().contains("/healthy//")
-    });
+    wait_until("the command has heard", seconds(30), || heard().contains("/healthy//"));
     pool.unmount();
 
     let (heard, log, mnt) = (heard(), pool.log(), text(&pool.mnt));
@@ -151,15 +125,8 @@ fn each_change_is_logged_once_and_reaches_the_command_as_plain_text() {
         assert_eq!(heard.matches(&facts).count(), 1, "{facts}\n{heard}");
     }
     for (facts, message) in heard.lines().map(|line| line.split_once('|').unwrap()) {
-        assert_eq!(
-            log.matches(&format!(": {message}\n")).count(),
-            1,
-            "{message}\n{log}"
-        );
-        assert!(
-            facts.starts_with("pool") || message.contains(&disk),
-            "{message}"
-        );
+        assert_eq!(log.matches(&format!(": {message}\n")).count(), 1, "{message}\n{log}");
+        assert!(facts.starts_with("pool") || message.contains(&disk), "{message}");
     }
 }
 
@@ -170,18 +137,12 @@ fn a_command_that_never_ends_stalls_nothing() {
     pool.pull(0);
     // It ends only with the test's directory.
     let flag = pool.outside("running");
-    let hook = format!(
-        "on_change=F={}; touch $F; while [ -e $F ]; do sleep 1; done",
-        text(&flag)
-    );
+    let hook = format!("on_change=F={}; touch $F; while [ -e $F ]; do sleep 1; done", text(&flag));
     pool.mount_with(&["-o", &hook]);
     wait_until("the command runs", seconds(30), || flag.exists());
     write_file(&pool.path("file"), 1, MIB).sync_all().unwrap();
     pool.put_back(0);
     pool.wait_for_state("healthy");
     pool.unmount();
-    assert!(
-        !pool.log().contains("killed after"),
-        "the pool waited for it"
-    );
+    assert!(!pool.log().contains("killed after"), "the pool waited for it");
 }

@@ -25,26 +25,14 @@ fn extract(pool: &Pool, to: &Path) -> Command {
 
 /// `u::rwx,u:77:r,g::r,m::r,o::-` as the kernel stores it.
 fn acl() -> Vec<u8> {
-    let entries = [
-        (1, 7, !0),
-        (2, 4, 77),
-        (4, 4, !0),
-        (0x10, 4, !0),
-        (0x20, 0, !0),
-    ];
-    let words = entries
-        .into_iter()
-        .flat_map(|(tag, rights, id): (u32, u32, u32)| [tag | rights << 16, id]);
-    [2].into_iter()
-        .chain(words)
-        .flat_map(u32::to_le_bytes)
-        .collect()
+    let entries = [(1, 7, !0), (2, 4, 77), (4, 4, !0), (0x10, 4, !0), (0x20, 0, !0)];
+    let words = entries.into_iter().flat_map(|(tag, rights, id): (u32, u32, u32)| [tag | rights << 16, id]);
+    [2].into_iter().chain(words).flat_map(u32::to_le_bytes).collect()
 }
 
 fn write_oddities(root: &Path) {
     let at = |name: &str| root.join(name);
-    let set =
-        |path, name, value: &[u8]| setxattr(at(path), name, value, XattrFlags::empty()).unwrap();
+    let set = |path, name, value: &[u8]| setxattr(at(path), name, value, XattrFlags::empty()).unwrap();
     fs::write(root.join(OsStr::from_bytes(b"\xff\n-\\")), "odd").unwrap();
     fs::write(at(&"n".repeat(255)), "long").unwrap();
     set("large", "user.empty", b"");
@@ -55,18 +43,10 @@ fn write_oddities(root: &Path) {
     mknodat(CWD, at("socket"), FileType::Socket, Mode::RWXU, 0).unwrap();
     fs::hard_link(at("symlink"), at("with space/symlink")).unwrap();
     let old = File::create(at("old")).unwrap();
-    old.set_modified(UNIX_EPOCH - Duration::new(86_400, 123_456_789))
-        .unwrap();
+    old.set_modified(UNIX_EPOCH - Duration::new(86_400, 123_456_789)).unwrap();
     if is_root() {
         let device = makedev(300, 70_000);
-        mknodat(
-            CWD,
-            at("device"),
-            FileType::BlockDevice,
-            Mode::empty(),
-            device,
-        )
-        .unwrap();
+        mknodat(CWD, at("device"), FileType::BlockDevice, Mode::empty(), device).unwrap();
         for name in ["symlink", "old", "src"] {
             lchown(at(name), Some(1234), Some(5678)).unwrap();
         }
@@ -89,10 +69,7 @@ fn any_k_disks_give_back_everything_and_are_not_written_to() {
         extract(&pool, &to).ok().says(&["Saved"]);
         tree.check(&to);
         let top = to.metadata().unwrap();
-        assert_eq!(
-            (top.mode(), top.mtime_nsec()),
-            (root.mode(), root.mtime_nsec())
-        );
+        assert_eq!((top.mode(), top.mtime_nsec()), (root.mode(), root.mtime_nsec()));
         assert!(snapshot(&pool) == before, "extract wrote to a disk");
         lost.iter().for_each(|&disk| pool.put_back(disk));
     }
@@ -107,15 +84,12 @@ fn holes_stay_holes_and_depth_is_no_obstacle() {
             if make {
                 rustix::fs::mkdirat(&above, &name, Mode::RWXU).unwrap();
             }
-            rustix::fs::openat(&above, &name, OFlags::CLOEXEC, Mode::empty())
-                .unwrap()
-                .into()
+            rustix::fs::openat(&above, &name, OFlags::CLOEXEC, Mode::empty()).unwrap().into()
         })
     };
     let mut pool = Pool::mounted(3);
     let flags = OFlags::CREATE | OFlags::RDWR | OFlags::CLOEXEC;
-    let open =
-        |bottom: File| File::from(rustix::fs::openat(bottom, "sparse", flags, Mode::RWXU).unwrap());
+    let open = |bottom: File| File::from(rustix::fs::openat(bottom, "sparse", flags, Mode::RWXU).unwrap());
     let sparse = open(descend(&pool.mnt, true));
     sparse.write_all_at(b"middle", 1 << 39).unwrap();
     sparse.set_len(1 << 40).unwrap();
@@ -133,9 +107,7 @@ fn holes_stay_holes_and_depth_is_no_obstacle() {
 #[test]
 fn what_was_synced_before_a_crash_comes_out() {
     let mut pool = Pool::mounted(8);
-    write_file(&pool.path("large"), 1, 5 * MIB)
-        .sync_all()
-        .unwrap();
+    write_file(&pool.path("large"), 1, 5 * MIB).sync_all().unwrap();
     write_file(&pool.path("small"), 2, 100).sync_all().unwrap();
     pool.crash();
     pool.pull(0);
@@ -152,13 +124,8 @@ fn past_the_parity_each_file_is_either_whole_or_listed() {
     let (pool, mut tree) = filled_pool();
     (0..3).for_each(|disk| pool.pull(disk));
     let ran = extract(&pool, &pool.outside("out")).run().exits(1);
-    let listed = ran
-        .stdout
-        .lines()
-        .filter_map(|line| line.strip_prefix("not saved: /"));
-    let listed: Vec<&str> = listed
-        .map(|line| line.split_once(": ").unwrap().0)
-        .collect();
+    let listed = ran.stdout.lines().filter_map(|line| line.strip_prefix("not saved: /"));
+    let listed: Vec<&str> = listed.map(|line| line.split_once(": ").unwrap().0).collect();
     assert!(listed.contains(&"large") && listed.len() < 30, "{ran}");
     for path in listed {
         tree.0.remove(Path::new(path)).expect(path);
@@ -176,23 +143,14 @@ fn entries_beyond_a_lost_page_of_metadata_are_saved() {
     for file in pool.disks.iter().flat_map(|disk| files_under(disk)) {
         let bytes = fs::read(&file).unwrap();
         // After its length, as a listing holds it; a key could be in the root page.
-        let names = bytes
-            .windows(10)
-            .enumerate()
-            .filter(|(_, name)| name == b"\x09file-1500");
+        let names = bytes.windows(10).enumerate().filter(|(_, name)| name == b"\x09file-1500");
         names.for_each(|(at, _)| flip_byte(&file, at as u64));
     }
     let ran = extract(&pool, &pool.outside("out")).run().exits(1);
     ran.says(&["incomplete: /: some entries cannot be listed"]);
     let saved = |number| fs::read_to_string(pool.outside(&format!("out/file-{number}"))).ok();
-    let saved: Vec<_> = (0..3000)
-        .filter_map(|number| Some((number, saved(number)?)))
-        .collect();
-    assert!(
-        saved
-            .iter()
-            .all(|(number, text)| *text == number.to_string())
-    );
+    let saved: Vec<_> = (0..3000).filter_map(|number| Some((number, saved(number)?))).collect();
+    assert!(saved.iter().all(|(number, text)| *text == number.to_string()));
     assert!((2000..3000).contains(&saved.len()), "{}", saved.len());
     assert_eq!((saved[0].0, saved[saved.len() - 1].0), (0, 2999));
 }

@@ -71,11 +71,7 @@ fn a_second_mount_is_refused_and_the_first_goes_on() {
     let (mut pool, other) = (Pool::mounted(3), Pool::blank(3));
     other.create(&[]);
     for flags in [&[][..], &["--read-only"]] {
-        let ran = plyfs("mount")
-            .args(flags)
-            .args(&pool.disks)
-            .arg(&other.mnt)
-            .run();
+        let ran = plyfs("mount").args(flags).args(&pool.disks).arg(&other.mnt).run();
         ran.fails_with(&["already mounted at", text(&pool.mnt)]);
     }
     let ran = plyfs("mount").args(&other.disks).arg(&pool.mnt).run();
@@ -118,10 +114,7 @@ fn disks_may_be_relative_globs_and_lists() {
     run(&["create", "disk0/", "./disk1", "mnt/../disk2"]);
     for disks in ["disk*", "disk2/:disk0:disk1", "disk1"] {
         run(&["mount", disks, text(&pool.mnt)]);
-        assert_eq!(
-            run(&["status", "mnt/", "--json"]).json()["state"],
-            "healthy"
-        );
+        assert_eq!(run(&["status", "mnt/", "--json"]).json()["state"], "healthy");
         run(&["unmount", "mnt/"]);
     }
 }
@@ -150,9 +143,7 @@ fn mount_waits_for_a_late_disk_but_not_for_ever() {
     pool.create(&[]);
     pool.pull(1);
     let mount = pool.mount_command(&["-o", "wait=100s"]).start();
-    wait_until("mount says that it waits", seconds(30), || {
-        mount.stderr_so_far().contains(text(&pool.disks[1]))
-    });
+    wait_until("mount says that it waits", seconds(30), || mount.stderr_so_far().contains(text(&pool.disks[1])));
     assert!(!pool.is_mounted());
     pool.put_back(1);
     mount.finish(seconds(60)).ok();
@@ -173,18 +164,13 @@ fn a_glob_gets_past_a_hung_disk() {
     host.mnt = pool.new_dir("bay0");
     host.create(&[]);
     host.mount();
-    pool.disks = (0..3)
-        .map(|bay| pool.new_dir(&format!("bay{bay}/tank")))
-        .collect();
+    pool.disks = (0..3).map(|bay| pool.new_dir(&format!("bay{bay}/tank"))).collect();
     pool.create(&[]);
     // So that the kernel has nothing cached to answer with.
     host.remount();
     host.signal(Signal::STOP);
 
-    plyfs("mount")
-        .arg(pool.outside("bay*/tank"))
-        .arg(&pool.mnt)
-        .ok();
+    plyfs("mount").arg(pool.outside("bay*/tank")).arg(&pool.mnt).ok();
     fs::write(pool.path("file"), "written").unwrap();
     assert_eq!(pool.state(), "degraded");
     pool.command("unmount").ok();

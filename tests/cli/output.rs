@@ -39,9 +39,7 @@ fn bad_usage_is_told_apart_from_a_sick_pool() {
 fn colour_is_only_for_a_terminal_that_wants_it() {
     let pool = Pool::mounted(3);
     let commands: [&dyn Fn() -> Command; 3] =
-        [&|| pool.command("status"), &|| plyfs("--help"), &|| {
-            program(PLYFS, ["sync", "/"])
-        }];
+        [&|| pool.command("status"), &|| plyfs("--help"), &|| program(PLYFS, ["sync", "/"])];
     for command in commands {
         let (mut coloured, mut plain) = (command(), command());
         coloured.env_remove("NO_COLOR");

@@ -39,12 +39,7 @@ fn json_has_the_fields_that_the_manual_lists() {
     pool.command("pause").ok();
     pool.command("scrub").ok();
     let status = pool.status();
-    let objects = [
-        &status["code"],
-        &status["space"],
-        &status["jobs"][0],
-        &status["disks"][0],
-    ];
+    let objects = [&status["code"], &status["space"], &status["jobs"][0], &status["disks"][0]];
     for object in objects.into_iter().chain([&status]) {
         for field in object.as_object().unwrap().keys() {
             let manual = include_str!("../../docs/commands.md");
@@ -64,16 +59,12 @@ fn metrics_are_well_formed_and_have_what_the_manual_alerts_on() {
         let (series, value) = line.rsplit_once(' ').unwrap();
         let name = series.split_once('{').unwrap().0;
         assert!(page.contains(&format!("# TYPE {name} ")), "{line}");
-        assert!(
-            value.parse::<i64>().is_ok() && series_seen.insert(series),
-            "{line}"
-        );
+        assert!(value.parse::<i64>().is_ok() && series_seen.insert(series), "{line}");
     }
     assert!(page.contains(&format!("plyfs_can_lose_disks{{mount={:?}}} 1\n", pool.mnt)));
     assert!(page.contains(&format!("disk={:?},state=\"missing\"}} 1\n", pool.disks[0])));
 
-    let words =
-        include_str!("../../docs/monitoring.md").split(|c: char| !c.is_alphabetic() && c != '_');
+    let words = include_str!("../../docs/monitoring.md").split(|c: char| !c.is_alphabetic() && c != '_');
     let names: Vec<&str> = words.filter(|word| word.starts_with("plyfs_")).collect();
     assert!(names.len() >= 6);
     for name in names {

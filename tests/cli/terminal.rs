@@ -15,10 +15,7 @@ pub fn on_terminal(mut command: Command) -> String {
     // SAFETY: both pointers are to live integers, the others may be null, and on success the two
     // descriptors are new and have no other owner.
     let (mut screen, tty) = unsafe {
-        assert_eq!(
-            libc::openpty(&mut screen, &mut tty, null_mut(), null(), null()),
-            0
-        );
+        assert_eq!(libc::openpty(&mut screen, &mut tty, null_mut(), null(), null()), 0);
         (File::from_raw_fd(screen), OwnedFd::from_raw_fd(tty))
     };
     for name in ["CI", "CLICOLOR", "CLICOLOR_FORCE"] {

@@ -32,8 +32,7 @@ fn the_default_code_has_its_figures_in_json() {
     let json = serde_json::to_string(&figures).unwrap();
     assert_eq!(
         json,
-        r#"{"n":8,"k":6,"d":7,"w":4,"groups":1,"design":"compact","outer":"matrix","alpha":5,"#
-            .to_owned()
+        r#"{"n":8,"k":6,"d":7,"w":4,"groups":1,"design":"compact","outer":"matrix","alpha":5,"#.to_owned()
             + r#""beta":2.857142857142857,"K":29,"usable":0.725,"repair_reads":4.0}"#
     );
     assert_eq!(serde_json::from_str::<Figures>(&json).unwrap(), figures);
@@ -46,19 +45,11 @@ fn compact_codes_hold_at_least_what_the_best_single_layer_does() {
     let rows: Vec<&str> = include_str!("compact.tsv").lines().skip(1).collect();
     assert_eq!(rows.len(), 62);
     for row in rows {
-        let numbers: Vec<usize> = row
-            .split('\t')
-            .map(|number| number.parse().unwrap())
-            .collect();
-        let [n, k, d, w, alpha, data] = numbers[..] else {
-            panic!("bad row {row}")
-        };
+        let numbers: Vec<usize> = row.split('\t').map(|number| number.parse().unwrap()).collect();
+        let [n, k, d, w, alpha, data] = numbers[..] else { panic!("bad row {row}") };
         let code = code(n, &format!("k={k} d={d} w={w}"));
         let layers = code.alpha() / alpha;
-        assert!(
-            layers >= 1 && code.data_symbols() >= layers * data,
-            "{row}: {code:?}"
-        );
+        assert!(layers >= 1 && code.data_symbols() >= layers * data, "{row}: {code:?}");
     }
 }
 
@@ -66,36 +57,20 @@ fn compact_codes_hold_at_least_what_the_best_single_layer_does() {
 fn layers_are_added_where_one_wastes_much() {
     for (disks, expected) in [(5, (6, 17)), (6, (8, 31)), (7, (4, 19)), (8, (5, 29))] {
         let code = code(disks, "");
-        assert_eq!(
-            (code.alpha(), code.data_symbols()),
-            expected,
-            "{disks} disks"
-        );
+        assert_eq!((code.alpha(), code.data_symbols()), expected, "{disks} disks");
     }
 }
 
 #[test]
 fn reed_solomon_is_one_plain_strand() {
     let code = code(8, "k=6 d=6 w=6");
-    assert_eq!(
-        (
-            code.alpha(),
-            code.data_symbols(),
-            code.encoder().outputs().len()
-        ),
-        (1, 6, 2)
-    );
+    assert_eq!((code.alpha(), code.data_symbols(), code.encoder().outputs().len()), (1, 6, 2));
 }
 
 #[test]
 fn one_data_symbol_is_given_up_where_no_search_could_keep_it() {
     // Here the outer code would have to be MDS on 10,626 losses at once. Its full K would be 420.
-    assert_eq!(
-        Figures::of(&request("parity=4 w=20"), 24)
-            .unwrap()
-            .data_symbols,
-        419.into()
-    );
+    assert_eq!(Figures::of(&request("parity=4 w=20"), 24).unwrap().data_symbols, 419.into());
 }
 
 #[test]
@@ -103,10 +78,7 @@ fn every_pool_has_a_default_code_at_every_parity_and_it_is_the_one_planned() {
     for disks in 3..=24 {
         for parity in 1..=4.min(disks - 1) {
             let text = format!("parity={parity}");
-            assert_eq!(
-                Ok(code(disks, &text).figures()),
-                Figures::of(&request(&text), disks)
-            );
+            assert_eq!(Ok(code(disks, &text).figures()), Figures::of(&request(&text), disks));
         }
     }
 }
@@ -124,10 +96,7 @@ fn every_compact_code_is_found() {
 
 #[test]
 fn choosing_twice_gives_the_same_code() {
-    assert_eq!(
-        code(20, "parity=3").to_bytes(),
-        code(20, "parity=3").to_bytes()
-    );
+    assert_eq!(code(20, "parity=3").to_bytes(), code(20, "parity=3").to_bytes());
 }
 
 #[test]
@@ -145,42 +114,18 @@ fn refusals_name_the_cause_and_the_next_step() {
         (8, "w=0", "-w 0 is impossible", "from 1 to 6"),
         (8, "spare=6", "--spare 6 is impossible", "from 0 to 5"),
         (8, "groups=0", "--groups 0 is impossible", "from 1 to 4"),
-        (
-            8,
-            "groups=3",
-            "do not make 3 equal groups",
-            "change --groups",
-        ),
+        (8, "groups=3", "do not make 3 equal groups", "change --groups"),
         (8, "groups=2 d=7", "3 others of its group", "to 3"),
         (30, "k=28 design=compact", "at most 24 columns", "--parity"),
-        (
-            12,
-            "design=complete w=5",
-            "α = 2772",
-            "--parity 2 -d 11 -w 5`, with α = 6",
-        ),
+        (12, "design=complete w=5", "α = 2772", "--parity 2 -d 11 -w 5`, with α = 6"),
         (61, "k=55 d=60 w=5", "α = 5461512", "--parity 4 -d 23 -w 5`"),
-        (
-            8,
-            "design=complete outer=gabidulin w=3",
-            "gabidulin outer code",
-            "--outer matrix",
-        ),
+        (8, "design=complete outer=gabidulin w=3", "gabidulin outer code", "--outer matrix"),
     ] {
         let message = Code::choose(&request(text), disks).unwrap_err().to_string();
         let (_, next_step) = message.split_once("; ").unwrap();
-        assert!(
-            message.contains(cause) && next_step.contains(advice),
-            "{text}: {message}"
-        );
+        assert!(message.contains(cause) && next_step.contains(advice), "{text}: {message}");
     }
-    assert!(
-        "fast"
-            .parse::<Design>()
-            .unwrap_err()
-            .to_string()
-            .ends_with("use compact or complete")
-    );
+    assert!("fast".parse::<Design>().unwrap_err().to_string().ends_with("use compact or complete"));
 }
 
 #[test]
@@ -194,36 +139,18 @@ fn any_request_gets_a_code_that_keeps_the_limits_or_an_error() {
             _ => None,
         };
         let [parity, k, d, w, spare, groups, disks] = std::array::from_fn(|_| number());
-        let (design, outer) = (
-            rng.choice([Design::Compact, Design::Complete]),
-            Some(Outer::Matrix),
-        );
-        let request = CodeRequest {
-            parity,
-            k,
-            d,
-            w,
-            spare,
-            groups,
-            design,
-            outer,
-        };
+        let (design, outer) = (rng.choice([Design::Compact, Design::Complete]), Some(Outer::Matrix));
+        let request = CodeRequest { parity, k, d, w, spare, groups, design, outer };
         let disks = disks.unwrap_or(rng.usize(3..10));
         let planned = Figures::of(&request, disks);
         match Code::choose(&request, disks) {
             Ok(code) => {
                 assert!(code.columns() <= 24 && code.parity() <= 4 && code.alpha() <= 1024);
                 assert!(code.to_bytes().len() <= 1 << 20);
-                assert!(
-                    disks > 24 || planned == Ok(code.figures()),
-                    "{request:?} on {disks}"
-                );
+                assert!(disks > 24 || planned == Ok(code.figures()), "{request:?} on {disks}");
                 built += 1;
             }
-            Err(error) => assert!(
-                !matches!(error, CodeError::Unproved { .. }),
-                "{request:?} on {disks}"
-            ),
+            Err(error) => assert!(!matches!(error, CodeError::Unproved { .. }), "{request:?} on {disks}"),
         }
     }
     assert!(built > 100);

@@ -14,11 +14,7 @@ const MOST_BYTES_TO_PLAN: usize = 64 << 20;
 /// Reads `bytes` within the bound on memory. A refusal allocates in proportion to the input.
 fn read(bytes: &[u8]) -> Option<Code> {
     let (code, peak) = peak_bytes(|| Code::from_bytes(bytes).ok());
-    let most = if code.is_some() {
-        MOST_BYTES_TO_READ
-    } else {
-        1024 + 4 * bytes.len()
-    };
+    let most = if code.is_some() { MOST_BYTES_TO_READ } else { 1024 + 4 * bytes.len() };
     assert!(peak <= most, "{peak} bytes to read {}", bytes.len());
     assert!(code.as_ref().is_none_or(|code| code.to_bytes() == bytes));
     code
@@ -30,17 +26,11 @@ fn exercise(code: &Code, rng: &mut Rng) -> usize {
     let (wanted, peak) = peak_bytes(|| {
         code.encoder();
         let beyond = code.undecodable(&lost);
-        let wanted: Vec<Symbol> = lost
-            .iter()
-            .filter(|&symbol| !beyond.contains(symbol))
-            .collect();
+        let wanted: Vec<Symbol> = lost.iter().filter(|&symbol| !beyond.contains(symbol)).collect();
         code.plan(&wanted, &lost).unwrap();
         wanted
     });
-    assert!(
-        peak <= MOST_BYTES_TO_PLAN,
-        "{peak} bytes to plan for {code:?}"
-    );
+    assert!(peak <= MOST_BYTES_TO_PLAN, "{peak} bytes to plan for {code:?}");
     Stripe::random(code, 1).recover(&wanted, &lost);
     lost.iter().count() - wanted.len()
 }
@@ -65,23 +55,12 @@ impl Forgery {
 
     /// XOR strands on random patterns, with a random modulus and factors that `mask` thins out.
     fn bytes(&self, mask: u8, rng: &mut Rng) -> Vec<u8> {
-        let Self {
-            groups,
-            local,
-            w,
-            planes,
-            layers,
-            checks,
-        } = *self;
+        let Self { groups, local, w, planes, layers, checks } = *self;
         let (n, data) = (groups * local, self.information_symbols() - checks);
         let k = rng.usize(n.saturating_sub(4).max(w)..n);
         let mut bytes = vec![1, rng.u8(..2), 1];
         bytes.extend([n, k, local - 1, w, groups, planes].map(|number| number as u8));
-        bytes.extend(
-            [layers * (w + 1), data]
-                .iter()
-                .flat_map(|&count| (count as u16).to_le_bytes()),
-        );
+        bytes.extend([layers * (w + 1), data].iter().flat_map(|&count| (count as u16).to_le_bytes()));
         for layer in 0..layers {
             let pattern = rng.choose_multiple(0..local, w + 1);
             for strand in 0..n {
@@ -106,11 +85,7 @@ fn damaged_bytes_give_an_error_or_a_code_that_never_decodes_wrongly() {
         for _ in 0..1000 {
             let mut bytes = original.clone();
             for _ in 0..rng.usize(1..4) {
-                let reach = if rng.u8(..8) == 0 {
-                    bytes.len()
-                } else {
-                    bytes.len().min(20)
-                };
+                let reach = if rng.u8(..8) == 0 { bytes.len() } else { bytes.len().min(20) };
                 let at = rng.usize(..reach);
                 match rng.u8(..8) {
                     0 => bytes.truncate(at + 1),
@@ -174,20 +149,9 @@ fn the_largest_forms_stay_within_bounds_and_larger_ones_are_refused() {
         (24, 146, 1, 1, false),
         (25, 1, 1, 1, false),
     ] {
-        let forgery = Forgery {
-            groups: 1,
-            local,
-            w: 1,
-            planes,
-            layers,
-            checks,
-        };
+        let forgery = Forgery { groups: 1, local, w: 1, planes, layers, checks };
         let code = read(&forgery.bytes(0xff, rng));
-        assert_eq!(
-            code.is_some(),
-            fits,
-            "{planes} planes, {layers} layers, {checks} checks"
-        );
+        assert_eq!(code.is_some(), fits, "{planes} planes, {layers} layers, {checks} checks");
         if let Some(code) = code {
             exercise(&code, rng);
         }

@@ -15,10 +15,7 @@ use plyfs::code::{Code, CodeRequest, SymbolSet};
 /// Reads a request written like `parity=2 w=3 design=complete`.
 fn request(text: &str) -> CodeRequest {
     let mut request = CodeRequest::default();
-    for (name, value) in text
-        .split_whitespace()
-        .map(|pair| pair.split_once('=').unwrap())
-    {
+    for (name, value) in text.split_whitespace().map(|pair| pair.split_once('=').unwrap()) {
         let number = || Some(value.parse().unwrap());
         match name {
             "parity" => request.parity = number(),
@@ -37,8 +34,7 @@ fn request(text: &str) -> CodeRequest {
 
 /// The code as a mount would have it: chosen, stored and read back.
 fn code(disks: usize, text: &str) -> Code {
-    let chosen = Code::choose(&request(text), disks)
-        .unwrap_or_else(|error| panic!("{disks} disks, {text}: {error}"));
+    let chosen = Code::choose(&request(text), disks).unwrap_or_else(|error| panic!("{disks} disks, {text}: {error}"));
     let read_back = Code::from_bytes(&chosen.to_bytes()).unwrap();
     assert_eq!(read_back.figures(), chosen.figures());
     read_back
@@ -76,18 +72,12 @@ fn column_sets(columns: usize, size: usize) -> Vec<Vec<usize>> {
     if size == 0 {
         return vec![Vec::new()];
     }
-    let ending_in = |last| {
-        column_sets(last, size - 1)
-            .into_iter()
-            .map(move |set| [set, vec![last]].concat())
-    };
+    let ending_in = |last| column_sets(last, size - 1).into_iter().map(move |set| [set, vec![last]].concat());
     (0..columns).flat_map(ending_in).collect()
 }
 
 fn whole_columns(code: &Code, columns: impl IntoIterator<Item = usize>) -> SymbolSet {
     let mut set = code.symbol_set();
-    columns
-        .into_iter()
-        .for_each(|column| set.insert_column(column));
+    columns.into_iter().for_each(|column| set.insert_column(column));
     set
 }

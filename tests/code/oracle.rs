@@ -12,21 +12,15 @@ use crate::stripe::Stripe;
 pub static PRODUCTS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let product = |a: u16, b: u16| {
         let long = (0..8).fold(0, |sum, bit| sum ^ ((a << bit) * (b >> bit & 1)));
-        (0..8).rev().fold(long, |rest, bit| {
-            rest ^ ((0x11d << bit) * (rest >> (bit + 8) & 1))
-        }) as u8
+        (0..8).rev().fold(long, |rest, bit| rest ^ ((0x11d << bit) * (rest >> (bit + 8) & 1))) as u8
     };
-    (0..256)
-        .map(|a| (0..256).map(|b| product(a, b)).collect())
-        .collect()
+    (0..256).map(|a| (0..256).map(|b| product(a, b)).collect()).collect()
 });
 
 pub fn add_multiple(sum: &mut [u8], factor: u8, vector: &[u8]) {
     if factor != 0 {
         let products = &PRODUCTS[usize::from(factor)];
-        sum.iter_mut()
-            .zip(vector)
-            .for_each(|(sum, &byte)| *sum ^= products[usize::from(byte)]);
+        sum.iter_mut().zip(vector).for_each(|(sum, &byte)| *sum ^= products[usize::from(byte)]);
     }
 }
 
@@ -41,46 +35,27 @@ impl Generator {
     pub fn of(code: &Code) -> Self {
         let planes = usize::from(code.to_bytes()[8]);
         let (plane_bytes, dimension) = (BLOCK_BYTES / planes, code.data_symbols() * planes);
-        let offset = |plane: usize, unit: usize| {
-            unit / plane_bytes * BLOCK_BYTES + plane * plane_bytes + unit % plane_bytes
-        };
+        let offset =
+            |plane: usize, unit: usize| unit / plane_bytes * BLOCK_BYTES + plane * plane_bytes + unit % plane_bytes;
         let stripe = Stripe::encode(code, |index| {
             let mut bytes = vec![0; dimension.div_ceil(plane_bytes) * BLOCK_BYTES];
             (0..planes).for_each(|plane| bytes[offset(plane, index * planes + plane)] = 1);
             bytes
         });
         let vectors_of = |bytes: &[u8]| {
-            let vector = |plane| {
-                (0..dimension)
-                    .map(|unit| bytes[offset(plane, unit)])
-                    .collect()
-            };
+            let vector = |plane| (0..dimension).map(|unit| bytes[offset(plane, unit)]).collect();
             (0..planes).map(vector).collect()
         };
-        let vectors = stripe
-            .symbols
-            .iter()
-            .map(|(&symbol, bytes)| (symbol, vectors_of(bytes)));
-        Self {
-            planes,
-            vectors: vectors.collect(),
-        }
+        let vectors = stripe.symbols.iter().map(|(&symbol, bytes)| (symbol, vectors_of(bytes)));
+        Self { planes, vectors: vectors.collect() }
     }
 
     pub fn span(&self, symbols: impl IntoIterator<Item = Symbol>) -> Span<'_> {
-        let mut span = Span {
-            generator: self,
-            basis: Vec::new(),
-        };
-        for vector in symbols
-            .into_iter()
-            .flat_map(|symbol| &self.vectors[&symbol])
-        {
+        let mut span = Span { generator: self, basis: Vec::new() };
+        for vector in symbols.into_iter().flat_map(|symbol| &self.vectors[&symbol]) {
             let rest = span.remainder(vector);
             if let Some(pivot) = rest.iter().position(|&byte| byte != 0) {
-                let inverse = PRODUCTS[usize::from(rest[pivot])]
-                    .iter()
-                    .position(|&product| product == 1);
+                let inverse = PRODUCTS[usize::from(rest[pivot])].iter().position(|&product| product == 1);
                 let mut scaled = vec![0; rest.len()];
                 add_multiple(&mut scaled, inverse.unwrap() as u8, &rest);
                 span.basis.push((pivot, scaled));

@@ -23,29 +23,19 @@ fn add_extension_multiple(sum: &mut [u8], factor: &[u8], block: &[u8], reduction
 /// Checks every equation of a stripe, knowing only the documented layout of `bytes`.
 pub fn verify_as_documented(bytes: &[u8], stripe: &Stripe) {
     let [n, _, d, w, groups, m] = std::array::from_fn(|field| usize::from(bytes[3 + field]));
-    let [alpha, data] =
-        [9, 11].map(|at| usize::from(u16::from_le_bytes([bytes[at], bytes[at + 1]])));
+    let [alpha, data] = [9, 11].map(|at| usize::from(u16::from_le_bytes([bytes[at], bytes[at + 1]])));
     let gamma = n / groups - d;
     let (places, rest) = bytes[13..].split_at(3 * n * alpha);
     let (inner, rest) = rest.split_at(gamma * w);
     let (reduction, outer) = rest.split_at(m);
-    let symbol = |place: &[u8]| Symbol {
-        column: place[0].into(),
-        row: u16::from_le_bytes([place[1], place[2]]),
-    };
-    let symbols: Vec<&[u8]> = places
-        .chunks(3)
-        .map(|place| &stripe.symbols[&symbol(place)][..])
-        .collect();
+    let symbol = |place: &[u8]| Symbol { column: place[0].into(), row: u16::from_le_bytes([place[1], place[2]]) };
+    let symbols: Vec<&[u8]> = places.chunks(3).map(|place| &stripe.symbols[&symbol(place)][..]).collect();
 
     let mut information = Vec::new();
     for strand in symbols.chunks(w + gamma) {
         for (factors, parity) in inner.chunks(w).zip(&strand[w..]) {
             let mut sum = vec![0; BLOCK_BYTES];
-            factors
-                .iter()
-                .zip(strand)
-                .for_each(|(&factor, block)| add_multiple(&mut sum, factor, block));
+            factors.iter().zip(strand).for_each(|(&factor, block)| add_multiple(&mut sum, factor, block));
             assert!(sum == *parity);
         }
         information.extend(&strand[..w]);

@@ -28,11 +28,7 @@ pub fn run(missing: &[usize], test: fn(&mut Pool)) {
     pool.mount();
     test(&mut pool);
     let status = pool.status();
-    let state = if missing.is_empty() {
-        "healthy"
-    } else {
-        "degraded"
-    };
+    let state = if missing.is_empty() { "healthy" } else { "degraded" };
     assert_eq!(status["state"], state, "{status:#}");
     assert_eq!(status["can_lose"], 2 - missing.len(), "{status:#}");
     pool.unmount();

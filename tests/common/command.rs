@@ -17,10 +17,7 @@ pub fn plyfs(verb: &str) -> Command {
     program(PLYFS, [verb])
 }
 
-pub fn program(
-    name: impl AsRef<OsStr>,
-    args: impl IntoIterator<Item = impl AsRef<OsStr>>,
-) -> Command {
+pub fn program(name: impl AsRef<OsStr>, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
     let mut command = Command::new(name);
     command.args(args).stdin(Stdio::null());
     command
@@ -51,12 +48,7 @@ impl Run for Command {
         self.stderr(stderr.try_clone().unwrap());
         let line = format!("{self:?}");
         match self.spawn() {
-            Ok(child) => Running {
-                line,
-                child,
-                stdout,
-                stderr,
-            },
+            Ok(child) => Running { line, child, stdout, stderr },
             Err(error) => panic!("cannot run {line}: {error}; .ci/run installs what tests need"),
         }
     }
@@ -93,18 +85,9 @@ impl Running {
     #[track_caller]
     pub fn finish(mut self, limit: Duration) -> Ran {
         let status = poll(limit, || self.child.try_wait().unwrap());
-        let (line, stdout, stderr) = (
-            self.line.clone(),
-            text_of(&self.stdout),
-            self.stderr_so_far(),
-        );
+        let (line, stdout, stderr) = (self.line.clone(), text_of(&self.stdout), self.stderr_so_far());
         match status {
-            Some(status) => Ran {
-                line,
-                status,
-                stdout,
-                stderr,
-            },
+            Some(status) => Ran { line, status, stdout, stderr },
             None => panic!("{line} did not end within {limit:?}\n{stdout}\n{stderr}"),
         }
     }
@@ -146,10 +129,7 @@ impl Ran {
     /// It must have failed, without a panic, and with each of `words` on standard error.
     #[track_caller]
     pub fn fails_with(self, words: &[&str]) -> Ran {
-        assert!(
-            matches!(self.status.code(), Some(1..=3)),
-            "expected a failure: {self}"
-        );
+        assert!(matches!(self.status.code(), Some(1..=3)), "expected a failure: {self}");
         for word in words {
             assert!(self.stderr.contains(word), "expected {word:?}: {self}");
         }
@@ -176,12 +156,7 @@ impl Ran {
 
 impl fmt::Display for Ran {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let Ran {
-            line,
-            status,
-            stdout,
-            stderr,
-        } = self;
+        let Ran { line, status, stdout, stderr } = self;
         write!(out, "{line}: {status}\n{stdout}{stderr}")
     }
 }

@@ -27,17 +27,10 @@ pub fn write_file(path: &Path, seed: u64, len: usize) -> File {
 #[track_caller]
 pub fn check_file(path: &Path, seed: u64, len: usize) {
     let file = File::open(path).unwrap();
-    assert_eq!(
-        file.metadata().unwrap().len(),
-        len as u64,
-        "size of {path:?}"
-    );
+    assert_eq!(file.metadata().unwrap().len(), len as u64, "size of {path:?}");
     let mut found = vec![0; len.min(MIB)];
     pieces(seed, len, |offset, piece| {
-        let (found, what) = (
-            &mut found[..piece.len()],
-            format!("{path:?} from byte {offset}"),
-        );
+        let (found, what) = (&mut found[..piece.len()], format!("{path:?} from byte {offset}"));
         file.read_exact_at(found, offset).expect(&what);
         assert_same(found, piece, &what);
     });
@@ -71,10 +64,7 @@ pub fn write_tree(root: &Path, seed: u64, large_bytes: usize) {
     }
     let edges = [0, 1, 4095, 4096, 4097, 128 * KIB, MIB + 1];
     for at in 0..48 {
-        let len = edges
-            .get(at)
-            .copied()
-            .unwrap_or_else(|| rng.usize(..20 * KIB));
+        let len = edges.get(at).copied().unwrap_or_else(|| rng.usize(..20 * KIB));
         let path = root.join(folders[at % 4]).join(format!("file-{at}"));
         write_file(&path, rng.u64(..), len);
     }

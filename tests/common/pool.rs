@@ -41,10 +41,7 @@ pub struct Pool {
 impl Pool {
     /// Empty directories `disk0`, `disk1`... and a mount point; not yet created.
     pub fn blank(disks: usize) -> Pool {
-        let scratch = tempfile::Builder::new()
-            .prefix("plyfs-test-")
-            .tempdir()
-            .unwrap();
+        let scratch = tempfile::Builder::new().prefix("plyfs-test-").tempdir().unwrap();
         // Some tests come in as another user.
         fs::set_permissions(&scratch, Permissions::from_mode(0o755)).unwrap();
         let mnt = scratch.path().canonicalize().unwrap().join("mnt");
@@ -66,9 +63,7 @@ impl Pool {
             small_disks: Vec::new(),
             scratch,
         };
-        pool.disks = (0..disks)
-            .map(|at| pool.new_dir(&format!("disk{at}")))
-            .collect();
+        pool.disks = (0..disks).map(|at| pool.new_dir(&format!("disk{at}"))).collect();
         pool
     }
 
@@ -173,9 +168,7 @@ impl Pool {
             let ran = self.command("unmount").run();
             (ran.status.success() || !self.is_mounted()).then_some(ran)
         });
-        settled
-            .unwrap_or_else(|| self.command("unmount").run())
-            .ok();
+        settled.unwrap_or_else(|| self.command("unmount").run()).ok();
         assert!(!self.is_mounted());
         if self.daemon.is_some() {
             self.wait_for_exit().ok();
@@ -197,19 +190,12 @@ impl Pool {
 
     #[track_caller]
     pub fn signal(&mut self, signal: Signal) {
-        self.daemon
-            .as_mut()
-            .expect("no foreground daemon")
-            .signal(signal);
+        self.daemon.as_mut().expect("no foreground daemon").signal(signal);
     }
 
     #[track_caller]
     pub fn wait_for_exit(&mut self) -> Ran {
-        let ran = self
-            .daemon
-            .take()
-            .expect("no foreground daemon")
-            .finish(STEP_LIMIT);
+        let ran = self.daemon.take().expect("no foreground daemon").finish(STEP_LIMIT);
         self.past_log += &ran.stderr;
         ran
     }
@@ -279,9 +265,7 @@ impl Pool {
         // A daemon may add a file to a folder that is being deleted.
         let mut remove = program("rm", ["-rf", "--"]);
         remove.args(paths);
-        super::wait::wait_until("the disk is wiped", seconds(10), || {
-            remove.run().status.success()
-        });
+        super::wait::wait_until("the disk is wiped", seconds(10), || remove.run().status.success());
     }
 
     /// A disk's shard files, sorted.
@@ -310,10 +294,7 @@ impl Drop for Pool {
 /// By the mount table, so it does not hang on a stuck mount.
 pub fn is_mount_point(path: &Path) -> bool {
     let table = fs::read("/proc/thread-self/mountinfo").unwrap();
-    let escaped = path
-        .to_string_lossy()
-        .replace('\\', "\\134")
-        .replace(' ', "\\040");
+    let escaped = path.to_string_lossy().replace('\\', "\\134").replace(' ', "\\040");
     let mut lines = table.split(|&byte| byte == b'\n');
     lines.any(|line| line.split(|&byte| byte == b' ').nth(4) == Some(escaped.as_bytes()))
 }
@@ -336,10 +317,7 @@ pub fn daemons_of(point: &Path) -> Vec<Pid> {
         let words: Vec<&[u8]> = line.split(|&byte| byte == 0).collect();
         words.get(1) == Some(&&b"mount"[..]) && words.contains(&point.as_os_str().as_bytes())
     };
-    let names = fs::read_dir("/proc")
-        .unwrap()
-        .flatten()
-        .map(|entry| entry.file_name());
+    let names = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());
     let pids = names.filter_map(|name| Pid::from_raw(name.to_str()?.parse().ok()?));
     pids.filter(is_ours).collect()
 }

@@ -12,9 +12,7 @@ use rustix::io::Errno;
 /// The errno of a call that must fail.
 #[track_caller]
 pub fn errno<T>(result: Result<T, impl Into<io::Error>>) -> Errno {
-    let Err(error) = result else {
-        panic!("the call succeeded")
-    };
+    let Err(error) = result else { panic!("the call succeeded") };
     Errno::from_io_error(&error.into()).unwrap()
 }
 
@@ -22,9 +20,7 @@ pub fn errno<T>(result: Result<T, impl Into<io::Error>>) -> Errno {
 #[track_caller]
 pub fn open_with(path: &Path, flags: OFlags) -> File {
     let flags = flags | OFlags::RDWR | OFlags::CREATE | OFlags::CLOEXEC;
-    rustix::fs::open(path, flags, Mode::from(0o644))
-        .unwrap()
-        .into()
+    rustix::fs::open(path, flags, Mode::from(0o644)).unwrap().into()
 }
 
 #[track_caller]
@@ -92,21 +88,14 @@ impl Mapping {
         // SAFETY: the kernel picks the address, so no existing memory is affected.
         match unsafe { libc::mmap(null_mut(), len, access, libc::MAP_SHARED, fd, 0) } {
             libc::MAP_FAILED => Err(io::Error::last_os_error()),
-            start => Ok(Mapping {
-                start: start.cast(),
-                len,
-            }),
+            start => Ok(Mapping { start: start.cast(), len }),
         }
     }
 
     pub fn write(&self, offset: usize, bytes: &[u8]) {
         assert!(offset + bytes.len() <= self.len);
         // SAFETY: the range lies in the mapping, to which no reference exists.
-        unsafe {
-            self.start
-                .add(offset)
-                .copy_from(bytes.as_ptr(), bytes.len())
-        };
+        unsafe { self.start.add(offset).copy_from(bytes.as_ptr(), bytes.len()) };
     }
 
     pub fn read(&self, offset: usize, len: usize) -> Vec<u8> {
@@ -147,14 +136,7 @@ pub fn acl(mode: u16, (uid, user_bits): (u32, u16), mask: u16) -> Vec<u8> {
     ];
     let mut bytes = 2u32.to_le_bytes().to_vec();
     for (tag, bits, id) in entries {
-        bytes.extend(
-            [
-                &tag.to_le_bytes()[..],
-                &bits.to_le_bytes(),
-                &id.to_le_bytes(),
-            ]
-            .concat(),
-        );
+        bytes.extend([&tag.to_le_bytes()[..], &bits.to_le_bytes(), &id.to_le_bytes()].concat());
     }
     bytes
 }

@@ -52,10 +52,7 @@ impl Tree {
                 if entry.content == Content::Directory {
                     pending.push(name.clone());
                 }
-                assert!(
-                    entries.insert(name, entry).is_none(),
-                    "{folder:?} lists a name twice"
-                );
+                assert!(entries.insert(name, entry).is_none(), "{folder:?} lists a name twice");
             }
         }
         Tree(entries)
@@ -76,11 +73,7 @@ impl Tree {
     #[track_caller]
     pub fn assert_equals(&self, found: &Tree) {
         for name in self.0.keys().chain(found.0.keys()) {
-            assert_eq!(
-                found.0.get(name),
-                self.0.get(name),
-                "{name:?}: found, then expected"
-            );
+            assert_eq!(found.0.get(name), self.0.get(name), "{name:?}: found, then expected");
         }
     }
 }
@@ -89,14 +82,9 @@ fn read_entry(path: &Path) -> io::Result<((u64, u64), Entry)> {
     let stat = path.symlink_metadata()?;
     let content = match stat.file_type() {
         kind if kind.is_dir() => Content::Directory,
-        kind if kind.is_file() => Content::File {
-            len: stat.len(),
-            hash: hash_file(path)?,
-        },
+        kind if kind.is_file() => Content::File { len: stat.len(), hash: hash_file(path)? },
         kind if kind.is_symlink() => Content::Symlink(path.read_link()?),
-        _ => Content::Special {
-            device: stat.rdev(),
-        },
+        _ => Content::Special { device: stat.rdev() },
     };
     let entry = Entry {
         mode: stat.mode(),
@@ -153,8 +141,6 @@ pub fn files_under(root: &Path) -> Vec<PathBuf> {
 
 /// What the files under `root` take on their filesystem.
 pub fn allocated_bytes(root: &Path) -> u64 {
-    let stats = files_under(root)
-        .into_iter()
-        .filter_map(|path| path.metadata().ok());
+    let stats = files_under(root).into_iter().filter_map(|path| path.metadata().ok());
     stats.map(|stat| stat.blocks() * 512).sum()
 }

@@ -11,26 +11,10 @@ pub struct User {
 }
 
 pub const STAFF: u32 = 60_100;
-pub const ROOT: User = User {
-    uid: 0,
-    gid: 0,
-    groups: &[],
-};
-pub const OWNER: User = User {
-    uid: 60_001,
-    gid: 60_001,
-    groups: &[STAFF],
-};
-pub const COLLEAGUE: User = User {
-    uid: 60_002,
-    gid: 60_002,
-    groups: &[STAFF],
-};
-pub const STRANGER: User = User {
-    uid: 60_003,
-    gid: 60_003,
-    groups: &[],
-};
+pub const ROOT: User = User { uid: 0, gid: 0, groups: &[] };
+pub const OWNER: User = User { uid: 60_001, gid: 60_001, groups: &[STAFF] };
+pub const COLLEAGUE: User = User { uid: 60_002, gid: 60_002, groups: &[STAFF] };
+pub const STRANGER: User = User { uid: 60_003, gid: 60_003, groups: &[] };
 
 impl User {
     pub fn does<T>(self, calls: impl FnOnce() -> T) -> T {

@@ -12,10 +12,7 @@ use rustix::io::Errno;
 use crate::common::pool::Pool;
 use crate::common::sys::errno;
 
-crate::on_both_pools!(
-    handles_hold_across_remounts,
-    a_handle_never_leads_to_another_file
-);
+crate::on_both_pools!(handles_hold_across_remounts, a_handle_never_leads_to_another_file);
 
 /// Linux's `struct file_handle`, with room for the largest.
 #[repr(C)]
@@ -28,19 +25,10 @@ struct Handle {
 impl Handle {
     fn of(path: &Path) -> Handle {
         let path = CString::new(path.as_os_str().as_bytes()).unwrap();
-        let (mut handle, mut mount_id) = (
-            Handle {
-                len: 128,
-                kind: 0,
-                bytes: [0; 128],
-            },
-            0,
-        );
+        let (mut handle, mut mount_id) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0);
         let into = (&raw mut handle).cast();
         // SAFETY: the pointers are to live values, and the handle has the room that it states.
-        let result = unsafe {
-            libc::name_to_handle_at(libc::AT_FDCWD, path.as_ptr(), into, &mut mount_id, 0)
-        };
+        let result = unsafe { libc::name_to_handle_at(libc::AT_FDCWD, path.as_ptr(), into, &mut mount_id, 0) };
         assert_eq!(result, 0, "{}", io::Error::last_os_error());
         handle
     }
@@ -62,10 +50,7 @@ fn handles_hold_across_remounts(pool: &mut Pool) {
     let [mut file, mut dir] = ["a/b/c/file", "a/b/c"].map(|name| Handle::of(&pool.path(name)));
     fs::rename(pool.path("a/b"), pool.new_dir("mnt/x/y")).unwrap();
     pool.remount();
-    assert_eq!(
-        io::read_to_string(file.open(pool).unwrap()).unwrap(),
-        "by handle"
-    );
+    assert_eq!(io::read_to_string(file.open(pool).unwrap()).unwrap(), "by handle");
     // The kernel finds a directory's path by asking for each parent in turn.
     let dir = dir.open(pool).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd())).unwrap();
@@ -87,10 +72,7 @@ fn a_handle_never_leads_to_another_file(pool: &mut Pool) {
     new_file(pool, "later");
     assert_eq!(errno(deleted.open(pool)), Errno::STALE);
     match pool.path("unsynced").exists() {
-        true => assert_ne!(
-            io::read_to_string(unsynced.open(pool).unwrap()).unwrap(),
-            "later"
-        ),
+        true => assert_ne!(io::read_to_string(unsynced.open(pool).unwrap()).unwrap(), "later"),
         false => assert_eq!(errno(unsynced.open(pool)), Errno::STALE),
     }
 }

@@ -20,12 +20,7 @@ fn a_source_tree_and_a_large_file_outlive_four_disks() {
     pool.allow(limit);
     data::write_file(&pool.outside("large"), 1, len);
     let mut copy = program("cp", ["-a"]);
-    copy.arg(source)
-        .arg(pool.outside("large"))
-        .arg(&pool.mnt)
-        .start()
-        .finish(limit)
-        .ok();
+    copy.arg(source).arg(pool.outside("large")).arg(&pool.mnt).start().finish(limit).ok();
     std::fs::remove_file(pool.outside("large")).unwrap();
     let source = std::path::Path::new(source);
     let tree = Tree::read(source);

@@ -45,22 +45,15 @@ fn staff_file(pool: &Pool, mode: u32) -> PathBuf {
 fn modes_and_acls_decide_who_may_read(pool: &mut Pool) {
     let path = staff_file(pool, 0o640);
     let readers = || [OWNER, COLLEAGUE, STRANGER].map(|user| user.does(|| fs::read(&path).is_ok()));
-    let set_acl = |user: User, acl: Vec<u8>| {
-        user.does(|| setxattr(&path, ACCESS_ACL, &acl, XattrFlags::empty()))
-    };
+    let set_acl = |user: User, acl: Vec<u8>| user.does(|| setxattr(&path, ACCESS_ACL, &acl, XattrFlags::empty()));
     assert_eq!(readers(), [true, true, false]);
-    assert_eq!(
-        set_acl(COLLEAGUE, acl(0o666, (STRANGER.uid, 4), 4)),
-        Err(Errno::PERM)
-    );
+    assert_eq!(set_acl(COLLEAGUE, acl(0o666, (STRANGER.uid, 4), 4)), Err(Errno::PERM));
     set_acl(OWNER, acl(0o600, (STRANGER.uid, 4), 4)).unwrap();
     assert_eq!(readers(), [true, false, true]);
     pool.remount();
     assert_eq!(readers(), [true, false, true]);
     // The group's bits are the mask.
-    OWNER
-        .does(|| fs::set_permissions(&path, Permissions::from_mode(0o600)))
-        .unwrap();
+    OWNER.does(|| fs::set_permissions(&path, Permissions::from_mode(0o600))).unwrap();
     assert_eq!(readers(), [true, false, false]);
 }
 
@@ -89,10 +82,7 @@ fn a_setgid_directory_passes_on_its_group(pool: &mut Pool) {
         pool.remount();
         for (path, setgid) in [(inner, true), (file, keeps_setgid)] {
             let stat = path.metadata().unwrap();
-            assert_eq!(
-                (stat.uid(), stat.gid(), stat.mode() & 0o2000 != 0),
-                (user.uid, STAFF, setgid)
-            );
+            assert_eq!((stat.uid(), stat.gid(), stat.mode() & 0o2000 != 0), (user.uid, STAFF, setgid));
         }
     }
 }
@@ -107,12 +97,8 @@ const CHANGES: [Change; 6] = [
     }),
     ("ftruncate", |path| open(path).set_len(1).unwrap()),
     ("O_TRUNC", |path| drop(File::create(path).unwrap())),
-    ("fallocate", |path| {
-        rustix::fs::fallocate(open(path), FallocateFlags::empty(), 0, 99).unwrap()
-    }),
-    ("copy_file_range", |path| {
-        assert_eq!(copy_range((&open(path), 0), (&open(path), 4), 2), Ok(2))
-    }),
+    ("fallocate", |path| rustix::fs::fallocate(open(path), FallocateFlags::empty(), 0, 99).unwrap()),
+    ("copy_file_range", |path| assert_eq!(copy_range((&open(path), 0), (&open(path), 4), 2), Ok(2))),
 ];
 
 fn changing_a_file_clears_setuid_unless_root_does_it(pool: &mut Pool) {
@@ -143,34 +129,22 @@ fn setgid_is_kept_only_for_members_of_the_group(pool: &mut Pool) {
             assert_eq!(mode(&path), after, "{name} by {user:?}");
         }
     }
-    let outsider = User {
-        groups: &[],
-        ..OWNER
-    };
+    let outsider = User { groups: &[], ..OWNER };
     for (user, after) in [(OWNER, 0o2770), (outsider, 0o770), (ROOT, 0o2770)] {
         let path = staff_file(pool, 0o2770);
         let acl = acl(0o770, (STRANGER.uid, 4), 7);
-        user.does(|| setxattr(&path, ACCESS_ACL, &acl, XattrFlags::empty()))
-            .unwrap();
+        user.does(|| setxattr(&path, ACCESS_ACL, &acl, XattrFlags::empty())).unwrap();
         assert_eq!(mode(&path), after, "an ACL by {user:?}");
     }
 }
 
 fn changing_a_file_clears_its_capabilities(pool: &mut Pool) {
     // Revision 2, permitting CAP_NET_RAW.
-    let capability = [0x0200_0000u32, 1 << 13, 0, 0, 0]
-        .map(u32::to_le_bytes)
-        .concat();
+    let capability = [0x0200_0000u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
     let give_away: Change = ("chown", |path| chown(path, Some(0), None).unwrap());
     for (name, change) in CHANGES.into_iter().chain([give_away]) {
         let path = staff_file(pool, 0o777);
-        setxattr(
-            &path,
-            "security.capability",
-            &capability,
-            XattrFlags::empty(),
-        )
-        .unwrap();
+        setxattr(&path, "security.capability", &capability, XattrFlags::empty()).unwrap();
         assert_eq!(xattrs(&path).unwrap().len(), 1);
         change(&path);
         assert_eq!(xattrs(&path).unwrap().len(), 0, "{name}");
@@ -184,10 +158,7 @@ fn trusted_attributes_are_for_root_alone(pool: &mut Pool) {
     OWNER.does(|| {
         assert_eq!(set("trusted.mine"), Err(Errno::PERM));
         set("user.mine").unwrap();
-        assert_eq!(
-            xattrs(&path).unwrap().into_keys().collect::<Vec<_>>(),
-            [b"user.mine"]
-        );
+        assert_eq!(xattrs(&path).unwrap().into_keys().collect::<Vec<_>>(), [b"user.mine"]);
     });
     assert_eq!(xattrs(&path).unwrap().len(), 2);
 }
@@ -202,14 +173,8 @@ fn device_nodes_and_setuid_programs_work(pool: &mut Pool) {
     pool.remount();
     assert_eq!(pool.path("block").metadata().unwrap().rdev(), largest);
     let mut bytes = [1; 4];
-    File::open(pool.path("zero"))
-        .unwrap()
-        .read_exact(&mut bytes)
-        .unwrap();
+    File::open(pool.path("zero")).unwrap().read_exact(&mut bytes).unwrap();
     assert_eq!(bytes, [0; 4]);
-    let ran = program(pool.path("id"), ["-u"])
-        .uid(STRANGER.uid)
-        .gid(STRANGER.gid)
-        .ok();
+    let ran = program(pool.path("id"), ["-u"]).uid(STRANGER.uid).gid(STRANGER.gid).ok();
     assert_eq!(ran.stdout.trim(), OWNER.uid.to_string());
 }

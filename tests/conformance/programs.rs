@@ -15,12 +15,8 @@ crate::on_both_pools!(git, sqlite, rsync, cargo, fio);
 const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 
 fn git_in(dir: &Path, args: &str) -> Command {
-    let mut git = program(
-        "git",
-        ["-c", "user.name=test", "-c", "user.email=test@example.com"],
-    );
-    git.env("GIT_CONFIG_GLOBAL", "/dev/null")
-        .env("GIT_CONFIG_NOSYSTEM", "1");
+    let mut git = program("git", ["-c", "user.name=test", "-c", "user.email=test@example.com"]);
+    git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
     git.args(args.split(' ')).current_dir(dir);
     git
 }
@@ -29,23 +25,14 @@ fn git(pool: &mut Pool) {
     let origin = pool.new_dir("origin");
     git_in(&origin, "init -q").ok();
     for folder in ["src", "tests", "docs"] {
-        program("cp", ["-r"])
-            .arg(Path::new(CHECKOUT).join(folder))
-            .arg(&origin)
-            .ok();
+        program("cp", ["-r"]).arg(Path::new(CHECKOUT).join(folder)).arg(&origin).ok();
         git_in(&origin, "add -A").ok();
         git_in(&origin, "commit -qm more").ok();
     }
     let clone = pool.path("clone");
     git_in(&pool.mnt, "clone -q").arg(&origin).arg(&clone).ok();
     data::write_tree(&clone.join("data"), 1, MIB);
-    for args in [
-        "add -A",
-        "commit -qm data",
-        "checkout -q HEAD~2",
-        "checkout -q -",
-        "gc -q --prune=now",
-    ] {
+    for args in ["add -A", "commit -qm data", "checkout -q HEAD~2", "checkout -q -", "gc -q --prune=now"] {
         git_in(&clone, args).ok();
     }
     pool.remount();
@@ -83,10 +70,7 @@ fn sqlite(pool: &mut Pool) {
     }
     pool.remount();
     let query = "PRAGMA integrity_check; SELECT count FROM total; SELECT count(*) FROM entry GROUP BY writer";
-    assert_eq!(
-        sqlite(query).ok().stdout,
-        format!("ok\n{}\n{commits}\n{commits}\n", 2 * commits)
-    );
+    assert_eq!(sqlite(query).ok().stdout, format!("ok\n{}\n{commits}\n{commits}\n", 2 * commits));
 }
 
 fn rsync(pool: &mut Pool) {
@@ -112,26 +96,14 @@ fn rsync(pool: &mut Pool) {
 fn cargo(pool: &mut Pool) {
     let package = pool.new_dir("mnt/hello/src").with_file_name("");
     for (name, text) in [
-        (
-            "Cargo.toml",
-            "[package]\nname = 'hello'\nedition = '2021'\n[workspace]",
-        ),
-        (
-            "build.rs",
-            "fn main() { println!(\"cargo:rustc-env=BUILT=by a script\") }",
-        ),
+        ("Cargo.toml", "[package]\nname = 'hello'\nedition = '2021'\n[workspace]"),
+        ("build.rs", "fn main() { println!(\"cargo:rustc-env=BUILT=by a script\") }"),
         ("src/lib.rs", "pub fn answer() -> u32 { 42 }"),
-        (
-            "src/main.rs",
-            "fn main() { println!(\"{} {}\", hello::answer(), env!(\"BUILT\")) }",
-        ),
+        ("src/main.rs", "fn main() { println!(\"{} {}\", hello::answer(), env!(\"BUILT\")) }"),
     ] {
         fs::write(package.join(name), text).unwrap();
     }
-    let mut run = program(
-        env!("CARGO"),
-        ["run", "--offline", "--color=never", "--target-dir=target"],
-    );
+    let mut run = program(env!("CARGO"), ["run", "--offline", "--color=never", "--target-dir=target"]);
     run.current_dir(&package);
     assert_eq!(run.ok().stdout, "42 by a script\n");
     pool.remount();
@@ -142,11 +114,7 @@ fn cargo(pool: &mut Pool) {
 }
 
 fn fio(pool: &mut Pool) {
-    let size = if long_run() {
-        "--size=128m"
-    } else {
-        "--size=8m"
-    };
+    let size = if long_run() { "--size=128m" } else { "--size=8m" };
     let jobs = [
         "--name=buffered --rw=randwrite --bsrange=1k-128k --fsync=64",
         "--name=direct --rw=randwrite --bs=16k --direct=1 --ioengine=libaio --iodepth=8",
@@ -154,15 +122,8 @@ fn fio(pool: &mut Pool) {
     ];
     for job in jobs {
         pool.allow(seconds(600));
-        let mut fio = program(
-            "fio",
-            ["--numjobs=8", "--verify=crc32c", "--verify_fatal=1", size],
-        );
-        fio.args([
-            "--verify_state_save=0",
-            "--group_reporting",
-            "--output-format=json",
-        ]);
+        let mut fio = program("fio", ["--numjobs=8", "--verify=crc32c", "--verify_fatal=1", size]);
+        fio.args(["--verify_state_save=0", "--group_reporting", "--output-format=json"]);
         fio.args(job.split(' ')).current_dir(&pool.mnt);
         let mut verify = |fio: &mut Command| {
             let report = fio.start().finish(seconds(280)).ok().json();

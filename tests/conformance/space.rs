@@ -130,9 +130,7 @@ fn deleting_and_overwriting_give_space_back_to_the_disks(pool: Pool) {
     let whole = on_disk() - base;
     let shrinks_to = |percent: u64| {
         let what = format!("a disk holds {percent} % of {whole} bytes");
-        wait_until(&what, seconds(60), || {
-            on_disk() <= base + whole * percent / 100
-        });
+        wait_until(&what, seconds(60), || on_disk() <= base + whole * percent / 100);
     };
     // From here on nothing syncs: it must happen unasked.
     let piece = data::bytes(2, 64 * KIB);
@@ -148,9 +146,7 @@ fn deleting_and_overwriting_give_space_back_to_the_disks(pool: Pool) {
     drop(file);
     fs::remove_file(pool.path("file")).unwrap();
     shrinks_to(15);
-    wait_until("no shard is left", seconds(60), || {
-        pool.shards(0).is_empty()
-    });
+    wait_until("no shard is left", seconds(60), || pool.shards(0).is_empty());
     assert_eq!(df(&pool.mnt).used, 0);
     assert!(df(&pool.mnt).available >= empty.available / 100 * 97);
 }
@@ -163,19 +159,12 @@ fn at_85_percent_it_takes_overwrites_of_five_times_its_size(mut pool: Pool) {
     let (mut rng, mut written) = (Rng::with_seed(2), 0);
     while written < 5 * size {
         // Single blocks first, which make the most metadata.
-        let len = if written < size / 2 {
-            4096
-        } else {
-            4096 << rng.u32(..7)
-        };
+        let len = if written < size / 2 { 4096 } else { 4096 << rng.u32(..7) };
         let offset = rng.usize(..(expected.len() - len) / 4096) * 4096;
         let piece = &mut expected[offset..][..len];
         rng.fill(piece);
         if let Err(error) = file.write_all_at(piece, offset as u64) {
-            panic!(
-                "{error} after {written} bytes: {:#}",
-                pool.status()["space"]
-            );
+            panic!("{error} after {written} bytes: {:#}", pool.status()["space"]);
         }
         written += len;
     }
@@ -195,10 +184,7 @@ fn df_shows_what_fits_and_a_full_pool_keeps_it(mut pool: Pool) {
     pool.crash();
     pool.mount();
     data::check_file(&pool.path("large"), 2, len);
-    assert_eq!(
-        errno(fs::write(pool.path("more"), vec![3; 2 * MIB])),
-        Errno::NOSPC
-    );
+    assert_eq!(errno(fs::write(pool.path("more"), vec![3; 2 * MIB])), Errno::NOSPC);
     fs::rename(pool.path("small"), pool.path("renamed")).unwrap();
     fs::remove_file(pool.path("renamed")).unwrap();
     // At once: a user does not wait for the background.
@@ -218,12 +204,8 @@ fn a_pool_full_of_small_files_keeps_them(mut pool: Pool) {
     let ballast = df(&pool.mnt).available as usize - 8 * MIB;
     data::write_file(&pool.path("ballast"), 1, ballast);
     let path = |pool: &Pool, number: u64| pool.path(format!("{number:0>200}"));
-    let write =
-        |number| -> io::Result<()> { fs::write(path(&pool, number), data::bytes(number, LEN)) };
-    let (count, full) = (0..)
-        .map(|number| (number, write(number)))
-        .find(|(_, result)| result.is_err())
-        .unwrap();
+    let write = |number| -> io::Result<()> { fs::write(path(&pool, number), data::bytes(number, LEN)) };
+    let (count, full) = (0..).map(|number| (number, write(number))).find(|(_, result)| result.is_err()).unwrap();
     assert_eq!(errno(full), Errno::NOSPC);
     assert!(count > 1000, "only {count} files fitted");
     pool.remount();
@@ -264,9 +246,7 @@ fn another_program_may_fill_a_disk(mut pool: Pool) {
     }
     check(&pool);
     fs::remove_file(other).unwrap();
-    wait_until("the room is noticed", seconds(30), || {
-        df(&pool.mnt).available > 30 * MIB as u64
-    });
+    wait_until("the room is noticed", seconds(30), || df(&pool.mnt).available > 30 * MIB as u64);
     data::write_file(&pool.path("later"), 6, 25 * MIB);
     pool.remount();
     check(&pool);

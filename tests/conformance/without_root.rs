@@ -18,19 +18,11 @@ const EMPTY_DEV: &str = "mount -t tmpfs tmpfs /dev; mknod -m 666 /dev/null c 1 3
 /// Runs `script` after `setup`, in the pool's directory, with `./plyfs` there.
 fn in_namespace(pool: &Pool, setup: &str, script: &str) -> Command {
     require_root();
-    let mut shell = program(
-        "unshare",
-        ["--mount", "--propagation", "private", "sh", "-ec"],
-    );
+    let mut shell = program("unshare", ["--mount", "--propagation", "private", "sh", "-ec"]);
     // The namespace starts with copies of other tests' mounts, which would keep those alive.
     let let_go = "findmnt -lno TARGET -t fuse.plyfs | xargs -rd '\\n' umount -lic 2>/dev/null || :";
-    shell.arg(format!(
-        "{let_go}; cp \"$0\" plyfs; {EMPTY_DEV}; {setup}\n{script}"
-    ));
-    shell
-        .arg(PLYFS)
-        .env("MNT", &pool.mnt)
-        .current_dir(pool.mnt.parent().unwrap());
+    shell.arg(format!("{let_go}; cp \"$0\" plyfs; {EMPTY_DEV}; {setup}\n{script}"));
+    shell.arg(PLYFS).env("MNT", &pool.mnt).current_dir(pool.mnt.parent().unwrap());
     shell
 }
 
@@ -44,13 +36,9 @@ fn without_dev_fuse_mount_says_so_and_changes_nothing() {
     pool.create(&[]);
     let before = Tree::read(&pool.disks[0]);
     let mount = "./plyfs mount disk0 disk1 disk2 \"$MNT\"";
-    in_namespace(&pool, "", mount)
-        .run()
-        .fails_with(&["/dev/fuse does not exist", "modprobe fuse"]);
+    in_namespace(&pool, "", mount).run().fails_with(&["/dev/fuse does not exist", "modprobe fuse"]);
     let closed = "mknod -m 600 /dev/fuse c 10 229";
-    in_namespace(&pool, closed, &as_user(mount))
-        .run()
-        .fails_with(&["cannot open /dev/fuse"]);
+    in_namespace(&pool, closed, &as_user(mount)).run().fails_with(&["cannot open /dev/fuse"]);
     before.check(&pool.disks[0]);
 }
 
@@ -65,7 +53,5 @@ fn an_ordinary_user_mounts_through_fusermount3() {
          echo my own file >mnt/file; ./plyfs unmount mnt; rm -r disk1/*; \
          ./plyfs mount disk2 disk1 disk0 \"$MNT\"; cat mnt/file; ./plyfs unmount mnt",
     );
-    in_namespace(&pool, "mknod -m 666 /dev/fuse c 10 229", &script)
-        .ok()
-        .says(&["my own file"]);
+    in_namespace(&pool, "mknod -m 666 /dev/fuse c 10 229", &script).ok().says(&["my own file"]);
 }

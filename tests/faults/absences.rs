@@ -14,22 +14,12 @@ use crate::disk::Disk;
 /// Between `leave` and `come_back`, files are changed, deleted and added.
 fn catches_up(leave: fn(&mut Bed), come_back: fn(&mut Bed)) {
     let mut bed = Bed::filled(8, &[]);
-    assert!(
-        bed.keepers().contains(&0),
-        "the disk should bring old metadata back with it"
-    );
-    let identity = |shard| {
-        fs::metadata(shard)
-            .map(|stat| (stat.ino(), stat.modified().unwrap()))
-            .ok()
-    };
+    assert!(bed.keepers().contains(&0), "the disk should bring old metadata back with it");
+    let identity = |shard| fs::metadata(shard).map(|stat| (stat.ino(), stat.modified().unwrap())).ok();
     let mut kept = bed.disk[0].shards();
     // The newest stripe may be a small one, which the cleaner is free to merge.
     kept.truncate(kept.len() - 2);
-    let kept: Vec<_> = kept
-        .into_iter()
-        .map(|shard| (shard.clone(), identity(shard)))
-        .collect();
+    let kept: Vec<_> = kept.into_iter().map(|shard| (shard.clone(), identity(shard))).collect();
     write_file(&bed.path("changed"), 1, 2 * MIB);
     write_file(&bed.path("deleted"), 2, 4 * MIB);
     bed.sync();
@@ -44,20 +34,10 @@ fn catches_up(leave: fn(&mut Bed), come_back: fn(&mut Bed)) {
     come_back(&mut bed);
     let status = bed.wait_until_whole();
     let entry = bed.entry(&status, 0);
-    let (written, held) = (
-        number(&entry["repair_written_bytes"]),
-        number(&entry["shard_bytes"]),
-    );
-    assert!(
-        0 < written && written < held / 3,
-        "it was sent {written} of its {held} bytes"
-    );
+    let (written, held) = (number(&entry["repair_written_bytes"]), number(&entry["shard_bytes"]));
+    assert!(0 < written && written < held / 3, "it was sent {written} of its {held} bytes");
     for (shard, before) in kept {
-        assert_eq!(
-            identity(shard.clone()),
-            before,
-            "{shard:?} was written again"
-        );
+        assert_eq!(identity(shard.clone()), before, "{shard:?} was written again");
     }
     wait_until("its shards of deleted files are gone", seconds(30), || {
         bed.disk[0].shards().len() == bed.disk[7].shards().len()
@@ -121,9 +101,7 @@ fn stale_metadata_is_never_used_silently() {
     bed.plug(&stale);
     bed.unplug(&current);
     let before = bed.contents();
-    bed.mount_command(&[])
-        .run()
-        .fails_with(&[bed.name(current[0])]);
+    bed.mount_command(&[]).run().fails_with(&[bed.name(current[0])]);
     let words = ["stale", bed.name(current[0]), "--accept-stale"];
     bed.mount_command(&["--read-only"]).run().fails_with(&words);
     bed.check_command().run().fails_with(&words);
@@ -143,22 +121,14 @@ fn halves_that_were_written_separately_are_refused_by_name() {
     bed.unmount();
     for (away, file) in [([2, 3], "left"), ([0, 1], "right")] {
         bed.unplug(&away);
-        bed.mount_command(&[])
-            .run()
-            .fails_with(&["majority", "force"]);
+        bed.mount_command(&[]).run().fails_with(&["majority", "force"]);
         bed.mount_with(&["-o", "force"]);
         write_file(&bed.path(file), 1, MIB);
         bed.unmount();
         bed.plug(&away);
     }
     let before = bed.contents();
-    let words = [
-        "diverged",
-        bed.name(0),
-        bed.name(1),
-        bed.name(2),
-        bed.name(3),
-    ];
+    let words = ["diverged", bed.name(0), bed.name(1), bed.name(2), bed.name(3)];
     bed.mount_command(&[]).run().fails_with(&words);
     bed.mount_command(&["-o", "force"]).run().fails_with(&words);
     assert_eq!(bed.contents(), before);
@@ -168,9 +138,7 @@ fn halves_that_were_written_separately_are_refused_by_name() {
     bed.mount_with(&["-o", "force"]);
     bed.plug(&[2, 3]);
     bed.wait_for("the other half to be refused", seconds(30), |status| {
-        bed.entry(status, 2)["detail"]
-            .as_str()
-            .is_some_and(|why| why.contains("separately"))
+        bed.entry(status, 2)["detail"].as_str().is_some_and(|why| why.contains("separately"))
     });
     check_file(&bed.path("left"), 1, MIB);
     bed.unmount();
@@ -182,15 +150,10 @@ fn a_cloned_disk_is_refused_by_name() {
     let mut bed = Bed::filled(4, &[]);
     bed.unmount();
     let clone = bed.outside("clone");
-    program("cp", ["-a"])
-        .arg(&bed.disk[2].path)
-        .arg(&clone)
-        .ok();
+    program("cp", ["-a"]).arg(&bed.disk[2].path).arg(&clone).ok();
     bed.pool.disks.push(clone.clone());
     let before = bed.contents();
-    bed.mount_command(&[])
-        .run()
-        .fails_with(&["clone", bed.name(2), clone.to_str().unwrap()]);
+    bed.mount_command(&[]).run().fails_with(&["clone", bed.name(2), clone.to_str().unwrap()]);
     assert_eq!(bed.contents(), before);
 
     // In the original's stead it is simply that disk.
@@ -212,14 +175,8 @@ fn too_many_vanish(vanish: fn(&Disk), come_back: fn(&Disk)) {
         load.advance(usize::MAX);
         let mut ledger = load.stop();
         let errno = ledger.error.as_ref().and_then(std::io::Error::raw_os_error);
-        assert!(
-            matches!(errno, Some(libc::EIO | libc::EROFS)),
-            "{:?}",
-            ledger.error
-        );
-        bed.wait_for("the pool to stop writing", seconds(30), |status| {
-            status["writable"] == false
-        });
+        assert!(matches!(errno, Some(libc::EIO | libc::EROFS)), "{:?}", ledger.error);
+        bed.wait_for("the pool to stop writing", seconds(30), |status| status["writable"] == false);
 
         gone.iter().for_each(|&at| come_back(&bed.disk[at]));
         bed.wait_until_whole();

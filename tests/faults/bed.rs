@@ -33,11 +33,7 @@ impl Bed {
     pub fn blank(sizes_bytes: &[usize]) -> Bed {
         let disk: Vec<Disk> = sizes_bytes.iter().map(|&size| Disk::new(size)).collect();
         let pool = Pool::blank_over(disk.iter().map(|disk| disk.path.clone()));
-        Bed {
-            pool,
-            disk,
-            stored: None,
-        }
+        Bed { pool, disk, stored: None }
     }
 
     pub fn mounted(disks: usize, code_flags: &[&str]) -> Bed {
@@ -63,13 +59,8 @@ impl Bed {
     /// What `fill` wrote must read back, and not from the kernel's cache.
     #[track_caller]
     pub fn check_stored(&self) {
-        files_under(&self.path("stored"))
-            .iter()
-            .for_each(|file| uncache(file));
-        self.stored
-            .as_ref()
-            .expect("not filled")
-            .check(&self.path("stored"));
+        files_under(&self.path("stored")).iter().for_each(|file| uncache(file));
+        self.stored.as_ref().expect("not filled").check(&self.path("stored"));
     }
 
     pub fn start_load(&self) -> Load {
@@ -103,16 +94,12 @@ impl Bed {
     /// A disk's entry in a status, or null.
     pub fn entry<'a>(&self, status: &'a Value, disk: usize) -> &'a Value {
         let mut entries = list(&status["disks"]).iter();
-        entries
-            .find(|entry| entry["path"] == self.name(disk))
-            .unwrap_or(&Value::Null)
+        entries.find(|entry| entry["path"] == self.name(disk)).unwrap_or(&Value::Null)
     }
 
     fn disks_where(&self, holds: impl Fn(&Value) -> bool) -> Vec<usize> {
         let status = self.status();
-        (0..self.disk.len())
-            .filter(|&at| holds(self.entry(&status, at)))
-            .collect()
+        (0..self.disk.len()).filter(|&at| holds(self.entry(&status, at))).collect()
     }
 
     pub fn members(&self) -> Vec<usize> {
@@ -130,11 +117,7 @@ impl Bed {
 
     /// Later mounts name the members of now.
     pub fn note_members(&mut self) {
-        self.pool.disks = self
-            .members()
-            .iter()
-            .map(|&at| self.disk[at].path.clone())
-            .collect();
+        self.pool.disks = self.members().iter().map(|&at| self.disk[at].path.clone()).collect();
     }
 
     pub fn unplug(&self, disks: &[usize]) {
@@ -148,18 +131,14 @@ impl Bed {
     #[track_caller]
     pub fn wait_for_disk(&self, disk: usize, state: &str) -> Value {
         let what = format!("disk {disk} to be {state}");
-        self.wait_for(&what, seconds(60), |status| {
-            self.entry(status, disk)["state"] == state
-        })
+        self.wait_for(&what, seconds(60), |status| self.entry(status, disk)["state"] == state)
     }
 
     /// Healthy, with nothing left to do.
     #[track_caller]
     pub fn wait_until_whole(&self) -> Value {
         self.wait_for("a whole pool", seconds(90), |status| {
-            let online = list(&status["disks"])
-                .iter()
-                .all(|disk| disk["state"] == "online");
+            let online = list(&status["disks"]).iter().all(|disk| disk["state"] == "online");
             status["state"] == "healthy" && online && list(&status["jobs"]).is_empty()
         })
     }
@@ -167,16 +146,11 @@ impl Bed {
     /// Until a job has done this fraction of its work, and has more to do.
     #[track_caller]
     pub fn wait_for_progress(&self, kind: &str, fraction: f64) -> Value {
-        self.wait_for(
-            &format!("the {kind} to be under way"),
-            seconds(60),
-            |status| {
-                let job = job(status, kind);
-                let (done, total) = (job["done_bytes"].as_f64(), job["total_bytes"].as_f64());
-                done.zip(total)
-                    .is_some_and(|(done, total)| fraction * total < done && done < total)
-            },
-        )
+        self.wait_for(&format!("the {kind} to be under way"), seconds(60), |status| {
+            let job = job(status, kind);
+            let (done, total) = (job["done_bytes"].as_f64(), job["total_bytes"].as_f64());
+            done.zip(total).is_some_and(|(done, total)| fraction * total < done && done < total)
+        })
     }
 
     pub fn limit(&self, rate: &str) {
@@ -219,10 +193,7 @@ impl Bed {
 
     /// All that the disks hold.
     pub fn contents(&self) -> Vec<Tree> {
-        self.disk
-            .iter()
-            .map(|disk| Tree::read(&disk.inside))
-            .collect()
+        self.disk.iter().map(|disk| Tree::read(&disk.inside)).collect()
     }
 }
 
@@ -263,10 +234,7 @@ pub fn number(value: &Value) -> u64 {
 
 /// The job of this kind, or null.
 pub fn job<'a>(status: &'a Value, kind: &str) -> &'a Value {
-    list(&status["jobs"])
-        .iter()
-        .find(|job| job["kind"] == kind)
-        .unwrap_or(&Value::Null)
+    list(&status["jobs"]).iter().find(|job| job["kind"] == kind).unwrap_or(&Value::Null)
 }
 
 /// Overwrites a file with zeros, keeping its length.
@@ -283,8 +251,5 @@ pub fn stripe_of(shard: &Path) -> String {
 }
 
 pub fn shard_of(disk: &Disk, stripe: &str) -> PathBuf {
-    disk.shards()
-        .into_iter()
-        .find(|shard| stripe_of(shard) == stripe)
-        .expect("no such shard")
+    disk.shards().into_iter().find(|shard| stripe_of(shard) == stripe).expect("no such shard")
 }

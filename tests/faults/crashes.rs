@@ -26,10 +26,7 @@ fn crash_repeatedly(rounds: usize, mut stop: impl FnMut(&mut Bed, &mut Rng)) -> 
         // Some rounds end while the last one's recovery is still being tidied up.
         loads[0].advance(rng.usize(..12));
         sleep(Duration::from_micros(rng.u64(..20_000)));
-        assert!(
-            loads.iter().all(Load::is_running),
-            "a writer met an error in round {round}"
-        );
+        assert!(loads.iter().all(Load::is_running), "a writer met an error in round {round}");
         stop(&mut bed, &mut rng);
         let mut ledgers = loads.map(Load::stop);
         bed.mount();
@@ -66,9 +63,7 @@ fn power_cuts_that_also_destroy_two_disks() {
     let mut bed = crash_repeatedly(rounds, |bed, rng| {
         bed.wait_until_whole();
         cut_power(bed);
-        rng.choose_multiple(0..8, 2)
-            .iter()
-            .for_each(|&at| bed.disk[at].swap_for_new());
+        rng.choose_multiple(0..8, 2).iter().for_each(|&at| bed.disk[at].swap_for_new());
     });
     bed.prove_sound_without(&[0, 1]);
 }
@@ -108,13 +103,7 @@ fn copy_then(stop: impl Fn(&Bed)) {
 #[test]
 fn a_copy_then_plain_umount_then_a_new_mount() {
     copy_then(|bed| {
-        let unmount = || {
-            program("umount", ["--internal-only"])
-                .arg(&bed.mnt)
-                .run()
-                .status
-                .success()
-        };
+        let unmount = || program("umount", ["--internal-only"]).arg(&bed.mnt).run().status.success();
         poll(seconds(5), || unmount().then_some(())).expect("the mount stays busy");
     });
 }

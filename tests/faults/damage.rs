@@ -37,20 +37,14 @@ fn helpers_have_bad_blocks() {
             // Each of the five symbols is hit at one place, which is another on each helper.
             let symbol_frames = frames / 5;
             for symbol in (0..5).filter(|_| symbol_frames > 3) {
-                flip_byte(
-                    &shard,
-                    (symbol * symbol_frames + helper as u64) * FRAME_BYTES as u64,
-                );
+                flip_byte(&shard, (symbol * symbol_frames + helper as u64) * FRAME_BYTES as u64);
             }
         }
     }
     bed.mount();
     let status = bed.wait_until_whole();
     for helper in 1..=3 {
-        assert!(
-            number(&bed.entry(&status, helper)["checksum_errors"]) > 0,
-            "{status:#}"
-        );
+        assert!(number(&bed.entry(&status, helper)["checksum_errors"]) > 0, "{status:#}");
     }
     bed.command("scrub").arg("--wait").ok();
     bed.prove_sound_without(&[4, 5]);
@@ -77,10 +71,7 @@ fn one_stripe_is_beyond_repair() {
     });
     assert!(bed.disk[0].shards().len() >= shards.len() - 1);
     assert_eq!(list(&status["damaged_files"]), ["/victim"]);
-    bed.command("status")
-        .run()
-        .exits(2)
-        .says(&["damaged", "victim"]);
+    bed.command("status").run().exits(2).says(&["damaged", "victim"]);
     bed.check_stored();
 
     let (file, expected) = (File::open(bed.path("victim")).unwrap(), bytes(9, SIZE));
@@ -92,10 +83,7 @@ fn one_stripe_is_beyond_repair() {
             Err(error) => panic!("{error}"),
         }
     }
-    assert!(
-        0 < unreadable && unreadable < stripe_bytes,
-        "{unreadable} bytes do not read"
-    );
+    assert!(0 < unreadable && unreadable < stripe_bytes, "{unreadable} bytes do not read");
     drop(file);
 
     bed.unmount();
@@ -109,11 +97,7 @@ fn one_stripe_is_beyond_repair() {
 
 fn files_named(bed: &Bed, disk: usize, prefixes: &[&str]) -> Vec<PathBuf> {
     let mut files = bed.disk[disk].files();
-    files.retain(|file| {
-        prefixes
-            .iter()
-            .any(|p| file.file_name().unwrap().to_str().unwrap().starts_with(p))
-    });
+    files.retain(|file| prefixes.iter().any(|p| file.file_name().unwrap().to_str().unwrap().starts_with(p)));
     assert!(!files.is_empty(), "disk {disk} has no {prefixes:?}");
     files
 }
@@ -121,28 +105,20 @@ fn files_named(bed: &Bed, disk: usize, prefixes: &[&str]) -> Vec<PathBuf> {
 #[test]
 fn destroyed_labels_are_restored() {
     let mut bed = Bed::filled(8, &[]);
-    let labels: Vec<_> = (0..8)
-        .map(|disk| files_named(&bed, disk, &["label-"]))
-        .collect();
+    let labels: Vec<_> = (0..8).map(|disk| files_named(&bed, disk, &["label-"])).collect();
     let restored = |disks: &[usize]| {
         let is_label = |file| fs::read(file).is_ok_and(|bytes| bytes.starts_with(b"plyfs"));
-        wait_until("the labels are back", seconds(70), || {
-            disks.iter().flat_map(|&at| &labels[at]).all(is_label)
-        });
+        wait_until("the labels are back", seconds(70), || disks.iter().flat_map(|&at| &labels[at]).all(is_label));
     };
     bed.unmount();
     labels[0].iter().for_each(|label| zero(label));
-    labels[7]
-        .iter()
-        .for_each(|label| fs::remove_file(label).unwrap());
+    labels[7].iter().for_each(|label| fs::remove_file(label).unwrap());
     zero(&labels[3][0]);
     bed.mount();
     restored(&[0, 3, 7]);
     bed.wait_until_whole();
 
-    labels[1]
-        .iter()
-        .for_each(|label| fs::remove_file(label).unwrap());
+    labels[1].iter().for_each(|label| fs::remove_file(label).unwrap());
     labels[6].iter().for_each(|label| zero(label));
     restored(&[1, 6]);
     bed.prove_sound_without(&[2, 4]);
@@ -159,18 +135,14 @@ fn metadata_is_restored(destroy: fn(&std::path::Path), while_mounted: bool) {
         bed.unmount();
     }
     for &disk in others {
-        files_named(&bed, disk, &["tree", "journal-"])
-            .iter()
-            .for_each(|file| destroy(file));
+        files_named(&bed, disk, &["tree", "journal-"]).iter().for_each(|file| destroy(file));
     }
     if !while_mounted {
         bed.mount();
     }
     bed.check_stored();
     bed.command("scrub").arg("--wait").ok();
-    wait_until("there are four copies again", seconds(30), || {
-        bed.keepers().len() == 4
-    });
+    wait_until("there are four copies again", seconds(30), || bed.keepers().len() == 4);
     bed.prove_sound_without(&[survivor, others[0]]);
 }
 

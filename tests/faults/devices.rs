@@ -32,9 +32,7 @@ fn survives(fault: fn(&Disk)) {
     ledger.check();
 
     let load = ledger.resume();
-    victims
-        .iter()
-        .for_each(|&victim| bed.disk[victim].swap_for_new());
+    victims.iter().for_each(|&victim| bed.disk[victim].swap_for_new());
     bed.wait_until_whole();
     load.finish();
     bed.prove_sound_without(&[(victims[0] + 1) % 8, (victims[1] + 1) % 8]);

@@ -48,15 +48,7 @@ impl Disk {
         File::create(&image).unwrap().set_len(size_bytes).unwrap();
         let attached = program("losetup", ["--find", "--show"]).arg(&image).ok();
         let device = attached.stdout.trim().to_owned();
-        let disk = Disk {
-            path,
-            inside,
-            device,
-            image,
-            size_bytes,
-            _ram: ram,
-            _scratch: scratch,
-        };
+        let disk = Disk { path, inside, device, image, size_bytes, _ram: ram, _scratch: scratch };
         disk.format();
         disk.plug();
         disk
@@ -70,14 +62,8 @@ impl Disk {
 
     /// The options keep ext4 from I/O of its own, which would be counted.
     fn mount_inside(&self) {
-        mount(
-            &self.device,
-            &self.inside,
-            "ext4",
-            MountFlags::NOATIME,
-            c"noinit_itable,no_prefetch_block_bitmaps",
-        )
-        .unwrap();
+        mount(&self.device, &self.inside, "ext4", MountFlags::NOATIME, c"noinit_itable,no_prefetch_block_bitmaps")
+            .unwrap();
     }
 
     /// As `umount -l`: open descriptors go on working, and an empty mount point stays behind.
@@ -93,9 +79,7 @@ impl Disk {
 
     /// EIO on open, read and write, though `stat` still succeeds. What was not flushed is lost.
     pub fn pull(&self) {
-        program("xfs_io", ["-x", "-c", "shutdown"])
-            .arg(&self.inside)
-            .ok();
+        program("xfs_io", ["-x", "-c", "shutdown"]).arg(&self.inside).ok();
     }
 
     /// The device is gone, but the cache answers for a while.
@@ -111,21 +95,14 @@ impl Disk {
     }
 
     fn resize(&self, size_bytes: u64) {
-        File::options()
-            .write(true)
-            .open(&self.image)
-            .unwrap()
-            .set_len(size_bytes)
-            .unwrap();
+        File::options().write(true).open(&self.image).unwrap().set_len(size_bytes).unwrap();
         program("losetup", ["--set-capacity", &self.device]).ok();
     }
 
     pub fn set_read_only(&self, read_only: bool) {
         let mut flags = MountFlags::NOATIME;
         flags.set(MountFlags::RDONLY, read_only);
-        wait_until("no file is open for writing", seconds(30), || {
-            mount_remount(&self.inside, flags, c"").is_ok()
-        });
+        wait_until("no file is open for writing", seconds(30), || mount_remount(&self.inside, flags, c"").is_ok());
     }
 
     /// Every write waits until `thaw`, and no signal ends the wait.
@@ -171,14 +148,8 @@ impl Disk {
 
     pub fn traffic(&self) -> Traffic {
         let stat = fs::read_to_string(self.device.replace("/dev", "/sys/block") + "/stat").unwrap();
-        let sectors: Vec<u64> = stat
-            .split_whitespace()
-            .map(|n| n.parse().unwrap())
-            .collect();
-        Traffic {
-            read: sectors[2] * 512,
-            written: sectors[6] * 512,
-        }
+        let sectors: Vec<u64> = stat.split_whitespace().map(|n| n.parse().unwrap()).collect();
+        Traffic { read: sectors[2] * 512, written: sectors[6] * 512 }
     }
 
     pub fn files(&self) -> Vec<PathBuf> {
@@ -194,9 +165,7 @@ impl Disk {
 
     pub fn largest_shard(&self) -> PathBuf {
         let shards = self.shards().into_iter().rev();
-        shards
-            .max_by_key(|shard| shard.metadata().unwrap().len())
-            .expect("no shard")
+        shards.max_by_key(|shard| shard.metadata().unwrap().len()).expect("no shard")
     }
 
     /// Flips a byte in a file's first frame on the device, while the page cache keeps the good one.
@@ -204,12 +173,8 @@ impl Disk {
         let frame = &fs::read(file).unwrap()[..FRAME_BYTES];
         let (image, mut block) = (File::open(&self.image).unwrap(), [0; FRAME_BYTES]);
         let mut offsets = (0..self.size_bytes).step_by(FRAME_BYTES);
-        let found =
-            offsets.find(|&at| image.read_exact_at(&mut block, at).is_ok() && block == frame);
-        flip_byte(
-            &self.image,
-            found.expect("the frame is not on the device") + 100,
-        );
+        let found = offsets.find(|&at| image.read_exact_at(&mut block, at).is_ok() && block == frame);
+        flip_byte(&self.image, found.expect("the frame is not on the device") + 100);
     }
 }
 

@@ -37,20 +37,12 @@ fn strip_and_rebuild(disks: usize, flags: &str, expected: Value) {
 
 #[test]
 fn compact_canonical() {
-    strip_and_rebuild(
-        6,
-        "-k 4 -d 4 -w 3",
-        json!({"design": "compact", "k": 4, "d": 4, "w": 3}),
-    );
+    strip_and_rebuild(6, "-k 4 -d 4 -w 3", json!({"design": "compact", "k": 4, "d": 4, "w": 3}));
 }
 
 #[test]
 fn compact_non_canonical_with_four_parities() {
-    strip_and_rebuild(
-        10,
-        "--parity 4",
-        json!({"design": "compact", "k": 6, "d": 9}),
-    );
+    strip_and_rebuild(10, "--parity 4", json!({"design": "compact", "k": 6, "d": 9}));
 }
 
 #[test]
@@ -60,47 +52,27 @@ fn reed_solomon() {
 
 #[test]
 fn complete_canonical_with_coprime_sizes() {
-    strip_and_rebuild(
-        5,
-        "--design complete -k 4 -d 4 -w 2",
-        json!({"design": "complete", "alpha": 6, "K": 20}),
-    );
+    strip_and_rebuild(5, "--design complete -k 4 -d 4 -w 2", json!({"design": "complete", "alpha": 6, "K": 20}));
 }
 
 #[test]
 fn complete_canonical_with_a_common_factor() {
-    strip_and_rebuild(
-        6,
-        "--design complete -k 4 -d 4 -w 2",
-        json!({"design": "complete", "d": 4, "w": 2}),
-    );
+    strip_and_rebuild(6, "--design complete -k 4 -d 4 -w 2", json!({"design": "complete", "d": 4, "w": 2}));
 }
 
 #[test]
 fn complete_non_canonical() {
-    strip_and_rebuild(
-        8,
-        "--design complete -k 6 -d 7 -w 4",
-        json!({"design": "complete", "alpha": 35}),
-    );
+    strip_and_rebuild(8, "--design complete -k 6 -d 7 -w 4", json!({"design": "complete", "alpha": 35}));
 }
 
 #[test]
 fn gabidulin_outer_code() {
-    strip_and_rebuild(
-        5,
-        "--design complete --outer gabidulin -k 3 -d 4 -w 2",
-        json!({"outer": "gabidulin"}),
-    );
+    strip_and_rebuild(5, "--design complete --outer gabidulin -k 3 -d 4 -w 2", json!({"outer": "gabidulin"}));
 }
 
 #[test]
 fn minimum_bandwidth() {
-    strip_and_rebuild(
-        5,
-        "--design complete -k 3 -d 4 -w 1",
-        json!({"w": 1, "repair_reads": 1.0}),
-    );
+    strip_and_rebuild(5, "--design complete -k 3 -d 4 -w 1", json!({"w": 1, "repair_reads": 1.0}));
 }
 
 #[test]

@@ -22,11 +22,7 @@ use crate::disk::Disk;
 fn within<T>(limit: Duration, what: &str, work: impl FnOnce() -> T) -> T {
     let start = Instant::now();
     let result = work();
-    assert!(
-        start.elapsed() <= limit,
-        "{what} took {:?}",
-        start.elapsed()
-    );
+    assert!(start.elapsed() <= limit, "{what} took {:?}", start.elapsed());
     result
 }
 
@@ -54,9 +50,7 @@ impl Hangable {
     }
 
     fn wait_until_given_up(&self) {
-        self.bed.wait_for("a hung disk", seconds(60), |status| {
-            status["disks"][0]["state"] == "hung"
-        });
+        self.bed.wait_for("a hung disk", seconds(60), |status| status["disks"][0]["state"] == "hung");
     }
 }
 
@@ -65,17 +59,13 @@ fn reads_and_writes_go_round_a_hung_disk_and_it_rejoins() {
     let mut rig = Hangable::new();
     rig.host.signal(Signal::STOP);
     let bed = &rig.bed;
-    let mut file = within(seconds(2), "an open", || {
-        File::open(bed.path("stored/large")).unwrap()
-    });
+    let mut file = within(seconds(2), "an open", || File::open(bed.path("stored/large")).unwrap());
     let mut piece = vec![0; 128 * KIB];
     while within(seconds(2), "a read", || file.read(&mut piece).unwrap()) > 0 {}
     drop(file);
     bed.check_stored();
     within(seconds(5), "status", || bed.status());
-    within(seconds(30), "a write", || {
-        write_file(&bed.path("new"), 1, 4 * MIB).sync_all().unwrap()
-    });
+    within(seconds(30), "a write", || write_file(&bed.path("new"), 1, 4 * MIB).sync_all().unwrap());
     rig.wait_until_given_up();
 
     rig.host.signal(Signal::CONT);
@@ -98,10 +88,7 @@ fn a_hung_disk_can_be_replaced() {
     let new = rig.bed.new_disk(DISK_BYTES);
     rig.host.signal(Signal::STOP);
     let mut replace = rig.bed.command("replace");
-    replace
-        .arg(&rig.host.mnt)
-        .args([rig.bed.name(new), "--wait"])
-        .ok();
+    replace.arg(&rig.host.mnt).args([rig.bed.name(new), "--wait"]).ok();
     rig.bed.prove_sound_without(&[0, 1]);
 }
 
@@ -113,9 +100,7 @@ fn sigterm_finishes_with_a_hung_disk() {
     write_file(&rig.bed.path("new"), 1, 4 * MIB);
     rig.bed.signal(Signal::TERM);
     let status = format!("/proc/{}/status", rig.bed.daemon_id());
-    wait_until("the daemon has called exit", seconds(60), || {
-        fs::read_to_string(&status).unwrap().contains("(zombie)")
-    });
+    wait_until("the daemon has called exit", seconds(60), || fs::read_to_string(&status).unwrap().contains("(zombie)"));
     assert!(!rig.bed.is_mounted());
     rig.host.signal(Signal::CONT);
     rig.bed.wait_for_exit().ok();
@@ -131,9 +116,7 @@ fn a_disk_freezes_under_load() {
     bed.fill(4 * MIB);
     let load = bed.start_load();
     bed.disk[0].freeze();
-    within(seconds(30), "a write", || {
-        write_file(&bed.path("new"), 1, 4 * MIB).sync_all().unwrap()
-    });
+    within(seconds(30), "a write", || write_file(&bed.path("new"), 1, 4 * MIB).sync_all().unwrap());
     bed.wait_for_disk(0, "hung");
     load.advance(10);
     let mut ledger = load.finish();
@@ -153,12 +136,7 @@ fn when_all_disks_are_slow_none_is_thrown_out() {
     // Longer than one disk alone is given.
     sleep(seconds(32));
     let status = bed.status();
-    assert!(
-        list(&status["disks"])
-            .iter()
-            .all(|disk| disk["state"] == "online"),
-        "{status:#}"
-    );
+    assert!(list(&status["disks"]).iter().all(|disk| disk["state"] == "online"), "{status:#}");
     for disk in &bed.disk {
         disk.thaw();
         sleep(Duration::from_millis(200));

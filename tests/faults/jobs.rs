@@ -24,22 +24,14 @@ fn interrupt(kind: &str, rate: &str, start: fn(&Bed), spared: &[usize]) -> (Bed,
     sleep(seconds(2));
     assert_eq!(status["paused"], true);
     assert!(!job(&status, kind).is_null(), "{status:#}");
-    assert_eq!(
-        job(&bed.status(), kind)["done_bytes"],
-        job(&status, kind)["done_bytes"]
-    );
+    assert_eq!(job(&bed.status(), kind)["done_bytes"], job(&status, kind)["done_bytes"]);
     assert!(bed.traffic_since(&before).iter().all(|disk| disk.read == 0));
-    bed.command("status")
-        .run()
-        .says(&[kind, "paused", "plyfs resume"]);
+    bed.command("status").run().says(&[kind, "paused", "plyfs resume"]);
 
     let load = bed.start_load();
     bed.command("resume").ok();
     load.advance(5);
-    assert!(
-        !job(&bed.status(), kind).is_null(),
-        "it ended before the crash"
-    );
+    assert!(!job(&bed.status(), kind).is_null(), "it ended before the crash");
     bed.crash();
     let mut ledger = load.stop();
     bed.check_without(spared);
@@ -60,24 +52,14 @@ fn rebuild() {
 
 #[test]
 fn replace() {
-    let (mut bed, _) = interrupt(
-        "replace",
-        "500K",
-        |bed| drop(bed.on_disks("replace", &[0, 7]).ok()),
-        &[1, 2],
-    );
+    let (mut bed, _) = interrupt("replace", "500K", |bed| drop(bed.on_disks("replace", &[0, 7]).ok()), &[1, 2]);
     assert_eq!(bed.members(), [1, 2, 3, 4, 5, 6, 7]);
     bed.prove_sound_without(&[1, 2]);
 }
 
 #[test]
 fn add() {
-    let (mut bed, status) = interrupt(
-        "rebalance",
-        "500K",
-        |bed| drop(bed.on_disks("add", &[7]).ok()),
-        &[0, 7],
-    );
+    let (mut bed, status) = interrupt("rebalance", "500K", |bed| drop(bed.on_disks("add", &[7]).ok()), &[0, 7]);
     let held = |at| number(&bed.entry(&status, at)["shard_bytes"]);
     assert!(held(7) > held(0) / 2, "{status:#}");
     bed.prove_sound_without(&[1, 2]);
@@ -85,12 +67,7 @@ fn add() {
 
 #[test]
 fn remove() {
-    let (mut bed, _) = interrupt(
-        "remove",
-        "2M",
-        |bed| drop(bed.on_disks("remove", &[0]).ok()),
-        &[1, 2],
-    );
+    let (mut bed, _) = interrupt("remove", "2M", |bed| drop(bed.on_disks("remove", &[0]).ok()), &[1, 2]);
     assert_eq!(bed.members(), [1, 2, 3, 4, 5, 6]);
     bed.prove_sound_without(&[1, 2]);
 }
@@ -98,19 +75,12 @@ fn remove() {
 #[test]
 fn recode() {
     let start = |bed: &Bed| drop(bed.command("recode").args(["--parity", "3"]).ok());
-    interrupt("recode", "2M", start, &[1, 2])
-        .0
-        .prove_sound_without(&[0, 1, 2]);
+    interrupt("recode", "2M", start, &[1, 2]).0.prove_sound_without(&[0, 1, 2]);
 }
 
 #[test]
 fn scrub() {
-    let (_bed, status) = interrupt(
-        "scrub",
-        "2M",
-        |bed| drop(bed.command("scrub").ok()),
-        &[1, 2],
-    );
+    let (_bed, status) = interrupt("scrub", "2M", |bed| drop(bed.command("scrub").ok()), &[1, 2]);
     assert!(status["last_scrub"].is_u64(), "{status:#}");
 }
 
@@ -122,25 +92,12 @@ fn a_limit_holds_and_waiting_shows_plain_progress_with_time_left() {
     assert_eq!(bed.status()["limit_bytes_per_second"], RATE);
     let (before, start) = (bed.traffic(), Instant::now());
     let waiting = bed.command("scrub").arg("--wait").start();
-    bed.wait_for("an estimate", seconds(30), |status| {
-        job(status, "scrub")["seconds_left"].is_u64()
-    });
+    bed.wait_for("an estimate", seconds(30), |status| job(status, "scrub")["seconds_left"].is_u64());
     let progress = waiting.finish(seconds(90)).ok().stderr;
-    let read: u64 = bed
-        .traffic_since(&before)
-        .iter()
-        .map(|disk| disk.read)
-        .sum();
+    let read: u64 = bed.traffic_since(&before).iter().map(|disk| disk.read).sum();
     // The last stripe is read before its time has passed.
-    assert!(
-        read as f64 <= 1.25 * RATE as f64 * start.elapsed().as_secs_f64(),
-        "{read} in {:?}",
-        start.elapsed()
-    );
-    assert!(
-        progress.contains('%') && progress.contains("left"),
-        "{progress}"
-    );
+    assert!(read as f64 <= 1.25 * RATE as f64 * start.elapsed().as_secs_f64(), "{read} in {:?}", start.elapsed());
+    assert!(progress.contains('%') && progress.contains("left"), "{progress}");
     assert!(!progress.contains(['\r', '\x1b']), "{progress:?}");
 
     bed.limit("off");

@@ -49,13 +49,7 @@ impl Load {
         fs::create_dir(&folder).unwrap();
         File::open(&folder).unwrap().sync_all().unwrap();
         let states = vec![State::new()];
-        let load = Ledger {
-            folder,
-            rng: Rng::with_seed(seed),
-            states,
-            error: None,
-        }
-        .resume();
+        let load = Ledger { folder, rng: Rng::with_seed(seed), states, error: None }.resume();
         load.advance(10);
         load
     }
@@ -64,9 +58,7 @@ impl Load {
     #[track_caller]
     pub fn advance(&self, steps: usize) {
         let goal = self.steps.load(SeqCst).saturating_add(steps);
-        wait_until("the load goes on", seconds(90), || {
-            self.steps.load(SeqCst) >= goal || !self.is_running()
-        });
+        wait_until("the load goes on", seconds(90), || self.steps.load(SeqCst) >= goal || !self.is_running());
     }
 
     pub fn is_running(&self) -> bool {
@@ -82,11 +74,7 @@ impl Load {
     #[track_caller]
     pub fn finish(self) -> Ledger {
         let mut ledger = self.stop();
-        assert!(
-            ledger.error.is_none(),
-            "the application saw {:?}",
-            ledger.error
-        );
+        assert!(ledger.error.is_none(), "the application saw {:?}", ledger.error);
         ledger.forget_older_states();
         ledger.check();
         ledger
@@ -101,10 +89,7 @@ impl Drop for Load {
 
 impl Ledger {
     pub fn resume(mut self) -> Load {
-        let (stop, steps) = (
-            Arc::new(AtomicBool::new(false)),
-            Arc::new(AtomicUsize::new(0)),
-        );
+        let (stop, steps) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
         let (told_to_stop, counter) = (stop.clone(), steps.clone());
         self.error = None;
         let thread = thread::spawn(move || {
@@ -115,30 +100,18 @@ impl Ledger {
             }
             self
         });
-        Load {
-            thread: Some(thread),
-            stop,
-            steps,
-        }
+        Load { thread: Some(thread), stop, steps }
     }
 
     /// The folder must be in a state that it passed through, and none before the last fsync.
     #[track_caller]
     pub fn check(&mut self) {
-        let names = fs::read_dir(&self.folder)
-            .unwrap()
-            .map(|entry| entry.unwrap().file_name());
-        let names = names
-            .map(|name| name.into_string().unwrap())
-            .filter(|name| name != DRAFT);
-        let found: State = names
-            .map(|name| (name.clone(), self.read(&name).unwrap().into()))
-            .collect();
+        let names = fs::read_dir(&self.folder).unwrap().map(|entry| entry.unwrap().file_name());
+        let names = names.map(|name| name.into_string().unwrap()).filter(|name| name != DRAFT);
+        let found: State = names.map(|name| (name.clone(), self.read(&name).unwrap().into())).collect();
         let differences = |state: &State| -> Vec<String> {
             let names = (0..FILES).map(|slot| slot.to_string());
-            names
-                .filter(|name| state.get(name) != found.get(name))
-                .collect()
+            names.filter(|name| state.get(name) != found.get(name)).collect()
         };
         assert!(
             self.states.contains(&found),
@@ -177,10 +150,7 @@ impl Ledger {
             }
             (2..=5, Some(old)) => {
                 let at = self.rng.usize(..=old.len());
-                let patch = bytes(
-                    self.rng.u64(..),
-                    self.rng.usize(1..=PAGE_BYTES - at % PAGE_BYTES),
-                );
+                let patch = bytes(self.rng.u64(..), self.rng.usize(1..=PAGE_BYTES - at % PAGE_BYTES));
                 let mut new = old.to_vec();
                 new.resize(new.len().max(at + patch.len()), 0);
                 new[at..at + patch.len()].copy_from_slice(&patch);
@@ -188,10 +158,7 @@ impl Ledger {
                 open()?.write_all_at(&patch, at as u64)?;
             }
             _ => {
-                let most = self
-                    .rng
-                    .choice([KIB, 20 * KIB, 20 * KIB, 200 * KIB, 2 * MIB])
-                    .unwrap();
+                let most = self.rng.choice([KIB, 20 * KIB, 20 * KIB, 200 * KIB, 2 * MIB]).unwrap();
                 let new = bytes(self.rng.u64(..), self.rng.usize(..most));
                 fs::write(&draft, &new)?;
                 self.expect(name, Some(new));

@@ -34,9 +34,7 @@ fn backing_files_are_private_whatever_the_umask() {
     bed.mount_by(mount);
     bed.fill(4 * MIB);
     bed.wipe(0);
-    bed.wait_for("a rebuild", seconds(30), |status| {
-        status["disks"][0]["repair_written_bytes"] != 0
-    });
+    bed.wait_for("a rebuild", seconds(30), |status| status["disks"][0]["repair_written_bytes"] != 0);
     bed.wait_until_whole();
     bed.unmount();
 
@@ -47,10 +45,7 @@ fn backing_files_are_private_whatever_the_umask() {
             assert_eq!((stat.uid(), stat.mode() & 0o077), (0, 0), "{name:?}");
         }
         for file in [disk.path.join("label-0"), disk.largest_shard()] {
-            as_nobody("cat", &[])
-                .arg(file)
-                .run()
-                .fails_with(&["Permission denied"]);
+            as_nobody("cat", &[]).arg(file).run().fails_with(&["Permission denied"]);
         }
     }
 }
@@ -63,10 +58,7 @@ fn another_user_cannot_administer_a_pool() {
     program("cp", [PLYFS]).arg(&binary).ok();
     let theirs = bed.new_dir("theirs");
     chown(&theirs, Some(NOBODY), Some(NOBODY)).unwrap();
-    let (mnt, theirs) = (
-        bed.mnt.to_str().unwrap().to_owned(),
-        theirs.to_str().unwrap(),
-    );
+    let (mnt, theirs) = (bed.mnt.to_str().unwrap().to_owned(), theirs.to_str().unwrap());
     as_nobody("cat", &[]).arg(bed.path("stored/sparse")).ok();
 
     let attempts: [&[&str]; 11] = [
@@ -86,22 +78,13 @@ fn another_user_cannot_administer_a_pool() {
         as_nobody(&binary, args).run().fails_with(&["root"]);
     }
     let status = bed.status();
-    assert!(
-        list(&status["jobs"]).is_empty() && status["paused"] == false,
-        "{status:#}"
-    );
-    assert!(
-        status["limit_bytes_per_second"].is_null() && status["can_lose"] == 2,
-        "{status:#}"
-    );
+    assert!(list(&status["jobs"]).is_empty() && status["paused"] == false, "{status:#}");
+    assert!(status["limit_bytes_per_second"].is_null() && status["can_lose"] == 2, "{status:#}");
     assert_eq!(bed.members(), [0, 1, 2, 3, 4]);
 
     bed.unmount();
     for args in [&["check"][..], &["extract", "--to", theirs]] {
-        as_nobody(&binary, args)
-            .args(&bed.pool.disks)
-            .run()
-            .fails_with(&["ermission denied"]);
+        as_nobody(&binary, args).args(&bed.pool.disks).run().fails_with(&["ermission denied"]);
     }
     assert_eq!(fs::read_dir(theirs).unwrap().count(), 0);
 }

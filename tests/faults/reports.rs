@@ -17,10 +17,7 @@ fn status_says_how_safe_which_disk_and_what_to_type() {
     assert_eq!(bed.wait_for_disk(3, "missing")["can_lose"], 1);
     bed.wait_for_state("degraded");
     let next = format!("plyfs replace {} {}", bed.mnt.display(), bed.name(3));
-    bed.command("status")
-        .run()
-        .exits(1)
-        .says(&["degraded", &bed.disk[3].device, &next]);
+    bed.command("status").run().exits(1).says(&["degraded", &bed.disk[3].device, &next]);
 
     bed.unplug(&[4]);
     assert_eq!(bed.wait_for_disk(4, "missing")["can_lose"], 0);
@@ -30,14 +27,8 @@ fn status_says_how_safe_which_disk_and_what_to_type() {
     let status = bed.wait_for("the files hit", seconds(30), |status| {
         list(&status["damaged_files"]).contains(&"/stored/large".into())
     });
-    assert!(
-        status["state"] == "damaged" && status["can_lose"] == -1,
-        "{status:#}"
-    );
-    bed.command("status")
-        .run()
-        .exits(2)
-        .says(&["damaged", "stored/large", "bring back"]);
+    assert!(status["state"] == "damaged" && status["can_lose"] == -1, "{status:#}");
+    bed.command("status").run().exits(2).says(&["damaged", "stored/large", "bring back"]);
 
     bed.plug(&[4, 5]);
     bed.disk[3].restart();
@@ -56,11 +47,7 @@ fn check_tells_sound_from_mendable_from_lost_and_writes_nothing() {
     let check = |bed: &Bed, code: i32, words: &[&str]| {
         let before = bed.traffic();
         bed.check_command().run().exits(code).says(words);
-        assert!(
-            bed.traffic_since(&before)
-                .iter()
-                .all(|disk| disk.written == 0)
-        );
+        assert!(bed.traffic_since(&before).iter().all(|disk| disk.written == 0));
     };
     check(&bed, 0, &["healthy"]);
 

@@ -45,15 +45,8 @@ fn a_live_disk_is_replaced_by_copying_from_it() {
     flip_byte(&bed.disk[0].largest_shard(), 10);
     let before = bed.traffic();
     bed.on_disks("replace", &[0, new]).arg("--wait").ok();
-    let reads: Vec<u64> = bed
-        .traffic_since(&before)
-        .iter()
-        .map(|disk| disk.read)
-        .collect();
-    assert!(
-        reads[0] >= held && reads[1..8].iter().sum::<u64>() < held,
-        "{held}: {reads:?}"
-    );
+    let reads: Vec<u64> = bed.traffic_since(&before).iter().map(|disk| disk.read).collect();
+    assert!(reads[0] >= held && reads[1..8].iter().sum::<u64>() < held, "{held}: {reads:?}");
 
     assert_eq!(bed.members(), [1, 2, 3, 4, 5, 6, 7, new]);
     assert_eq!(bed.keepers().len(), 4);
@@ -134,20 +127,13 @@ fn disks_of_two_sizes_fill_in_proportion_and_hold_90_percent() {
     }
     let status = bed.wait_until_whole();
     assert_eq!(shape(&status), [6, 4]);
-    let fill = |at| {
-        number(&bed.entry(&status, at)["shard_bytes"]) as f64 / if at < 4 { small } else { large }
-    };
+    let fill = |at| number(&bed.entry(&status, at)["shard_bytes"]) as f64 / if at < 4 { small } else { large };
     let fills: Vec<f64> = (0..10).map(fill).collect();
     let mean = fills.iter().sum::<f64>() / 10.0;
-    assert!(
-        fills.iter().all(|fill| (fill - mean).abs() < 0.05),
-        "{fills:?}"
-    );
+    assert!(fills.iter().all(|fill| (fill - mean).abs() < 0.05), "{fills:?}");
 
     let (mut file, piece) = (File::create(bed.path("rest")).unwrap(), bytes(1, MIB));
-    let error = std::iter::repeat_with(|| file.write_all(&piece))
-        .find_map(Result::err)
-        .unwrap();
+    let error = std::iter::repeat_with(|| file.write_all(&piece)).find_map(Result::err).unwrap();
     assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
     file.sync_all().unwrap();
     let stored = (60 * MIB) as f64 + file.metadata().unwrap().len() as f64;
@@ -156,10 +142,7 @@ fn disks_of_two_sizes_fill_in_proportion_and_hold_90_percent() {
     let reserve = number(&status["space"]["reserve_bytes"]) as f64;
     let share = stored / (allowed - reserve);
     println!("stored {stored} of {allowed:.0} less {reserve}: {share:.3}");
-    assert!(
-        share >= 0.9 && reserve < 0.2 * allowed,
-        "{share}, with a reserve of {reserve}"
-    );
+    assert!(share >= 0.9 && reserve < 0.2 * allowed, "{share}, with a reserve of {reserve}");
     bed.prove_sound_without(&[4, 9]);
 }
 
@@ -179,17 +162,11 @@ fn a_disk_is_added_under_load_and_removed_again() {
 #[test]
 fn removing_a_live_and_then_a_dead_disk_narrows_the_code_at_the_same_parity() {
     let mut bed = Bed::filled(8, &[]);
-    assert_eq!(
-        shape(&run_job(&bed, bed.on_disks("remove", &[0]), 2)),
-        [7, 5]
-    );
+    assert_eq!(shape(&run_job(&bed, bed.on_disks("remove", &[0]), 2)), [7, 5]);
     bed.unplug(&[0]);
     bed.disk[5].pull();
     bed.wait_for_disk(5, "missing");
-    assert_eq!(
-        shape(&run_job(&bed, bed.on_disks("remove", &[5]), 1)),
-        [6, 4]
-    );
+    assert_eq!(shape(&run_job(&bed, bed.on_disks("remove", &[5]), 1)), [6, 4]);
     assert_eq!(bed.members(), [1, 2, 3, 4, 6, 7]);
     bed.prove_sound_without(&[1, 7]);
 }
@@ -202,12 +179,8 @@ fn recode_changes_parity_w_and_width_of_what_is_stored() {
         command.args(flags);
         run_job(bed, command, least_parity)
     };
-    let raw_bytes = |status: &Value| {
-        list(&status["disks"])
-            .iter()
-            .map(|disk| number(&disk["shard_bytes"]))
-            .sum::<u64>()
-    };
+    let raw_bytes =
+        |status: &Value| list(&status["disks"]).iter().map(|disk| number(&disk["shard_bytes"])).sum::<u64>();
 
     let status = recode(&bed, &["--parity", "3"], 2);
     assert_eq!(shape(&status), [7, 4]);
@@ -218,10 +191,7 @@ fn recode_changes_parity_w_and_width_of_what_is_stored() {
     // A flag that is left out must not lower the parity.
     let status = recode(&bed, &["-w", "1"], 3);
     assert_eq!((shape(&status), number(&status["code"]["w"])), ([7, 4], 1));
-    assert!(
-        raw_bytes(&status) > 2 * 17 * MIB as u64,
-        "w = 1 stores everything twice: {status:#}"
-    );
+    assert!(raw_bytes(&status) > 2 * 17 * MIB as u64, "w = 1 stores everything twice: {status:#}");
 
     let new = bed.new_disk(DISK_BYTES);
     bed.on_disks("add", &[new]).arg("--wait").ok();
@@ -233,10 +203,7 @@ fn recode_changes_parity_w_and_width_of_what_is_stored() {
 #[test]
 fn the_new_parity_holds_as_soon_as_recode_returns() {
     let bed = Bed::mounted(8, &[]);
-    bed.command("recode")
-        .args(["--parity", "4", "--wait"])
-        .ok()
-        .says(&["healthy"]);
+    bed.command("recode").args(["--parity", "4", "--wait"]).ok().says(&["healthy"]);
     assert_eq!(bed.keepers().len(), 6);
     assert_eq!(bed.status()["can_lose"], 4);
 }
@@ -250,10 +217,7 @@ fn a_disk_that_stays_away_is_rebuilt_into_spare_space() {
     let missing = bed.wait_for_disk(0, "missing")["missing_shards"].clone();
     sleep(seconds(4));
     let status = bed.status();
-    assert!(
-        status["can_lose"] == 1 && status["missing_shards"] == missing,
-        "{status:#}"
-    );
+    assert!(status["can_lose"] == 1 && status["missing_shards"] == missing, "{status:#}");
     bed.plug(&[0]);
     bed.wait_until_whole();
 
@@ -262,9 +226,7 @@ fn a_disk_that_stays_away_is_rebuilt_into_spare_space() {
     let load = bed.start_load();
     bed.disk[0].pull();
     bed.wait_for_disk(0, "missing");
-    bed.wait_for("full parity", seconds(60), |status| {
-        status["can_lose"] == 2 && job(status, "rebuild").is_null()
-    });
+    bed.wait_for("full parity", seconds(60), |status| status["can_lose"] == 2 && job(status, "rebuild").is_null());
     load.finish();
     write_file(&bed.path("later"), 1, MIB);
     bed.unmount();
@@ -279,24 +241,10 @@ fn the_stripes_nearest_to_loss_are_healed_first() {
     let mut bed = Bed::mounted(10, &["--spare", "4"]);
     bed.fill(32 * MIB);
     bed.unmount();
-    let stripes = |at: usize| {
-        bed.disk[at]
-            .shards()
-            .iter()
-            .map(|shard| stripe_of(shard))
-            .collect::<Vec<_>>()
-    };
+    let stripes = |at: usize| bed.disk[at].shards().iter().map(|shard| stripe_of(shard)).collect::<Vec<_>>();
     // The pair that has some stripes in common, and the most that they do not.
-    let shared = |other: usize| {
-        stripes(0)
-            .iter()
-            .filter(|stripe| stripes(other).contains(stripe))
-            .count()
-    };
-    let other = (1..10)
-        .filter(|&other| shared(other) > 0)
-        .min_by_key(|&other| shared(other))
-        .unwrap();
+    let shared = |other: usize| stripes(0).iter().filter(|stripe| stripes(other).contains(stripe)).count();
+    let other = (1..10).filter(|&other| shared(other) > 0).min_by_key(|&other| shared(other)).unwrap();
     let lost = [stripes(0), stripes(other)];
     let all_shards = |bed: &Bed| bed.disk.iter().flat_map(Disk::shards).collect::<Vec<_>>();
     let before = all_shards(&bed);
@@ -306,17 +254,8 @@ fn the_stripes_nearest_to_loss_are_healed_first() {
     bed.wait_for("full parity", seconds(60), |status| status["can_lose"] == 2);
     let mut healed = all_shards(&bed);
     healed.retain(|shard| !before.contains(shard));
-    let losses = |shard: &PathBuf| {
-        lost.iter()
-            .filter(|lost| lost.contains(&stripe_of(shard)))
-            .count()
-    };
-    healed.sort_by_key(|shard| {
-        (
-            shard.metadata().unwrap().modified().unwrap(),
-            Reverse(losses(shard)),
-        )
-    });
+    let losses = |shard: &PathBuf| lost.iter().filter(|lost| lost.contains(&stripe_of(shard))).count();
+    healed.sort_by_key(|shard| (shard.metadata().unwrap().modified().unwrap(), Reverse(losses(shard))));
     let mut order: Vec<usize> = healed.iter().map(losses).collect();
     order.dedup();
     assert_eq!(order, [2, 1]);

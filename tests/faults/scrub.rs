@@ -11,10 +11,7 @@ use crate::common::wait::seconds;
 use crate::disk::FRAME_BYTES;
 
 fn tallies(status: &Value, name: &str) -> Vec<u64> {
-    list(&status["disks"])
-        .iter()
-        .map(|disk| number(&disk["scrub"][name]))
-        .collect()
+    list(&status["disks"]).iter().map(|disk| number(&disk["scrub"][name])).collect()
 }
 
 #[test]
@@ -24,29 +21,17 @@ fn it_finds_rot_beneath_the_page_cache_and_counts_it_for_each_disk() {
     bed.remount();
     bed.disk[2].rot_beneath_cache(&bed.disk[2].largest_shard());
     (0..3).for_each(|frame| flip_byte(&bed.disk[5].largest_shard(), frame * FRAME));
-    bed.command("scrub")
-        .arg("--wait")
-        .ok()
-        .says(&["CHECKED", "MENDED", "LOST", bed.name(2)]);
+    bed.command("scrub").arg("--wait").ok().says(&["CHECKED", "MENDED", "LOST", bed.name(2)]);
     let status = bed.status();
-    assert_eq!(
-        tallies(&status, "mended_bytes"),
-        [0, 0, FRAME, 0, 0, 3 * FRAME, 0, 0]
-    );
+    assert_eq!(tallies(&status, "mended_bytes"), [0, 0, FRAME, 0, 0, 3 * FRAME, 0, 0]);
     assert_eq!(tallies(&status, "lost_bytes"), [0; 8]);
     for disk in list(&status["disks"]) {
-        assert!(
-            number(&disk["scrub"]["checked_bytes"]) >= number(&disk["shard_bytes"]),
-            "{disk:#}"
-        );
+        assert!(number(&disk["scrub"]["checked_bytes"]) >= number(&disk["shard_bytes"]), "{disk:#}");
     }
 
     bed.remount();
     let remembered = bed.status();
-    assert_eq!(
-        tallies(&remembered, "mended_bytes"),
-        tallies(&status, "mended_bytes")
-    );
+    assert_eq!(tallies(&remembered, "mended_bytes"), tallies(&status, "mended_bytes"));
     let errors = |status| [0, 5].map(|at| number(&bed.entry(status, at)["checksum_errors"]));
     assert_eq!(errors(&remembered), errors(&status));
     assert!(matches!(errors(&status), [0, (3..)]), "{status:#}");
@@ -62,10 +47,7 @@ fn it_counts_what_is_lost_and_fails() {
     (0..4).for_each(|at| zero(&shard_of(&bed.disk[at], &stripe)));
     bed.command("scrub").arg("--wait").run().exits(1);
     let status = bed.status();
-    let lost: Vec<bool> = tallies(&status, "lost_bytes")
-        .iter()
-        .map(|&bytes| bytes > 0)
-        .collect();
+    let lost: Vec<bool> = tallies(&status, "lost_bytes").iter().map(|&bytes| bytes > 0).collect();
     assert_eq!(lost, [true, true, true, true, false, false, false, false]);
     assert_eq!(list(&status["damaged_files"]), ["/stored/large"]);
 }
@@ -82,12 +64,8 @@ fn it_runs_on_its_schedule_and_not_otherwise() {
         bed.unmount();
     }
     bed.mount_with(&["-o", "scrub_interval=4s"]);
-    let first = bed.wait_for("a scrub", seconds(30), |status| {
-        status["last_scrub"].is_u64()
-    });
-    let second = bed.wait_for("another", seconds(30), |status| {
-        status["last_scrub"] != first["last_scrub"]
-    });
+    let first = bed.wait_for("a scrub", seconds(30), |status| status["last_scrub"].is_u64());
+    let second = bed.wait_for("another", seconds(30), |status| status["last_scrub"] != first["last_scrub"]);
     assert!(number(&second["last_scrub"]) >= number(&first["last_scrub"]) + 3);
     bed.prove_sound_without(&[0, 2]);
 }
@@ -98,25 +76,13 @@ fn it_remembers_where_it_was() {
     bed.limit("4M");
     bed.command("scrub").ok();
     let status = bed.wait_for_progress("scrub", 0.5);
-    let stored: u64 = list(&status["disks"])
-        .iter()
-        .map(|disk| number(&disk["shard_bytes"]))
-        .sum();
+    let stored: u64 = list(&status["disks"]).iter().map(|disk| number(&disk["shard_bytes"])).sum();
     bed.unmount();
     let before = bed.traffic();
     bed.mount();
     bed.limit("off");
-    let status = bed.wait_for("the scrub to end", seconds(60), |status| {
-        status["last_scrub"].is_u64()
-    });
-    let read: u64 = bed
-        .traffic_since(&before)
-        .iter()
-        .map(|disk| disk.read)
-        .sum();
-    assert!(
-        read < stored * 3 / 4,
-        "it read {read} of {stored} after the mount"
-    );
+    let status = bed.wait_for("the scrub to end", seconds(60), |status| status["last_scrub"].is_u64());
+    let read: u64 = bed.traffic_since(&before).iter().map(|disk| disk.read).sum();
+    assert!(read < stored * 3 / 4, "it read {read} of {stored} after the mount");
     assert!(tallies(&status, "checked_bytes").iter().sum::<u64>() >= stored);
 }

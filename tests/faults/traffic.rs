@@ -16,20 +16,10 @@ fn rebuild(bed: &mut Bed, lost: usize) -> (u64, Vec<u64>) {
     let before = bed.traffic();
     bed.disk[lost].swap_for_new();
     bed.wait_until_whole();
-    let mut reads: Vec<u64> = bed
-        .traffic_since(&before)
-        .iter()
-        .map(|disk| disk.read)
-        .collect();
+    let mut reads: Vec<u64> = bed.traffic_since(&before).iter().map(|disk| disk.read).collect();
     reads[lost] = 0;
     let shards = bed.disk[lost].shards();
-    (
-        shards
-            .iter()
-            .map(|shard| shard.metadata().unwrap().len())
-            .sum(),
-        reads,
-    )
+    (shards.iter().map(|shard| shard.metadata().unwrap().len()).sum(), reads)
 }
 
 #[test]
@@ -41,16 +31,10 @@ fn a_rebuild_reads_at_most_4_2_bytes_a_byte_evenly_from_all_helpers() {
     let (rebuilt, reads) = rebuild(&mut bed, 7);
     let total: u64 = reads.iter().sum();
     let cost = total as f64 / rebuilt as f64;
-    let shares: Vec<f64> = reads[..7]
-        .iter()
-        .map(|&read| 7.0 * read as f64 / total as f64)
-        .collect();
+    let shares: Vec<f64> = reads[..7].iter().map(|&read| 7.0 * read as f64 / total as f64).collect();
     println!("{stripes} stripes, {cost:.3} bytes read a byte rebuilt, shares {shares:.3?}");
     assert!((3.9..=4.2).contains(&cost), "{cost}");
-    assert!(
-        shares.iter().all(|share| (share - 1.0).abs() <= 0.15),
-        "{shares:?}"
-    );
+    assert!(shares.iter().all(|share| (share - 1.0).abs() <= 0.15), "{shares:?}");
     bed.prove_sound_without(&[0, 1]);
 }
 
@@ -72,9 +56,7 @@ fn a_disk_is_rebuilt_from_its_own_group_and_its_successor_stays_in_it() {
     let mut bed = Bed::mounted(10, &["--groups", "2", "--parity", "2"]);
     bed.fill(48 * MIB);
     let status = bed.status();
-    let groups: Vec<u64> = (0..10)
-        .map(|at| number(&bed.entry(&status, at)["group"]))
-        .collect();
+    let groups: Vec<u64> = (0..10).map(|at| number(&bed.entry(&status, at)["group"])).collect();
     assert_eq!(groups, [0, 0, 0, 0, 0, 1, 1, 1, 1, 1]);
     let (rebuilt, reads) = rebuild(&mut bed, 1);
     assert_read_only_from(&reads, &[0, 2, 3, 4], rebuilt);

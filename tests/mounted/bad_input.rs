@@ -56,11 +56,7 @@ fn impossible_parameters() {
         ("-k six", "six"),
         ("-w 99999999999999999999", "99999999999999999999"),
     ] {
-        refused(
-            &pool,
-            plyfs("create").args(flags.split(' ')).args(&pool.disks),
-            &[words],
-        );
+        refused(&pool, plyfs("create").args(flags.split(' ')).args(&pool.disks), &[words]);
     }
 }
 
@@ -75,19 +71,11 @@ fn one_directory_named_twice() {
     let pool = Pool::blank(4);
     let names = other_names_of(&pool.disks[1]);
     for name in &names {
-        refused(
-            &pool,
-            &mut with_extra("create", &pool, name),
-            &["the same directory", "disk1"],
-        );
+        refused(&pool, &mut with_extra("create", &pool, name), &["the same directory", "disk1"]);
     }
     pool.create(&[]);
     for name in &names {
-        refused(
-            &pool,
-            &mut with_extra("mount", &pool, name),
-            &["the same directory", "disk1"],
-        );
+        refused(&pool, &mut with_extra("mount", &pool, name), &["the same directory", "disk1"]);
     }
 }
 
@@ -95,33 +83,17 @@ fn one_directory_named_twice() {
 fn nested_directories() {
     let pool = Pool::blank(4);
     let inner = pool.new_dir("disk2/inner");
-    refused(
-        &pool,
-        &mut with_extra("create", &pool, &inner),
-        &["inside", text(&inner)],
-    );
-    refused(
-        &pool,
-        plyfs("create").arg(&inner).args(&pool.disks),
-        &["inside", text(&inner)],
-    );
+    refused(&pool, &mut with_extra("create", &pool, &inner), &["inside", text(&inner)]);
+    refused(&pool, plyfs("create").arg(&inner).args(&pool.disks), &["inside", text(&inner)]);
 }
 
 #[test]
 fn a_disk_that_is_absent_or_no_directory() {
     let pool = Pool::blank(4);
     let path = pool.outside("odd");
-    refused(
-        &pool,
-        &mut with_extra("create", &pool, &path),
-        &[text(&path)],
-    );
+    refused(&pool, &mut with_extra("create", &pool, &path), &[text(&path)]);
     fs::write(&path, "a file").unwrap();
-    refused(
-        &pool,
-        &mut with_extra("create", &pool, &path),
-        &[text(&path), "directory"],
-    );
+    refused(&pool, &mut with_extra("create", &pool, &path), &[text(&path), "directory"]);
 }
 
 #[test]
@@ -129,44 +101,24 @@ fn a_mount_point_inside_a_disk_or_around_one() {
     let mut pool = created(4);
     let usual = pool.mnt.clone();
     symlink(pool.new_dir("disk0/inner"), pool.outside("link")).unwrap();
-    for point in [
-        pool.outside("disk0/inner"),
-        pool.outside("link"),
-        pool.disks[0].clone(),
-    ] {
+    for point in [pool.outside("disk0/inner"), pool.outside("link"), pool.disks[0].clone()] {
         let before = Tree::read(&pool.disks[0]);
-        plyfs("mount")
-            .args(&pool.disks)
-            .arg(&point)
-            .run()
-            .fails_with(&["outside every disk", "disk0"]);
+        plyfs("mount").args(&pool.disks).arg(&point).run().fails_with(&["outside every disk", "disk0"]);
         assert!(!is_mount_point(&point.canonicalize().unwrap()));
         before.check(&pool.disks[0]);
     }
     fs::rename(&pool.disks[3], usual.join("disk3")).unwrap();
     pool.disks[3] = usual.join("disk3");
-    refused(
-        &pool,
-        &mut pool.mount_command(&[]),
-        &["inside the mount point", "disk3"],
-    );
+    refused(&pool, &mut pool.mount_command(&[]), &["inside the mount point", "disk3"]);
 }
 
 #[test]
 fn a_mount_point_that_is_absent_or_no_directory() {
     let pool = created(3);
     fs::remove_dir(&pool.mnt).unwrap();
-    refused(
-        &pool,
-        &mut pool.mount_command(&[]),
-        &["mount point", "existing directory"],
-    );
+    refused(&pool, &mut pool.mount_command(&[]), &["mount point", "existing directory"]);
     fs::write(&pool.mnt, "a file").unwrap();
-    refused(
-        &pool,
-        &mut pool.mount_command(&[]),
-        &["mount point", "existing directory"],
-    );
+    refused(&pool, &mut pool.mount_command(&[]), &["mount point", "existing directory"]);
 }
 
 #[test]
@@ -174,11 +126,7 @@ fn create_over_a_pool() {
     let pool = created(4);
     refused(&pool, plyfs("create").args(&pool.disks), &["pool", "disk0"]);
     let blank = [pool.new_dir("new0"), pool.new_dir("new1")];
-    refused(
-        &pool,
-        plyfs("create").args(blank).arg(&pool.disks[3]),
-        &["pool", "disk3"],
-    );
+    refused(&pool, plyfs("create").args(blank).arg(&pool.disks[3]), &["pool", "disk3"]);
 }
 
 #[test]
@@ -201,11 +149,7 @@ fn another_pools_disk() {
     let (mut pool, other) = (created(4), created(4));
     let before = Tree::read(&other.disks[1]);
     let words = ["another pool", text(&other.disks[1])];
-    refused(
-        &pool,
-        &mut with_extra("mount", &pool, &other.disks[1]),
-        &words,
-    );
+    refused(&pool, &mut with_extra("mount", &pool, &other.disks[1]), &words);
     pool.disks[1] = other.disks[1].clone();
     refused(&pool, &mut pool.mount_command(&[]), &words);
     before.check(&other.disks[1]);
@@ -223,19 +167,10 @@ fn a_second_mount_of_a_mounted_pool() {
     fs::write(pool.path("file"), "first mount").unwrap();
     let second = Pool::blank_over(pool.disks.clone());
     for flags in [&[][..], &["--read-only"]] {
-        refused(
-            &second,
-            &mut second.mount_command(flags),
-            &["already mounted", text(&pool.mnt)],
-        );
+        refused(&second, &mut second.mount_command(flags), &["already mounted", text(&pool.mnt)]);
     }
-    pool.mount_command(&[])
-        .run()
-        .fails_with(&["already mounted"]);
-    plyfs("create")
-        .args(&pool.disks)
-        .run()
-        .fails_with(&["disk0"]);
+    pool.mount_command(&[]).run().fails_with(&["already mounted"]);
+    plyfs("create").args(&pool.disks).run().fails_with(&["disk0"]);
     assert_eq!(pool.state(), "healthy");
     pool.remount();
     assert_eq!(fs::read(pool.path("file")).unwrap(), b"first mount");
@@ -244,11 +179,7 @@ fn a_second_mount_of_a_mounted_pool() {
 #[test]
 fn too_few_disks() {
     let pool = Pool::blank(8);
-    refused(
-        &pool,
-        plyfs("create").args(&pool.disks[..2]),
-        &["too few disks", "at least 3"],
-    );
+    refused(&pool, plyfs("create").args(&pool.disks[..2]), &["too few disks", "at least 3"]);
     pool.create(&[]);
     [1, 3, 6].into_iter().for_each(|disk| pool.pull(disk));
     let words = ["too few disks", "disk1", "disk3", "disk6", "--read-only"];
@@ -258,8 +189,5 @@ fn too_few_disks() {
 #[test]
 fn directories_that_share_a_device_get_a_warning() {
     let ran = Pool::blank(3).create(&[]);
-    assert!(
-        ran.stderr.contains("warning") && ran.stderr.contains("device"),
-        "{ran}"
-    );
+    assert!(ran.stderr.contains("warning") && ran.stderr.contains("device"), "{ran}");
 }

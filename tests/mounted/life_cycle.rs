@@ -26,14 +26,7 @@ fn create_picks_the_default_code_and_says_what_it_gives() {
     ]);
     pool.mount();
     let status = pool.command("status").arg("--json").ok().json();
-    for (name, value) in [
-        ("n", 8),
-        ("k", 6),
-        ("d", 7),
-        ("w", 4),
-        ("alpha", 5),
-        ("K", 29),
-    ] {
+    for (name, value) in [("n", 8), ("k", 6), ("d", 7), ("w", 4), ("alpha", 5), ("K", 29)] {
         assert_eq!(status["code"][name], value, "{name}");
     }
     assert_eq!(status["state"], "healthy");
@@ -87,14 +80,9 @@ fn one_named_disk_leads_to_the_others() {
 /// Overwrites, appends to, truncates, renames and deletes parts of a `data::write_tree`.
 pub fn edit(root: &Path) {
     let large = open(&root.join("large"));
-    large
-        .write_all_at(&data::bytes(3, 300 * KIB), 777_777)
-        .unwrap();
+    large.write_all_at(&data::bytes(3, 300 * KIB), 777_777).unwrap();
     large.write_all_at(b"x", 0).unwrap();
-    let mut log = File::options()
-        .append(true)
-        .open(root.join("file-4"))
-        .unwrap();
+    let mut log = File::options().append(true).open(root.join("file-4")).unwrap();
     log.write_all(&data::bytes(4, 9000)).unwrap();
     let shortened = open(&root.join("src/deep/er/file-6"));
     shortened.set_len(5000).unwrap();
@@ -129,10 +117,7 @@ fn a_read_only_mount_refuses_changes_and_writes_nothing() {
     assert_eq!(errno(fs::remove_file(pool.path("large"))), Errno::ROFS);
     assert_eq!(pool.status()["writable"], false);
     pool.unmount();
-    before
-        .iter()
-        .zip(&pool.disks)
-        .for_each(|(tree, disk)| tree.check(disk));
+    before.iter().zip(&pool.disks).for_each(|(tree, disk)| tree.check(disk));
 }
 
 #[test]
@@ -140,10 +125,7 @@ fn the_smallest_pool_and_one_wider_than_a_stripe_survive_their_parity() {
     for (disks, parity, columns) in [(3, 1, 3), (4, 1, 4), (5, 2, 5), (26, 2, 24)] {
         let mut pool = Pool::mounted(disks);
         let code = &pool.status()["code"];
-        assert_eq!(
-            (&code["n"], &code["k"]),
-            (&columns.into(), &(columns - parity).into())
-        );
+        assert_eq!((&code["n"], &code["k"]), (&columns.into(), &(columns - parity).into()));
         data::write_tree(&pool.mnt, 6, 2 * MIB);
         let tree = Tree::read(&pool.mnt);
         pool.unmount();
@@ -160,8 +142,5 @@ fn unmount_refuses_while_a_file_is_open() {
     drop(file);
     pool.remount();
     assert_eq!(fs::read(pool.path("file")).unwrap(), b"still served");
-    plyfs("unmount")
-        .arg(&pool.disks[0])
-        .run()
-        .fails_with(&["not in a mounted pool"]);
+    plyfs("unmount").arg(&pool.disks[0]).run().fails_with(&["not in a mounted pool"]);
 }

@@ -31,10 +31,7 @@ fn writes_go_on_without_any_one_or_two_disks() {
         let status = pool.status();
         assert_eq!(status["state"], "degraded");
         assert_eq!(status["can_lose"], 2 - gone.len(), "{status:#}");
-        assert!(
-            gone.iter()
-                .all(|&disk| status["disks"][disk]["state"] == "missing")
-        );
+        assert!(gone.iter().all(|&disk| status["disks"][disk]["state"] == "missing"));
         for earlier in 0..round {
             data::check_file(&pool.path(earlier.to_string()), earlier, LEN);
         }
@@ -56,9 +53,7 @@ fn disks_may_vanish_under_a_mounted_pool_and_return() {
     tree.check(&pool.mnt);
     edit(&pool.mnt);
     pool.sync();
-    pool.wait_for("two missing disks", seconds(10), |status| {
-        status["can_lose"] == 0
-    });
+    pool.wait_for("two missing disks", seconds(10), |status| status["can_lose"] == 0);
     assert_eq!(pool.state(), "degraded");
     assert!(!pool.disks[0].exists() && !pool.disks[4].exists());
     edit(&pool.outside("source"));

@@ -26,10 +26,7 @@ fn filled_pool(large_mib: usize) -> (Pool, Tree) {
 
 fn copy_in(pool: &Pool, source: &std::path::Path) {
     use common::command::{Run, program};
-    program("cp", ["-a"])
-        .arg(source.join("."))
-        .arg(&pool.mnt)
-        .ok();
+    program("cp", ["-a"]).arg(source.join(".")).arg(&pool.mnt).ok();
 }
 
 /// Reads the unmounted pool without some disks. Read-only, so that they come back unchanged.
@@ -45,8 +42,6 @@ fn check_without(pool: &mut Pool, disks: &[usize], tree: &Tree) {
 
 fn pairs_of(disks: impl IntoIterator<Item = usize>) -> Vec<[usize; 2]> {
     let disks: Vec<usize> = disks.into_iter().collect();
-    let all = disks
-        .iter()
-        .flat_map(|&a| disks.iter().map(move |&b| [a, b]));
+    let all = disks.iter().flat_map(|&a| disks.iter().map(move |&b| [a, b]));
     all.filter(|[a, b]| a < b).collect()
 }

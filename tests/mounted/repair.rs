@@ -19,9 +19,7 @@ fn count(status: &Value, disk: usize, field: &str) -> u64 {
 /// Waits until the wiped disks are being written to, which must be within 10 seconds.
 fn rebuild_starts(pool: &Pool, wiped: &[usize]) -> Value {
     pool.wait_for("the rebuild to start", seconds(10), |status| {
-        wiped
-            .iter()
-            .any(|&disk| count(status, disk, "repair_written_bytes") > 0)
+        wiped.iter().any(|&disk| count(status, disk, "repair_written_bytes") > 0)
     })
 }
 
@@ -40,9 +38,7 @@ fn wipe_while_mounted(wiped: &[usize]) {
     // Slow enough to be seen at work.
     pool.command("limit").arg("100K").ok();
     wiped.iter().for_each(|&disk| pool.wipe(disk));
-    let status = pool.wait_for("`rebuilding`", seconds(10), |status| {
-        status["state"] == "rebuilding"
-    });
+    let status = pool.wait_for("`rebuilding`", seconds(10), |status| status["state"] == "rebuilding");
     assert_eq!(status["jobs"][0]["kind"], "rebuild", "{status:#}");
     pool.command("limit").arg("off").ok();
     rebuild_starts(&pool, wiped);
@@ -56,9 +52,7 @@ fn wipe_while_unmounted(wiped: &[usize]) {
     pool.mount();
     let state = rebuild_starts(&pool, wiped)["state"].clone();
     assert!(state == "rebuilding" || state == "healthy", "{state}");
-    wait_until("the log tells of the rebuild", seconds(10), || {
-        pool.log().contains("rebuilding")
-    });
+    wait_until("the log tells of the rebuild", seconds(10), || pool.log().contains("rebuilding"));
     rebuild_ends(pool, wiped, &tree);
 }
 
@@ -88,29 +82,17 @@ struct Originals(Vec<(PathBuf, Vec<u8>)>);
 impl Originals {
     /// The largest on each disk, which the cleaner has no reason to merge.
     fn largest(pool: &Pool, disks: impl IntoIterator<Item = usize>) -> Originals {
-        let largest = |disk| {
-            pool.shards(disk)
-                .into_iter()
-                .max_by_key(|p| p.metadata().unwrap().len())
-        };
+        let largest = |disk| pool.shards(disk).into_iter().max_by_key(|p| p.metadata().unwrap().len());
         let paths = disks.into_iter().map(|disk| largest(disk).unwrap());
-        Originals(
-            paths
-                .map(|path| (path.clone(), fs::read(path).unwrap()))
-                .collect(),
-        )
+        Originals(paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect())
     }
 
     fn delete(&self) {
-        self.0
-            .iter()
-            .for_each(|(path, _)| fs::remove_file(path).unwrap());
+        self.0.iter().for_each(|(path, _)| fs::remove_file(path).unwrap());
     }
 
     fn are_back(&self) -> bool {
-        self.0
-            .iter()
-            .all(|(path, bytes)| fs::read(path).is_ok_and(|found| found == *bytes))
+        self.0.iter().all(|(path, bytes)| fs::read(path).is_ok_and(|found| found == *bytes))
     }
 }
 
@@ -149,12 +131,7 @@ fn the_read_that_meets_a_flipped_byte_mends_it() {
     pool.mount();
     tree.check(&pool.mnt);
     let status = pool.status();
-    assert!(
-        [2, 5]
-            .iter()
-            .all(|&disk| count(&status, disk, "checksum_errors") > 0),
-        "{status:#}"
-    );
+    assert!([2, 5].iter().all(|&disk| count(&status, disk, "checksum_errors") > 0), "{status:#}");
     wait_until("the shards are mended", seconds(20), || shards.are_back());
     pool.wait_for_state("healthy");
 }
@@ -223,9 +200,6 @@ fn past_the_parity_a_reader_gets_an_error_and_never_other_bytes() {
     // One block of each of the 29 data symbols, which may lie across two pieces.
     assert!((1..=58).contains(&failures), "{failures} pieces failed");
     pool.wait_for("the damaged file", seconds(10), |status| {
-        status["damaged_files"]
-            .as_array()
-            .unwrap()
-            .contains(&"/large".into())
+        status["damaged_files"].as_array().unwrap().contains(&"/large".into())
     });
 }

@@ -53,19 +53,9 @@ pub fn tree() -> Tree {
     let mut sparse = vec![0; 3 * MIB];
     sparse[MIB..][..5_000].copy_from_slice(&text('c', 5_000));
 
-    let linked = Entry {
-        mode: S_IFREG | 0o6755,
-        owner: (1234, 70_000),
-        ..file(b"one file, two names\n")
-    };
-    let second_name = Entry {
-        linked_to: Some("hard-link".into()),
-        ..linked.clone()
-    };
-    let old = Entry {
-        mtime: (-1_000_000_000, 250),
-        ..file(b"")
-    };
+    let linked = Entry { mode: S_IFREG | 0o6755, owner: (1234, 70_000), ..file(b"one file, two names\n") };
+    let second_name = Entry { linked_to: Some("hard-link".into()), ..linked.clone() };
+    let old = Entry { mtime: (-1_000_000_000, 250), ..file(b"") };
     let attributes = Entry {
         mode: S_IFREG | 0o664,
         xattrs: BTreeMap::from([
@@ -76,10 +66,7 @@ pub fn tree() -> Tree {
         ]),
         ..file(b"")
     };
-    let dir = Entry {
-        xattrs: BTreeMap::from([(DEFAULT_ACL.into(), acl(0o750, (77, 5), 5))]),
-        ..directory(0o755)
-    };
+    let dir = Entry { xattrs: BTreeMap::from([(DEFAULT_ACL.into(), acl(0o750, (77, 5), 5))]), ..directory(0o755) };
     let symlink = entry(S_IFLNK | 0o777, Content::Symlink("dir/linked".into()));
 
     let named = [

@@ -46,11 +46,7 @@ fn assert_sound(pool: &Pool) {
 #[track_caller]
 fn assert_extracts(pool: &Pool) {
     let to = pool.outside("extracted");
-    let ran = plyfs("extract")
-        .args(&pool.disks)
-        .arg("--to")
-        .arg(&to)
-        .run();
+    let ran = plyfs("extract").args(&pool.disks).arg("--to").arg(&to).run();
     if is_root() {
         ran.ok();
         expected::tree().check(&to);
@@ -75,8 +71,7 @@ fn assert_takes_changes(pool: &mut Pool) -> Tree {
     check_file(&pool.path("new"), 1, 200 * KIB);
     let found = Tree::read(&pool.mnt);
     tree.0.remove(Path::new("long"));
-    tree.0
-        .insert("new".into(), found.0[Path::new("new")].clone());
+    tree.0.insert("new".into(), found.0[Path::new("new")].clone());
     tree.assert_equals(&found);
     pool.unmount();
     tree

@@ -77,10 +77,7 @@ impl Machine {
         let namespace = fs::read_link("/proc/thread-self/ns/mnt").unwrap();
         let watched = namespace.clone();
         let _watchdog = Watchdog::new(seconds(180), move || kill_all(&watched));
-        let machine = Machine {
-            namespace,
-            _watchdog,
-        };
+        let machine = Machine { namespace, _watchdog };
         let mut set_up = machine.shell(SET_UP);
         set_up.env("PLYFS", PLYFS).env("SOURCE", SOURCE).ok();
         machine
@@ -144,10 +141,8 @@ impl Drop for Machine {
 /// Only this test has started processes in its namespace.
 fn processes_in(namespace: &Path) -> Vec<Pid> {
     let entries = fs::read_dir("/proc").unwrap().flatten();
-    let ours = entries
-        .filter(|entry| fs::read_link(entry.path().join("ns/mnt")).is_ok_and(|it| it == namespace));
-    ours.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))
-        .collect()
+    let ours = entries.filter(|entry| fs::read_link(entry.path().join("ns/mnt")).is_ok_and(|it| it == namespace));
+    ours.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)).collect()
 }
 
 fn kill_all(namespace: &Path) {

@@ -29,11 +29,9 @@ fn the_examples_in_help_work() {
             "{unmounted}; plyfs mount /mnt/disk*/tank /srv/tank; mkdir -p /mnt/new/tank; cp /run/test/file /srv/tank"
         );
         let on_a_mount = "sync unmount status scrub replace add remove recode pause resume limit";
-        for (verbs, before) in [
-            ("plan create", empty_disks),
-            ("mount check extract", &unmounted),
-            (on_a_mount, &mounted),
-        ] {
+        for (verbs, before) in
+            [("plan create", empty_disks), ("mount check extract", &unmounted), (on_a_mount, &mounted)]
+        {
             for verb in verbs.split(' ') {
                 let help = machine.sh(&format!("plyfs {verb} --help")).stdout;
                 let examples = help.split_once("\nExample").unwrap().1.lines().skip(1);
@@ -61,10 +59,7 @@ fn a_dead_disk_reaches_syslog_mail_cron_and_prometheus() {
             }
             log
         };
-        machine.write(
-            "/usr/local/bin/mail",
-            "#!/bin/sh\n(echo \"$*\"; cat) >>/run/test/mail\n",
-        );
+        machine.write("/usr/local/bin/mail", "#!/bin/sh\n(echo \"$*\"; cat) >>/run/test/mail\n");
         machine.write("/usr/local/bin/plyfs-alert", block("monitoring", "mail -s"));
         machine.sh(block("monitoring", "on_change="));
         let cron = block("monitoring", "report=");
@@ -86,12 +81,8 @@ fn a_dead_disk_reaches_syslog_mail_cron_and_prometheus() {
         let log = read_log_until("unmounted; all is durable");
         let about_the_disk: Vec<&str> = log.lines().filter(|line| line.contains("disk3")).collect();
         // The facility daemon, at the priority warning.
-        let is_well_formed = |line: &str| {
-            line.starts_with("<28>") && line.contains(" plyfs[") && line.contains("]: /srv/tank: ")
-        };
-        assert!(
-            matches!(about_the_disk[..], [line] if is_well_formed(line)),
-            "{log}"
-        );
+        let is_well_formed =
+            |line: &str| line.starts_with("<28>") && line.contains(" plyfs[") && line.contains("]: /srv/tank: ");
+        assert!(matches!(about_the_disk[..], [line] if is_well_formed(line)), "{log}");
     });
 }

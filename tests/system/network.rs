@@ -16,40 +16,20 @@ fn a_samba_client_writes_and_reads_with_two_disks_gone() {
     with_tank(|machine| {
         let global = "[global]\ninterfaces = lo\nbind interfaces only = yes\nload printers = no\n";
         let share = block("sharing", "[tank]");
-        machine.write(
-            "/etc/samba/smb.conf",
-            &format!("{global}{share}vfs objects = streams_xattr\n"),
-        );
+        machine.write("/etc/samba/smb.conf", &format!("{global}{share}vfs objects = streams_xattr\n"));
         machine.sh("useradd --no-create-home --no-log-init sharer
              printf 'secret\\nsecret\\n' | smbpasswd -sa sharer
              plyfs mount /mnt/disk*/tank /srv/tank
              chown sharer /srv/tank");
-        let _server = machine
-            .shell("exec setsid smbd --foreground --no-process-group </dev/null")
-            .start();
-        wait_until("Samba listens", seconds(60), || {
-            TcpStream::connect("127.0.0.1:445").is_ok()
-        });
-        let client = |script: &str| {
-            machine
-                .shell(script)
-                .env("USER", "sharer")
-                .env("PASSWD", "secret")
-                .ok()
-        };
-        let smb = |commands: &str| {
-            client(&format!(
-                "cd /run/test; smbclient //localhost/tank -c '{commands}'"
-            ))
-        };
+        let _server = machine.shell("exec setsid smbd --foreground --no-process-group </dev/null").start();
+        wait_until("Samba listens", seconds(60), || TcpStream::connect("127.0.0.1:445").is_ok());
+        let client = |script: &str| machine.shell(script).env("USER", "sharer").env("PASSWD", "secret").ok();
+        let smb = |commands: &str| client(&format!("cd /run/test; smbclient //localhost/tank -c '{commands}'"));
 
-        smb(
-            "mkdir films; put file films/draft; rename films/draft films/café; put file gone; del gone; \
-             put /etc/hostname films/café:note; setmode films/café +h",
-        );
+        smb("mkdir films; put file films/draft; rename films/draft films/café; put file gone; del gone; \
+             put /etc/hostname films/café:note; setmode films/café +h");
         client(block("sharing", "smbclient")).says(&["films"]);
-        let listing = machine
-            .sh("cmp /run/test/file /srv/tank/films/café; cd /srv/tank; stat -c '%n %U' * */*");
+        let listing = machine.sh("cmp /run/test/file /srv/tank/films/café; cd /srv/tank; stat -c '%n %U' * */*");
         assert_eq!(listing.stdout, "films sharer\nfilms/café sharer\n");
 
         machine.sh("plyfs sync /srv/tank; rm -r /mnt/disk{2,7}/tank
@@ -112,9 +92,7 @@ impl Drop for FileServer {
 }
 
 fn wait_for_state(machine: &Machine, state: &str) {
-    wait_until(state, seconds(90), || {
-        machine.try_sh("plyfs status /srv/wide --json").json()["state"] == state
-    });
+    wait_until(state, seconds(90), || machine.try_sh("plyfs status /srv/wide --json").json()["state"] == state);
 }
 
 #[test]
@@ -127,9 +105,7 @@ fn a_pool_over_sshfs_outlives_a_server_and_takes_it_back() {
             set_up = set_up.replace(&format!("{name}:/srv/plyfs"), &local);
         }
         assert!(!set_up.contains(":/srv/plyfs"));
-        machine.sh(&format!(
-            "mkdir /srv/{{nas1,nas2,wide}} /mnt/{{nas,local}}{{1,2}}\n{set_up}"
-        ));
+        machine.sh(&format!("mkdir /srv/{{nas1,nas2,wide}} /mnt/{{nas,local}}{{1,2}}\n{set_up}"));
         machine.sh("cp /run/test/file /srv/wide/before; plyfs sync /srv/wide");
 
         servers[0].go_down();

@@ -5,12 +5,10 @@ use crate::machine::on_new_machine;
 #[test]
 fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
     on_new_machine(|machine| {
-        machine.sh(
-            "DPKG_DEB_COMPRESSOR_TYPE=none /run/test/packaging/build-deb.sh /run/test/plyfs /srv
+        machine.sh("DPKG_DEB_COMPRESSOR_TYPE=none /run/test/packaging/build-deb.sh /run/test/plyfs /srv
              # Container images tell dpkg to leave out manuals.
              rm -f /etc/dpkg/dpkg.cfg.d/*
-             apt-get install -qy -o DPkg::NoTriggers=true -o DPkg::ConfigurePending=false /srv/plyfs_*.deb",
-        );
+             apt-get install -qy -o DPkg::NoTriggers=true -o DPkg::ConfigurePending=false /srv/plyfs_*.deb");
         let tried = machine.sh("TMPDIR=/srv /run/test/packaging/try-plyfs.sh");
         tried.says(&["/usr/bin/plyfs rebuilt a disk"]);
 
@@ -30,11 +28,6 @@ fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
         machine.sh("mount -t fuse.plyfs '/mnt/disk*/tank' /srv/tank; umount /srv/tank");
 
         machine.sh("dpkg --no-triggers --purge plyfs");
-        assert_eq!(
-            machine
-                .sh("find /run/test/{usr,etc} -name '*plyfs*' ! -type c")
-                .stdout,
-            ""
-        );
+        assert_eq!(machine.sh("find /run/test/{usr,etc} -name '*plyfs*' ! -type c").stdout, "");
     });
 }

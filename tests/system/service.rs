@@ -24,21 +24,14 @@ impl Service {
             None => UnixDatagram::bind(socket_name),
         };
         let unit = fs::read_to_string("/usr/local/lib/systemd/system/plyfs@.service").unwrap();
-        let line = unit
-            .lines()
-            .find_map(|line| line.strip_prefix("ExecStart="));
+        let line = unit.lines().find_map(|line| line.strip_prefix("ExecStart="));
         let mut command = machine.shell(&format!("exec {}", line.unwrap().replace("%i", "tank")));
-        Service {
-            socket: socket.unwrap(),
-            process: command.env("NOTIFY_SOCKET", socket_name).start(),
-        }
+        Service { socket: socket.unwrap(), process: command.env("NOTIFY_SOCKET", socket_name).start() }
     }
 
     fn message_within(&self, limit_seconds: u64) -> Option<String> {
         let mut message = [0; 256];
-        self.socket
-            .set_read_timeout(Some(seconds(limit_seconds)))
-            .unwrap();
+        self.socket.set_read_timeout(Some(seconds(limit_seconds))).unwrap();
         let len = self.socket.recv(&mut message).ok()?;
         Some(String::from_utf8_lossy(&message[..len]).into_owned())
     }
@@ -46,12 +39,7 @@ impl Service {
     #[track_caller]
     fn expect(&self, message: &str) {
         let received = self.message_within(60);
-        assert_eq!(
-            received.as_deref(),
-            Some(message),
-            "{}",
-            self.process.stderr_so_far()
-        );
+        assert_eq!(received.as_deref(), Some(message), "{}", self.process.stderr_so_far());
     }
 }
 
@@ -80,11 +68,9 @@ fn it_is_ready_once_it_serves_and_stops_with_the_disks_free() {
 #[test]
 fn it_starts_without_a_disk_and_again_after_a_crash() {
     with_tank(|machine| {
-        machine.sh(
-            "cp /usr/local/share/doc/plyfs/example.conf /etc/plyfs/tank.conf
+        machine.sh("cp /usr/local/share/doc/plyfs/example.conf /etc/plyfs/tank.conf
              echo 'options = wait=1s' >>/etc/plyfs/tank.conf
-             umount /mnt/disk4",
-        );
+             umount /mnt/disk4");
         let mut service = Service::start(machine, "@first");
         service.expect("READY=1");
         machine.sh("cp /run/test/file /srv/tank; plyfs sync /srv/tank");
@@ -103,8 +89,7 @@ fn the_unit_verifies_and_is_ordered_after_its_disks() {
         machine.write("/etc/plyfs/tank.conf", block("install", "mount = "));
         machine.write("/etc/plyfs/broken.conf", "nonsense");
         machine.write("/etc/fstab", block("install", "UUID="));
-        machine
-            .sh("/usr/local/lib/systemd/system-generators/plyfs-generator /run/systemd/generator");
+        machine.sh("/usr/local/lib/systemd/system-generators/plyfs-generator /run/systemd/generator");
         let order = machine.sh("cat /run/systemd/generator/plyfs@tank.service.d/*");
         order.says(&["\nAfter=mnt-disk1.mount\n"]);
         let verified = machine.sh("systemd-analyze verify --man=no plyfs@tank.service");

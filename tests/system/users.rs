@@ -25,34 +25,20 @@ fn only_the_owner_and_root_can_administer_a_pool() {
         ];
         for point in ["/srv/own/mnt", "/srv/tank"] {
             for command in commands {
-                let ran =
-                    machine.try_as("daemon", &format!("plyfs {}", command.replace('@', point)));
+                let ran = machine.try_as("daemon", &format!("plyfs {}", command.replace('@', point)));
                 ran.fails_with(&["only root and the user who mounted"]);
             }
-            let status = machine
-                .sh(&format!("plyfs sync {point}; plyfs status {point} --json"))
-                .json();
+            let status = machine.sh(&format!("plyfs sync {point}; plyfs status {point} --json")).json();
             assert!(status["paused"] == false && status["limit_bytes_per_second"].is_null());
             assert_eq!(status["jobs"], serde_json::json!([]));
         }
-        machine
-            .try_as("daemon", "cmp /run/test/file /srv/tank/file")
-            .ok();
-        machine
-            .try_as("daemon", "ls /srv/own/mnt")
-            .fails_with(&["Permission denied"]);
+        machine.try_as("daemon", "cmp /run/test/file /srv/tank/file").ok();
+        machine.try_as("daemon", "ls /srv/own/mnt").fails_with(&["Permission denied"]);
         let rescue = machine.try_as("daemon", "plyfs check /srv/own/{1,2,3}");
         rescue.fails_with(&["ermission denied"]);
 
-        machine
-            .try_as("nobody", "plyfs pause /srv/own/mnt; umount /srv/own/mnt")
-            .ok();
-        machine
-            .try_as(
-                "nobody",
-                "cd /srv/own; plyfs mount 1 2 3 mnt; cmp /run/test/file mnt/file",
-            )
-            .ok();
+        machine.try_as("nobody", "plyfs pause /srv/own/mnt; umount /srv/own/mnt").ok();
+        machine.try_as("nobody", "cd /srv/own; plyfs mount 1 2 3 mnt; cmp /run/test/file mnt/file").ok();
         machine.sh("plyfs unmount /srv/own/mnt");
     });
 }
@@ -71,18 +57,12 @@ fn the_demo_runs_for_an_ordinary_user() {
 fn without_fuse_mount_says_what_to_do_and_extract_works() {
     with_tank(|machine| {
         let mount = "plyfs mount /mnt/disk*/tank /srv/tank";
-        machine.sh(&format!(
-            "{mount}; cp /run/test/file /srv/tank; plyfs unmount /srv/tank"
-        ));
+        machine.sh(&format!("{mount}; cp /run/test/file /srv/tank; plyfs unmount /srv/tank"));
         machine.sh("chmod 600 /dev/fuse");
-        machine
-            .try_as("nobody", "plyfs demo")
-            .fails_with(&["/dev/fuse", "chmod 666"]);
+        machine.try_as("nobody", "plyfs demo").fails_with(&["/dev/fuse", "chmod 666"]);
         machine.sh("rm /dev/fuse");
         for command in [mount, "plyfs demo"] {
-            machine
-                .try_sh(command)
-                .fails_with(&["/dev/fuse", "modprobe fuse"]);
+            machine.try_sh(command).fails_with(&["/dev/fuse", "modprobe fuse"]);
         }
         machine.sh("plyfs check /mnt/disk*/tank
              plyfs extract /mnt/disk*/tank --to /srv/out
@@ -100,9 +80,7 @@ fn an_ordinary_user_extracts_no_setuid_file_of_anothers() {
              plyfs unmount /srv/tank
              chown -R nobody /mnt/disk*/tank
              install -d -o nobody /srv/out");
-        let ran = machine
-            .try_as("nobody", "plyfs extract /mnt/disk*/tank --to /srv/out")
-            .ok();
+        let ran = machine.try_as("nobody", "plyfs extract /mnt/disk*/tank --to /srv/out").ok();
         assert!(ran.stderr.contains("extract as root"), "{ran}");
         let modes = machine.sh("stat -c '%a %U %h' /srv/out/shut /srv/out/shut/program");
         assert_eq!(modes.stdout, "0 nobody 2\n755 nobody 2\n");
@@ -118,11 +96,6 @@ fn a_full_destination_is_left_with_whole_files_only() {
              mkdir /srv/out; mount -t tmpfs -o size=12M small /srv/out");
         let ran = machine.try_sh("plyfs extract /mnt/disk*/tank --to /srv/out");
         ran.fails_with(&["No space left"]);
-        assert_eq!(
-            machine
-                .sh("cmp /run/test/file /srv/out/a; ls -A /srv/out")
-                .stdout,
-            "a\n"
-        );
+        assert_eq!(machine.sh("cmp /run/test/file /srv/out/a; ls -A /srv/out").stdout, "a\n");
     });
 }

@@ -15,8 +15,7 @@ const MOST_BANDWIDTH: f64 = 1.08;
 const LABEL_ROOM: Pixel = (56.0, 22.0);
 
 const BOUND_LINE: &str = r##"fill="none" stroke="#222" stroke-width="1.5""##;
-const SHARING_LINE: &str =
-    r##"fill="none" stroke="#777" stroke-width="1.5" stroke-dasharray="6 4""##;
+const SHARING_LINE: &str = r##"fill="none" stroke="#777" stroke-width="1.5" stroke-dasharray="6 4""##;
 const GRID_LINE: &str = r##"fill="none" stroke="#e4e4e4""##;
 /// Keeps text readable where a line runs through it.
 const HALO: &str = r##"stroke="#fff" stroke-width="4" paint-order="stroke""##;
@@ -41,57 +40,35 @@ struct Canvas {
 impl Canvas {
     fn at(&self, point: Point) -> Pixel {
         let across = (point.overhead - self.overheads.0) / (self.overheads.1 - self.overheads.0);
-        (
-            LEFT + across * (RIGHT - LEFT),
-            BOTTOM - point.bandwidth / MOST_BANDWIDTH * (BOTTOM - TOP),
-        )
+        (LEFT + across * (RIGHT - LEFT), BOTTOM - point.bandwidth / MOST_BANDWIDTH * (BOTTOM - TOP))
     }
 
     fn line(&mut self, pixels: &[Pixel], paint: &str) {
-        let points: Vec<String> = pixels
-            .iter()
-            .map(|(x, y)| format!("{x:.1},{y:.1}"))
-            .collect();
-        self.elements.push(format!(
-            r#"<polyline points="{}" {paint}/>"#,
-            points.join(" ")
-        ));
+        let points: Vec<String> = pixels.iter().map(|(x, y)| format!("{x:.1},{y:.1}")).collect();
+        self.elements.push(format!(r#"<polyline points="{}" {paint}/>"#, points.join(" ")));
     }
 
     fn mark(&mut self, (x, y): Pixel, Marker(radius, paint): Marker) {
-        self.elements.push(format!(
-            r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" {paint}/>"#
-        ));
+        self.elements.push(format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" {paint}/>"#));
     }
 
     /// `text` must hold nothing that XML needs escaped.
     fn text(&mut self, (x, y): Pixel, anchor: &str, text: &str) {
-        self.elements.push(format!(
-            r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}" {HALO}>{text}</text>"#
-        ));
+        self.elements.push(format!(r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}" {HALO}>{text}</text>"#));
     }
 
     fn axes(&mut self) {
         let (least, most) = self.overheads;
         let steps = [0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0];
-        let step = steps
-            .into_iter()
-            .find(|step| (most - least) / step <= 12.0)
-            .unwrap_or(50.0);
+        let step = steps.into_iter().find(|step| (most - least) / step <= 12.0).unwrap_or(50.0);
         for tick in (least / step).ceil() as u32..=(most / step) as u32 {
             let overhead = (f64::from(tick) * step * 100.0).round() / 100.0;
-            let (x, _) = self.at(Point {
-                overhead,
-                bandwidth: 0.0,
-            });
+            let (x, _) = self.at(Point { overhead, bandwidth: 0.0 });
             self.line(&[(x, TOP), (x, BOTTOM)], GRID_LINE);
             self.text((x, BOTTOM + 19.0), "middle", &overhead.to_string());
         }
         for percent in (0..=100).step_by(20) {
-            let (_, y) = self.at(Point {
-                overhead: least,
-                bandwidth: f64::from(percent) / 100.0,
-            });
+            let (_, y) = self.at(Point { overhead: least, bandwidth: f64::from(percent) / 100.0 });
             self.line(&[(LEFT, y), (RIGHT, y)], GRID_LINE);
             self.text((LEFT - 8.0, y + 4.0), "end", &format!("{percent} %"));
         }
@@ -131,12 +108,8 @@ impl Canvas {
         obstacles.push((mbr_name.0, mbr_name.1 - 4.0));
         for code in [chosen].iter().chain(codes) {
             let (x, y) = self.at(Point::from(*code));
-            let is_clear = |other: &Pixel| {
-                (other.0 - x).abs() > LABEL_ROOM.0 || (other.1 - y).abs() > LABEL_ROOM.1
-            };
-            let is_covered = |other: &Pixel| {
-                (8.0..LABEL_ROOM.0).contains(&(other.0 - x)) && (other.1 - y).abs() < 11.0
-            };
+            let is_clear = |other: &Pixel| (other.0 - x).abs() > LABEL_ROOM.0 || (other.1 - y).abs() > LABEL_ROOM.1;
+            let is_covered = |other: &Pixel| (8.0..LABEL_ROOM.0).contains(&(other.0 - x)) && (other.1 - y).abs() < 11.0;
             if taken.is_empty() || taken.iter().all(is_clear) && !obstacles.iter().any(is_covered) {
                 taken.push((x, y));
                 self.text((x + 13.0, y + 4.0), "start", &format!("w = {}", code.w));
@@ -149,26 +122,15 @@ impl Canvas {
         let height = 21.0 * (markers.len() + 2) as f64 + 12.0;
         let fits_below = self.at(lowest).1 + height + 16.0 < BOTTOM;
         let x = RIGHT - 272.0;
-        let mut y = if fits_below {
-            BOTTOM + 10.0 - height
-        } else {
-            TOP + 44.0
-        };
+        let mut y = if fits_below { BOTTOM + 10.0 - height } else { TOP + 44.0 };
         let frame = r##"width="274" fill="#fff" stroke="#ccc""##;
-        self.elements.push(format!(
-            r#"<rect x="{}" y="{}" height="{height}" {frame}/>"#,
-            x - 12.0,
-            y - 16.0
-        ));
+        self.elements.push(format!(r#"<rect x="{}" y="{}" height="{height}" {frame}/>"#, x - 12.0, y - 16.0));
         for (marker, name) in markers {
             self.mark((x + 13.0, y), *marker);
             self.text((x + 36.0, y + 4.0), "start", name);
             y += 21.0;
         }
-        for (paint, name) in [
-            (SHARING_LINE, "space sharing of MSR and MBR"),
-            (BOUND_LINE, "cut-set bound"),
-        ] {
+        for (paint, name) in [(SHARING_LINE, "space sharing of MSR and MBR"), (BOUND_LINE, "cut-set bound")] {
             self.line(&[(x, y), (x + 26.0, y)], paint);
             self.text((x + 36.0, y + 4.0), "start", name);
             y += 21.0;
@@ -179,64 +141,31 @@ impl Canvas {
 pub fn draw(survey: &Survey) -> String {
     let chosen = &survey.chosen.figures;
     let bound = survey.cut_set_bound();
-    let reed_solomon = Point {
-        overhead: chosen.n as f64 / chosen.k as f64,
-        bandwidth: 1.0,
-    };
+    let reed_solomon = Point { overhead: chosen.n as f64 / chosen.k as f64, bandwidth: 1.0 };
     let families = [(Design::Complete, COMPLETE), (Design::Compact, COMPACT)]
         .map(|(design, marker)| (design, marker, survey.family(design)));
     let codes = || families.iter().flat_map(|(_, _, codes)| codes);
 
-    let most = codes()
-        .map(Point::from)
-        .chain(bound.iter().copied())
-        .map(|point| point.overhead)
-        .fold(0.0, f64::max);
+    let most = codes().map(Point::from).chain(bound.iter().copied()).map(|point| point.overhead).fold(0.0, f64::max);
     let margin = 0.1 * (most - reed_solomon.overhead).max(0.5);
-    let mut canvas = Canvas {
-        elements: Vec::new(),
-        overheads: (reed_solomon.overhead - margin, most + 1.3 * margin),
-    };
+    let mut canvas = Canvas { elements: Vec::new(), overheads: (reed_solomon.overhead - margin, most + 1.3 * margin) };
 
-    let Figures {
-        n, k, d, groups, ..
-    } = chosen;
-    let groups = if *groups > 1 {
-        format!(", {groups} groups")
-    } else {
-        String::new()
-    };
+    let Figures { n, k, d, groups, .. } = chosen;
+    let groups = if *groups > 1 { format!(", {groups} groups") } else { String::new() };
     let title = format!("Space against repair reads: n = {n}, k = {k}, d = {d}{groups}");
-    canvas.elements.push(format!(
-        r#"<text x="{LEFT}" y="32" font-size="17">{title}</text>"#
-    ));
+    canvas.elements.push(format!(r#"<text x="{LEFT}" y="32" font-size="17">{title}</text>"#));
     canvas.axes();
     let mbr_name = canvas.landmarks(&bound);
     canvas.reed_solomon(reed_solomon);
 
     let mut legend = Vec::new();
     for (design, marker, codes) in families.iter().filter(|(_, _, codes)| !codes.is_empty()) {
-        codes
-            .iter()
-            .for_each(|code| canvas.mark(canvas.at(code.into()), *marker));
+        codes.iter().for_each(|code| canvas.mark(canvas.at(code.into()), *marker));
         legend.push((*marker, format!("layered codes, {design} design")));
     }
     canvas.mark(canvas.at(chosen.into()), CHOSEN);
-    legend.push((
-        CHOSEN,
-        format!(
-            "chosen: w = {}, {:.1} % usable",
-            chosen.w,
-            100.0 * chosen.usable
-        ),
-    ));
-    canvas.label(
-        &codes()
-            .filter(|code| code.design == chosen.design)
-            .collect::<Vec<_>>(),
-        chosen,
-        mbr_name,
-    );
+    legend.push((CHOSEN, format!("chosen: w = {}, {:.1} % usable", chosen.w, 100.0 * chosen.usable)));
+    canvas.label(&codes().filter(|code| code.design == chosen.design).collect::<Vec<_>>(), chosen, mbr_name);
     canvas.legend(&legend, bound[bound.len() - 1]);
 
     format!(

@@ -36,18 +36,10 @@ impl Pool {
         let each = self.size(share).unwrap_or_else(|| format!("{share:.2}"));
         let marks = [
             is_default.then(|| format!("{GOOD}default{GOOD:#}")),
-            (!code.mountable).then(|| {
-                format!(
-                    "too large to mount: α = {}, K = {}",
-                    figures.alpha, figures.data_symbols
-                )
-            }),
+            (!code.mountable)
+                .then(|| format!("too large to mount: α = {}, K = {}", figures.alpha, figures.data_symbols)),
         ];
-        let parity = if self.by_k {
-            format!("-k {}", figures.k)
-        } else {
-            format!("--parity {}", figures.parity())
-        };
+        let parity = if self.by_k { format!("-k {}", figures.k) } else { format!("--parity {}", figures.parity()) };
         vec![
             format!("{parity} -w {}", figures.w),
             figures.parity().to_string(),
@@ -63,10 +55,7 @@ impl Pool {
 
     /// What holds for every row.
     fn describe(&self, chosen: &Figures) -> String {
-        let size = self
-            .size(1.0)
-            .map(|size| format!(" of {size}"))
-            .unwrap_or_default();
+        let size = self.size(1.0).map(|size| format!(" of {size}")).unwrap_or_default();
         let facts = [
             (self.spare > 0).then(|| format!("{} spare", self.spare)),
             (chosen.n < self.disks).then(|| format!("each stripe on {} of them", chosen.n)),
@@ -74,53 +63,25 @@ impl Pool {
             (chosen.design != Design::default()).then(|| format!("{} design", chosen.design)),
             (chosen.outer != Outer::default()).then(|| format!("{} outer code", chosen.outer)),
         ];
-        let facts: String = facts
-            .into_iter()
-            .flatten()
-            .map(|fact| format!(", {fact}"))
-            .collect();
+        let facts: String = facts.into_iter().flatten().map(|fact| format!(", {fact}")).collect();
         format!("Codes for {} disks{size}{facts}:", self.disks)
     }
 }
 
 pub fn print(pool: &Pool, codes: &[Candidate], chosen: &Figures) {
     let heading = [
-        [
-            "",
-            "disks that",
-            "usable",
-            "repair",
-            "helpers",
-            "|",
-            "Reed-Solomon:",
-            "repair",
-        ],
-        [
-            "code",
-            "may fail",
-            "space",
-            "reads",
-            "× each",
-            "|",
-            "usable space",
-            "reads",
-        ],
+        ["", "disks that", "usable", "repair", "helpers", "|", "Reed-Solomon:", "repair"],
+        ["code", "may fail", "space", "reads", "× each", "|", "usable space", "reads"],
     ];
     let mut rows: Vec<Vec<String>> = heading.map(|line| line.map(String::from).to_vec()).to_vec();
-    rows.extend(
-        codes
-            .iter()
-            .map(|code| pool.row(code, code.figures == *chosen)),
-    );
+    rows.extend(codes.iter().map(|code| pool.row(code, code.figures == *chosen)));
     say!("{}\n", pool.describe(chosen));
     output::table(&rows);
     say!();
     say!("Repair reads are what it takes to rebuild one full disk; the helper disks share them.");
     say!("A lower -w reads less and leaves less space. Reed-Solomon is the code of RAID and ZFS.");
     if pool.spare > 0 {
-        say!(
-            "Percentages are of the disks that are not spare. Metadata and a reserve take some more."
-        );
+        say!("Percentages are of the disks that are not spare. Metadata and a reserve take some more.");
     } else {
         say!("Metadata and a reserve come out of the usable space.");
     }

@@ -6,24 +6,14 @@ use crate::text::quote;
 /// `point` is the mount point as a shell word.
 pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     let is_away = |disk: &&DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Hung);
-    let away: Vec<&str> = status
-        .disks
-        .iter()
-        .filter(is_away)
-        .map(|disk| &*disk.path)
-        .collect();
+    let away: Vec<&str> = status.disks.iter().filter(is_away).map(|disk| &*disk.path).collect();
     let is_damaged = status.can_lose < 0 || !status.damaged_files.is_empty();
 
     let mut steps = Vec::new();
     if (is_damaged || status.metadata_damaged) && !away.is_empty() {
         // Replacing a disk or deleting files now would give up data that may yet come back.
-        steps.push(format!(
-            "bring back {}; the data returns with the disks",
-            away.join(", ")
-        ));
-        steps.push(
-            "if they are gone for good, `plyfs extract` saves every file that still decodes".into(),
-        );
+        steps.push(format!("bring back {}; the data returns with the disks", away.join(", ")));
+        steps.push("if they are gone for good, `plyfs extract` saves every file that still decodes".into());
     } else {
         if status.metadata_damaged {
             steps.push("unmount the pool and save its files with `plyfs extract`".into());
@@ -34,13 +24,10 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     }
     steps.extend(status.jobs.iter().filter_map(|job| job.blocked.clone()));
     if status.paused {
-        steps.push(format!(
-            "background work is paused; run `plyfs resume {point}`"
-        ));
+        steps.push(format!("background work is paused; run `plyfs resume {point}`"));
     }
     if steps.is_empty() && !status.jobs.is_empty() {
-        steps
-            .push("nothing; the work goes on by itself, and the pool can be used meanwhile".into());
+        steps.push("nothing; the work goes on by itself, and the pool can be used meanwhile".into());
     } else if steps.is_empty() && status.missing_shards > 0 {
         steps.push(match status.writable {
             true => format!("run `plyfs scrub {point} --wait` to restore what is missing"),
@@ -54,18 +41,10 @@ fn for_disk(disk: &DiskStatus, point: &str) -> Option<String> {
     let path = &disk.path;
     let replace = format!("`plyfs replace {point} {} NEW_DIR`", quote(path));
     match disk.state {
-        DiskState::Missing => Some(format!(
-            "reconnect {path}, which rejoins by itself, or run {replace}"
-        )),
-        DiskState::Hung => Some(format!(
-            "check the cable and power of {path}, or run {replace}"
-        )),
-        DiskState::Failing => Some(format!(
-            "{path} refuses writes; see `dmesg`, then run {replace}"
-        )),
-        DiskState::Full => Some(format!(
-            "free some space on {path}, or run `plyfs add {point} NEW_DIR`"
-        )),
+        DiskState::Missing => Some(format!("reconnect {path}, which rejoins by itself, or run {replace}")),
+        DiskState::Hung => Some(format!("check the cable and power of {path}, or run {replace}")),
+        DiskState::Failing => Some(format!("{path} refuses writes; see `dmesg`, then run {replace}")),
+        DiskState::Full => Some(format!("free some space on {path}, or run `plyfs add {point} NEW_DIR`")),
         DiskState::Online | DiskState::Rebuilding | DiskState::Draining => None,
     }
 }

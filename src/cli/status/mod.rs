@@ -77,10 +77,7 @@ pub fn run(args: Args) -> Outcome {
             Ok((status, pool)) => (Some(status), pool.point().to_owned()),
             Err(_) => (None, point::resolve_leniently(path)?),
         };
-        say!(
-            "{}",
-            prometheus::render(&show(&point), status.as_ref()).trim_end()
-        );
+        say!("{}", prometheus::render(&show(&point), status.as_ref()).trim_end());
         return Ok(SUCCESS);
     }
     let (status, pool) = found?;

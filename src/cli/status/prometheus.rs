@@ -3,12 +3,8 @@
 use crate::pool::status::{DiskState, DiskStatus, Job, JobKind, PoolState, Status};
 use crate::text::json_word;
 
-const POOL_STATES: [PoolState; 4] = [
-    PoolState::Healthy,
-    PoolState::Degraded,
-    PoolState::Rebuilding,
-    PoolState::Damaged,
-];
+const POOL_STATES: [PoolState; 4] =
+    [PoolState::Healthy, PoolState::Degraded, PoolState::Rebuilding, PoolState::Damaged];
 const DISK_STATES: [DiskState; 7] = [
     DiskState::Online,
     DiskState::Rebuilding,
@@ -23,96 +19,38 @@ const DISK_STATES: [DiskState; 7] = [
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
 
 const POOL_METRICS: &[Metric<Status>] = &[
-    ("writable", "Whether the pool takes writes", |pool| {
-        pool.writable.into()
-    }),
-    ("paused", "Whether background work is paused", |pool| {
-        pool.paused.into()
-    }),
-    ("used_bytes", "Users' data stored", |pool| {
-        pool.space.used_bytes
-    }),
-    ("available_bytes", "Room for users' data", |pool| {
-        pool.space.available_bytes
-    }),
-    ("missing_shards", "Shards absent or out of reach", |pool| {
-        pool.missing_shards
-    }),
-    ("damaged_files", "Damaged files listed", |pool| {
-        pool.damaged_files.len() as u64
-    }),
-    (
-        "last_scrub_timestamp_seconds",
-        "End of the last full scrub, or 0",
-        |pool| pool.last_scrub.unwrap_or(0),
-    ),
+    ("writable", "Whether the pool takes writes", |pool| pool.writable.into()),
+    ("paused", "Whether background work is paused", |pool| pool.paused.into()),
+    ("used_bytes", "Users' data stored", |pool| pool.space.used_bytes),
+    ("available_bytes", "Room for users' data", |pool| pool.space.available_bytes),
+    ("missing_shards", "Shards absent or out of reach", |pool| pool.missing_shards),
+    ("damaged_files", "Damaged files listed", |pool| pool.damaged_files.len() as u64),
+    ("last_scrub_timestamp_seconds", "End of the last full scrub, or 0", |pool| pool.last_scrub.unwrap_or(0)),
 ];
 
 const DISK_METRICS: &[Metric<DiskStatus>] = &[
-    ("disk_size_bytes", "Size of the disk", |disk| {
-        disk.size_bytes
-    }),
-    ("disk_free_bytes", "Free space on the disk", |disk| {
-        disk.free_bytes
-    }),
-    (
-        "disk_shard_bytes",
-        "Shards that belong on the disk",
-        |disk| disk.shard_bytes,
-    ),
-    ("disk_read_errors_total", "Failed reads", |disk| {
-        disk.read_errors
-    }),
-    ("disk_write_errors_total", "Failed writes", |disk| {
-        disk.write_errors
-    }),
-    (
-        "disk_checksum_errors_total",
-        "Reads of wrong bytes",
-        |disk| disk.checksum_errors,
-    ),
-    (
-        "disk_repair_read_bytes_total",
-        "Read by repairs and moves",
-        |disk| disk.repair_read_bytes,
-    ),
-    (
-        "disk_repair_written_bytes_total",
-        "Written by repairs and moves",
-        |disk| disk.repair_written_bytes,
-    ),
-    (
-        "disk_scrub_checked_bytes",
-        "Checked by the latest scrub",
-        |disk| disk.scrub.checked_bytes,
-    ),
-    (
-        "disk_scrub_mended_bytes",
-        "Mended by the latest scrub",
-        |disk| disk.scrub.mended_bytes,
-    ),
-    (
-        "disk_scrub_lost_bytes",
-        "Found lost by the latest scrub",
-        |disk| disk.scrub.lost_bytes,
-    ),
+    ("disk_size_bytes", "Size of the disk", |disk| disk.size_bytes),
+    ("disk_free_bytes", "Free space on the disk", |disk| disk.free_bytes),
+    ("disk_shard_bytes", "Shards that belong on the disk", |disk| disk.shard_bytes),
+    ("disk_read_errors_total", "Failed reads", |disk| disk.read_errors),
+    ("disk_write_errors_total", "Failed writes", |disk| disk.write_errors),
+    ("disk_checksum_errors_total", "Reads of wrong bytes", |disk| disk.checksum_errors),
+    ("disk_repair_read_bytes_total", "Read by repairs and moves", |disk| disk.repair_read_bytes),
+    ("disk_repair_written_bytes_total", "Written by repairs and moves", |disk| disk.repair_written_bytes),
+    ("disk_scrub_checked_bytes", "Checked by the latest scrub", |disk| disk.scrub.checked_bytes),
+    ("disk_scrub_mended_bytes", "Mended by the latest scrub", |disk| disk.scrub.mended_bytes),
+    ("disk_scrub_lost_bytes", "Found lost by the latest scrub", |disk| disk.scrub.lost_bytes),
 ];
 
 const JOB_METRICS: &[Metric<Job>] = &[
     ("job_done_bytes", "Work done", |job| job.done_bytes),
     ("job_size_bytes", "Work in all", |job| job.total_bytes),
-    ("job_blocked", "Jobs that wait for the user", |job| {
-        job.blocked.is_some().into()
-    }),
+    ("job_blocked", "Jobs that wait for the user", |job| job.blocked.is_some().into()),
 ];
 
 /// `status` is `None` when the daemon could not be asked.
 pub fn render(point: &str, status: Option<&Status>) -> String {
-    let mut page = Page {
-        text: String::new(),
-        mount: label("mount", point),
-        name: "",
-    };
+    let mut page = Page { text: String::new(), mount: label("mount", point), name: "" };
     page.family("up", "Whether the pool is mounted and its daemon answers");
     page.sample(&[], u8::from(status.is_some()));
     if let Some(status) = status {
@@ -134,15 +72,9 @@ impl Page {
     fn pool(&mut self, status: &Status) {
         self.family("state", "1 for the state that the pool is in");
         for state in POOL_STATES {
-            self.sample(
-                &[label("state", &json_word(state))],
-                u8::from(state == status.state),
-            );
+            self.sample(&[label("state", &json_word(state))], u8::from(state == status.state));
         }
-        self.family(
-            "can_lose_disks",
-            "How many more disks may fail without loss",
-        );
+        self.family("can_lose_disks", "How many more disks may fail without loss");
         self.sample(&[], status.can_lose);
         for (name, help, read) in POOL_METRICS {
             self.family(name, help);
@@ -162,9 +94,7 @@ impl Page {
         }
         for (name, help, read) in DISK_METRICS {
             self.family(name, help);
-            disks
-                .iter()
-                .for_each(|disk| self.sample(&[which(disk)], read(disk)));
+            disks.iter().for_each(|disk| self.sample(&[which(disk)], read(disk)));
         }
     }
 
@@ -181,11 +111,7 @@ impl Page {
     }
 
     fn family(&mut self, name: &'static str, help: &str) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.text += &format!("# HELP plyfs_{name} {help}.\n# TYPE plyfs_{name} {kind}\n");
         self.name = name;
     }
@@ -197,9 +123,6 @@ impl Page {
 }
 
 fn label(name: &str, value: &str) -> String {
-    let value = value
-        .replace('\\', r"\\")
-        .replace('"', "\\\"")
-        .replace('\n', r"\n");
+    let value = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
     format!("{name}=\"{value}\"")
 }

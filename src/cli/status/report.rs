@@ -42,65 +42,29 @@ pub fn headline(status: &Status) -> String {
     let verdict = Verdict::of(status);
     let (style, safety) = match (verdict, status.can_lose) {
         (Verdict::Critical, _) => (BAD, "some data cannot be read".into()),
-        (_, 0) => (
-            BAD,
-            "all data is readable, but one more failed disk would lose some".into(),
-        ),
-        (Verdict::Ok, disks) => (
-            GOOD,
-            format!(
-                "all data is safe, and any {} may fail",
-                count(disks, "disk")
-            ),
-        ),
-        (_, disks) => (
-            WORRYING,
-            format!(
-                "all data is readable, and {} may fail",
-                count(disks, "more disk")
-            ),
-        ),
+        (_, 0) => (BAD, "all data is readable, but one more failed disk would lose some".into()),
+        (Verdict::Ok, disks) => (GOOD, format!("all data is safe, and any {} may fail", count(disks, "disk"))),
+        (_, disks) => (WORRYING, format!("all data is readable, and {} may fail", count(disks, "more disk"))),
     };
     format!("{style}{}{style:#}: {safety}.", json_word(status.state))
 }
 
 fn summary(status: &Status) -> Vec<Vec<String>> {
     let (space, code) = (status.space, &status.code);
-    let (used, available) = (
-        format_size(space.used_bytes),
-        format_size(space.available_bytes),
-    );
-    let read_only = if status.writable {
-        ""
-    } else {
-        "; takes no writes"
-    };
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
-        .as_secs();
-    let last_scrub = status
-        .last_scrub
-        .map_or("none has finished yet".into(), |then| {
-            format!(
-                "last finished {} ago",
-                format_time(now.saturating_sub(then))
-            )
-        });
+    let (used, available) = (format_size(space.used_bytes), format_size(space.available_bytes));
+    let read_only = if status.writable { "" } else { "; takes no writes" };
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let last_scrub = status.last_scrub.map_or("none has finished yet".into(), |then| {
+        format!("last finished {} ago", format_time(now.saturating_sub(then)))
+    });
 
     let mut rows = Vec::new();
     let mut row = |label: &str, text: String| rows.push(vec![label.to_owned(), text]);
-    row(
-        "Space:",
-        format!("{used} used, {available} available{read_only}"),
-    );
+    row("Space:", format!("{used} used, {available} available{read_only}"));
     row("Code:", crate::cli::create::code_name(code));
     row("Scrub:", last_scrub);
     if let Some(limit) = status.limit_bytes_per_second {
-        row(
-            "Limit:",
-            format!("{}/s for background work", format_size(limit)),
-        );
+        row("Limit:", format!("{}/s for background work", format_size(limit)));
     }
     for job in &status.jobs {
         let label = match (&job.blocked, status.paused) {
@@ -108,10 +72,7 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
             (None, true) => "Paused:",
             (None, false) => "Running:",
         };
-        row(
-            label,
-            format!("{}, {}", json_word(job.kind), job::amount(job).describe()),
-        );
+        row(label, format!("{}, {}", json_word(job.kind), job::amount(job).describe()));
     }
     rows
 }
@@ -135,11 +96,7 @@ fn disk_row(disk: &DiskStatus) -> Vec<String> {
         DiskState::Failing | DiskState::Hung | DiskState::Missing => BAD,
     };
     let size = |bytes| {
-        if disk.state == DiskState::Missing {
-            "-".into()
-        } else {
-            format_size(bytes)
-        }
+        if disk.state == DiskState::Missing { "-".into() } else { format_size(bytes) }
     };
     let errors = match (disk.read_errors, disk.write_errors, disk.checksum_errors) {
         (0, 0, 0) => "0".into(),

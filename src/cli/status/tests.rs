@@ -28,22 +28,13 @@ fn pool(state: PoolState, missing: i32) -> Status {
 
 fn job(blocked: Option<&str>) -> Job {
     let blocked = blocked.map(String::from);
-    Job {
-        kind: JobKind::Remove,
-        done_bytes: 1,
-        total_bytes: 4,
-        seconds_left: None,
-        blocked,
-    }
+    Job { kind: JobKind::Remove, done_bytes: 1, total_bytes: 4, seconds_left: None, blocked }
 }
 
 #[test]
 fn a_healthy_pool_needs_nothing() {
     let status = pool(PoolState::Healthy, 0);
-    assert_eq!(
-        (Verdict::of(&status), next_steps(&status, "/p")),
-        (Verdict::Ok, vec![])
-    );
+    assert_eq!((Verdict::of(&status), next_steps(&status, "/p")), (Verdict::Ok, vec![]));
 }
 
 #[test]
@@ -60,14 +51,8 @@ fn past_the_parity_no_step_gives_up_data() {
     status.damaged_files.push("/a".into());
     let steps = next_steps(&status, "/p").join("\n");
     assert_eq!(Verdict::of(&status), Verdict::Critical);
-    assert!(
-        steps.starts_with("bring back /mnt/disk 0, /mnt/disk 1"),
-        "{steps}"
-    );
-    assert!(
-        !steps.contains("replace") && !steps.contains("delete"),
-        "{steps}"
-    );
+    assert!(steps.starts_with("bring back /mnt/disk 0, /mnt/disk 1"), "{steps}");
+    assert!(!steps.contains("replace") && !steps.contains("delete"), "{steps}");
 }
 
 #[test]
@@ -90,10 +75,6 @@ fn metrics_escape_names_and_never_repeat_a_series() {
         r#"plyfs_disk_checksum_errors_total{mount="/p",id="2",disk="/a\"}\\x0a"} 7"#,
         r#"plyfs_job_size_bytes{mount="/p",kind="remove"} 8"#,
     ] {
-        assert_eq!(
-            page.lines().filter(|printed| *printed == line).count(),
-            1,
-            "{line}\n{page}"
-        );
+        assert_eq!(page.lines().filter(|printed| *printed == line).count(), 1, "{line}\n{page}");
     }
 }

@@ -31,10 +31,7 @@ struct Written {
 
 impl Default for DirectWrites {
     fn default() -> DirectWrites {
-        DirectWrites {
-            newest_read: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
-            unanswered: OnceLock::new(),
-        }
+        DirectWrites { newest_read: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(), unanswered: OnceLock::new() }
     }
 }
 
@@ -42,21 +39,13 @@ impl DirectWrites {
     /// Dropping a page waits for any read of it, so it must not take up a worker.
     pub fn start(&self, kernel: Notifier) -> io::Result<()> {
         let (sender, writes) = channel();
-        std::thread::Builder::new()
-            .name("invalidate".into())
-            .spawn(move || {
-                for Written {
-                    ino,
-                    offset,
-                    len,
-                    reply,
-                } in writes
-                {
-                    // It fails only once the mount is gone, and its cache with it.
-                    let _ = kernel.inval_inode(ino, offset as i64, len.into());
-                    reply.written(len);
-                }
-            })?;
+        std::thread::Builder::new().name("invalidate".into()).spawn(move || {
+            for Written { ino, offset, len, reply } in writes {
+                // It fails only once the mount is gone, and its cache with it.
+                let _ = kernel.inval_inode(ino, offset as i64, len.into());
+                reply.written(len);
+            }
+        })?;
         self.unanswered.get_or_init(|| sender);
         Ok(())
     }
@@ -64,9 +53,7 @@ impl DirectWrites {
     /// How to open a file that was just created with these flags.
     pub fn handle(&self, open_flags: i32) -> (FileHandle, FopenFlags) {
         match open_flags & libc::O_ACCMODE {
-            libc::O_WRONLY if self.unanswered.get().is_some() => {
-                (DIRECT, FopenFlags::FOPEN_DIRECT_IO)
-            }
+            libc::O_WRONLY if self.unanswered.get().is_some() => (DIRECT, FopenFlags::FOPEN_DIRECT_IO),
             _ => (CACHED, FopenFlags::FOPEN_KEEP_CACHE),
         }
     }
@@ -81,22 +68,10 @@ impl DirectWrites {
     }
 
     /// Answers a write that has been made, once no cached page can contradict it.
-    pub fn answer(
-        &self,
-        ino: INodeNo,
-        handle: FileHandle,
-        offset: u64,
-        len: u32,
-        reply: ReplyWrite,
-    ) {
+    pub fn answer(&self, ino: INodeNo, handle: FileHandle, offset: u64, len: u32, reply: ReplyWrite) {
         let may_be_cached = handle == DIRECT && self.slot(ino).load(SeqCst) >= ino.0;
         match self.unanswered.get().filter(|_| may_be_cached) {
-            Some(unanswered) => drop(unanswered.send(Written {
-                ino,
-                offset,
-                len,
-                reply,
-            })),
+            Some(unanswered) => drop(unanswered.send(Written { ino, offset, len, reply })),
             None => reply.written(len),
         }
     }

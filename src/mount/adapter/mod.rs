@@ -18,20 +18,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Config, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, Session, StatxAttr, StatxMask,
-    TimeOrNow, WriteFlags,
+    BsdFileFlags, Config, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    Request, Session, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use crate::fs::{self, Changes, Fs, FsError, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
 use caller::{is_in_group, is_root};
 use direct::DirectWrites;
 use relay::Relay;
-use translate::{
-    BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized,
-};
+use translate::{BLOCK_BYTES, attributes, empty, entry, errno, file_type, generation, lifetime, sized};
 
 const WANTED: InitFlags = InitFlags::FUSE_ASYNC_READ
     .union(InitFlags::FUSE_ASYNC_DIO)
@@ -62,12 +59,7 @@ impl Adapter {
     /// Mounts the filesystem. It is served once the session runs.
     pub fn mount(fs: Arc<Fs>, point: &Path, config: &Config) -> io::Result<Session<Adapter>> {
         let (relay, direct) = (Arc::<Relay>::default(), Arc::<DirectWrites>::default());
-        let adapter = Adapter {
-            fs,
-            offered: InitFlags::empty(),
-            relay: relay.clone(),
-            direct: direct.clone(),
-        };
+        let adapter = Adapter { fs, offered: InitFlags::empty(), relay: relay.clone(), direct: direct.clone() };
         let session = Session::new(adapter, point, config)?;
         let device = session.as_fd().try_clone_to_owned()?;
         relay.device.get_or_init(|| device);
@@ -79,13 +71,7 @@ impl Adapter {
         match result {
             Ok((ino, inode)) => {
                 let (handle, flags) = self.direct.handle(open_flags);
-                reply.created(
-                    &lifetime(&inode),
-                    &attributes(ino, &inode),
-                    generation(&inode),
-                    handle,
-                    flags,
-                )
+                reply.created(&lifetime(&inode), &attributes(ino, &inode), generation(&inode), handle, flags)
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -96,20 +82,13 @@ impl Adapter {
     }
 
     fn opened(&self, reply: ReplyOpen, can_skip: InitFlags, flags: FopenFlags) {
-        if self.offered.contains(can_skip) {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), flags)
-        }
+        if self.offered.contains(can_skip) { reply.error(Errno::ENOSYS) } else { reply.opened(FileHandle(0), flags) }
     }
 
     /// Those of `.` and `..` that come after the cookie, each with its own.
     fn dots(&self, dir: Ino, after: u64) -> fs::Result<Vec<(u64, &'static str, Ino)>> {
         let parent = if after < 2 { self.fs.parent(dir)? } else { dir };
-        Ok([(1, ".", dir), (2, "..", parent)]
-            .into_iter()
-            .filter(|dot| dot.0 > after)
-            .collect())
+        Ok([(1, ".", dir), (2, "..", parent)].into_iter().filter(|dot| dot.0 > after).collect())
     }
 
     fn list(&self, dir: Ino, after: u64, reply: &mut ReplyDirectory) -> fs::Result<()> {
@@ -118,17 +97,8 @@ impl Adapter {
                 return Ok(());
             }
         }
-        for entry in self.fs.list(
-            dir,
-            after,
-            reply.remaining_capacity() / PLAIN_ENTRY_BYTES + 1,
-        )? {
-            if reply.add(
-                INodeNo(entry.ino.0),
-                entry.cookie,
-                file_type(entry.kind),
-                OsStr::from_bytes(&entry.name),
-            ) {
+        for entry in self.fs.list(dir, after, reply.remaining_capacity() / PLAIN_ENTRY_BYTES + 1)? {
+            if reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
                 break;
             }
         }
@@ -139,14 +109,7 @@ impl Adapter {
         let limit = reply.remaining_capacity() / PLUS_ENTRY_BYTES + 1;
         let mut fits = |cookie, name: &[u8], ino: Ino, inode: &Inode| {
             let name = OsStr::from_bytes(name);
-            !reply.add(
-                INodeNo(ino.0),
-                cookie,
-                name,
-                &lifetime(inode),
-                &attributes(ino, inode),
-                generation(inode),
-            )
+            !reply.add(INodeNo(ino.0), cookie, name, &lifetime(inode), &attributes(ino, inode), generation(inode))
         };
         // The kernel takes no hold on these two.
         for (cookie, name, ino) in self.dots(dir, after)? {
@@ -154,17 +117,12 @@ impl Adapter {
                 return Ok(());
             }
         }
-        self.fs.list_and_hold(dir, after, limit, |entry, inode| {
-            fits(entry.cookie, &entry.name, entry.ino, inode)
-        })
+        self.fs.list_and_hold(dir, after, limit, |entry, inode| fits(entry.cookie, &entry.name, entry.ino, inode))
     }
 }
 
 fn node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
-    NewNode {
-        umask: umask as u16,
-        ..NewNode::new(translate::kind_in(mode), mode as u16, owner.uid, owner.gid)
-    }
+    NewNode { umask: umask as u16, ..NewNode::new(translate::kind_in(mode), mode as u16, owner.uid, owner.gid) }
 }
 
 fn attr(reply: ReplyAttr, ino: Ino, result: fs::Result<Inode>) {
@@ -177,9 +135,7 @@ fn attr(reply: ReplyAttr, ino: Ino, result: fs::Result<Inode>) {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.offered = config.capabilities();
-        config
-            .add_capabilities(WANTED & self.offered)
-            .map_err(|_| io::ErrorKind::Unsupported)?;
+        config.add_capabilities(WANTED & self.offered).map_err(|_| io::ErrorKind::Unsupported)?;
         // A refusal leaves the kernel's own limit.
         let _ = config.set_max_write(MAX_WRITE_BYTES);
         Ok(())
@@ -203,22 +159,11 @@ impl Filesystem for Adapter {
         attr(reply, Ino(ino.0), self.fs.inode(Ino(ino.0)));
     }
 
-    fn statx(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        _: Option<FileHandle>,
-        _: u32,
-        _: StatxMask,
-        reply: ReplyStatx,
-    ) {
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _turn = self.relay.begin(request);
         match self.fs.inode(Ino(ino.0)) {
             Ok(inode) => {
-                let statx = StatxAttr {
-                    btime: Some(inode.born.into()),
-                    ..attributes(Ino(ino.0), &inode).into()
-                };
+                let statx = StatxAttr { btime: Some(inode.born.into()), ..attributes(Ino(ino.0), &inode).into() };
                 reply.statx(&lifetime(&inode), &statx)
             }
             Err(error) => reply.error(errno(error)),
@@ -258,11 +203,7 @@ impl Filesystem for Adapter {
         };
         let ino = Ino(ino.0);
         let changes = caller::with_lost_privileges(&self.fs, request, ino, changes);
-        attr(
-            reply,
-            ino,
-            changes.and_then(|changes| self.fs.set_attributes(ino, &changes)),
-        );
+        attr(reply, ino, changes.and_then(|changes| self.fs.set_attributes(ino, &changes)));
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -285,17 +226,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.relay.begin(request);
-        entry(
-            reply,
-            self.make(
-                dir,
-                Some(name),
-                &NewNode {
-                    device,
-                    ..node(mode, umask, owner)
-                },
-            ),
-        );
+        entry(reply, self.make(dir, Some(name), &NewNode { device, ..node(mode, umask, owner) }));
     }
 
     fn mkdir(
@@ -309,33 +240,12 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.relay.begin(request);
-        entry(
-            reply,
-            self.make(
-                dir,
-                Some(name),
-                &NewNode {
-                    kind: Kind::Directory,
-                    ..node(mode, umask, owner)
-                },
-            ),
-        );
+        entry(reply, self.make(dir, Some(name), &NewNode { kind: Kind::Directory, ..node(mode, umask, owner) }));
     }
 
-    fn symlink(
-        &self,
-        request: &Request,
-        dir: INodeNo,
-        name: &OsStr,
-        target: &Path,
-        owner: Owner,
-        reply: ReplyEntry,
-    ) {
+    fn symlink(&self, request: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let _turn = self.relay.begin(request);
-        let new = NewNode {
-            target: target.as_os_str().as_bytes(),
-            ..node(libc::S_IFLNK | 0o777, 0, owner)
-        };
+        let new = NewNode { target: target.as_os_str().as_bytes(), ..node(libc::S_IFLNK | 0o777, 0, owner) };
         entry(reply, self.make(dir, Some(name), &new));
     }
 
@@ -352,11 +262,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.relay.begin(request);
-        self.created(
-            reply,
-            flags,
-            self.make(dir, Some(name), &node(mode, umask, owner)),
-        );
+        self.created(reply, flags, self.make(dir, Some(name), &node(mode, umask, owner)));
     }
 
     fn tmpfile(
@@ -371,21 +277,12 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.relay.begin(request);
-        self.created(
-            reply,
-            flags,
-            self.make(dir, None, &node(mode, umask, owner)),
-        );
+        self.created(reply, flags, self.make(dir, None, &node(mode, umask, owner)));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.relay.begin(request);
-        entry(
-            reply,
-            self.fs
-                .link(Ino(ino.0), Ino(dir.0), name.as_bytes())
-                .map(|inode| (Ino(ino.0), inode)),
-        );
+        entry(reply, self.fs.link(Ino(ino.0), Ino(dir.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)));
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -410,10 +307,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.begin(request);
-        let (from, to) = (
-            (Ino(dir.0), name.as_bytes()),
-            (Ino(new_dir.0), new_name.as_bytes()),
-        );
+        let (from, to) = ((Ino(dir.0), name.as_bytes()), (Ino(new_dir.0), new_name.as_bytes()));
         let left = whiteout.map(|owner| node(libc::S_IFCHR, 0, owner));
         let rename = |mode| self.fs.rename(from, to, mode, left);
         empty(reply, translate::rename_mode(flags.bits()).and_then(rename));
@@ -421,20 +315,12 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.begin(request);
-        self.opened(
-            reply,
-            InitFlags::FUSE_NO_OPEN_SUPPORT,
-            FopenFlags::FOPEN_KEEP_CACHE,
-        );
+        self.opened(reply, InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE);
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let _turn = self.relay.begin(request);
-        self.opened(
-            reply,
-            InitFlags::FUSE_NO_OPENDIR_SUPPORT,
-            FopenFlags::empty(),
-        );
+        self.opened(reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::empty());
     }
 
     fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -474,15 +360,8 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _turn = self.relay.begin(request);
-        match self.fs.write(
-            Ino(ino.0),
-            offset,
-            bytes,
-            !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        ) {
-            Ok(()) => self
-                .direct
-                .answer(ino, handle, offset, bytes.len() as u32, reply),
+        match self.fs.write(Ino(ino.0), offset, bytes, !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)) {
+            Ok(()) => self.direct.answer(ino, handle, offset, bytes.len() as u32, reply),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -502,14 +381,7 @@ impl Filesystem for Adapter {
         empty(reply, self.fs.sync());
     }
 
-    fn readdir(
-        &self,
-        request: &Request,
-        dir: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectory,
-    ) {
+    fn readdir(&self, request: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let _turn = self.relay.begin(request);
         match self.list(Ino(dir.0), after, &mut reply) {
             Ok(()) => reply.ok(),
@@ -517,14 +389,7 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn readdirplus(
-        &self,
-        request: &Request,
-        dir: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectoryPlus,
-    ) {
+    fn readdirplus(&self, request: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
         let _turn = self.relay.begin(request);
         match self.list_plus(Ino(dir.0), after, &mut reply) {
             Ok(()) => reply.ok(),
@@ -536,12 +401,8 @@ impl Filesystem for Adapter {
         let _turn = self.relay.begin(request);
         match self.fs.usage() {
             Ok(usage) => {
-                let (used, free) = (
-                    usage.used_bytes.div_ceil(BLOCK_BYTES),
-                    usage.available_bytes / BLOCK_BYTES,
-                );
-                let (inodes_free, block) =
-                    (usage.available_bytes / BYTES_PER_INODE, BLOCK_BYTES as u32);
+                let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES), usage.available_bytes / BLOCK_BYTES);
+                let (inodes_free, block) = (usage.available_bytes / BYTES_PER_INODE, BLOCK_BYTES as u32);
                 reply.statfs(
                     used + free,
                     free,
@@ -569,26 +430,10 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.begin(request);
         let in_group = |gid| is_in_group(request, gid);
-        empty(
-            reply,
-            self.fs.set_xattr(
-                Ino(ino.0),
-                name.as_bytes(),
-                value,
-                translate::xattr_mode(flags),
-                &in_group,
-            ),
-        );
+        empty(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, translate::xattr_mode(flags), &in_group));
     }
 
-    fn getxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        room: u32,
-        reply: ReplyXattr,
-    ) {
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let _turn = self.relay.begin(request);
         sized(reply, room, self.fs.xattr(Ino(ino.0), name.as_bytes()));
     }
@@ -597,11 +442,7 @@ impl Filesystem for Adapter {
         let _turn = self.relay.begin(request);
         let visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
         let joined = |names: Vec<Vec<u8>>| {
-            names
-                .into_iter()
-                .filter(visible)
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
+            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
         sized(reply, room, self.fs.xattr_names(Ino(ino.0)).map(joined));
     }
@@ -622,22 +463,11 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.begin(request);
-        let allocate = |how| {
-            self.fs
-                .allocate_range(Ino(ino.0), offset, len, how, is_root(request))
-        };
+        let allocate = |how| self.fs.allocate_range(Ino(ino.0), offset, len, how, is_root(request));
         empty(reply, translate::allocation(mode).and_then(allocate));
     }
 
-    fn lseek(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        offset: i64,
-        whence: i32,
-        reply: ReplyLseek,
-    ) {
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.relay.begin(request);
         let found = match whence {
             libc::SEEK_DATA => self.fs.next_data(Ino(ino.0), offset as u64),
@@ -665,10 +495,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.begin(request);
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
-        match self
-            .fs
-            .share_range(from, to, len.min(MAX_COPY_BYTES), is_root(request))
-        {
+        match self.fs.share_range(from, to, len.min(MAX_COPY_BYTES), is_root(request)) {
             Ok(count) => reply.written(count as u32),
             Err(error) => reply.error(errno(error)),
         }

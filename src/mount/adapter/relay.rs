@@ -105,8 +105,7 @@ impl Relay {
         if caller != 0 && std::mem::replace(&mut state.caller, caller) != caller {
             state.crowded_until = state.started + CROWD_MEMORY;
         }
-        let needs_help =
-            state.listening == 0 && (more_coming || state.started < state.crowded_until);
+        let needs_help = state.listening == 0 && (more_coming || state.started < state.crowded_until);
         state.lookout = match state.lookout {
             Lookout::Awake | Lookout::Dozing if needs_help => Lookout::Called,
             Lookout::Dozing => Lookout::Awake,
@@ -117,12 +116,7 @@ impl Relay {
     }
 
     fn has_request(&self) -> bool {
-        let ready = |device| {
-            poll(
-                &mut [PollFd::new(device, PollFlags::IN)],
-                Some(&Timespec::default()),
-            ) != Ok(0)
-        };
+        let ready = |device| poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0);
         self.device.get().is_none_or(ready)
     }
 
@@ -150,23 +144,16 @@ impl Drop for Turn<'_> {
             }
             return;
         }
-        relay.bench.wait_while(&mut state, |state| {
-            state.lookout != Lookout::Nobody && !state.ended
-        });
+        relay.bench.wait_while(&mut state, |state| state.lookout != Lookout::Nobody && !state.ended);
         state.lookout = Lookout::Awake;
         while !state.ended && state.lookout != Lookout::Called {
             let started = state.started;
             relay.lookout.wait_for(&mut state, STEP_IN_AFTER);
-            match (
-                state.started == started && state.lookout == Lookout::Awake,
-                state.listening,
-            ) {
+            match (state.started == started && state.lookout == Lookout::Awake, state.listening) {
                 (true, 0) => break,
                 (true, _) => {
                     state.lookout = Lookout::Dozing;
-                    relay.lookout.wait_while(&mut state, |state| {
-                        state.lookout == Lookout::Dozing && !state.ended
-                    });
+                    relay.lookout.wait_while(&mut state, |state| state.lookout == Lookout::Dozing && !state.ended);
                 }
                 (false, _) => {}
             }

@@ -2,9 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{
-    Errno, FileAttr, FileType, Generation, INodeNo, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow,
-};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow};
 
 use crate::fs::{self, Allocation, FsError, Ino, Inode, Kind, RenameMode, Time, XattrMode};
 
@@ -25,17 +23,11 @@ const KINDS: [(Kind, FileType, u32); 7] = [
 ];
 
 pub fn file_type(kind: Kind) -> FileType {
-    KINDS
-        .iter()
-        .find(|row| row.0 == kind)
-        .map_or(FileType::RegularFile, |row| row.1)
+    KINDS.iter().find(|row| row.0 == kind).map_or(FileType::RegularFile, |row| row.1)
 }
 
 pub fn kind_in(mode: u32) -> Kind {
-    KINDS
-        .iter()
-        .find(|row| row.2 == mode & libc::S_IFMT)
-        .map_or(Kind::File, |row| row.0)
+    KINDS.iter().find(|row| row.2 == mode & libc::S_IFMT).map_or(Kind::File, |row| row.0)
 }
 
 pub fn errno(error: FsError) -> Errno {
@@ -53,11 +45,7 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
     let is_directory = inode.is_directory();
     FileAttr {
         ino: INodeNo(ino.0),
-        size: if is_directory {
-            BLOCK_BYTES
-        } else {
-            inode.size
-        },
+        size: if is_directory { BLOCK_BYTES } else { inode.size },
         blocks: inode.stored_bytes.div_ceil(512),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
@@ -69,11 +57,7 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
         uid: inode.uid,
         gid: inode.gid,
         rdev: inode.device,
-        blksize: if is_directory {
-            BLOCK_BYTES as u32
-        } else {
-            PREFERRED_IO_BYTES
-        },
+        blksize: if is_directory { BLOCK_BYTES as u32 } else { PREFERRED_IO_BYTES },
         flags: 0,
     }
 }
@@ -103,11 +87,7 @@ pub fn absent(reply: ReplyEntry) {
 
 /// A write can clear setuid without the kernel hearing of it.
 pub fn lifetime(inode: &Inode) -> Duration {
-    if inode.is_setuid_or_setgid() {
-        Duration::ZERO
-    } else {
-        FOR_GOOD
-    }
+    if inode.is_setuid_or_setgid() { Duration::ZERO } else { FOR_GOOD }
 }
 
 pub fn generation(inode: &Inode) -> Generation {
@@ -116,12 +96,9 @@ pub fn generation(inode: &Inode) -> Generation {
 
 pub fn entry(reply: ReplyEntry, result: fs::Result<(Ino, Inode)>) {
     match result {
-        Ok((ino, inode)) => reply.entry_with_ttls(
-            &lifetime(&inode),
-            &FOR_GOOD,
-            &attributes(ino, &inode),
-            generation(&inode),
-        ),
+        Ok((ino, inode)) => {
+            reply.entry_with_ttls(&lifetime(&inode), &FOR_GOOD, &attributes(ino, &inode), generation(&inode))
+        }
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -163,21 +140,9 @@ pub fn xattr_mode(flags: i32) -> XattrMode {
 pub fn allocation(mode: i32) -> fs::Result<Allocation> {
     let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Allocation {
-            zero: false,
-            check_room: true,
-            keep_size,
-        }),
-        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation {
-            zero: true,
-            check_room: true,
-            keep_size,
-        }),
-        libc::FALLOC_FL_PUNCH_HOLE => Ok(Allocation {
-            zero: true,
-            check_room: false,
-            keep_size: true,
-        }),
+        0 => Ok(Allocation { zero: false, check_room: true, keep_size }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation { zero: true, check_room: true, keep_size }),
+        libc::FALLOC_FL_PUNCH_HOLE => Ok(Allocation { zero: true, check_room: false, keep_size: true }),
         _ => Err(FsError::Refused(libc::EOPNOTSUPP)),
     }
 }

@@ -19,21 +19,14 @@ impl Address {
     pub fn new(pool: &str, device: (u32, u32)) -> io::Result<Address> {
         let mut nonce = [0; 8];
         getrandom(&mut nonce, GetRandomFlags::empty())?;
-        Ok(Address {
-            pool: pool.into(),
-            device,
-            nonce: u64::from_ne_bytes(nonce),
-        })
+        Ok(Address { pool: pool.into(), device, nonce: u64::from_ne_bytes(nonce) })
     }
 
     /// Every such name in this network namespace. Anyone may have made one up.
     pub fn all() -> io::Result<BTreeSet<Address>> {
         let table = std::fs::read("/proc/net/unix")?;
         let table = String::from_utf8_lossy(&table);
-        Ok(table
-            .lines()
-            .filter_map(|line| Address::parse(line.split_once(" @")?.1))
-            .collect())
+        Ok(table.lines().filter_map(|line| Address::parse(line.split_once(" @")?.1)).collect())
     }
 
     fn parse(name: &str) -> Option<Address> {
@@ -50,11 +43,7 @@ impl Address {
 
 impl fmt::Display for Address {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let Address {
-            pool,
-            device: (major, minor),
-            nonce,
-        } = self;
+        let Address { pool, device: (major, minor), nonce } = self;
         write!(formatter, "plyfs/{pool}/{major}:{minor}/{nonce:x}")
     }
 }

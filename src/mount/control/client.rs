@@ -20,10 +20,7 @@ use crate::text::show;
 const MAX_REPLY_BYTES: u64 = 64 << 20;
 /// For questions that the daemon answers from memory.
 const ANSWER_LIMIT: Duration = Duration::from_secs(20);
-const EXIT_LIMIT: Timespec = Timespec {
-    tv_sec: 5,
-    tv_nsec: 0,
-};
+const EXIT_LIMIT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 /// The kernel's list of sockets can skip a line when others close while it is read.
 const SEARCHES: usize = 3;
 
@@ -52,9 +49,7 @@ impl From<io::Error> for ControlError {
         match error.kind() {
             ErrorKind::WouldBlock => ControlError::Silent,
             ErrorKind::InvalidData => ControlError::Garbled,
-            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
-                ControlError::Ended
-            }
+            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => ControlError::Ended,
             _ => ControlError::Io(error),
         }
     }
@@ -73,10 +68,7 @@ impl Client {
         let owner = point::owner(mount);
         let mut failure = None;
         for _ in 0..SEARCHES {
-            for address in Address::all()?
-                .iter()
-                .filter(|at| at.device == mount.device)
-            {
+            for address in Address::all()?.iter().filter(|at| at.device == mount.device) {
                 let Ok((stream, peer)) = dial(address) else {
                     continue;
                 };
@@ -105,22 +97,13 @@ impl Client {
             let is_ours = peer.uid == 0 || peer.uid == rustix::process::geteuid().as_raw();
             is_ours.then(|| Client::greet(stream, peer, address).ok())?
         };
-        addresses
-            .iter()
-            .filter(|address| address.pool == pool)
-            .filter_map(connect)
-            .collect()
+        addresses.iter().filter(|address| address.pool == pool).filter_map(connect).collect()
     }
 
     fn greet(stream: UnixStream, peer: Peer, address: &Address) -> Result<Client, ControlError> {
         let mut wire = Wire::new(stream);
         match receive(&mut wire, Some(ANSWER_LIMIT))? {
-            Reply::Phase(phase) => Ok(Client {
-                wire,
-                peer,
-                device: address.device,
-                phase,
-            }),
+            Reply::Phase(phase) => Ok(Client { wire, peer, device: address.device, phase }),
             _ => Err(ControlError::Garbled),
         }
     }
@@ -162,10 +145,7 @@ impl Client {
         drop(self);
         // The disks are free already. Waiting a little more spares scripts a lingering process.
         if let Some(Ok(process)) = process {
-            let _ = poll(
-                &mut [PollFd::new(&process, PollFlags::IN)],
-                Some(&EXIT_LIMIT),
-            );
+            let _ = poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_LIMIT));
         }
         result
     }
@@ -175,10 +155,7 @@ impl Client {
 pub(super) fn dial(address: &Address) -> io::Result<(UnixStream, Peer)> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-    net::connect(
-        &socket,
-        &SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?,
-    )?;
+    net::connect(&socket, &SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?)?;
     let stream = UnixStream::from(socket);
     let peer = Peer::of(&stream)?;
     stream.set_nonblocking(false)?;

@@ -58,9 +58,7 @@ pub enum Reply {
 
 impl Reply {
     pub fn done() -> Reply {
-        Reply::Done {
-            warnings: Vec::new(),
-        }
+        Reply::Done { warnings: Vec::new() }
     }
 }
 

@@ -32,22 +32,15 @@ impl Server {
         let name = Address::new(pool, device)?.to_string();
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let seats = Arc::new(());
-        let server = Server {
-            seats: Arc::clone(&seats),
-        };
-        thread::Builder::new()
-            .name("control".into())
-            .spawn(move || {
-                for stream in listener.incoming() {
-                    if stream
-                        .and_then(|stream| admit(stream, &seats, &handler))
-                        .is_err()
-                    {
-                        // Out of descriptors or threads; that client can try again.
-                        thread::sleep(Duration::from_millis(100));
-                    }
+        let server = Server { seats: Arc::clone(&seats) };
+        thread::Builder::new().name("control".into()).spawn(move || {
+            for stream in listener.incoming() {
+                if stream.and_then(|stream| admit(stream, &seats, &handler)).is_err() {
+                    // Out of descriptors or threads; that client can try again.
+                    thread::sleep(Duration::from_millis(100));
                 }
-            })?;
+            }
+        })?;
         Ok(server)
     }
 
@@ -81,10 +74,7 @@ fn admit(stream: UnixStream, seats: &Arc<()>, handler: &Arc<dyn Handler>) -> io:
             let _ = converse(&mut wire, &*handler);
             drop(seat);
         };
-        return thread::Builder::new()
-            .name("control-client".into())
-            .spawn(serve)
-            .map(drop);
+        return thread::Builder::new().name("control-client".into()).spawn(serve).map(drop);
     };
     // A first short line fits the socket's buffer, so a stranger cannot hold up this thread.
     let _ = wire.send(&Reply::Failed(refusal));

@@ -20,9 +20,7 @@ impl Handler for Echo {
     fn handle(&self, request: Request) -> Reply {
         match request {
             Request::Phase => Reply::Phase(Phase::Serving),
-            request => Reply::Done {
-                warnings: vec![format!("{request:?}")],
-            },
+            request => Reply::Done { warnings: vec![format!("{request:?}")] },
         }
     }
 }
@@ -37,16 +35,8 @@ impl Fixture {
     fn start(case: u32) -> Fixture {
         let device = (1_000_000 + case, std::process::id());
         let server = Server::start("test", device, Arc::new(Echo)).unwrap();
-        let find = || {
-            Address::all()
-                .unwrap()
-                .into_iter()
-                .find(|at| at.device == device)
-        };
-        Fixture {
-            server,
-            address: (0..10).find_map(|_| find()).unwrap(),
-        }
+        let find = || Address::all().unwrap().into_iter().find(|at| at.device == device);
+        Fixture { server, address: (0..10).find_map(|_| find()).unwrap() }
     }
 
     fn connect_expecting(&self, owner: u32) -> Result<Client, ControlError> {
@@ -66,31 +56,21 @@ impl Fixture {
     /// Sends raw bytes, and returns the replies after the greeting.
     fn exchange(&self, bytes: &[u8]) -> Vec<Reply> {
         let (mut stream, _) = dial(&self.address).unwrap();
-        stream
-            .set_read_timeout(Some(Duration::from_secs(30)))
-            .unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         // The server may hang up half way.
-        let _ = stream
-            .write_all(bytes)
-            .and_then(|()| stream.shutdown(Shutdown::Write));
+        let _ = stream.write_all(bytes).and_then(|()| stream.shutdown(Shutdown::Write));
         let lines = BufReader::new(stream).lines().map_while(|line| match line {
             Err(error) if error.kind() == ErrorKind::ConnectionReset => None,
             line => Some(line.expect("the server hangs up")),
         });
-        lines
-            .skip(1)
-            .map(|line| serde_json::from_str(&line).unwrap())
-            .collect()
+        lines.skip(1).map(|line| serde_json::from_str(&line).unwrap()).collect()
     }
 }
 
 #[test]
 fn paths_of_any_bytes_arrive_unchanged() {
     let longest = OsString::from_vec(vec![0xff; 4096]);
-    let request = Request::Replace {
-        old: longest.clone(),
-        new: longest,
-    };
+    let request = Request::Replace { old: longest.clone(), new: longest };
     let reply = Fixture::start(0).connect().unwrap().call(&request).unwrap();
     assert!(matches!(reply, Reply::Done { warnings } if warnings == [format!("{request:?}")]));
 }
@@ -108,13 +88,8 @@ fn mangled_requests_get_an_answer_and_harm_nothing() {
     let samples = [
         Request::Status,
         Request::Pause(true),
-        Request::Limit {
-            bytes_per_second: Some(u64::MAX),
-        },
-        Request::Replace {
-            old: "/a".into(),
-            new: "/b".into(),
-        },
+        Request::Limit { bytes_per_second: Some(u64::MAX) },
+        Request::Replace { old: "/a".into(), new: "/b".into() },
         Request::Recode(CodeRequest::default()),
     ];
     let (mut understood, mut refused) = (0, 0);
@@ -137,10 +112,7 @@ fn mangled_requests_get_an_answer_and_harm_nothing() {
             None => panic!("seed {seed} got no answer"),
         }
     }
-    assert!(
-        understood > 400 && refused > 1000,
-        "{understood} understood, {refused} refused"
-    );
+    assert!(understood > 400 && refused > 1000, "{understood} understood, {refused} refused");
     assert_eq!(fixture.connect().unwrap().phase(), Phase::Serving);
 }
 
@@ -153,19 +125,13 @@ fn an_endless_request_is_cut_off() {
 #[test]
 fn clients_are_bounded_and_idle_ones_are_dropped() {
     let fixture = Fixture::start(4);
-    let idle: Vec<_> = (0..MAX_CLIENTS)
-        .map(|_| dial(&fixture.address).unwrap().0)
-        .collect();
+    let idle: Vec<_> = (0..MAX_CLIENTS).map(|_| dial(&fixture.address).unwrap().0).collect();
     let refusal = fixture.connect().err().unwrap().to_string();
     assert!(refusal.contains("try again later"), "{refusal}");
 
     for mut stream in idle {
-        stream
-            .set_read_timeout(Some(Duration::from_secs(60)))
-            .unwrap();
-        stream
-            .read_to_end(&mut Vec::new())
-            .expect("the server hangs up");
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        stream.read_to_end(&mut Vec::new()).expect("the server hangs up");
     }
     fixture.server.wait_for_clients();
     assert!(fixture.connect().is_ok());

@@ -19,27 +19,12 @@ pub struct Peer {
 
 impl Peer {
     pub fn of(stream: &UnixStream) -> io::Result<Peer> {
-        let mut peer = libc::ucred {
-            pid: 0,
-            uid: u32::MAX,
-            gid: u32::MAX,
-        };
+        let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
         let mut size = size_of_val(&peer) as libc::socklen_t;
         let (socket, value) = (stream.as_raw_fd(), (&raw mut peer).cast());
         // SAFETY: `value` points to `size` writable bytes, and any bytes are a valid `ucred`.
-        match unsafe {
-            libc::getsockopt(
-                socket,
-                libc::SOL_SOCKET,
-                libc::SO_PEERCRED,
-                value,
-                &mut size,
-            )
-        } {
-            0 => Ok(Peer {
-                uid: peer.uid,
-                pid: peer.pid,
-            }),
+        match unsafe { libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, value, &mut size) } {
+            0 => Ok(Peer { uid: peer.uid, pid: peer.pid }),
             _ => Err(io::Error::last_os_error()),
         }
     }
@@ -49,10 +34,7 @@ pub struct Wire(BufReader<Timed>);
 
 impl Wire {
     pub fn new(stream: UnixStream) -> Wire {
-        Wire(BufReader::new(Timed {
-            stream,
-            deadline: None,
-        }))
+        Wire(BufReader::new(Timed { stream, deadline: None }))
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
@@ -64,25 +46,14 @@ impl Wire {
     }
 
     /// Fails with `InvalidData` if the line is too long or not a `T`.
-    pub fn receive<T: DeserializeOwned>(
-        &mut self,
-        max_bytes: u64,
-        limit: Option<Duration>,
-    ) -> io::Result<T> {
+    pub fn receive<T: DeserializeOwned>(&mut self, max_bytes: u64, limit: Option<Duration>) -> io::Result<T> {
         self.0.get_mut().deadline = limit.map(|limit| Instant::now() + limit);
         let mut line = Vec::new();
-        self.0
-            .by_ref()
-            .take(max_bytes)
-            .read_until(b'\n', &mut line)?;
+        self.0.by_ref().take(max_bytes).read_until(b'\n', &mut line)?;
         if line.ends_with(b"\n") {
-            serde_json::from_slice(&line)
-                .map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+            serde_json::from_slice(&line).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
         } else if line.len() as u64 == max_bytes {
-            Err(io::Error::new(
-                ErrorKind::InvalidData,
-                format!("it is over {max_bytes} bytes"),
-            ))
+            Err(io::Error::new(ErrorKind::InvalidData, format!("it is over {max_bytes} bytes")))
         } else {
             Err(ErrorKind::UnexpectedEof.into())
         }
@@ -97,10 +68,7 @@ struct Timed {
 
 impl Timed {
     fn time_left(&self) -> io::Result<Option<Duration>> {
-        match self
-            .deadline
-            .map(|deadline| deadline.saturating_duration_since(Instant::now()))
-        {
+        match self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())) {
             Some(Duration::ZERO) => Err(ErrorKind::WouldBlock.into()),
             left => Ok(left),
         }

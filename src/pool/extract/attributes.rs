@@ -22,9 +22,7 @@ pub struct Restored {
 
 impl Restored {
     fn note<T>(&mut self, what: impl Display, result: Result<T, impl Display>) -> Option<T> {
-        result
-            .inspect_err(|error| self.failures.push(format!("{what} not kept: {error}")))
-            .ok()
+        result.inspect_err(|error| self.failures.push(format!("{what} not kept: {error}"))).ok()
     }
 }
 
@@ -53,10 +51,7 @@ pub fn restore(fs: &Fs, ino: Ino, inode: &Inode, place: &Path) -> Restored {
         }
     }
 
-    let times = Timestamps {
-        last_access: timespec(inode.accessed),
-        last_modification: timespec(inode.modified),
-    };
+    let times = Timestamps { last_access: timespec(inode.accessed), last_modification: timespec(inode.modified) };
     let set_times = utimensat(CWD, place, &times, AtFlags::SYMLINK_NOFOLLOW);
     restored.note("times", set_times);
     // A link has no mode of its own, and setting one would follow it.
@@ -68,8 +63,5 @@ pub fn restore(fs: &Fs, ino: Ino, inode: &Inode, place: &Path) -> Restored {
 }
 
 fn timespec(time: Time) -> Timespec {
-    Timespec {
-        tv_sec: time.seconds,
-        tv_nsec: time.nanos.into(),
-    }
+    Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() }
 }

@@ -28,10 +28,7 @@ pub struct Destination {
 impl Destination {
     /// Also returns a second descriptor of the top directory.
     pub fn claim(path: &Path) -> Result<(Destination, OwnedFd), ExtractError> {
-        let bad = |source| ExtractError::BadDestination {
-            path: path.into(),
-            source,
-        };
+        let bad = |source| ExtractError::BadDestination { path: path.into(), source };
         if !path.exists() {
             fs::create_dir_all(path).map_err(bad)?;
         }

@@ -37,10 +37,7 @@ fn random_calls_answer_as_on_a_native_directory(pool: &mut Pool) {
         run(pool, seed, &mut successes);
     }
     for (name, ..) in CALLS {
-        assert!(
-            successes.contains_key(name),
-            "{name} never succeeded: {successes:?}"
-        );
+        assert!(successes.contains_key(name), "{name} never succeeded: {successes:?}");
     }
 }
 
@@ -61,11 +58,7 @@ fn run(pool: &mut Pool, seed: u64, successes: &mut BTreeMap<&str, usize>) {
             history.push_back(format!("{name}{} = {expected:?}\n", sides[1].arguments));
             history.drain(..history.len().saturating_sub(CALLS_SHOWN));
             let shown = || history.iter().cloned().collect::<String>();
-            assert!(
-                found == expected,
-                "PLYFS_SEED={seed}\n{}but plyfs gave {found:?}",
-                shown()
-            );
+            assert!(found == expected, "PLYFS_SEED={seed}\n{}but plyfs gave {found:?}", shown());
             if found.is_ok() {
                 *successes.entry(name).or_default() += 1;
             }
@@ -81,11 +74,7 @@ fn run(pool: &mut Pool, seed: u64, successes: &mut BTreeMap<&str, usize>) {
         }
         println!("PLYFS_SEED={seed}: comparing the trees after round {round}");
         before.check(&roots[0]);
-        Tree::read(&roots[1])
-            .without_times()
-            .assert_equals(&before.without_times());
+        Tree::read(&roots[1]).without_times().assert_equals(&before.without_times());
     }
-    roots
-        .iter()
-        .for_each(|root| fs::remove_dir_all(root).unwrap());
+    roots.iter().for_each(|root| fs::remove_dir_all(root).unwrap());
 }

@@ -29,12 +29,7 @@ pub struct Side {
 
 impl Side {
     pub fn new(root: PathBuf) -> Side {
-        Side {
-            root,
-            files: Default::default(),
-            rng: Rng::with_seed(0),
-            arguments: String::new(),
-        }
+        Side { root, files: Default::default(), rng: Rng::with_seed(0), arguments: String::new() }
     }
 
     pub fn make(&mut self, call: fn(&mut Side) -> Answer, seed: u64) -> Result<String, Errno> {
@@ -66,9 +61,7 @@ impl Side {
     pub fn relative_path(&mut self) -> PathBuf {
         self.draw(|rng| {
             let depth = [1, 1, 1, 2, 2, 3][rng.usize(..6)];
-            (0..depth)
-                .map(|_| NAMES[rng.usize(..NAMES.len())])
-                .collect()
+            (0..depth).map(|_| NAMES[rng.usize(..NAMES.len())]).collect()
         })
     }
 
@@ -94,11 +87,7 @@ impl Side {
     /// The owner keeps all rights, so that an ordinary user can read the whole tree.
     pub fn mode(&mut self) -> u32 {
         let Octal(mode) = self.draw(|rng| {
-            let special = if rng.u8(..3) == 0 {
-                rng.u32(..8) << 9
-            } else {
-                0
-            };
+            let special = if rng.u8(..3) == 0 { rng.u32(..8) << 9 } else { 0 };
             Octal(special | 0o700 | rng.u32(..0o100) | rng.u32(..0o100))
         });
         mode

@@ -37,10 +37,7 @@ fn times_keep_nanoseconds_before_1970_and_after_2038(pool: &mut Pool) {
     for (at, (tv_sec, tv_nsec)) in times.into_iter().enumerate() {
         File::create(path(pool, at)).unwrap();
         let stamps = Timestamps {
-            last_access: Timespec {
-                tv_sec: tv_sec - 1,
-                tv_nsec,
-            },
+            last_access: Timespec { tv_sec: tv_sec - 1, tv_nsec },
             last_modification: Timespec { tv_sec, tv_nsec },
         };
         utimensat(CWD, path(pool, at), &stamps, AtFlags::empty()).unwrap();
@@ -61,12 +58,7 @@ fn changes_move_the_right_times(pool: &mut Pool) {
         let stat = path.metadata().unwrap();
         let changed = Duration::new(stat.ctime() as u64, stat.ctime_nsec() as u32);
         let [accessed, modified, born] = [stat.accessed(), stat.modified(), stat.created()];
-        [
-            accessed.unwrap(),
-            modified.unwrap(),
-            SystemTime::UNIX_EPOCH + changed,
-            born.unwrap(),
-        ]
+        [accessed.unwrap(), modified.unwrap(), SystemTime::UNIX_EPOCH + changed, born.unwrap()]
     };
     // Which of atime, mtime, ctime and the birth time move.
     let moved_by = |change: &dyn Fn()| {
@@ -78,25 +70,13 @@ fn changes_move_the_right_times(pool: &mut Pool) {
     };
     let file = open(&path);
     let (contents, inode) = ([false, true, true, false], [false, false, true, false]);
-    assert_eq!(
-        moved_by(&|| file.write_all_at(b"data", 0).unwrap()),
-        contents
-    );
-    assert_eq!(
-        moved_by(&|| file.write_all_at(b"over", 0).unwrap()),
-        contents
-    );
+    assert_eq!(moved_by(&|| file.write_all_at(b"data", 0).unwrap()), contents);
+    assert_eq!(moved_by(&|| file.write_all_at(b"over", 0).unwrap()), contents);
     assert_eq!(moved_by(&|| file.set_len(2).unwrap()), contents);
     assert_eq!(moved_by(&|| chmod(&path, 0o600)), inode);
     assert_eq!(moved_by(&|| set(&path, "user.a", b"")), inode);
-    assert_eq!(
-        moved_by(&|| fs::hard_link(&path, pool.path("link")).unwrap()),
-        inode
-    );
-    assert_eq!(
-        moved_by(&|| fs::remove_file(pool.path("link")).unwrap()),
-        inode
-    );
+    assert_eq!(moved_by(&|| fs::hard_link(&path, pool.path("link")).unwrap()), inode);
+    assert_eq!(moved_by(&|| fs::remove_file(pool.path("link")).unwrap()), inode);
     assert_eq!(moved_by(&|| file.sync_all().unwrap()), [false; 4]);
     assert_eq!(moved_by(&|| drop(fs::read(&path).unwrap())), [false; 4]);
     file.write_all_at(b"last", 0).unwrap();
@@ -134,28 +114,16 @@ fn xattrs_keep_any_value_up_to_the_limits(pool: &mut Pool) {
         (&longest_name, vec![1]),
     ];
     set(&path, "user.e", &[7; 5000]);
-    values
-        .iter()
-        .for_each(|(name, value)| set(&path, name, value));
+    values.iter().for_each(|(name, value)| set(&path, name, value));
     let try_set = |name: &str, len, flags| setxattr(&path, name, &vec![0; len], flags).unwrap_err();
     assert_eq!(try_set("user.e", 1, XattrFlags::CREATE), Errno::EXIST);
-    assert_eq!(
-        try_set("user.absent", 1, XattrFlags::REPLACE),
-        Errno::NODATA
-    );
-    assert_eq!(
-        try_set("user.big", 64 * KIB + 1, XattrFlags::empty()),
-        Errno::TOOBIG
-    );
-    assert_eq!(
-        try_set(&format!("{longest_name}n"), 1, XattrFlags::empty()),
-        Errno::RANGE
-    );
+    assert_eq!(try_set("user.absent", 1, XattrFlags::REPLACE), Errno::NODATA);
+    assert_eq!(try_set("user.big", 64 * KIB + 1, XattrFlags::empty()), Errno::TOOBIG);
+    assert_eq!(try_set(&format!("{longest_name}n"), 1, XattrFlags::empty()), Errno::RANGE);
     assert_eq!(try_set("other.name", 1, XattrFlags::empty()), Errno::NOTSUP);
     let c_path = std::ffi::CString::new(path.to_str().unwrap()).unwrap();
     // SAFETY: both strings are terminated, and with a size of zero nothing is written.
-    let size =
-        unsafe { libc::getxattr(c_path.as_ptr(), c"user.e".as_ptr(), std::ptr::null_mut(), 0) };
+    let size = unsafe { libc::getxattr(c_path.as_ptr(), c"user.e".as_ptr(), std::ptr::null_mut(), 0) };
     assert_eq!(size, 3);
     assert_eq!(getxattr(&path, "user.e", &mut [0u8; 2]), Err(Errno::RANGE));
     assert_eq!(listxattr(&path, &mut [0u8; 2]), Err(Errno::RANGE));
@@ -163,14 +131,7 @@ fn xattrs_keep_any_value_up_to_the_limits(pool: &mut Pool) {
     removexattr(&path, "user.gone").unwrap();
     assert_eq!(removexattr(&path, "user.gone"), Err(Errno::NODATA));
     // Each of these takes 256 bytes of the 64 KiB that a list of names may have.
-    let add = |n| {
-        setxattr(
-            &pool.mnt,
-            format!("user.{n:0>250}"),
-            b"",
-            XattrFlags::empty(),
-        )
-    };
+    let add = |n| setxattr(&pool.mnt, format!("user.{n:0>250}"), b"", XattrFlags::empty());
     (0..256).for_each(|n| add(n).unwrap());
     assert_eq!(add(256), Err(Errno::NOSPC));
     pool.remount();
@@ -191,14 +152,8 @@ fn an_acl_and_the_mode_follow_each_other(pool: &mut Pool) {
         pool.remount();
     }
     let default = acl(0o777, SOMEONE, 0o7);
-    assert_eq!(
-        setxattr(&path, DEFAULT_ACL, &default, XattrFlags::empty()),
-        Err(Errno::ACCESS)
-    );
-    assert_eq!(
-        setxattr(&path, ACCESS_ACL, &default[..12], XattrFlags::empty()),
-        Err(Errno::INVAL)
-    );
+    assert_eq!(setxattr(&path, DEFAULT_ACL, &default, XattrFlags::empty()), Err(Errno::ACCESS));
+    assert_eq!(setxattr(&path, ACCESS_ACL, &default[..12], XattrFlags::empty()), Err(Errno::INVAL));
     removexattr(&path, ACCESS_ACL).unwrap();
     assert_eq!((get(&path, ACCESS_ACL), mode(&path)), (None, 0o711));
 }
@@ -208,14 +163,10 @@ fn a_default_acl_is_inherited_in_place_of_the_umask(pool: &mut Pool) {
     let default = acl(0o751, SOMEONE, 0o7);
     fs::create_dir(pool.path("shared")).unwrap();
     set(&pool.path("shared"), DEFAULT_ACL, &default);
-    let script =
-        "umask 077; mkdir plain shared/dir; : >plain/file; : >shared/dir/file; mkfifo shared/fifo";
+    let script = "umask 077; mkdir plain shared/dir; : >plain/file; : >shared/dir/file; mkfifo shared/fifo";
     program("sh", ["-ec", script]).current_dir(&pool.mnt).ok();
     for _ in 0..2 {
-        assert_eq!(
-            [mode(&pool.path("plain")), mode(&pool.path("plain/file"))],
-            [0o700, 0o600]
-        );
+        assert_eq!([mode(&pool.path("plain")), mode(&pool.path("plain/file"))], [0o700, 0o600]);
         let dir = pool.path("shared/dir");
         assert_eq!(mode(&dir), 0o771);
         assert_eq!(get(&dir, DEFAULT_ACL).as_ref(), Some(&default));

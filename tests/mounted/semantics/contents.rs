@@ -33,15 +33,9 @@ fn stored_bytes(file: &File) -> u64 {
 fn data_ranges(file: &File) -> Vec<(u64, u64)> {
     let mut ranges: Vec<(u64, u64)> = Vec::new();
     loop {
-        match seek(
-            file,
-            SeekFrom::Data(ranges.last().map_or(0, |range| range.1)),
-        ) {
+        match seek(file, SeekFrom::Data(ranges.last().map_or(0, |range| range.1))) {
             Err(Errno::NXIO) => return ranges,
-            start => ranges.push((
-                start.unwrap(),
-                seek(file, SeekFrom::Hole(start.unwrap())).unwrap(),
-            )),
+            start => ranges.push((start.unwrap(), seek(file, SeekFrom::Hole(start.unwrap())).unwrap())),
         }
     }
 }
@@ -77,10 +71,7 @@ fn holes_are_told_in_whole_blocks(pool: &mut Pool) {
     for offset in (10..6000).step_by(5).chain([8192, 20_000, 40_000]) {
         file.write_all_at(b"x", offset).unwrap();
     }
-    assert_eq!(
-        data_ranges(&file),
-        [(0, 12_288), (16_384, 20_480), (36_864, 40_001)]
-    );
+    assert_eq!(data_ranges(&file), [(0, 12_288), (16_384, 20_480), (36_864, 40_001)]);
     assert_eq!(seek(&file, SeekFrom::Data(20_100)), Ok(20_100));
     assert_eq!(seek(&file, SeekFrom::Hole(20_100)), Ok(20_480));
     assert_eq!(seek(&file, SeekFrom::Data(40_001)), Err(Errno::NXIO));
@@ -117,10 +108,7 @@ fn fallocate_checks_for_room_and_reserves_none(pool: &mut Pool) {
     fallocate(&file, FallocateFlags::empty(), 0, 10 * M).unwrap();
     fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 20 * M).unwrap();
     let too_much = 2 * df(&pool.mnt).size;
-    assert_eq!(
-        fallocate(&file, FallocateFlags::empty(), 0, too_much),
-        Err(Errno::NOSPC)
-    );
+    assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, too_much), Err(Errno::NOSPC));
     assert_eq!(file.metadata().unwrap().len(), 10 * M);
     assert_eq!(stored_bytes(&file), 512);
     assert_eq!(read_at(&file, 0, 6), b"kept\0\0");
@@ -132,10 +120,7 @@ fn a_file_may_reach_one_pebibyte(pool: &mut Pool) {
     file.write_all_at(b"end", LIMIT - 3).unwrap();
     assert_eq!(errno(file.write_all_at(b"x", LIMIT)), Errno::FBIG);
     assert_eq!(errno(file.set_len(LIMIT + 1)), Errno::FBIG);
-    assert_eq!(
-        fallocate(&file, FallocateFlags::empty(), LIMIT, 1),
-        Err(Errno::FBIG)
-    );
+    assert_eq!(fallocate(&file, FallocateFlags::empty(), LIMIT, 1), Err(Errno::FBIG));
     drop(file);
     pool.remount();
     let file = open(&pool.path("file"));
@@ -147,12 +132,7 @@ fn copy_file_range_shares_what_it_copies(pool: &mut Pool) {
     const LEN: usize = 8 * MIB + 5;
     data::write_file(&pool.path("original"), 2, LEN);
     pool.sync();
-    let on_disks = |pool: &Pool| {
-        pool.disks
-            .iter()
-            .map(|disk| allocated_bytes(disk))
-            .sum::<u64>()
-    };
+    let on_disks = |pool: &Pool| pool.disks.iter().map(|disk| allocated_bytes(disk)).sum::<u64>();
     let (used, raw) = (df(&pool.mnt).used, on_disks(pool));
     {
         let original = open(&pool.path("original"));
@@ -166,14 +146,8 @@ fn copy_file_range_shares_what_it_copies(pool: &mut Pool) {
     }
     pool.sync();
     assert_eq!(df(&pool.mnt).used, used);
-    assert!(
-        on_disks(pool) < raw + 2 * M,
-        "{} bytes, from {raw}",
-        on_disks(pool)
-    );
-    open(&pool.path("0"))
-        .write_all_at(b"only here", 5000)
-        .unwrap();
+    assert!(on_disks(pool) < raw + 2 * M, "{} bytes, from {raw}", on_disks(pool));
+    open(&pool.path("0")).write_all_at(b"only here", 5000).unwrap();
     fs::remove_file(pool.path("original")).unwrap();
     pool.remount();
     data::check_file(&pool.path("9"), 2, LEN);
@@ -181,11 +155,7 @@ fn copy_file_range_shares_what_it_copies(pool: &mut Pool) {
     let part = [&[0; 3], &expected[777..][..MIB]].concat();
     assert_same(&fs::read(pool.path("part")).unwrap(), &part, "the part");
     expected[5000..5009].copy_from_slice(b"only here");
-    assert_same(
-        &fs::read(pool.path("0")).unwrap(),
-        &expected,
-        "the changed copy",
-    );
+    assert_same(&fs::read(pool.path("0")).unwrap(), &expected, "the changed copy");
 }
 
 fn shared_mappings_agree_with_reads_and_writes(pool: &mut Pool) {
@@ -194,8 +164,7 @@ fn shared_mappings_agree_with_reads_and_writes(pool: &mut Pool) {
     {
         let file = open(&pool.path("file"));
         file.set_len(LEN as u64).unwrap();
-        let [first, second] =
-            [(); 2].map(|()| Mapping::new(&open(&pool.path("file")), LEN).unwrap());
+        let [first, second] = [(); 2].map(|()| Mapping::new(&open(&pool.path("file")), LEN).unwrap());
         first.write(0, &expected);
         assert_same(&second.read(0, LEN), &expected, "the other mapping");
         assert_same(&read_at(&file, 0, LEN), &expected, "a read");
@@ -207,11 +176,7 @@ fn shared_mappings_agree_with_reads_and_writes(pool: &mut Pool) {
     pool.crash();
     pool.mount();
     let file = open(&pool.path("file"));
-    assert_same(
-        &read_at(&file, 0, LEN),
-        &expected,
-        "after msync and a crash",
-    );
+    assert_same(&read_at(&file, 0, LEN), &expected, "after msync and a crash");
     drop_cache(&file);
     // Neither synced nor open any more when it is written to.
     let mapping = Mapping::new(&file, LEN).unwrap();
@@ -220,11 +185,7 @@ fn shared_mappings_agree_with_reads_and_writes(pool: &mut Pool) {
     expected[LEN - 1] = b'!';
     drop(mapping);
     pool.remount();
-    assert_same(
-        &fs::read(pool.path("file")).unwrap(),
-        &expected,
-        "after munmap",
-    );
+    assert_same(&fs::read(pool.path("file")).unwrap(), &expected, "after munmap");
 }
 
 /// Such a writer goes round the page cache, while another thread keeps filling it.

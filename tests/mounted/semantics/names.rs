@@ -36,15 +36,9 @@ fn hard_links_share_one_inode(pool: &mut Pool) {
     assert_eq!(first.metadata().unwrap().nlink(), 2);
     fs::write(&second, "newer").unwrap();
     assert_eq!(fs::read(&first).unwrap(), b"newer");
-    assert_eq!(
-        errno(fs::hard_link(pool.path("dir"), pool.path("x"))),
-        Errno::PERM
-    );
+    assert_eq!(errno(fs::hard_link(pool.path("dir"), pool.path("x"))), Errno::PERM);
     pool.remount();
-    assert_eq!(
-        first.metadata().unwrap().ino(),
-        second.metadata().unwrap().ino()
-    );
+    assert_eq!(first.metadata().unwrap().ino(), second.metadata().unwrap().ino());
     fs::remove_file(&first).unwrap();
     assert_eq!(second.metadata().unwrap().nlink(), 1);
     pool.remount();
@@ -53,27 +47,17 @@ fn hard_links_share_one_inode(pool: &mut Pool) {
 }
 
 fn symlinks_keep_any_target(pool: &mut Pool) {
-    let targets = [
-        b"a".to_vec(),
-        b"/no/such//\xff\n/../".to_vec(),
-        vec![b'x'; 4095],
-    ];
+    let targets = [b"a".to_vec(), b"/no/such//\xff\n/../".to_vec(), vec![b'x'; 4095]];
     for (at, target) in targets.iter().enumerate() {
         symlink(OsStr::from_bytes(target), pool.path(at.to_string())).unwrap();
     }
-    assert_eq!(
-        errno(symlink("x".repeat(4096), pool.path("long"))),
-        Errno::NAMETOOLONG
-    );
+    assert_eq!(errno(symlink("x".repeat(4096), pool.path("long"))), Errno::NAMETOOLONG);
     pool.remount();
     for (at, target) in targets.iter().enumerate() {
         let link = pool.path(at.to_string());
         assert_eq!(link.read_link().unwrap().as_os_str().as_bytes(), target);
         let stat = link.symlink_metadata().unwrap();
-        assert_eq!(
-            (stat.len(), stat.mode()),
-            (target.len() as u64, libc::S_IFLNK | 0o777)
-        );
+        assert_eq!((stat.len(), stat.mode()), (target.len() as u64, libc::S_IFLNK | 0o777));
     }
 }
 
@@ -82,28 +66,16 @@ fn fifos_and_sockets_carry_data(pool: &mut Pool) {
     let mut word = [0; 4];
     {
         let listener = UnixListener::bind(pool.path("socket")).unwrap();
-        UnixStream::connect(pool.path("socket"))
-            .unwrap()
-            .write_all(b"ping")
-            .unwrap();
+        UnixStream::connect(pool.path("socket")).unwrap().write_all(b"ping").unwrap();
         listener.accept().unwrap().0.read_exact(&mut word).unwrap();
         assert_eq!(&word, b"ping");
     }
     pool.remount();
-    assert!(
-        pool.path("socket")
-            .metadata()
-            .unwrap()
-            .file_type()
-            .is_socket()
-    );
+    assert!(pool.path("socket").metadata().unwrap().file_type().is_socket());
     assert!(pool.path("fifo").metadata().unwrap().file_type().is_fifo());
     let mut writer = open(&pool.path("fifo"));
     writer.write_all(b"pong").unwrap();
-    File::open(pool.path("fifo"))
-        .unwrap()
-        .read_exact(&mut word)
-        .unwrap();
+    File::open(pool.path("fifo")).unwrap().read_exact(&mut word).unwrap();
     assert_eq!(&word, b"pong");
 }
 
@@ -112,22 +84,10 @@ fn rename_obeys_noreplace_and_exchange(pool: &mut Pool) {
     fs::create_dir(pool.path("right")).unwrap();
     fs::write(pool.path("right/file"), "file").unwrap();
     let rename = |from, to, flags| renameat_with(CWD, pool.path(from), CWD, pool.path(to), flags);
-    assert_eq!(
-        rename("right/file", "left", RenameFlags::NOREPLACE),
-        Err(Errno::EXIST)
-    );
-    assert_eq!(
-        rename("right/file", "absent", RenameFlags::EXCHANGE),
-        Err(Errno::NOENT)
-    );
-    assert_eq!(
-        rename("left", "left/dir/x", RenameFlags::empty()),
-        Err(Errno::INVAL)
-    );
-    assert_eq!(
-        rename("right", "left", RenameFlags::empty()),
-        Err(Errno::NOTEMPTY)
-    );
+    assert_eq!(rename("right/file", "left", RenameFlags::NOREPLACE), Err(Errno::EXIST));
+    assert_eq!(rename("right/file", "absent", RenameFlags::EXCHANGE), Err(Errno::NOENT));
+    assert_eq!(rename("left", "left/dir/x", RenameFlags::empty()), Err(Errno::INVAL));
+    assert_eq!(rename("right", "left", RenameFlags::empty()), Err(Errno::NOTEMPTY));
     rename("right/file", "right/moved", RenameFlags::NOREPLACE).unwrap();
     rename("left/dir", "right/moved", RenameFlags::EXCHANGE).unwrap();
     for _ in 0..2 {
@@ -152,11 +112,7 @@ fn rename_can_leave_a_whiteout(pool: &mut Pool) {
 }
 
 fn a_name_being_replaced_never_lacks_a_whole_file(pool: &mut Pool) {
-    let (name, draft, done) = (
-        pool.path("name"),
-        pool.path("draft"),
-        AtomicBool::new(false),
-    );
+    let (name, draft, done) = (pool.path("name"), pool.path("draft"), AtomicBool::new(false));
     fs::write(&name, [0; 9000]).unwrap();
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
@@ -175,16 +131,8 @@ fn a_name_being_replaced_never_lacks_a_whole_file(pool: &mut Pool) {
 
 fn names_are_any_bytes_up_to_255(pool: &mut Pool) {
     let allowed = || (1..=255u8).filter(|&byte| byte != b'/');
-    let mut names: Vec<Vec<u8>> = allowed()
-        .filter(|&byte| byte != b'.')
-        .map(|b| vec![b])
-        .collect();
-    names.extend([
-        allowed().collect(),
-        vec![0xff; 255],
-        vec![0xff; 254],
-        b"...".to_vec(),
-    ]);
+    let mut names: Vec<Vec<u8>> = allowed().filter(|&byte| byte != b'.').map(|b| vec![b]).collect();
+    names.extend([allowed().collect(), vec![0xff; 255], vec![0xff; 254], b"...".to_vec()]);
     // One letter, composed and decomposed.
     names.extend(["\u{e9}", "e\u{301}"].map(|name| name.as_bytes().to_vec()));
     for name in &names {
@@ -193,10 +141,7 @@ fn names_are_any_bytes_up_to_255(pool: &mut Pool) {
     let too_long = pool.path("n".repeat(256));
     assert_eq!(errno(File::create(&too_long)), Errno::NAMETOOLONG);
     assert_eq!(errno(too_long.metadata()), Errno::NAMETOOLONG);
-    assert_eq!(
-        errno(fs::rename(pool.path("a"), &too_long)),
-        Errno::NAMETOOLONG
-    );
+    assert_eq!(errno(fs::rename(pool.path("a"), &too_long)), Errno::NAMETOOLONG);
     assert_eq!(rustix::fs::statvfs(&pool.mnt).unwrap().f_namemax, 255);
     pool.remount();
     assert_eq!(Tree::read(&pool.mnt).0.len(), names.len());

@@ -42,12 +42,7 @@ fn appenders_never_overwrite_each_other(pool: &mut Pool) {
 }
 
 fn synced_writes_and_their_names_survive_a_crash(pool: &mut Pool) {
-    let flags = [
-        OFlags::SYNC,
-        OFlags::DSYNC,
-        OFlags::SYNC | OFlags::DIRECT,
-        OFlags::empty(),
-    ];
+    let flags = [OFlags::SYNC, OFlags::DSYNC, OFlags::SYNC | OFlags::DIRECT, OFlags::empty()];
     for (seed, flags) in (0..).zip(flags) {
         let path = pool.path(format!("dir{seed}/file"));
         fs::create_dir(path.parent().unwrap()).unwrap();
@@ -65,18 +60,11 @@ fn synced_writes_and_their_names_survive_a_crash(pool: &mut Pool) {
 
 fn direct_io_agrees_with_cached_io(pool: &mut Pool) {
     let mut expected = data::bytes(1, 3 * MIB);
-    let (direct, cached) = (
-        open_with(&pool.path("file"), OFlags::DIRECT),
-        open(&pool.path("file")),
-    );
+    let (direct, cached) = (open_with(&pool.path("file"), OFlags::DIRECT), open(&pool.path("file")));
     direct.write_all_at(&expected, 0).unwrap();
     let mut found = vec![0; expected.len()];
     // Unlike ext4, plyfs asks for no alignment.
-    for (seed, writer, reader) in [
-        (2, &cached, &direct),
-        (3, &direct, &cached),
-        (4, &direct, &cached),
-    ] {
+    for (seed, writer, reader) in [(2, &cached, &direct), (3, &direct, &cached), (4, &direct, &cached)] {
         let (offset, bytes) = (seed * 1001, data::bytes(seed as u64, 70_001));
         writer.write_all_at(&bytes, offset as u64).unwrap();
         expected[offset..][..bytes.len()].copy_from_slice(&bytes);
@@ -113,16 +101,11 @@ fn a_file_without_a_name_lives_until_it_is_closed(pool: &mut Pool) {
     for file in [&unlinked, &temporary] {
         assert_eq!(file.metadata().unwrap().nlink(), 0);
     }
-    assert_eq!(
-        link_open_file(&unlinked, &pool.path("revived")),
-        Err(Errno::NOENT)
-    );
+    assert_eq!(link_open_file(&unlinked, &pool.path("revived")), Err(Errno::NOENT));
     link_open_file(&temporary, &pool.path("named")).unwrap();
     assert_eq!(temporary.metadata().unwrap().nlink(), 1);
     drop((unlinked, temporary));
-    wait_until("one file's space is back", seconds(30), || {
-        pool.status()["space"]["used_bytes"] == 2 * MIB
-    });
+    wait_until("one file's space is back", seconds(30), || pool.status()["space"]["used_bytes"] == 2 * MIB);
     pool.remount();
     data::check_file(&pool.path("named"), 5, 2 * MIB);
 }
@@ -139,13 +122,7 @@ fn files_without_a_name_are_reclaimed_after_a_crash(pool: &mut Pool) {
 /// A lock that belongs to the open file, so that one process can conflict with itself.
 fn lock_range(file: &File, kind: i32, start: i64, len: i64) -> std::io::Result<()> {
     let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
-    let lock = libc::flock {
-        l_type,
-        l_whence,
-        l_start: start,
-        l_len: len,
-        l_pid: 0,
-    };
+    let lock = libc::flock { l_type, l_whence, l_start: start, l_len: len, l_pid: 0 };
     // SAFETY: the descriptor is open, and this command only reads a `flock`.
     match unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &lock) } {
         0 => Ok(()),
@@ -158,23 +135,15 @@ fn locks_exclude_other_holders(pool: &mut Pool) {
     fs::hard_link(pool.path("file"), pool.path("link")).unwrap();
     let second = open(&pool.path("link"));
     flock(&first, FlockOperation::LockShared).unwrap();
-    assert_eq!(
-        flock(&second, FlockOperation::NonBlockingLockExclusive),
-        Err(Errno::AGAIN)
-    );
+    assert_eq!(flock(&second, FlockOperation::NonBlockingLockExclusive), Err(Errno::AGAIN));
     flock(&first, FlockOperation::Unlock).unwrap();
     flock(&second, FlockOperation::NonBlockingLockExclusive).unwrap();
 
     lock_range(&first, libc::F_WRLCK, 0, 100).unwrap();
-    assert_eq!(
-        errno(lock_range(&second, libc::F_RDLCK, 99, 1)),
-        Errno::AGAIN
-    );
+    assert_eq!(errno(lock_range(&second, libc::F_RDLCK, 99, 1)), Errno::AGAIN);
     lock_range(&second, libc::F_WRLCK, 100, 1).unwrap();
     let process_lock = rustix::fs::fcntl_lock(&second, FlockOperation::NonBlockingLockShared);
     assert_eq!(process_lock, Err(Errno::AGAIN));
     drop(first);
-    wait_until("closing has freed the lock", seconds(5), || {
-        lock_range(&second, libc::F_WRLCK, 0, 100).is_ok()
-    });
+    wait_until("closing has freed the lock", seconds(5), || lock_range(&second, libc::F_WRLCK, 0, 100).is_ok());
 }
