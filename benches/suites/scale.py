@@ -3,6 +3,7 @@
 The two pools stand side by side and take turns. Each sample starts cold and ends durable.
 """
 
+import itertools
 import os
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ WRITERS = 64
 BUDGET = AtMost(512)
 SMALL_FILE = work.NOISE[:200]
 LAYOUTS = {"tree": "1,000 files to a directory", "flat": "all files in one directory"}
+ORDERS = {"run": "files made one after another", "random": "files chosen at random"}
 FILE_OPERATIONS = ("create", "stat", "read", "unlink")
 ROWS = [
     Row("memory-writers", f"the daemon's peak with {WRITERS} writers", "MiB", BUDGET),
@@ -25,7 +27,11 @@ ROWS = [
         row
         for layout, title in LAYOUTS.items()
         for row in [
-            *(Row(f"{layout}-{name}", f"{name}, {title}", "us", Growth(1.5)) for name in FILE_OPERATIONS),
+            *(
+                Row(f"{layout}-{name}-{order}", f"{name} of {which}, {title}", "us", Growth(1.5))
+                for order, which in ORDERS.items()
+                for name in FILE_OPERATIONS
+            ),
             Row(f"{layout}-memory", f"the daemon's peak in the large pool, {title}", "MiB", BUDGET),
             Row(f"{layout}-mount", f"mounting the large pool, {title}", "s", AtMost(2)),
             Row(f"{layout}-crash", f"mounting it after kill -9, {title}", "s", AtMost(2)),
@@ -100,14 +106,16 @@ def many_files(rig, options, results, layout):
         results.add(f"{layout}-mount", "plyfs", large.time_mount())
 
     operations = {"stat": os.stat, "read": read, "unlink": os.unlink, "create": create}
-    for turn in range(options.rounds):
-        for name, pool in pools.items():
-            # The files that are unlinked are created again, so the pool keeps its size.
-            chosen = random.Random(turn).sample(range(counts[name]), min(options.operations, options.files))
-            for title, operation in operations.items():
-                cost = cost_us(pool, operation, [path(pool, index) for index in chosen])
-                results.add(f"{layout}-{title}", name, cost)
-                peak_bytes = max(peak_bytes, large.peak_memory_bytes())
+    sample = min(options.operations, options.files)
+    for order, turn, name in itertools.product(ORDERS, range(options.rounds), pools):
+        pool, dice = pools[name], random.Random(turn)
+        start = dice.randrange(counts[name] - sample + 1)
+        chosen = range(start, start + sample) if order == "run" else dice.sample(range(counts[name]), sample)
+        # The files that are unlinked are created again, so the pool keeps its size.
+        for title, operation in operations.items():
+            cost = cost_us(pool, operation, [path(pool, index) for index in chosen])
+            results.add(f"{layout}-{title}-{order}", name, cost)
+            peak_bytes = max(peak_bytes, large.peak_memory_bytes())
     results.add(f"{layout}-memory", "plyfs", peak_bytes / MIB)
 
 
