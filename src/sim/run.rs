@@ -56,6 +56,8 @@ pub struct Life {
     pub states: Vec<Model>,
     /// Each disk as it was when the pool was last not running.
     pub earlier: Vec<Image>,
+    /// The bays of the pool's members after the last step.
+    members: Vec<usize>,
     pub counts: Counts,
     verbose: bool,
 }
@@ -97,6 +99,7 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
         outage: false,
         states: vec![Model::default()],
         earlier: Vec::new(),
+        members: Vec::new(),
         counts: Counts::default(),
         verbose,
     };
@@ -231,6 +234,8 @@ impl Life {
             self.tainted,
             parts.store.fleet.roster(|r| r.keepers.clone())
         ));
+        self.members =
+            parts.store.fleet.members().iter().filter_map(|(member, _)| World::bay_at(member.path())).collect();
         phase
     }
 
@@ -376,8 +381,14 @@ impl Life {
                 None => world.bays[bay].ailment = Some((Ailment::Gone, 100)),
             }
         }
-        let (changes, witness_is_here) = (world.changes, world.bays[witness].ailment.is_none());
+        // One disk must be left that knows better. One that has left the pool knows only the past.
+        let witness_is_here = world.bays[witness].ailment.is_none() && self.members.contains(&witness);
+        let changes = world.changes;
         drop(world);
+        self.tell(format_args!(
+            "a wreck with bay {witness} untouched, of members {:?}; others stale: {stale}",
+            self.members
+        ));
         let Ok(pool) = open(&wreck, &Options { read_only: true, ..self.options.clone() }) else {
             return self.count("wreck refused");
         };
