@@ -7,7 +7,8 @@ use crate::meta::Table;
 
 const SETUID: u16 = 0o4000;
 const GROUP_EXECUTE: u16 = 0o010;
-const CAPABILITIES: &[u8] = b"security.capability";
+/// The attribute that holds the capabilities of a program.
+pub const CAPABILITIES: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
@@ -17,10 +18,19 @@ pub struct Changes {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// Set both times to the present, as `touch` does.
+    pub touch: bool,
     /// Clear setuid, as after a change by someone who may not keep it.
     pub drop_setuid: bool,
     /// Clear setgid even without group execute, as after a change by someone outside the group.
     pub drop_setgid: bool,
+}
+
+impl Changes {
+    /// Whether an append-only file allows them.
+    fn only_add(&self) -> bool {
+        Changes { touch: false, drop_setuid: false, drop_setgid: false, ..*self } == Changes::default()
+    }
 }
 
 /// A changed file loses its capabilities, and with `setuid` the bits that make it run as its owner.
@@ -59,7 +69,11 @@ impl Fs {
             let now = self.now();
             let done = self.store.change(|txn| {
                 let mut inode = Inode::load(txn.table, ino)?;
+                if changes.only_add() { inode.flags.allow_adding() } else { inode.flags.allow_altering() }?;
                 inode.changed = now;
+                if changes.touch {
+                    (inode.accessed, inode.modified) = (now, now);
+                }
                 if let Some(size) = changes.size {
                     load_file(txn.table, ino)?;
                     inode.modified = now;

@@ -20,6 +20,17 @@ pub struct Allocation {
     pub keep_size: bool,
 }
 
+/// Who changes a file's bytes, which decides what else changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Author {
+    /// The file loses its capabilities, and setuid too unless the caller is privileged.
+    Caller { privileged: bool },
+    /// The kernel, passing on stores into a mapping.
+    Mapping,
+    /// The same, for stores from before the file's time or flags were last set. Neither concerns them.
+    Overdue,
+}
+
 pub fn load_file(table: &Table, ino: Ino) -> Result<Inode> {
     let inode = Inode::load(table, ino)?;
     match inode.kind {
@@ -37,24 +48,38 @@ fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
 }
 
 impl Fs {
-    /// Loads a file, lets `change` edit it, and marks it as modified. An unprivileged change clears setuid.
+    /// Loads a file, lets `change` edit it, and marks it as modified.
     fn modify<T>(
         &self,
         txn: &mut Txn,
         ino: Ino,
-        privileged: bool,
+        author: Author,
         change: impl FnOnce(&mut Txn, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         let mut inode = load_file(txn.table, ino)?;
+        if author != Author::Overdue {
+            inode.flags.allow_adding()?;
+            inode.touch(self.now());
+        }
         let result = change(txn, &mut inode)?;
-        drop_privileges(txn.table, ino, &mut inode, !privileged)?;
-        inode.touch(self.now());
+        if let Author::Caller { privileged } = author {
+            drop_privileges(txn.table, ino, &mut inode, !privileged)?;
+        }
         inode.save(txn.table, ino);
         Ok(result)
     }
 
     /// Writes all of the bytes or none.
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileged: bool) -> Result<()> {
+        self.write_as(Author::Caller { privileged }, ino, offset, bytes)
+    }
+
+    /// Writes what was stored into a mapping: if `overdue`, before the file's time or flags were last set.
+    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8], overdue: bool) -> Result<()> {
+        self.write_as(if overdue { Author::Overdue } else { Author::Mapping }, ino, offset, bytes)
+    }
+
+    fn write_as(&self, author: Author, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
         let range = checked_range(offset, bytes.len() as u64)?;
         if range.is_empty() {
             return Ok(());
@@ -65,7 +90,7 @@ impl Fs {
         let large = offset >= self.store.full_stripe_bytes() && self.inode(ino)?.size <= offset;
         let stream = if large { Stream::Own(ino.0) } else { Stream::Shared };
         let appended = self.store.append(stream, bytes, |txn, spans| {
-            self.modify(txn, ino, privileged, |txn, inode| {
+            self.modify(txn, ino, author, |txn, inode| {
                 let appended = inode.size <= offset;
                 extents::replace(txn, ino, inode, range, spans).map(|()| appended)
             })
@@ -86,7 +111,10 @@ impl Fs {
         }
         while !range.is_empty() {
             range.end = self.store.change(|txn| {
-                self.modify(txn, ino, privileged, |txn, inode| {
+                self.modify(txn, ino, Author::Caller { privileged }, |txn, inode| {
+                    if how.zero {
+                        inode.flags.allow_altering()?;
+                    }
                     inode.size = inode.size.max(size);
                     if how.zero { extents::punch(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE) } else { Ok(offset) }
                 })
@@ -114,7 +142,7 @@ impl Fs {
             let source = from.1..from.1 + len;
             let found = extents::overlapping(txn.table, from.0, source.clone(), EXTENTS_AT_ONCE)?;
             let parts: Vec<Extent> = found.iter().filter_map(|extent| extent.within(source.clone())).collect();
-            self.modify(txn, to.0, privileged, |txn, inode| {
+            self.modify(txn, to.0, Author::Caller { privileged }, |txn, inode| {
                 // Shared first, so that bytes which the target already had never look dead.
                 parts.iter().try_for_each(|part| txn.share(part.span))?;
                 extents::punch(txn, to.0, inode, to.1..to.1 + len, usize::MAX)?;

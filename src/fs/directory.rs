@@ -100,7 +100,7 @@ pub(super) fn open(table: &Table, dir: Ino) -> Result<Inode> {
     match Inode::load(table, dir)? {
         inode if !inode.is_directory() => refuse(libc::ENOTDIR),
         inode if inode.links == 0 => refuse(libc::ENOENT),
-        inode => Ok(inode),
+        inode => inode.flags.allow_adding().map(|()| inode),
     }
 }
 

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::keys::{self, Part};
-use super::{FsError, MAX_FILE_BYTES, Result};
+use super::{Flags, FsError, MAX_FILE_BYTES, Result};
 use crate::disk::Fault;
 use crate::meta::Table;
 
@@ -58,6 +58,13 @@ pub struct Inode {
     pub modified: Time,
     pub changed: Time,
     pub born: Time,
+    #[serde(deserialize_with = "trailing")]
+    pub flags: Flags,
+}
+
+/// A field that format 1 lacks: an inode may end before it.
+fn trailing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> std::result::Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ mod data;
 mod defragment;
 mod directory;
 mod extents;
+mod flags;
 mod holes;
 mod inode;
 mod keys;
@@ -24,9 +25,10 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
-pub use attributes::Changes;
+pub use attributes::{CAPABILITIES, Changes};
 pub use data::Allocation;
 pub use directory::Entry;
+pub use flags::Flags;
 pub use inode::{Ino, Inode, Kind, Time};
 pub use names::NewNode;
 pub use rename::RenameMode;

@@ -3,7 +3,7 @@
 use super::directory::{self, Entry, FIRST_COOKIE};
 use super::inode::Counters;
 use super::keys::{self, Part};
-use super::{Fs, Ino, Inode, Kind, Result, Time, acl, refuse};
+use super::{Flags, Fs, Ino, Inode, Kind, Result, Time, acl, refuse};
 use crate::disk::Fault;
 use crate::meta::Table;
 
@@ -61,6 +61,7 @@ impl Fs {
             modified: now,
             changed: now,
             born: now,
+            flags: Flags::default(),
         };
         Ok((Ino(last_ino + 1), inode))
     }
@@ -92,6 +93,7 @@ impl Fs {
             return refuse(libc::EEXIST);
         }
         let (ino, mut inode) = self.allocate(table, new, now)?;
+        inode.flags = parent.flags.inherited();
         if parent.permissions & SETGID != 0 {
             inode.gid = parent.gid;
             inode.permissions |= if inode.is_directory() { SETGID } else { 0 };
@@ -122,7 +124,7 @@ impl Fs {
             let (mut parent, mut inode) = (directory::open(table, dir)?, Inode::load(table, ino)?);
             match Entry::find(table, dir, name)? {
                 Some(_) => return refuse(libc::EEXIST),
-                None if inode.is_directory() => return refuse(libc::EPERM),
+                None if inode.is_directory() || inode.flags.protect() => return refuse(libc::EPERM),
                 None if inode.links >= MAX_LINKS => return refuse(libc::EMLINK),
                 None if inode.links == 0 && !self.holds.is_held(ino) => {
                     return refuse(libc::ENOENT);
@@ -156,6 +158,7 @@ impl Fs {
             let Some(entry) = Entry::find(txn.table, dir, name)? else {
                 return refuse(libc::ENOENT);
             };
+            parent.flags.allow_altering()?;
             self.remove_entry(txn.table, dir, &entry, as_directory, now)?;
             parent.dismiss(entry.kind);
             parent.touch(now);
@@ -174,6 +177,7 @@ impl Fs {
         now: Time,
     ) -> Result<()> {
         let mut inode = Inode::load(table, entry.ino)?;
+        inode.flags.allow_altering()?;
         match (inode.is_directory(), as_directory) {
             (true, false) => return refuse(libc::EISDIR),
             (false, true) => return refuse(libc::ENOTDIR),

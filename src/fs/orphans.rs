@@ -76,6 +76,10 @@ impl Fs {
         }
     }
 
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.holds.is_held(ino)
+    }
+
     /// For the end, when the kernel may go without forgetting each inode. Reads fail from here on,
     /// since a file that is still open may be deleted under them.
     pub fn forget_all(&self) {

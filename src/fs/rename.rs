@@ -29,6 +29,10 @@ impl Fs {
                 (Some(target), _) if target.ino == source.ino => return Ok(()),
                 _ => {}
             }
+            for (dir, entry) in [(from_dir, &source)].into_iter().chain(target.iter().map(|target| (to_dir, target))) {
+                Inode::load(table, dir)?.flags.allow_altering()?;
+                Inode::load(table, entry.ino)?.flags.allow_altering()?;
+            }
             refuse_loop(table, &source, from_dir, to_dir)?;
             source.remove(table, from_dir);
             edit(table, from_dir, now, |dir| dir.dismiss(source.kind))?;
@@ -42,9 +46,15 @@ impl Fs {
                 }
                 edit(table, to_dir, now, |dir| dir.dismiss(target.kind))?;
             }
-            arrive(table, &source, to, target.map(|target| target.cookie), now)?;
+            // Within a directory a file keeps its place, so that a listing meets it once under either name.
+            let own_place = (from_dir == to_dir && left.is_none()).then_some(source.cookie);
+            arrive(table, &source, to, target.map(|target| target.cookie).or(own_place), now)?;
             if let Some(left) = &left {
                 self.add_node(table, from_dir, Some(from_name), left, now)?;
+                if let Some(added) = Entry::find(table, from_dir, from_name)? {
+                    added.remove(table, from_dir);
+                    Entry { cookie: source.cookie, ..added }.insert(table, from_dir);
+                }
             }
             Ok(())
         })

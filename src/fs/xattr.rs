@@ -126,6 +126,7 @@ impl Fs {
         check_name(name)?;
         self.store.change(|txn| {
             let mut inode = Inode::load(txn.table, ino)?;
+            inode.flags.allow_altering()?;
             let exists = load(txn.table, ino, &inode, name)?.is_some();
             edit(txn.table, &mut inode, exists)?;
             inode.changed = self.now();

@@ -1,13 +1,11 @@
 //! The kernel's words for the filesystem's types, and back.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Owner, ReplyEmpty, ReplyXattr, TimeOrNow};
 
-use crate::fs::{self, Allocation, FsError, Ino, Inode, Kind, RenameMode, Time, XattrMode};
+use crate::fs::{self, Allocation, FsError, Ino, Inode, Kind, NewNode, RenameMode, Time, XattrMode};
 
-/// Every change passes through the kernel, so what it has cached stays true.
-pub const FOR_GOOD: Duration = Duration::from_secs(365 * 24 * 3600);
 pub const BLOCK_BYTES: u64 = 4096;
 /// Programs size their buffers by this, and each call to us costs far more than one to ext4.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -26,8 +24,12 @@ pub fn file_type(kind: Kind) -> FileType {
     KINDS.iter().find(|row| row.0 == kind).map_or(FileType::RegularFile, |row| row.1)
 }
 
-pub fn kind_in(mode: u32) -> Kind {
+fn kind_in(mode: u32) -> Kind {
     KINDS.iter().find(|row| row.2 == mode & libc::S_IFMT).map_or(Kind::File, |row| row.0)
+}
+
+pub fn node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    NewNode { umask: umask as u16, ..NewNode::new(kind_in(mode), mode as u16, owner.uid, owner.gid) }
 }
 
 pub fn errno(error: FsError) -> Errno {
@@ -63,9 +65,9 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
 }
 
 /// What a lookup of a name that does not exist answers, so that the kernel remembers that too.
-pub fn absent(reply: ReplyEntry) {
+pub fn nothing() -> FileAttr {
     let never = SystemTime::UNIX_EPOCH;
-    let nothing = FileAttr {
+    FileAttr {
         ino: INodeNo(0),
         size: 0,
         blocks: 0,
@@ -81,26 +83,12 @@ pub fn absent(reply: ReplyEntry) {
         rdev: 0,
         blksize: 0,
         flags: 0,
-    };
-    reply.entry(&FOR_GOOD, &nothing, Generation(0));
-}
-
-/// A write can clear setuid without the kernel hearing of it.
-pub fn lifetime(inode: &Inode) -> Duration {
-    if inode.is_setuid_or_setgid() { Duration::ZERO } else { FOR_GOOD }
-}
-
-pub fn generation(inode: &Inode) -> Generation {
-    Generation(inode.generation.into())
-}
-
-pub fn entry(reply: ReplyEntry, result: fs::Result<(Ino, Inode)>) {
-    match result {
-        Ok((ino, inode)) => {
-            reply.entry_with_ttls(&lifetime(&inode), &FOR_GOOD, &attributes(ino, &inode), generation(&inode))
-        }
-        Err(error) => reply.error(errno(error)),
     }
+}
+
+/// The kernel makes the root with generation 0, and takes any other for a different inode.
+pub fn generation(ino: Ino, inode: &Inode) -> Generation {
+    Generation(if ino == Ino::ROOT { 0 } else { inode.generation.into() })
 }
 
 pub fn empty(reply: ReplyEmpty, result: fs::Result<()>) {

@@ -1,0 +1,106 @@
+//! Telling the kernel about inodes and how long it may believe that, and changing their attributes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{FileAttr, Generation, ReplyAttr, ReplyCreate, ReplyEntry, Request, SessionACL};
+
+use super::Files;
+use super::handle::Handle;
+use super::translate::{self, BLOCK_BYTES, errno, generation};
+use crate::fs::{self, Changes, Ino, Inode, Kind};
+
+/// Every change passes through the kernel, so what it has cached stays true.
+const FOR_GOOD: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Archivers take a file without blocks for all zeros, and do not read it.
+fn is_one_hole(inode: &Inode) -> bool {
+    inode.kind == Kind::File && inode.size > 0 && inode.stored_bytes == 0
+}
+
+impl Files {
+    pub fn attributes(&self, ino: Ino, inode: &Inode) -> FileAttr {
+        let mut attributes = translate::attributes(ino, inode);
+        if is_one_hole(inode) && self.cache.may_hold_stores_in_holes(ino) {
+            attributes.blocks = attributes.blocks.max(BLOCK_BYTES / 512);
+        }
+        attributes
+    }
+
+    pub fn lifetime(&self, inode: &Inode) -> Duration {
+        // A write can clear setuid, and a store fill a hole, without the kernel asking again.
+        let may_change = inode.is_setuid_or_setgid() || is_one_hole(inode);
+        // Under `allow_root` the kernel lets everyone in, and only a request can turn a stranger away.
+        if may_change || self.access == SessionACL::RootAndOwner { Duration::ZERO } else { FOR_GOOD }
+    }
+
+    /// Under `-o sync`, a call that changed a name can still fail.
+    fn name_lifetime(&self) -> Duration {
+        if self.synchronous { Duration::ZERO } else { FOR_GOOD }
+    }
+
+    /// For a reply that has one lifetime for both the name and the attributes.
+    pub fn entry_lifetime(&self, inode: &Inode) -> Duration {
+        self.lifetime(inode).min(self.name_lifetime())
+    }
+
+    pub fn reply_attributes(&self, reply: ReplyAttr, ino: Ino, result: fs::Result<Inode>) {
+        match result {
+            Ok(inode) => reply.attr(&self.lifetime(&inode), &self.attributes(ino, &inode)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn reply_entry(&self, reply: ReplyEntry, result: fs::Result<Option<(Ino, Inode)>>) {
+        match result {
+            Ok(Some((ino, inode))) => {
+                let (attributes, generation) = (self.attributes(ino, &inode), generation(ino, &inode));
+                reply.entry_with_ttls(&self.lifetime(&inode), &self.name_lifetime(), &attributes, generation)
+            }
+            Ok(None) => reply.entry(&self.name_lifetime(), &translate::nothing(), Generation(0)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn reply_named(&self, reply: ReplyEntry, result: fs::Result<(Ino, Inode)>) {
+        self.reply_entry(reply, self.named(result).map(Some));
+    }
+
+    pub fn reply_created(&self, reply: ReplyCreate, open_flags: i32, result: fs::Result<(Ino, Inode)>) {
+        match self.named(result) {
+            Ok((ino, inode)) => {
+                let ((handle, flags), attributes) = (self.open_new(ino, open_flags), self.attributes(ino, &inode));
+                reply.created(&self.entry_lifetime(&inode), &attributes, generation(ino, &inode), handle, flags)
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// Like [`Files::changed`], for a call that holds an inode for the kernel.
+    fn named(&self, result: fs::Result<(Ino, Inode)>) -> fs::Result<(Ino, Inode)> {
+        let (ino, inode) = result?;
+        self.changed(Ok((ino, inode))).inspect_err(|_| self.fs.forget(ino, 1))
+    }
+
+    pub fn set_attributes(
+        self: &Arc<Self>,
+        request: &Request,
+        (ino, handle): (Ino, Option<Handle>),
+        changes: Changes,
+        reply: ReplyAttr,
+    ) {
+        let changes = match self.with_lost_privileges(request, ino, changes) {
+            Ok(changes) => changes,
+            Err(error) => return reply.error(errno(error)),
+        };
+        let change = move |files: &Files| files.fs.set_attributes(ino, &changes);
+        if changes.size.is_some() {
+            self.reply_attributes(reply, ino, self.bytes_changed(ino, handle, change(self)));
+        } else if changes.modified.is_some() {
+            // Or writing back an earlier store would set the time anew.
+            self.after_stores(ino, change, move |files, result| files.reply_attributes(reply, ino, result));
+        } else {
+            self.reply_attributes(reply, ino, self.changed(change(self)));
+        }
+    }
+}

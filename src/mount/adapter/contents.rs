@@ -1,0 +1,264 @@
+//! Opening files and changing their bytes, so that the page cache and the pool always agree.
+
+use std::sync::Arc;
+
+use fuser::{FileHandle, FopenFlags, ReplyLseek, ReplyWrite, Request, WriteFlags};
+
+use super::Files;
+use super::evict::{Kernel, WHOLE_FILE};
+use super::handle::Handle;
+use super::translate::{self, errno};
+use crate::fs::{self, FsError, Ino};
+
+/// The reply counts bytes in 32 bits.
+const MAX_COPY_BYTES: u64 = 1 << 30;
+
+pub struct Write<'a> {
+    pub ino: Ino,
+    pub handle: Handle,
+    pub offset: u64,
+    pub bytes: &'a [u8],
+    pub flags: WriteFlags,
+    /// The descriptor's as they are now, with `O_DSYNC` if this write must be durable.
+    pub open_flags: i32,
+}
+
+impl Write<'_> {
+    fn range(&self) -> std::ops::Range<u64> {
+        self.offset..self.offset + self.bytes.len() as u64
+    }
+
+    fn is_privileged(&self) -> bool {
+        !self.flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+    }
+}
+
+pub fn written(reply: ReplyWrite, result: fs::Result<u64>) {
+    match result {
+        Ok(count) => reply.written(count as u32),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn found(reply: ReplyLseek, result: fs::Result<u64>) {
+    match result {
+        Ok(offset) => reply.offset(offset as i64),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+impl Files {
+    /// A file that is created only to be written gains nothing from the cache, and pays a copy
+    /// and more requests for it. See [`Files::write_uncached`] for when it can do without.
+    pub fn open_new(&self, ino: Ino, open_flags: i32) -> (FileHandle, FopenFlags) {
+        // Through the cache, a long write is made durable once and not piece by piece.
+        let durable = self.synchronous || open_flags & libc::O_DSYNC != 0;
+        let uncached = open_flags & libc::O_ACCMODE == libc::O_WRONLY && !durable;
+        let handle = Handle::new(open_flags, uncached && self.cache.evictions_are_complete());
+        self.cache.opened(ino, handle);
+        (handle.into(), handle.open_flags())
+    }
+
+    pub fn open(&self, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
+        let (flags, access) = (self.fs.inode(ino)?.flags, open_flags & libc::O_ACCMODE);
+        match access {
+            libc::O_RDONLY => {}
+            _ if open_flags & libc::O_APPEND != 0 => flags.allow_adding()?,
+            _ => flags.allow_altering()?,
+        }
+        // That is the only way to refuse a shared mapping.
+        let uncached = flags.protect() && access == libc::O_RDWR && self.cache.evictions_are_complete();
+        let handle = Handle::new(open_flags, uncached);
+        let mut reply_flags = handle.open_flags();
+        // Stores that will be refused are not for a newcomer to see.
+        if flags.protect() && self.cache.may_hold_stores(ino) {
+            reply_flags.remove(FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        self.cache.opened(ino, handle);
+        Ok((handle.into(), reply_flags))
+    }
+
+    pub fn write(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
+        let result = if write.flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.write_back(write).inspect_err(|error| {
+                if *error == FsError::Refused(libc::EPERM) {
+                    self.evictions.doubt(write.ino);
+                }
+            })
+        } else if write.handle.uncached {
+            return self.write_uncached(write, reply);
+        } else {
+            // If it must be durable, `fuse_cache_write_iter` follows it with an fsync.
+            self.cache.note_cached_write(write.ino);
+            self.write_through(write)
+        };
+        written(reply, result.map(|()| write.bytes.len() as u64));
+    }
+
+    fn write_through(&self, write: &Write) -> fs::Result<()> {
+        self.check_append(write.ino, write.handle, write.offset)?;
+        self.fs.write(write.ino, write.offset, write.bytes, write.is_privileged())
+    }
+
+    /// As on ext4, `chattr +a` binds the descriptors that append, and from then on no others are
+    /// opened. The kernel's lock on the inode keeps the size and the flags as they are seen here.
+    fn check_append(&self, ino: Ino, handle: Handle, offset: u64) -> fs::Result<()> {
+        match handle.appends.then(|| self.fs.inode(ino)).transpose()? {
+            Some(inode) if offset != inode.size => inode.flags.allow_altering(),
+            _ => Ok(()),
+        }
+    }
+
+    /// `fuse_direct_io` writes back and drops the pages concerned before it sends such a write,
+    /// though not in Linux 6.1. Until we have made the write, others can read old bytes into the
+    /// cache again, and even store beside them. So if any of it was read, we evict it before we
+    /// answer, and keep the write-backs that this brings off the new bytes. That needs an eviction
+    /// to be complete. Where it is not, no file is opened uncached.
+    fn write_uncached(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
+        let (ino, range, turn) = (write.ino, write.range(), self.cache.turn(write.ino));
+        let mut unanswered = turn.lock();
+        if let Err(error) = self.write_through(write) {
+            return reply.error(errno(error));
+        }
+        *unanswered = range.clone();
+        drop(unanswered);
+        // No fsync follows on this path.
+        let synced = if write.open_flags & libc::O_DSYNC != 0 { self.fs.sync() } else { Ok(()) };
+        let result = synced.map(|()| write.bytes.len() as u64);
+        let answer = move || {
+            *turn.lock() = 0..0;
+            written(reply, result);
+        };
+        if !self.cache.was_read(ino, &range) {
+            return answer();
+        }
+        self.evictions.run(move |kernel| {
+            kernel.evict(ino, range);
+            answer();
+        });
+    }
+
+    fn write_back(&self, write: &Write) -> fs::Result<()> {
+        let (ino, range, turn) = (write.ino, write.range(), self.cache.turn(write.ino));
+        let newer = turn.lock();
+        let overdue = self.cache.is_overdue(ino, &range);
+        if write.handle.appends && !overdue {
+            self.fs.inode(ino)?.flags.allow_altering()?;
+        }
+        let inside = |offset: u64| offset.clamp(range.start, range.end);
+        [range.start..inside(newer.start), inside(newer.end)..range.end].into_iter().try_for_each(|part| {
+            let bytes = &write.bytes[(part.start - range.start) as usize..(part.end - range.start) as usize];
+            self.fs.write_back(ino, part.start, bytes, overdue)
+        })
+    }
+
+    /// Makes a change that must come after all stores so far, and passes its result to `answer`.
+    pub fn after_stores<T>(
+        self: &Arc<Self>,
+        ino: Ino,
+        change: impl FnOnce(&Files) -> fs::Result<T> + Send + 'static,
+        answer: impl FnOnce(&Files, fs::Result<T>) + Send + 'static,
+    ) {
+        if !self.cache.may_hold_stores(ino) {
+            return answer(self, self.changed(change(self)));
+        }
+        let files = self.clone();
+        self.evictions.run(move |kernel| {
+            files.cache.start_afresh(ino);
+            kernel.evict(ino, WHOLE_FILE);
+            let turn = files.cache.turn(ino);
+            let no_write_back = turn.lock();
+            let took_stores = files.fs.inode(ino).is_ok_and(|inode| !inode.flags.protect());
+            let result = change(&files);
+            if took_stores && result.is_ok() {
+                files.cache.expect_overdue(ino);
+            }
+            drop(no_write_back);
+            answer(&files, files.changed(result));
+        });
+    }
+
+    /// Like [`Files::changed`], for a call that changes bytes without a write. After an error the
+    /// kernel keeps its pages, though the call may have taken effect.
+    pub fn bytes_changed<T>(&self, ino: Ino, handle: Option<Handle>, result: fs::Result<T>) -> fs::Result<T> {
+        let result = match handle {
+            Some(handle) if handle.synchronous => result.and_then(|value| self.fs.sync().map(|()| value)),
+            _ => self.changed(result),
+        };
+        if let Err(FsError::Storage(_)) = result {
+            self.evictions.doubt(ino);
+        }
+        result
+    }
+
+    pub fn allocate(&self, request: &Request, to: (Ino, Handle), offset: u64, len: u64, mode: i32) -> fs::Result<()> {
+        let ((ino, handle), how) = (to, translate::allocation(mode)?);
+        if how.zero {
+            self.cache.note_hole(ino, offset..offset.saturating_add(len));
+        }
+        let result = self.fs.allocate_range(ino, offset, len, how, self.keeps_setuid(request, ino)?);
+        self.bytes_changed(ino, Some(handle), result)
+    }
+
+    /// `__fuse_copy_file_range` has written back the stores into both files.
+    pub fn copy(
+        &self,
+        request: &Request,
+        from: (Ino, u64),
+        to: (Ino, u64),
+        handle: Handle,
+        len: u64,
+    ) -> fs::Result<u64> {
+        self.check_append(to.0, handle, to.1)?;
+        let result = self.fs.share_range(from, to, len.min(MAX_COPY_BYTES), self.keeps_setuid(request, to.0)?);
+        self.bytes_changed(to.0, Some(handle), result)
+    }
+
+    /// `fuse_lseek` writes nothing back, so what we take for a hole may have been stored into.
+    pub fn seek(self: &Arc<Self>, ino: Ino, offset: u64, whence: i32, reply: ReplyLseek) {
+        let to_data = match whence {
+            libc::SEEK_DATA => true,
+            libc::SEEK_HOLE => false,
+            _ => return found(reply, Err(FsError::Refused(libc::EINVAL))),
+        };
+        if !self.cache.may_hold_stores_in_holes(ino) {
+            found(reply, if to_data { self.fs.next_data(ino, offset) } else { self.fs.next_hole(ino, offset) });
+        } else if self.cache.evictions_are_complete() {
+            let (files, seek) = (self.clone(), if to_data { Files::true_data } else { Files::true_hole });
+            self.evictions.run(move |kernel| found(reply, seek(&files, kernel, ino, offset)));
+        } else {
+            // To call it all data is always safe.
+            let size = self.fs.inode(ino).map(|inode| inode.size);
+            let inside =
+                size.and_then(|size| if offset < size { Ok(size) } else { Err(FsError::Refused(libc::ENXIO)) });
+            found(reply, inside.map(|size| if to_data { offset } else { size }));
+        }
+    }
+
+    /// Fetches the stores into the hole at `offset`, if there is one, and returns where it ended.
+    fn evict_hole(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
+        let end = match self.fs.next_data(ino, offset) {
+            Err(FsError::Refused(libc::ENXIO)) => self.fs.inode(ino)?.size,
+            data => data?,
+        };
+        kernel.evict(ino, offset..end);
+        Ok(end)
+    }
+
+    fn true_data(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
+        self.evict_hole(kernel, ino, offset)?;
+        self.fs.next_data(ino, offset)
+    }
+
+    fn true_hole(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
+        let (mut hole, mut evicted_to) = (self.fs.next_hole(ino, offset)?, 0);
+        while hole >= evicted_to {
+            evicted_to = self.evict_hole(kernel, ino, hole)?;
+            if evicted_to <= hole {
+                break;
+            }
+            hole = self.fs.next_hole(ino, hole)?;
+        }
+        Ok(hole)
+    }
+}

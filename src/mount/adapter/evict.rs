@@ -1,0 +1,79 @@
+//! Taking pages out of the kernel's cache, which first writes back those that were stored into.
+//!
+//! That waits for reads and writes of the pages, so it has a thread of its own and never takes up
+//! a worker. It must not be waited for by a truncation, which holds write-back up, nor by one of
+//! the kernel's background requests, which may fill its queue.
+
+use std::collections::HashSet;
+use std::io;
+use std::ops::Range;
+use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, OnceLock};
+
+use fuser::{INodeNo, Notifier};
+use parking_lot::Mutex;
+
+use crate::fs::{Ino, MAX_FILE_BYTES};
+
+pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
+
+type Job = Box<dyn FnOnce(&Kernel) + Send>;
+
+#[derive(Default)]
+pub struct Evictions {
+    started: OnceLock<Started>,
+    doubted: Arc<Mutex<HashSet<Ino>>>,
+}
+
+struct Started {
+    /// At most one for each call that a program is waiting for, and one for each of `doubted`.
+    jobs: Sender<Job>,
+    notifier: Notifier,
+}
+
+/// Only the evicting thread has it.
+pub struct Kernel(Notifier);
+
+impl Kernel {
+    pub fn evict(&self, ino: Ino, range: Range<u64>) {
+        if !range.is_empty() {
+            // It fails only once the inode or the mount is gone, and its pages with it.
+            let _ = self.0.inval_inode(INodeNo(ino.0), range.start as i64, (range.end - range.start) as i64);
+        }
+    }
+}
+
+impl Evictions {
+    /// Call it before the first request is served.
+    pub fn start(&self, notifier: Notifier) -> io::Result<()> {
+        let ((jobs, queue), kernel) = (channel::<Job>(), Kernel(notifier.clone()));
+        let work = move || queue.into_iter().for_each(|job| job(&kernel));
+        std::thread::Builder::new().name("evict".into()).spawn(work)?;
+        self.started.get_or_init(|| Started { jobs, notifier });
+        Ok(())
+    }
+
+    /// This touches no page, and so waits for nothing.
+    pub fn expire_attributes(&self, ino: Ino) {
+        if let Some(started) = self.started.get() {
+            let _ = started.notifier.inval_inode(INodeNo(ino.0), -1, 0);
+        }
+    }
+
+    /// Runs `job`, which answers a request, on the evicting thread.
+    pub fn run(&self, job: impl FnOnce(&Kernel) + Send + 'static) {
+        // A reply that is dropped says EIO.
+        let _ = self.started.get().map(|started| started.jobs.send(Box::new(job)));
+    }
+
+    /// Evicts a file soon, after a failure that may have left its pages unlike its bytes.
+    pub fn doubt(&self, ino: Ino) {
+        if self.doubted.lock().insert(ino) {
+            let doubted = self.doubted.clone();
+            self.run(move |kernel| {
+                doubted.lock().remove(&ino);
+                kernel.evict(ino, WHOLE_FILE);
+            });
+        }
+    }
+}
