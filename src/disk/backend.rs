@@ -19,8 +19,9 @@ pub trait Host: Send + Sync {
 /// One open backing directory. Names are relative to it, whatever happens to its path.
 pub trait Disk: Send + Sync {
     fn site(&self) -> &Site;
-    /// Fails with `WouldBlock` while another process holds the directory.
-    fn lock(&self, access: Access) -> io::Result<()>;
+    /// Fails with `WouldBlock` while another plyfs process holds that file, or without one the directory.
+    /// A writer makes that file if it is absent.
+    fn lock(&self, file: Option<&str>, access: Access) -> io::Result<()>;
     fn unlock(&self);
     /// Whether its path still leads to it.
     fn in_place(&self) -> bool;

@@ -11,9 +11,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
-use rustix::fs::{self, Advice, AtFlags, FileType, FlockOperation, OFlags};
+use rustix::fs::{self, Advice, AtFlags, FileType, OFlags};
 use rustix::io::Errno;
 
+use super::lock::Lock;
 use super::{Access, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
 use crate::{mounts, text};
 
@@ -44,7 +45,7 @@ impl Host for Machine {
             mount_point: mount.point,
             source: text::escape(mount.source.as_bytes()),
         };
-        Ok(Arc::new(Directory { root, site, direct: Arc::new(AtomicBool::new(true)) }))
+        Ok(Arc::new(Directory { root, site, lock: Lock::default(), direct: Arc::new(AtomicBool::new(true)) }))
     }
 
     fn uptime(&self) -> Duration {
@@ -69,6 +70,7 @@ struct Directory {
     /// Every call is relative to this, so a disk unmounted under us never exposes what lies beneath.
     root: File,
     site: Site,
+    lock: Lock,
     /// Cleared once the filesystem refuses direct I/O.
     direct: Arc<AtomicBool>,
 }
@@ -90,21 +92,15 @@ impl Disk for Directory {
         &self.site
     }
 
-    fn lock(&self, access: Access) -> io::Result<()> {
-        let operation = match access {
-            Access::ReadOnly => FlockOperation::NonBlockingLockShared,
-            Access::ReadWrite => FlockOperation::NonBlockingLockExclusive,
-        };
-        match fs::flock(&self.root, operation) {
-            Err(Errno::WOULDBLOCK) => Err(io::ErrorKind::WouldBlock.into()),
-            // Some network filesystems cannot lock a directory at all.
-            _ => Ok(()),
+    fn lock(&self, file: Option<&str>, access: Access) -> io::Result<()> {
+        match file {
+            Some(name) => self.lock.take_file(|flags| self.open_at(name, flags), access),
+            None => self.lock.take_directory(&self.root, access),
         }
     }
 
     fn unlock(&self) {
-        // Closing the descriptor unlocks too; this is for when a hung worker keeps it open.
-        let _ = fs::flock(&self.root, FlockOperation::Unlock);
+        self.lock.release(&self.root);
     }
 
     fn in_place(&self) -> bool {

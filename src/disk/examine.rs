@@ -46,20 +46,26 @@ pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Ex
     if disk.site().path.as_os_str().len() > MAX_PATH_BYTES {
         return Err(io::Error::other(format!("its path is over {MAX_PATH_BYTES} bytes long")));
     }
-    let content = read_content(&disk, claim)?;
+    let directory_is_held = claim.is_some_and(|access| disk.lock(None, access).is_err());
+    let content = match read_content(&disk, claim)? {
+        Content::Disk(found) if found.label.as_ref().is_some_and(|label| label.version > 1) => Content::Disk(found),
+        _ if directory_is_held => Content::Busy,
+        content => content,
+    };
     Ok(Examined { room: disk.room()?, disk, content })
 }
 
 fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Content> {
-    match claim.map_or(Ok(()), |access| disk.lock(access)) {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
-        other => other?,
-    }
     let mut names = disk.list(".")?;
     names.retain(|name| name != "lost+found");
     names.sort();
     let folder =
         names.iter().find_map(|name| parse_folder_name(name).filter(|_| disk.stat(name).is_ok_and(|stat| stat.is_dir)));
+    let home = |(pool, id)| Home::new(disk.clone(), pool, id, 0, Room::default());
+    match claim.zip(folder).map_or(Ok(()), |(access, ids)| home(ids).lock(access)) {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
+        other => other?,
+    }
     let slots = match LABELS.map(|name| read_label(disk.as_ref(), name)) {
         [Err(error), Err(_)] => return Err(error),
         slots => slots.map(|slot| slot.unwrap_or(Err(LabelError::Damaged))),
@@ -76,7 +82,7 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Conte
     let Some((pool, id)) = folder.or(label.as_ref().map(|label| (label.pool, label.disk))) else {
         return Ok(names.into_iter().next().map_or(Content::Blank, Content::Other));
     };
-    let has_metadata = Home::new(disk.clone(), pool, id, 0, Room::default()).has_metadata();
+    let has_metadata = home((pool, id)).has_metadata();
     Ok(Content::Disk(Box::new(PoolDisk { pool, id, label, next_slot, has_metadata })))
 }
 

@@ -21,7 +21,7 @@ const JUDGE_EVERY: Duration = Duration::from_millis(250);
 pub struct Fleet {
     pub host: Arc<dyn Host>,
     pub pool: PoolId,
-    pub access: Access,
+    read_only: AtomicBool,
     force: bool,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     /// Held only briefly, never across I/O.
@@ -53,9 +53,17 @@ impl Fleet {
             relabel_wanted: AtomicBool::new(false),
             host,
             pool,
-            access,
+            read_only: AtomicBool::new(access == Access::ReadOnly),
             force,
         }
+    }
+
+    pub fn access(&self) -> Access {
+        if self.read_only.load(Relaxed) { Access::ReadOnly } else { Access::ReadWrite }
+    }
+
+    pub fn set_access(&self, access: Access) {
+        self.read_only.store(access == Access::ReadOnly, Relaxed);
     }
 
     pub fn drive(&self, id: DiskId) -> Option<Arc<Drive>> {
@@ -121,7 +129,7 @@ impl Fleet {
 
     /// Whether a change could be made durable now.
     pub fn writable(&self) -> Result<(), Fault> {
-        if self.access == Access::ReadOnly {
+        if self.access() == Access::ReadOnly {
             return Err(Fault::ReadOnly);
         }
         let usable = |id| self.is_online(id);

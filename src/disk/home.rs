@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Buffer, Disk, DiskFile, DiskId, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat};
+use super::{Access, Buffer, Disk, DiskFile, DiskId, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat};
 
 pub const LABELS: [&str; 2] = ["label-0", "label-1"];
 pub const TREE: &str = "tree";
 pub const JOURNALS: [&str; 2] = ["journal-0", "journal-1"];
+const LOCK: &str = "lock";
 
 const REMEMBERED_FOLDERS: usize = 8;
 
@@ -65,6 +66,12 @@ impl Home {
         self.disk.site()
     }
 
+    pub fn lock(&self, access: Access) -> io::Result<()> {
+        // This only keeps older programs out, if it can be had.
+        let _ = self.disk.lock(None, access);
+        self.disk.lock(Some(&self.path(LOCK)), access)
+    }
+
     /// Marks a blank directory as this disk, or makes sure of one that is marked.
     pub fn claim(&self) -> io::Result<()> {
         // A killed process may have left the newer label unflushed, and we overwrite the older.
@@ -73,11 +80,14 @@ impl Home {
             tolerate(ErrorKind::NotFound, flushed)?;
         }
         tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.folder))?;
+        self.lock(Access::ReadWrite)?;
         self.disk.sync_dir(".")
     }
 
     /// Deletes all that plyfs put here. The folder goes last, so a crash leaves no stray files.
     pub fn erase(&self) -> io::Result<()> {
+        // NFS keeps a name for a deleted file that is still open.
+        self.disk.unlock();
         for name in self.list("")? {
             if self.stat(&name)?.is_dir {
                 for file in self.list(&name)? {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Buffer, DiskId, PoolId, Site, checksum, decode, encode, u64_at};
 
-pub const FORMAT_VERSION: u64 = 1;
+pub const FORMAT_VERSION: u64 = 2;
 /// Bits for features that an older plyfs must not touch, such as compression. None is defined yet.
 const KNOWN_FEATURES: u64 = 0;
 const MAGIC: &[u8; 8] = b"plyfs\0LB";
@@ -26,6 +26,9 @@ const MAX_COUNTER: u64 = 1 << 62;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
+    /// The format that it was read in, from its header.
+    #[serde(skip)]
+    pub version: u64,
     pub pool: PoolId,
     pub disk: DiskId,
     pub roster: Roster,
@@ -116,6 +119,10 @@ pub enum LabelError {
 }
 
 impl Label {
+    pub fn new(pool: PoolId, disk: DiskId, roster: Roster) -> Label {
+        Label { version: FORMAT_VERSION, pool, disk, roster }
+    }
+
     pub fn to_bytes(&self) -> Buffer {
         seal(FORMAT_VERSION, KNOWN_FEATURES, &encode(self))
     }
@@ -135,7 +142,8 @@ impl Label {
         if version > FORMAT_VERSION || u64_at(bytes, 24) & !KNOWN_FEATURES != 0 {
             return Err(LabelError::Newer { version });
         }
-        decode(&bytes[HEADER_BYTES..], "label").ok().filter(Label::is_sound).ok_or(LabelError::Damaged)
+        let label = decode(&bytes[HEADER_BYTES..], "label").ok().map(|label| Label { version, ..label });
+        label.filter(Label::is_sound).ok_or(LabelError::Damaged)
     }
 
     fn is_sound(&self) -> bool {

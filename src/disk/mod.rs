@@ -13,6 +13,7 @@ pub mod examine;
 mod fleet;
 mod home;
 pub mod label;
+mod lock;
 mod queue;
 mod rounds;
 

@@ -61,7 +61,7 @@ impl Fleet {
 
             let mut batch = Batch::new();
             for drive in online.iter().filter(|drive| roster.member(drive.id).is_some()) {
-                let bytes = Label { pool: self.pool, disk: drive.id, roster: roster.clone() }.to_bytes();
+                let bytes = Label::new(self.pool, drive.id, roster.clone()).to_bytes();
                 batch.submit(drive, Priority::Application, drive, move |home| home.write_label(&bytes));
             }
             let mut took = sent.clone();
@@ -90,7 +90,7 @@ impl Fleet {
         let (disk, mut roster) = (member.id, self.roster(Roster::clone));
         roster.members.push(member);
         (roster.stamp.epoch, roster.settled) = (1, Stamp::default());
-        Label { pool: self.pool, disk, roster }.to_bytes()
+        Label::new(self.pool, disk, roster).to_bytes()
     }
 
     /// Rewrites both labels of every disk at the next [`Fleet::settle`].

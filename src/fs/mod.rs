@@ -104,7 +104,7 @@ impl Fs {
 
     /// Returns once every change so far is durable, this caller's or not.
     pub fn sync(&self) -> Result<()> {
-        if self.store.fleet.access == Access::ReadWrite {
+        if self.store.fleet.access() == Access::ReadWrite {
             self.store.commit()?;
         }
         Ok(())

@@ -72,7 +72,11 @@ impl Fs {
 
     /// Fails unless users may add this many bytes.
     pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
-        if self.store.space().available > bytes {
+        self.check_room_held(bytes, 0)
+    }
+
+    fn check_room_held(&self, bytes: u64, held: u64) -> Result<()> {
+        if self.store.space().admits(bytes, held) {
             return Ok(());
         }
         self.store.fleet.writable()?;
@@ -83,19 +87,24 @@ impl Fs {
         self.delete_orphans(&|| false)?;
         // Bytes that died in memory count as taken until their stripe is sealed.
         self.store.seal_if_wasteful()?;
-        if self.store.space().available > bytes { Ok(()) } else { Err(Fault::NoSpace.into()) }
+        if self.store.space().admits(bytes, held) { Ok(()) } else { Err(Fault::NoSpace.into()) }
     }
 
     /// Fails unless this many bytes can be accepted and kept. Cleans first if it must.
     pub(super) fn reserve(&self, bytes: u64) -> Result<()> {
+        self.reserve_held(bytes, 0)
+    }
+
+    /// Like [`Fs::reserve`], where `held` of the bytes were set aside earlier.
+    pub(super) fn reserve_held(&self, bytes: u64, held: u64) -> Result<()> {
         const MOST_IDLE_ROUNDS: usize = 8;
         let mut idle_rounds = 0;
         loop {
             let space = self.store.space();
-            if space.available > bytes && space.ready >= bytes {
+            if space.admits(bytes, held) && space.ready >= bytes {
                 return Ok(());
             }
-            self.check_room(bytes)?;
+            self.check_room_held(bytes, held)?;
             if self.store.space().ready >= bytes {
                 return Ok(());
             }

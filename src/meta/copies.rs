@@ -192,7 +192,7 @@ impl Meta {
             report.mended_bytes += (good.len() * PAGE_BYTES) as u64;
             report.lost_bytes += ((bad.len() - good.len()) * PAGE_BYTES) as u64;
             drive.note_checksum_errors(bad.len());
-            if !good.is_empty() && self.fleet.access == Access::ReadWrite && drive.is_online() {
+            if !good.is_empty() && self.fleet.access() == Access::ReadWrite && drive.is_online() {
                 let runs = PageRuns::new(&good);
                 let written = self.fleet.run(&drive, Priority::Background, move |home| runs.write(home));
                 written.unwrap_or_else(|error| drive.note_write_error(&error));

@@ -68,6 +68,8 @@ pub enum PoolError {
          free some on the full disks (`df` shows which), or mount with `--read-only`"
     )]
     NoRoomToRecover,
+    #[error("the pool was opened without enough disks to be sure of its state; unmount it, and mount it for writing")]
+    OpenedInDoubt,
     #[error("stale metadata can only be read; add `--read-only`")]
     StaleNeedsReadOnly,
     #[error("cannot start a thread: {0}; raise the limit on processes")]

@@ -1,5 +1,6 @@
 //! A pool as the command line sees it: create, open, administer, report.
 
+mod access;
 mod admin;
 mod check;
 mod create;
@@ -74,6 +75,8 @@ pub struct Pool {
     parts: Arc<Parts>,
     warnings: Vec<String>,
     threads: Mutex<Vec<JoinHandle<()>>>,
+    /// Held while the pool closes, or turns read-only or writable.
+    opening: Mutex<access::Opening>,
 }
 
 /// What the pool's threads share.
@@ -127,7 +130,7 @@ impl Pool {
 
     fn make_durable(&self) -> Result<(), PoolError> {
         let store = &self.parts.store;
-        if store.fleet.access == Access::ReadOnly {
+        if store.fleet.access() == Access::ReadOnly {
             return Ok(());
         }
         if store.compact().is_err() {
@@ -143,10 +146,12 @@ impl Pool {
     /// Makes all durable and frees the disks. Later calls on its filesystem fail.
     pub fn close(&self) -> Result<(), PoolError> {
         let Parts { fs, store, .. } = &*self.parts;
+        let mut opening = self.opening.lock();
+        *opening = access::Opening::Closed;
         self.stop_threads();
         fs.forget_all();
         self.tidy_up();
-        store.refuse_changes();
+        store.refuse_changes(Fault::Closed);
         let result = self.make_durable();
         let _: Result<(), Fault> = store.fleet.record_health();
         store.fleet.release();

@@ -6,12 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::access::{Opening, claim_disks, recover};
 use super::locate::{Located, locate};
 use super::status::{Change, Event};
 use super::{Listener, Options, Parts, Pool, PoolError, SURVEY_PATIENCE};
 use crate::disk::choose::Refusal;
 use crate::disk::label::Roster;
-use crate::disk::{Access, Fleet, Home, Host, Machine, Priority, buffer};
+use crate::disk::{Access, Fleet, Host, Machine, buffer};
 use crate::fs::Fs;
 use crate::stripe::{Limits, Store};
 use crate::text::show;
@@ -52,7 +53,12 @@ impl Pool {
         }
         let store = open_store(&fleet, options).inspect_err(|_| fleet.release())?;
 
-        let Located { named, mut warnings, .. } = located;
+        let Located { named, mut warnings, choice, .. } = located;
+        let opening = match options.access() {
+            Access::ReadWrite => Opening::Written,
+            Access::ReadOnly if choice.keepers().is_ok() && choice.quorum(options.force).is_ok() => Opening::Unwritten,
+            Access::ReadOnly => Opening::InDoubt,
+        };
         let fs = Arc::new(Fs::new(store.clone()));
         let settings = Settings { named, spare_delay: options.spare_delay, scrub_interval: options.scrub_interval };
         let notices = listener.clone();
@@ -66,7 +72,7 @@ impl Pool {
         }
         let parts = Parts { fs, store, upkeep, listener, announced: Mutex::default(), meters: Mutex::default() };
         parts.announce_changes();
-        Ok(Pool { parts: Arc::new(parts), warnings, threads: Mutex::default() })
+        Ok(Pool { parts: Arc::new(parts), warnings, threads: Mutex::default(), opening: opening.into() })
     }
 }
 
@@ -76,15 +82,9 @@ fn open_store(fleet: &Arc<Fleet>, options: &Options) -> Result<Arc<Store>, PoolE
     if store.state().code().is_err() {
         return Err(PoolError::Unfinished);
     }
-    if fleet.access == Access::ReadWrite {
-        // A disk may have lost its folder and kept a label.
-        for (drive, result) in fleet.each(&fleet.online(), Priority::Application, Home::claim) {
-            result.unwrap_or_else(|error| drive.note_write_error(&error));
-        }
-        match store.checkpoint() {
-            Err(crate::disk::Fault::NoSpace) => return Err(PoolError::NoRoomToRecover),
-            other => other?,
-        }
+    if fleet.access() == Access::ReadWrite {
+        claim_disks(&store);
+        recover(&store)?;
     }
     Ok(store)
 }

@@ -158,7 +158,7 @@ fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
 fn a_closed_pool_accepts_nothing_and_gives_no_short_reads() {
     let case = Case::plain(4);
     let fs = case.pool.fs();
-    case.pool.parts().store.refuse_changes();
+    case.pool.parts().store.refuse_changes(Fault::Closed);
     assert_eq!(fs.write(case.file, 0, b"late", true), Err(FsError::Storage(Fault::Closed)));
     assert_eq!(fs.unlink(Ino::ROOT, b"file"), Err(FsError::Storage(Fault::Closed)));
     case.pool.close().unwrap();

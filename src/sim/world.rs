@@ -281,7 +281,7 @@ impl Disk for Directory {
         &self.site
     }
 
-    fn lock(&self, _: Access) -> io::Result<()> {
+    fn lock(&self, _: Option<&str>, _: Access) -> io::Result<()> {
         Ok(())
     }
 

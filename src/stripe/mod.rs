@@ -126,11 +126,16 @@ impl Store {
     }
 
     fn state_to_change(&self) -> Result<RwLockWriteGuard<'_, State>, Fault> {
-        Some(self.state.write()).filter(|state| !state.closed).ok_or(Fault::Closed)
+        let state = self.state.write();
+        state.closed.map_or(Ok(state), Err)
     }
 
-    pub fn refuse_changes(&self) {
-        self.state.write().closed = true;
+    pub fn refuse_changes(&self, why: Fault) {
+        self.state.write().closed = Some(why);
+    }
+
+    pub fn accept_changes(&self) {
+        self.state.write().closed = None;
     }
 
     pub fn take_suspect_stripes(&self) -> BTreeSet<StripeId> {

@@ -46,6 +46,14 @@ pub struct Space {
     pub reserve: u64,
 }
 
+impl Space {
+    /// Whether users may add `bytes`, of which `held` were set aside earlier.
+    pub fn admits(&self, bytes: u64, held: u64) -> bool {
+        // What was set aside may come out of the slack, since its metadata has taken room meanwhile.
+        (held > 0 && held >= bytes) || self.available > bytes.saturating_sub(held)
+    }
+}
+
 impl Candidate {
     fn held_back_bytes(&self) -> u64 {
         (CLEANER_UNITS + SLACK_UNITS) * unit_bytes(self.size_bytes) + self.size_bytes / SLACK_FRACTION
@@ -98,13 +106,13 @@ impl Store {
     fn space_in(&self, state: &State) -> Space {
         let capacity = *self.capacity.lock();
         let unsealed: u64 = state.unsealed.values().map(|stripe| u64::from(stripe.len)).sum();
-        let used = state.totals.live_bytes;
         // With no room at all, the cleaner cannot win anything back.
         let dead = state.dropped_bytes + if capacity.above_floor > 0 { state.totals.dead_bytes } else { 0 };
         let for_moves = capacity.above_floor.saturating_sub(unsealed);
+        let free = (capacity.above_floor + dead).saturating_sub(unsealed + capacity.held_back + capacity.promised);
         Space {
-            used,
-            available: (capacity.above_floor + dead).saturating_sub(unsealed + capacity.held_back + capacity.promised),
+            used: state.totals.live_bytes + state.held_bytes,
+            available: free.saturating_sub(state.held_bytes),
             ready: for_moves.saturating_sub(capacity.for_cleaner),
             for_moves,
             reserve: capacity.floor + capacity.held_back,

@@ -17,6 +17,7 @@ pub(super) mod tag {
     pub const GARBAGE: u8 = b'G';
     pub const SHARED: u8 = b'H';
     pub const SMALL: u8 = b'M';
+    pub const HELD: u8 = b'P';
     pub const REFERENCE: u8 = b'R';
     pub const STRIPE: u8 = b'S';
     pub const TOTALS: u8 = b'T';
@@ -27,6 +28,8 @@ const MAX_CODE_BYTES: usize = 1 << 20;
 pub const MAX_CODES: usize = 16;
 /// Shards of stripes dropped beyond this wait for a survey to find them.
 const MAX_DROPPED: usize = 1 << 16;
+/// Far beyond any real sum, and far enough from overflow to add to.
+const MAX_TOTAL: u64 = (1 << 54) - 1;
 /// Stripes are indexed by how many 256ths of them are live.
 const LIVE_LEVELS: u64 = 256;
 
@@ -38,18 +41,21 @@ pub struct State {
     pub version: u64,
     pub(super) totals: Totals,
     saved_totals: Totals,
+    /// Room set aside for bytes that are yet to be written.
+    pub(super) held_bytes: u64,
     codes: Codes,
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
     /// Stripes whose shards may be deleted once that version is durable.
     pub(super) dropped: VecDeque<(u64, Stripe)>,
     pub(super) dropped_bytes: u64,
-    /// No more changes are accepted, so that the last commit has all that were.
-    pub(super) closed: bool,
+    /// Why no more changes are accepted, so that the last commit has all that were.
+    pub(super) closed: Option<Fault>,
 }
 
 pub struct Txn<'a> {
     pub table: &'a mut Table,
     codes: &'a Codes,
+    held_bytes: u64,
     /// Each stripe record before and after, to update the totals if the transaction is kept.
     changed: Vec<(StripeId, Option<StripeRecord>, Option<StripeRecord>)>,
 }
@@ -87,8 +93,9 @@ impl State {
     pub(super) fn load(table: Table) -> Result<State, Fault> {
         let totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
         let sums = totals.disk_bytes.values().chain(totals.code_bytes.values());
-        let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes];
-        if sums.chain(others).max().is_some_and(|count| count >> 54 != 0) || totals.code_bytes.len() > 2 * MAX_CODES {
+        let held_bytes = table.get(&Key::new(tag::HELD), "total")?.unwrap_or(0);
+        let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes, &held_bytes];
+        if sums.chain(others).max().is_some_and(|count| *count > MAX_TOTAL) || totals.code_bytes.len() > 2 * MAX_CODES {
             return Err(Fault::Malformed("total"));
         }
         let mut codes = Codes::new();
@@ -102,11 +109,12 @@ impl State {
             version: 1,
             saved_totals: totals.clone(),
             totals,
+            held_bytes,
             codes,
             unsealed,
             dropped,
             dropped_bytes: 0,
-            closed: false,
+            closed: None,
         })
     }
 
@@ -217,13 +225,15 @@ impl State {
     }
 
     pub(super) fn transact<T, E>(&mut self, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
-        let mut txn = Txn { table: &mut self.table, codes: &self.codes, changed: Vec::new() };
+        let mut txn =
+            Txn { table: &mut self.table, codes: &self.codes, held_bytes: self.held_bytes, changed: Vec::new() };
         let result = change(&mut txn);
-        let changed = txn.changed;
+        let Txn { changed, held_bytes, .. } = txn;
         if result.is_err() {
             self.table.roll_back();
         } else if self.table.keep() {
             self.version += 1;
+            self.held_bytes = held_bytes;
             changed.into_iter().for_each(|(id, old, new)| self.account(id, old, new));
         }
         result
@@ -263,7 +273,24 @@ impl State {
     }
 }
 
+#[allow(dead_code)]
 impl Txn<'_> {
+    /// Sets room aside for later writes. It counts as used until it is released.
+    pub fn hold_room(&mut self, bytes: u64) {
+        self.set_held(self.held_bytes.saturating_add(bytes));
+    }
+
+    pub fn release_room(&mut self, bytes: u64) {
+        self.set_held(self.held_bytes.saturating_sub(bytes));
+    }
+
+    fn set_held(&mut self, bytes: u64) {
+        let bytes = bytes.min(MAX_TOTAL);
+        if std::mem::replace(&mut self.held_bytes, bytes) != bytes {
+            self.table.put(Key::new(tag::HELD), &bytes);
+        }
+    }
+
     pub(super) fn record(&self, id: StripeId) -> Result<Option<StripeRecord>, Fault> {
         record(self.table, self.codes, id)
     }

@@ -51,7 +51,7 @@ impl Store {
             verdict.lost.extend(lost_ranges(stripe, blocks, |symbol| lost.contains(symbol)));
         }
         verdict.lost.sort_by_key(|range| range.start);
-        if !bad.is_empty() && self.fleet.access == Access::ReadWrite {
+        if !bad.is_empty() && self.fleet.access() == Access::ReadWrite {
             verdict.scarred |= !self.mend(stripe, absent, &bad);
         }
         verdict

@@ -157,12 +157,18 @@ impl Upkeep {
         self.stopped.ring();
     }
 
+    /// Undoes [`Upkeep::stop`].
+    pub fn restart(&self) {
+        self.stopping.store(false, Relaxed);
+        self.resurvey_all();
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
     }
 
     fn is_read_only(&self) -> bool {
-        self.store.fleet.access == Access::ReadOnly
+        self.store.fleet.access() == Access::ReadOnly
     }
 
     fn now(&self) -> Duration {

@@ -101,7 +101,7 @@ impl Upkeep {
             }
             let errand = Errand {
                 host: fleet.host.clone(),
-                access: fleet.access,
+                access: fleet.access(),
                 pool: fleet.pool,
                 roster: fleet.roster(Roster::clone),
                 missing: missing.clone(),
