@@ -4,6 +4,7 @@
 
 #![allow(dead_code, reason = "each suite uses a part")]
 
+pub mod aio;
 pub mod both;
 pub mod command;
 pub mod data;

@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::ptr::null_mut;
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, SeekFrom, seek};
 use rustix::io::Errno;
 
 /// The errno of a call that must fail.
@@ -49,6 +50,27 @@ pub fn copy_range(from: (&File, u64), to: (&File, u64), len: usize) -> rustix::i
             count => done += count,
         }
     }
+}
+
+/// The ranges that hold data, by `SEEK_DATA` and `SEEK_HOLE`.
+pub fn data_ranges(file: &File) -> Vec<(u64, u64)> {
+    let mut ranges: Vec<(u64, u64)> = Vec::new();
+    loop {
+        match seek(file, SeekFrom::Data(ranges.last().map_or(0, |range| range.1))) {
+            Err(Errno::NXIO) => return ranges,
+            start => ranges.push((start.unwrap(), seek(file, SeekFrom::Hole(start.unwrap())).unwrap())),
+        }
+    }
+}
+
+/// Reads as `tar -S` does: nothing if the file has no blocks, and else what `SEEK_DATA` finds.
+pub fn read_sparsely(file: &File) -> Vec<u8> {
+    let stat = file.metadata().unwrap();
+    let mut bytes = vec![0; stat.len() as usize];
+    for (start, end) in if stat.blocks() > 0 { data_ranges(file) } else { Vec::new() } {
+        file.read_exact_at(&mut bytes[start as usize..end as usize], start).unwrap();
+    }
+    bytes
 }
 
 /// Writes a file's dirty pages to the daemon and drops its cached ones, so that reads reach it.

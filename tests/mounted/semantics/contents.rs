@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use crate::common::data::{self, assert_same};
 use crate::common::pool::Pool;
-use crate::common::sys::{Mapping, copy_range, df, drop_cache, errno, open};
+use crate::common::sys::{Mapping, copy_range, data_ranges, df, drop_cache, errno, open};
 use crate::common::tree::allocated_bytes;
 use crate::common::{KIB, MIB};
 
@@ -27,17 +27,6 @@ const M: u64 = MIB as u64;
 
 fn stored_bytes(file: &File) -> u64 {
     file.metadata().unwrap().blocks() * 512
-}
-
-/// The ranges that hold data, by `SEEK_DATA` and `SEEK_HOLE`.
-fn data_ranges(file: &File) -> Vec<(u64, u64)> {
-    let mut ranges: Vec<(u64, u64)> = Vec::new();
-    loop {
-        match seek(file, SeekFrom::Data(ranges.last().map_or(0, |range| range.1))) {
-            Err(Errno::NXIO) => return ranges,
-            start => ranges.push((start.unwrap(), seek(file, SeekFrom::Hole(start.unwrap())).unwrap())),
-        }
-    }
 }
 
 fn read_at(file: &File, offset: u64, len: usize) -> Vec<u8> {
