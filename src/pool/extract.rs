@@ -78,6 +78,7 @@ enum Trouble {
 pub fn extract(fs: &Fs, destination: &Path, tell: &mut dyn FnMut(News)) -> Result<Extracted, ExtractError> {
     let root = fs.inode(Ino::ROOT).map_err(ExtractError::NoRoot)?;
     let (destination, top) = Destination::claim(destination)?;
+    let top_again = top.try_clone().map_err(ExtractError::Write)?;
     let mut walk = Walk {
         fs,
         destination,
@@ -87,9 +88,11 @@ pub fn extract(fs: &Fs, destination: &Path, tell: &mut dyn FnMut(News)) -> Resul
         totals: Extracted::default(),
     };
     let copied = walk.copy_tree(Level::new(Ino::ROOT, root.clone(), top, 0));
-    let cleared = walk.destination.clear_scratch();
+    let cleared = walk.restore_flags_of_linked_files().and(walk.destination.clear_scratch());
     copied.and(cleared).map_err(ExtractError::Write)?;
+    walk.path.clear();
     walk.restore_attributes(&walk.destination.top(), Ino::ROOT, &root);
+    walk.restore_flags(&root, || top_again.try_clone().map(File::from));
     walk.destination.sync().map_err(ExtractError::Write)?;
     Ok(walk.totals)
 }
@@ -131,6 +134,7 @@ impl Walk<'_> {
                 if let Some(above) = levels.last() {
                     let place = within(&above.copy, &self.path[above.path_len + 1..]);
                     self.restore_attributes(&place, level.ino, &level.inode);
+                    self.restore_flags(&level.inode, || Ok(level.copy.into()));
                 }
                 continue;
             };
@@ -191,6 +195,7 @@ impl Walk<'_> {
         }
         if inode.links <= 1 || std::fs::hard_link(&draft, &place).is_err() {
             destination::publish(&draft, &place)?;
+            self.restore_flags(&inode, || File::open(&place));
             if inode.links > 1 {
                 self.incomplete("the destination refuses a hard link, so this is a copy");
             }
@@ -243,6 +248,28 @@ impl Walk<'_> {
         if !restored.failures.is_empty() {
             self.incomplete(&restored.failures.join("; "));
         }
+    }
+
+    fn restore_flags(&mut self, inode: &Inode, open: impl FnOnce() -> io::Result<File>) {
+        if attributes::has_flags(inode)
+            && let Err(error) = open().and_then(|copy| attributes::restore_flags(&copy, inode.flags))
+        {
+            self.incomplete(&format!("flags not kept: {error}"));
+        }
+    }
+
+    /// A protected file could neither get another name nor lose that of its draft.
+    fn restore_flags_of_linked_files(&mut self) -> io::Result<()> {
+        for ino in self.destination.drafts()? {
+            if let Some(inode) = self.fs.inode(ino).ok().filter(attributes::has_flags) {
+                self.path = self.fs.paths(ino).unwrap_or_default().pop().unwrap_or_default();
+                let draft = self.destination.draft(ino);
+                self.restore_flags(&inode, || {
+                    File::open(&draft).and_then(|copy| std::fs::remove_file(draft).map(|()| copy))
+                });
+            }
+        }
+        Ok(())
     }
 
     fn incomplete(&mut self, cause: &str) {

@@ -1,13 +1,16 @@
-//! Giving a copy the owner, extended attributes, mode and times of its original.
+//! Giving a copy the owner, extended attributes, mode, times and flags of its original.
 
 use std::fmt::Display;
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
+use std::io;
 use std::os::unix::fs::{PermissionsExt, lchown};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags, lsetxattr, utimensat};
+use rustix::fs::{AtFlags, CWD, IFlags, Timespec, Timestamps, XattrFlags};
+use rustix::fs::{ioctl_getflags, ioctl_setflags, lsetxattr, utimensat};
+use rustix::io::Errno;
 
-use crate::fs::{Fs, Ino, Inode, Kind, Time};
+use crate::fs::{Flags, Fs, Ino, Inode, Kind, Time};
 use crate::text::escape;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -60,6 +63,20 @@ pub fn restore(fs: &Fs, ino: Ino, inode: &Inode, place: &Path) -> Restored {
         restored.note("mode", set_mode);
     }
     restored
+}
+
+/// Whether there are flags to restore. Others than files and directories only inherit them.
+pub fn has_flags(inode: &Inode) -> bool {
+    inode.flags.bits() != 0 && matches!(inode.kind, Kind::File | Kind::Directory)
+}
+
+/// They come last of all, when the copy has every name. Those that protect are only root's to set.
+pub fn restore_flags(copy: &File, flags: Flags) -> io::Result<()> {
+    let (present, wanted) = (ioctl_getflags(copy)?, IFlags::from_bits_retain(flags.bits()));
+    match ioctl_setflags(copy, present | wanted) {
+        Err(Errno::PERM) if flags.protect() => Ok(ioctl_setflags(copy, present | (wanted & IFlags::NODUMP))?),
+        result => Ok(result?),
+    }
 }
 
 fn timespec(time: Time) -> Timespec {

@@ -54,6 +54,11 @@ impl Destination {
         self.scratch.join(ino.0.to_string())
     }
 
+    /// The inodes whose drafts are still there.
+    pub fn drafts(&self) -> io::Result<impl Iterator<Item = Ino> + use<>> {
+        Ok(fs::read_dir(&self.scratch)?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok().map(Ino)))
+    }
+
     pub fn clear_scratch(&self) -> io::Result<()> {
         fs::remove_dir_all(&self.scratch)
     }
