@@ -17,11 +17,14 @@ pub fn errno<T>(result: Result<T, impl Into<io::Error>>) -> Errno {
     Errno::from_io_error(&error.into()).unwrap()
 }
 
+pub fn open_as(path: &Path, flags: OFlags) -> rustix::io::Result<File> {
+    Ok(rustix::fs::open(path, flags | OFlags::CLOEXEC, Mode::from(0o644))?.into())
+}
+
 /// Opens for reading and writing, and creates the file if it must.
 #[track_caller]
 pub fn open_with(path: &Path, flags: OFlags) -> File {
-    let flags = flags | OFlags::RDWR | OFlags::CREATE | OFlags::CLOEXEC;
-    rustix::fs::open(path, flags, Mode::from(0o644)).unwrap().into()
+    open_as(path, flags | OFlags::RDWR | OFlags::CREATE).unwrap()
 }
 
 #[track_caller]

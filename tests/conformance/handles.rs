@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::io::Errno;
@@ -12,7 +13,11 @@ use rustix::io::Errno;
 use crate::common::pool::Pool;
 use crate::common::sys::errno;
 
-crate::on_both_pools!(handles_hold_across_remounts, a_handle_never_leads_to_another_file);
+crate::on_both_pools!(
+    handles_hold_across_remounts,
+    a_handle_never_leads_to_another_file,
+    the_root_outlives_being_found_as_a_parent,
+);
 
 /// Linux's `struct file_handle`, with room for the largest.
 #[repr(C)]
@@ -55,6 +60,16 @@ fn handles_hold_across_remounts(pool: &mut Pool) {
     let dir = dir.open(pool).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd())).unwrap();
     assert_eq!(path, pool.path("x/y/c"));
+}
+
+/// The kernel then compares the generation that we give with the 0 that it gave the root itself.
+fn the_root_outlives_being_found_as_a_parent(pool: &mut Pool) {
+    let [mut root, mut dir] = [pool.mnt.clone(), pool.new_dir("mnt/dir")].map(|path| Handle::of(&path));
+    pool.remount();
+    let dir = dir.open(pool).unwrap();
+    assert_eq!(fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd())).unwrap(), pool.path("dir"));
+    assert_eq!(root.open(pool).unwrap().metadata().unwrap().ino(), 1);
+    fs::write(pool.path("file"), "the root still works").unwrap();
 }
 
 fn a_handle_never_leads_to_another_file(pool: &mut Pool) {

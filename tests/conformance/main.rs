@@ -5,7 +5,9 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod flags;
 mod handles;
+mod idmapped;
 mod large;
 mod permissions;
 mod programs;

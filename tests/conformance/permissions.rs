@@ -1,17 +1,18 @@
 //! Other users on root's mount. pjdfstest and the model test cover the plain mode bits.
 
 use std::fs::{self, File, Permissions};
-use std::io::Read;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown};
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, symlink};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, FallocateFlags, FileType, Mode, XattrFlags, makedev, mknodat, setxattr};
+use rustix::fs::{CWD, FallocateFlags, FileType, Mode, XattrFlags, makedev, mknodat, removexattr, setxattr};
 use rustix::io::Errno;
 
 use crate::common::command::{Run, program};
 use crate::common::pool::Pool;
-use crate::common::sys::{ACCESS_ACL, acl, copy_range, errno, open};
+use crate::common::sys::{ACCESS_ACL, Mapping, acl, copy_range, errno, open};
 use crate::common::tree::xattrs;
 use crate::common::user::{COLLEAGUE, OWNER, ROOT, STAFF, STRANGER, User};
 
@@ -24,7 +25,16 @@ crate::on_both_pools!(
     changing_a_file_clears_its_capabilities,
     trusted_attributes_are_for_root_alone,
     device_nodes_and_setuid_programs_work,
+    only_a_real_change_or_the_right_to_costs_a_file_its_capabilities,
+    a_program_whose_name_is_not_text_keeps_its_groups,
 );
+
+const CAPABILITIES: &str = "security.capability";
+
+/// Revision 2, permitting CAP_NET_RAW.
+fn net_raw() -> Vec<u8> {
+    [0x0200_0000u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat()
+}
 
 fn mode(path: &Path) -> u32 {
     path.metadata().unwrap().mode() & 0o7777
@@ -139,15 +149,16 @@ fn setgid_is_kept_only_for_members_of_the_group(pool: &mut Pool) {
 }
 
 fn changing_a_file_clears_its_capabilities(pool: &mut Pool) {
-    // Revision 2, permitting CAP_NET_RAW.
-    let capability = [0x0200_0000u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
-    let give_away: Change = ("chown", |path| chown(path, Some(0), None).unwrap());
-    for (name, change) in CHANGES.into_iter().chain([give_away]) {
-        let path = staff_file(pool, 0o777);
-        setxattr(&path, "security.capability", &capability, XattrFlags::empty()).unwrap();
-        assert_eq!(xattrs(&path).unwrap().len(), 1);
-        change(&path);
-        assert_eq!(xattrs(&path).unwrap().len(), 0, "{name}");
+    let regroup: Change = ("chown", |path| chown(path, None, Some(OWNER.gid)).unwrap());
+    let empty_chown: Change = ("chown(-1, -1)", |path| chown(path, None, None).unwrap());
+    for (name, change) in CHANGES.into_iter().chain([regroup, empty_chown]) {
+        for user in [ROOT, OWNER] {
+            let path = staff_file(pool, 0o777);
+            setxattr(&path, CAPABILITIES, &net_raw(), XattrFlags::empty()).unwrap();
+            assert_eq!(xattrs(&path).unwrap().len(), 1);
+            user.does(|| change(&path));
+            assert_eq!(xattrs(&path).unwrap().len(), 0, "{name} by {user:?}");
+        }
     }
 }
 
@@ -177,4 +188,53 @@ fn device_nodes_and_setuid_programs_work(pool: &mut Pool) {
     assert_eq!(bytes, [0; 4]);
     let ran = program(pool.path("id"), ["-u"]).uid(STRANGER.uid).gid(STRANGER.gid).ok();
     assert_eq!(ran.stdout.trim(), OWNER.uid.to_string());
+}
+
+fn only_a_real_change_or_the_right_to_costs_a_file_its_capabilities(pool: &mut Pool) {
+    let path = staff_file(pool, 0o4755);
+    let mapping = Mapping::new(&open(&path), 8).unwrap();
+    mapping.write(0, b"stored");
+    setxattr(&path, CAPABILITIES, &net_raw(), XattrFlags::empty()).unwrap();
+    mapping.sync().unwrap();
+    let _ = STRANGER.does(|| chown(&path, None, None));
+    assert_eq!(OWNER.does(|| removexattr(&path, CAPABILITIES)), Err(Errno::PERM));
+    assert_eq!((xattrs(&path).unwrap().len(), mode(&path)), (1, 0o4755));
+    removexattr(&path, CAPABILITIES).unwrap();
+    assert_eq!(xattrs(&path).unwrap().len(), 0);
+}
+
+fn a_program_whose_name_is_not_text_keeps_its_groups(pool: &mut Pool) {
+    let path = staff_file(pool, 0o2770);
+    let set_acl = || {
+        rustix::thread::set_name(c"cut short \xd0").unwrap();
+        OWNER.does(|| setxattr(&path, ACCESS_ACL, &acl(0o770, (STRANGER.uid, 4), 7), XattrFlags::empty())).unwrap();
+    };
+    std::thread::scope(|scope| drop(scope.spawn(set_acl)));
+    assert_eq!(mode(&path), 0o2770);
+}
+
+#[test]
+fn allow_root_keeps_others_out_whatever_the_kernel_has_cached() {
+    let mut pool = Pool::blank(3);
+    pool.create(&[]);
+    pool.mount_with(&["-o", "allow_root"]);
+    // From an open directory below the top, so that only what lies there can turn them away.
+    let dir = File::open(give(pool.new_dir("mnt/dir"), 0o777)).unwrap();
+    let path = |name: &str| PathBuf::from(format!("/proc/self/fd/{}/{name}", dir.as_raw_fd()));
+    fs::write(path("file"), "secret").unwrap();
+    give(path("file"), 0o666);
+    symlink("file", path("link")).unwrap();
+    let calls: [(&str, &dyn Fn() -> io::Result<()>); 7] = [
+        ("read", &|| fs::read(path("file")).map(drop)),
+        ("write", &|| File::options().write(true).open(path("file"))?.write_all_at(b"s", 0)),
+        ("list", &|| fs::read_dir(path(""))?.try_for_each(|entry| entry.map(drop))),
+        ("stat", &|| path("file").metadata().map(drop)),
+        ("readlink", &|| path("link").read_link().map(drop)),
+        ("miss", &|| path("absent").try_exists().map(drop)),
+        ("list attributes", &|| xattrs(&path("file")).map(drop)),
+    ];
+    for (name, call) in calls {
+        (0..2).for_each(|_| call().expect(name));
+        assert_eq!(OWNER.does(call).map_err(|error| error.raw_os_error()), Err(Some(libc::EACCES)), "{name}");
+    }
 }

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
-use rustix::fs::Dir;
+use rustix::fs::{CWD, Dir, RenameFlags, renameat_with};
 
 use crate::common::pool::Pool;
 
@@ -12,6 +14,9 @@ crate::on_both_pools!(
     names_that_stay_are_listed_once_while_others_come_and_go,
     deleting_each_name_as_it_is_listed_empties_the_directory,
     a_position_holds_across_changes_and_remounts,
+    a_listing_ends_whatever_is_done_for_each_name,
+    each_listing_has_all_that_was_there_when_it_began,
+    a_moved_directory_lists_its_new_parent,
 );
 
 /// Enough for many requests to the daemon.
@@ -78,4 +83,61 @@ fn a_position_holds_across_changes_and_remounts(pool: &mut Pool) {
     let dots: BTreeMap<_, _> = list_from(pool, "dir", 0).into_iter().map(|e| (e.0, e.1)).collect();
     let inode = |path| pool.path(path).metadata().unwrap().ino();
     assert_eq!(dots, [(".".into(), inode("dir")), ("..".into(), inode(""))].into());
+}
+
+fn a_listing_ends_whatever_is_done_for_each_name(pool: &mut Pool) {
+    type Change<'a> = &'a dyn Fn(&Path, &Path) -> io::Result<()>;
+    let elsewhere = pool.path("elsewhere");
+    let changes: [Change; 5] = [
+        &|old, new| fs::rename(old, new),
+        &|old, new| fs::hard_link(old, new).and_then(|()| fs::remove_file(old)),
+        &|old, new| fs::rename(old, &elsewhere).and_then(|()| fs::rename(&elsewhere, new)),
+        &|old, new| fs::copy(old, new).map(drop),
+        &|old, _| fs::remove_file(old).and_then(|()| File::create(old)).map(drop),
+    ];
+    for (number, change) in changes.into_iter().enumerate() {
+        let dir = pool.new_dir(&format!("mnt/{number}"));
+        let files: Vec<_> = (0..NAMES / 2).map(|number| dir.join(name("file", number))).collect();
+        files.iter().for_each(|path| drop(File::create(path).unwrap()));
+        let mut seen = Vec::new();
+        for entry in fs::read_dir(&dir).unwrap().take(2 * files.len()) {
+            seen.push(entry.unwrap().path());
+            change(&seen[seen.len() - 1], &dir.join(name("new", seen.len()))).unwrap();
+        }
+        assert!(seen == files, "change {number}: {} names of {}", seen.len(), files.len());
+    }
+}
+
+fn names_in(dir: &mut Dir) -> Vec<String> {
+    dir.map(|entry| entry.unwrap().file_name().to_str().unwrap().into()).collect()
+}
+
+fn each_listing_has_all_that_was_there_when_it_began(pool: &mut Pool) {
+    fill(pool, &["file"]);
+    let [mut first, mut second] = [(); 2].map(|()| Dir::new(File::open(&pool.mnt).unwrap()).unwrap());
+    first.next();
+    File::create(pool.path("late")).unwrap();
+    second.next();
+    // Neither a new name nor a new file under the old name takes an entry out of them.
+    fs::rename(pool.path(name("file", NAMES - 1)), pool.path("renamed")).unwrap();
+    assert_eq!(names_in(&mut first)[NAMES..], ["renamed"]);
+    assert_eq!(names_in(&mut second)[NAMES..], ["renamed", "late"]);
+    first.rewind();
+    assert_eq!(names_in(&mut first)[NAMES + 1..], ["renamed", "late"]);
+}
+
+fn a_moved_directory_lists_its_new_parent(pool: &mut Pool) {
+    let parent_of = |path: &str| {
+        let mut entries = Dir::new(File::open(pool.path(path)).unwrap()).unwrap().map(Result::unwrap);
+        let parent = entries.find(|entry| entry.file_name() == c"..").unwrap().ino();
+        // To the end, where the kernel would take its cache for whole.
+        entries.for_each(drop);
+        parent
+    };
+    let [a, b] = ["mnt/a/one", "mnt/b/two"].map(|dir| pool.new_dir(dir).join("..").metadata().unwrap().ino());
+    assert_eq!([parent_of("a/one"), parent_of("b/two")], [a, b]);
+    renameat_with(CWD, pool.path("a/one"), CWD, pool.path("b/two"), RenameFlags::EXCHANGE).unwrap();
+    assert_eq!([parent_of("a/one"), parent_of("b/two")], [a, b]);
+    fs::rename(pool.path("a/one"), pool.path("b/one")).unwrap();
+    assert_eq!(parent_of("b/one"), b);
 }
