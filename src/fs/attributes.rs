@@ -2,7 +2,7 @@
 
 use super::data::{EXTENTS_AT_ONCE, load_file};
 use super::names::SETGID;
-use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, Time, acl, extents, refuse, xattr};
+use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, Time, acl, extents, held, refuse, xattr};
 use crate::meta::Table;
 
 const SETUID: u16 = 0o4000;
@@ -77,7 +77,10 @@ impl Fs {
                 if let Some(size) = changes.size {
                     load_file(txn.table, ino)?;
                     inode.modified = now;
-                    if extents::trim(txn, ino, &mut inode, size, EXTENTS_AT_ONCE)? != size {
+                    // As on ext4, room past the end goes too, unless the file grows.
+                    let released = size > inode.size
+                        || held::release(txn, ino, &mut inode, size..MAX_FILE_BYTES, EXTENTS_AT_ONCE)?;
+                    if extents::trim(txn, ino, &mut inode, size, EXTENTS_AT_ONCE)? != size || !released {
                         inode.save(txn.table, ino);
                         return Result::Ok(None);
                     }

@@ -4,31 +4,28 @@ use std::ops::Range;
 
 use super::attributes::drop_privileges;
 use super::extents::{self, Extent};
-use super::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, refuse};
+use super::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, held, refuse};
 use crate::meta::Table;
 use crate::stripe::{Stream, Txn};
 
 /// A call that touches more extents than this takes effect in steps, which bounds its memory.
 pub const EXTENTS_AT_ONCE: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Allocation {
-    /// Turn the range into a hole.
-    pub zero: bool,
-    /// Fail unless the pool has room for the range now.
-    pub check_room: bool,
-    pub keep_size: bool,
-}
-
 /// Who changes a file's bytes, which decides what else changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Author {
+pub enum Author {
     /// The file loses its capabilities, and setuid too unless the caller is privileged.
     Caller { privileged: bool },
     /// The kernel, passing on stores into a mapping.
     Mapping,
     /// The same, for stores from before the file's time or flags were last set. Neither concerns them.
     Overdue,
+}
+
+impl Author {
+    fn check(self, inode: &Inode) -> Result<()> {
+        if self == Author::Overdue { Ok(()) } else { inode.flags.allow_adding() }
+    }
 }
 
 pub fn load_file(table: &Table, ino: Ino) -> Result<Inode> {
@@ -40,7 +37,7 @@ pub fn load_file(table: &Table, ino: Ino) -> Result<Inode> {
     }
 }
 
-fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
+pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
     match offset.checked_add(len) {
         Some(end) if end <= MAX_FILE_BYTES => Ok(offset..end),
         _ => refuse(libc::EFBIG),
@@ -49,7 +46,7 @@ fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
 
 impl Fs {
     /// Loads a file, lets `change` edit it, and marks it as modified.
-    fn modify<T>(
+    pub(super) fn modify<T>(
         &self,
         txn: &mut Txn,
         ino: Ino,
@@ -57,8 +54,8 @@ impl Fs {
         change: impl FnOnce(&mut Txn, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         let mut inode = load_file(txn.table, ino)?;
+        author.check(&inode)?;
         if author != Author::Overdue {
-            inode.flags.allow_adding()?;
             inode.touch(self.now());
         }
         let result = change(txn, &mut inode)?;
@@ -85,13 +82,20 @@ impl Fs {
             return Ok(());
         }
         self.store.note_activity();
-        self.reserve(bytes.len() as u64)?;
+        let state = self.store.state();
+        let before = load_file(&state.table, ino)?;
+        let held_bytes = held::bytes_in(&state.table, ino, &before, range.clone())?;
+        drop(state);
+        // A refusal should come before a lack of room, and cost none.
+        author.check(&before)?;
+        self.reserve_held(bytes.len() as u64, held_bytes)?;
         // A file that has filled a stripe and is still growing is likely to fill more.
-        let large = offset >= self.store.full_stripe_bytes() && self.inode(ino)?.size <= offset;
+        let large = offset >= self.store.full_stripe_bytes() && before.size <= offset;
         let stream = if large { Stream::Own(ino.0) } else { Stream::Shared };
         let appended = self.store.append(stream, bytes, |txn, spans| {
             self.modify(txn, ino, author, |txn, inode| {
                 let appended = inode.size <= offset;
+                held::release(txn, ino, inode, range.clone(), usize::MAX)?;
                 extents::replace(txn, ino, inode, range, spans).map(|()| appended)
             })
         })?;
@@ -102,31 +106,11 @@ impl Fs {
         Ok(())
     }
 
-    /// Copy-on-write cannot set space aside for later writes, so this only checks that there is some now.
-    pub fn allocate_range(&self, ino: Ino, offset: u64, len: u64, how: Allocation, privileged: bool) -> Result<()> {
-        let mut range = checked_range(offset, len)?;
-        let size = if how.keep_size { 0 } else { range.end };
-        if how.check_room {
-            self.check_room(len.saturating_sub(self.inode(ino)?.stored_bytes))?;
-        }
-        while !range.is_empty() {
-            range.end = self.store.change(|txn| {
-                self.modify(txn, ino, Author::Caller { privileged }, |txn, inode| {
-                    if how.zero {
-                        inode.flags.allow_altering()?;
-                    }
-                    inode.size = inode.size.max(size);
-                    if how.zero { extents::punch(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE) } else { Ok(offset) }
-                })
-            })?;
-        }
-        Ok(())
-    }
-
     /// Copies by sharing extents. Returns how many bytes, which is short at the end of the source
     /// or after many extents.
     pub fn share_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64, privileged: bool) -> Result<u64> {
-        self.reserve(0)?;
+        // Only metadata is added, which may come out of any room that the target holds.
+        self.reserve_held(0, self.inode(to.0)?.held_bytes)?;
         self.store.change(|txn| {
             let mut len = len.min(load_file(txn.table, from.0)?.size.saturating_sub(from.1));
             checked_range(to.1, len)?;
@@ -136,6 +120,9 @@ impl Fs {
                     len = len.min(last.end() - offset);
                 }
             }
+            let target = load_file(txn.table, to.0)?;
+            let held = held::overlapping(txn.table, to.0, &target, to.1..to.1 + len, EXTENTS_AT_ONCE)?;
+            len = held.get(EXTENTS_AT_ONCE - 1).map_or(len, |last| len.min(last.end - to.1));
             if len == 0 {
                 return Ok(0);
             }
@@ -147,7 +134,9 @@ impl Fs {
                 parts.iter().try_for_each(|part| txn.share(part.span))?;
                 extents::punch(txn, to.0, inode, to.1..to.1 + len, usize::MAX)?;
                 for part in &parts {
-                    Extent { start: part.start - from.1 + to.1, span: part.span }.put_joined(txn, to.0)?;
+                    let copy = Extent { start: part.start - from.1 + to.1, span: part.span };
+                    held::release(txn, to.0, inode, copy.start..copy.end(), usize::MAX)?;
+                    copy.put_joined(txn, to.0)?;
                     inode.stored_bytes += u64::from(part.span.len);
                 }
                 inode.size = inode.size.max(to.1 + len);

@@ -60,6 +60,9 @@ pub struct Inode {
     pub born: Time,
     #[serde(deserialize_with = "trailing")]
     pub flags: Flags,
+    /// Room set aside for bytes that are yet to be written.
+    #[serde(deserialize_with = "trailing")]
+    pub held_bytes: u64,
 }
 
 /// A field that format 1 lacks: an inode may end before it.
@@ -96,7 +99,7 @@ impl Inode {
 
     fn is_sound(&self) -> bool {
         let times = [self.accessed, self.modified, self.changed, self.born];
-        self.size.max(self.stored_bytes) <= MAX_FILE_BYTES
+        self.size.max(self.stored_bytes).max(self.held_bytes) <= MAX_FILE_BYTES
             && self.next_cookie < MAX_COUNTER
             && self.permissions <= 0o7777
             && times.iter().all(|time| time.nanos < NANOS_IN_SECOND)

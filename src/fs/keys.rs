@@ -19,6 +19,8 @@ pub enum Part {
     Name = 5,
     /// Then a cookie, which orders this directory's listing.
     Listing = 6,
+    /// Then an offset in the file, from which room is set aside.
+    Held = 7,
 }
 
 pub fn inode(ino: Ino) -> Key {

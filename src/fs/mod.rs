@@ -3,12 +3,14 @@
 //! It keeps POSIX's rules about what each call does. Who may make a call is the kernel's to check.
 
 mod acl;
+mod allocate;
 mod attributes;
 mod data;
 mod defragment;
 mod directory;
 mod extents;
 mod flags;
+mod held;
 mod holes;
 mod inode;
 mod keys;
@@ -25,8 +27,8 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
+pub use allocate::Allocation;
 pub use attributes::{CAPABILITIES, Changes};
-pub use data::Allocation;
 pub use directory::Entry;
 pub use flags::Flags;
 pub use inode::{Ino, Inode, Kind, Time};
@@ -74,6 +76,8 @@ pub struct Fs {
     holds: orphans::Holds,
     ending: AtomicBool,
     readers: Mutex<read::Readers>,
+    /// Held from checking for room until it is set aside.
+    allocating: Mutex<()>,
     /// Held by a writer that cleans to make room for itself.
     cleaning: Mutex<()>,
     /// Held while live data is copied out of stripes.
@@ -97,6 +101,7 @@ impl Fs {
             holds: orphans::Holds::default(),
             ending: AtomicBool::new(false),
             readers: Mutex::default(),
+            allocating: Mutex::default(),
             cleaning: Mutex::default(),
             moving: Mutex::default(),
         }

@@ -62,6 +62,7 @@ impl Fs {
             changed: now,
             born: now,
             flags: Flags::default(),
+            held_bytes: 0,
         };
         Ok((Ino(last_ino + 1), inode))
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::inode::Counters;
-use super::{Fs, Ino, Inode, Result, extents, keys};
+use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, extents, held, keys};
 use crate::stripe::Txn;
 
 /// Keys deleted in one transaction, which bounds its memory and how long others wait.
@@ -130,7 +130,8 @@ impl Fs {
 /// Returns false if there is more of it to delete.
 fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
     if let Some(mut inode) = Inode::find(txn.table, ino)?.filter(|inode| inode.links == 0) {
-        if extents::trim(txn, ino, &mut inode, 0, KEYS_AT_ONCE)? > 0 {
+        let released = held::release(txn, ino, &mut inode, 0..MAX_FILE_BYTES, KEYS_AT_ONCE)?;
+        if extents::trim(txn, ino, &mut inode, 0, KEYS_AT_ONCE)? > 0 || !released {
             inode.save(txn.table, ino);
             return Ok(false);
         }

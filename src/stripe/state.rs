@@ -273,7 +273,6 @@ impl State {
     }
 }
 
-#[allow(dead_code)]
 impl Txn<'_> {
     /// Sets room aside for later writes. It counts as used until it is released.
     pub fn hold_room(&mut self, bytes: u64) {

@@ -6,11 +6,12 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use fastrand::Rng;
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use crate::common::data::{self, assert_same};
 use crate::common::pool::Pool;
-use crate::common::sys::{df, errno, open};
+use crate::common::sys::{Mapping, df, errno, open};
 use crate::common::wait::{seconds, wait_until};
 use crate::common::{KIB, MIB, long_run};
 
@@ -31,6 +32,7 @@ on_small_pools!(
     df_shows_what_fits_and_a_full_pool_keeps_it,
     a_pool_full_of_small_files_keeps_them,
     another_program_may_fill_a_disk,
+    allocated_room_waits_while_others_fill_the_pool,
 );
 
 #[test]
@@ -138,9 +140,9 @@ fn deleting_and_overwriting_give_space_back_to_the_disks(pool: Pool) {
     pieces().for_each(|(_, offset)| file.write_all_at(&piece, offset).unwrap());
     shrinks_to(115);
     // No stripe dies whole, so only the cleaner can win this back.
-    let punch = rustix::fs::FallocateFlags::PUNCH_HOLE | rustix::fs::FallocateFlags::KEEP_SIZE;
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     for (_, offset) in pieces().filter(|(at, _)| at % 4 != 0) {
-        rustix::fs::fallocate(&file, punch, offset, piece.len() as u64).unwrap();
+        fallocate(&file, punch, offset, piece.len() as u64).unwrap();
     }
     shrinks_to(45);
     drop(file);
@@ -251,4 +253,40 @@ fn another_program_may_fill_a_disk(mut pool: Pool) {
     pool.remount();
     check(&pool);
     data::check_file(&pool.path("later"), 6, 25 * MIB);
+}
+
+fn allocated_room_waits_while_others_fill_the_pool(mut pool: Pool) {
+    const BLOCK: usize = 16 * KIB;
+    let len = df(&pool.mnt).available as usize / 4 / BLOCK * BLOCK;
+    let names = ["in order", "scattered", "mapped"];
+    for (name, mode) in
+        names.into_iter().zip([FallocateFlags::KEEP_SIZE, FallocateFlags::empty(), FallocateFlags::ZERO_RANGE])
+    {
+        fallocate(open(&pool.path(name)), mode, 0, len as u64).unwrap();
+    }
+    assert_eq!(fallocate(open(&pool.path("more")), FallocateFlags::empty(), 0, 2 * len as u64), Err(Errno::NOSPC));
+    pool.sync();
+    pool.crash();
+    pool.mount_with(&["-o", "spare_delay=0"]);
+    let filled = fill(&pool.path("other"), 1);
+    assert!(filled < len + len / 10, "{filled} bytes fitted beside three times {len}");
+    let (bytes, [in_order, scattered, mapped]) = (data::bytes(2, len), names.map(|name| open(&pool.path(name))));
+    // What is held already needs no more room.
+    fallocate(&scattered, FallocateFlags::empty(), 0, len as u64).unwrap();
+    bytes.chunks(100_001).for_each(|piece| (&in_order).write_all(piece).unwrap());
+    let mut offsets: Vec<_> = (0..len).step_by(BLOCK).collect();
+    Rng::with_seed(3).shuffle(&mut offsets);
+    for (count, offset) in offsets.into_iter().enumerate() {
+        scattered.write_all_at(&bytes[offset..][..BLOCK], offset as u64).unwrap();
+        if count % 100 == 0 {
+            scattered.sync_all().unwrap();
+        }
+    }
+    let mapping = Mapping::new(&mapped, len).unwrap();
+    mapping.write(0, &bytes);
+    mapping.sync().unwrap();
+    drop((mapping, in_order, scattered, mapped));
+    pool.remount();
+    names.into_iter().for_each(|name| data::check_file(&pool.path(name), 2, len));
+    data::check_file(&pool.path("other"), 1, filled);
 }

@@ -15,14 +15,14 @@ const FOR_GOOD: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Archivers take a file without blocks for all zeros, and do not read it.
 fn is_one_hole(inode: &Inode) -> bool {
-    inode.kind == Kind::File && inode.size > 0 && inode.stored_bytes == 0
+    inode.kind == Kind::File && inode.size > 0 && inode.stored_bytes + inode.held_bytes == 0
 }
 
 impl Files {
     pub fn attributes(&self, ino: Ino, inode: &Inode) -> FileAttr {
         let mut attributes = translate::attributes(ino, inode);
         if is_one_hole(inode) && self.cache.may_hold_stores_in_holes(ino) {
-            attributes.blocks = attributes.blocks.max(BLOCK_BYTES / 512);
+            attributes.blocks = BLOCK_BYTES / 512;
         }
         attributes
     }

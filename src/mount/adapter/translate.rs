@@ -48,7 +48,7 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: if is_directory { BLOCK_BYTES } else { inode.size },
-        blocks: inode.stored_bytes.div_ceil(512),
+        blocks: (inode.stored_bytes + inode.held_bytes).div_ceil(512),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
         ctime: inode.changed.into(),

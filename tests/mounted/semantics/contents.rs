@@ -1,4 +1,4 @@
-//! Holes, allocation, shared extents and mappings.
+//! Holes, shared extents and mappings.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -16,7 +16,6 @@ crate::on_both_pools!(
     holes_cost_nothing_and_can_be_found,
     holes_are_told_in_whole_blocks,
     punching_and_zeroing_make_holes,
-    fallocate_checks_for_room_and_reserves_none,
     a_file_may_reach_one_pebibyte,
     copy_file_range_shares_what_it_copies,
     shared_mappings_agree_with_reads_and_writes,
@@ -80,7 +79,8 @@ fn punching_and_zeroing_make_holes(pool: &mut Pool) {
     expected.extend([0; 8192]);
     for _ in 0..2 {
         assert_eq!(data_ranges(&file), [(0, M), (2 * M, 3 * M - 4096)]);
-        assert_eq!(stored_bytes(&file), 2 * M - 4096);
+        // What was zeroed stays allocated.
+        assert_eq!(stored_bytes(&file), 2 * M + 4096);
         assert_same(&fs::read(pool.path("file")).unwrap(), &expected, "the file");
         drop(file);
         pool.remount();
@@ -89,18 +89,6 @@ fn punching_and_zeroing_make_holes(pool: &mut Pool) {
     for mode in [FallocateFlags::COLLAPSE_RANGE, FallocateFlags::INSERT_RANGE] {
         assert_eq!(fallocate(&file, mode, 0, 4096), Err(Errno::NOTSUP));
     }
-}
-
-fn fallocate_checks_for_room_and_reserves_none(pool: &mut Pool) {
-    let file = open(&pool.path("file"));
-    file.write_all_at(b"kept", 0).unwrap();
-    fallocate(&file, FallocateFlags::empty(), 0, 10 * M).unwrap();
-    fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 20 * M).unwrap();
-    let too_much = 2 * df(&pool.mnt).size;
-    assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, too_much), Err(Errno::NOSPC));
-    assert_eq!(file.metadata().unwrap().len(), 10 * M);
-    assert_eq!(stored_bytes(&file), 512);
-    assert_eq!(read_at(&file, 0, 6), b"kept\0\0");
 }
 
 fn a_file_may_reach_one_pebibyte(pool: &mut Pool) {

@@ -1,0 +1,69 @@
+//! `fallocate`: holding room for a range, making a hole of it, or both.
+
+use std::ops::Range;
+
+use super::data::{Author, EXTENTS_AT_ONCE, checked_range, load_file};
+use super::held::{self, Gaps};
+use super::{Fs, Ino, Result, extents};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allocation {
+    /// Turn the range into a hole.
+    pub zero: bool,
+    /// Fail unless the pool has room for the range's holes, and hold it for them.
+    pub check_room: bool,
+    pub keep_size: bool,
+}
+
+impl Fs {
+    pub fn allocate_range(&self, ino: Ino, offset: u64, len: u64, how: Allocation, privileged: bool) -> Result<()> {
+        let (range, author) = (checked_range(offset, len)?, Author::Caller { privileged });
+        let flags = self.inode(ino)?.flags;
+        if how.zero { flags.allow_altering() } else { flags.allow_adding() }?;
+        if !how.check_room {
+            return self.punch(ino, range, how, author);
+        }
+        // Or two callers could be given the same room.
+        let _turn = self.allocating.lock();
+        self.check_room_for_gaps(ino, range.clone())?;
+        if how.zero {
+            self.punch(ino, range.clone(), how, author)?;
+            // Bytes that are shared with another file have left no room behind.
+            self.check_room_for_gaps(ino, range.clone())?;
+        }
+        let mut rest = range.clone();
+        while !rest.is_empty() {
+            rest.start = self.store.change(|txn| {
+                self.modify(txn, ino, author, |txn, inode| {
+                    let gaps = Gaps::find(txn.table, ino, inode, rest.clone(), EXTENTS_AT_ONCE)?;
+                    inode.size = inode.size.max(if how.keep_size { 0 } else { range.end });
+                    gaps.hold(txn, ino, inode).map(|()| gaps.end)
+                })
+            })?;
+        }
+        Ok(())
+    }
+
+    fn check_room_for_gaps(&self, ino: Ino, mut rest: Range<u64>) -> Result<()> {
+        let mut bytes = 0;
+        while !rest.is_empty() {
+            let table = &self.store.state().table;
+            let gaps = Gaps::find(table, ino, &load_file(table, ino)?, rest.clone(), EXTENTS_AT_ONCE)?;
+            (bytes, rest.start) = (bytes + gaps.bytes(), gaps.end);
+        }
+        if bytes == 0 { Ok(()) } else { self.check_room(bytes) }
+    }
+
+    fn punch(&self, ino: Ino, range: Range<u64>, how: Allocation, author: Author) -> Result<()> {
+        let (mut stored, mut released) = (range.clone(), how.check_room);
+        while !stored.is_empty() || !released {
+            (stored.end, released) = self.store.change(|txn| {
+                self.modify(txn, ino, author, |txn, inode| {
+                    let released = released || held::release(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE)?;
+                    Ok((extents::punch(txn, ino, inode, stored.clone(), EXTENTS_AT_ONCE)?, released))
+                })
+            })?;
+        }
+        Ok(())
+    }
+}
