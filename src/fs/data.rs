@@ -88,7 +88,12 @@ impl Fs {
         drop(state);
         // A refusal should come before a lack of room, and cost none.
         author.check(&before)?;
-        self.reserve_held(bytes.len() as u64, held_bytes)?;
+        // Allocated room is filled in whole pages and blocks, some of them twice. On a full pool that
+        // must work too, and it can: what it overwrites makes room for it.
+        let may_fill = held_bytes > 0 || !matches!(author, Author::Caller { .. });
+        let is_tight = may_fill && !self.store.space().admits(bytes.len() as u64, held_bytes);
+        let freed_bytes = if is_tight { self.unshared_bytes(ino, range.clone())? } else { 0 };
+        self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
         // A file that has filled a stripe and is still growing is likely to fill more.
         let large = offset >= self.store.full_stripe_bytes() && before.size <= offset;
         let stream = if large { Stream::Own(ino.0) } else { Stream::Shared };
@@ -104,6 +109,13 @@ impl Fs {
             let _ = self.defragment(ino, offset);
         }
         Ok(())
+    }
+
+    fn unshared_bytes(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let table = &self.store.state().table;
+        let found = extents::overlapping(table, ino, range.clone(), usize::MAX)?;
+        let parts = found.iter().filter_map(|extent| extent.within(range.clone()));
+        parts.map(|Extent { span, .. }| Ok(if span.is_shared(table)? { 0 } else { span.len.into() })).sum()
     }
 
     /// Copies by sharing extents. Returns how many bytes, which is short at the end of the source

@@ -273,7 +273,11 @@ fn allocated_room_waits_while_others_fill_the_pool(mut pool: Pool) {
     let (bytes, [in_order, scattered, mapped]) = (data::bytes(2, len), names.map(|name| open(&pool.path(name))));
     // What is held already needs no more room.
     fallocate(&scattered, FallocateFlags::empty(), 0, len as u64).unwrap();
-    bytes.chunks(100_001).for_each(|piece| (&in_order).write_all(piece).unwrap());
+    // Each repeats the end of the last, as a log that is written in whole blocks does.
+    for offset in (0..len).step_by(100_001) {
+        let start = offset - offset % 512;
+        in_order.write_all_at(&bytes[start..len.min(offset + 100_001)], start as u64).unwrap();
+    }
     let mut offsets: Vec<_> = (0..len).step_by(BLOCK).collect();
     Rng::with_seed(3).shuffle(&mut offsets);
     for (count, offset) in offsets.into_iter().enumerate() {
@@ -283,6 +287,9 @@ fn allocated_room_waits_while_others_fill_the_pool(mut pool: Pool) {
         }
     }
     let mapping = Mapping::new(&mapped, len).unwrap();
+    // The kernel writes this page back twice.
+    mapping.write(0, &bytes[..100]);
+    mapping.sync().unwrap();
     mapping.write(0, &bytes);
     mapping.sync().unwrap();
     drop((mapping, in_order, scattered, mapped));
