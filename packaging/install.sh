@@ -18,7 +18,7 @@ install -D -m 755 "$binary" "$root$prefix/bin/plyfs"
 # mount(8) looks for helpers in /sbin only, whatever the prefix.
 units=$root$prefix/lib/systemd/system
 mkdir -p "$root/sbin" "$units" "$units-generators" "$root/etc/plyfs"
-for helper in mount.fuse.plyfs mount.plyfs umount.fuse.plyfs; do
+for helper in mount.fuse.plyfs mount.plyfs umount.fuse.plyfs mount.fuseblk.plyfs umount.fuseblk.plyfs; do
     ln -sf "$prefix/bin/plyfs" "$root/sbin/$helper"
 done
 

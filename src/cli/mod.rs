@@ -21,6 +21,7 @@ mod plan;
 mod pool_file;
 mod progress;
 mod recode;
+mod remount;
 mod remove;
 mod replace;
 mod scrub;
@@ -69,7 +70,7 @@ enum Command {
     Plan(plan::Args),
     Create(create::Args),
     Mount(mount::Args),
-    /// Return once all that was written is durable, which sync(1) cannot ensure
+    /// Return once all that was written is durable, as sync(1) does only with -o syncfs
     #[command(after_help = "Example:\n  plyfs sync /srv/tank")]
     Sync(PoolArg),
     /// Unmount a pool; returns once all is durable and the disks are free
@@ -133,7 +134,8 @@ pub fn run() -> ExitCode {
 
     let parsed = match program.and_then(|name| name.to_str()) {
         Some("mount.fuse.plyfs" | "mount.plyfs") => Parser::try_parse().map(helpers::mount),
-        Some("umount.fuse.plyfs") => Parser::try_parse().map(helpers::umount),
+        Some("mount.fuseblk.plyfs") => Parser::try_parse().map(helpers::mount_with_syncfs),
+        Some("umount.fuse.plyfs" | "umount.fuseblk.plyfs") => Parser::try_parse().map(helpers::umount),
         Some("plyfs-generator") => Parser::try_parse().map(generator::run),
         _ if helpers::is_from_mount_fuse(&arguments) => Parser::try_parse().map(helpers::mount),
         _ => Cli::try_parse().map(|cli| cli.command.run()),

@@ -7,13 +7,14 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::disk_list::DiskList;
-use super::mount_options::MountOptions;
+use super::mount_options::{MountOptions, asks_for_remount};
 use super::pool_file::PoolFile;
+use super::remount::{self, OtherFlags};
 use super::time::format_time;
 use super::{Failure, Outcome, SUCCESS, output};
 use crate::mount::daemon::{self, Target};
 use crate::mount::launch::{self, Launch};
-use crate::mount::{point, takeover};
+use crate::mount::{namespace, point, takeover};
 use crate::pool::{Peek, Pool};
 use crate::text::show;
 
@@ -32,6 +33,9 @@ Options for -o:
   force                    write although no majority of the disks is present
   accept_stale             the same as --accept-stale
   fsname=NAME              the source that df and findmnt show
+  syncfs                   let sync(1) make the pool durable; slow except for root on Linux 6.18+
+  remount                  change ro, rw, nosuid, nodev or noexec of a mounted pool
+  context=LABEL            an SELinux label; also fscontext, defcontext and rootcontext
   allow_other, allow_root, nosuid, nodev, noexec, sync, noatime, nofail, _netdev, x-*
 
 Examples:
@@ -64,13 +68,28 @@ pub struct Args {
     /// Marks the process that `plyfs mount` leaves running.
     #[arg(long, hide = true)]
     pub daemon: bool,
+    /// mount(8)'s `-s`.
+    #[arg(long, hide = true)]
+    pub sloppy: bool,
+    /// mount(8)'s `-N`.
+    #[arg(long, hide = true)]
+    pub namespace: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> Outcome {
+    if asks_for_remount(&args.options) {
+        return args.remount();
+    }
     if !args.foreground && !args.daemon {
         return start_daemon(&args);
     }
-    let (disks, point, options) = args.resolve()?;
+    let (disks, mut point, options) = args.resolve()?;
+    options.skipped.iter().for_each(output::warn);
+    // Only now, since the other namespace need not hold this program.
+    if let Some(namespace) = &args.namespace {
+        point = std::path::absolute(point)?;
+        namespace::enter(namespace)?;
+    }
     let launch = if args.daemon { Launch::Background } else { Launch::Foreground };
     if args.daemon {
         // SAFETY: this process has no other thread yet, and has closed the one file it opened.
@@ -88,9 +107,20 @@ pub fn run(args: Args) -> Outcome {
 }
 
 impl Args {
+    fn remount(mut self) -> Outcome {
+        let point = match (&self.config, self.paths.pop()) {
+            (Some(path), _) => PoolFile::read(path)?.point,
+            (None, point) => point.ok_or("name the mount point")?,
+        };
+        self.options.extend(self.read_only.then(|| "ro".into()));
+        self.options.extend(self.accept_stale.then(|| "accept_stale".into()));
+        remount::run(&point, &self.options, self.sloppy, OtherFlags::Keep)
+    }
+
     /// The command line overrides the pool file.
     fn resolve(&self) -> Result<(DiskList, PathBuf, MountOptions), Failure> {
         let mut options = MountOptions::new(rustix::process::geteuid().is_root());
+        options.sloppy = self.sloppy;
         let (disks, point, mut lists) = match (&self.config, self.paths.split_last()) {
             (Some(path), _) => {
                 let file = PoolFile::read(path)?;
@@ -115,6 +145,10 @@ fn start_daemon(args: &Args) -> Outcome {
     daemon.args(["mount", "--daemon"]);
     daemon.args(args.read_only.then_some("--read-only"));
     daemon.args(args.accept_stale.then_some("--accept-stale"));
+    daemon.args(args.sloppy.then_some("--sloppy"));
+    if let Some(namespace) = &args.namespace {
+        daemon.arg("--namespace").arg(namespace);
+    }
     for list in &args.options {
         daemon.arg("-o").arg(list);
     }

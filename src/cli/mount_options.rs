@@ -8,7 +8,7 @@ use fuser::SessionACL;
 
 use super::size::parse_memory_size;
 use super::time::parse_time;
-use crate::mount::daemon::Settings;
+use crate::mount::settings::{CONTEXTS, Settings};
 use crate::pool::Options;
 use crate::text::escape;
 
@@ -34,15 +34,41 @@ const IGNORED: &[&str] = &[
     "nouser",
     "owner",
     "relatime",
+    "seclabel",
     "strictatime",
     "user",
     "users",
 ];
 
+/// What the kernel lists for a mount, and mount(8) hands back on a remount.
+const LISTED_BY_KERNEL: &[&str] = &["blksize", "group_id", "idmapped", "nosymfollow", "user_id"];
+
 pub struct MountOptions {
     pub settings: Settings,
     /// How long to wait for absent disks before mounting without them.
     pub wait: Duration,
+    /// Unknown options are no error, as with `mount -s`.
+    pub sloppy: bool,
+    pub remounting: bool,
+    /// The options that were applied.
+    pub named: Vec<String>,
+    /// A warning for each that `sloppy` let pass.
+    pub skipped: Vec<String>,
+}
+
+enum Mistake {
+    Unknown(&'static str),
+    BadValue(String),
+}
+
+impl From<String> for Mistake {
+    fn from(cause: String) -> Mistake {
+        Mistake::BadValue(cause)
+    }
+}
+
+pub fn asks_for_remount(lists: &[OsString]) -> bool {
+    lists.iter().flat_map(|list| split(list.as_bytes())).flatten().any(|option| option.trim_ascii() == b"remount")
 }
 
 impl MountOptions {
@@ -56,9 +82,18 @@ impl MountOptions {
             devices: as_root,
             exec: true,
             synchronous: false,
+            syncfs: false,
+            contexts: Default::default(),
             on_change: None,
         };
-        MountOptions { settings, wait: Duration::ZERO }
+        MountOptions {
+            settings,
+            wait: Duration::ZERO,
+            sloppy: false,
+            remounting: false,
+            named: Vec::new(),
+            skipped: Vec::new(),
+        }
     }
 
     /// Later options override earlier ones.
@@ -67,16 +102,25 @@ impl MountOptions {
             let mut parts = option.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
             let name = escape(parts.next().unwrap_or_default());
             let applied = match parts.next() {
-                _ if is_ignored(&name) => Ok(()),
+                _ if is_ignored(&name) || self.remounting && LISTED_BY_KERNEL.contains(&&*name) => continue,
                 Some(value) => self.set_value(&name, OsStr::from_bytes(unquote(value))),
                 None => self.set_flag(&name),
             };
-            applied.map_err(|cause| format!("option {name}: {cause}"))?;
+            match applied {
+                Ok(()) => self.named.push(name),
+                Err(Mistake::Unknown(cause)) if self.sloppy => {
+                    self.skipped.push(format!("skipping option {name}: {cause}"))
+                }
+                Err(Mistake::Unknown(cause)) => {
+                    return Err(format!("option {name}: {cause}; `plyfs mount --help` lists all"));
+                }
+                Err(Mistake::BadValue(cause)) => return Err(format!("option {name}: {cause}")),
+            }
         }
         Ok(())
     }
 
-    fn set_flag(&mut self, name: &str) -> Result<(), String> {
+    fn set_flag(&mut self, name: &str) -> Result<(), Mistake> {
         let settings = &mut self.settings;
         match name {
             "ro" | "rw" => settings.pool.read_only = name == "ro",
@@ -88,13 +132,15 @@ impl MountOptions {
             "allow_root" => settings.access = SessionACL::RootAndOwner,
             "force" => settings.pool.force = true,
             "accept_stale" => settings.pool.accept_stale = true,
-            "remount" => return Err("not supported; unmount the pool and mount it again".into()),
-            _ => return Err("unknown, or needs a value; `plyfs mount --help` lists all".into()),
+            "syncfs" => settings.syncfs = true,
+            "remount" if self.remounting => {}
+            "remount" => return Err(Mistake::BadValue("it belongs on the command line, not in a pool file".into())),
+            _ => return Err(Mistake::Unknown("unknown, or needs a value")),
         }
         Ok(())
     }
 
-    fn set_value(&mut self, name: &str, value: &OsStr) -> Result<(), String> {
+    fn set_value(&mut self, name: &str, value: &OsStr) -> Result<(), Mistake> {
         let settings = &mut self.settings;
         let text = value.to_string_lossy();
         match name {
@@ -103,9 +149,10 @@ impl MountOptions {
             "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text)?,
             "wait" => self.wait = parse_time(&text)?,
             "on_change" => settings.on_change = Some(parse_command(value)?),
-            "fsname" if text.is_empty() => return Err("the name is empty".into()),
+            "fsname" if text.is_empty() => return Err(Mistake::BadValue("the name is empty".into())),
             "fsname" => settings.source = text.into_owned(),
-            _ => return Err("unknown, or takes no value; `plyfs mount --help` lists all".into()),
+            _ if CONTEXTS.contains(&name) => drop(settings.contexts.insert(name.into(), parse_context(&text)?)),
+            _ => return Err(Mistake::Unknown("unknown, or takes no value")),
         }
         Ok(())
     }
@@ -150,6 +197,14 @@ fn parse_interval(text: &str) -> Result<Option<Duration>, String> {
     }
 }
 
+/// The label goes to the kernel between quotes.
+fn parse_context(label: &str) -> Result<String, String> {
+    if label.is_empty() || label.contains('"') {
+        return Err("write a whole SELinux label in one pair of quotes, as in \"system_u:object_r:var_t:s0\"".into());
+    }
+    Ok(label.into())
+}
+
 /// A wrong command would otherwise show only on the day a disk dies.
 fn parse_command(command: &OsStr) -> Result<OsString, String> {
     match command.as_bytes() {
@@ -172,7 +227,7 @@ mod tests {
     fn an_fstab_line_is_understood() {
         let list = "defaults,rw,ro,noatime,nofail,_netdev,x-systemd.after=/mnt/a,nosuid, \
                     memory=1G,scrub_interval=off,spare_delay=2h,wait=20,";
-        let MountOptions { settings, wait } = parse(list).unwrap();
+        let MountOptions { settings, wait, .. } = parse(list).unwrap();
         assert!(settings.pool.read_only && !settings.suid && settings.devices);
         assert_eq!(settings.pool.memory_bytes, 1 << 30);
         assert_eq!(settings.pool.scrub_interval, None);
@@ -187,6 +242,15 @@ mod tests {
     }
 
     #[test]
+    fn labels_reach_the_kernel_whole_and_only_with_selinux() {
+        let list = r#"context=u:r:old:s0,rootcontext=u:r:t:s0,context="u:r:t:s0:c1,c2",noexec"#;
+        let settings = parse(list).unwrap().settings;
+        let passed: Vec<String> = settings.context_options(true).collect();
+        assert_eq!(passed, [r#"context="u:r:t:s0:c1,c2""#, r#"rootcontext="u:r:t:s0""#]);
+        assert_eq!((settings.context_options(false).count(), settings.exec), (0, false));
+    }
+
+    #[test]
     fn mistakes_are_named() {
         for (list, cause) in [
             ("ro,nofial", "option nofial: unknown"),
@@ -195,6 +259,8 @@ mod tests {
             ("memory=512", "too little"),
             ("scrub_interval=0", "write off"),
             ("on_change=./alert", "full path"),
+            ("context=", "SELinux label"),
+            ("user_id=0", "unknown"),
             ("on_change=\"a", "not closed"),
         ] {
             let error = parse(list).err().unwrap();

@@ -25,6 +25,10 @@ impl Mounted {
         Ok(Mounted(point::find(path)?))
     }
 
+    pub fn entry(&self) -> &MountEntry {
+        &self.0
+    }
+
     pub fn point(&self) -> &Path {
         &self.0.point
     }

@@ -5,13 +5,15 @@ use std::path::Path;
 
 use super::mounted::{Mounted, PoolArg};
 use super::{Failure, Outcome, SUCCESS};
+use crate::mount::connection::{self, WRITE_BACK_LIMIT};
 use crate::mount::control::Request;
 
 pub fn run(pool: PoolArg) -> Outcome {
     let pool = Mounted::find(&pool.path)?;
     // Learn first whether a daemon is there and will listen to this user.
     pool.connect()?;
-    let written_back = write_back(pool.point());
+    let written_back =
+        write_back(pool.point()).and_then(|()| Ok(connection::wait_for_write_back(pool.entry(), WRITE_BACK_LIMIT)?));
     pool.ask(Request::Sync)?;
     written_back.map(|()| SUCCESS)
 }

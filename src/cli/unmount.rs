@@ -1,9 +1,14 @@
 //! `plyfs unmount`
 
+use std::time::Duration;
+
 use super::mounted::PoolArg;
 use super::{Outcome, SUCCESS};
+use crate::mount::MountError;
+use crate::mount::connection::{self, WRITE_BACK_LIMIT};
 use crate::mount::control::{Client, ControlError};
 use crate::mount::point::{self, IfBusy};
+use crate::mounts::MountEntry;
 use crate::text::{quote, show};
 
 pub fn run(pool: PoolArg) -> Outcome {
@@ -18,6 +23,13 @@ pub fn run(pool: PoolArg) -> Outcome {
             point::detach(&mount.point, IfBusy::DetachAnyway)?;
             return Err(died(&place).into());
         }
+        // The kernel does not let even root see whether another user's mount is dead.
+        Err(ControlError::NoDaemon(_)) if rustix::process::geteuid().is_root() && point::owner(&mount) != Some(0) => {
+            point::detach(&mount.point, IfBusy::Refuse)?;
+            return Err(
+                format!("no daemon answered for another user's mount at {place}; the mount point is now free").into()
+            );
+        }
         daemon => daemon?,
     };
     let mut others = point::pools()?.into_iter();
@@ -25,9 +37,21 @@ pub fn run(pool: PoolArg) -> Outcome {
         let other = quote(&show(&other.point));
         return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
     }
+    let daemon = let_stores_arrive(&mount, daemon)?;
     point::detach(&mount.point, IfBusy::Refuse)?;
     daemon.close()?;
     Ok(SUCCESS)
+}
+
+/// Waits for the stores that an unmount would throw away, and returns a connection that is fresh.
+pub fn let_stores_arrive(mount: &MountEntry, daemon: Client) -> Result<Client, MountError> {
+    if connection::wait_for_write_back(mount, Duration::ZERO).is_ok() {
+        return Ok(daemon);
+    }
+    // The daemon drops a connection that idles.
+    drop(daemon);
+    connection::wait_for_write_back(mount, WRITE_BACK_LIMIT)?;
+    Ok(Client::connect(mount)?)
 }
 
 pub fn died(place: &str) -> String {

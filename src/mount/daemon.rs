@@ -1,6 +1,5 @@
 //! The life of the process that serves one mount: open, mount, serve, detach, close.
 
-use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -9,41 +8,27 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 use std::{fs, io, panic, thread};
 
-use fuser::{MountOption, SessionACL};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
 use super::alerts::Alerts;
+use super::attach::Attachment;
 use super::child::run_within;
+use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Phase, Server};
 use super::launch::{self, Launch};
 use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::service::Service;
+use super::settings::Settings;
 use super::{MountError, failed_to, takeover, utab};
 use crate::mounts::{self, MountEntry};
-use crate::pool::{Options, Pool};
+use crate::pool::Pool;
 
-const FUSE_THREADS: usize = 16;
 const READ_AHEAD_KIB: &str = "1024";
-/// How long the kernel gets to hand over the cached writes of files that are still open.
-const WRITE_BACK_LIMIT: Duration = Duration::from_secs(20);
 /// The exit code of a Rust program that panics.
 const PANIC_EXIT_CODE: i32 = 101;
-
-/// What `-o` decides.
-pub struct Settings {
-    pub pool: Options,
-    /// Shown as the mount's source. `mount -a` knows an fstab line as mounted by it.
-    pub source: String,
-    pub access: SessionACL,
-    pub suid: bool,
-    pub devices: bool,
-    pub exec: bool,
-    pub synchronous: bool,
-    pub on_change: Option<OsString>,
-}
 
 /// What to mount, and where. All paths are absolute, and `point` has been claimed.
 pub struct Target {
@@ -73,7 +58,7 @@ pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&
     let result = opened.and_then(|pool| {
         pool.warnings().iter().for_each(|warning| warn(warning));
         let daemon = Daemon { target, launch, log: &log, alerts: &alerts };
-        daemon.serve_and_close(&Arc::new(pool), settings)
+        daemon.serve_and_close(&Arc::new(pool), settings, Attachment::prepare(&target.point, settings, warn))
     });
     if let (Err(error), Launch::Background) = (&result, launch) {
         log.write(Level::Error, error);
@@ -110,8 +95,13 @@ struct Running {
 }
 
 impl Daemon<'_> {
-    fn serve_and_close(&self, pool: &Arc<Pool>, settings: &Settings) -> Result<(), MountError> {
-        let running = self.mount(pool, settings).inspect_err(|_| drop(pool.close()))?;
+    fn serve_and_close(&self, pool: &Arc<Pool>, settings: &Settings, attachment: Attachment) -> Result<(), MountError> {
+        let running = self.mount(pool, settings, &attachment).inspect_err(|_| {
+            attachment.abandon();
+            drop(pool.close());
+        })?;
+        // The mount alone holds the loop device from here on.
+        drop(attachment);
         let served = self.announce().and_then(|()| wait_for_stop(&running));
 
         running.service.begin_stopping();
@@ -130,23 +120,27 @@ impl Daemon<'_> {
         closed.map_err(MountError::from).and(served)
     }
 
-    fn mount(&self, pool: &Arc<Pool>, settings: &Settings) -> Result<Running, MountError> {
+    fn mount(&self, pool: &Arc<Pool>, settings: &Settings, attachment: &Attachment) -> Result<Running, MountError> {
         let point = &self.target.point;
         // One reason to stop is enough, so senders never wait for room.
         let (stop, stops) = mpsc::sync_channel(1);
         stop_on_signals(stop.clone()).map_err(failed_to("catch signals"))?;
 
-        let session = Adapter::mount(pool.fs(), point, &fuse_config(settings))
+        let session = Adapter::mount(pool.fs(), attachment, &attachment.config())
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mounts::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
-        let service = Arc::new(Service::new(Arc::clone(pool), fuse, stop.clone()));
+        let service = Arc::new(Service::new(Arc::clone(pool), &entry, settings, fuse, stop.clone(), self.log.clone()));
         let server = Server::start(&self.target.pool, entry.device, service.clone())
             .map_err(failed_to("open the control socket"))?;
+        if let Err(error) = server.listen_for_root(entry.device) {
+            self.log.write(Level::Warning, format_args!("other users can hold up root's commands: {error}"));
+        }
 
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;
-        let _ = fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB);
+        let suffix = if entry.fs_type == point::BLOCK_FS_TYPE { "-fuseblk" } else { "" };
+        let _ = fs::write(format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"), READ_AHEAD_KIB);
 
         // Not `Session::spawn`: its handle unmounts by path when dropped, whoever is there by
         // then. `run` returns only once the kernel has let go, and then unmounts nothing.
@@ -169,28 +163,6 @@ impl Daemon<'_> {
     }
 }
 
-fn fuse_config(settings: &Settings) -> fuser::Config {
-    let mut config = fuser::Config::default();
-    config.acl = settings.access;
-    config.n_threads = Some(FUSE_THREADS);
-    config.mount_options = vec![
-        MountOption::FSName(settings.source.clone()),
-        // `MountOption::Subtype` is dropped when root mounts.
-        MountOption::CUSTOM("subtype=plyfs".into()),
-        MountOption::DefaultPermissions,
-        MountOption::NoAtime,
-    ];
-    let flags = [
-        (settings.pool.read_only, MountOption::RO),
-        (settings.suid, MountOption::Suid),
-        (settings.devices, MountOption::Dev),
-        (!settings.exec, MountOption::NoExec),
-        (settings.synchronous, MountOption::Sync),
-    ];
-    config.mount_options.extend(flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)));
-    config
-}
-
 fn stop_on_signals(stop: SyncSender<Stop>) -> io::Result<()> {
     let hang_up = (!started_by_nohup()).then_some(SIGHUP);
     let mut signals = Signals::new([SIGTERM, SIGINT].into_iter().chain(hang_up))?;
@@ -210,7 +182,9 @@ fn wait_for_stop(running: &Running) -> Result<(), MountError> {
         match running.stops.recv_timeout(Duration::from_secs(1)) {
             Ok(Stop::SessionEnded(result)) => return result.map_err(failed_to("serve the mount")),
             // A worker that is stuck keeps the session from ending even after an unmount.
-            Err(RecvTimeoutError::Timeout) if running.service.phase() != Phase::Detached => {}
+            Err(RecvTimeoutError::Timeout) if running.service.phase() != Phase::Detached => {
+                running.service.follow_kernel()
+            }
             _ => return Ok(()),
         }
     }
@@ -225,6 +199,17 @@ fn detach_if_ours(running: &Running) -> Result<(), MountError> {
         // In another process: one that waits on its own mount could never exit.
         let mut sync = Command::new("sync");
         let _ = run_within(sync.arg("-f").arg(point).stderr(Stdio::null()), WRITE_BACK_LIMIT);
+        let _ = connection::wait_for_write_back(&running.entry, WRITE_BACK_LIMIT);
     }
-    if is_ours() { point::detach(point, IfBusy::DetachAnyway) } else { Ok(()) }
+    if !is_ours() {
+        Ok(())
+    } else if running.entry.fs_type == point::BLOCK_FS_TYPE {
+        // Unmounting this type waits on the mount as well.
+        let mut umount = Command::new("/bin/umount");
+        umount.args(["--internal-only", "--no-canonicalize", "--lazy"]).arg(point);
+        let status = run_within(&mut umount, WRITE_BACK_LIMIT).map_err(failed_to("unmount"))?;
+        status.success().then_some(()).ok_or_else(|| failed_to("unmount")(io::Error::other(status.to_string())))
+    } else {
+        point::detach(point, IfBusy::DetachAnyway)
+    }
 }

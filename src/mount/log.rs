@@ -28,7 +28,7 @@ impl Log {
         let point = show(point);
         let write = match launch {
             Launch::Background => to_syslog,
-            Launch::Foreground if std::env::var_os("JOURNAL_STREAM").is_some() => to_journal,
+            Launch::Foreground if stderr_is_journal() => to_journal,
             Launch::Foreground => to_stderr,
         };
         let backlog = Backlog::new(MAX_WAITING_LINES);
@@ -49,6 +49,12 @@ impl Log {
     pub fn flush(&self) {
         self.0.drain();
     }
+}
+
+/// The variable names one stream by device and inode, and is inherited even when that is not.
+fn stderr_is_journal() -> bool {
+    let stream = rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+    std::env::var("JOURNAL_STREAM").is_ok_and(|named| stream == Ok(named))
 }
 
 fn to_stderr(_: Level, line: &str) {

@@ -3,14 +3,20 @@
 
 mod adapter;
 mod alerts;
+mod attach;
 mod backlog;
 mod child;
+pub mod connection;
 pub mod control;
 pub mod daemon;
 pub mod launch;
 mod log;
+mod loop_device;
+pub mod namespace;
 pub mod point;
+pub mod remount;
 mod service;
+pub mod settings;
 pub mod takeover;
 mod utab;
 
@@ -24,6 +30,8 @@ use crate::text::{quote, show};
 pub enum MountError {
     #[error(transparent)]
     Pool(#[from] PoolError),
+    #[error(transparent)]
+    Control(#[from] control::ControlError),
     #[error("cannot use {} as the mount point: {source}; name an existing directory", show(.path))]
     BadPoint { path: PathBuf, source: io::Error },
     #[error(
@@ -50,7 +58,7 @@ pub enum MountError {
          in a container; close them, or end it safely with `kill {pid}`"
     )]
     StillOpen { pid: i32 },
-    #[error("{} is not in a mounted pool; `findmnt -t fuse.plyfs` lists them", show(.path))]
+    #[error("{} is not in a mounted pool; `findmnt -t fuse.plyfs,fuseblk.plyfs` lists them", show(.path))]
     NotAPool { path: PathBuf },
     #[error(
         "/dev/fuse does not exist, so nothing can be mounted; run `modprobe fuse`, or give the \
@@ -71,6 +79,19 @@ pub enum MountError {
         quote(&show(.point))
     )]
     Busy { point: PathBuf },
+    #[error(
+        "{0} is busy and stays writable; close the files that are open for writing or were deleted \
+         while open (`fuser -vm {0}` lists who has them)",
+        quote(&show(.point))
+    )]
+    OpenForWriting { point: PathBuf },
+    #[error("the kernel is still handing stores into mapped files over to {}; try again", show(.point))]
+    StillWritingBack { point: PathBuf },
+    #[error(
+        "cannot enter the mount namespace {}: {source}; as root, name a process or its /proc/PID/ns/mnt",
+        show(.path)
+    )]
+    BadNamespace { path: PathBuf, source: io::Error },
     #[error("cannot {action}: {source}")]
     System { action: &'static str, source: io::Error },
 }

@@ -14,21 +14,27 @@ use rustix::mount::UnmountFlags;
 use super::{MountError, failed_to};
 use crate::mounts::{self, MountEntry};
 
-const FS_TYPE: &str = "fuse.plyfs";
+/// The type of a mount with `-o syncfs`.
+pub const BLOCK_FS_TYPE: &str = "fuseblk.plyfs";
+const FS_TYPES: [&str; 2] = ["fuse.plyfs", BLOCK_FS_TYPE];
 /// As many as the kernel follows.
 const MAX_SYMLINKS: usize = 40;
 const PROBE_LIMIT: Duration = Duration::from_secs(5);
 
+fn is_pool(entry: &MountEntry) -> bool {
+    FS_TYPES.contains(&entry.fs_type.as_str())
+}
+
 /// Every mounted pool, bind mounts included.
 pub fn pools() -> Result<Vec<MountEntry>, MountError> {
     let mut entries = mounts::all().map_err(failed_to("read the table of mounts"))?;
-    entries.retain(|entry| entry.fs_type == FS_TYPE);
+    entries.retain(is_pool);
     Ok(entries)
 }
 
 /// The pool that holds `canonical`, if one does.
 pub fn pool_holding(canonical: &Path) -> Option<MountEntry> {
-    mounts::containing(canonical).ok().filter(|entry| entry.fs_type == FS_TYPE)
+    mounts::containing(canonical).ok().filter(is_pool)
 }
 
 /// The pool mounted exactly at `canonical`, unless something covers it.
@@ -117,12 +123,15 @@ pub enum IfBusy {
     Refuse,
     /// Files that are open stay usable for as long as the daemon lives.
     DetachAnyway,
+    /// Calls that wait for the daemon fail, as do all later ones. Other users than root only detach.
+    Abort,
 }
 
 /// Takes the topmost mount off `point`.
 pub fn detach(point: &Path, if_busy: IfBusy) -> Result<(), MountError> {
     let mut flags = UnmountFlags::NOFOLLOW;
-    flags.set(UnmountFlags::DETACH, if_busy == IfBusy::DetachAnyway);
+    flags.set(UnmountFlags::DETACH, if_busy != IfBusy::Refuse);
+    flags.set(UnmountFlags::FORCE, if_busy == IfBusy::Abort);
     let result = match rustix::mount::unmount(point, flags) {
         Err(Errno::PERM) => detach_as_user(point, if_busy),
         result => result.map_err(io::Error::from),
@@ -136,7 +145,7 @@ pub fn detach(point: &Path, if_busy: IfBusy) -> Result<(), MountError> {
 fn detach_as_user(point: &Path, if_busy: IfBusy) -> io::Result<()> {
     let flags = match if_busy {
         IfBusy::Refuse => "-u",
-        IfBusy::DetachAnyway => "-uz",
+        IfBusy::DetachAnyway | IfBusy::Abort => "-uz",
     };
     let run = |program| Command::new(program).args([flags, "--"]).arg(point).output();
     let output = run("fusermount3").or_else(|_| run("fusermount"))?;

@@ -6,14 +6,25 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Handler, Phase, Reply, Request};
 use super::daemon::Stop;
+use super::log::{Level, Log};
+use super::settings::{FixedOptions, Settings};
+use super::{MountError, point, remount};
+use crate::mounts::MountEntry;
 use crate::pool::{Pool, PoolError};
 
 pub struct Service {
     pool: Arc<Pool>,
+    mount: MountEntry,
+    options: FixedOptions,
+    /// Locked while the pool changes over.
+    read_only: Mutex<ReadOnly>,
+    log: Log,
     /// The kernel's end of the mount.
     fuse: OwnedFd,
     stop: SyncSender<Stop>,
@@ -21,9 +32,32 @@ pub struct Service {
     closed: OnceLock<Result<(), String>>,
 }
 
+struct ReadOnly {
+    /// As last seen.
+    kernel: bool,
+    pool: bool,
+}
+
 impl Service {
-    pub fn new(pool: Arc<Pool>, fuse: OwnedFd, stop: SyncSender<Stop>) -> Service {
-        Service { pool, fuse, stop, stopping: AtomicBool::new(false), closed: OnceLock::new() }
+    pub fn new(
+        pool: Arc<Pool>,
+        mount: &MountEntry,
+        settings: &Settings,
+        fuse: OwnedFd,
+        stop: SyncSender<Stop>,
+        log: Log,
+    ) -> Service {
+        Service {
+            pool,
+            mount: mount.clone(),
+            options: settings.fixed(),
+            read_only: Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only }),
+            log,
+            fuse,
+            stop,
+            stopping: AtomicBool::new(false),
+            closed: OnceLock::new(),
+        }
     }
 
     pub fn phase(&self) -> Phase {
@@ -45,6 +79,41 @@ impl Service {
     /// Answers everyone who waits for the pool to close.
     pub fn report_closed(&self, result: &Result<(), PoolError>) {
         let _ = self.closed.set(result.as_ref().copied().map_err(PoolError::to_string));
+    }
+
+    /// Catches up with a remount that went past the helper, as `mount -i` and a shutdown do.
+    pub fn follow_kernel(&self) {
+        let Some(mut state) = self.read_only.try_lock() else { return };
+        if let Some(read_only) = self.ask_kernel().filter(|&now| now != state.kernel) {
+            state.kernel = read_only;
+            if let Err(error) = self.change_over(&mut state, read_only) {
+                self.log.write(Level::Error, format_args!("cannot follow the remount: {error}"));
+            }
+        }
+    }
+
+    fn set_read_only(&self, read_only: bool) -> Reply {
+        let mut state = self.read_only.lock();
+        state.kernel = self.ask_kernel().unwrap_or(state.kernel);
+        self.change_over(&mut state, read_only)
+            .map_or_else(|error| Reply::Failed(error.to_string()), |()| Reply::done())
+    }
+
+    /// Whether the filesystem is read-only there, unless no mount of it is in sight.
+    fn ask_kernel(&self) -> Option<bool> {
+        point::pools().ok()?.iter().find(|mount| mount.device == self.mount.device).map(remount::is_read_only)
+    }
+
+    fn change_over(&self, state: &mut ReadOnly, read_only: bool) -> Result<(), MountError> {
+        if read_only {
+            connection::wait_for_write_back(&self.mount, WRITE_BACK_LIMIT)?;
+        }
+        self.pool.set_read_only(read_only)?;
+        if std::mem::replace(&mut state.pool, read_only) != read_only {
+            let news = if read_only { "remounted read-only; all is durable" } else { "remounted writable" };
+            self.log.write(Level::Info, news);
+        }
+        Ok(())
     }
 
     fn close(&self) -> Reply {
@@ -69,6 +138,8 @@ impl Handler for Service {
             }
             Request::Status => Ok(Reply::Status(Box::new(pool.status()))),
             Request::Sync => pool.sync().map(done),
+            Request::FixedOptions => Ok(Reply::FixedOptions(self.options.clone())),
+            Request::ReadOnly(read_only) => Ok(self.set_read_only(read_only)),
             Request::Scrub => pool.scrub().map(done),
             Request::Replace { old, new } => pool.replace(Path::new(&old), Path::new(&new)).map(warned),
             Request::Add { disk } => pool.add(Path::new(&disk)).map(warned),

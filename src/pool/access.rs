@@ -19,7 +19,6 @@ pub enum Opening {
 
 impl Pool {
     /// Once it is read-only, all is durable and nothing more is written to any disk.
-    #[allow(dead_code)]
     pub fn set_read_only(&self, read_only: bool) -> Result<(), PoolError> {
         let mut opening = self.opening.lock();
         let fleet = &self.parts.store.fleet;

@@ -131,6 +131,21 @@ fn each_change_is_logged_once_and_reaches_the_command_as_plain_text() {
 }
 
 #[test]
+fn priorities_are_logged_only_to_the_stream_that_the_journal_names() {
+    let mut pool = Pool::blank(3);
+    pool.create(&[]);
+    for (stream, start) in [("8:1", "plyfs: "), ("", "plyfs: "), ("$(stat -Lc %d:%i /proc/$$/fd/2)", "<6>")] {
+        let daemon = pool.mount_command(&["--foreground"]);
+        let mut named = program("sh", ["-ec", &format!("JOURNAL_STREAM={stream} exec \"$@\""), "sh"]);
+        named.arg(daemon.get_program()).args(daemon.get_args());
+        pool.mount_by(named);
+        pool.unmount();
+        let last = format!("{start}{}: unmounted; all is durable", text(&pool.mnt));
+        assert_eq!(pool.log().lines().last(), Some(&*last), "JOURNAL_STREAM={stream}");
+    }
+}
+
+#[test]
 fn a_command_that_never_ends_stalls_nothing() {
     let mut pool = Pool::blank(3);
     pool.create(&[]);

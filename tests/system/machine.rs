@@ -14,7 +14,7 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::common::command::{PLYFS, Ran, Run, program};
 use crate::common::require_root;
-use crate::common::wait::{Watchdog, poll, seconds};
+use crate::common::wait::{Watchdog, poll, seconds, wait_until};
 
 pub const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -22,7 +22,7 @@ const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 const SET_UP: &str = r#"
 mount --make-rprivate /
 # Whatever else is mounted by FUSE should not be kept alive by this copy.
-for point in $(findmnt -rn -o TARGET,FSTYPE | awk '$2 ~ /^fuse\./ { print $1 }'); do
+for point in $(findmnt -rn -o TARGET,FSTYPE | awk '$2 ~ /^fuse(blk)?\./ { print $1 }'); do
     umount -cil "$(printf %b "$point")" 2>/dev/null || true
 done
 mount -t tmpfs -o mode=755 tmpfs /run
@@ -42,7 +42,7 @@ mount -t tmpfs -o mode=755 tmpfs /mnt
 mount -t tmpfs -o mode=755 tmpfs /srv
 ip link set lo up
 : >/etc/fstab
-rm -rf /etc/plyfs /sbin/{mount.plyfs,mount.fuse.plyfs,umount.fuse.plyfs} /usr/{,local/}bin/plyfs
+rm -rf /etc/plyfs /sbin/{mount.plyfs,mount.fuse.plyfs,umount.fuse.plyfs,{,u}mount.fuseblk.plyfs} /usr/{,local/}bin/plyfs
 "#;
 
 pub struct Machine {
@@ -74,13 +74,22 @@ impl Machine {
         let flags = UnshareFlags::FS | UnshareFlags::NEWNS | UnshareFlags::NEWNET;
         // SAFETY: the table of descriptors stays shared, which is all that rustix asks.
         unsafe { unshare_unsafe(flags) }.unwrap();
-        let namespace = fs::read_link("/proc/thread-self/ns/mnt").unwrap();
-        let watched = namespace.clone();
-        let _watchdog = Watchdog::new(seconds(180), move || kill_all(&watched));
-        let machine = Machine { namespace, _watchdog };
+        let machine = Machine::watch("/proc/thread-self/ns/mnt");
         let mut set_up = machine.shell(SET_UP);
         set_up.env("PLYFS", PLYFS).env("SOURCE", SOURCE).ok();
         machine
+    }
+
+    /// Takes charge of a namespace that the test has made, so that its processes end too.
+    pub fn of_process(id: u32) -> Machine {
+        Machine::watch(&format!("/proc/{id}/ns/mnt"))
+    }
+
+    fn watch(link: &str) -> Machine {
+        let namespace = fs::read_link(link).unwrap();
+        let watched = namespace.clone();
+        let _watchdog = Watchdog::new(seconds(180), move || kill_all(&watched));
+        Machine { namespace, _watchdog }
     }
 
     /// A script that stops at its first failure.
@@ -119,6 +128,23 @@ impl Machine {
         self.sh("for d in /mnt/disk{1..8}; do mkdir $d; mount -t tmpfs -o size=1G,mode=755 disk $d; done");
         self.sh(crate::manual::block("install", "plyfs create"));
         self.sh("head -c 8000000 /dev/urandom >/run/test/file");
+    }
+
+    /// Gives its /dev the real loop devices, and nodes for some that do not exist yet.
+    pub fn add_loop_devices(&self) {
+        self.sh("mknod /dev/loop-control c 10 237; for n in {0..127}; do mknod /dev/loop$n b 7 $n; done");
+    }
+
+    /// Sends a signal to the one daemon.
+    #[track_caller]
+    pub fn signal_daemon(&self, signal: Signal) {
+        let [daemon] = self.daemons()[..] else { panic!("not exactly one daemon") };
+        kill_process(daemon, signal).unwrap();
+    }
+
+    #[track_caller]
+    pub fn wait_until_no_daemon(&self) {
+        wait_until("the daemon ends", seconds(60), || self.daemons().is_empty());
     }
 
     /// The live `plyfs mount` processes.

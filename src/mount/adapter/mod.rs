@@ -20,12 +20,12 @@ mod translate;
 
 use std::io;
 use std::os::fd::AsFd;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use crate::fs::{self, Fs};
+use crate::mount::attach::Attachment;
 use crate::mounts;
 use cache::PageCache;
 use evict::Evictions;
@@ -65,7 +65,7 @@ struct Files {
 
 impl Adapter {
     /// Mounts the filesystem. It is served once the session runs.
-    pub fn mount(fs: Arc<Fs>, point: &Path, config: &Config) -> io::Result<Session<Adapter>> {
+    pub fn mount(fs: Arc<Fs>, attachment: &Attachment, config: &Config) -> io::Result<Session<Adapter>> {
         let files = Arc::new(Files {
             fs,
             cache: PageCache::default(),
@@ -76,8 +76,8 @@ impl Adapter {
         });
         let relay = Arc::<Relay>::default();
         let adapter = Adapter { files: files.clone(), listings: Listings::default(), relay: relay.clone() };
-        let session = Session::new(adapter, point, config)?;
-        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mounts::containing(point)?.device);
+        let session = attachment.mount(adapter, config)?;
+        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mounts::containing(attachment.point)?.device);
         relay.device.get_or_init(|| fuse);
         files.device.get_or_init(|| device);
         files.evictions.start(session.notifier())?;

@@ -3,8 +3,18 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
+use std::path::PathBuf;
 
 use rustix::rand::{GetRandomFlags, getrandom};
+
+/// Only root may enter it.
+pub const PRIVATE_DIRECTORY: &str = "/run/plyfs";
+
+/// Where root's daemon of a mount listens too. The file outlives the daemon, until the next one
+/// with that device number replaces it.
+pub fn private_path((major, minor): (u32, u32)) -> PathBuf {
+    format!("{PRIVATE_DIRECTORY}/{major}:{minor}").into()
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {

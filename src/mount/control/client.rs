@@ -9,10 +9,11 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-use super::address::Address;
+use super::address::{Address, private_path};
 use super::wire::{Peer, Wire};
 use super::{Phase, Reply, Request};
 use crate::mount::point;
+use crate::mount::settings::FixedOptions;
 use crate::mounts::MountEntry;
 use crate::pool::status::Status;
 use crate::text::show;
@@ -34,7 +35,7 @@ pub enum ControlError {
     NoDaemon(PathBuf),
     #[error("{0}")]
     Refused(String),
-    #[error("the daemon did not answer within {ANSWER_LIMIT:?}; see its log")]
+    #[error("the daemon did not answer in time; see its log (`umount -f` frees the programs that wait for it)")]
     Silent,
     #[error("the daemon ended without answering; see its log, and mount the pool again")]
     Ended,
@@ -65,21 +66,30 @@ pub struct Client {
 impl Client {
     /// Connects to the daemon that serves this mount.
     pub fn connect(mount: &MountEntry) -> Result<Client, ControlError> {
+        Client::connect_within(mount, ANSWER_LIMIT)
+    }
+
+    /// The same, giving the daemon only so long to answer.
+    pub fn connect_within(mount: &MountEntry, limit: Duration) -> Result<Client, ControlError> {
         let owner = point::owner(mount);
+        let try_socket = |dialled: io::Result<(UnixStream, Peer)>| {
+            let (stream, peer) = dialled.ok().filter(|(_, peer)| Some(peer.uid) == owner)?;
+            match Client::greet(stream, peer, mount.device, limit) {
+                // The daemon of an earlier mount that had the same number.
+                Ok(Client { phase: Phase::Detached, .. }) | Err(ControlError::Ended) => None,
+                result => Some(result),
+            }
+        };
+        if let Some(result) = try_socket(dial_privately(mount.device)) {
+            return result;
+        }
         let mut failure = None;
         for _ in 0..SEARCHES {
             for address in Address::all()?.iter().filter(|at| at.device == mount.device) {
-                let Ok((stream, peer)) = dial(address) else {
-                    continue;
-                };
-                if Some(peer.uid) != owner {
-                    continue;
-                }
-                match Client::greet(stream, peer, address) {
-                    Ok(client) if client.phase != Phase::Detached => return Ok(client),
-                    // The daemon of an earlier mount that had the same number.
-                    Ok(_) | Err(ControlError::Ended) => {}
-                    Err(error) => failure = Some(error),
+                match try_socket(dial(address)) {
+                    Some(Ok(client)) => return Ok(client),
+                    Some(Err(error)) => failure = Some(error),
+                    None => {}
                 }
             }
             if let Some(error) = failure {
@@ -92,18 +102,21 @@ impl Client {
     /// Those who claim to be daemons of `pool`, mounted or not.
     pub fn all_of_pool(pool: &str) -> Vec<Client> {
         let addresses = Address::all().unwrap_or_default();
-        let connect = |address| {
-            let (stream, peer) = dial(address).ok()?;
+        let connect = |address: &Address| {
+            let (stream, peer) = match dial(address) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => dial_privately(address.device).ok()?,
+                dialled => dialled.ok()?,
+            };
             let is_ours = peer.uid == 0 || peer.uid == rustix::process::geteuid().as_raw();
-            is_ours.then(|| Client::greet(stream, peer, address).ok())?
+            is_ours.then(|| Client::greet(stream, peer, address.device, ANSWER_LIMIT).ok())?
         };
         addresses.iter().filter(|address| address.pool == pool).filter_map(connect).collect()
     }
 
-    fn greet(stream: UnixStream, peer: Peer, address: &Address) -> Result<Client, ControlError> {
+    fn greet(stream: UnixStream, peer: Peer, device: (u32, u32), limit: Duration) -> Result<Client, ControlError> {
         let mut wire = Wire::new(stream);
-        match receive(&mut wire, Some(ANSWER_LIMIT))? {
-            Reply::Phase(phase) => Ok(Client { wire, peer, device: address.device, phase }),
+        match receive(&mut wire, Some(limit))? {
+            Reply::Phase(phase) => Ok(Client { wire, peer, device, phase }),
             _ => Err(ControlError::Garbled),
         }
     }
@@ -122,7 +135,11 @@ impl Client {
     }
 
     pub fn call(&mut self, request: &Request) -> Result<Reply, ControlError> {
-        let limit = matches!(request, Request::Phase | Request::Status).then_some(ANSWER_LIMIT);
+        let limit = matches!(request, Request::Phase | Request::Status | Request::FixedOptions).then_some(ANSWER_LIMIT);
+        self.call_within(request, limit)
+    }
+
+    fn call_within(&mut self, request: &Request, limit: Option<Duration>) -> Result<Reply, ControlError> {
         self.wire.send(request)?;
         let reply = receive(&mut self.wire, limit)?;
         if let Reply::Phase(phase) = reply {
@@ -138,10 +155,21 @@ impl Client {
         }
     }
 
+    pub fn fixed_options(&mut self) -> Result<FixedOptions, ControlError> {
+        match self.call(&Request::FixedOptions)? {
+            Reply::FixedOptions(options) => Ok(options),
+            _ => Err(ControlError::Garbled),
+        }
+    }
+
     /// Stops the daemon, and returns once the pool is closed.
-    pub fn close(mut self) -> Result<(), ControlError> {
+    pub fn close(self) -> Result<(), ControlError> {
+        self.close_within(None)
+    }
+
+    pub fn close_within(mut self, limit: Option<Duration>) -> Result<(), ControlError> {
         let process = Pid::from_raw(self.peer.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
-        let result = self.call(&Request::Close).map(drop);
+        let result = self.call_within(&Request::Close, limit).map(drop);
         drop(self);
         // The disks are free already. Waiting a little more spares scripts a lingering process.
         if let Some(Ok(process)) = process {
@@ -151,11 +179,19 @@ impl Client {
     }
 }
 
-/// Connects without waiting, as the listener may be a stranger who never accepts.
 pub(super) fn dial(address: &Address) -> io::Result<(UnixStream, Peer)> {
+    dial_socket(&SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?)
+}
+
+fn dial_privately(device: (u32, u32)) -> io::Result<(UnixStream, Peer)> {
+    dial_socket(&SocketAddrUnix::new(private_path(device))?)
+}
+
+/// Connects without waiting, as the listener may be a stranger who never accepts.
+fn dial_socket(address: &SocketAddrUnix) -> io::Result<(UnixStream, Peer)> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-    net::connect(&socket, &SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?)?;
+    net::connect(&socket, address)?;
     let stream = UnixStream::from(socket);
     let peer = Peer::of(&stream)?;
     stream.set_nonblocking(false)?;

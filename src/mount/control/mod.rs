@@ -3,6 +3,8 @@
 //! It never goes through the mount, so it works while that is stuck. An abstract socket vanishes
 //! with its process but has no permissions, so each end checks who the other is. The daemon speaks
 //! first, with its [`Phase`] or a refusal; after that each request gets one reply.
+//!
+//! Anyone can fill the queue of an abstract socket, so root's daemon has a second, private one.
 
 mod address;
 mod client;
@@ -19,6 +21,7 @@ pub use client::{Client, ControlError};
 pub use server::{Handler, Server};
 
 use crate::code::{CodeRequest, Figures};
+use crate::mount::settings::FixedOptions;
 use crate::pool::status::Status;
 
 /// Paths are absolute, and are `OsString`s because serde refuses a `PathBuf` that is not UTF-8.
@@ -29,6 +32,9 @@ pub enum Request {
     Sync,
     /// Stops the daemon. The reply comes once the pool is closed.
     Close,
+    FixedOptions,
+    /// The pool's half of a remount.
+    ReadOnly(bool),
     Scrub,
     Replace {
         old: OsString,
@@ -52,6 +58,7 @@ pub enum Reply {
     Phase(Phase),
     Status(Box<Status>),
     Code(Figures),
+    FixedOptions(FixedOptions),
     Done { warnings: Vec<String> },
     Failed(String),
 }

@@ -1,13 +1,15 @@
 //! The daemon's end of the control channel.
 
+use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind};
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::address::Address;
+use super::address::{Address, PRIVATE_DIRECTORY, private_path};
 use super::wire::{Peer, Wire};
 use super::{Reply, Request};
 
@@ -22,40 +24,64 @@ pub trait Handler: Send + Sync + 'static {
 }
 
 /// Listens for as long as the process lives.
-pub struct Server {
+pub struct Server(Arc<Shared>);
+
+struct Shared {
     /// Each connection holds a clone, so the count of references tells how many there are.
     seats: Arc<()>,
+    handler: Arc<dyn Handler>,
 }
 
 impl Server {
     pub fn start(pool: &str, device: (u32, u32), handler: Arc<dyn Handler>) -> io::Result<Server> {
         let name = Address::new(pool, device)?.to_string();
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let seats = Arc::new(());
-        let server = Server { seats: Arc::clone(&seats) };
-        thread::Builder::new().name("control".into()).spawn(move || {
+        let server = Server(Arc::new(Shared { seats: Arc::default(), handler }));
+        server.listen(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?)?;
+        Ok(server)
+    }
+
+    /// Opens the private socket, if this is root's daemon.
+    pub fn listen_for_root(&self, device: (u32, u32)) -> io::Result<()> {
+        if !rustix::process::geteuid().is_root() {
+            return Ok(());
+        }
+        let path = private_path(device);
+        // The mount holds its device number, so whoever made this file has no more use for it.
+        let _ = fs::remove_file(&path);
+        let listener = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(PRIVATE_DIRECTORY)
+            .and_then(|()| UnixListener::bind(&path));
+        self.listen(
+            listener.map_err(|error| io::Error::other(format!("cannot listen in {PRIVATE_DIRECTORY}: {error}")))?,
+        )
+    }
+
+    fn listen(&self, listener: UnixListener) -> io::Result<()> {
+        let shared = Arc::clone(&self.0);
+        let accept = move || {
             for stream in listener.incoming() {
-                if stream.and_then(|stream| admit(stream, &seats, &handler)).is_err() {
+                if stream.and_then(|stream| admit(stream, &shared.seats, &shared.handler)).is_err() {
                     // Out of descriptors or threads; that client can try again.
                     thread::sleep(Duration::from_millis(100));
                 }
             }
-        })?;
-        Ok(server)
+        };
+        thread::Builder::new().name("control".into()).spawn(accept).map(drop)
     }
 
     /// Lets connected clients collect their answers before the process ends.
     pub fn wait_for_clients(&self) {
         let deadline = Instant::now() + REQUEST_LIMIT;
-        while clients(&self.seats) > 0 && Instant::now() < deadline {
+        while clients(&self.0.seats) > 0 && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(2));
         }
     }
 }
 
-/// The `Server` and its listening thread hold the other two references.
 fn clients(seats: &Arc<()>) -> usize {
-    Arc::strong_count(seats).saturating_sub(2)
+    Arc::strong_count(seats).saturating_sub(1)
 }
 
 fn admit(stream: UnixStream, seats: &Arc<()>, handler: &Arc<dyn Handler>) -> io::Result<()> {

@@ -1,0 +1,125 @@
+//! Making the kernel's mount.
+//!
+//! The kernel passes sync(2) on only to a mount of the type `fuseblk`, which needs a block device
+//! and shows under another type and source. So that is for those who ask, with `-o syncfs`.
+//! Where it cannot be had, they get a mount on which sync(2) has nothing left to do.
+
+use std::ffi::CString;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use fuser::{Config, Filesystem, MountOption, Session, SessionACL};
+use rustix::process::{geteuid, getgid, getuid};
+
+use super::loop_device::LoopDevice;
+use super::point::{self, IfBusy};
+use super::settings::Settings;
+
+const FUSE_THREADS: usize = 16;
+/// Older kernels take the mount, but keep sync(2) from it all the same.
+const FIRST_WITH_SYNCFS: (u32, u32) = (6, 18);
+
+/// A mount that is about to be made.
+pub struct Attachment<'a> {
+    pub point: &'a Path,
+    settings: &'a Settings,
+    device: Option<LoopDevice>,
+}
+
+/// Why the kernel will not pass sync(2) on.
+#[derive(Debug, thiserror::Error)]
+enum NoSyncfs {
+    #[error("the kernel passes sync on only to root's mounts")]
+    NotRoot,
+    #[error("only Linux 6.18 and later pass sync on")]
+    OldKernel,
+    #[error("there is no loop device to be had ({0}; try `modprobe loop`)")]
+    NoLoopDevice(io::Error),
+}
+
+impl<'a> Attachment<'a> {
+    pub fn prepare(point: &'a Path, settings: &'a Settings, warn: &dyn Fn(&str)) -> Attachment<'a> {
+        let device = settings.syncfs.then(device_for_syncfs).transpose().unwrap_or_else(|cause| {
+            warn(&format!(
+                "option syncfs: {cause}, so every change is made durable at once, as with -o sync; if that is \
+                 too slow, leave the option out and use `plyfs sync`"
+            ));
+            None
+        });
+        Attachment { point, settings, device }
+    }
+
+    pub fn config(&self) -> Config {
+        let settings = self.settings;
+        let mut config = Config::default();
+        config.acl = settings.access;
+        config.n_threads = Some(FUSE_THREADS);
+        config.mount_options = vec![MountOption::FSName(settings.source.clone()), MountOption::NoAtime];
+        let flags = [
+            (settings.pool.read_only, MountOption::RO),
+            (settings.suid, MountOption::Suid),
+            (settings.devices, MountOption::Dev),
+            (!settings.exec, MountOption::NoExec),
+            (settings.synchronous || settings.syncfs && self.device.is_none(), MountOption::Sync),
+        ];
+        config.mount_options.extend(flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)));
+        config.mount_options.extend(self.kernel_options().into_iter().map(MountOption::CUSTOM));
+        config
+    }
+
+    /// `MountOption::Subtype` would be dropped when root mounts.
+    fn kernel_options(&self) -> Vec<String> {
+        let contexts = self.settings.context_options(Path::new("/sys/fs/selinux/enforce").exists());
+        ["subtype=plyfs", "default_permissions"].map(String::from).into_iter().chain(contexts).collect()
+    }
+
+    pub fn mount<F: Filesystem>(&self, filesystem: F, config: &Config) -> io::Result<Session<F>> {
+        let Some(device) = &self.device else {
+            return Session::new(filesystem, self.point, config);
+        };
+        let fuse = File::options().read(true).write(true).open("/dev/fuse")?;
+        let mut options = self.kernel_options();
+        options.push(format!("fd={},rootmode={:o}", fuse.as_raw_fd(), libc::S_IFDIR));
+        options.push(format!("user_id={},group_id={}", getuid().as_raw(), getgid().as_raw()));
+        options.extend((config.acl != SessionACL::Owner).then(|| "allow_other".into()));
+        let options = CString::new(options.join(","))?;
+        rustix::mount::mount(device.path(), self.point, "fuseblk", self.settings.kernel_flags(), &*options)?;
+        Session::from_fd(filesystem, fuse.into(), config.acl, config.clone())
+    }
+
+    /// Takes off a mount that will never be served, and that would keep its loop device.
+    pub fn abandon(&self) {
+        let is_ours = |device: &LoopDevice| point::pool_at(self.point).is_some_and(|top| top.source == device.path());
+        if self.device.as_ref().is_some_and(is_ours) {
+            let _ = point::detach(self.point, IfBusy::Abort);
+        }
+    }
+}
+
+fn device_for_syncfs() -> Result<LoopDevice, NoSyncfs> {
+    if !geteuid().is_root() {
+        Err(NoSyncfs::NotRoot)
+    } else if !passes_syncfs_on(&fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default()) {
+        Err(NoSyncfs::OldKernel)
+    } else {
+        LoopDevice::empty().map_err(NoSyncfs::NoLoopDevice)
+    }
+}
+
+fn passes_syncfs_on(release: &str) -> bool {
+    let mut numbers = release.split(|letter: char| !letter.is_ascii_digit()).map_while(|part| part.parse().ok());
+    numbers.next().zip(numbers.next()).is_some_and(|version| version >= FIRST_WITH_SYNCFS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn versions_compare_as_numbers() {
+        let releases = ["6.1.0-30-amd64", "6.9", "6.12.48+deb13-amd64", "odd", "6.18-rc1", "6.18.2\n", "7.0.1"];
+        assert_eq!(releases.map(passes_syncfs_on), [false, false, false, false, true, true, true]);
+    }
+}

@@ -1,0 +1,62 @@
+//! The kernel's queue of requests to a daemon, seen from outside.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::fs::{Mode, OFlags, open, openat};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+
+use super::MountError;
+use crate::mounts::MountEntry;
+
+/// How long the kernel gets to hand over cached writes.
+pub const WRITE_BACK_LIMIT: Duration = Duration::from_secs(20);
+const PAUSE: Duration = Duration::from_millis(10);
+
+fn open_control(mount: &MountEntry, name: &str, access: OFlags) -> io::Result<File> {
+    let (major, minor) = mount.device;
+    let path = format!("{}/{name}", u64::from(major) << 20 | u64::from(minor));
+    let flags = access | OFlags::CLOEXEC;
+    let file = open(format!("/sys/fs/fuse/connections/{path}"), flags, Mode::empty())
+        .or_else(|usual| openat(own_controls().map_err(|_| usual)?, &path, flags, Mode::empty()));
+    Ok(file?.into())
+}
+
+/// Where the system has not mounted `fusectl`, root can have a mount that nobody else sees.
+fn own_controls() -> rustix::io::Result<OwnedFd> {
+    let context = fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
+    fsconfig_create(&context)?;
+    fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())
+}
+
+/// Fails every request, now and from now on. The mount's owner may do this too.
+pub fn abort(mount: &MountEntry) -> io::Result<()> {
+    open_control(mount, "abort", OFlags::WRONLY)?.write_all(b"1")
+}
+
+/// Waits until the daemon has the stores of every mapping that has ended.
+///
+/// Before Linux 6.16, munmap(2) and syncfs(2) return once they have queued copies of the pages.
+/// An unmount would throw those away, and a pool that is read-only by then would refuse them.
+pub fn wait_for_write_back(mount: &MountEntry, limit: Duration) -> Result<(), MountError> {
+    let deadline = Instant::now() + limit;
+    let waiting = || open_control(mount, "waiting", OFlags::RDONLY).and_then(io::read_to_string);
+    let is_idle = || waiting().is_ok_and(|count| count == "0\n");
+    while !is_idle() && any_mount_has_copies_queued() {
+        if Instant::now() > deadline {
+            return Err(MountError::StillWritingBack { point: mount.point.clone() });
+        }
+        thread::sleep(PAUSE);
+    }
+    Ok(())
+}
+
+fn any_mount_has_copies_queued() -> bool {
+    // Makes the count exact, for root; otherwise it may lag by a second.
+    let _ = fs::read("/proc/sys/vm/stat_refresh");
+    let counts = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    counts.lines().any(|line| line.strip_prefix("WritebackTmp:").is_some_and(|size| size.trim() != "0 kB"))
+}

@@ -1,0 +1,54 @@
+//! Changing the flags of a mount. The kernel does not tell the daemon, so this does.
+
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, mount_remount};
+
+use super::control::{Client, Request};
+use super::{MountError, failed_to};
+use crate::mounts::MountEntry;
+
+pub fn flags_of(mount: &MountEntry) -> MountFlags {
+    let flag = |name| match name {
+        "ro" => MountFlags::RDONLY,
+        "nosuid" => MountFlags::NOSUID,
+        "nodev" => MountFlags::NODEV,
+        "noexec" => MountFlags::NOEXEC,
+        "noatime" => MountFlags::NOATIME,
+        "nosymfollow" => MountFlags::NOSYMFOLLOW,
+        "sync" => MountFlags::SYNCHRONOUS,
+        _ => MountFlags::empty(),
+    };
+    mount.options.split(',').map(flag).collect()
+}
+
+/// Whether the filesystem itself is read-only, rather than just this view of it.
+pub fn is_read_only(mount: &MountEntry) -> bool {
+    mount.options.rsplit(',').find(|&option| option == "ro" || option == "rw") == Some("ro")
+}
+
+/// The pool is writable whenever the kernel lets programs write, so that no write is caught
+/// between the two. If the second step fails, the first is undone.
+pub fn apply(mount: &MountEntry, flags: MountFlags) -> Result<(), MountError> {
+    let before = flags_of(mount);
+    let kept = MountFlags::NOSYMFOLLOW | MountFlags::SYNCHRONOUS;
+    let flags = (flags - kept) | (before & kept);
+    if flags.contains(MountFlags::RDONLY) {
+        tell_kernel(mount, flags)?;
+        tell_daemon(mount, true).inspect_err(|_| drop(tell_kernel(mount, before)))
+    } else {
+        tell_daemon(mount, false)?;
+        tell_kernel(mount, flags).inspect_err(|_| drop(tell_daemon(mount, is_read_only(mount))))
+    }
+}
+
+fn tell_kernel(mount: &MountEntry, flags: MountFlags) -> Result<(), MountError> {
+    mount_remount(&mount.point, flags, "").map_err(|error| match error {
+        Errno::BUSY => MountError::OpenForWriting { point: mount.point.clone() },
+        error => failed_to("remount")(error),
+    })
+}
+
+fn tell_daemon(mount: &MountEntry, read_only: bool) -> Result<(), MountError> {
+    Client::connect(mount)?.call(&Request::ReadOnly(read_only))?;
+    Ok(())
+}

@@ -1,0 +1,80 @@
+//! What `-o` decides.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use fuser::SessionACL;
+use rustix::mount::MountFlags;
+
+use crate::mounts::MountEntry;
+use crate::pool::Options;
+use crate::text::escape;
+
+/// The options that give SELinux labels to a mount.
+pub const CONTEXTS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
+
+pub struct Settings {
+    pub pool: Options,
+    /// Shown as the mount's source. `mount -a` knows an fstab line as mounted by it.
+    pub source: String,
+    pub access: SessionACL,
+    pub suid: bool,
+    pub devices: bool,
+    pub exec: bool,
+    pub synchronous: bool,
+    /// Mount so that the kernel passes on sync(2) and syncfs(2).
+    pub syncfs: bool,
+    /// By the names in [`CONTEXTS`].
+    pub contexts: BTreeMap<String, String>,
+    pub on_change: Option<OsString>,
+}
+
+/// The values of the options that hold for the life of a daemon, by name.
+pub type FixedOptions = BTreeMap<String, String>;
+
+impl Settings {
+    pub fn kernel_flags(&self) -> MountFlags {
+        let mut flags = MountFlags::NOATIME;
+        flags.set(MountFlags::RDONLY, self.pool.read_only);
+        flags.set(MountFlags::NOSUID, !self.suid);
+        flags.set(MountFlags::NODEV, !self.devices);
+        flags.set(MountFlags::NOEXEC, !self.exec);
+        flags.set(MountFlags::SYNCHRONOUS, self.synchronous);
+        flags
+    }
+
+    /// Takes over the flags that a mount has now.
+    pub fn copy_flags(&mut self, mount: &MountEntry) {
+        let flags = super::remount::flags_of(mount);
+        self.pool.read_only = flags.contains(MountFlags::RDONLY);
+        self.suid = !flags.contains(MountFlags::NOSUID);
+        self.devices = !flags.contains(MountFlags::NODEV);
+        self.exec = !flags.contains(MountFlags::NOEXEC);
+        self.synchronous = flags.contains(MountFlags::SYNCHRONOUS);
+    }
+
+    /// The labels as the kernel takes them. Without SELinux it would refuse them, so there are
+    /// none then, as with mount(8).
+    pub fn context_options(&self, has_selinux: bool) -> impl Iterator<Item = String> {
+        self.contexts.iter().filter(move |_| has_selinux).map(|(name, label)| format!("{name}=\"{label}\""))
+    }
+
+    pub fn fixed(&self) -> FixedOptions {
+        let Options { force, accept_stale, memory_bytes, spare_delay, scrub_interval, .. } = &self.pool;
+        let values = [
+            ("accept_stale", accept_stale.to_string()),
+            // The kernel lists it for `allow_root` too, and mount(8) repeats that list.
+            ("allow_other", (self.access != SessionACL::Owner).to_string()),
+            ("allow_root", (self.access == SessionACL::RootAndOwner).to_string()),
+            ("force", force.to_string()),
+            ("fsname", self.source.clone()),
+            ("memory", memory_bytes.to_string()),
+            ("on_change", escape(self.on_change.as_deref().unwrap_or_default().as_bytes())),
+            ("scrub_interval", format!("{scrub_interval:?}")),
+            ("spare_delay", format!("{spare_delay:?}")),
+            ("syncfs", self.syncfs.to_string()),
+        ];
+        values.into_iter().map(|(name, value)| (name.into(), value)).chain(self.contexts.clone()).collect()
+    }
+}
