@@ -2,6 +2,7 @@
 //! hold its disks, which also stops it before they are unmounted. A template cannot know them.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::fmt::Write;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -10,6 +11,9 @@ use std::path::{Path, PathBuf};
 use super::pool_file::PoolFile;
 use super::{Outcome, SUCCESS, output};
 use crate::mounts;
+
+const UNIT_DIRECTORIES: [&str; 4] =
+    ["/etc/systemd/system", "/run/systemd/system", "/usr/local/lib/systemd/system", "/usr/lib/systemd/system"];
 
 /// Orders plyfs@.service after the disks named in /etc/plyfs/*.conf; run by systemd
 #[derive(clap::Parser)]
@@ -21,7 +25,8 @@ pub struct Generator {
 }
 
 pub fn run(generator: Generator) -> Outcome {
-    let fstab = mounts::fstab_points(&fs::read("/etc/fstab").unwrap_or_default());
+    let mut fstab = mounts::fstab_points(&fs::read("/etc/fstab").unwrap_or_default());
+    fstab.extend(points_of_mount_units());
     for path in glob::glob("/etc/plyfs/*.conf")?.flatten() {
         // The service itself fails on a bad file; the other pools should still start.
         let Ok(file) = PoolFile::read(&path).inspect_err(|error| output::warn(error)) else {
@@ -34,6 +39,25 @@ pub fn run(generator: Generator) -> Outcome {
         fs::write(directory.join("disks.conf"), drop_in(paths, &fstab))?;
     }
     Ok(SUCCESS)
+}
+
+/// The mounts that are described to systemd directly. Such a unit is named after its mount point.
+fn points_of_mount_units() -> Vec<PathBuf> {
+    let files = UNIT_DIRECTORIES.iter().flat_map(fs::read_dir).flatten().flatten();
+    files.filter_map(|file| point_of(file.file_name().to_str()?)).collect()
+}
+
+/// The reverse of [`unit`].
+fn point_of(name: &str) -> Option<PathBuf> {
+    let path = format!("/{}", name.strip_suffix(".mount")?.replace('-', "/"));
+    let mut pieces = path.split("\\x");
+    let mut bytes = pieces.next()?.as_bytes().to_vec();
+    for piece in pieces {
+        let (code, rest) = piece.split_at_checked(2)?;
+        bytes.push(u8::from_str_radix(code, 16).ok()?);
+        bytes.extend(rest.as_bytes());
+    }
+    Some(OsStr::from_bytes(&bytes).into())
 }
 
 /// Only `After=`: it is harmless for a unit that does not exist, and for one that fails.

@@ -96,3 +96,63 @@ fn the_unit_verifies_and_is_ordered_after_its_disks() {
         assert!(!verified.stderr.contains("plyfs"), "{verified}");
     });
 }
+
+const NFS_LINE: &str =
+    "127.0.0.1:/export /mnt/nas1 nfs _netdev,nofail 0 0\n127.0.0.1:/home /mnt/home nfs defaults 0 0\n";
+
+/// Exports the pool as the manual says, and has it start at boot.
+fn export_over_nfs(machine: &Machine, disks: &str) {
+    machine.write("/etc/plyfs/tank.conf", &format!("{}{disks}", block("install", "mount = ")));
+    machine.write("/etc/exports", block("sharing", "fsid="));
+    machine.write("/etc/fstab", NFS_LINE);
+    machine.sh("mkdir -p /etc/systemd/system/nfs-server.service.d");
+    machine.write("/etc/systemd/system/nfs-server.service.d/override.conf", block("sharing", "Requires="));
+    machine.sh("systemctl enable plyfs@tank nfs-server remote-fs.target");
+}
+
+/// What systemd says as it works out a boot.
+fn plan_boot(machine: &Machine) -> String {
+    machine.sh("rm -rf /run/systemd/generator
+         for name in /usr/local/lib/systemd/system-generators/plyfs-generator \
+                    /lib/systemd/system-generators/{nfs-server,systemd-fstab}-generator; do
+             mkdir -p /run/systemd/generator; $name /run/systemd/generator{,,}
+         done");
+    let ran =
+        machine.try_as("nobody", "/lib/systemd/systemd --test --system --log-target=console --unit=multi-user.target");
+    let ran = ran.ok();
+    ran.stderr + &ran.stdout
+}
+
+#[track_caller]
+fn assert_all_start(plan: &str) {
+    let cycles: Vec<&str> = plan.lines().filter(|line| line.contains("ordering cycle")).collect();
+    assert_eq!(cycles, [""; 0]);
+    for unit in ["plyfs@tank.service", "nfs-server.service", "mnt-nas1.mount", "mnt-home.mount"] {
+        assert!(plan.contains(&format!("Action: {unit} -> start")), "{unit} does not start");
+    }
+}
+
+#[test]
+fn an_exported_pool_boots_beside_nfs_mounts() {
+    with_tank(|machine| {
+        export_over_nfs(machine, "");
+        assert_all_start(&plan_boot(machine));
+
+        // This shows that a cycle would be seen.
+        machine.sh("sed -i 's/^After=.*/& remote-fs.target/' /usr/local/lib/systemd/system/plyfs@.service");
+        assert!(plan_boot(machine).contains("ordering cycle"));
+    });
+}
+
+#[test]
+fn an_exported_pool_boots_after_its_disks_on_nfs() {
+    with_tank(|machine| {
+        export_over_nfs(machine, "disk = /mnt/nas*/tank\n");
+        let unit = "[Mount]\nWhat=127.0.0.1:/second\nWhere=/mnt/nas-2\nType=nfs\n";
+        machine.write(r"/etc/systemd/system/mnt-nas\x2d2.mount", unit);
+        machine.sh(block("sharing", "order-with-mounts"));
+        assert_all_start(&plan_boot(machine));
+        let order = machine.sh("cat /run/systemd/generator/plyfs@tank.service.d/*");
+        order.says(&["\nAfter=mnt-nas1.mount\n", "\nAfter=mnt-nas\\x2d2.mount\n"]);
+    });
+}
