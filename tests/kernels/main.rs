@@ -1,0 +1,8 @@
+//! The tests that need a kernel of their own, because they start its NFS server.
+//!
+//! Run with `tests/kernels/run kernels`.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod nfs;
