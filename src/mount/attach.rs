@@ -4,6 +4,7 @@
 //! and shows under another type and source. So that is for those who ask, with `-o syncfs`.
 //! Where it cannot be had, they get a mount on which sync(2) has nothing left to do.
 
+use std::cell::Cell;
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::io;
@@ -11,6 +12,8 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use fuser::{Config, Filesystem, MountOption, Session, SessionACL};
+use rustix::io::Errno;
+use rustix::mount::MountFlags;
 use rustix::process::{geteuid, getgid, getuid};
 
 use super::loop_device::LoopDevice;
@@ -26,6 +29,8 @@ pub struct Attachment<'a> {
     pub point: &'a Path,
     settings: &'a Settings,
     device: Option<LoopDevice>,
+    /// By this process itself, so that fuser will not take it off after a failure.
+    is_mounted: Cell<bool>,
 }
 
 /// Why the kernel will not pass sync(2) on.
@@ -48,7 +53,7 @@ impl<'a> Attachment<'a> {
             ));
             None
         });
-        Attachment { point, settings, device }
+        Attachment { point, settings, device, is_mounted: Cell::new(false) }
     }
 
     pub fn config(&self) -> Config {
@@ -62,37 +67,62 @@ impl<'a> Attachment<'a> {
             (settings.suid, MountOption::Suid),
             (settings.devices, MountOption::Dev),
             (!settings.exec, MountOption::NoExec),
-            (settings.synchronous || settings.syncfs && self.device.is_none(), MountOption::Sync),
+            (self.is_synchronous(), MountOption::Sync),
         ];
         config.mount_options.extend(flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)));
         config.mount_options.extend(self.kernel_options().into_iter().map(MountOption::CUSTOM));
         config
     }
 
-    /// `MountOption::Subtype` would be dropped when root mounts.
+    fn is_synchronous(&self) -> bool {
+        self.settings.synchronous || self.settings.syncfs && self.device.is_none()
+    }
+
+    fn labels(&self) -> impl Iterator<Item = String> {
+        self.settings.context_options(Path::new("/sys/fs/selinux/enforce").exists())
+    }
+
     fn kernel_options(&self) -> Vec<String> {
-        let contexts = self.settings.context_options(Path::new("/sys/fs/selinux/enforce").exists());
-        ["subtype=plyfs", "default_permissions"].map(String::from).into_iter().chain(contexts).collect()
+        ["subtype=plyfs", "default_permissions"].map(String::from).into_iter().chain(self.labels()).collect()
     }
 
     pub fn mount<F: Filesystem>(&self, filesystem: F, config: &Config) -> io::Result<Session<F>> {
-        let Some(device) = &self.device else {
-            return Session::new(filesystem, self.point, config);
-        };
+        if geteuid().is_root() {
+            Session::from_fd(filesystem, self.mount_as_root()?.into(), config.acl, config.clone())
+        } else {
+            Session::new(filesystem, self.point, config)
+        }
+    }
+
+    /// fuser can make no `fuseblk` mount, and refuses a label with a comma. Returns the connection.
+    fn mount_as_root(&self) -> io::Result<File> {
         let fuse = File::options().read(true).write(true).open("/dev/fuse")?;
         let mut options = self.kernel_options();
         options.push(format!("fd={},rootmode={:o}", fuse.as_raw_fd(), libc::S_IFDIR));
         options.push(format!("user_id={},group_id={}", getuid().as_raw(), getgid().as_raw()));
-        options.extend((config.acl != SessionACL::Owner).then(|| "allow_other".into()));
-        let options = CString::new(options.join(","))?;
-        rustix::mount::mount(device.path(), self.point, "fuseblk", self.settings.kernel_flags(), &*options)?;
-        Session::from_fd(filesystem, fuse.into(), config.acl, config.clone())
+        options.extend((self.settings.access != SessionACL::Owner).then(|| "allow_other".into()));
+        let mut flags = self.settings.kernel_flags();
+        flags.set(MountFlags::SYNCHRONOUS, self.is_synchronous());
+        let (source, fs_type) = match &self.device {
+            Some(device) => (device.path(), "fuseblk"),
+            None => (Path::new(&self.settings.source), "fuse"),
+        };
+        match rustix::mount::mount(source, self.point, fs_type, flags, &*CString::new(options.join(","))?) {
+            Err(Errno::INVAL) if self.labels().next().is_some() => {
+                return Err(io::Error::other("SELinux refuses the labels; `dmesg` says why"));
+            }
+            Err(Errno::PERM) => {
+                return Err(io::Error::other("not permitted; in a container, root needs CAP_SYS_ADMIN"));
+            }
+            mounted => mounted?,
+        }
+        self.is_mounted.set(true);
+        Ok(fuse)
     }
 
-    /// Takes off a mount that will never be served, and that would keep its loop device.
+    /// Takes off a mount that will never be served.
     pub fn abandon(&self) {
-        let is_ours = |device: &LoopDevice| point::pool_at(self.point).is_some_and(|top| top.source == device.path());
-        if self.device.as_ref().is_some_and(is_ours) {
+        if self.is_mounted.get() && point::pool_at(self.point).is_some() {
             let _ = point::detach(self.point, IfBusy::Abort);
         }
     }

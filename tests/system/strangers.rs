@@ -42,6 +42,7 @@ fn locks_on_all_that_a_stranger_can_open_stop_nothing() {
             sleep 600 &"#;
         machine.try_as("nobody", script).ok();
         machine.sh("for disk in /mnt/disk*/tank; do flock -sn $disk true && exit 1; done; true");
+        // Each mount waits a while for the lock of util-linux's table, and then goes on.
         machine.sh(&format!("{ROUND_TRIP}; {MOUNT}; mount -o remount,ro /srv/tank; umount /srv/tank"));
         machine.sh("plyfs extract /mnt/disk*/tank --to /srv/out; cmp /run/test/file /srv/out/file");
     });
