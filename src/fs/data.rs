@@ -16,15 +16,13 @@ pub const EXTENTS_AT_ONCE: usize = 4096;
 pub enum Author {
     /// The file loses its capabilities, and setuid too unless the caller is privileged.
     Caller { privileged: bool },
-    /// The kernel, passing on stores into a mapping.
-    Mapping,
-    /// The same, for stores from before the file's time or flags were last set. Neither concerns them.
-    Overdue,
+    /// The kernel, passing on stores into a mapping. They may be older than the file's flags and time.
+    Mapping { keep_time: bool },
 }
 
 impl Author {
     fn check(self, inode: &Inode) -> Result<()> {
-        if self == Author::Overdue { Ok(()) } else { inode.flags.allow_adding() }
+        if matches!(self, Author::Mapping { .. }) { Ok(()) } else { inode.flags.allow_adding() }
     }
 }
 
@@ -55,7 +53,7 @@ impl Fs {
     ) -> Result<T> {
         let mut inode = load_file(txn.table, ino)?;
         author.check(&inode)?;
-        if author != Author::Overdue {
+        if author != (Author::Mapping { keep_time: true }) {
             inode.touch(self.now());
         }
         let result = change(txn, &mut inode)?;
@@ -71,9 +69,9 @@ impl Fs {
         self.write_as(Author::Caller { privileged }, ino, offset, bytes)
     }
 
-    /// Writes what was stored into a mapping: if `overdue`, before the file's time or flags were last set.
-    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8], overdue: bool) -> Result<()> {
-        self.write_as(if overdue { Author::Overdue } else { Author::Mapping }, ino, offset, bytes)
+    /// Writes what was stored into a mapping. Whether the file's flags allowed that is for the caller to say.
+    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8], keep_time: bool) -> Result<()> {
+        self.write_as(Author::Mapping { keep_time }, ino, offset, bytes)
     }
 
     fn write_as(&self, author: Author, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -90,7 +88,7 @@ impl Fs {
         author.check(&before)?;
         // Allocated room is filled in whole pages and blocks, some of them twice. On a full pool that
         // must work too, and it can: what it overwrites makes room for it.
-        let may_fill = held_bytes > 0 || !matches!(author, Author::Caller { .. });
+        let may_fill = held_bytes > 0 || matches!(author, Author::Mapping { .. });
         let is_tight = may_fill && !self.store.space().admits(bytes.len() as u64, held_bytes);
         let freed_bytes = if is_tight { self.unshared_bytes(ino, range.clone())? } else { 0 };
         self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;

@@ -43,6 +43,10 @@ struct Watched {
     read: Range<u64>,
     /// Write-backs outside `read` were under way before that eviction.
     overdue: bool,
+    /// A seek is fetching stores, which leave the file's time as it is for now.
+    seeking: bool,
+    /// There have been such stores.
+    undated: bool,
     turn: Turn,
 }
 
@@ -153,6 +157,24 @@ impl PageCache {
 
     pub fn turn(&self, ino: Ino) -> Turn {
         self.with(ino, |file| file.turn.clone()).unwrap_or_default()
+    }
+
+    pub fn without_dating(&self, ino: Ino, evict: impl FnOnce()) {
+        self.with(ino, |file| file.seeking = true);
+        evict();
+        self.with(ino, |file| file.seeking = false);
+    }
+
+    /// Asked for each write-back. If so, the time is owed.
+    pub fn defers_dating(&self, ino: Ino) -> bool {
+        self.with(ino, |file| {
+            file.undated = file.seeking;
+            file.seeking
+        }) == Some(true)
+    }
+
+    pub fn take_undated(&self, ino: Ino) -> bool {
+        self.with(ino, |file| std::mem::take(&mut file.undated)) == Some(true)
     }
 
     /// Call it before evicting a whole file, while the kernel holds the inode's lock.

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use fuser::{FileHandle, FopenFlags, ReplyLseek, ReplyWrite, Request, WriteFlags};
+use fuser::{FileHandle, FopenFlags, ReplyWrite, Request, WriteFlags};
 
 use super::Files;
-use super::evict::{Kernel, WHOLE_FILE};
 use super::handle::Handle;
 use super::translate::{self, errno};
 use crate::fs::{self, FsError, Ino};
@@ -24,7 +23,7 @@ pub struct Write<'a> {
 }
 
 impl Write<'_> {
-    fn range(&self) -> std::ops::Range<u64> {
+    pub fn range(&self) -> std::ops::Range<u64> {
         self.offset..self.offset + self.bytes.len() as u64
     }
 
@@ -36,13 +35,6 @@ impl Write<'_> {
 pub fn written(reply: ReplyWrite, result: fs::Result<u64>) {
     match result {
         Ok(count) => reply.written(count as u32),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn found(reply: ReplyLseek, result: fs::Result<u64>) {
-    match result {
-        Ok(offset) => reply.offset(offset as i64),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -76,6 +68,13 @@ impl Files {
         }
         self.cache.opened(ino, handle);
         Ok((handle.into(), reply_flags))
+    }
+
+    pub fn release(&self, ino: Ino, handle: Handle) {
+        if handle.mappable {
+            self.date_stores(ino);
+        }
+        self.cache.released(ino, handle);
     }
 
     pub fn write(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
@@ -138,46 +137,6 @@ impl Files {
         });
     }
 
-    fn write_back(&self, write: &Write) -> fs::Result<()> {
-        let (ino, range, turn) = (write.ino, write.range(), self.cache.turn(write.ino));
-        let newer = turn.lock();
-        let overdue = self.cache.is_overdue(ino, &range);
-        if write.handle.appends && !overdue {
-            self.fs.inode(ino)?.flags.allow_altering()?;
-        }
-        let inside = |offset: u64| offset.clamp(range.start, range.end);
-        [range.start..inside(newer.start), inside(newer.end)..range.end].into_iter().try_for_each(|part| {
-            let bytes = &write.bytes[(part.start - range.start) as usize..(part.end - range.start) as usize];
-            self.fs.write_back(ino, part.start, bytes, overdue)
-        })
-    }
-
-    /// Makes a change that must come after all stores so far, and passes its result to `answer`.
-    pub fn after_stores<T>(
-        self: &Arc<Self>,
-        ino: Ino,
-        change: impl FnOnce(&Files) -> fs::Result<T> + Send + 'static,
-        answer: impl FnOnce(&Files, fs::Result<T>) + Send + 'static,
-    ) {
-        if !self.cache.may_hold_stores(ino) {
-            return answer(self, self.changed(change(self)));
-        }
-        let files = self.clone();
-        self.evictions.run(move |kernel| {
-            files.cache.start_afresh(ino);
-            kernel.evict(ino, WHOLE_FILE);
-            let turn = files.cache.turn(ino);
-            let no_write_back = turn.lock();
-            let took_stores = files.fs.inode(ino).is_ok_and(|inode| !inode.flags.protect());
-            let result = change(&files);
-            if took_stores && result.is_ok() {
-                files.cache.expect_overdue(ino);
-            }
-            drop(no_write_back);
-            answer(&files, files.changed(result));
-        });
-    }
-
     /// Like [`Files::changed`], for a call that changes bytes without a write. After an error the
     /// kernel keeps its pages, though the call may have taken effect.
     pub fn bytes_changed<T>(&self, ino: Ino, handle: Option<Handle>, result: fs::Result<T>) -> fs::Result<T> {
@@ -212,53 +171,5 @@ impl Files {
         self.check_append(to.0, handle, to.1)?;
         let result = self.fs.share_range(from, to, len.min(MAX_COPY_BYTES), self.keeps_setuid(request, to.0)?);
         self.bytes_changed(to.0, Some(handle), result)
-    }
-
-    /// `fuse_lseek` writes nothing back, so what we take for a hole may have been stored into.
-    pub fn seek(self: &Arc<Self>, ino: Ino, offset: u64, whence: i32, reply: ReplyLseek) {
-        let to_data = match whence {
-            libc::SEEK_DATA => true,
-            libc::SEEK_HOLE => false,
-            _ => return found(reply, Err(FsError::Refused(libc::EINVAL))),
-        };
-        if !self.cache.may_hold_stores_in_holes(ino) {
-            found(reply, if to_data { self.fs.next_data(ino, offset) } else { self.fs.next_hole(ino, offset) });
-        } else if self.cache.evictions_are_complete() {
-            let (files, seek) = (self.clone(), if to_data { Files::true_data } else { Files::true_hole });
-            self.evictions.run(move |kernel| found(reply, seek(&files, kernel, ino, offset)));
-        } else {
-            // To call it all data is always safe.
-            let size = self.fs.inode(ino).map(|inode| inode.size);
-            let inside =
-                size.and_then(|size| if offset < size { Ok(size) } else { Err(FsError::Refused(libc::ENXIO)) });
-            found(reply, inside.map(|size| if to_data { offset } else { size }));
-        }
-    }
-
-    /// Fetches the stores into the hole at `offset`, if there is one, and returns where it ended.
-    fn evict_hole(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
-        let end = match self.fs.next_data(ino, offset) {
-            Err(FsError::Refused(libc::ENXIO)) => self.fs.inode(ino)?.size,
-            data => data?,
-        };
-        kernel.evict(ino, offset..end);
-        Ok(end)
-    }
-
-    fn true_data(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
-        self.evict_hole(kernel, ino, offset)?;
-        self.fs.next_data(ino, offset)
-    }
-
-    fn true_hole(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
-        let (mut hole, mut evicted_to) = (self.fs.next_hole(ino, offset)?, 0);
-        while hole >= evicted_to {
-            evicted_to = self.evict_hole(kernel, ino, hole)?;
-            if evicted_to <= hole {
-                break;
-            }
-            hole = self.fs.next_hole(ino, hole)?;
-        }
-        Ok(hole)
     }
 }

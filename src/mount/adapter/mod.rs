@@ -16,6 +16,7 @@ mod idmap;
 mod listing;
 mod relay;
 mod requests;
+mod stores;
 mod translate;
 
 use std::io;

@@ -222,7 +222,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.begin(request);
-        self.files.cache.released(Ino(ino.0), handle.into());
+        self.files.release(Ino(ino.0), handle.into());
         reply.ok();
     }
 
@@ -277,8 +277,9 @@ impl Filesystem for Adapter {
         self.files.write(&Write { ino: Ino(ino.0), handle: handle.into(), offset, bytes, flags, open_flags }, reply);
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.relay.begin(request);
+        self.files.date_stores(Ino(ino.0));
         empty(reply, self.files.fs.sync());
     }
 

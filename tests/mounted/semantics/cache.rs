@@ -155,3 +155,26 @@ fn a_time_set_after_a_store_stays_until_the_next_store() {
         assert!(mtime_once_synced() > 1000, "round {round}");
     }
 }
+
+#[test]
+fn looking_for_holes_leaves_the_time_to_the_program_that_stores() {
+    let pool = Pool::mounted(3);
+    let long_ago = UNIX_EPOCH + Duration::from_secs(1000);
+    for name in ["synced", "closed"] {
+        let file = open(&pool.path(name));
+        file.set_len(MIB as u64).and_then(|()| file.set_modified(long_ago)).unwrap();
+        let (mapping, reader) = (Mapping::new(&file, MIB).unwrap(), File::open(pool.path(name)).unwrap());
+        let modified = || reader.metadata().unwrap().modified().unwrap();
+        drop(file);
+        mapping.write(5000, b"x");
+        let before = modified();
+        assert_eq!(read_sparsely(&reader)[5000], b'x');
+        assert_eq!(modified(), before);
+        if name == "synced" {
+            mapping.sync().unwrap();
+            assert!(modified() > long_ago);
+        }
+        drop(mapping);
+        wait_until("the store has moved the time", seconds(10), || modified() > long_ago);
+    }
+}
