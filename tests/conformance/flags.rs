@@ -151,15 +151,15 @@ fn an_append_only_file_only_grows(root: &Path) {
     }
     fallocate(&file, keep, 0, 5000).unwrap();
     // Each of these fails at one step or the other.
+    let unbound = || fcntl_setfl(&file, OFlags::empty()).map_err(io::Error::from);
+    assert_eq!(errno(unbound().and_then(|()| file.write_at(b"over", 0))), Errno::PERM);
+    let copy = || Ok(copy_range((&open(&root.join("other")), 1), (&file, 0), 4)?);
+    assert_eq!(errno(unbound().and_then(|()| copy())), Errno::PERM);
     let store = Mapping::new(&file, 4).and_then(|mapping| {
         mapping.write(0, b"over");
         mapping.sync()
     });
     assert!(store.is_err());
-    let unbound = || fcntl_setfl(&file, OFlags::empty()).map_err(io::Error::from);
-    assert_eq!(errno(unbound().and_then(|()| file.write_at(b"over", 0))), Errno::PERM);
-    let copy = || Ok(copy_range((&open(&root.join("other")), 1), (&file, 0), 4)?);
-    assert_eq!(errno(unbound().and_then(|()| copy())), Errno::PERM);
     assert_eq!(fs::read_to_string(path).unwrap(), "contents and more");
 }
 

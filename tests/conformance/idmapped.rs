@@ -103,7 +103,7 @@ fn ids_are_shifted_and_checked_where_the_kernel_can() {
     let callers: [(&dyn Fn(&str), bool); 3] = [
         (&|name| MEMBER.does(|| set_acl(&shifted.point.join(name))), true),
         (&|name| OUTSIDER.does(|| set_acl(&shifted.point.join(name))), false),
-        (&|name| shifted.as_its_root(&["setfacl", "-m", "u:7:r"], name), true),
+        (&|name| shifted.as_its_root(&["setfacl", "-m", "u:8:r"], name), true),
     ];
     for (number, (set_acl, may_keep)) in callers.into_iter().enumerate() {
         for name in ["dir", "dir/file"] {

@@ -100,10 +100,13 @@ impl Files {
     }
 
     /// The kernel removes a file's capabilities in anyone's name before a change that should cost
-    /// them, even if it would then be refused on ext4. We leave that to the change itself.
+    /// them, even one that ext4 would refuse. For a stranger, we leave that to the change itself.
     pub fn remove_xattr(&self, request: &Request, ino: Ino, name: &[u8]) -> fs::Result<()> {
-        let may_not = |caller: Caller| !caller.capabilities.contains(CapabilitySet::SETFCAP);
-        if name == CAPABILITIES && Caller::from_proc(request).is_some_and(may_not) {
+        if name == CAPABILITIES
+            && let Some(caller) = Caller::from_proc(request)
+            && !caller.capabilities.contains(CapabilitySet::SETFCAP)
+            && caller.uid != self.fs.inode(ino)?.uid
+        {
             return Ok(());
         }
         self.changed(self.fs.remove_xattr(ino, name))

@@ -5,6 +5,7 @@
 mod one_file;
 mod tree;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use crate::common::long_run;
@@ -22,4 +23,11 @@ fn seeds() -> Range<u64> {
 
 fn steps() -> Option<usize> {
     number("PLYFS_STEPS")
+}
+
+/// A run with the usual seeds and steps must have made every kind of call with success.
+fn assert_covered(kinds: impl Iterator<Item = String>, succeeded: &BTreeSet<String>) {
+    let missed: Vec<_> = kinds.filter(|kind| !succeeded.contains(kind)).collect();
+    let is_chosen = steps().or(number("PLYFS_SEED")).is_some();
+    assert!(if is_chosen { !succeeded.is_empty() } else { missed.is_empty() }, "these never succeeded: {missed:?}");
 }

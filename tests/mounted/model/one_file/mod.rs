@@ -12,7 +12,7 @@ use fastrand::Rng;
 use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::ReadWriteFlags;
 
-use super::{seeds, steps};
+use super::{assert_covered, seeds, steps};
 use crate::common::data::{self, assert_same};
 use crate::common::pool::Pool;
 use crate::common::wait::seconds;
@@ -64,9 +64,7 @@ fn every_way_to_write_agrees_with_every_way_to_read() {
     }
     let ways =
         WRITINGS.map(|how| format!("write {how:?}")).into_iter().chain(READINGS.map(|how| format!("read {how:?}")));
-    for way in ways.chain(["kill".into()]) {
-        assert!(done.contains(&way), "too few steps to {way}");
-    }
+    assert_covered(ways.chain(["kill".into()]), &done);
 }
 
 fn mount_flags(synchronous: bool) -> &'static [&'static str] {

@@ -7,13 +7,13 @@
 mod calls;
 mod side;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use fastrand::Rng;
 
-use super::{seeds, steps};
+use super::{assert_covered, seeds, steps};
 use crate::common::pool::Pool;
 use crate::common::tree::Tree;
 use crate::common::wait::seconds;
@@ -27,17 +27,15 @@ const REMOUNTS: usize = 4;
 const CALLS_SHOWN: usize = 40;
 
 fn random_calls_answer_as_on_a_native_directory(pool: &mut Pool) {
-    let mut successes = BTreeMap::new();
+    let mut succeeded = BTreeSet::new();
     for seed in seeds() {
         pool.allow(seconds(180));
-        run(pool, seed, &mut successes);
+        run(pool, seed, &mut succeeded);
     }
-    for (name, ..) in CALLS {
-        assert!(successes.contains_key(name), "{name} never succeeded: {successes:?}");
-    }
+    assert_covered(CALLS.iter().map(|call| call.0.into()), &succeeded);
 }
 
-fn run(pool: &mut Pool, seed: u64, successes: &mut BTreeMap<&str, usize>) {
+fn run(pool: &mut Pool, seed: u64, succeeded: &mut BTreeSet<String>) {
     let roots = [pool.path("model"), pool.outside("model")];
     for root in &roots {
         fs::create_dir(root).unwrap();
@@ -56,7 +54,7 @@ fn run(pool: &mut Pool, seed: u64, successes: &mut BTreeMap<&str, usize>) {
             let shown = || history.iter().cloned().collect::<String>();
             assert!(found == expected, "PLYFS_SEED={seed}\n{}but plyfs gave {found:?}", shown());
             if found.is_ok() {
-                *successes.entry(name).or_default() += 1;
+                succeeded.insert(name.to_string());
             }
         }
         drop(sides);
