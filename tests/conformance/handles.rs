@@ -62,7 +62,7 @@ fn handles_hold_across_remounts(pool: &mut Pool) {
     assert_eq!(path, pool.path("x/y/c"));
 }
 
-/// The kernel then compares the generation that we give with the 0 that it gave the root itself.
+/// Some kernels then give the root up, unless its generation is 0.
 fn the_root_outlives_being_found_as_a_parent(pool: &mut Pool) {
     let [mut root, mut dir] = [pool.mnt.clone(), pool.new_dir("mnt/dir")].map(|path| Handle::of(&path));
     pool.remount();

@@ -134,3 +134,17 @@ pub fn allocation(mode: i32) -> fs::Result<Allocation> {
         _ => Err(FsError::Refused(libc::EOPNOTSUPP)),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_roots_generation_is_zero_whatever_is_stored() {
+        // A directory of generation 7, as format 1 stores it.
+        let mut stored = [0; 19];
+        (stored[0], stored[5]) = (1, 7);
+        let inode: Inode = postcard::from_bytes(&stored).unwrap();
+        assert_eq!([Ino::ROOT, Ino(2)].map(|ino| generation(ino, &inode).0), [0, 7]);
+    }
+}
