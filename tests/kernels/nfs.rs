@@ -16,7 +16,8 @@ struct Server {
 }
 
 impl Server {
-    /// Each client has inodes of its own, so only the server can make their locks meet.
+    /// The two versions make the server see two clients. As one, they could share a delegation, under
+    /// which each would keep its locks to itself.
     fn with_two_clients() -> Server {
         assert!(std::env::var_os("PLYFS_GUEST").is_some(), "run this with `tests/kernels/run kernels`");
         let scratch = tempfile::tempdir().unwrap();
@@ -27,7 +28,7 @@ impl Server {
             exportfs -i -o rw,sync,fsid=0,no_root_squash,no_subtree_check 127.0.0.1:$PWD/export");
         let _mountd = program("/usr/sbin/rpc.mountd", ["--foreground", "-N", "3"]).start();
         sh("rpc.nfsd -N 3 -H 127.0.0.1 --grace-time 10 --lease-time 10 4
-            for client in a b; do mount -t nfs -o vers=4.2,nosharecache 127.0.0.1:/ $client; done");
+            mount -t nfs -o vers=4.1 127.0.0.1:/ a; mount -t nfs -o vers=4.2 127.0.0.1:/ b");
         let clients = ["a", "b"].map(|name| scratch.path().join(name)).into();
         Server { clients, _mountd, _scratch: scratch }
     }
