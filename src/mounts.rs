@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountEntry {
     pub point: PathBuf,
+    /// The directory of the filesystem that shows there: not `/` for a bind mount or a subvolume.
+    pub root: PathBuf,
     /// What is mounted, such as `/dev/sdb1`.
     pub source: OsString,
     pub fs_type: String,
@@ -61,13 +63,14 @@ fn parse(table: &[u8]) -> Vec<MountEntry> {
 fn parse_line(line: &[u8]) -> Option<MountEntry> {
     let mut fields = line.split(|&byte| byte == b' ');
     let (major, minor) = str::from_utf8(fields.nth(2)?).ok()?.split_once(':')?;
-    let point = fields.nth(1)?;
+    let (root, point) = (fields.next()?, fields.next()?);
     let mount_options = String::from_utf8_lossy(fields.next()?);
     // Any number of optional fields ends with a lone dash.
     let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
     let (fs_type, source, fs_options) = (fields.next()?, fields.next()?, fields.next()?);
     Some(MountEntry {
         point: unescape(point).into(),
+        root: unescape(root).into(),
         source: unescape(source),
         fs_type: String::from_utf8_lossy(fs_type).into_owned(),
         device: (major.parse().ok()?, minor.parse().ok()?),
@@ -107,6 +110,7 @@ mod tests {
     fn fields_are_unescaped() {
         let expected = MountEntry {
             point: "/mnt/disk 1".into(),
+            root: "/".into(),
             source: "/dev/sdb1".into(),
             fs_type: "xfs".into(),
             device: (8, 17),

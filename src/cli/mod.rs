@@ -7,6 +7,7 @@ mod create;
 mod demo;
 mod disk_list;
 mod extract;
+mod forget;
 mod generate;
 mod generator;
 mod helpers;
@@ -39,6 +40,8 @@ use clap::Parser;
 
 use mounted::PoolArg;
 use status::Verdict;
+#[cfg(test)]
+pub use status::advice::next_steps;
 
 /// How a command ended: an exit code, or an error that names the cause and the next step.
 type Outcome = Result<ExitCode, Failure>;
@@ -93,6 +96,7 @@ enum Command {
     Limit(pace::LimitArgs),
     Check(check::Args),
     Extract(extract::Args),
+    Forget(forget::Args),
     #[command(hide = true)]
     Generate(generate::Args),
 }
@@ -117,6 +121,7 @@ impl Command {
             Command::Limit(args) => pace::limit(args),
             Command::Check(args) => check::run(args),
             Command::Extract(args) => extract::run(args),
+            Command::Forget(args) => forget::run(args),
             Command::Generate(args) => generate::run(args),
         }
     }

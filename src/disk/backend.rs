@@ -26,6 +26,8 @@ pub trait Disk: Send + Sync {
     /// Whether its path still leads to it.
     fn in_place(&self) -> bool;
     fn room(&self) -> io::Result<Room>;
+    /// Urges the filesystem to give back what deleted files took, if it is one that takes its time.
+    fn reclaim(&self) -> io::Result<()>;
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>>;
     fn stat(&self, name: &str) -> io::Result<Stat>;
     fn list(&self, dir: &str) -> io::Result<Vec<String>>;
@@ -43,6 +45,8 @@ pub trait DiskFile {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn set_len(&self, len: u64) -> io::Result<()>;
+    /// Takes room for the first `len` bytes, perhaps without changing the file's length.
+    fn allocate(&self, len: u64) -> io::Result<()>;
     /// Makes the contents and the length durable, but not the name.
     fn sync(&self) -> io::Result<()>;
 }
@@ -73,17 +77,26 @@ pub struct Site {
     pub mount_point: PathBuf,
     /// What is mounted there, for people to read.
     pub source: String,
+    /// The same for all that shares its free space, as subvolumes do.
+    pub filesystem: u64,
+    /// The same for all that would fail with it, as partitions do.
+    pub hardware: String,
+    /// How many names lead to it from the top of its filesystem, whatever a bind mount shows.
+    pub depth: u16,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Room {
     pub size_bytes: u64,
     pub free_bytes: u64,
+    /// `None` if the filesystem has no such limit.
+    pub free_inodes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stat {
     pub is_dir: bool,
     pub len: u64,
+    pub allocated_bytes: u64,
     pub modified: Duration,
 }

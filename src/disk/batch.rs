@@ -105,6 +105,15 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         self.pending.iter().map(|job| &job.tag)
     }
 
+    pub(super) fn drives(&self) -> impl Iterator<Item = &Arc<Drive>> {
+        self.pending.iter().map(|job| &job.drive)
+    }
+
+    /// Stops waiting for the jobs on some drives. They may still run.
+    pub(super) fn abandon(&mut self, on: impl Fn(&Drive) -> bool) -> impl Iterator<Item = Tag> {
+        self.pending.extract_if(.., move |job| on(&job.drive)).map(|job| job.tag)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.pending.is_empty()
     }
@@ -152,7 +161,7 @@ mod tests {
 
     #[test]
     fn a_job_stuck_on_a_disk_that_has_left_is_not_waited_for() {
-        let (drive, mut batch) = (Drive::new(DiskId(0), true), Batch::new());
+        let (drive, mut batch) = (Drive::new(DiskId(0), &crate::disk::Machine::shared()), Batch::new());
         let (_unstick, stuck) = std::sync::mpsc::channel::<()>();
         batch.submit_bare(&drive, Priority::Application, (), move || Ok(stuck.recv()));
         let result = (0..300).find_map(|_| batch.next(Duration::from_millis(100)));

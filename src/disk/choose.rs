@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 
 use super::examine::PoolDisk;
 use super::label::Roster;
+use super::quorum::{Presence, Share};
 use super::{DiskId, PoolId};
-use crate::text::show;
+use crate::text::{quote, show};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
@@ -33,13 +34,15 @@ pub enum Refusal {
     Stale(Vec<PathBuf>),
     #[error(
         "too few disks: {present} of {total} are here and writing needs {needed}; missing are {}. \
-         Bring them back, or read what still decodes with `--read-only` or `plyfs extract`",
-        list(.missing)
+         Bring them back, or read what still decodes with `--read-only` or `plyfs extract`. \
+         If they are gone for good, give up one at a time with {}",
+        list(.missing), forget_command(.missing)
     )]
     TooFew { present: usize, needed: usize, total: usize, missing: Vec<PathBuf> },
     #[error(
         "too few disks for a majority: {present} of {total} have a label, so the others may hold newer \
-         data; missing are {}. Bring one back, use `--read-only`, or `-o force` if they are gone for good",
+         data; missing are {}. Bring one back, use `--read-only`, or `-o force` if they are gone for good \
+         or have only lost their labels",
         list(.missing)
     )]
     NoMajority { present: usize, total: usize, missing: Vec<PathBuf> },
@@ -47,6 +50,10 @@ pub enum Refusal {
 
 fn list(paths: &[PathBuf]) -> String {
     paths.iter().map(|path| show(path)).collect::<Vec<_>>().join(", ")
+}
+
+fn forget_command(missing: &[PathBuf]) -> String {
+    format!("`plyfs forget DIR... --disk {}`", missing.first().map_or("DISK".into(), |path| quote(&show(path))))
 }
 
 /// A directory and the disk found in it.
@@ -61,6 +68,8 @@ pub struct Choice {
     labelled: BTreeSet<DiskId>,
     /// Present keepers that missed no round.
     current_keepers: BTreeSet<DiskId>,
+    /// Present keepers that have their copy, but no label to vouch for it.
+    unlabelled_keepers: BTreeSet<DiskId>,
 }
 
 pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
@@ -95,6 +104,7 @@ pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
         present: those(&|_| true),
         labelled: those(&|disk| disk.label.is_some()),
         current_keepers: those(&|disk| is_current_keeper(best, disk)),
+        unlabelled_keepers: those(&|disk| best.keepers.contains(&disk.id) && disk.has_metadata && disk.label.is_none()),
     })
 }
 
@@ -105,31 +115,42 @@ pub fn is_current_keeper(roster: &Roster, disk: &PoolDisk) -> bool {
         && disk.label.as_ref().is_some_and(|label| roster.is_current(label))
 }
 
+pub fn enough_disks(roster: &Roster, width: Option<usize>, has: Presence) -> Result<(), Refusal> {
+    let short @ 1.. = -roster.spare_for_writing(width, has) else {
+        return Ok(());
+    };
+    let awaited = roster.awaited(has);
+    let present = roster.members.iter().filter(|member| has(member.id)).count();
+    let missing = awaited.iter().filter_map(|&id| Some(roster.member(id)?.path().into())).collect();
+    Err(Refusal::TooFew { present, needed: present + short as usize, total: present + awaited.len(), missing })
+}
+
 impl Choice {
     /// The disks to read the metadata from.
     pub fn keepers(&self) -> Result<BTreeSet<DiskId>, Refusal> {
-        if self.current_keepers.is_empty() {
-            return Err(Refusal::Stale(self.paths(|id| self.roster.keepers.contains(&id))));
-        }
-        Ok(self.current_keepers.clone())
+        let best = [&self.current_keepers, &self.unlabelled_keepers].into_iter().find(|ids| !ids.is_empty());
+        best.cloned().ok_or_else(|| Refusal::Stale(self.paths(|id| self.roster.keepers.contains(&id))))
     }
 
-    /// Whether enough disks are here to write, and to be sure that no newer state exists.
-    pub fn quorum(&self, force: bool) -> Result<(), Refusal> {
-        let total = self.roster.voters().count();
-        let count = |ids: &BTreeSet<DiskId>| self.roster.voters().filter(|id| ids.contains(id)).count();
-        let needed = total.saturating_sub(self.roster.parity.into());
-        let present = count(&self.present);
-        if present < needed {
-            let missing = self.paths(|id| !self.present.contains(&id));
-            return Err(Refusal::TooFew { present, needed, total, missing });
+    /// Whether no keeper's own label says that its copy is current. The other labels still pin its tree.
+    pub fn lacks_keepers_labels(&self) -> bool {
+        self.current_keepers.is_empty() && !self.unlabelled_keepers.is_empty()
+    }
+
+    /// Whether enough labels are here to be sure that no newer state exists.
+    pub fn majority(&self) -> Result<(), Refusal> {
+        let voters = &self.roster.voters;
+        if voters.agree(Share::Majority, &|id| self.labelled.contains(&id)) {
+            return Ok(());
         }
-        let present = count(&self.labelled);
-        if 2 * present <= total && !force {
-            let missing = self.paths(|id| !self.labelled.contains(&id));
-            return Err(Refusal::NoMajority { present, total, missing });
-        }
-        Ok(())
+        let present = voters.all().filter(|id| self.labelled.contains(id)).count();
+        let missing = self.paths(|id| voters.contains(id) && !self.labelled.contains(&id));
+        Err(Refusal::NoMajority { present, total: voters.all().count(), missing })
+    }
+
+    /// Whether enough disks are here to write, given the `width` of new stripes if that is known.
+    pub fn enough_disks(&self, width: Option<usize>) -> Result<(), Refusal> {
+        enough_disks(&self.roster, width, &|id| self.present.contains(&id))
     }
 
     fn paths(&self, test: impl Fn(DiskId) -> bool) -> Vec<PathBuf> {

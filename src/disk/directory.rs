@@ -11,15 +11,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
-use rustix::fs::{self, Advice, AtFlags, FileType, OFlags};
+use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FileType, OFlags};
 use rustix::io::Errno;
 
 use super::lock::Lock;
-use super::{Access, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
+use super::{Access, Buffer, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat, hardware};
 use crate::{mounts, text};
 
 /// No directory of ours comes near this.
 const MAX_LISTED_NAMES: usize = 1 << 18;
+/// Other workers close their files all the time, so a shortage of descriptors is worth waiting out.
+const DESCRIPTOR_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Machine {
     started: Instant,
@@ -38,12 +40,16 @@ impl Host for Machine {
         let root = File::from(fs::open(&path, flags, fs::Mode::empty())?);
         let mount = mounts::containing(&path)?;
         let metadata = root.metadata()?;
+        let names = |path: &Path| path.components().count();
         let site = Site {
-            path,
             device: metadata.dev(),
             inode: metadata.ino(),
-            mount_point: mount.point,
             source: text::escape(mount.source.as_bytes()),
+            filesystem: fs::makedev(mount.device.0, mount.device.1),
+            hardware: hardware::beneath(&mount),
+            depth: (names(&mount.root) + names(&path)).saturating_sub(names(&mount.point) + 1) as u16,
+            mount_point: mount.point,
+            path,
         };
         Ok(Arc::new(Directory { root, site, lock: Lock::default(), direct: Arc::new(AtomicBool::new(true)) }))
     }
@@ -80,9 +86,18 @@ impl Directory {
         // NONBLOCK keeps a FIFO that took a file's place from hanging the open.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let private = fs::Mode::RUSR | fs::Mode::WUSR;
-        match fs::openat(&self.root, name, flags | OFlags::NOATIME, private) {
-            Err(Errno::PERM) => fs::openat(&self.root, name, flags, private),
-            other => other,
+        let started = Instant::now();
+        loop {
+            let opened = match fs::openat(&self.root, name, flags | OFlags::NOATIME, private) {
+                Err(Errno::PERM) => fs::openat(&self.root, name, flags, private),
+                other => other,
+            };
+            match opened {
+                Err(Errno::MFILE | Errno::NFILE) if started.elapsed() < DESCRIPTOR_PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(2))
+                }
+                other => return other,
+            }
         }
     }
 }
@@ -112,12 +127,17 @@ impl Disk for Directory {
         let stat = fs::fstatvfs(&self.root)?;
         Ok(Room {
             size_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
-            // Free bytes are no use without an inode to hang them on.
-            free_bytes: match stat.f_files > 0 && stat.f_favail == 0 && stat.f_ffree == 0 {
-                true => 0,
-                false => stat.f_bavail.saturating_mul(stat.f_frsize),
-            },
+            free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
+            free_inodes: (stat.f_files > 0).then_some(stat.f_favail.max(stat.f_ffree)),
         })
+    }
+
+    fn reclaim(&self) -> io::Result<()> {
+        // It frees room only as a transaction ends, which by itself is every 30 seconds.
+        if fs::fstatfs(&self.root)?.f_type as u32 == libc::BTRFS_SUPER_MAGIC as u32 {
+            fs::syncfs(&self.root)?;
+        }
+        Ok(())
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
@@ -143,6 +163,7 @@ impl Disk for Directory {
         Ok(Stat {
             is_dir: FileType::from_raw_mode(stat.st_mode) == FileType::Directory,
             len: stat.st_size as u64,
+            allocated_bytes: (stat.st_blocks as u64).saturating_mul(512),
             modified: Duration::new(stat.st_mtime.max(0) as u64, stat.st_mtime_nsec as u32),
         })
     }
@@ -230,6 +251,21 @@ impl DiskFile for OpenFile {
 
     fn set_len(&self, len: u64) -> io::Result<()> {
         self.file.set_len(len)
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        match fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, 0, len) {
+            Ok(()) if self.file.metadata()?.blocks() * 512 >= len => return Ok(()),
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+        // The filesystem cannot, or only pretends to. It may compress too, so zeros would not do.
+        let mut noise = Buffer::new(1 << 20);
+        for offset in (self.file.metadata()?.len()..len).step_by(noise.len()) {
+            fastrand::fill(&mut noise);
+            self.write_at(offset, &noise[..noise.len().min((len - offset) as usize)])?;
+        }
+        self.sync()
     }
 
     fn sync(&self) -> io::Result<()> {

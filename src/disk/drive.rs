@@ -7,64 +7,91 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::label::ErrorCounts;
-use super::queue::Queue;
-use super::{DiskId, Home, Host};
+use super::examine::Examined;
+use super::label::{ErrorCounts, PagePointer, Size};
+use super::queue::{Queue, Ticket};
+use super::sectors::Sectors;
+use super::{Blame, DiskId, Fault, Home, Host, Misses, PoolId};
 
 /// A disk whose oldest job is older than this is read only when nothing else will do.
 const STALLED_AFTER: Duration = Duration::from_millis(800);
 
+/// How long a shortage that a call met is still reported.
+const SHORTAGE_MEMORY: Duration = Duration::from_secs(10);
+/// How long a disk that could not be given a copy of the metadata is passed over.
+const UNFIT_FOR: Duration = Duration::from_secs(60);
+
 const SCOUT: DiskId = DiskId(u16::MAX);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Health {
     Online,
+    /// It is stuck in a read, as on a bad sector. Writes go round it until those it had have ended.
+    Stuck,
     /// A write failed. It is still read, as a last resort.
     Failing,
     /// It stopped answering, and stays out until every job that it was given has ended.
     Hung,
+    #[default]
     Missing,
 }
 
 pub struct Drive {
     pub id: DiskId,
+    host: Arc<dyn Host>,
     pub(super) queue: Queue,
+    pub(super) sectors: Arc<Sectors>,
     state: Mutex<State>,
     /// It was away or refused a write, so it may lack shards until a survey says otherwise.
     pub behind: AtomicBool,
     /// A read failed: the next probe should test the device itself.
     pub doubted: AtomicBool,
     pub errors: Mutex<ErrorCounts>,
+    pub size: Mutex<Size>,
+    /// Of the shards that it lacks, and that a rebuild is about to write to it.
+    pub owed_bytes: AtomicU64,
     pub repair_read_bytes: AtomicU64,
     pub repair_written_bytes: AtomicU64,
 }
 
+#[derive(Default)]
 struct State {
     health: Health,
     home: Option<Arc<Home>>,
     reason: String,
     device: Option<String>,
     attachments: u64,
+    /// The last job that it was given before it got stuck.
+    stuck_at: Ticket,
+    /// The root of the tree that it held whole when it came.
+    kept_root: Option<PagePointer>,
+    unfit_until: Duration,
+    /// With the time at which it was met.
+    shortage: Option<(Fault, Duration)>,
 }
 
 impl Drive {
-    pub fn new(id: DiskId, threaded: bool) -> Arc<Drive> {
+    pub fn new(id: DiskId, host: &Arc<dyn Host>) -> Arc<Drive> {
         let reason = "it has not been found".to_owned();
         Arc::new(Drive {
             id,
-            queue: Queue::new(threaded),
-            state: Mutex::new(State { health: Health::Missing, home: None, reason, device: None, attachments: 0 }),
+            host: host.clone(),
+            queue: Queue::new(host.threaded()),
+            sectors: Sectors::new(host.clone()),
+            state: Mutex::new(State { reason, ..State::default() }),
             behind: AtomicBool::new(false),
             doubted: AtomicBool::new(false),
             errors: Mutex::default(),
+            size: Mutex::default(),
+            owed_bytes: AtomicU64::new(0),
             repair_read_bytes: AtomicU64::new(0),
             repair_written_bytes: AtomicU64::new(0),
         })
     }
 
     /// A drive of no member, whose workers look at a path that might hang.
-    pub fn scout(host: &dyn Host) -> Arc<Drive> {
-        Drive::new(SCOUT, host.threaded())
+    pub fn scout(host: &Arc<dyn Host>) -> Arc<Drive> {
+        Drive::new(SCOUT, host)
     }
 
     pub fn health(&self) -> Health {
@@ -114,11 +141,22 @@ impl Drive {
         self.queue.is_busy()
     }
 
-    pub fn attach(&self, home: Arc<Home>) {
+    /// Whether it was stuck, and no write from before can land any more.
+    pub fn is_unstuck(&self) -> bool {
+        let state = self.state.lock();
+        state.health == Health::Stuck && self.queue.is_past(state.stuck_at)
+    }
+
+    pub fn attach(&self, pool: PoolId, found: &Examined) {
+        let home = found.home(pool, self);
+        let label = found.pool_disk().filter(|disk| disk.has_metadata).and_then(|disk| disk.label.as_ref());
+        self.owed_bytes.store(0, Relaxed);
         let mut state = self.state.lock();
         state.health = Health::Online;
         state.attachments += 1;
         state.device = Some(home.site().source.clone());
+        state.kept_root = label.filter(|l| l.roster.keepers.contains(&self.id)).and_then(|l| l.roster.checkpoint.root);
+        state.unfit_until = Duration::ZERO;
         let old = state.home.replace(home);
         drop(state);
         drop(old);
@@ -151,24 +189,87 @@ impl Drive {
         }
     }
 
-    /// Takes the disk out of writing, unless it is merely full.
-    pub fn note_write_error(&self, error: &io::Error) {
-        if !is_full(error) {
-            return self.fail(error);
-        }
-        self.behind.store(true, Relaxed);
-        if let Some(home) = self.home() {
-            home.note_full();
+    pub(super) fn go_round(&self) {
+        if self.worsen(Health::Stuck, "a read is taking long, as on a bad sector; writes go round it".to_owned()) {
+            self.state.lock().stuck_at = self.queue.last_ticket();
         }
     }
 
-    pub(super) fn fail(&self, error: &io::Error) {
+    /// Takes the disk out of writing, if it is to blame.
+    pub fn note_write_error(&self, error: &io::Error) {
+        match Blame::of(error) {
+            Blame::Disk => self.fail(error),
+            Blame::File => self.errors.lock().write += 1,
+            Blame::Process(_) => self.note_shortage(error),
+            Blame::Full => {
+                self.behind.store(true, Relaxed);
+                self.home().inspect(|home| home.gauge.note_full());
+            }
+        }
+    }
+
+    pub fn note_shortage(&self, error: &io::Error) {
+        if let Some(fault) = Blame::shortage(error) {
+            let now = self.host.uptime();
+            self.state.lock().shortage = Some((fault, now));
+        }
+    }
+
+    /// What this process has lately lacked when it used the disk.
+    pub fn shortage(&self) -> Option<Fault> {
+        let (fault, when) = self.state.lock().shortage?;
+        (self.host.uptime() < when + SHORTAGE_MEMORY).then_some(fault)
+    }
+
+    /// Whether its copy of the tree with this root is whole, though it is no keeper.
+    pub fn has_kept(&self, root: Option<PagePointer>) -> bool {
+        root.is_some() && self.state.lock().kept_root == root
+    }
+
+    pub fn forget_kept_tree(&self) {
+        self.state.lock().kept_root = None;
+    }
+
+    /// Has other disks asked to keep the metadata, for a while.
+    pub fn note_unfit_to_keep(&self) {
+        let until = self.host.uptime() + UNFIT_FOR;
+        let mut state = self.state.lock();
+        (state.unfit_until, state.kept_root) = (until, None);
+    }
+
+    pub fn is_fit_to_keep(&self) -> bool {
+        let until = self.state.lock().unfit_until;
+        self.host.uptime() >= until
+    }
+
+    /// The files in which reads have failed slowly since the last call. Each counts as an error.
+    pub fn take_slow_failures(&self) -> Vec<Arc<str>> {
+        let files = self.sectors.take_failures();
+        files.iter().for_each(|_| self.count_read_error());
+        files
+    }
+
+    pub fn fail(&self, error: &io::Error) {
         if self.worsen(Health::Failing, format!("a write failed: {error}")) {
             self.errors.lock().write += 1;
         }
     }
 
-    pub fn note_read_error(&self) {
+    pub fn note_read_error(&self, error: &io::Error) {
+        match Blame::of(error) {
+            Blame::Process(_) => self.note_shortage(error),
+            _ if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected) => {}
+            _ => self.count_read_error(),
+        }
+    }
+
+    pub fn note_misses(&self, misses: &Misses) {
+        if misses.errors > 0 {
+            self.count_read_error();
+        }
+    }
+
+    fn count_read_error(&self) {
         self.errors.lock().read += 1;
         self.doubted.store(true, Relaxed);
     }
@@ -179,15 +280,12 @@ impl Drive {
 
     fn worsen(&self, to: Health, reason: String) -> bool {
         let mut state = self.state.lock();
-        let worse = state.health == Health::Online || (state.health, to) == (Health::Failing, Health::Hung);
+        let worse = state.health == Health::Online
+            || to == Health::Hung && matches!(state.health, Health::Stuck | Health::Failing);
         if worse {
             (state.health, state.reason) = (to, reason);
             self.behind.store(true, Relaxed);
         }
         worse
     }
-}
-
-pub fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

@@ -4,13 +4,16 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::home::{LABELS, parse_folder_name};
-use super::label::{LABEL_STEP_BYTES, Label, LabelError, MAX_PATH_BYTES};
-use super::{Access, Buffer, Disk, DiskId, Home, Host, Mode, PoolId, Room};
+use super::home::{Known, LOCK, METADATA, folder_name, parse_folder_name};
+use super::label::{Label, LabelError, MAX_PATH_BYTES};
+use super::label_files::{self, COPY, SLOTS};
+use super::reserve::{Pieces, Reserve};
+use super::{Access, Blame, Disk, DiskId, Drive, Home, Host, PoolId, Room};
 
 pub struct Examined {
     pub disk: Arc<dyn Disk>,
     pub room: Room,
+    reserve: Pieces,
     pub content: Content,
 }
 
@@ -31,7 +34,7 @@ pub enum Content {
 pub struct PoolDisk {
     pub pool: PoolId,
     pub id: DiskId,
-    /// The newer of its two labels, unless both are destroyed.
+    /// The newest of its labels, unless all are destroyed.
     pub label: Option<Label>,
     pub next_slot: usize,
     pub has_metadata: bool,
@@ -52,7 +55,11 @@ pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Ex
         _ if directory_is_held => Content::Busy,
         content => content,
     };
-    Ok(Examined { room: disk.room()?, disk, content })
+    let reserve = match &content {
+        Content::Disk(found) => Reserve::new(&folder_name(found.pool, found.id), Pieces::default()).look(&*disk),
+        _ => Pieces::default(),
+    };
+    Ok(Examined { room: disk.room()?, reserve, disk, content })
 }
 
 fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Content> {
@@ -61,47 +68,34 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Conte
     names.sort();
     let folder =
         names.iter().find_map(|name| parse_folder_name(name).filter(|_| disk.stat(name).is_ok_and(|stat| stat.is_dir)));
-    let home = |(pool, id)| Home::new(disk.clone(), pool, id, 0, Room::default());
-    match claim.zip(folder).map_or(Ok(()), |(access, ids)| home(ids).lock(access)) {
+    let inside = |name: &str| folder.map(|(pool, id)| format!("{}/{name}", folder_name(pool, id)));
+    match claim.zip(inside(LOCK)).map_or(Ok(()), |(access, lock)| disk.lock(Some(&lock), access)) {
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
         other => other?,
     }
-    let slots = match LABELS.map(|name| read_label(disk.as_ref(), name)) {
-        [Err(error), Err(_)] => return Err(error),
-        slots => slots.map(|slot| slot.unwrap_or(Err(LabelError::Damaged))),
-    };
-    for slot in &slots {
-        if let Err(LabelError::Newer { version }) = *slot {
-            return Ok(Content::Newer { version });
+    let files = [Some(SLOTS[0].to_owned()), Some(SLOTS[1].to_owned()), inside(COPY)];
+    let (mut labels, mut errors) = ([None, None, None], Vec::new());
+    for (label, file) in labels.iter_mut().zip(files) {
+        match file.map(|file| label_files::read(disk.as_ref(), &file)) {
+            Some(Ok(Err(LabelError::Newer { version }))) => return Ok(Content::Newer { version }),
+            Some(Ok(Ok(found))) if folder.is_none_or(|ids| ids == (found.pool, found.disk)) => *label = Some(found),
+            // The one that was not read may be the newest.
+            Some(Err(error)) if Blame::shortage(&error).is_some() => return Err(error),
+            Some(Err(error)) => errors.push(error),
+            _ => {}
         }
     }
-    let [first, second] =
-        slots.map(|slot| slot.ok().filter(|label| folder.is_none_or(|ids| ids == (label.pool, label.disk))));
     let rank = |label: &Option<Label>| label.as_ref().map(|label| label.roster.rank());
-    let (label, next_slot) = if rank(&first) > rank(&second) { (first, 1) } else { (second, 0) };
+    let next_slot = usize::from(rank(&labels[0]) > rank(&labels[1]));
+    let label = labels.into_iter().max_by_key(rank).flatten();
+    if label.is_none() && errors.len() >= SLOTS.len() {
+        return Err(errors.swap_remove(0));
+    }
     let Some((pool, id)) = folder.or(label.as_ref().map(|label| (label.pool, label.disk))) else {
         return Ok(names.into_iter().next().map_or(Content::Blank, Content::Other));
     };
-    let has_metadata = home((pool, id)).has_metadata();
+    let has_metadata = METADATA.iter().all(|name| inside(name).is_some_and(|path| disk.stat(&path).is_ok()));
     Ok(Content::Disk(Box::new(PoolDisk { pool, id, label, next_slot, has_metadata })))
-}
-
-fn read_label(disk: &dyn Disk, name: &str) -> io::Result<Result<Label, LabelError>> {
-    let file = match disk.open(name, Mode::Read) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Err(LabelError::Damaged)),
-        other => other?,
-    };
-    let read = |len: usize| {
-        let mut bytes = Buffer::new(len.next_multiple_of(LABEL_STEP_BYTES));
-        let count = file.read_at(0, &mut bytes)?;
-        bytes.truncate(count);
-        io::Result::Ok(bytes)
-    };
-    let mut bytes = read(1)?;
-    if let Some(len) = Label::claimed_bytes(&bytes).filter(|&len| len > bytes.len()) {
-        bytes = read(len)?;
-    }
-    Ok(Label::from_bytes(&bytes))
 }
 
 impl Examined {
@@ -112,9 +106,10 @@ impl Examined {
         }
     }
 
-    pub fn home(&self, pool: PoolId, id: DiskId) -> Arc<Home> {
+    pub fn home(&self, pool: PoolId, drive: &Drive) -> Arc<Home> {
         let next_slot = self.pool_disk().map_or(0, |found| found.next_slot);
-        Home::new(self.disk.clone(), pool, id, next_slot, self.room)
+        let known = Known { next_slot, room: self.room, reserve: self.reserve };
+        Home::new(self.disk.clone(), pool, drive.id, drive.sectors.clone(), known)
     }
 
     /// Why this is not the disk that was looked for here.

@@ -1,28 +1,45 @@
 //! All the drives of an open pool, and waiting for them without trusting any one to answer.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::choose::{Refusal, enough_disks};
 use super::label::{Member, Roster};
+use super::quorum::{Presence, Share};
 use super::rounds::Rounds;
-use super::{Access, Batch, DiskId, Drive, Fault, Home, Host, PoolId, Priority};
+use super::sectors::STUCK_AFTER;
+use super::{Access, Batch, DiskId, Drive, Fault, Health, Home, Host, PoolId, Priority};
 
 /// A disk that alone keeps a job this long is taken out.
 const LEAST_PATIENCE: Duration = Duration::from_secs(15);
+/// The same for one that is stuck in a read: a drive may spend 30 seconds on a bad sector.
+const READ_PATIENCE: Duration = Duration::from_secs(40);
 /// Even when all are slow, waiting ends here.
 const MOST_PATIENCE: Duration = Duration::from_secs(120);
 const JUDGE_EVERY: Duration = Duration::from_millis(250);
+
+/// How far the user has vouched that absent disks will never write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Authority {
+    Votes,
+    /// No votes are needed.
+    Forced,
+    /// Nor is any number of disks, since only labels will be written.
+    Forgetting,
+}
 
 pub struct Fleet {
     pub host: Arc<dyn Host>,
     pub pool: PoolId,
     read_only: AtomicBool,
-    force: bool,
+    authority: Authority,
+    /// The columns of new stripes; zero until that is known.
+    width: AtomicUsize,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     /// Held only briefly, never across I/O.
     pub(super) roster: Mutex<Edited>,
@@ -38,10 +55,11 @@ pub(super) struct Edited {
 
 impl Fleet {
     /// Every member starts out missing.
-    pub fn new(host: Arc<dyn Host>, pool: PoolId, mut roster: Roster, access: Access, force: bool) -> Fleet {
+    pub fn new(host: Arc<dyn Host>, pool: PoolId, mut roster: Roster, access: Access, authority: Authority) -> Fleet {
         roster.stamp.life = host.random();
         let drives = roster.members.iter().map(|member| {
-            let drive = Drive::new(member.id, host.threaded());
+            let drive = Drive::new(member.id, &host);
+            *drive.size.lock() = member.size;
             drive.behind.store(member.behind, Relaxed);
             *drive.errors.lock() = member.errors;
             (member.id, drive)
@@ -54,7 +72,8 @@ impl Fleet {
             host,
             pool,
             read_only: AtomicBool::new(access == Access::ReadOnly),
-            force,
+            authority,
+            width: AtomicUsize::new(0),
         }
     }
 
@@ -104,16 +123,21 @@ impl Fleet {
     }
 
     /// Gives a place to a member that the roster is about to list.
-    pub fn enlist(&self, id: DiskId, home: Arc<Home>) {
-        let drive = Drive::new(id, self.host.threaded());
-        drive.attach(home);
-        self.drives.write().insert(id, drive);
+    pub fn enlist(&self, drive: Arc<Drive>) {
+        self.drives.write().insert(drive.id, drive);
     }
 
     /// Forgets a member that the roster no longer lists.
     pub fn discharge(&self, id: DiskId) {
         let drive = self.drives.write().remove(&id);
         drive.inspect(|drive| drive.release());
+    }
+
+    /// Makes sure of each disk before the first write: one may have lost its folder and kept a label.
+    pub fn claim(&self) {
+        for (drive, result) in self.each(&self.online(), Priority::Application, Home::claim) {
+            result.unwrap_or_else(|error| drive.note_write_error(&error));
+        }
     }
 
     pub fn release(&self) {
@@ -133,15 +157,28 @@ impl Fleet {
             return Err(Fault::ReadOnly);
         }
         let usable = |id| self.is_online(id);
-        let enough = self.roster(|roster| self.is_quorum(roster, usable) && roster.keepers.iter().copied().any(usable));
+        let enough =
+            self.roster(|roster| self.is_quorum(roster, &usable) && roster.keepers.iter().copied().any(usable));
         if enough { Ok(()) } else { Err(Fault::TooFewDisks) }
     }
 
-    /// Half is enough to go on, since opening the pool elsewhere takes more than half.
-    pub(super) fn is_quorum(&self, roster: &Roster, has: impl Fn(DiskId) -> bool) -> bool {
-        let total = roster.voters().count();
-        let present = roster.voters().filter(|&id| has(id)).count();
-        present + usize::from(roster.parity) >= total && (self.force || 2 * present >= total)
+    pub(super) fn is_quorum(&self, roster: &Roster, has: Presence) -> bool {
+        let share = if self.authority == Authority::Votes { Share::Half } else { Share::Any };
+        roster.voters.agree(share, has)
+            && (self.authority == Authority::Forgetting || roster.spare_for_writing(self.width(), has) >= 0)
+    }
+
+    /// Names the disks that are lacking, if that is why it cannot write.
+    pub fn enough_disks(&self) -> Result<(), Refusal> {
+        self.roster(|roster| enough_disks(roster, self.width(), &|id| self.is_online(id)))
+    }
+
+    fn width(&self) -> Option<usize> {
+        Some(self.width.load(Relaxed)).filter(|&width| width > 0)
+    }
+
+    pub fn set_width(&self, columns: usize) {
+        self.width.store(columns, Relaxed);
     }
 
     /// Whether some disk is well on its way to being taken out.
@@ -150,20 +187,47 @@ impl Fleet {
         self.online().iter().any(lags)
     }
 
-    /// Takes out disks that hang. One that is slow like many others is not hung: patience grows
-    /// with the lag of the fastest disk that the pool could not do without.
-    pub fn judge(&self) {
-        let drives: Vec<_> = self.drives().into_iter().filter(|d| d.home().is_some()).collect();
-        let online: BTreeSet<_> = drives.iter().filter(|d| d.is_online()).map(|d| d.id).collect();
-        let dispensable = self.roster(|roster| {
-            let absent = roster.voters().filter(|id| !online.contains(id)).count();
-            usize::from(roster.parity).saturating_sub(absent)
-        });
-        let mut lags: Vec<_> = drives.iter().filter(|d| d.is_online()).map(|d| d.queue.lag()).collect();
+    /// The lag of the fastest disk that the pool could not do without.
+    fn usual_lag(&self) -> Duration {
+        let dispensable = self.roster(|roster| roster.spare_for_writing(None, &|id| self.is_online(id)));
+        let mut lags: Vec<_> = self.online().iter().map(|drive| drive.queue.lag()).collect();
         lags.sort_by(|a, b| b.cmp(a));
-        let usual = lags.get(dispensable).copied().unwrap_or_default();
-        let patience = (usual * 3).clamp(LEAST_PATIENCE, MOST_PATIENCE);
-        drives.iter().filter(|d| d.queue.stalled_for() > patience).for_each(|d| d.give_up());
+        lags.get(dispensable.max(0) as usize).copied().unwrap_or_default()
+    }
+
+    /// Takes out disks that hang. One that is slow like many others is not hung.
+    pub fn judge(&self) {
+        let usual = self.usual_lag();
+        for drive in self.drives().iter().filter(|drive| drive.home().is_some()) {
+            let least = if drive.sectors.explains_delay() { READ_PATIENCE } else { LEAST_PATIENCE };
+            if drive.queue.stalled_for() > (usual * 3).clamp(least, MOST_PATIENCE) {
+                drive.give_up();
+            }
+        }
+    }
+
+    /// Like [`Fleet::finish`], for writes that a commit waits for. It goes round a disk that is
+    /// stuck in a read, if the pool can do without that disk.
+    pub fn finish_commit<Tag, T: Send + 'static>(&self, mut batch: Batch<Tag, T>) -> Vec<(Tag, io::Result<T>)> {
+        let mut results = Vec::new();
+        while !batch.is_empty() {
+            if let Some(result) = self.next_within(&mut batch, JUDGE_EVERY) {
+                results.push(result);
+                continue;
+            }
+            for drive in batch.drives().filter(|drive| drive.is_online()) {
+                let others = |id| id != drive.id && self.is_online(id);
+                let is_dispensable = |roster: &Roster| {
+                    self.is_quorum(roster, &others) && roster.keepers.iter().filter(|&&id| others(id)).count() >= 2
+                };
+                if drive.sectors.reading_for() > STUCK_AFTER.max(self.usual_lag() * 3) && self.roster(is_dispensable) {
+                    drive.go_round();
+                }
+            }
+            let abandoned = batch.abandon(|drive| drive.health() == Health::Stuck);
+            results.extend(abandoned.map(|tag| (tag, Err(io::ErrorKind::TimedOut.into()))));
+        }
+        results
     }
 
     /// The batch's next result, or `None` if it has no job left or `patience` runs out.
@@ -195,6 +259,15 @@ impl Fleet {
         priority: Priority,
         job: impl Fn(&Home) -> io::Result<T> + Send + Sync + 'static,
     ) -> Vec<(Arc<Drive>, io::Result<T>)> {
+        self.finish(self.start_each(drives, priority, job))
+    }
+
+    pub fn start_each<T: Send + 'static>(
+        &self,
+        drives: &[Arc<Drive>],
+        priority: Priority,
+        job: impl Fn(&Home) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Batch<Arc<Drive>, T> {
         let job = Arc::new(job);
         let mut batch = Batch::new();
         for drive in drives {
@@ -204,7 +277,7 @@ impl Fleet {
         if priority == Priority::Application {
             batch.hurry();
         }
-        self.finish(batch)
+        batch
     }
 
     pub fn run<T: Send + 'static>(

@@ -5,35 +5,49 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::{Access, Buffer, Disk, DiskFile, DiskId, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat};
+use super::gauge::Gauge;
+use super::label_files::{self, LabelFiles, SLOTS};
+use super::reserve::{Need, Pieces, Reserve, Target};
+use super::sectors::Sectors;
+use super::{
+    Access, Blame, Buffer, Disk, DiskFile, DiskId, Fault, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat, blame,
+};
 
-pub const LABELS: [&str; 2] = ["label-0", "label-1"];
 pub const TREE: &str = "tree";
 pub const JOURNALS: [&str; 2] = ["journal-0", "journal-1"];
-const LOCK: &str = "lock";
+pub(super) const METADATA: [&str; 3] = [TREE, JOURNALS[0], JOURNALS[1]];
+pub(super) const LOCK: &str = "lock";
 
 const REMEMBERED_FOLDERS: usize = 8;
 
 pub struct Home {
     disk: Arc<dyn Disk>,
     folder: String,
-    labels: Mutex<Labels>,
-    room: Mutex<Room>,
+    labels: LabelFiles,
+    pub gauge: Gauge,
+    reserve: Reserve,
+    sectors: Arc<Sectors>,
+    /// What its copy of the metadata takes, current or not, as of the last probe.
+    metadata_bytes: AtomicU64,
+    /// A file or folder that this user may not open.
+    denied: Mutex<Option<String>>,
     /// Subfolders whose own entries are known to be durable, newest last.
     durable_folders: Mutex<Vec<String>>,
 }
 
-struct Labels {
-    /// The older or damaged one: a write torn there leaves the other standing.
-    next_slot: usize,
-    /// How each looked when last written.
-    written: [Option<Stat>; 2],
+/// What was found out about a directory before it became a [`Home`].
+#[derive(Clone, Copy, Default)]
+pub struct Known {
+    pub next_slot: usize,
+    pub room: Room,
+    pub reserve: Pieces,
 }
 
-fn folder_name(pool: PoolId, disk: DiskId) -> String {
+pub(super) fn folder_name(pool: PoolId, disk: DiskId) -> String {
     format!("plyfs-{pool}-{disk}")
 }
 
@@ -43,18 +57,23 @@ pub fn parse_folder_name(name: &str) -> Option<(PoolId, DiskId)> {
     (folder_name(ids.0, ids.1) == name).then_some(ids)
 }
 
-fn tolerate(harmless: ErrorKind, result: io::Result<()>) -> io::Result<()> {
+pub(super) fn tolerate(harmless: ErrorKind, result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| if error.kind() == harmless { Ok(()) } else { Err(error) })
 }
 
 impl Home {
-    pub fn new(disk: Arc<dyn Disk>, pool: PoolId, id: DiskId, next_slot: usize, room: Room) -> Arc<Home> {
+    pub fn new(disk: Arc<dyn Disk>, pool: PoolId, id: DiskId, sectors: Arc<Sectors>, known: Known) -> Arc<Home> {
+        let folder = folder_name(pool, id);
         Arc::new(Home {
             disk,
-            folder: folder_name(pool, id),
-            labels: Mutex::new(Labels { next_slot, written: [None; 2] }),
-            room: Mutex::new(room),
+            labels: LabelFiles::new(known.next_slot),
+            gauge: Gauge::new(known.room),
+            reserve: Reserve::new(&folder, known.reserve),
+            sectors,
+            metadata_bytes: AtomicU64::new(0),
+            denied: Mutex::default(),
             durable_folders: Mutex::default(),
+            folder,
         })
     }
 
@@ -74,11 +93,7 @@ impl Home {
 
     /// Marks a blank directory as this disk, or makes sure of one that is marked.
     pub fn claim(&self) -> io::Result<()> {
-        // A killed process may have left the newer label unflushed, and we overwrite the older.
-        for label in LABELS {
-            let flushed = self.disk.open(label, Mode::Write).and_then(|file| file.sync());
-            tolerate(ErrorKind::NotFound, flushed)?;
-        }
+        label_files::flush(self)?;
         tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.folder))?;
         self.lock(Access::ReadWrite)?;
         self.disk.sync_dir(".")
@@ -98,7 +113,7 @@ impl Home {
                 self.remove(&name)?;
             }
         }
-        for label in LABELS {
+        for label in SLOTS {
             tolerate(ErrorKind::NotFound, self.disk.remove(label))?;
         }
         self.disk.remove_dir(&self.folder)?;
@@ -106,35 +121,11 @@ impl Home {
     }
 
     pub fn write_label(&self, bytes: &[u8]) -> io::Result<()> {
-        // A directory that was emptied or unmounted meanwhile must not pass for a current disk.
-        self.stat("")?;
-        let slot = self.labels.lock().next_slot;
-        self.labels.lock().written[slot] = None;
-        // In place where possible, which works on a full disk too.
-        let (file, created) = match self.disk.open(LABELS[slot], Mode::Write) {
-            Err(error) if error.kind() == ErrorKind::NotFound => (self.disk.open(LABELS[slot], Mode::Create)?, true),
-            other => (other?, false),
-        };
-        file.write_at(0, bytes)?;
-        file.sync()?;
-        if created {
-            self.disk.sync_dir(".")?;
-        }
-        drop(file);
-        let written = self.disk.stat(LABELS[slot]).ok();
-        let mut labels = self.labels.lock();
-        labels.written[slot] = written;
-        labels.next_slot = 1 - slot;
-        Ok(())
+        self.labels.write(self, bytes)
     }
 
-    /// Whether a label was deleted or changed since we wrote it. Needs no I/O while cached.
     pub fn labels_disturbed(&self) -> bool {
-        (0..LABELS.len()).any(|slot| {
-            let before = self.labels.lock().written[slot];
-            let now = self.disk.stat(LABELS[slot]).ok();
-            before.is_some() && now != before && self.labels.lock().written[slot] == before
-        })
+        self.labels.are_disturbed(&*self.disk)
     }
 
     /// Fails if the directory is no longer usable as this disk. Only `deep` touches the device.
@@ -154,42 +145,92 @@ impl Home {
             }
             Ok(())
         };
-        tolerate(ErrorKind::NotFound, try_label(LABELS[0]).or_else(|_| try_label(LABELS[1])))?;
+        tolerate(ErrorKind::NotFound, try_label(SLOTS[0]).or_else(|_| try_label(SLOTS[1])))?;
+        if let Some(name) = self.denied() {
+            let still = self.disk.open(&self.path(&name), Mode::Read).is_err_and(|error| is_denied(&error));
+            self.denied.lock().take_if(|denied| !still && *denied == name);
+        }
+        self.reserve.look(&*self.disk);
+        let sizes = METADATA.iter().filter_map(|name| Some(self.stat(name).ok()?.allocated_bytes.min(1 << 50)));
+        self.metadata_bytes.store(sizes.sum(), Relaxed);
         self.measure_room();
         Ok(())
     }
 
     /// Tries a write that harms nothing. A disk that is merely full passes.
     pub fn takes_writes(&self) -> bool {
-        const TRIAL: &str = "trial";
-        let written = self.open(TRIAL, Mode::Create).and_then(|file| {
-            file.write_at(0, &Buffer::padded(TRIAL.as_bytes(), SECTOR_BYTES))?;
+        let trial = self.path("trial");
+        let written = self.disk.open(&trial, Mode::Create).and_then(|file| {
+            file.write_at(0, &Buffer::padded(trial.as_bytes(), SECTOR_BYTES))?;
             file.sync()
         });
-        self.remove(TRIAL).is_ok() && written.err().is_none_or(|error| super::is_full(&error))
+        let removed = tolerate(ErrorKind::NotFound, self.disk.remove(&trial));
+        removed.is_ok() && written.err().is_none_or(|error| super::is_full(&error))
+    }
+
+    /// Runs a call that changes what a name stands for. If it fails, finds out whether only that name is bad.
+    pub(super) fn on_name<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        let is_puzzling = |error: &io::Error| {
+            let plain = [ErrorKind::NotFound, ErrorKind::AlreadyExists, ErrorKind::TimedOut];
+            Blame::of(error) == Blame::Disk && !plain.contains(&error.kind())
+        };
+        match call() {
+            Err(error) if is_puzzling(&error) && self.takes_writes() => {
+                call().map_err(|error| if is_puzzling(&error) { blame::on_file(error) } else { error })
+            }
+            result => result,
+        }
+    }
+
+    /// A file in the folder that this user may not open, if one was met and still is so.
+    pub fn denied(&self) -> Option<String> {
+        self.denied.lock().clone()
+    }
+
+    fn note_denial<T>(&self, name: &str, result: io::Result<T>) -> io::Result<T> {
+        if result.as_ref().is_err_and(is_denied) {
+            self.denied.lock().get_or_insert_with(|| name.to_owned());
+        }
+        result
     }
 
     /// As last measured.
     pub fn room(&self) -> Room {
-        *self.room.lock()
+        self.gauge.room()
     }
 
     pub fn measure_room(&self) {
-        if let Ok(room) = self.disk.room() {
-            *self.room.lock() = room;
-        }
+        self.gauge.measure(&*self.disk);
     }
 
-    pub(super) fn note_full(&self) {
-        self.room.lock().free_bytes = 0;
+    pub fn reserve(&self) -> Pieces {
+        self.reserve.pieces()
     }
 
-    fn path(&self, name: &str) -> String {
+    pub fn tend_reserve(&self, target: Target) -> io::Result<()> {
+        let tended = self.reserve.tend(&*self.disk, target);
+        self.gauge.stop_expecting();
+        self.measure_room();
+        tended
+    }
+
+    /// Runs a write that may be repeated, and gives it room from the reserve if it finds none.
+    pub fn with_room<T>(&self, need: Need, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        self.reserve.spend_on(&*self.disk, need, write)
+    }
+
+    /// From the top of the directory.
+    pub fn path(&self, name: &str) -> String {
         if name.is_empty() { self.folder.clone() } else { [&self.folder, name].join("/") }
     }
 
     pub fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
-        self.disk.open(&self.path(name), mode)
+        let open = || self.disk.open(&self.path(name), mode);
+        let file = self.note_denial(name, if mode == Mode::Read { open() } else { self.on_name(open) })?;
+        if mode == Mode::Create {
+            self.sectors.forget(name);
+        }
+        Ok(self.sectors.watch(name, file))
     }
 
     /// Creates a file in a subfolder, first making that durable. The caller syncs the subfolder.
@@ -202,7 +243,7 @@ impl Home {
             }
             self.durable_folders.lock().retain(|known| known != folder);
         }
-        tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.path(folder)))?;
+        tolerate(ErrorKind::AlreadyExists, self.on_name(|| self.disk.make_dir(&self.path(folder))))?;
         self.sync_folder("")?;
         let mut known = self.durable_folders.lock();
         if known.len() == REMEMBERED_FOLDERS {
@@ -219,7 +260,7 @@ impl Home {
 
     /// A folder that does not exist is empty.
     pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        match self.disk.list(&self.path(folder)) {
+        match self.note_denial(folder, self.disk.list(&self.path(folder))) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
             other => other,
         }
@@ -227,7 +268,22 @@ impl Home {
 
     /// Succeeds if the file is gone already.
     pub fn remove(&self, name: &str) -> io::Result<()> {
-        tolerate(ErrorKind::NotFound, self.disk.remove(&self.path(name)))
+        self.sectors.forget(name);
+        tolerate(ErrorKind::NotFound, self.on_name(|| self.disk.remove(&self.path(name))))
+    }
+
+    /// Deletes all that it can. A file that will not go is no reason to keep the others.
+    pub fn remove_all(&self, names: &[String]) -> io::Result<()> {
+        let removed = names.iter().try_for_each(|name| {
+            super::note_progress();
+            let bytes = self.stat(name).map_or(0, |stat| stat.allocated_bytes);
+            match self.remove(name) {
+                Err(error) if Blame::of(&error) == Blame::File => Ok(()),
+                removed => removed.map(|()| self.gauge.note_deleted(bytes)),
+            }
+        });
+        self.measure_room();
+        removed
     }
 
     pub fn remove_folder(&self, name: &str) -> io::Result<()> {
@@ -235,26 +291,45 @@ impl Home {
     }
 
     pub fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.disk.rename(&self.path(from), &self.path(to))
+        self.on_name(|| self.disk.rename(&self.path(from), &self.path(to)))?;
+        self.sectors.forget(to);
+        Ok(())
     }
 
     pub fn sync_folder(&self, name: &str) -> io::Result<()> {
         self.disk.sync_dir(&self.path(name))
     }
 
-    /// Starts an empty copy of the metadata.
-    pub fn reset_metadata(&self) -> io::Result<()> {
-        for name in [TREE, JOURNALS[0], JOURNALS[1]] {
-            self.open(name, Mode::Create)?.sync()?;
+    /// Readies the files for a copy of the metadata, and says whether they were all there.
+    /// What they hold stays: it keeps their room, and much of it may still be good.
+    pub fn prepare_metadata(&self) -> io::Result<bool> {
+        let mut all_there = true;
+        for name in METADATA {
+            match self.open(name, Mode::Write) {
+                Ok(_) => continue,
+                Err(error) if Blame::shortage(&error).is_some() => return Err(error),
+                Err(_) => all_there = false,
+            }
+            self.remove(name)?;
+            self.with_room(Need::Tree, || self.open(name, Mode::Create)?.sync())?;
         }
-        self.sync_folder("")
+        self.sync_folder("")?;
+        Ok(all_there)
     }
 
     pub fn remove_metadata(&self) -> io::Result<()> {
-        [TREE, JOURNALS[0], JOURNALS[1]].iter().try_for_each(|name| self.remove(name))
+        self.remove_all(&METADATA.map(String::from))
+    }
+
+    pub fn metadata_bytes(&self) -> u64 {
+        self.metadata_bytes.load(Relaxed)
     }
 
     pub fn has_metadata(&self) -> bool {
-        [TREE, JOURNALS[0], JOURNALS[1]].iter().all(|name| self.stat(name).is_ok())
+        METADATA.iter().all(|name| self.stat(name).is_ok())
     }
+}
+
+fn is_denied(error: &io::Error) -> bool {
+    Blame::of(error) == Blame::Process(Fault::Denied)
 }

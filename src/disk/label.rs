@@ -7,6 +7,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::quorum::Voters;
 use super::{Buffer, DiskId, PoolId, Site, checksum, decode, encode, u64_at};
 
 pub const FORMAT_VERSION: u64 = 2;
@@ -43,13 +44,15 @@ pub struct Roster {
     pub settled: Stamp,
     /// The last known round of each earlier life, oldest first.
     pub ancestors: Vec<Stamp>,
-    /// How many voting members may be absent while the pool takes writes.
+    /// The least parity of any data.
     pub parity: u8,
     pub next_disk: u16,
     pub members: Vec<Member>,
     /// The disks whose copy of the metadata holds every acknowledged commit.
     pub keepers: BTreeSet<DiskId>,
     pub checkpoint: Checkpoint,
+    #[serde(skip)]
+    pub voters: Voters,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,12 +78,28 @@ pub struct Member {
     /// The last round that was sent to it.
     pub seen_epoch: u64,
     pub errors: ErrorCounts,
+    /// Its [`Site::depth`].
+    #[serde(skip)]
+    depth: u16,
+    #[serde(skip)]
+    pub size: Size,
 }
+
+/// A member's limits when it was last present. Zeros if they are not known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Size {
+    pub disk_bytes: u64,
+    /// What it could hold in shards if it had none.
+    pub capacity_bytes: u64,
+}
+
+/// What follows the fields of format 1 in a label. The list has each member's depth and size.
+type Sequel = (Voters, Vec<(u16, Size)>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     Active,
-    /// Absent, with all its shards rebuilt elsewhere. It has no vote until it returns.
+    /// Absent, with all its shards rebuilt elsewhere. It is not waited for.
     Vacated,
     /// Being emptied, onto its successor if it has one.
     Draining {
@@ -124,7 +143,25 @@ impl Label {
     }
 
     pub fn to_bytes(&self) -> Buffer {
-        seal(FORMAT_VERSION, KNOWN_FEATURES, &encode(self))
+        seal(FORMAT_VERSION, KNOWN_FEATURES, &self.body())
+    }
+
+    pub fn body(&self) -> Vec<u8> {
+        let members = self.roster.members.iter().map(|member| (member.depth, member.size));
+        let sequel: Sequel = (self.roster.voters.clone(), members.collect());
+        encode(&(self, sequel))
+    }
+
+    fn parse(body: &[u8], version: u64) -> Option<Label> {
+        let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
+        let roster = &mut label.roster;
+        let (voters, members): Sequel = if version > 1 { decode(rest, "label").ok()? } else { roster.implied_sequel() };
+        if members.len() != roster.members.len() {
+            return None;
+        }
+        roster.voters = voters;
+        roster.members.iter_mut().zip(members).for_each(|(member, known)| (member.depth, member.size) = known);
+        Some(Label { version, ..label })
     }
 
     /// How many bytes the label that starts with `head` claims to take.
@@ -142,8 +179,7 @@ impl Label {
         if version > FORMAT_VERSION || u64_at(bytes, 24) & !KNOWN_FEATURES != 0 {
             return Err(LabelError::Newer { version });
         }
-        let label = decode(&bytes[HEADER_BYTES..], "label").ok().map(|label| Label { version, ..label });
-        label.filter(Label::is_sound).ok_or(LabelError::Damaged)
+        Label::parse(&bytes[HEADER_BYTES..], version).filter(Label::is_sound).ok_or(LabelError::Damaged)
     }
 
     fn is_sound(&self) -> bool {
@@ -155,6 +191,8 @@ impl Label {
             && ids.contains(&self.disk)
             && ids.iter().all(|id| id.0 < roster.next_disk)
             && roster.keepers.is_subset(&ids)
+            && roster.voters.all().all(|id| ids.contains(&id))
+            && roster.members.iter().all(|m| m.size.disk_bytes.max(m.size.capacity_bytes) >> 55 == 0)
             && roster.ancestors.len() <= REMEMBERED_LIVES
             && roster.settled.epoch < roster.stamp.epoch
             && counters.chain([roster.stamp.epoch, roster.checkpoint.sequence]).all(|n| n < MAX_COUNTER)
@@ -178,8 +216,12 @@ impl Roster {
         self.members.iter_mut().find(|member| member.id == id)
     }
 
-    pub fn voters(&self) -> impl Iterator<Item = DiskId> {
-        self.members.iter().filter(|member| member.role != Role::Vacated).map(|member| member.id)
+    /// In format 1 all vote who were not vacated, and no disk is known to have been a bind mount.
+    fn implied_sequel(&self) -> Sequel {
+        let voters = self.members.iter().filter(|member| member.role != Role::Vacated).map(|member| member.id);
+        let names = |path: &Path| path.components().count();
+        let depth = |member: &Member| names(member.path()).saturating_sub(names(member.mount_point())) as u16;
+        (voters.collect(), self.members.iter().map(|member| (depth(member), Size::default())).collect())
     }
 
     /// Later rosters rank higher. A round that never settled cannot outrank one that built on a quorum.
@@ -235,6 +277,8 @@ impl Member {
             behind: false,
             seen_epoch: 0,
             errors: ErrorCounts::default(),
+            depth: 0,
+            size: Size::default(),
         };
         member.seen_at(site);
         member
@@ -251,6 +295,7 @@ impl Member {
     pub fn seen_at(&mut self, site: &Site) {
         self.path = site.path.as_os_str().as_bytes().to_vec();
         self.mount_point = site.mount_point.as_os_str().as_bytes().to_vec();
+        self.depth = site.depth;
         self.path_trusted = true;
         if self.role == Role::Vacated {
             self.role = Role::Active;
@@ -262,8 +307,10 @@ impl Member {
     }
 
     /// Whether an empty directory at `site` is this disk wiped or replaced, and not the bare
-    /// mount point that its filesystem left behind.
+    /// mount point that its filesystem left behind. Through a bind mount that looks the same, but
+    /// lies deeper in its filesystem, by the path of the mount point.
     pub fn may_refill(&self, site: &Site) -> bool {
-        site.path == self.path() && site.mount_point.starts_with(self.mount_point()) && !self.is_draining()
+        let is_mounted = site.mount_point.starts_with(self.mount_point()) && site.depth <= self.depth;
+        site.path == self.path() && is_mounted && !self.is_draining()
     }
 }

@@ -5,17 +5,25 @@
 
 mod backend;
 mod batch;
+mod blame;
 pub mod buffer;
 pub mod choose;
+mod clock;
 mod directory;
 mod drive;
 pub mod examine;
 mod fleet;
+mod gauge;
+mod hardware;
 mod home;
 pub mod label;
+mod label_files;
 mod lock;
 mod queue;
+pub mod quorum;
+pub mod reserve;
 mod rounds;
+mod sectors;
 
 use std::fmt;
 
@@ -23,12 +31,15 @@ use serde::{Deserialize, Serialize};
 
 pub use backend::{Access, Disk, DiskFile, Host, Mode, Room, Site, Stat};
 pub use batch::Batch;
+pub use blame::{Blame, is_full};
 pub use buffer::Buffer;
 pub use directory::Machine;
-pub use drive::{Drive, Health, is_full};
-pub use fleet::Fleet;
+pub use drive::{Drive, Health};
+pub use fleet::{Authority, Fleet};
 pub use home::{Home, JOURNALS, TREE};
-pub use queue::Priority;
+pub use queue::{Priority, note_progress};
+pub use reserve::Need;
+pub use sectors::{Effort, Misses};
 
 /// The unit of disk I/O: every offset, length and buffer address is a multiple of it.
 pub const SECTOR_BYTES: usize = 4096;
@@ -69,6 +80,16 @@ pub enum Fault {
     Malformed(&'static str),
     #[error("too many disks lack this data; bring them back, or restore the file from a backup")]
     DataLost,
+    #[error("plyfs has run out of file descriptors; raise its limit (`ulimit -n`, `LimitNOFILE=`) or `fs.file-max`")]
+    NoDescriptors,
+    #[error("the machine has run out of memory; free some, or raise the limit on plyfs")]
+    NoMemory,
+    #[error(
+        "permission to open files on the disks is denied; run plyfs as root, or give them back to their owner with `chown -R`"
+    )]
+    Denied,
+    #[error("one call changed more metadata than a commit can hold; make the change in smaller steps")]
+    TooLarge,
 }
 
 /// What a check of one disk found.

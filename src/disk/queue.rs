@@ -1,11 +1,14 @@
 //! One disk's bounded queue and its workers.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::clock;
 
 const WORKERS: usize = 5;
 /// How many workers each priority may take. Upkeep never takes them all.
@@ -25,6 +28,20 @@ pub enum Priority {
 /// Called exactly once, or dropped unrun when the queue is full, cleared or closed.
 pub type Job = Box<dyn FnOnce() + Send>;
 
+/// A job's place in the order of submission.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+thread_local! {
+    /// On a worker, its queue and slot.
+    static WORKER: OnceCell<(Arc<Shared>, usize)> = const { OnceCell::new() };
+}
+
+/// Tells, from within a long job, that the disk has answered.
+pub fn note_progress() {
+    WORKER.with(|worker| worker.get().into_iter().for_each(|(shared, slot)| shared.state.lock().lap(*slot)));
+}
+
 pub struct Queue {
     /// `None` runs each job at once on the caller's thread.
     shared: Option<Arc<Shared>>,
@@ -36,16 +53,24 @@ struct Shared {
     wake: Condvar,
 }
 
+#[derive(Clone, Copy)]
+struct Running {
+    ticket: Ticket,
+    lane: usize,
+    /// When it began, or last made progress.
+    since: Duration,
+}
+
 #[derive(Default)]
 struct State {
     /// By priority.
-    lanes: [VecDeque<Job>; 3],
-    /// Each worker's job: when it began, and its lane.
-    running: [Option<(Instant, usize)>; WORKERS],
+    lanes: [VecDeque<(Ticket, Job)>; 3],
+    running: [Option<Running>; WORKERS],
+    last_ticket: Ticket,
     workers: usize,
     idle_workers: usize,
     /// The slowest recent job: when it ended, and how long it took.
-    slowest: Option<(Instant, Duration)>,
+    slowest: Option<(Duration, Duration)>,
     closed: bool,
 }
 
@@ -54,14 +79,24 @@ impl State {
         self.lanes.iter().map(VecDeque::len).sum()
     }
 
-    fn next(&mut self) -> Option<(Job, usize)> {
+    fn next(&mut self) -> Option<((Ticket, Job), usize)> {
         let running = self.running;
-        let has_share = |&lane: &usize| running.iter().flatten().filter(|job| job.1 == lane).count() < SHARES[lane];
+        let has_share = |&lane: &usize| running.iter().flatten().filter(|job| job.lane == lane).count() < SHARES[lane];
         (0..SHARES.len()).filter(has_share).find_map(|lane| Some((self.lanes[lane].pop_front()?, lane)))
     }
 
     fn recent_slowest(&self) -> Duration {
-        self.slowest.filter(|job| job.0.elapsed() < LAG_MEMORY).map_or(Duration::ZERO, |job| job.1)
+        self.slowest.filter(|job| clock::now() < job.0 + LAG_MEMORY).map_or(Duration::ZERO, |job| job.1)
+    }
+
+    /// Counts the time since a worker's job last made progress.
+    fn lap(&mut self, slot: usize) {
+        let Some(job) = &mut self.running[slot] else { return };
+        let now = clock::now();
+        let took = now - std::mem::replace(&mut job.since, now);
+        if took > self.recent_slowest() {
+            self.slowest = Some((now, took));
+        }
     }
 }
 
@@ -78,7 +113,9 @@ impl Queue {
         if state.waiting() >= MAX_WAITING {
             return;
         }
-        state.lanes[priority as usize].push_back(job);
+        state.last_ticket.0 += 1;
+        let ticket = state.last_ticket;
+        state.lanes[priority as usize].push_back((ticket, job));
         if state.idle_workers < state.waiting() && state.workers < WORKERS {
             let (shared, slot) = (shared.clone(), state.workers);
             let spawned = thread::Builder::new().name("disk".into()).spawn(move || shared.work(slot));
@@ -92,9 +129,10 @@ impl Queue {
         shared.wake.notify_one();
     }
 
-    /// How long the oldest running job has run.
+    /// The longest that a running job has gone without progress.
     pub fn stalled_for(&self) -> Duration {
-        self.inspect(|state| state.running.iter().flatten().map(|job| job.0.elapsed()).max()).unwrap_or_default()
+        self.inspect(|state| state.running.iter().flatten().map(|job| clock::now() - job.since).max())
+            .unwrap_or_default()
     }
 
     /// How slow the disk is or has lately been.
@@ -104,6 +142,18 @@ impl Queue {
 
     pub fn is_busy(&self) -> bool {
         self.inspect(|state| state.waiting() > 0 || state.running.iter().any(Option::is_some))
+    }
+
+    pub fn last_ticket(&self) -> Ticket {
+        self.inspect(|state| state.last_ticket)
+    }
+
+    /// Whether every job up to that one has ended or was dropped.
+    pub fn is_past(&self, ticket: Ticket) -> bool {
+        !self.inspect(|state| {
+            let waiting = state.lanes.iter().filter_map(|lane| Some(lane.front()?.0));
+            waiting.chain(state.running.iter().flatten().map(|job| job.ticket)).any(|other| other <= ticket)
+        })
     }
 
     /// Drops the jobs that have not started.
@@ -118,23 +168,20 @@ impl Queue {
 }
 
 impl Shared {
-    fn work(&self, slot: usize) {
+    fn work(self: Arc<Self>, slot: usize) {
+        WORKER.with(|worker| drop(worker.set((self.clone(), slot))));
         let mut state = self.state.lock();
         while !state.closed {
-            let Some((job, lane)) = state.next() else {
+            let Some(((ticket, job), lane)) = state.next() else {
                 state.idle_workers += 1;
                 self.wake.wait(&mut state);
                 state.idle_workers -= 1;
                 continue;
             };
-            let started = Instant::now();
-            state.running[slot] = Some((started, lane));
+            state.running[slot] = Some(Running { ticket, lane, since: clock::now() });
             MutexGuard::unlocked(&mut state, job);
+            state.lap(slot);
             state.running[slot] = None;
-            let took = started.elapsed();
-            if took > state.recent_slowest() {
-                state.slowest = Some((started + took, took));
-            }
         }
     }
 }

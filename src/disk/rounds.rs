@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::label::{Label, Member, Roster, Stamp};
-use super::{Batch, Buffer, DiskId, Fault, Fleet, Priority};
+use super::label::Label;
+use super::{Batch, Blame, DiskId, Fault, Fleet, Priority};
 
 /// Each disk, and which attachment of it.
 type Company = Vec<(DiskId, u64)>;
@@ -19,6 +19,8 @@ pub(super) struct Rounds {
     company: Option<Company>,
     /// The edit count that the labels hold, once two rounds in a row went to the same company.
     written_edits: Option<u64>,
+    /// No vote needs to change hands in the roster that the labels hold.
+    voters_are_right: bool,
 }
 
 impl Fleet {
@@ -34,11 +36,21 @@ impl Fleet {
             let company: Company = online.iter().map(|d| (d.id, d.attachment())).collect();
             let same_company = rounds.company.as_ref() == Some(&company);
             let mut edited = self.roster.lock();
-            let edits = edited.edits;
-            if same_company && rounds.written_edits == Some(edits) {
+            let is_settled = same_company && rounds.written_edits == Some(edited.edits);
+            if is_settled && rounds.voters_are_right {
                 return Ok(());
             }
             let sent: BTreeSet<DiskId> = online.iter().map(|drive| drive.id).collect();
+            if is_settled {
+                let Some(voters) = edited.roster.next_voters(&|id| sent.contains(&id)) else {
+                    rounds.voters_are_right = true;
+                    return Ok(());
+                };
+                edited.roster.voters = voters;
+                edited.edits += 1;
+            }
+            rounds.voters_are_right = false;
+            let edits = edited.edits;
             let roster = &mut edited.roster;
             roster.stamp.epoch += 1;
             for member in &mut roster.members {
@@ -47,6 +59,7 @@ impl Fleet {
                 };
                 member.behind = drive.behind.load(Relaxed) || !sent.contains(&member.id);
                 member.errors = *drive.errors.lock();
+                member.size = *drive.size.lock();
                 if sent.contains(&member.id) {
                     member.seen_epoch = roster.stamp.epoch;
                 }
@@ -64,15 +77,22 @@ impl Fleet {
                 let bytes = Label::new(self.pool, drive.id, roster.clone()).to_bytes();
                 batch.submit(drive, Priority::Application, drive, move |home| home.write_label(&bytes));
             }
-            let mut took = sent.clone();
-            for (drive, result) in self.finish(batch) {
-                if let Err(error) = result {
-                    drive.fail(&error);
-                    took.remove(&drive.id);
+            let (mut took, mut shortage) = (sent.clone(), None);
+            for (drive, result) in self.finish_commit(batch) {
+                let Err(error) = result else { continue };
+                took.remove(&drive.id);
+                match Blame::shortage(&error) {
+                    Some(fault) => shortage = Some(fault),
+                    None => drive.fail(&error),
                 }
+                drive.note_shortage(&error);
+            }
+            if let Some(fault) = shortage {
+                *rounds = Rounds::default();
+                return Err(fault);
             }
             // Short of a quorum nobody is dropped, so keepers that return can simply carry on.
-            if self.is_quorum(&roster, |id| took.contains(&id)) {
+            if self.is_quorum(&roster, &|id| took.contains(&id)) {
                 let current = &mut self.roster.lock().roster;
                 current.settled = roster.stamp;
                 current.keepers.retain(|id| !left_out.contains(id));
@@ -84,24 +104,18 @@ impl Fleet {
         }
     }
 
-    /// Labels a disk that is about to join. Were it to vote without a label, a crash could leave
-    /// the pool short of a majority. This label ranks below every other.
-    pub fn first_label(&self, member: Member) -> Buffer {
-        let (disk, mut roster) = (member.id, self.roster(Roster::clone));
-        roster.members.push(member);
-        (roster.stamp.epoch, roster.settled) = (1, Stamp::default());
-        Label::new(self.pool, disk, roster).to_bytes()
-    }
-
     /// Rewrites both labels of every disk at the next [`Fleet::settle`].
     pub fn relabel(&self) {
         self.relabel_wanted.store(true, Relaxed);
     }
 
-    /// Writes the disks' error counts, and which of them are behind, if the labels lack that.
+    /// Writes the disks' error counts and limits, and which of them are behind, if the labels lack that.
     pub fn record_health(&self) -> Result<(), Fault> {
         let outdated = self.members().iter().any(|(member, drive)| {
-            member.errors != *drive.errors.lock() || member.behind && !drive.behind.load(Relaxed)
+            let (recorded, size) = (member.size.capacity_bytes, *drive.size.lock());
+            recorded.abs_diff(size.capacity_bytes) > size.disk_bytes / 128
+                || member.errors != *drive.errors.lock()
+                || member.behind && !drive.behind.load(Relaxed)
         });
         if outdated {
             self.edit(|_| ());

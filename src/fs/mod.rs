@@ -60,6 +60,8 @@ impl FsError {
             FsError::Refused(errno) => errno,
             FsError::Storage(Fault::ReadOnly) => libc::EROFS,
             FsError::Storage(Fault::NoSpace) => libc::ENOSPC,
+            FsError::Storage(Fault::NoDescriptors) => libc::ENFILE,
+            FsError::Storage(Fault::NoMemory) => libc::ENOMEM,
             FsError::Storage(_) => libc::EIO,
         }
     }

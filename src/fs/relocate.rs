@@ -51,7 +51,8 @@ impl Fs {
 
     fn move_ranges(&self, stripe: StripeId, ranges: &[Range<u32>], sources: &[Source]) -> Result<u64> {
         let total: usize = ranges.iter().map(|range| range.len()).sum();
-        if self.store.space().for_moves < total as u64 {
+        let fits = || self.store.space().for_moves >= total as u64;
+        if !(fits() || self.store.await_freed_room() && fits()) {
             return Err(Fault::NoSpace.into());
         }
         let loaded = self.store.load(sources, Purpose::Upkeep);
@@ -86,11 +87,12 @@ impl Fs {
         }
         self.delete_orphans(&|| false)?;
         // Bytes that died in memory count as taken until their stripe is sealed.
-        self.store.seal_if_wasteful()?;
-        if self.store.space().admits(bytes, held) { Ok(()) } else { Err(Fault::NoSpace.into()) }
+        let sealed = self.store.seal_if_wasteful();
+        self.store.await_freed_room();
+        if self.store.space().admits(bytes, held) { Ok(()) } else { Err(sealed.err().unwrap_or(Fault::NoSpace).into()) }
     }
 
-    /// Fails unless this many bytes can be accepted and kept. Cleans first if it must.
+    /// Fails unless this many bytes can be accepted and kept. Cleans first if it must, also for metadata alone.
     pub(super) fn reserve(&self, bytes: u64) -> Result<()> {
         self.reserve_held(bytes, 0)
     }
@@ -101,11 +103,11 @@ impl Fs {
         let mut idle_rounds = 0;
         loop {
             let space = self.store.space();
-            if space.admits(bytes, held) && space.ready >= bytes {
+            if space.admits(bytes, held) && space.ready > bytes {
                 return Ok(());
             }
             self.check_room_held(bytes, held)?;
-            if self.store.space().ready >= bytes {
+            if self.store.space().ready > bytes {
                 return Ok(());
             }
             idle_rounds += usize::from(!self.win_space(bytes)?);
@@ -120,21 +122,30 @@ impl Fs {
         const MOST_VICTIMS: usize = 64;
         let _turn = self.cleaning.lock();
         let before = self.store.space();
-        if before.ready >= wanted {
+        if before.ready > wanted {
             return Ok(true);
         }
         // Stripes that are dead already cost nothing to win back.
         self.store.commit()?;
-        if self.store.delete_dropped() {
+        if self.store.delete_dropped() || self.store.await_freed_room() && self.store.space().ready > before.ready {
             return Ok(true);
         }
         let dead_before = self.store.state().totals().dead_bytes;
         let mut moved = 0;
-        let victims = self.store.state().emptiest(1.0, MOST_VICTIMS)?;
+        let victims = self.victims(MOST_VICTIMS)?;
+        if victims.is_empty() || before.awaits_checkpoint {
+            self.store.checkpoint()?;
+        }
         for victim in victims {
             match self.evacuate(victim) {
                 Err(super::FsError::Storage(Fault::NoSpace)) => break,
+                // Its references may be in a lost page, which is no reason to fail this writer.
+                Err(super::FsError::Storage(Fault::MetadataUnreadable)) => {}
                 bytes => moved += bytes?,
+            }
+            if self.store.state().stripe(victim)?.is_some() {
+                // So that it is known as damaged, and passed over from then on.
+                self.store.suspects.note_stripe(victim, 0);
             }
             // Each round ends two stripes early, which wastes their last rows, so rounds are long.
             if moved >= 2 * self.store.full_stripe_bytes() {
@@ -143,7 +154,18 @@ impl Fs {
         }
         self.store.commit()?;
         self.store.delete_dropped();
-        Ok(self.store.space().for_moves > before.for_moves || self.store.state().totals().dead_bytes < dead_before)
+        Ok(self.store.space().ready > before.ready || self.store.state().totals().dead_bytes < dead_before)
+    }
+
+    /// The stripes that give most for least: those with dead bytes, or else small ones, which cost an inode each.
+    fn victims(&self, limit: usize) -> Result<Vec<StripeId>> {
+        let state = self.store.state();
+        let is_movable = |id| self.store.is_movable(&state, id);
+        let emptiest = state.emptiest(1.0, limit, is_movable)?;
+        if !emptiest.is_empty() {
+            return Ok(emptiest);
+        }
+        Ok(Some(state.small_stripes(limit, is_movable)?).filter(|small| small.len() > 2).unwrap_or_default())
     }
 }
 

@@ -5,67 +5,24 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::merge::{PageSink, merge};
 use super::node::{Node, PAGE_BYTES};
+use super::page_space::PageSpace;
 use super::pages::page_offset;
 use super::record::Change;
 use super::table::Layer;
 use super::{Meta, Table};
 use crate::disk::label::{Checkpoint, PagePointer};
-use crate::disk::{Buffer, Fault, Home, Mode, Priority, TREE, checksum};
+use crate::disk::{Buffer, Fault, Home, Mode, Need, Priority, TREE, checksum};
 
-/// A tree of 4 TiB. It keeps the map of used pages within 32 MiB.
-const MAX_PAGES: u32 = 1 << 28;
 const PAGES_AT_ONCE: usize = 256;
+/// Leaves that one checkpoint moves only to shorten the file.
+const MOST_MOVED: usize = 1024;
 
 /// Changes set aside for a checkpoint.
 pub struct Frozen {
     pub(super) changes: Layer,
+    pub(super) added_bytes: usize,
     /// The tree that they apply to, and where the journal goes on after them.
     pub(super) base: Checkpoint,
-}
-
-/// Which pages the current tree uses. It is not stored: the inner pages tell it.
-#[derive(Clone, Default)]
-pub struct PageSpace {
-    known: bool,
-    used: Vec<u64>,
-}
-
-impl PageSpace {
-    /// Returns false if it was so already.
-    pub(super) fn mark(&mut self, page: u32, used: bool) -> bool {
-        let (word, bit) = (page as usize / 64, 1 << (page % 64));
-        if self.used.len() <= word {
-            self.used.resize(word + 1, 0);
-        }
-        let changed = (self.used[word] & bit != 0) != used;
-        if changed {
-            self.used[word] ^= bit;
-        }
-        changed
-    }
-
-    /// Notes a page that a walk of the tree came to.
-    pub(super) fn visit(&mut self, pointer: PagePointer) -> Result<(), Fault> {
-        let fresh = pointer.page < MAX_PAGES && self.mark(pointer.page, true);
-        if fresh { Ok(()) } else { Err(Fault::Malformed("tree pointer")) }
-    }
-
-    fn take_lowest_free(&mut self, from: u32) -> Option<u32> {
-        let first = from as usize / 64;
-        let full = self.used.iter().skip(first).take_while(|&&word| word == u64::MAX).count();
-        let word = self.used.get(first + full).copied().unwrap_or(0);
-        let page = ((first + full) * 64) as u32 + word.trailing_ones();
-        (page < MAX_PAGES && self.mark(page, true)).then_some(page)
-    }
-
-    fn count(&self) -> u32 {
-        self.used.iter().map(|word| word.count_ones()).sum()
-    }
-
-    fn end(&self) -> u32 {
-        let last = self.used.iter().rposition(|&word| word != 0);
-        last.map_or(0, |at| at as u32 * 64 + 64 - self.used[at].leading_zeros())
-    }
 }
 
 struct Writer<'a> {
@@ -74,6 +31,9 @@ struct Writer<'a> {
     last_page: u32,
     unwritten: Vec<(u32, Arc<Node>)>,
     retired: Vec<PagePointer>,
+    /// Pages from here on are moved, changed or not.
+    crowded_from: Option<u32>,
+    moved: usize,
 }
 
 impl PageSink for Writer<'_> {
@@ -94,6 +54,15 @@ impl PageSink for Writer<'_> {
     fn retire(&mut self, pointer: PagePointer) {
         self.retired.push(pointer);
     }
+
+    fn wants_moved(&mut self, pointer: PagePointer) -> bool {
+        let Some(from) = self.crowded_from.filter(|_| self.moved < MOST_MOVED) else {
+            return false;
+        };
+        self.moved += usize::from(pointer.height == 0 && pointer.page >= from);
+        // Only an inner page tells where its children lie.
+        pointer.height > 0 || pointer.page >= from
+    }
 }
 
 impl Writer<'_> {
@@ -102,7 +71,7 @@ impl Writer<'_> {
             return Ok(());
         }
         let pages = PageRuns::new(&std::mem::take(&mut self.unwritten));
-        self.meta.mirror(Priority::Application, move |home| pages.write(home))
+        self.meta.mirror(Need::Tree, move |home| pages.write(home))
     }
 }
 
@@ -132,28 +101,32 @@ impl Meta {
     /// Writes the tree with the frozen changes in it, and makes that the pool's state.
     ///
     /// The records up to the freeze must be flushed. `with_table` gives brief access to the table.
+    /// `carry_over` must commit anew the changes that belong in pages which are lost.
     /// After an error, call it again for as long as the table has frozen changes.
     pub fn checkpoint(
         &self,
         frozen: &Frozen,
+        carry_over: impl FnOnce(&[Change]) -> Result<(), Fault>,
         with_table: impl FnOnce(&mut dyn FnMut(&mut Table)),
     ) -> Result<(), Fault> {
         let mut space = self.space.lock();
         // Until the last checkpoint's labels have settled, the tree before it is still needed.
         self.fleet.settle()?;
         if !space.known && !frozen.changes.is_empty() {
-            let mut found = PageSpace { known: true, used: Vec::new() };
-            if let Some(root) = frozen.base.root {
-                self.pages.walk(root, &mut |pointer| found.visit(pointer))?;
-            }
-            *space = found;
+            *space = self.find_used_pages(frozen.base.root)?;
         }
-        let changes = frozen.changes.iter().map(|(key, entry)| Change { key, value: entry.value.as_deref() });
+        let changes: Vec<_> =
+            frozen.changes.iter().map(|(key, entry)| Change { key, value: entry.value.as_deref() }).collect();
         let (unwritten, retired) = Default::default();
-        let mut writer = Writer { meta: self, space: space.clone(), last_page: 0, unwritten, retired };
+        let (crowded_from, old_end) = (space.crowded_from(), space.end());
+        let mut writer =
+            Writer { meta: self, space: space.clone(), last_page: 0, unwritten, retired, crowded_from, moved: 0 };
 
-        let root = merge(&self.pages, &mut writer, frozen.base.root, &changes.collect::<Vec<_>>())?;
+        let (root, homeless) = merge(&self.pages, &mut writer, frozen.base.root, &changes)?;
         writer.write_out()?;
+        if !homeless.is_empty() {
+            carry_over(&homeless)?;
+        }
 
         with_table(&mut |table| table.thaw(root));
         *space = writer.space;
@@ -161,8 +134,10 @@ impl Meta {
             space.mark(pointer.page, false);
             self.pages.forget(pointer);
         }
+        let in_vain =
+            crowded_from.is_some() && space.end() >= old_end && (writer.moved < MOST_MOVED || self.has_lost_pages());
+        self.checkpoint_wanted.store(space.crowded_from().is_some() && !in_vain, Relaxed);
         self.promote_apprentices(Checkpoint { root, ..frozen.base });
-        self.allow_appends();
         self.fleet.settle()?;
         if !space.known {
             return Ok(());
@@ -171,9 +146,26 @@ impl Meta {
         self.tree_bytes.store(end, Relaxed);
         let unused = page_offset(space.end() - space.count());
         self.unused_tree_bytes.store(unused, Relaxed);
-        self.mirror(Priority::Application, move |home| match home.stat(TREE)?.len > end {
-            true => home.open(TREE, Mode::Write)?.set_len(end),
-            false => Ok(()),
+        self.mirror(Need::Tree, move |home| {
+            if home.stat(TREE)?.len > end {
+                home.open(TREE, Mode::Write)?.set_len(end)?;
+            }
+            home.measure_room();
+            Ok(())
         })
+    }
+
+    fn find_used_pages(&self, root: Option<PagePointer>) -> Result<PageSpace, Fault> {
+        let mut found = PageSpace::all_below(0);
+        match root.map_or(Ok(()), |root| self.pages.walk(root, &mut |pointer| found.visit(pointer))) {
+            // What lies below a lost page may yet come back with a disk, so none of it is written over.
+            Err(fault) if self.pages.is_local(fault) => {
+                let lengths =
+                    self.fleet.each(&self.fleet.keepers(), Priority::Application, |home| Ok(home.stat(TREE)?.len));
+                let longest = lengths.into_iter().filter_map(|(_, len)| len.ok()).max().ok_or(fault)?;
+                Ok(PageSpace::all_below(longest.div_ceil(PAGE_BYTES as u64).try_into().unwrap_or(u32::MAX)))
+            }
+            walked => walked.map(|()| found),
+        }
     }
 }

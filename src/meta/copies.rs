@@ -1,23 +1,23 @@
-//! Keeping enough good copies: writing to all keepers, training new ones, and mending old ones.
+//! Keeping enough good copies: writing to all keepers, and training new ones.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::PageRuns;
-use super::node::{Node, PAGE_BYTES};
-use super::pages::read_page;
 use super::{Key, Meta};
 use crate::disk::label::{Checkpoint, PagePointer};
-use crate::disk::{Access, DiskId, Drive, Fault, Home, Priority, Tally, is_full};
+use crate::disk::{Blame, DiskId, Drive, Fault, Home, Need, Priority};
+
+/// Full disks are not left behind if that would leave fewer copies than this. The write is refused instead.
+const FEWEST_COPIES: usize = 2;
 
 impl Meta {
     /// Runs a write on every keeper and apprentice. When it returns `Ok`, the labels name as
     /// keepers only disks that did it. The job may run more than once on a disk.
     pub(super) fn mirror(
         &self,
-        priority: Priority,
+        need: Need,
         job: impl Fn(&Home) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<(), Fault> {
         const MOST_ATTEMPTS: usize = 32;
@@ -34,7 +34,9 @@ impl Meta {
             let attachments: BTreeMap<_, _> = drives.iter().map(|d| (d.id, d.attachment())).collect();
             let job = job.clone();
             let mut failures = Vec::new();
-            for (drive, result) in self.fleet.each(&drives, priority, move |home| job(home)) {
+            let batch =
+                self.fleet.start_each(&drives, Priority::Application, move |home| home.with_room(need, || job(home)));
+            for (drive, result) in self.fleet.finish_commit(batch) {
                 match result {
                     Ok(()) => done.push((drive.id, attachments[&drive.id])),
                     Err(error) => failures.push((drive, error)),
@@ -44,45 +46,67 @@ impl Meta {
                 // A keeper dismissed meanwhile was not sent the job, so the labels must drop it.
                 return self.fleet.settle();
             }
-            let someone_has_it = self.fleet.keepers().iter().any(|k| done.iter().any(|d| d.0 == k.id));
-            for (drive, error) in &failures {
-                // A copy that was deleted says nothing against its disk, which can be given a new one.
-                let deleted = error.kind() == io::ErrorKind::NotFound;
-                if !(deleted && someone_has_it && self.fleet.dismiss_keeper(drive.id)) {
-                    self.fail_apprentice(drive, error);
-                }
-            }
-            // A keeper that failed is offline now, and the next round drops it. A full one is not.
-            for (drive, _) in failures.iter().filter(|(_, error)| is_full(error)) {
-                if !someone_has_it {
-                    return Err(Fault::NoSpace);
-                }
-                self.fleet.dismiss_keeper(drive.id);
-            }
+            let copies = self.fleet.keepers().iter().filter(|k| done.iter().any(|d| d.0 == k.id)).count();
+            failures.iter().try_for_each(|(drive, error)| self.leave_behind(drive, error, copies))?;
         }
         Err(Fault::TooFewDisks)
     }
 
-    fn fail_apprentice(&self, drive: &Drive, error: &io::Error) {
-        drive.note_write_error(error);
+    /// Goes on without a disk that failed a write which `copies` keepers did, or says why not.
+    pub(super) fn leave_behind(&self, drive: &Drive, error: &io::Error, copies: usize) -> Result<(), Fault> {
+        let is_keeper = self.fleet.roster(|roster| roster.keepers.contains(&drive.id));
+        // A copy that was deleted says nothing against its disk, which can be given a new one.
+        let is_deleted = error.kind() == io::ErrorKind::NotFound;
+        if !is_deleted || copies == 0 {
+            drive.note_write_error(error);
+        }
+        Blame::shortage(error).map_or(Ok(()), Err)?;
+        match Blame::of(error) {
+            _ if !is_keeper => self.expel_unfit(drive),
+            // It is offline now, and the next round drops it.
+            _ if !drive.is_online() => {}
+            Blame::Full if copies < FEWEST_COPIES => return Err(Fault::NoSpace),
+            Blame::Process(fault) if copies < FEWEST_COPIES => return Err(fault),
+            Blame::File if copies == 0 => drive.fail(error),
+            _ => {
+                drive.forget_kept_tree();
+                self.fleet.dismiss_keeper(drive.id);
+            }
+        }
+        Ok(())
+    }
+
+    fn expel_unfit(&self, drive: &Drive) {
+        drive.note_unfit_to_keep();
         self.expel(drive.id);
     }
 
-    /// Gives each drive an empty copy, and from now on all that the keepers are sent.
+    /// From now on sends the drives all that the keepers are sent. Their old copies are not emptied.
     /// No checkpoint may be under way, here or in [`Meta::train`].
     pub fn enrol(&self, drives: &[Arc<Drive>]) -> Result<(), Fault> {
-        // The labels must not still name one of them as a keeper when its old copy is emptied.
+        // The labels must not still name one of them as a keeper when its old copy is written over.
         self.fleet.settle()?;
+        let root = self.fleet.roster(|roster| roster.checkpoint.root);
         let mut ready: Vec<_> = drives.iter().map(|drive| (drive.clone(), drive.attachment())).collect();
-        for (drive, result) in self.fleet.each(drives, Priority::Application, Home::reset_metadata) {
-            if let Err(error) = result {
-                drive.note_write_error(&error);
-                ready.retain(|(other, _)| other.id != drive.id);
+        let mut all_whole = true;
+        for (drive, result) in self.fleet.each(drives, Priority::Application, Home::prepare_metadata) {
+            match result {
+                Ok(all_there) => all_whole &= all_there && drive.has_kept(root),
+                Err(error) => {
+                    self.fail_apprentice(&drive, &error);
+                    ready.retain(|(other, _)| other.id != drive.id);
+                }
             }
+            drive.forget_kept_tree();
         }
         let mut journal = self.journal.lock();
-        (journal.apprentices, journal.uncopied) = (ready, Some(Key::default()));
+        (journal.apprentices, journal.uncopied) = (ready, (!all_whole).then(Key::default));
         Ok(())
+    }
+
+    fn fail_apprentice(&self, drive: &Drive, error: &io::Error) {
+        drive.note_write_error(error);
+        self.expel_unfit(drive);
     }
 
     pub fn apprentices(&self) -> Vec<Arc<Drive>> {
@@ -99,11 +123,22 @@ impl Meta {
         let Some(from) = self.journal.lock().uncopied.clone() else {
             return Ok(true);
         };
-        let (pointers, next) = self.slice(&from)?;
-        let pages = pointers.iter().map(|&pointer| Ok((pointer.page, self.pages.load(pointer)?)));
-        let runs = PageRuns::new(&pages.collect::<Result<Vec<_>, Fault>>()?);
-        for (drive, result) in self.fleet.each(&self.apprentices(), Priority::Background, move |home| runs.write(home))
-        {
+        let Slice { pointers, next, mut is_holed } = self.slice(&from)?;
+        let mut pages = Vec::new();
+        for pointer in pointers {
+            match self.pages.load(pointer) {
+                // A copy without that page is as good as any other.
+                Err(fault) if self.pages.is_local(fault) => is_holed = true,
+                node => pages.push((pointer.page, node?)),
+            }
+        }
+        if is_holed {
+            // The page may yet turn up, and is then to be copied.
+            self.apprentices().iter().for_each(|drive| self.pages.suspect(drive.id));
+        }
+        let runs = PageRuns::new(&pages);
+        let write = move |home: &Home| home.with_room(Need::Shard, || runs.write(home));
+        for (drive, result) in self.fleet.each(&self.apprentices(), Priority::Background, write) {
             result.unwrap_or_else(|error| self.fail_apprentice(&drive, &error));
         }
         let mut journal = self.journal.lock();
@@ -126,78 +161,47 @@ impl Meta {
         });
     }
 
-    /// Some of the tree's pages from a key on, in the order of the file, and the key to go on from.
     /// A large tree takes minutes to walk, so checkpoints must be able to come between slices.
-    fn slice(&self, from: &Key) -> Result<(Vec<PagePointer>, Option<Key>), Fault> {
-        let mut pointers = Vec::new();
-        let root = self.fleet.roster(|roster| roster.checkpoint.root);
-        let next = root.map(|root| self.gather(root, from, &mut pointers)).transpose()?.flatten();
-        pointers.sort_by_key(|pointer| pointer.page);
-        Ok((pointers, next))
+    pub(super) fn slice(&self, from: &Key) -> Result<Slice, Fault> {
+        let mut slice = Slice::default();
+        if let Some(root) = self.fleet.roster(|roster| roster.checkpoint.root) {
+            self.gather(root, from, &mut slice)?;
+        }
+        slice.pointers.sort_by_key(|pointer| pointer.page);
+        Ok(slice)
     }
 
-    fn gather(&self, pointer: PagePointer, from: &Key, found: &mut Vec<PagePointer>) -> Result<Option<Key>, Fault> {
-        found.push(pointer);
-        if pointer.height > 0 {
-            let node = self.pages.load(pointer)?;
-            let first = node.count_up_to(from).saturating_sub(1);
-            for index in first..node.len() {
-                if index > first && found.len() >= self.pages.slice_pages() {
-                    return Ok(Some(node.key(index).into()));
-                } else if let Some(next) = self.gather(node.child(index), from, found)? {
-                    return Ok(Some(next));
-                }
+    fn gather(&self, pointer: PagePointer, from: &Key, slice: &mut Slice) -> Result<(), Fault> {
+        slice.pointers.push(pointer);
+        let node = match (pointer.height > 0).then(|| self.pages.load_quietly(pointer)) {
+            None => return Ok(()),
+            Some(Err(fault)) if self.pages.is_local(fault) => {
+                slice.is_holed = true;
+                return Ok(());
             }
-        }
-        Ok(None)
-    }
-
-    /// Whether a read has met a bad copy since the last [`Meta::verify_copies`].
-    pub fn has_suspect_copy(&self) -> bool {
-        self.pages.suspect.load(Relaxed)
-    }
-
-    pub fn has_lost_pages(&self) -> bool {
-        self.pages.lost.load(Relaxed)
-    }
-
-    /// Reads every page on every keeper, and unless read-only rewrites the bad ones from the good.
-    pub fn verify_copies(&self, stop: &dyn Fn() -> bool) -> Result<BTreeMap<DiskId, Tally>, Fault> {
-        let mut reports = BTreeMap::new();
-        self.pages.lost.store(false, Relaxed);
-        let mut next = Ok(Some(Key::default()));
-        while let Ok(Some(from)) = &next
-            && !stop()
-        {
-            next = self.verify_slice(from, &mut reports);
-        }
-        self.pages.suspect.store(false, Relaxed);
-        next.map(|_| reports)
-    }
-
-    fn verify_slice(&self, from: &Key, reports: &mut BTreeMap<DiskId, Tally>) -> Result<Option<Key>, Fault> {
-        let _no_checkpoint = self.space.lock();
-        let (pointers, next) = self.slice(from)?;
-        let (list, seed) = (pointers.to_vec(), self.pages.seed());
-        let bad_pages = move |home: &Home| -> io::Result<Vec<PagePointer>> {
-            let is_bad = |pointer: &PagePointer| !matches!(read_page(home, seed, *pointer), Ok(Some(_)));
-            Ok(list.iter().copied().filter(is_bad).collect())
+            Some(node) => node?,
         };
-        for (drive, bad) in self.fleet.each(&self.fleet.keepers(), Priority::Background, bad_pages) {
-            let Ok(bad) = bad else { continue };
-            let report = reports.entry(drive.id).or_default();
-            report.checked_bytes += (pointers.len() * PAGE_BYTES) as u64;
-            let good: Vec<(u32, Arc<Node>)> =
-                bad.iter().filter_map(|&p| Some((p.page, self.pages.load(p).ok()?))).collect();
-            report.mended_bytes += (good.len() * PAGE_BYTES) as u64;
-            report.lost_bytes += ((bad.len() - good.len()) * PAGE_BYTES) as u64;
-            drive.note_checksum_errors(bad.len());
-            if !good.is_empty() && self.fleet.access() == Access::ReadWrite && drive.is_online() {
-                let runs = PageRuns::new(&good);
-                let written = self.fleet.run(&drive, Priority::Background, move |home| runs.write(home));
-                written.unwrap_or_else(|error| drive.note_write_error(&error));
+        let first = node.count_up_to(from).saturating_sub(1);
+        for index in first..node.len() {
+            if slice.next.is_some() {
+                break;
+            } else if index > first && slice.pointers.len() >= self.pages.slice_pages() {
+                slice.next = Some(node.key(index).into());
+            } else {
+                self.gather(node.child(index), from, slice)?;
             }
         }
-        Ok(next)
+        Ok(())
     }
+}
+
+/// Some of the tree's pages from a key on.
+#[derive(Default)]
+pub(super) struct Slice {
+    /// In the order of the file.
+    pub pointers: Vec<PagePointer>,
+    /// The key to go on from.
+    pub next: Option<Key>,
+    /// The pages below a lost one were passed over.
+    pub is_holed: bool,
 }

@@ -18,6 +18,16 @@ pub struct Cursor<'a> {
     direction: Direction,
     /// From the root to the current entry. Empty at the end.
     path: Vec<(Arc<Node>, usize)>,
+    lost_pages: LostPages,
+    /// It has passed over a page that no disk could supply.
+    pub skipped: bool,
+}
+
+/// What a walk does at a page that no disk can supply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LostPages {
+    Fail,
+    Skip,
 }
 
 impl<'a> Cursor<'a> {
@@ -27,11 +37,14 @@ impl<'a> Cursor<'a> {
         root: Option<PagePointer>,
         key: &[u8],
         direction: Direction,
+        lost_pages: LostPages,
     ) -> Result<Cursor<'a>, Fault> {
-        let mut cursor = Cursor { pages, direction, path: Vec::new() };
+        let mut cursor = Cursor { pages, direction, path: Vec::new(), lost_pages, skipped: false };
         let mut next = root;
         while let Some(pointer) = next {
-            let node = pages.load(pointer)?;
+            let Some(node) = cursor.load(pointer)? else {
+                return cursor.advance().map(|()| cursor);
+            };
             let index = node.count_up_to(key).saturating_sub(1);
             next = (pointer.height > 0).then(|| node.child(index));
             cursor.path.push((node, index));
@@ -50,11 +63,21 @@ impl<'a> Cursor<'a> {
         self.path.last().map(|(leaf, index)| (leaf.key(*index), leaf.value(*index)))
     }
 
-    pub fn advance(&mut self) -> Result<(), Fault> {
-        let forward = self.direction == Direction::Forward;
+    fn load(&mut self, pointer: PagePointer) -> Result<Option<Arc<Node>>, Fault> {
+        match self.pages.load(pointer) {
+            Err(fault) if self.lost_pages == LostPages::Skip && self.pages.is_local(fault) => {
+                self.skipped = true;
+                Ok(None)
+            }
+            loaded => loaded.map(Some),
+        }
+    }
+
+    /// Moves on by one entry in the lowest page that has another. Returns where it was, if it left that page.
+    fn step(&mut self) -> Option<(Arc<Node>, usize)> {
         let mut left = None;
         while let Some((node, index)) = self.path.last_mut() {
-            let next = if forward { *index + 1 } else { index.wrapping_sub(1) };
+            let next = if self.direction == Direction::Forward { *index + 1 } else { index.wrapping_sub(1) };
             if next < node.len() {
                 *index = next;
                 break;
@@ -62,10 +85,20 @@ impl<'a> Cursor<'a> {
             let finished = self.path.pop();
             left = left.or(finished);
         }
+        left
+    }
+
+    pub fn advance(&mut self) -> Result<(), Fault> {
+        let forward = self.direction == Direction::Forward;
+        let left = self.step();
         while let Some((node, index)) = self.path.last().filter(|(node, _)| node.height() > 0) {
-            let child = self.pages.load(node.child(*index))?;
-            let index = if forward { 0 } else { child.len() - 1 };
-            self.path.push((child, index));
+            match self.load(node.child(*index))? {
+                Some(child) => {
+                    let index = if forward { 0 } else { child.len() - 1 };
+                    self.path.push((child, index));
+                }
+                None => drop(self.step()),
+            }
         }
         // Pages that overlap could make a scan endless.
         if let (Some((leaf, index)), Some((key, _))) = (&left, self.entry())

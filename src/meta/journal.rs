@@ -3,14 +3,13 @@
 //! There are two files. Each checkpoint moves appends to the start of the other one, so commits go
 //! on while the tree is written. A record starts on a fresh sector, and is written only once the
 //! one before it is durable on every keeper, so a crash can damage nothing that was acknowledged.
+//! After a crash, appends go on where they stopped, which takes no room beyond their own.
 
 use std::sync::Arc;
 
-use super::checkpoint::Frozen;
-use super::record::{Attachment, Body, HEADER_BYTES, Header};
+use super::record::{Attachment, Body, HEADER_BYTES, Header, MAX_BODY_BYTES};
 use super::{Key, Meta, Table};
-use crate::disk::label::Checkpoint;
-use crate::disk::{Buffer, Drive, Fault, JOURNALS, Mode, Priority, SECTOR_BYTES, checksum, encode};
+use crate::disk::{Buffer, Drive, Fault, Home, JOURNALS, Mode, Need, SECTOR_BYTES, checksum, encode};
 
 /// The file grows by zeros in steps, since a flush that changes its length costs several times more.
 const GROWTH_BYTES: u64 = 256 << 10;
@@ -41,8 +40,8 @@ impl Tail {
 
 pub struct Journal {
     tail: Tail,
-    /// False until the first checkpoint: what was replayed is not known to be on every keeper.
-    appendable: bool,
+    /// The last record that was replayed, until it is known to be on every keeper.
+    inherited: Option<(Tail, Arc<Buffer>)>,
     file_bytes: [u64; 2],
     /// The lengths at which a crash left the files.
     found_bytes: [u64; 2],
@@ -55,17 +54,55 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn after_replay(tail: Tail, found_bytes: [u64; 2]) -> Journal {
-        Journal {
+    /// An empty record is staged. It cuts off for good any that a crash left on a disk which did not read.
+    pub fn after_replay(tail: Tail, last: Option<(Tail, Buffer)>, found_bytes: [u64; 2], seed: u64) -> Journal {
+        let mut journal = Journal {
             tail,
-            appendable: false,
+            inherited: last.map(|(at, record)| (at, Arc::new(record))),
             file_bytes: [0; 2],
             found_bytes,
             staged: None,
             apprentices: Vec::new(),
             uncopied: None,
-        }
+        };
+        journal.stage(&encode(&Body { changes: Vec::new(), attachments: Vec::new() }), seed);
+        journal
     }
+
+    fn stage(&mut self, body: &[u8], seed: u64) {
+        assert!(self.staged.is_none(), "the last record is not durable yet");
+        assert!(body.len() as u64 <= MAX_BODY_BYTES, "no reader would take this record");
+        let at = self.tail;
+        let header = Header {
+            sequence: at.sequence,
+            chain: at.chain,
+            body_bytes: body.len() as u64,
+            body_checksum: checksum(seed, body),
+        };
+        self.tail = at.after(&header, seed);
+        let mut end = self.tail.offset;
+        let file_bytes = &mut self.file_bytes[usize::from(at.second_file)];
+        if end > *file_bytes {
+            end = end.next_multiple_of(GROWTH_BYTES);
+            *file_bytes = end;
+        }
+        let mut record = Buffer::new((end - at.offset) as usize);
+        record[..HEADER_BYTES].copy_from_slice(&header.to_bytes(seed));
+        record[HEADER_BYTES..][..body.len()].copy_from_slice(body);
+        record[HEADER_BYTES + body.len()..].fill(0);
+        self.staged = Some((at, Arc::new(record)));
+    }
+}
+
+/// It may have been acknowledged, so it is not written over where it is whole.
+fn complete_record(home: &Home, at: Tail, record: &Buffer) -> std::io::Result<()> {
+    let mut found = Buffer::new(record.len());
+    let count = home.open(at.file(), Mode::Read).and_then(|file| file.read_at(at.offset, &mut found));
+    let file = home.open(at.file(), Mode::Write)?;
+    if !count.is_ok_and(|count| found[..count] == record[..]) {
+        file.write_at(at.offset, record)?;
+    }
+    file.sync()
 }
 
 impl Meta {
@@ -75,63 +112,33 @@ impl Meta {
             let body = Body { changes, attachments };
             (!body.changes.is_empty() || !body.attachments.is_empty()).then(|| encode(&body))
         });
-        self.stage_body(body);
+        body.inspect(|body| self.journal.lock().stage(body, self.pages.seed()));
     }
 
     /// Like [`Meta::stage`], for bytes that only a later record will refer to.
     pub fn stage_ahead(&self, attachment: Attachment) {
-        self.stage_body(Some(encode(&Body { changes: Vec::new(), attachments: vec![attachment] })));
-    }
-
-    fn stage_body(&self, body: Option<Vec<u8>>) {
-        let mut journal = self.journal.lock();
-        assert!(journal.staged.is_none(), "the last record is not durable yet");
-        let Some(body) = body.filter(|_| journal.appendable) else {
-            return;
-        };
-        let (at, seed) = (journal.tail, self.pages.seed());
-        let header = Header {
-            sequence: at.sequence,
-            chain: at.chain,
-            body_bytes: body.len() as u64,
-            body_checksum: checksum(seed, &body),
-        };
-        journal.tail = at.after(&header, seed);
-        let mut end = journal.tail.offset;
-        let file_bytes = &mut journal.file_bytes[usize::from(at.second_file)];
-        if end > *file_bytes {
-            end = end.next_multiple_of(GROWTH_BYTES);
-            *file_bytes = end;
-        }
-        let mut record = Buffer::new((end - at.offset) as usize);
-        record[..HEADER_BYTES].copy_from_slice(&header.to_bytes(seed));
-        record[HEADER_BYTES..][..body.len()].copy_from_slice(&body);
-        record[HEADER_BYTES + body.len()..].fill(0);
-        journal.staged = Some((at, Arc::new(record)));
+        let body = encode(&Body { changes: Vec::new(), attachments: vec![attachment] });
+        self.journal.lock().stage(&body, self.pages.seed());
     }
 
     /// Sets aside all that was staged so far for a checkpoint. Call it right after [`Meta::stage`].
     pub fn freeze(&self, table: &mut Table) {
-        assert!(table.frozen.is_none(), "the last checkpoint has not ended");
         let mut journal = self.journal.lock();
         journal.tail = journal.tail.in_other_file();
-        if !journal.appendable {
-            // No record of an earlier life can follow this.
-            journal.tail.chain = self.fleet.host.random();
-        }
-
-        let Tail { second_file, sequence, chain, .. } = journal.tail;
-        let (changes, root) = table.take_recent();
-        let base = Checkpoint { root, second_journal: second_file, sequence, chain };
-        table.frozen = Some(Arc::new(Frozen { changes, base }));
+        table.freeze(journal.tail);
     }
 
     /// Makes the staged record, if any, durable on every keeper. Callers take turns.
     pub fn flush(&self) -> Result<(), Fault> {
+        let inherited = self.journal.lock().inherited.clone();
+        if let Some((at, record)) = inherited {
+            self.mirror(Need::Commit, move |home| complete_record(home, at, &record))?;
+            self.journal.lock().inherited = None;
+        }
         let Some((at, record)) = self.journal.lock().staged.clone() else {
             return Ok(());
         };
-        self.mirror(Priority::Application, move |home| {
+        self.mirror(Need::Commit, move |home| {
             let file = home.open(at.file(), Mode::Write)?;
             file.write_at(at.offset, &record)?;
             file.sync()
@@ -152,10 +159,6 @@ impl Meta {
         length(0).saturating_add(length(1))
     }
 
-    pub(super) fn allow_appends(&self) {
-        self.journal.lock().appendable = true;
-    }
-
     /// Gives back the journal's unused space. No commit or checkpoint may be under way.
     pub fn trim_journal(&self) -> Result<(), Fault> {
         let mut journal = self.journal.lock();
@@ -164,12 +167,13 @@ impl Meta {
         lengths[usize::from(tail.second_file)] = tail.offset;
         (journal.file_bytes, journal.found_bytes) = (lengths, [0; 2]);
         drop(journal);
-        self.mirror(Priority::Application, move |home| {
+        self.mirror(Need::Commit, move |home| {
             for (name, len) in JOURNALS.into_iter().zip(lengths) {
                 if home.stat(name)?.len > len {
                     home.open(name, Mode::Write)?.set_len(len)?;
                 }
             }
+            home.measure_room();
             Ok(())
         })
     }

@@ -18,36 +18,42 @@ const SPARSE_BYTES: usize = ROOM_BYTES / 4;
 pub trait PageSink {
     fn store(&mut self, node: Node) -> Result<PagePointer, Fault>;
     fn retire(&mut self, pointer: PagePointer);
+    /// Whether to write a page anew though nothing in it changes.
+    fn wants_moved(&mut self, pointer: PagePointer) -> bool;
 }
 
-pub fn merge(
-    pages: &Pages,
+/// Returns the new root, and the changes that belong in pages which are lost.
+pub fn merge<'a>(
+    pages: &'a Pages,
     sink: &mut dyn PageSink,
     root: Option<PagePointer>,
-    changes: &[Change],
-) -> Result<Option<PagePointer>, Fault> {
-    let mut merger = Merger { pages, sink, levels: Vec::new() };
+    changes: &[Change<'a>],
+) -> Result<(Option<PagePointer>, Vec<Change<'a>>), Fault> {
+    if changes.is_empty() && !root.is_some_and(|root| sink.wants_moved(root)) {
+        return Ok((root, Vec::new()));
+    }
+    let mut merger = Merger { pages, sink, levels: Vec::new(), homeless: Vec::new() };
     match root {
-        _ if changes.is_empty() => return Ok(root),
-        Some(root) => merger.rewrite(root, changes)?,
+        Some(root) => merger.rewrite(root, &*pages.load(root)?, changes)?,
         None => merger.add_changes(changes)?,
     }
     let mut height = 0;
     while let Some(level) = merger.levels.get(height) {
         let is_top = merger.levels[height + 1..].iter().all(|above| above.entries.is_empty());
         if is_top && height > 0 && level.entries.len() == 1 {
-            return Ok(Some(parse_pointer(&level.entries[0].1, height as u8 - 1)));
+            return Ok((Some(parse_pointer(&level.entries[0].1, height as u8 - 1)), merger.homeless));
         }
         merger.flush(height)?;
         height += 1;
     }
-    Ok(None)
+    Ok((None, merger.homeless))
 }
 
-struct Merger<'a> {
+struct Merger<'a, 's> {
     pages: &'a Pages,
-    sink: &'a mut dyn PageSink,
+    sink: &'s mut dyn PageSink,
     levels: Vec<Level>,
+    homeless: Vec<Change<'a>>,
 }
 
 #[derive(Default)]
@@ -56,9 +62,8 @@ struct Level {
     bytes: usize,
 }
 
-impl Merger<'_> {
-    fn rewrite(&mut self, pointer: PagePointer, mut changes: &[Change]) -> Result<(), Fault> {
-        let node = self.pages.load(pointer)?;
+impl<'a> Merger<'a, '_> {
+    fn rewrite(&mut self, pointer: PagePointer, node: &Node, mut changes: &[Change<'a>]) -> Result<(), Fault> {
         self.sink.retire(pointer);
         let mut take_below = |end: Option<&[u8]>, inclusive: bool| {
             let below = |change: &Change| end.is_none_or(|end| change.key < end || inclusive && change.key == end);
@@ -76,21 +81,28 @@ impl Merger<'_> {
                 }
             } else {
                 let next = (index + 1 < node.len()).then(|| node.key(index + 1));
-                match take_below(next, false) {
-                    [] => self.pass_on(key, node.child(index))?,
-                    taken => self.rewrite(node.child(index), taken)?,
-                }
+                self.descend(key, node.child(index), take_below(next, false))?;
             }
         }
         self.add_changes(changes)
+    }
+
+    fn descend(&mut self, first_key: &[u8], child: PagePointer, changes: &[Change<'a>]) -> Result<(), Fault> {
+        if !changes.is_empty() || self.sink.wants_moved(child) {
+            match self.pages.load(child) {
+                Err(fault) if self.pages.is_local(fault) => self.homeless.extend(changes),
+                node => return self.rewrite(child, &*node?, changes),
+            }
+        }
+        self.pass_on(first_key, child)
     }
 
     fn pass_on(&mut self, first_key: &[u8], subtree: PagePointer) -> Result<(), Fault> {
         let height = usize::from(subtree.height);
         for below in 0..=height {
             let sparse = (1..SPARSE_BYTES).contains(&self.level(below).bytes);
-            if sparse && self.pages.load(subtree).is_ok() {
-                return self.rewrite(subtree, &[]);
+            if sparse && let Ok(node) = self.pages.load(subtree) {
+                return self.rewrite(subtree, &node, &[]);
             }
             self.flush(below)?;
         }

@@ -11,20 +11,25 @@ mod journal;
 mod key;
 mod merge;
 mod node;
+mod page_space;
 mod pages;
 mod record;
 mod replay;
 mod table;
+mod verify;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 pub use cursor::Direction;
 pub use key::Key;
-pub use record::Attachment;
+pub use record::{Attachment, Change, MAX_BODY_BYTES};
 pub use table::Table;
+pub use verify::Verifier;
+
+use replay::{Replayed, Step};
 
 use crate::disk::{Fault, Fleet, JOURNALS, Priority, TREE};
 
@@ -33,16 +38,16 @@ pub struct Meta {
     pages: Arc<pages::Pages>,
     journal: Mutex<journal::Journal>,
     /// Held by whoever writes to the tree's files.
-    space: Mutex<checkpoint::PageSpace>,
+    space: Mutex<page_space::PageSpace>,
     tree_bytes: AtomicU64,
     /// Of those, the bytes in pages that the tree does not use. Zero until a checkpoint has counted.
     unused_tree_bytes: AtomicU64,
+    /// A checkpoint would do good even with no changes: see [`Meta::wants_checkpoint`].
+    checkpoint_wanted: AtomicBool,
 }
 
 impl Meta {
     /// Reads the last checkpoint's root and replays the journal. Writes nothing.
-    ///
-    /// Before any commit, the caller must make a checkpoint: the journal's tail may be on one keeper only.
     pub fn open(
         fleet: Arc<Fleet>,
         cache_bytes: usize,
@@ -54,21 +59,40 @@ impl Meta {
             pages.check_copies(root)?;
         }
         let mut table = Table::new(pages.clone(), start.root);
-        let tail = replay::replay(&fleet, start, &mut |body| {
-            let body = record::Body::parse(body)?;
-            body.changes.iter().for_each(|change| table.restore(change));
-            body.attachments.into_iter().try_for_each(&mut *attached)
+        let Replayed { tail, last } = replay::replay(&fleet, start, &mut |step| match step {
+            Step::Switch(sequel) => {
+                table.freeze(sequel);
+                Ok(())
+            }
+            Step::Record(body) => {
+                let body = record::Body::parse(body)?;
+                body.changes.iter().for_each(|change| table.restore(change));
+                body.attachments.into_iter().try_for_each(&mut *attached)
+            }
         })?;
         let shortest = |name: &'static str| {
             let lengths = fleet.each(&fleet.keepers(), Priority::Application, move |home| Ok(home.stat(name)?.len));
             lengths.into_iter().filter_map(|(_, len)| len.ok()).min().unwrap_or(0)
         };
-        let journal = Mutex::new(journal::Journal::after_replay(tail, JOURNALS.map(shortest)));
-        let tree_bytes = shortest(TREE).into();
-        Ok((
-            Meta { fleet, pages, journal, space: Mutex::default(), tree_bytes, unused_tree_bytes: AtomicU64::new(0) },
-            table,
-        ))
+        let meta = Meta {
+            checkpoint_wanted: last.is_some().into(),
+            journal: journal::Journal::after_replay(tail, last, JOURNALS.map(shortest), pages.seed()).into(),
+            space: Mutex::default(),
+            tree_bytes: shortest(TREE).into(),
+            unused_tree_bytes: AtomicU64::new(0),
+            pages,
+            fleet,
+        };
+        Ok((meta, table))
+    }
+
+    /// The journal holds records whose copies nobody has compared, or the tree's file is mostly empty.
+    pub fn wants_checkpoint(&self) -> bool {
+        self.checkpoint_wanted.load(Relaxed)
+    }
+
+    pub fn has_lost_pages(&self) -> bool {
+        self.pages.has_lost()
     }
 
     /// What the next checkpoint may add to the tree file, if it copies at most `most_copied` bytes.

@@ -1,9 +1,9 @@
 //! Reading tree pages: from a bounded cache, or from whichever keeper has a good copy first.
 
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use lru::LruCache;
@@ -11,41 +11,70 @@ use parking_lot::Mutex;
 
 use super::node::{Node, PAGE_BYTES};
 use crate::disk::label::PagePointer;
-use crate::disk::{Batch, Buffer, Drive, Fault, Fleet, Home, Mode, Priority, TREE, checksum};
+use crate::disk::{
+    Batch, Blame, Buffer, DiskId, Drive, Effort, Fault, Fleet, Home, Misses, Mode, Priority, TREE, checksum,
+};
 
 /// How long one keeper gets before the next is asked too.
 const ASK_NEXT_AFTER: Duration = Duration::from_millis(500);
+const MAX_LOST_PAGES: usize = 4096;
 
 pub struct Pages {
     fleet: Arc<Fleet>,
     /// A pointer includes the checksum, so an entry can never go out of date.
     cache: Mutex<LruCache<PagePointer, Arc<Node>>>,
-    /// Some keeper's copy needs mending.
-    pub suspect: AtomicBool,
-    /// Some page was bad on every keeper that was online.
-    pub lost: AtomicBool,
+    /// The keepers whose copy has shown a bad page since it was last verified, and how often.
+    pub suspects: Mutex<BTreeMap<DiskId, u64>>,
+    /// Pages that were bad on every disk when last asked for.
+    lost: Mutex<HashSet<PagePointer>>,
+}
+
+/// One disk's answer for a page.
+pub enum Answer {
+    Good(Buffer),
+    /// Its bytes are not the ones that the pointer was made for.
+    Wrong,
+    Unreadable(Misses),
 }
 
 pub fn page_offset(page: u32) -> u64 {
     u64::from(page) * PAGE_BYTES as u64
 }
 
-/// The page, or `None` if its bytes are not the ones that the pointer was made for.
-pub fn read_page(home: &Home, seed: u64, pointer: PagePointer) -> io::Result<Option<Buffer>> {
-    let mut page = Buffer::new(PAGE_BYTES);
-    let count = home.open(TREE, Mode::Read)?.read_at(page_offset(pointer.page), &mut page)?;
-    Ok((count == PAGE_BYTES && checksum(seed, &page) == pointer.checksum).then_some(page))
+pub fn read_page(home: &Home, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<Answer> {
+    let (mut page, mut misses) = (Buffer::new(PAGE_BYTES), Misses::default());
+    misses.read(home.open(TREE, Mode::Read)?.as_ref(), page_offset(pointer.page), &mut page, effort)?;
+    Ok(match checksum(seed, &page) == pointer.checksum {
+        true => Answer::Good(page),
+        false if misses.any() => Answer::Unreadable(misses),
+        false => Answer::Wrong,
+    })
+}
+
+/// Counts a bad answer against its disk. Returns false if it says nothing about the disk's copy.
+pub fn note_bad(drive: &Drive, answer: &io::Result<Answer>) -> bool {
+    match answer {
+        Ok(Answer::Good(_)) => return false,
+        _ if !drive.is_online() => return false,
+        Ok(Answer::Wrong) => drive.note_checksum_errors(1),
+        Ok(Answer::Unreadable(misses)) => drive.note_misses(misses),
+        Err(error) => drive.note_read_error(error),
+    }
+    !answer.as_ref().is_err_and(|error| Blame::shortage(error).is_some() || error.kind() == io::ErrorKind::NotConnected)
+}
+
+/// What asking some disks for a page has come to.
+#[derive(Default)]
+struct Search {
+    bad: Vec<DiskId>,
+    /// Why some disk could not be asked, if that was not its fault.
+    obstacle: Option<Fault>,
 }
 
 impl Pages {
     pub fn new(fleet: Arc<Fleet>, cache_bytes: usize) -> Pages {
         let capacity = NonZeroUsize::new(cache_bytes / PAGE_BYTES).unwrap_or(NonZeroUsize::MIN);
-        Pages {
-            fleet,
-            cache: Mutex::new(LruCache::new(capacity)),
-            suspect: AtomicBool::new(false),
-            lost: AtomicBool::new(false),
-        }
+        Pages { fleet, cache: Mutex::new(LruCache::new(capacity)), suspects: Mutex::default(), lost: Mutex::default() }
     }
 
     /// How many pages a walk of the whole tree takes at a time: a small part of what the cache holds.
@@ -63,66 +92,96 @@ impl Pages {
 
     pub fn forget(&self, pointer: PagePointer) {
         self.cache.lock().pop(&pointer);
+        self.note_found(pointer);
+    }
+
+    pub fn note_found(&self, pointer: PagePointer) {
+        self.lost.lock().remove(&pointer);
+    }
+
+    pub fn has_lost(&self) -> bool {
+        !self.lost.lock().is_empty()
+    }
+
+    /// Whether a failure to load a page is its own, so that work on other pages should go on.
+    pub fn is_local(&self, fault: Fault) -> bool {
+        fault == Fault::MetadataUnreadable && self.fleet.keepers().iter().any(|drive| drive.is_online())
+    }
+
+    pub fn suspect(&self, disk: DiskId) {
+        *self.suspects.lock().entry(disk).or_default() += 1;
     }
 
     pub fn load(&self, pointer: PagePointer) -> Result<Arc<Node>, Fault> {
+        let mut search = Search::default();
+        let node = self.find(pointer, &mut search);
+        // With no good copy there is nothing to mend the others from.
+        search.bad.into_iter().filter(|_| node.is_ok()).for_each(|disk| self.suspect(disk));
+        node
+    }
+
+    /// Like [`Pages::load`], for one who is verifying the copies already.
+    pub fn load_quietly(&self, pointer: PagePointer) -> Result<Arc<Node>, Fault> {
+        self.find(pointer, &mut Search::default())
+    }
+
+    fn find(&self, pointer: PagePointer, search: &mut Search) -> Result<Arc<Node>, Fault> {
         if let Some(node) = self.cache.lock().get(&pointer) {
             return Ok(node.clone());
         }
-        let node = self.load_from_disk(pointer)?;
+        let mut keepers = self.fleet.keepers();
+        keepers.sort_by_cached_key(|drive| drive.is_shunned());
+        // The checksum vouches for a page wherever it comes from, so an outdated copy may do.
+        let page = self.ask_in_turn(&keepers, pointer, Effort::Quick, Some(search));
+        let Some(page) = page.or_else(|| self.ask_in_turn(&self.fleet.drives(), pointer, Effort::Thorough, None))
+        else {
+            let fault = search.obstacle.unwrap_or(Fault::MetadataUnreadable);
+            if self.is_local(fault) {
+                let mut lost = self.lost.lock();
+                let has_room = lost.len() < MAX_LOST_PAGES;
+                lost.extend(has_room.then_some(pointer));
+            }
+            return Err(fault);
+        };
+        let node = Arc::new(Node::parse(&page, pointer.height)?);
+        self.note_found(pointer);
         self.remember(pointer, node.clone());
         Ok(node)
     }
 
-    fn load_from_disk(&self, pointer: PagePointer) -> Result<Arc<Node>, Fault> {
-        let mut keepers = self.fleet.keepers();
-        keepers.sort_by_cached_key(|drive| drive.is_shunned());
-        let mut keepers = keepers.iter();
-        let mut batch = Batch::new();
+    fn ask_in_turn(
+        &self,
+        drives: &[Arc<Drive>],
+        pointer: PagePointer,
+        effort: Effort,
+        mut search: Option<&mut Search>,
+    ) -> Option<Buffer> {
+        let (mut drives, mut batch, seed) = (drives.iter(), Batch::new(), self.seed());
         loop {
-            match keepers.next() {
-                Some(drive) => self.ask(&mut batch, drive, pointer),
-                None if batch.is_empty() => break,
+            match drives.next() {
+                Some(drive) => batch
+                    .submit(drive, Priority::Application, drive, move |home| read_page(home, seed, pointer, effort)),
+                None if batch.is_empty() => return None,
                 None => {}
             }
             batch.hurry();
-            if let Some((drive, result)) = self.fleet.next_within(&mut batch, ASK_NEXT_AFTER)
-                && let Some(page) = self.accept(&drive, result)
-            {
-                return Ok(Arc::new(Node::parse(&page, pointer.height)?));
+            match (self.fleet.next_within(&mut batch, ASK_NEXT_AFTER), &mut search) {
+                (Some((_, Ok(Answer::Good(page)))), _) => return Some(page),
+                (Some((drive, answer)), Some(search)) => search.note(drive, &answer),
+                _ => {}
             }
         }
-        if self.fleet.keepers().iter().any(|drive| drive.is_online()) {
-            self.lost.store(true, Relaxed);
-        }
-        Err(Fault::MetadataUnreadable)
     }
 
     /// Reads a page from every keeper, so that a destroyed copy is noticed.
     pub fn check_copies(&self, pointer: PagePointer) -> Result<(), Fault> {
-        let mut batch = Batch::new();
-        self.fleet.keepers().iter().for_each(|drive| self.ask(&mut batch, drive, pointer));
-        let results = self.fleet.finish(batch).into_iter();
-        match results.filter_map(|(drive, result)| self.accept(&drive, result)).count() {
-            0 => Err(Fault::MetadataUnreadable),
-            _ => Ok(()),
+        let (seed, mut search) = (self.seed(), Search::default());
+        let read = move |home: &Home| read_page(home, seed, pointer, Effort::Quick);
+        for (drive, answer) in self.fleet.each(&self.fleet.keepers(), Priority::Application, read) {
+            search.note(&drive, &answer);
         }
-    }
-
-    fn ask(&self, batch: &mut Batch<Arc<Drive>, Option<Buffer>>, drive: &Arc<Drive>, pointer: PagePointer) {
-        let seed = self.seed();
-        batch.submit(drive, Priority::Application, drive.clone(), move |home| read_page(home, seed, pointer));
-    }
-
-    fn accept(&self, drive: &Drive, result: io::Result<Option<Buffer>>) -> Option<Buffer> {
-        match result {
-            Ok(Some(page)) => return Some(page),
-            _ if !drive.is_online() => return None,
-            Ok(None) => drive.note_checksum_errors(1),
-            Err(_) => drive.note_read_error(),
-        }
-        self.suspect.store(true, Relaxed);
-        None
+        search.bad.into_iter().for_each(|disk| self.suspect(disk));
+        self.load_quietly(pointer).map(drop)
     }
 
     /// Visits the pointer of every page below `root`, reading none of the leaves.
@@ -137,5 +196,14 @@ impl Pages {
             (0..node.len()).try_for_each(|index| self.walk(node.child(index), visit))?;
         }
         Ok(())
+    }
+}
+
+impl Search {
+    fn note(&mut self, drive: &Drive, answer: &io::Result<Answer>) {
+        self.bad.extend(note_bad(drive, answer).then_some(drive.id));
+        if let Err(Blame::Process(fault)) = answer.as_ref().map_err(Blame::of) {
+            self.obstacle = Some(fault);
+        }
     }
 }

@@ -8,7 +8,6 @@ use crate::disk::{Fault, checksum, decode, u64_at};
 
 const MAGIC: &[u8; 8] = b"plyfs\0JR";
 pub const HEADER_BYTES: usize = 48;
-/// Changes in memory are merged into the tree long before they could fill this.
 pub const MAX_BODY_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +48,7 @@ pub struct Body<'a> {
     pub attachments: Vec<Attachment<'a>>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Change<'a> {
     #[serde(with = "serde_bytes")]
     pub key: &'a [u8],

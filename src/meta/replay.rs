@@ -7,21 +7,34 @@ use std::sync::Arc;
 use super::journal::Tail;
 use super::record::{HEADER_BYTES, Header, MAX_BODY_BYTES};
 use crate::disk::label::Checkpoint;
-use crate::disk::{Buffer, Drive, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum};
+use crate::disk::{Blame, Buffer, DiskFile, Drive, Effort, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum};
 
 const WINDOW_BYTES: usize = 2 << 20;
 /// More than two journals can hold.
 const NEAR_RECORDS: u64 = 1 << 18;
 
-/// Gives `apply` the body of each record after `start`, and returns where they end.
+/// What the journal holds, in order.
+pub enum Step<'a> {
+    Record(&'a [u8]),
+    /// A checkpoint began, and appends moved there.
+    Switch(Tail),
+}
+
+pub struct Replayed {
+    pub tail: Tail,
+    /// The last record, with its place.
+    pub last: Option<(Tail, Buffer)>,
+}
+
+/// Gives `apply` all that came after `start`.
 pub fn replay(
     fleet: &Fleet,
     start: Checkpoint,
-    apply: &mut dyn FnMut(&[u8]) -> Result<(), Fault>,
-) -> Result<Tail, Fault> {
+    apply: &mut dyn FnMut(Step) -> Result<(), Fault>,
+) -> Result<Replayed, Fault> {
     let first = Tail { second_file: start.second_journal, offset: 0, sequence: start.sequence, chain: start.chain };
     let mut copies: Vec<_> = fleet.keepers().into_iter().map(|drive| Copy::new(fleet, drive)).collect();
-    let mut tail = first;
+    let (mut tail, mut last) = (first, None);
     loop {
         // If a checkpoint was under way, the records go on at the start of the other file.
         let places = [Some(tail), (tail.second_file == first.second_file).then(|| tail.in_other_file())];
@@ -29,8 +42,12 @@ pub fn replay(
         let mut found = None;
         'search: for at in places.into_iter().flatten() {
             for (index, copy) in copies.iter_mut().enumerate() {
-                if let Ok(Some((header, body))) = copy.record(at) {
-                    apply(body)?;
+                if let Ok(Some((header, record))) = copy.record(at) {
+                    if at.second_file != tail.second_file {
+                        apply(Step::Switch(at))?;
+                    }
+                    apply(Step::Record(&record[HEADER_BYTES..]))?;
+                    last = Some((at, Buffer::padded(record, SECTOR_BYTES)));
                     found = Some((index, at.after(&header, fleet.pool.0)));
                     break 'search;
                 }
@@ -45,7 +62,12 @@ pub fn replay(
         for copy in &mut copies {
             ending = ending.max(copy.ending(places.into_iter().flatten()));
         }
-        return if ending == Ending::Clean { Ok(tail) } else { Err(Fault::MetadataUnreadable) };
+        // A copy that this process could not get at may have the next record.
+        let shortage = copies.iter().find_map(|copy| copy.obstacle.filter(|&fault| fault != Fault::Denied));
+        return match (ending, shortage) {
+            (Ending::Clean, None) => Ok(Replayed { tail, last }),
+            _ => Err(copies.iter().find_map(|copy| copy.obstacle).unwrap_or(Fault::MetadataUnreadable)),
+        };
     }
 }
 
@@ -63,6 +85,8 @@ struct Copy<'a> {
     fleet: &'a Fleet,
     drive: Arc<Drive>,
     window: Option<Window>,
+    /// What kept it from being read, if that was no fault of the disk.
+    obstacle: Option<Fault>,
 }
 
 struct Window {
@@ -74,7 +98,7 @@ struct Window {
 
 impl<'a> Copy<'a> {
     fn new(fleet: &'a Fleet, drive: Arc<Drive>) -> Self {
-        Copy { fleet, drive, window: None }
+        Copy { fleet, drive, window: None, obstacle: None }
     }
 
     /// The next `len` bytes, or fewer at the end of the file.
@@ -87,19 +111,34 @@ impl<'a> Copy<'a> {
         let window = match self.window.take().filter(covers) {
             Some(window) => window,
             // A bad sector further on must not hide the bytes that were asked for.
-            None => self.fill(at, len.max(WINDOW_BYTES)).or_else(|_| self.fill(at, len))?,
+            None => match self
+                .fill(at, len.max(WINDOW_BYTES), Effort::Quick)
+                .or_else(|_| self.fill(at, len, Effort::Thorough))
+            {
+                Ok(window) => window,
+                Err(error) => {
+                    if let Blame::Process(fault) = Blame::of(&error) {
+                        self.obstacle = Some(fault);
+                    }
+                    return Err(error);
+                }
+            },
         };
         let window = self.window.insert(window);
         let rest = window.bytes.get((at.offset - window.offset) as usize..).unwrap_or_default();
         Ok(&rest[..len.min(rest.len())])
     }
 
-    fn fill(&self, at: Tail, len: usize) -> io::Result<Window> {
+    fn fill(&self, at: Tail, len: usize, effort: Effort) -> io::Result<Window> {
         let asked_bytes = len.next_multiple_of(SECTOR_BYTES);
         let bytes = self.fleet.run(&self.drive, Priority::Application, move |home| {
             let left = home.stat(at.file())?.len.saturating_sub(at.offset).min(asked_bytes as u64);
             let mut bytes = Buffer::new((left as usize).next_multiple_of(SECTOR_BYTES));
-            let count = home.open(at.file(), Mode::Read)?.read_at(at.offset, &mut bytes)?;
+            let file = home.open(at.file(), Mode::Read)?;
+            let count = match effort {
+                Effort::Quick => file.read_at(at.offset, &mut bytes)?,
+                Effort::Thorough => read_by_sector(file.as_ref(), at.offset, &mut bytes)?,
+            };
             bytes.truncate(count);
             Ok(bytes)
         })?;
@@ -113,8 +152,8 @@ impl<'a> Copy<'a> {
             return Ok(None);
         };
         let record = self.read(at, HEADER_BYTES + header.body_bytes as usize)?;
-        let body = record.get(HEADER_BYTES..).filter(|body| checksum(seed, body) == header.body_checksum);
-        Ok(body.map(|body| (header, body)))
+        let whole = record.get(HEADER_BYTES..).is_some_and(|body| checksum(seed, body) == header.body_checksum);
+        Ok(whole.then_some((header, record)))
     }
 
     fn ending(&mut self, places: impl Iterator<Item = Tail>) -> Ending {
@@ -148,4 +187,17 @@ impl<'a> Copy<'a> {
         }
         false
     }
+}
+
+/// Only such reads may go near a sector that is slow to fail.
+fn read_by_sector(file: &dyn DiskFile, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+    let mut done = 0;
+    for sector in into.chunks_mut(SECTOR_BYTES) {
+        let count = file.read_at(offset + done as u64, sector)?;
+        done += count;
+        if count < SECTOR_BYTES {
+            break;
+        }
+    }
+    Ok(done)
 }

@@ -9,16 +9,19 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::checkpoint::Frozen;
-use super::cursor::{Cursor, Direction};
+use super::cursor::{Cursor, Direction, LostPages};
+use super::journal::Tail;
 use super::key::{Key, MAX_KEY_BYTES};
 use super::node::MAX_VALUE_BYTES;
 use super::pages::Pages;
 use super::record::Change;
-use crate::disk::label::PagePointer;
+use crate::disk::label::{Checkpoint, PagePointer};
 use crate::disk::{Fault, decode, encode};
 
 /// What an entry costs in memory beyond its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 112;
+/// And in a record or a page.
+const STORED_OVERHEAD_BYTES: usize = 5;
 const BLOB_CHUNK_BYTES: usize = 2 << 10;
 
 pub type Layer = BTreeMap<Key, Entry>;
@@ -37,7 +40,13 @@ pub struct Table {
     pub(super) frozen: Option<Arc<Frozen>>,
     recent: Layer,
     recent_bytes: usize,
+    /// Of those, the bytes of keys and values that may be new to the tree.
+    added_bytes: usize,
     unjournaled: Vec<Key>,
+    /// At least what those take in a record.
+    record_bytes: usize,
+    /// The three counts above, as they were before the open transaction.
+    counted: [usize; 3],
     /// What the open transaction replaced.
     undo: Vec<(Key, Option<Entry>)>,
 }
@@ -45,12 +54,33 @@ pub struct Table {
 impl Table {
     pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
         let (recent, unjournaled, undo) = Default::default();
-        Table { pages, root, frozen: None, recent, recent_bytes: 0, unjournaled, undo }
+        Table {
+            pages,
+            root,
+            frozen: None,
+            recent,
+            recent_bytes: 0,
+            added_bytes: 0,
+            unjournaled,
+            record_bytes: 0,
+            counted: [0; 3],
+            undo,
+        }
     }
 
     /// Memory taken by changes since the last checkpoint began.
     pub fn recent_bytes(&self) -> usize {
         self.recent_bytes
+    }
+
+    /// How much the tree may grow by changes that are not in it yet.
+    pub fn growth_bytes(&self) -> usize {
+        self.added_bytes + self.frozen.as_ref().map_or(0, |frozen| frozen.added_bytes)
+    }
+
+    /// At least what the changes that are not in the journal yet will take there.
+    pub fn record_bytes(&self) -> usize {
+        self.record_bytes
     }
 
     pub fn frozen(&self) -> Option<Arc<Frozen>> {
@@ -86,8 +116,29 @@ impl Table {
         prefix: &Key,
         from: &Key,
         direction: Direction,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+        visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
     ) -> Result<(), Fault> {
+        self.walk(prefix, from, direction, LostPages::Fail, visit).map(drop)
+    }
+
+    /// Like a forward [`Table::scan`] that passes over lost pages. Returns whether it met none.
+    pub fn scan_readable(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+    ) -> Result<bool, Fault> {
+        self.walk(prefix, from, Direction::Forward, LostPages::Skip, visit)
+    }
+
+    fn walk(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        direction: Direction,
+        lost_pages: LostPages,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+    ) -> Result<bool, Fault> {
         let forward = direction == Direction::Forward;
         let start = Bound::Included(&from[..]);
         let bounds = if forward { (start, Bound::Unbounded) } else { (Bound::Unbounded, start) };
@@ -98,7 +149,7 @@ impl Table {
                 std::iter::from_fn(move || if forward { range.next() } else { range.next_back() }).peekable()
             })
             .collect();
-        let mut tree = Cursor::seek(&self.pages, self.root, from, direction)?;
+        let mut tree = Cursor::seek(&self.pages, self.root, from, direction, lost_pages)?;
         loop {
             // The nearest key wins, and of equal keys the newest layer's.
             let nearer = |a: &[u8], b: &[u8]| if forward { a < b } else { a > b };
@@ -109,12 +160,12 @@ impl Table {
                 best = best.filter(|best| !nearer(head.0, best.0)).or(Some(head));
             }
             let Some((key, value)) = best.filter(|best| best.0.starts_with(prefix)) else {
-                return Ok(());
+                return Ok(!tree.skipped);
             };
             if let Some(value) = value
                 && !visit(key, value)?
             {
-                return Ok(());
+                return Ok(!tree.skipped);
             }
             for layer in &mut layers {
                 layer.next_if(|head| &head.0[..] == key);
@@ -156,6 +207,7 @@ impl Table {
     pub(crate) fn set(&mut self, key: Key, value: Option<Box<[u8]>>) {
         let value_bytes = value.as_ref().map_or(0, |value| value.len());
         assert!(key.len() <= MAX_KEY_BYTES && value_bytes <= MAX_VALUE_BYTES, "entry too large");
+        let is_deletion = value.is_none();
         let entry = Entry { value, listed: true };
         let old = match self.recent.entry(key.clone()) {
             Slot::Occupied(mut slot) => Some(slot.insert(entry)),
@@ -164,11 +216,14 @@ impl Table {
                 None
             }
         };
-        self.recent_bytes += match &old {
-            Some(old) => value_bytes.saturating_sub(old.value.as_ref().map_or(0, |old| old.len())),
-            None => ENTRY_OVERHEAD_BYTES + key.len() + value_bytes,
-        };
-        if !old.as_ref().is_some_and(|old| old.listed) {
+        let was_listed = old.as_ref().is_some_and(|old| old.listed);
+        let old_bytes = old.as_ref().and_then(|old| old.value.as_ref()).map(|old| old.len());
+        let (whole, growth) =
+            (STORED_OVERHEAD_BYTES + key.len() + value_bytes, value_bytes.saturating_sub(old_bytes.unwrap_or(0)));
+        self.recent_bytes += if old.is_some() { growth } else { ENTRY_OVERHEAD_BYTES + key.len() + value_bytes };
+        self.added_bytes += if old_bytes.is_none() && !is_deletion { whole } else { growth };
+        self.record_bytes += if was_listed { growth } else { whole };
+        if !was_listed {
             self.unjournaled.push(key.clone());
         }
         self.undo.push((key, old));
@@ -203,10 +258,12 @@ impl Table {
     pub fn keep(&mut self) -> bool {
         let changed = !self.undo.is_empty();
         self.undo.clear();
+        self.counted = [self.recent_bytes, self.added_bytes, self.record_bytes];
         changed
     }
 
     pub fn roll_back(&mut self) {
+        [self.recent_bytes, self.added_bytes, self.record_bytes] = self.counted;
         while let Some((key, old)) = self.undo.pop() {
             if !old.as_ref().is_some_and(|old| old.listed) {
                 self.unjournaled.pop();
@@ -220,14 +277,24 @@ impl Table {
 
     /// Applies a change that is in the journal already.
     pub(super) fn restore(&mut self, change: &Change) {
-        let value: Option<Box<[u8]>> = change.value.map(Into::into);
-        self.recent_bytes += ENTRY_OVERHEAD_BYTES;
-        self.recent.insert(change.key.into(), Entry { value, listed: false });
+        self.set(change.key.into(), change.value.map(Into::into));
+        self.take_unjournaled(|_| ());
+    }
+
+    /// Takes back frozen changes that the tree could not take in, unless there are newer ones.
+    pub fn carry_over(&mut self, changes: &[Change]) {
+        for change in changes {
+            if !self.recent.contains_key(change.key) {
+                self.set(change.key.into(), change.value.map(Into::into));
+            }
+        }
     }
 
     /// Hands over the latest value of each key changed since the last call.
     pub(super) fn take_unjournaled<T>(&mut self, encode: impl FnOnce(Vec<Change>) -> T) -> T {
         let keys = std::mem::take(&mut self.unjournaled);
+        self.record_bytes = 0;
+        self.keep();
         for key in &keys {
             self.recent.get_mut(key).into_iter().for_each(|entry| entry.listed = false);
         }
@@ -235,9 +302,15 @@ impl Table {
         encode(entries.map(|(key, entry)| Change { key, value: entry.value.as_deref() }).collect())
     }
 
-    pub(super) fn take_recent(&mut self) -> (Layer, Option<PagePointer>) {
+    /// Sets the recent changes aside for a checkpoint, after which the journal goes on at `sequel`.
+    pub(super) fn freeze(&mut self, sequel: Tail) {
+        assert!(self.frozen.is_none(), "the last checkpoint has not ended");
+        let Tail { second_file, sequence, chain, .. } = sequel;
+        let base = Checkpoint { root: self.root, second_journal: second_file, sequence, chain };
+        let (changes, added_bytes) = (std::mem::take(&mut self.recent), std::mem::take(&mut self.added_bytes));
+        self.frozen = Some(Arc::new(Frozen { changes, added_bytes, base }));
         self.recent_bytes = 0;
-        (std::mem::take(&mut self.recent), self.root)
+        self.keep();
     }
 
     /// Switches to the tree that holds the frozen changes.

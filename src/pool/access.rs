@@ -2,7 +2,7 @@
 
 use super::locate::each_with_patience;
 use super::{Pool, PoolError};
-use crate::disk::{Access, Fault, Home, Priority};
+use crate::disk::{Access, Fault};
 use crate::stripe::Store;
 
 /// What has to happen before the pool may write.
@@ -57,9 +57,7 @@ impl Pool {
         let store = &self.parts.store;
         let started = self.lock_disks(Access::ReadWrite).and_then(|()| {
             store.fleet.set_access(Access::ReadWrite);
-            store.fleet.writable()?;
-            claim_disks(store);
-            if *opening == Opening::Unwritten { recover(store) } else { Ok(store.fleet.settle()?) }
+            recover(store)
         });
         match started {
             Ok(()) => *opening = Opening::Written,
@@ -75,7 +73,7 @@ impl Pool {
         let fleet = &self.parts.store.fleet;
         let homes: Vec<_> = fleet.drives().iter().filter_map(|drive| drive.home()).collect();
         let jobs = homes.iter().cloned().map(|home| move || home.lock(access));
-        for (home, result) in homes.iter().zip(each_with_patience(&*fleet.host, 0, jobs)) {
+        for (home, result) in homes.iter().zip(each_with_patience(&fleet.host, 0, jobs)) {
             if result.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock) {
                 return Err(PoolError::InUse { path: home.site().path.clone() });
             }
@@ -84,18 +82,19 @@ impl Pool {
     }
 }
 
-/// A disk may have lost its folder and kept a label.
-pub(super) fn claim_disks(store: &Store) {
-    let fleet = &store.fleet;
-    for (drive, result) in fleet.each(&fleet.online(), Priority::Application, Home::claim) {
-        result.unwrap_or_else(|error| drive.note_write_error(&error));
-    }
-}
-
-/// What must reach the disks before the first commit.
+/// Checks that the pool may be written, and does what must come before the first change.
 pub(super) fn recover(store: &Store) -> Result<(), PoolError> {
-    match store.checkpoint() {
-        Err(Fault::NoSpace) => Err(PoolError::NoRoomToRecover),
-        other => Ok(other?),
+    let fleet = &store.fleet;
+    fleet.enough_disks()?;
+    fleet.claim();
+    match fleet.settle().and_then(|()| store.commit()) {
+        Err(Fault::NoSpace) => return Err(PoolError::NoRoomToRecover),
+        Err(Fault::TooFewDisks) => {
+            return Err(fleet.enough_disks().map_or_else(Into::into, |()| PoolError::Unwritable));
+        }
+        other => other?,
     }
+    store.tend_reserves();
+    store.measure_capacity();
+    Ok(())
 }

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use super::report::MAX_DAMAGED_FILES;
 use super::status::Status;
 use super::{Options, Parts, Pool, PoolError};
-use crate::disk::Machine;
-use crate::fs::{self, Ino};
+use crate::disk::{Fault, Host, Machine};
+use crate::fs::{self, FsError, Ino};
+use crate::meta::Verifier;
 use crate::stripe::StripeId;
 use crate::text::escape;
 
@@ -23,17 +24,38 @@ pub fn check(
     progress: &mut dyn FnMut(u64, u64),
     damaged: &mut dyn FnMut(&str),
 ) -> Result<Status, PoolError> {
+    check_on(Machine::shared(), dirs, options, progress, damaged)
+}
+
+pub fn check_on(
+    host: Arc<dyn Host>,
+    dirs: &[PathBuf],
+    options: &Options,
+    progress: &mut dyn FnMut(u64, u64),
+    damaged: &mut dyn FnMut(&str),
+) -> Result<Status, PoolError> {
     let options = Options { read_only: true, ..options.clone() };
-    let pool = Pool::open_on(Machine::shared(), dirs, &options, Arc::new(drop))?;
+    let pool = Pool::open_on(host, dirs, &options, Arc::new(drop))?;
     let parts = &*pool.parts;
     parts.upkeep.forget_tallies();
     parts.upkeep.survey_all();
-    let copies = parts.store.meta.verify_copies(&|| false);
-    copies.iter().for_each(|tallies| parts.upkeep.count_scrubbed(tallies, 0));
-    let stripes = verify_stripes(parts, progress, damaged);
+    let mut copies = Verifier::new(&parts.store.meta);
+    let verified = std::iter::repeat_with(|| copies.step(&parts.store.meta)).find(|ended| *ended != Ok(false));
+    parts.upkeep.count_scrubbed(&copies.tallies, 0);
+    let errors =
+        [verified.and_then(|ended| ended.err()).map(FsError::from), verify_stripes(parts, progress, damaged).err()];
+    // What could not be looked at is neither sound nor lost.
+    if let Some(denial) = parts.denial() {
+        return Err(PoolError::Unchecked(denial));
+    }
+    for error in errors.iter().flatten() {
+        if let FsError::Storage(fault @ (Fault::NoDescriptors | Fault::NoMemory)) = error {
+            return Err(PoolError::Unchecked(fault.to_string()));
+        }
+    }
     let mut status = parts.status(MAX_DAMAGED_FILES);
-    if copies.is_err() || stripes.is_err() {
-        (status.metadata_damaged, status.state) = (true, super::status::PoolState::Damaged);
+    if errors.iter().any(Option::is_some) {
+        (status.metadata_damaged, status.state, status.can_lose) = (true, super::status::PoolState::Damaged, -1);
     }
     status.jobs.clear();
     Ok(status)

@@ -10,7 +10,7 @@ use super::{Options, Pool, PoolError};
 use crate::code::{Code, CodeRequest, Figures};
 use crate::disk::examine::{Content, Examined};
 use crate::disk::label::{Checkpoint, MAX_DISKS, Member, Roster, Stamp};
-use crate::disk::{Access, DiskId, Fleet, Home, Host, Machine, PoolId, Priority, Site};
+use crate::disk::{Access, Authority, DiskId, Fleet, Home, Host, Machine, PoolId, Priority, Site};
 use crate::fs::Fs;
 use crate::stripe::{Limits, Store};
 use crate::text::show;
@@ -48,7 +48,7 @@ pub(super) fn vet_new_disks(
     }
     // Before the lock too, so that a mounted pool's disk is named for what it is.
     found.iter().zip(dirs).try_for_each(|(found, dir)| check_blank(found, dir))?;
-    let locked = all_readable(lock_all(&**host, &found, Access::ReadWrite))?;
+    let locked = all_readable(lock_all(host, &found, Access::ReadWrite))?;
     locked.iter().zip(dirs).try_for_each(|(found, dir)| check_blank(found, dir))?;
     Ok(locked)
 }
@@ -68,8 +68,8 @@ fn check_blank(found: &Examined, dir: &Path) -> Result<(), PoolError> {
 
 /// One for each device that holds several of the directories.
 pub(super) fn shared_device_warnings<'a>(sites: impl Iterator<Item = &'a Site>) -> Vec<String> {
-    let mut devices: BTreeMap<u64, Vec<&Site>> = BTreeMap::new();
-    sites.for_each(|site| devices.entry(site.device).or_default().push(site));
+    let mut devices: BTreeMap<&str, Vec<&Site>> = BTreeMap::new();
+    sites.for_each(|site| devices.entry(&site.hardware).or_default().push(site));
     let warning = |sites: Vec<&Site>| {
         let paths: Vec<_> = sites.iter().map(|site| show(&site.path)).collect();
         format!("{} share one device ({}); if it fails, they are all lost together", paths.join(", "), sites[0].source)
@@ -110,10 +110,12 @@ impl Pool {
             members: found.iter().enumerate().map(member).collect(),
             keepers: [DiskId(largest as u16)].into(),
             checkpoint: Checkpoint { sequence: host.random() >> 4, ..Checkpoint::default() },
+            voters: (0..dirs.len() as u16).map(DiskId).collect(),
         };
-        let fleet = Arc::new(Fleet::new(host.clone(), PoolId(host.random()), roster, Access::ReadWrite, false));
+        let fleet =
+            Arc::new(Fleet::new(host.clone(), PoolId(host.random()), roster, Access::ReadWrite, Authority::Votes));
         for (drive, found) in fleet.drives().iter().zip(&found) {
-            drive.attach(found.home(fleet.pool, drive.id));
+            drive.attach(fleet.pool, found);
         }
         let figures = code.figures();
         let space = format(&fleet, code, spare)
@@ -135,7 +137,7 @@ fn format(fleet: &Arc<Fleet>, code: Code, spare: usize) -> Result<Space, PoolErr
         source,
     };
     let claimed = fleet.each(&fleet.drives(), Priority::Application, Home::claim);
-    let started = fleet.each(&fleet.keepers(), Priority::Application, Home::reset_metadata);
+    let started = fleet.each(&fleet.keepers(), Priority::Application, |home| home.prepare_metadata().map(drop));
     claimed
         .into_iter()
         .chain(started)

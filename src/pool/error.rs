@@ -64,12 +64,18 @@ pub enum PoolError {
     #[error("data is still stored in too many earlier codes; wait for the recode to finish")]
     TooManyCodes,
     #[error(
-        "other files have filled the disks, and the pool needs a little room to store its last writes; \
+        "other files have filled the disks, and the pool needs a little room for its journal; \
          free some on the full disks (`df` shows which), or mount with `--read-only`"
     )]
     NoRoomToRecover,
     #[error("the pool was opened without enough disks to be sure of its state; unmount it, and mount it for writing")]
     OpenedInDoubt,
+    #[error(
+        "too many of the disks refuse writes; see `dmesg`, then mend them, use `--read-only`, or use `-o force` and replace them"
+    )]
+    Unwritable,
+    #[error("not all could be checked: {0}")]
+    Unchecked(String),
     #[error("stale metadata can only be read; add `--read-only`")]
     StaleNeedsReadOnly,
     #[error("cannot start a thread: {0}; raise the limit on processes")]

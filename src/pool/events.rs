@@ -10,6 +10,8 @@ use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status};
 pub struct Announced {
     disks: BTreeMap<u16, DiskState>,
     pool: Option<PoolState>,
+    can_lose: i32,
+    problems: Vec<String>,
 }
 
 impl Parts {
@@ -36,7 +38,13 @@ impl Parts {
         let from = announced.pool.replace(status.state).unwrap_or(PoolState::Healthy);
         if from != status.state {
             (self.listener)(Event { change: Change::Pool { from, to: status.state }, message: about_pool(&status) });
+        } else if status.can_lose < announced.can_lose && matches!(from, PoolState::Degraded | PoolState::Rebuilding) {
+            (self.listener)(Event { change: Change::Notice, message: about_pool(&status) });
         }
+        for problem in status.problems.iter().filter(|problem| !announced.problems.contains(problem)) {
+            (self.listener)(Event { change: Change::Notice, message: problem.clone() });
+        }
+        (announced.can_lose, announced.problems) = (status.can_lose, status.problems);
     }
 }
 

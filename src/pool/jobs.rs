@@ -95,7 +95,18 @@ impl Parts {
         let stuck = |disk: &&&Candidate| {
             findings.stranded.contains(&disk.id()) && !findings.pending_bytes.contains_key(&disk.id())
         };
-        let disk = disks.iter().find(stuck).filter(|_| surveyed)?;
+        let Some(disk) = disks.iter().find(stuck).filter(|_| surveyed) else {
+            let is_idle = surveyed
+                && findings.pending_bytes.is_empty()
+                && !self.store.is_training()
+                && !upkeep.has_suspect_copy();
+            let held = |disk: &&Candidate| match disk.shard_bytes {
+                0 => upkeep.hold_on(&self.store.fleet.roster(|roster| roster.member(disk.id()).cloned())?),
+                // Its last shards belong to stripes whose records are lost.
+                _ => self.store.meta.has_lost_pages().then_some(Obstacle::Damage),
+            };
+            return disks.iter().find_map(held).filter(|_| is_idle);
+        };
         Some(match () {
             () if findings.cramped.contains(&disk.id()) => Obstacle::NoSpace,
             () if upkeep.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,

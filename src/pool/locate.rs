@@ -9,7 +9,7 @@ use super::{Pool, PoolError};
 use crate::disk::choose::{Choice, Refusal, choose};
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{MAX_DISKS, Role};
-use crate::disk::{Access, Batch, Drive, Host, Machine, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Drive, Fault, Host, Machine, Priority, Site};
 use crate::text::show;
 
 /// Long enough for disks to spin up one after another.
@@ -36,12 +36,14 @@ pub struct Located {
     /// The named disks are not where the pool last saw them, so its recorded paths may be a copy's.
     pub moved: bool,
     pub warnings: Vec<String>,
+    /// A named directory that this user may not read.
+    pub denied: Option<PathBuf>,
 }
 
 /// Runs each job on a thread of its own, since any of them may hang. Results keep their order.
 /// `answered` other disks have been heard from already.
 pub fn each_with_patience<T: Send + 'static>(
-    host: &dyn Host,
+    host: &Arc<dyn Host>,
     answered: usize,
     jobs: impl Iterator<Item = impl FnOnce() -> io::Result<T> + Send + 'static>,
 ) -> Vec<io::Result<T>> {
@@ -69,11 +71,11 @@ pub fn examine_all(host: &Arc<dyn Host>, answered: usize, paths: &[PathBuf]) -> 
         let (host, path) = (host.clone(), path.clone());
         move || examine(&*host, &path)
     };
-    each_with_patience(&**host, answered, paths.iter().map(job))
+    each_with_patience(host, answered, paths.iter().map(job))
 }
 
 /// Locks the directories and reads them again, since only now can nobody change them.
-pub fn lock_all(host: &dyn Host, found: &[Examined], access: Access) -> Vec<io::Result<Examined>> {
+pub fn lock_all(host: &Arc<dyn Host>, found: &[Examined], access: Access) -> Vec<io::Result<Examined>> {
     let job = |found: &Examined| {
         let disk = found.disk.clone();
         move || examine_open(disk, Some(access))
@@ -98,6 +100,11 @@ pub fn check_apart(sites: &[(&Path, &Site)]) -> Result<(), PoolError> {
     Ok(())
 }
 
+/// Disks that this process lacked the means to look at must not pass for missing.
+fn unless_short(results: Vec<io::Result<Examined>>) -> Result<Vec<io::Result<Examined>>, Fault> {
+    results.iter().find_map(|result| Blame::shortage(result.as_ref().err()?)).map_or(Ok(results), Err)
+}
+
 fn choose_among(disks: &[Examined]) -> Result<Choice, PoolError> {
     let mut sightings = Vec::new();
     for found in disks {
@@ -119,7 +126,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         return Err(PoolError::TooManyDisks);
     }
     let (mut disks, mut typed, mut named, mut unusable) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-    for (dir, result) in dirs.iter().zip(examine_all(host, 0, dirs)) {
+    for (dir, result) in dirs.iter().zip(unless_short(examine_all(host, 0, dirs))?) {
         match result {
             Ok(found) => {
                 named.push(found.disk.site().path.clone());
@@ -152,7 +159,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         if paths.is_empty() {
             break;
         }
-        for found in examine_all(host, disks.len(), &paths).into_iter().flatten() {
+        for found in unless_short(examine_all(host, disks.len(), &paths))?.into_iter().flatten() {
             let wanted = found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && !has(&disks, disk.id));
             if wanted || matches!(found.content, Content::Newer { .. }) {
                 disks.push(found);
@@ -176,7 +183,8 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         unusable.iter().filter(|(dir, _)| !std::path::absolute(dir).is_ok_and(|dir| is_recorded(&choice, &dir)));
     warnings.extend(strangers.map(|(dir, error)| format!("cannot read {}: {error}", show(dir))));
     disks.retain(|found| is_member(&choice, found));
-    Ok(Located { choice, disks, named, moved, warnings })
+    let denied = unusable.into_iter().find(|(_, error)| Blame::of(error) == Blame::Process(Fault::Denied));
+    Ok(Located { choice, disks, named, moved, warnings, denied: denied.map(|(dir, _)| dir) })
 }
 
 fn has(disks: &[Examined], id: crate::disk::DiskId) -> bool {
@@ -189,8 +197,8 @@ fn is_member(choice: &Choice, found: &Examined) -> bool {
 
 impl Located {
     /// Takes the disks for this process, and chooses again from what they say then.
-    pub fn lock(&mut self, host: &dyn Host, access: Access) -> Result<(), PoolError> {
-        self.disks = lock_all(host, &self.disks, access).into_iter().flatten().collect();
+    pub fn lock(&mut self, host: &Arc<dyn Host>, access: Access) -> Result<(), PoolError> {
+        self.disks = unless_short(lock_all(host, &self.disks, access))?.into_iter().flatten().collect();
         self.choice = choose_among(&self.disks)?;
         self.disks.retain(|found| is_member(&self.choice, found));
         Ok(())

@@ -7,13 +7,16 @@ mod create;
 mod error;
 mod events;
 pub mod extract;
+mod forget;
 mod jobs;
 mod locate;
 mod open;
+mod problems;
 mod report;
 mod reshape;
 pub mod status;
 mod threads;
+mod verdict;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -22,8 +25,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use check::check;
+#[cfg(test)]
+pub use check::check_on;
 pub use create::Created;
 pub use error::PoolError;
+pub use forget::Forgotten;
 pub use locate::Peek;
 
 use crate::disk::{Access, Fault};

@@ -1,18 +1,20 @@
 //! Opening a pool: from located disks to a filesystem that is ready to serve.
 
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::access::{Opening, claim_disks, recover};
+use super::access::{Opening, recover};
 use super::locate::{Located, locate};
 use super::status::{Change, Event};
 use super::{Listener, Options, Parts, Pool, PoolError, SURVEY_PATIENCE};
 use crate::disk::choose::Refusal;
-use crate::disk::label::Roster;
-use crate::disk::{Access, Fleet, Host, Machine, buffer};
+use crate::disk::examine::PoolDisk;
+use crate::disk::label::{FORMAT_VERSION, Roster};
+use crate::disk::{Access, Authority, Fleet, Host, Machine, buffer};
 use crate::fs::Fs;
 use crate::stripe::{Limits, Store};
 use crate::text::show;
@@ -39,24 +41,34 @@ impl Pool {
             return Err(PoolError::StaleNeedsReadOnly);
         }
         let mut located = locate(&host, dirs)?;
-        located.lock(&*host, options.access())?;
-        let roster = usable_roster(&mut located, options)?;
-        let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, options.access(), options.force));
-        for found in &located.disks {
-            let Some((disk, drive)) = found.pool_disk().and_then(|disk| Some((disk, fleet.drive(disk.id)?))) else {
-                continue;
-            };
-            if !disk.label.as_ref().is_some_and(|label| located.choice.roster.is_current(label)) {
-                drive.behind.store(true, Relaxed);
+        located.lock(&host, options.access())?;
+        let store = open_store(host, &mut located, options).map_err(|error| match (error, located.denied.take()) {
+            // Disks that are only out of this user's reach must not be given up.
+            (PoolError::Refused(_), Some(path)) => {
+                PoolError::Unusable { path, source: ErrorKind::PermissionDenied.into() }
             }
-            drive.attach(found.home(fleet.pool, disk.id));
+            (error, _) => error,
+        })?;
+        let fleet = &store.fleet;
+        let is_old = |disk: &PoolDisk| disk.label.as_ref().is_some_and(|label| label.version < FORMAT_VERSION);
+        if !options.read_only
+            && located
+                .disks
+                .iter()
+                .filter_map(|found| found.pool_disk())
+                .filter(|disk| disk.label.is_some())
+                .all(is_old)
+        {
+            let message = format!("the pool now has format {FORMAT_VERSION}; older versions of plyfs will refuse it");
+            listener(Event { change: Change::Notice, message });
         }
-        let store = open_store(&fleet, options).inspect_err(|_| fleet.release())?;
 
         let Located { named, mut warnings, choice, .. } = located;
         let opening = match options.access() {
             Access::ReadWrite => Opening::Written,
-            Access::ReadOnly if choice.keepers().is_ok() && choice.quorum(options.force).is_ok() => Opening::Unwritten,
+            Access::ReadOnly if choice.keepers().is_ok() && (options.force || choice.majority().is_ok()) => {
+                Opening::Unwritten
+            }
             Access::ReadOnly => Opening::InDoubt,
         };
         let fs = Arc::new(Fs::new(store.clone()));
@@ -70,27 +82,50 @@ impl Pool {
         for (member, drive) in fleet.members() {
             warnings.extend(drive.reason().map(|reason| format!("disk {} is missing: {reason}", show(member.path()))));
         }
-        let parts = Parts { fs, store, upkeep, listener, announced: Mutex::default(), meters: Mutex::default() };
+        let parts =
+            Parts { fs, store: store.clone(), upkeep, listener, announced: Mutex::default(), meters: Mutex::default() };
         parts.announce_changes();
         Ok(Pool { parts: Arc::new(parts), warnings, threads: Mutex::default(), opening: opening.into() })
     }
 }
 
-fn open_store(fleet: &Arc<Fleet>, options: &Options) -> Result<Arc<Store>, PoolError> {
-    let limits = Limits::new(options.memory_bytes);
-    let store = Arc::new(Store::open(fleet.clone(), limits)?);
-    if store.state().code().is_err() {
-        return Err(PoolError::Unfinished);
+fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> Result<Arc<Store>, PoolError> {
+    let roster = usable_roster(located, options)?;
+    let authority = if options.force { Authority::Forced } else { Authority::Votes };
+    let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, options.access(), authority));
+    located.attach(&fleet);
+    let open = || {
+        let store = Store::open(fleet.clone(), Limits::new(options.memory_bytes))?;
+        if store.state().code().is_err() {
+            return Err(PoolError::Unfinished);
+        }
+        if located.choice.lacks_keepers_labels() {
+            fleet.keepers().iter().for_each(|keeper| store.meta.suspect(keeper.id));
+        }
+        if fleet.access() == Access::ReadWrite {
+            recover(&store)?;
+        }
+        Ok(Arc::new(store))
+    };
+    open().inspect_err(|_| fleet.release())
+}
+
+impl Located {
+    pub(super) fn attach(&self, fleet: &Fleet) {
+        for found in &self.disks {
+            let Some((disk, drive)) = found.pool_disk().and_then(|disk| Some((disk, fleet.drive(disk.id)?))) else {
+                continue;
+            };
+            if !disk.label.as_ref().is_some_and(|label| self.choice.roster.is_current(label)) {
+                drive.behind.store(true, Relaxed);
+            }
+            drive.attach(fleet.pool, found);
+        }
     }
-    if fleet.access() == Access::ReadWrite {
-        claim_disks(&store);
-        recover(&store)?;
-    }
-    Ok(store)
 }
 
 /// The chosen roster, brought up to date with what was found, if the pool may be opened with that.
-fn usable_roster(located: &mut Located, options: &Options) -> Result<Roster, PoolError> {
+pub(super) fn usable_roster(located: &mut Located, options: &Options) -> Result<Roster, PoolError> {
     let Located { choice, disks, moved, warnings, .. } = located;
     let present = || disks.iter().filter_map(|found| found.pool_disk());
     let mut roster = choice.roster.clone();
@@ -106,13 +141,25 @@ fn usable_roster(located: &mut Located, options: &Options) -> Result<Roster, Poo
             warnings.push("this is a stale state of the pool: newer changes are on disks that are absent".to_owned());
         }
         Err(stale) if present().any(|disk| disk.has_metadata) => return Err(stale.into()),
-        Err(stale) => return Err(choice.quorum(true).err().unwrap_or(stale).into()),
+        Err(stale) => return Err(choice.enough_disks(None).err().unwrap_or(stale).into()),
     }
-    match choice.quorum(options.force) {
-        Err(refusal) if !options.read_only => return Err(refusal.into()),
-        Err(Refusal::TooFew { present, total, .. } | Refusal::NoMajority { present, total, .. }) => warnings.push(
-            format!("only {present} of {total} disks are here: some files may not decode, and this state may be stale"),
-        ),
+    if choice.lacks_keepers_labels() {
+        warnings.push(
+            "the disks that keep the metadata have lost their labels; if they are also old copies, this state is stale"
+                .into(),
+        );
+    }
+    // Whether there are enough to write is known only with the code, once the metadata is open.
+    match (choice.majority(), choice.enough_disks(None)) {
+        (Err(minority), enough) if !options.read_only && !options.force => {
+            return Err(enough.err().unwrap_or(minority).into());
+        }
+        (_, Err(Refusal::TooFew { present, total, .. })) | (Err(Refusal::NoMajority { present, total, .. }), _)
+            if options.read_only =>
+        {
+            let doubt = "some files may not decode, and this state may be stale";
+            warnings.push(format!("only {present} of {total} disks are here with their labels: {doubt}"))
+        }
         _ => {}
     }
     for member in &mut roster.members {

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Parts;
-use super::status::{DiskState, DiskStatus, JobKind, PoolState, Space, Status};
-use crate::disk::Health;
+use super::status::{DiskState, DiskStatus, JobKind, Space, Status};
+use super::verdict::{Facts, Verdict, judge};
 use crate::disk::label::{Member, Role};
-use crate::fs;
-use crate::stripe::{Candidate, Lineup, Store};
+use crate::disk::{Fault, Health};
+use crate::fs::{self, FsError};
+use crate::stripe::{Candidate, Store};
 use crate::text::{escape, show};
 use crate::upkeep::{Findings, Ledger};
 
@@ -24,35 +25,54 @@ impl Parts {
         let (fleet, upkeep) = (&self.store.fleet, &self.upkeep);
         // In this order, so that work which ends meanwhile never shows as neither running nor done.
         let jobs = self.jobs();
+        let surveyed = upkeep.is_surveyed();
         let (findings, ledger, lineup) = (upkeep.findings(), upkeep.ledger(), self.store.lineup());
         let writable = fleet.writable().is_ok();
-        let disk =
-            |(member, _): (Member, _)| Some(disk_status(&member, lineup.get(member.id)?, &findings, &ledger, writable));
+        let disk = |(member, _): (Member, _)| {
+            let disk = lineup.get(member.id)?;
+            let is_voter = fleet.roster(|roster| roster.voters.contains(member.id));
+            let forgotten = !disk.online && member.role == Role::Active && !is_voter;
+            Some(DiskStatus { forgotten, ..disk_status(&member, disk, &findings, &ledger, writable) })
+        };
         let disks: Vec<_> = fleet.members().into_iter().filter_map(disk).collect();
         let mut damaged_files = BTreeSet::new();
         let listed = self.list_damaged(&mut damaged_files, max_damaged_files);
-        let metadata_damaged = listed.is_err() || self.store.meta.has_lost_pages();
+        let is_lost = |error: &FsError| {
+            !matches!(error, FsError::Storage(Fault::NoDescriptors | Fault::NoMemory | Fault::Denied))
+        };
+        let metadata_damaged = listed.as_ref().is_err_and(is_lost) || self.store.meta.has_lost_pages();
         let missing_shards = findings.missing_shards.values().sum();
 
         let all_present = lineup.0.iter().all(|disk| disk.online);
         let whole = all_present && missing_shards == 0;
         let restores = |kind| kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove);
-        let state = if metadata_damaged || !damaged_files.is_empty() {
-            PoolState::Damaged
-        } else if jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none()) {
-            PoolState::Rebuilding
-        } else if whole {
-            PoolState::Healthy
-        } else {
-            PoolState::Degraded
-        };
-        let can_lose = self.can_lose(&lineup, &findings);
+        let restoring = jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none());
+        let problems = self.problems(restoring);
+        // Until a survey has caught up, a disk that is behind may lack any shard.
+        let is_out = |disk: &&Candidate| !disk.online || !surveyed && disk.drive.behind.load(Relaxed);
+        let is_denied =
+            |disk: &&Candidate| disk.online && disk.drive.home().is_some_and(|home| home.denied().is_some());
+        let parity = self.store.state().parities().min().unwrap_or(0);
+        // The labels get a higher parity only once the last data with the lower is durably gone.
+        let parity = parity.min(fleet.roster(|roster| roster.parity.into()));
+        let Verdict { state, can_lose } = judge(&Facts {
+            parity,
+            disks_out: lineup.0.iter().filter(|disk| disk.role != Role::Vacated).filter(is_out).count(),
+            disks_denied: lineup.0.iter().filter(is_denied).count(),
+            whole,
+            worst_margin: findings.worst_margin,
+            harm: self.store.suspects.harm(),
+            good_copies: self.store.good_keepers().len(),
+            has_loss: metadata_damaged || !damaged_files.is_empty(),
+            has_problem: !problems.is_empty(),
+            restoring,
+        });
         let code = self.store.state().code().expect("a pool without a code is not opened").figures();
         Status {
             pool: fleet.pool.to_string(),
             state,
             writable,
-            can_lose: if state == PoolState::Damaged { can_lose.min(-1) } else { can_lose.max(0) },
+            can_lose,
             code,
             disks,
             space: space(&self.store),
@@ -60,6 +80,7 @@ impl Parts {
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
             metadata_damaged,
+            problems,
             jobs,
             paused: ledger.paused,
             limit_bytes_per_second: ledger.limit_bytes_per_second,
@@ -80,16 +101,6 @@ impl Parts {
         }
         Ok(more)
     }
-
-    fn can_lose(&self, Lineup(disks): &Lineup, findings: &Findings) -> i32 {
-        let parity = self.store.state().parities().min().unwrap_or(0) as i32;
-        // Until a survey has caught up, a disk that is behind may lack any shard.
-        let surveyed = self.upkeep.is_surveyed();
-        let doubtful = |disk: &&Candidate| !disk.online || !surveyed && disk.drive.behind.load(Relaxed);
-        let out = disks.iter().filter(|disk| disk.role != Role::Vacated).filter(doubtful).count() as i32;
-        let keepers = disks.iter().filter(|disk| disk.keeper && disk.online).count() as i32;
-        (parity - out).max(0).min(findings.worst_margin.unwrap_or(parity)).min(keepers - 1)
-    }
 }
 
 fn disk_status(member: &Member, disk: &Candidate, findings: &Findings, ledger: &Ledger, writable: bool) -> DiskStatus {
@@ -100,10 +111,10 @@ fn disk_status(member: &Member, disk: &Candidate, findings: &Findings, ledger: &
         Health::Missing => DiskState::Missing,
         Health::Hung => DiskState::Hung,
         Health::Failing => DiskState::Failing,
-        Health::Online if member.is_draining() => DiskState::Draining,
+        Health::Online | Health::Stuck if member.is_draining() => DiskState::Draining,
         Health::Online if !pending && findings.cramped.contains(&member.id) => DiskState::Full,
         Health::Online if writable && (pending || drive.behind.load(Relaxed)) => DiskState::Rebuilding,
-        Health::Online => DiskState::Online,
+        Health::Online | Health::Stuck => DiskState::Online,
     };
     let detail = match drive.reason() {
         Some(reason) if member.role == Role::Vacated => {
@@ -120,6 +131,8 @@ fn disk_status(member: &Member, disk: &Candidate, findings: &Findings, ledger: &
         device: drive.device(),
         state,
         detail,
+        leaving: member.is_draining(),
+        forgotten: false,
         group: member.group,
         metadata: disk.keeper,
         size_bytes: room.size_bytes,

@@ -10,7 +10,7 @@ use super::{Pool, PoolError};
 use crate::code::{Code, CodeError, CodeRequest, Figures};
 use crate::disk::examine::Examined;
 use crate::disk::label::{MAX_DISKS, Member, Role, Roster};
-use crate::disk::{DiskId, Fault, Site};
+use crate::disk::{DiskId, Drive, Fault, Site};
 use crate::stripe::{Candidate, Lineup, floor_bytes};
 
 impl Pool {
@@ -28,7 +28,7 @@ impl Pool {
 
     pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
         let _alone = self.parts.upkeep.reshaping.lock();
-        let old = self.member(old)?;
+        let old = self.to_replace(self.member(old)?);
         let found = match self.vet(new) {
             // A new disk mounted where the old one was has been taken in unasked.
             Err(PoolError::AlreadyMember { .. }) if new == old.path() && self.is_behind(old.id) => {
@@ -36,7 +36,11 @@ impl Pool {
             }
             other => other?,
         };
-        let shard_bytes = self.parts.store.lineup().get(old.id).map_or(0, |disk| disk.shard_bytes);
+        // It inherits what the old one was yet to inherit.
+        let passes_on = |id, role| id == old.id || role == Role::Draining { successor: Some(old.id) };
+        let Lineup(disks) = self.parts.store.lineup();
+        let shard_bytes: u64 =
+            disks.iter().filter(|disk| passes_on(disk.id(), disk.role)).map(|disk| disk.shard_bytes).sum();
         let (free_bytes, needed_bytes) = (found.room.free_bytes, shard_bytes + floor_bytes(found.room.size_bytes));
         if free_bytes < needed_bytes {
             return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
@@ -44,7 +48,8 @@ impl Pool {
         self.enlist(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
             let at = roster.members.iter().position(|member| member.id == old.id).unwrap_or(0);
-            roster.members[at].role = Role::Draining { successor: Some(successor) };
+            let leaving = roster.members.iter_mut().filter(|member| passes_on(member.id, member.role));
+            leaving.for_each(|member| member.role = Role::Draining { successor: Some(successor) });
             roster.members[at..].rotate_right(1);
         })
     }
@@ -140,14 +145,16 @@ impl Pool {
         if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(()) }
     }
 
-    /// The member at that path, or with that number. Of two at one path, the older.
     fn member(&self, name: &Path) -> Result<Member, PoolError> {
-        let members = self.parts.store.fleet.roster(|roster| roster.members.clone());
-        let number = name.to_str().and_then(|name| name.parse().ok()).map(DiskId);
-        let matching = members.into_iter().filter(|member| member.path() == name || Some(member.id) == number);
-        matching
-            .min_by_key(|member| (member.is_draining(), member.id))
-            .ok_or(PoolError::UnknownDisk { path: name.into() })
+        self.parts.store.fleet.roster(|roster| find_member(roster, name))
+    }
+
+    /// The member whose place a new disk should take, if this one is named: it, or its successor if that has died.
+    fn to_replace(&self, named: Member) -> Member {
+        let fleet = &self.parts.store.fleet;
+        let Role::Draining { successor: Some(successor) } = named.role else { return named };
+        let successor = fleet.roster(|roster| roster.member(successor).cloned());
+        successor.filter(|successor| successor.role == Role::Active && !fleet.is_online(successor.id)).unwrap_or(named)
     }
 
     fn is_behind(&self, id: DiskId) -> bool {
@@ -178,20 +185,18 @@ impl Pool {
         let fleet = &self.parts.store.fleet;
         let site = found.disk.site();
         let sites = self.sites();
-        let warnings = shared_device_warnings(sites.iter().filter(|other| other.device == site.device).chain([site]));
+        let warnings =
+            shared_device_warnings(sites.iter().filter(|other| other.hardware == site.hardware).chain([site]));
         // The number is spent before the directory bears it, so that a crash cannot give it to two.
         let id = DiskId(fleet.roster(|roster| roster.next_disk));
         self.edit_roster(|roster| roster.next_disk += 1)?;
-        let home = found.home(fleet.pool, id);
-        let (claimed, label) = (home.clone(), fleet.first_label(Member::new(id, site, group)));
-        for result in each_with_patience(
-            &*fleet.host,
-            0,
-            [move || claimed.claim().and_then(|()| claimed.write_label(&label))].into_iter(),
-        ) {
+        let drive = Drive::new(id, &fleet.host);
+        let home = found.home(fleet.pool, &drive);
+        for result in each_with_patience(&fleet.host, 0, [move || home.claim()].into_iter()) {
             result.map_err(|source| PoolError::Unusable { path: dir.into(), source })?;
         }
-        fleet.enlist(id, home);
+        drive.attach(fleet.pool, found);
+        fleet.enlist(drive);
         self.edit_roster(|roster| {
             roster.members.push(Member::new(id, site, group));
             place(roster, id);
@@ -207,6 +212,14 @@ impl Pool {
         self.parts.upkeep.wake.ring();
         Ok(settled?)
     }
+}
+
+/// The member at that path, or with that number. Of two at one path, the one that stays, or else the older.
+pub(super) fn find_member(roster: &Roster, name: &Path) -> Result<Member, PoolError> {
+    let number = name.to_str().and_then(|name| name.parse().ok()).map(DiskId);
+    let matching = roster.members.iter().filter(|member| member.path() == name || Some(member.id) == number);
+    let found = matching.min_by_key(|member| (member.is_draining(), member.id));
+    found.cloned().ok_or(PoolError::UnknownDisk { path: name.into() })
 }
 
 /// The nearest code of the same parity that fits these disks.

@@ -14,7 +14,7 @@ pub struct Status {
     pub state: PoolState,
     /// False when mounted read-only, or while too few disks answer.
     pub writable: bool,
-    /// How many more disks may fail without loss, by the worst stripe. Negative past the parity.
+    /// How many more disks may fail without loss, by the worst stripe, the metadata's copies and known bad blocks. Negative past the parity.
     pub can_lose: i32,
     /// The code that new data gets.
     pub code: Figures,
@@ -28,6 +28,9 @@ pub struct Status {
     pub more_damaged_files: bool,
     /// Part of the metadata is unreadable on every copy.
     pub metadata_damaged: bool,
+    /// What else needs the user: each a sentence with the cause and the next step.
+    #[serde(default)]
+    pub problems: Vec<String>,
     /// Work that is running or waiting. A job leaves the list once its result is durable.
     pub jobs: Vec<Job>,
     pub paused: bool,
@@ -39,9 +42,9 @@ pub struct Status {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum PoolState {
-    /// Every disk is present and no shard is known to be missing.
+    /// Every disk is present and no redundancy is known to be missing.
     Healthy,
-    /// A disk or a shard is missing, and nothing can be rebuilt now.
+    /// A disk, a shard or a copy of the metadata is missing or bad, and nothing can be rebuilt now.
     Degraded,
     Rebuilding,
     /// Some bytes do not decode.
@@ -57,6 +60,12 @@ pub struct DiskStatus {
     pub state: DiskState,
     /// Why it is in that state, in words.
     pub detail: Option<String>,
+    /// It is being replaced or removed.
+    #[serde(default)]
+    pub leaving: bool,
+    /// It is absent, and was given up with `plyfs forget`.
+    #[serde(default)]
+    pub forgotten: bool,
     pub group: u8,
     /// Whether it keeps a copy of the metadata.
     pub metadata: bool,

@@ -11,7 +11,7 @@ const MOST_BAYS: usize = 12;
 const MOST_STEPS: usize = 3000;
 
 impl Life {
-    fn new_bay(&mut self) -> std::path::PathBuf {
+    pub fn new_bay(&mut self) -> std::path::PathBuf {
         World::path(self.world.state().add_bay(self.rng.u64(8..20) << 20))
     }
 
@@ -63,7 +63,7 @@ impl Life {
         let parts = pool.parts();
         for _ in 0..MOST_STEPS {
             parts.watch();
-            let _ = parts.upkeep.chores();
+            let _ = (parts.store.seal_next(), parts.upkeep.chores());
             let worked = parts.upkeep.work();
             if self.has_stopped() {
                 return None;
@@ -79,7 +79,7 @@ impl Life {
                 self.pass_time(100);
             }
         }
-        panic!("seed {}: upkeep never ends: {:#?}", self.seed, pool.status());
+        panic!("seed {}: upkeep never ends: {:?}", self.seed, pool.status());
     }
 
     /// Every disk recovers, or is replaced if it is gone. A scrub must then leave the pool whole.
@@ -98,7 +98,15 @@ impl Life {
                 self.world.state().bays[bay].ailment = None;
             }
         }
+        for bay in &mut self.world.state().bays {
+            // A corrupt shard stays so. Other files are few, so a pool cannot do without them for ever.
+            let shards: Vec<_> = bay.image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")).collect();
+            bay.image.corrupt.retain(|node| shards.iter().any(|shard| shard.1 == *node));
+            bay.foreign_bytes = 0;
+        }
         self.world.state().bays.iter_mut().for_each(|bay| bay.image.write_back());
+        // A disk that could not take a copy of the metadata is asked again after a minute.
+        self.pass_time(60);
         // The first scrub may have been under way, and so have passed over new damage.
         for round in 0..3 {
             (0..3).for_each(|_| pool.parts().watch());
@@ -113,16 +121,18 @@ impl Life {
                 assert_eq!(
                     (status.state, status.can_lose),
                     (PoolState::Healthy, parity as i32),
-                    "seed {}: {status:#?}",
+                    "seed {}: {status:?}",
                     self.seed
                 );
                 let flaws: u64 = status.disks.iter().map(|disk| disk.scrub.mended_bytes + disk.scrub.lost_bytes).sum();
-                assert_eq!(flaws, 0, "seed {}: a scrub left something for the next: {status:#?}", self.seed);
+                assert_eq!(flaws, 0, "seed {}: a scrub left something for the next: {status:?}", self.seed);
                 self.parity = parity;
+                self.assert_no_strays(pool);
             }
         }
         self.world.state().bays.iter_mut().for_each(|bay| bay.image.write_back());
         self.tainted.clear();
+        self.secrets.clear();
         self.count("healed");
         "healing"
     }
@@ -131,21 +141,24 @@ impl Life {
     pub fn finish(&mut self) {
         let pool = self.recover().expect("nothing stops the process now");
         self.heal(&pool);
-        let (fs, state) = (pool.fs(), self.states.pop().expect("there is a current state"));
-        assert!(Model::read_all(&fs) == Ok(state.clone()), "seed {}: healing changed the files", self.seed);
-        for ((dir, name), ino) in state.names.iter().rev() {
-            let removed =
-                if state.nodes[ino].is_directory { fs.remove_directory(*dir, name) } else { fs.unlink(*dir, name) };
-            removed.unwrap_or_else(|error| panic!("seed {}: cannot delete: {error}", self.seed));
-        }
-        pool.sync().expect("sync");
+        self.delete_everything(&pool);
+        let fs = pool.fs();
         let status = self.settle(&pool).expect("nothing stops the process now");
         assert_eq!((status.space.used_bytes, fs.usage().expect("usage").inodes), (0, 1), "seed {}", self.seed);
         let totals = pool.parts().store.state().totals().clone();
         assert!(totals.dead_bytes == 0 && totals.disk_bytes.is_empty(), "seed {}: {totals:?}", self.seed);
-        for bay in status.disks.iter().filter_map(|disk| World::bay_at(disk.path.as_ref())) {
-            let files = self.world.state().bays[bay].image.paths();
-            assert!(files.iter().all(|(path, _)| !path.contains(".shard")), "seed {}: left {files:?}", self.seed);
+        self.assert_all_room_is_back(&pool);
+    }
+
+    pub fn delete_everything(&mut self, pool: &Pool) {
+        let (fs, state) = (pool.fs(), self.states.pop().expect("there is a current state"));
+        assert!(Model::read_all(&fs) == Ok(state.clone()), "seed {}: the files have changed", self.seed);
+        for ((dir, name), ino) in state.names.iter().rev() {
+            let removed =
+                if state.nodes[ino].is_directory { fs.remove_directory(*dir, name) } else { fs.unlink(*dir, name) };
+            removed.unwrap_or_else(|error| panic!("seed {}: stuck: cannot delete: {error}", self.seed));
         }
+        pool.sync().unwrap_or_else(|error| panic!("seed {}: stuck: cannot commit deletions: {error}", self.seed));
+        self.states = vec![Model::default()];
     }
 }

@@ -10,6 +10,7 @@ use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES};
 use crate::fs::{FsError, Ino, Kind, XattrMode};
+use crate::meta::Verifier;
 use crate::pool::status::{DiskState, PoolState, Status};
 use crate::pool::{Pool, PoolError};
 use crate::stripe::{Columns, Rewrite, StripeId};
@@ -185,8 +186,12 @@ fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
     }
     assert_eq!(store.train_keepers(&|| false), Ok(true));
     assert_eq!(keepers().len(), old.len());
-    let tallies = store.meta.verify_copies(&|| false).unwrap();
-    assert_eq!(tallies.values().filter(|tally| tally.checked_bytes > 0 && tally.mended_bytes == 0).count(), old.len());
+    let mut verifier = Verifier::new(&store.meta);
+    while !verifier.step(&store.meta).unwrap() {}
+    assert_eq!(
+        verifier.tallies.values().filter(|tally| tally.checked_bytes > 0 && tally.mended_bytes == 0).count(),
+        old.len()
+    );
 }
 
 #[test]

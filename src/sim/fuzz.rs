@@ -178,7 +178,7 @@ fn forged_labels() {
     capped("forged_labels", |world, rng| {
         let (same, all) = (rng.fork(), rng.bool());
         edit_labels(world, |label| {
-            let mut body = encode(&label);
+            let mut body = label.body();
             if all || label.disk.0 == 0 {
                 mutate(&mut body, &mut same.clone());
             }
@@ -227,7 +227,7 @@ fn forged_tree_pages() {
     capped("forged_tree_pages", |world, rng| {
         let mut roster = None;
         edit_labels(world, |label| {
-            let body = encode(&label);
+            let body = label.body();
             roster = roster.take().filter(|best: &Label| best.roster.rank() > label.roster.rank()).or(Some(label));
             body
         });
@@ -253,7 +253,7 @@ fn forged_tree_pages() {
         });
         edit_labels(world, |mut label| {
             label.roster.checkpoint.root = Some(root);
-            encode(&label)
+            label.body()
         });
         exercise(world, rng)
     });
@@ -266,7 +266,7 @@ fn forged_journal_records() {
         let mut seed = 0;
         edit_labels(world, |label| {
             seed = label.pool.0;
-            encode(&label)
+            label.body()
         });
         let same = rng.fork();
         let forge = |journal: &mut Vec<u8>| {

@@ -1,6 +1,6 @@
 //! The files of one simulated disk: what reads see, and what a power cut would leave.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -26,6 +26,10 @@ pub struct File {
     visible: Vec<Sector>,
     durable: Vec<Sector>,
     unflushed: Vec<Write>,
+    /// Room that was taken for it, whatever its length.
+    pub allocated_bytes: u64,
+    /// Sectors that fail slowly until they are written, each with how often this process has tried it.
+    pub bad_sectors: BTreeMap<usize, u32>,
 }
 
 /// Names that change together, each to a node or to nothing.
@@ -44,6 +48,8 @@ pub struct Image {
     folders: BTreeMap<usize, Folder>,
     /// When each node last changed, by the host's clock.
     pub modified: BTreeMap<usize, std::time::Duration>,
+    /// Nodes whose inode is corrupt: every call that names one fails.
+    pub corrupt: BTreeSet<usize>,
     nodes: usize,
 }
 
@@ -75,6 +81,10 @@ impl File {
         (self.visible.len() * SECTOR_BYTES) as u64
     }
 
+    pub fn taken_bytes(&self) -> u64 {
+        self.len().max(self.allocated_bytes)
+    }
+
     pub fn read(&self, offset: u64, into: &mut [u8]) -> usize {
         let sectors = self.visible.iter().skip(offset as usize / SECTOR_BYTES);
         let copy = |(into, sector): (&mut [u8], &Sector)| match sector {
@@ -90,10 +100,15 @@ impl File {
     }
 
     pub fn set_len(&mut self, len: u64) {
+        self.allocated_bytes = self.allocated_bytes.min(len);
         self.change(Write::Length(len as usize / SECTOR_BYTES));
     }
 
     fn change(&mut self, write: Write) {
+        self.bad_sectors.retain(|sector, _| match &write {
+            Write::Length(len) => sector < len,
+            Write::Sectors(at, new) => !(*at..at + new.len()).contains(sector),
+        });
         apply(&mut self.visible, &write);
         self.unflushed.push(write);
     }
@@ -148,6 +163,7 @@ impl Default for Image {
             files: BTreeMap::new(),
             folders: [(ROOT, Folder::default())].into(),
             modified: BTreeMap::new(),
+            corrupt: BTreeSet::new(),
             nodes: 1,
         }
     }
@@ -155,8 +171,18 @@ impl Default for Image {
 
 impl Image {
     pub fn node(&self, path: &str) -> io::Result<usize> {
-        let step = |node, name| self.folders.get(&node)?.visible.get(name).copied();
-        path.split('/').filter(|name| *name != ".").try_fold(ROOT, step).ok_or(ErrorKind::NotFound.into())
+        let step = |node, name| match self.folders.get(&node).and_then(|folder| folder.visible.get(name)) {
+            Some(node) if self.corrupt.contains(node) => Err(io::Error::from_raw_os_error(libc::EUCLEAN)),
+            found => found.copied().ok_or(ErrorKind::NotFound.into()),
+        };
+        path.split('/').filter(|name| *name != ".").try_fold(ROOT, step)
+    }
+
+    /// Whether there is such a name. It fails if that cannot be told.
+    pub fn has(&self, path: &str) -> io::Result<bool> {
+        self.node(path)
+            .map(|_| true)
+            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(false) } else { Err(error) })
     }
 
     pub fn file(&mut self, node: usize) -> io::Result<&mut File> {
@@ -209,13 +235,22 @@ impl Image {
         found
     }
 
-    pub fn used_bytes(&self) -> u64 {
-        let (mut bytes, mut open) = (0, vec![ROOT]);
+    /// The bytes and the inodes in use.
+    pub fn used(&self) -> (u64, u64) {
+        let (mut bytes, mut inodes, mut open) = (0, 0, vec![ROOT]);
         while let Some(node) = open.pop() {
-            open.extend(self.folders.get(&node).into_iter().flat_map(|folder| folder.visible.values()));
-            bytes += self.files.get(&node).map_or(0, File::len);
+            match self.files.get(&node) {
+                Some(file) => bytes += file.taken_bytes(),
+                None => open.extend(self.folders.get(&node).into_iter().flat_map(|folder| folder.visible.values())),
+            }
+            inodes += 1;
         }
-        bytes
+        (bytes, inodes)
+    }
+
+    /// A new process knows nothing of bad sectors, and may try each again.
+    pub fn forget_tries(&mut self) {
+        self.files.values_mut().flat_map(|file| file.bad_sectors.values_mut()).for_each(|tries| *tries = 0);
     }
 
     /// What the operating system does by itself in time: it flushes, and forgets its cache.
@@ -236,8 +271,7 @@ impl Image {
             folder.unflushed.drain(..).filter(|_| rng.bool()).for_each(|change| relink(&mut folder.durable, &change));
             folder.visible = folder.durable.clone();
         }
-        let named: std::collections::BTreeSet<_> =
-            self.folders.values().flat_map(|folder| folder.visible.values()).collect();
+        let named: BTreeSet<_> = self.folders.values().flat_map(|folder| folder.visible.values()).collect();
         self.files.retain(|node, _| named.contains(node));
     }
 }

@@ -8,11 +8,16 @@
 //! ```
 
 mod admin;
+mod afflict;
 mod calls;
 mod cases;
 mod fuzz;
+mod hardship;
+mod honest;
 mod image;
+mod leaks;
 mod model;
+mod owner;
 mod races;
 mod run;
 mod world;
@@ -51,8 +56,11 @@ fn crashes_and_faults_break_no_promise() {
     let (total, failed) = (total.into_inner(), failed.into_inner());
     println!("{total:?}");
     assert!(failed.is_empty(), "replay with PLYFS_SEED set to one of {failed:?}");
-    for phase in ["call", "recovery", "checkpoint", "upkeep", "healing", "admin"] {
+    for phase in ["call", "recovery", "checkpoint", "upkeep", "healing", "admin", "hardship"] {
         assert!(total.cuts_during.contains_key(phase), "power was never cut during {phase}");
+    }
+    for event in ["honest", "honest check", "cured", "replacement died", "forgot", "all filled", "no leak", "starved"] {
+        assert!(total.events.contains_key(event), "it never came to this: {event}");
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! A disk that has misbehaved is *tainted*, and counts against the parity until the pool has been
 //! healed and scrubbed. While at most P are, no call may fail and no recovery may be refused.
+//! What happens beyond that happens to a copy of the pool: see [`super::hardship`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::afflict::Secret;
 use super::calls::make_call;
 use super::image::Image;
 use super::model::Model;
@@ -42,6 +44,7 @@ impl Counts {
     }
 }
 
+#[derive(Clone)]
 pub struct Life {
     pub seed: u64,
     pub rng: Rng,
@@ -50,16 +53,18 @@ pub struct Life {
     /// The least parity that any data may have.
     pub parity: usize,
     pub tainted: BTreeSet<usize>,
-    /// More than P disks may be away, so calls may fail.
+    /// What it would take for the pool to know of each one's faults.
+    pub secrets: BTreeMap<usize, Secret>,
+    /// More than P disks may be away, or the process short of descriptors, so calls may fail.
     pub outage: bool,
     /// Every state since the last that was acknowledged as durable. The last is the current one.
     pub states: Vec<Model>,
     /// Each disk as it was when the pool was last not running.
     pub earlier: Vec<Image>,
     /// The bays of the pool's members after the last step.
-    members: Vec<usize>,
+    pub members: Vec<usize>,
     pub counts: Counts,
-    verbose: bool,
+    pub verbose: bool,
 }
 
 pub fn options() -> Options {
@@ -88,6 +93,9 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
     let (disks, request) = choose_pool(&mut rng);
     let sizes: Vec<u64> = (0..disks).map(|_| rng.u64(5..20) << 20).collect();
     let world = World::new(rng.u64(..), &sizes);
+    if rng.u8(..3) == 0 {
+        world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(rng.u64(70..200)));
+    }
     let parity = Pool::create_on(world.host(), &world.paths(), &request).expect("create").code.parity();
     let mut life = Life {
         seed,
@@ -96,6 +104,7 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
         options: options(),
         parity,
         tainted: BTreeSet::new(),
+        secrets: BTreeMap::new(),
         outage: false,
         states: vec![Model::default()],
         earlier: Vec::new(),
@@ -107,7 +116,10 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
     while life.counts.power_cuts < CRASHES_IN_LIFE {
         life.boot();
     }
+    life.go_through_hardship();
     life.finish();
+    let tries = life.world.state().most_tries;
+    assert!(tries <= 2, "seed {seed}: one bad sector was tried {tries} times");
     life.counts.io = life.world.state().io_count;
     life.counts
 }
@@ -131,7 +143,7 @@ impl Life {
         self.world.state().uptime += Duration::from_secs(seconds);
     }
 
-    fn stop_within(&mut self, most: u64) {
+    pub fn stop_within(&mut self, most: u64) {
         let mut world = self.world.state();
         world.stop_at = Some(world.io_count + self.rng.u64(1..=most));
     }
@@ -192,13 +204,14 @@ impl Life {
             self.seed
         );
         self.states = vec![state];
+        self.secrets.retain(|_, secret| *secret > Secret::Mount);
         Some(pool)
     }
 
     /// Does one random thing, and says what kind.
     fn step(&mut self, pool: &Pool) -> &'static str {
         let parts = pool.parts();
-        let phase = match self.rng.u8(..100) {
+        let phase = match self.rng.u8(..106) {
             0..=49 => self.call(pool),
             50..=63 => {
                 self.tell("fsync");
@@ -221,6 +234,9 @@ impl Life {
             92 if !self.outage => self.begin_outage(),
             93..=95 if !self.outage => self.administer(pool),
             96 | 97 if !self.outage => self.heal(pool),
+            100..=103 if !self.outage => self.check_honesty(pool),
+            104 if !self.outage => self.kill_a_stripe_as_it_is_sealed(pool),
+            105 if !self.outage => self.starve(pool),
             _ => {
                 if self.end_outage() {
                     // They rejoin by themselves, with no step of repair.
@@ -239,7 +255,7 @@ impl Life {
         phase
     }
 
-    fn call(&mut self, pool: &Pool) -> &'static str {
+    pub fn call(&mut self, pool: &Pool) -> &'static str {
         let mut state = self.states.last().expect("there is a current state").clone();
         self.counts.calls += 1;
         match make_call(&pool.fs(), &mut state, &mut self.rng) {
@@ -263,7 +279,7 @@ impl Life {
         assert!(self.has_stopped() || self.outage, "seed {}: failed within the parity: {error}", self.seed);
     }
 
-    fn made_durable(&mut self, result: Result<(), String>) {
+    pub fn made_durable(&mut self, result: Result<(), String>) {
         match result {
             // Once the process has stopped, nobody heard the answer.
             Ok(()) if self.has_stopped() => {}
@@ -283,54 +299,6 @@ impl Life {
             3 => drop((parts.store.seal_next(), parts.store.read_next_ahead())),
             _ => drop(parts.upkeep.work()),
         }
-    }
-
-    /// Makes a disk misbehave: a tainted one, or another if the parity allows.
-    fn afflict(&mut self) {
-        let mut world = self.world.state();
-        let any = self.rng.usize(..world.bays.len());
-        let bay = if self.tainted.len() < self.parity { Some(any) } else { self.rng.choice(&self.tainted).copied() };
-        let Some(bay) = bay.filter(|_| self.parity > 0) else {
-            return;
-        };
-        self.tainted.insert(bay);
-        let files = world.bays[bay].image.paths();
-        let event = match self.rng.u8(..16) {
-            0 => {
-                world.swap(bay, Image::default());
-                "wiped"
-            }
-            1 if bay < self.earlier.len() => {
-                world.swap(bay, self.earlier[bay].clone());
-                "returned stale"
-            }
-            2 | 3 => {
-                let mut picks = self.rng.fork();
-                for (_, node) in files.iter().filter(|_| picks.bool()) {
-                    world.bays[bay].image.file(*node).expect("a file").flip_bit(&mut self.rng.fork());
-                }
-                "rotted"
-            }
-            4 => {
-                for (path, _) in files.iter().filter(|_| self.rng.u8(..4) == 0) {
-                    world.bays[bay].image.relink(&[(path, None)]).expect("a file");
-                }
-                "lost files"
-            }
-            5 | 6 => {
-                world.bays[bay].ailment = None;
-                "recovered"
-            }
-            _ => {
-                let ailment = Ailment::ALL[self.rng.usize(..Ailment::ALL.len())];
-                world.bays[bay].ailment = Some((ailment, [5, 30, 100][self.rng.usize(..3)]));
-                "ailing"
-            }
-        };
-        let ailment = world.bays[bay].ailment;
-        drop(world);
-        self.tell(format_args!("bay {bay} {event}, {ailment:?}"));
-        self.count(event);
     }
 
     /// More than P disks vanish at one I/O, and nothing else is wrong.

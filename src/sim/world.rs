@@ -50,10 +50,30 @@ impl Ailment {
 pub struct Bay {
     pub image: Image,
     pub size_bytes: u64,
+    pub inodes: Option<u64>,
+    /// What other programs have put on it.
+    pub foreign_bytes: u64,
     /// With the chance in a hundred that it strikes a call.
     pub ailment: Option<(Ailment, u8)>,
     /// Counts the times that another image was put in. Handles on an earlier one fail.
     pub swaps: u64,
+}
+
+impl Bay {
+    fn room(&self) -> Room {
+        let (bytes, inodes) = self.image.used();
+        let is_full = self.ailment.is_some_and(|(ailment, _)| ailment == Ailment::Full);
+        Room {
+            size_bytes: self.size_bytes,
+            free_bytes: if is_full { 0 } else { self.size_bytes.saturating_sub(bytes + self.foreign_bytes) },
+            free_inodes: self.inodes.map(|all| all.saturating_sub(inodes)),
+        }
+    }
+
+    /// Has other programs take all its room but `spare_bytes`.
+    pub fn fill(&mut self, spare_bytes: u64) {
+        self.foreign_bytes = self.foreign_bytes.max(self.size_bytes.saturating_sub(self.image.used().0 + spare_bytes));
+    }
 }
 
 #[derive(Clone)]
@@ -71,6 +91,12 @@ pub struct State {
     /// These bays are gone from this I/O on.
     pub vanish_at: Option<(u64, BTreeSet<usize>)>,
     pub threaded: bool,
+    /// The chance in a hundred that the process has no descriptor for a file.
+    pub starvation: u8,
+    /// The most often that one process has tried one bad sector of a shard or a tree.
+    pub most_tries: u32,
+    /// Runs once, before the next file is made, as another thread might.
+    pub meanwhile: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
 #[derive(Clone)]
@@ -101,13 +127,21 @@ impl State {
     }
 
     pub fn add_bay(&mut self, size_bytes: u64) -> usize {
-        self.bays.push(Bay { image: Image::default(), size_bytes, ailment: None, swaps: 0 });
+        self.bays.push(Bay {
+            image: Image::default(),
+            size_bytes,
+            inodes: None,
+            foreign_bytes: 0,
+            ailment: None,
+            swaps: 0,
+        });
         self.bays.len() - 1
     }
 
     /// Ends the process. With `power_cut`, the disks lose what was not flushed.
     pub fn restart(&mut self, power_cut: bool) {
         (self.process, self.stop_at) = (self.process + 1, None);
+        self.bays.iter_mut().for_each(|bay| bay.image.forget_tries());
         for bay in self.bays.iter_mut().filter(|_| power_cut) {
             bay.image.cut_power(&mut self.rng);
         }
@@ -115,6 +149,10 @@ impl State {
 
     fn strikes(&mut self, bay: usize, ailment: Ailment) -> bool {
         self.bays[bay].ailment.is_some_and(|(has, chance)| has == ailment && self.rng.u8(..100) < chance)
+    }
+
+    fn take_descriptor(&mut self) -> io::Result<()> {
+        if self.starvation > 0 && self.rng.u8(..100) < self.starvation { Err(error(libc::EMFILE)) } else { Ok(()) }
     }
 
     fn has(&self, bay: usize, ailment: Ailment) -> bool {
@@ -134,6 +172,9 @@ impl World {
             stop_at: None,
             vanish_at: None,
             threaded: false,
+            starvation: 0,
+            most_tries: 0,
+            meanwhile: None,
         };
         disk_bytes.iter().for_each(|&size| _ = state.add_bay(size));
         World(Arc::new(Mutex::new(state)))
@@ -177,6 +218,9 @@ impl Host for World {
             inode: bay as u64,
             mount_point: if bare { "/".into() } else { path.into() },
             source: format!("bay {bay}"),
+            filesystem: if bare { 0 } else { bay as u64 + 1 },
+            hardware: format!("bay {bay}"),
+            depth: if bare { 2 } else { 0 },
         };
         let handle = Handle { world: self.clone(), bay, process: state.process, swaps: state.bays[bay].swaps, bare };
         Ok(Arc::new(Directory { handle, site }))
@@ -260,10 +304,22 @@ impl Handle {
     }
 
     fn make(&self, name: &str, is_folder: bool) -> io::Result<()> {
+        let meanwhile = self.world.state().meanwhile.take();
+        meanwhile.inspect(|meanwhile| meanwhile());
+        self.call(Call::Look, |state, bay| {
+            match state.bays[bay].inodes.and_then(|_| state.bays[bay].room().free_inodes) {
+                Some(0) => Err(error(libc::ENOSPC)),
+                _ => Ok(()),
+            }
+        })?;
         self.relink(Call::Grow, |image| {
             let node = image.new_node(is_folder);
             image.relink(&[(name, Some(node))])
         })
+    }
+
+    fn has(&self, name: &str) -> io::Result<bool> {
+        self.call(Call::Look, |state, bay| state.bays[bay].image.has(name))
     }
 
     fn node(&self, name: &str) -> io::Result<usize> {
@@ -292,19 +348,23 @@ impl Disk for Directory {
     }
 
     fn room(&self) -> io::Result<Room> {
-        self.handle.call(Call::Look, |state, bay| {
-            let Bay { image, size_bytes, .. } = &state.bays[bay];
-            let free_bytes =
-                if state.has(bay, Ailment::Full) { 0 } else { size_bytes.saturating_sub(image.used_bytes()) };
-            Ok(Room { size_bytes: *size_bytes, free_bytes })
-        })
+        self.handle.call(Call::Look, |state, bay| Ok(state.bays[bay].room()))
+    }
+
+    fn reclaim(&self) -> io::Result<()> {
+        Ok(())
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
-        if mode == Mode::Create && self.handle.node(name).is_err() {
+        self.handle.world.state().take_descriptor()?;
+        if mode == Mode::Create && !self.handle.has(name)? {
             self.handle.make(name, false)?;
         }
-        let file = OpenFile { handle: self.handle.clone(), node: self.handle.node(name)? };
+        let file = OpenFile {
+            handle: self.handle.clone(),
+            node: self.handle.node(name)?,
+            is_label: !name.contains('/') || name.ends_with("roster"),
+        };
         if mode == Mode::Create {
             file.set_len(0)?;
         }
@@ -316,17 +376,19 @@ impl Disk for Directory {
             let image = &mut state.bays[bay].image;
             let node = image.node(name)?;
             let modified = FIRST_DAY + image.modified.get(&node).copied().unwrap_or_default();
-            let len = image.file(node).ok().map(|file| file.len());
-            Ok(Stat { is_dir: len.is_none(), len: len.unwrap_or(0), modified })
+            let sizes = image.file(node).ok().map(|file| (file.len(), file.taken_bytes()));
+            let (len, allocated_bytes) = sizes.unwrap_or_default();
+            Ok(Stat { is_dir: sizes.is_none(), len, allocated_bytes, modified })
         })
     }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
+        self.handle.world.state().take_descriptor()?;
         self.handle.call(Call::Read, |state, bay| state.bays[bay].image.list(dir))
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
-        if self.handle.node(name).is_ok() { Err(ErrorKind::AlreadyExists.into()) } else { self.handle.make(name, true) }
+        if self.handle.has(name)? { Err(ErrorKind::AlreadyExists.into()) } else { self.handle.make(name, true) }
     }
 
     fn remove_dir(&self, name: &str) -> io::Result<()> {
@@ -341,7 +403,10 @@ impl Disk for Directory {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.handle.relink(Call::Change, |image| image.relink(&[(from, None), (to, Some(image.node(from)?))]))
+        self.handle.relink(Call::Change, |image| {
+            image.has(to)?;
+            image.relink(&[(from, None), (to, Some(image.node(from)?))])
+        })
     }
 
     fn sync_dir(&self, name: &str) -> io::Result<()> {
@@ -355,6 +420,7 @@ impl Disk for Directory {
 struct OpenFile {
     handle: Handle,
     node: usize,
+    is_label: bool,
 }
 
 fn assert_aligned(offset: u64, bytes: &[u8]) {
@@ -366,7 +432,15 @@ impl DiskFile for OpenFile {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         assert_aligned(offset, into);
         self.handle.call(Call::Read, |state, bay| {
-            let count = state.bays[bay].image.file(self.node)?.read(offset, into);
+            let file = state.bays[bay].image.file(self.node)?;
+            let sectors = offset as usize / SECTOR_BYTES..(offset as usize + into.len()) / SECTOR_BYTES;
+            if let Some((_, tries)) = file.bad_sectors.range_mut(sectors).next() {
+                *tries += u32::from(!self.is_label);
+                state.most_tries = state.most_tries.max(*tries);
+                state.uptime += Duration::from_secs(state.rng.u64(1..=30));
+                return Err(error(libc::EIO));
+            }
+            let count = file.read(offset, into);
             if count > 0 && state.strikes(bay, Ailment::FlippedReads) {
                 into[state.rng.usize(..count)] ^= 1 << state.rng.u8(..8);
             }
@@ -378,10 +452,8 @@ impl DiskFile for OpenFile {
         assert_aligned(offset, bytes);
         self.handle.call(Call::Change, |state, bay| {
             let mut node = self.node;
-            let growth = (offset + bytes.len() as u64).saturating_sub(state.bays[bay].image.file(node)?.len());
-            let Bay { image, size_bytes, .. } = &state.bays[bay];
-            if growth > 0 && (state.has(bay, Ailment::Full) || image.used_bytes().saturating_add(growth) > *size_bytes)
-            {
+            let growth = (offset + bytes.len() as u64).saturating_sub(state.bays[bay].image.file(node)?.taken_bytes());
+            if growth > 0 && growth > state.bays[bay].room().free_bytes {
                 return Err(error(libc::ENOSPC));
             } else if state.strikes(bay, Ailment::LostWrites) {
                 return Ok(());
@@ -398,6 +470,18 @@ impl DiskFile for OpenFile {
 
     fn set_len(&self, len: u64) -> io::Result<()> {
         self.handle.call(Call::Change, |state, bay| state.bays[bay].image.file(self.node).map(|file| file.set_len(len)))
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        self.handle.call(Call::Grow, |state, bay| {
+            let free_bytes = state.bays[bay].room().free_bytes;
+            let file = state.bays[bay].image.file(self.node)?;
+            if len > file.taken_bytes() + free_bytes {
+                return Err(error(libc::ENOSPC));
+            }
+            file.allocated_bytes = file.allocated_bytes.max(len);
+            Ok(())
+        })
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -11,7 +11,7 @@ use super::record::Stripe;
 use super::shard::ShardName;
 use super::{State, Store};
 use crate::disk::{Batch, DiskId, Fault, Priority};
-use crate::meta::Attachment;
+use crate::meta::{Attachment, Change};
 
 /// More new data than this in a stripe is cheaper to seal than to copy to every keeper.
 const MOST_JOURNALED_BYTES: u64 = 1 << 20;
@@ -23,15 +23,22 @@ impl Store {
     pub fn commit(&self) -> Result<(), Fault> {
         let wanted = self.state().version;
         if self.is_durable(wanted) {
-            return self.protect_metadata();
+            return Ok(());
         }
-        let turn = self.committing.lock();
+        let _turn = self.committing.lock();
         // Whoever had the last turn may have taken this change along.
         if !self.is_durable(wanted) {
-            self.cut(false)?;
+            let cut = self.cut(false);
+            *self.commit_failure.lock() = cut.err();
+            cut?;
         }
-        drop(turn);
-        self.protect_metadata()
+        Ok(())
+    }
+
+    /// Why changes are not becoming durable, if they are not.
+    pub fn commit_failure(&self) -> Option<Fault> {
+        let failure = *self.commit_failure.lock();
+        failure.filter(|_| self.is_dirty())
     }
 
     fn is_durable(&self, version: u64) -> bool {
@@ -54,15 +61,16 @@ impl Store {
             let mut state = self.state.write();
             // A checkpoint ends the journal that holds the open stripes, so it seals them all.
             state.close_stripes(|s| checkpoint || u64::from(s.len - s.journaled) > most_journaled)?;
-            if !state.is_sealing() {
+            if !state.is_sealing(|s| checkpoint || s.journaled < s.len) {
                 break state;
             }
             drop(state);
             // Only once, or the wait below would hear this very ring and spin.
             ring.take().inspect(|bell| bell.ring());
             match self.help_seal(listener) {
-                // A disk was filled behind our back. Deletions must commit, since only they free room.
-                Err(Fault::NoSpace) if !checkpoint => {
+                // Deletions and new disks must commit even so, since only they lead out of this.
+                Err(Fault::NoSpace | Fault::TooFewDisks | Fault::Denied) if !checkpoint => {
+                    self.fleet.writable()?;
                     while self.journal_one_piece()? {}
                     break self.state.write();
                 }
@@ -85,10 +93,7 @@ impl Store {
         let version = *version;
         drop((state, no_appends));
         self.meta.flush()?;
-        // The first checkpoint of a life has no record: it is durable only once its tree is.
-        if self.durable_version.load(Acquire) > 0 {
-            self.durable_version.store(version, Release);
-        }
+        self.durable_version.store(version, Release);
         Ok(())
     }
 
@@ -123,9 +128,7 @@ impl Store {
         let turn = self.committing.lock();
         self.cut(true)?;
         drop(turn);
-        self.merge_frozen()?;
-        self.durable_version.fetch_max(1, Release);
-        Ok(())
+        self.merge_frozen()
     }
 
     pub(super) fn merge_frozen(&self) -> Result<(), Fault> {
@@ -135,7 +138,16 @@ impl Store {
         let turn = self.committing.lock();
         self.meta.flush()?;
         drop(turn);
-        self.meta.checkpoint(&frozen, |thaw| thaw(&mut self.state.write().table))
+        let carry_over = |changes: &[Change]| {
+            self.state.write().transact(|txn| {
+                txn.table.carry_over(changes);
+                Ok::<_, Fault>(())
+            })?;
+            self.commit()
+        };
+        self.meta.checkpoint(&frozen, carry_over, |thaw| thaw(&mut self.state.write().table))?;
+        self.measure_capacity();
+        Ok(())
     }
 
     /// How near the changes since the last checkpoint are to needing the next: 1 is due.
@@ -150,13 +162,18 @@ impl Store {
     pub(super) fn admit_change(&self) -> Result<(), Fault> {
         const OVERDUE: f64 = 1.5;
         self.fleet.writable()?;
+        let is_record_filling = {
+            let state = self.state();
+            state.table.record_bytes() > state.record_limit / 4
+        };
+        if is_record_filling {
+            self.commit()?;
+        }
         match self.backlog() {
             OVERDUE.. => {
                 return match self.checkpoint_if(|| self.backlog() >= OVERDUE) {
-                    // With no room to seal, the journal carries on for as long as memory allows.
-                    Err(Fault::NoSpace) if self.state().table.recent_bytes() < 2 * self.limits.table_bytes() => {
-                        self.commit()
-                    }
+                    // Without checkpoints, the journal carries on for as long as memory allows.
+                    Err(_) if self.state().table.recent_bytes() < 2 * self.limits.table_bytes() => self.commit(),
                     result => result,
                 };
             }
@@ -168,7 +185,7 @@ impl Store {
 
     /// Makes a checkpoint if one is due or unfinished.
     pub fn checkpoint_if_due(&self) -> Result<(), Fault> {
-        self.checkpoint_if(|| self.backlog() >= 1.0)
+        self.checkpoint_if(|| self.backlog() >= 1.0 || self.meta.wants_checkpoint())
     }
 
     /// Seals the open stripes if some of their bytes are dead, so that those count as free.
@@ -182,7 +199,7 @@ impl Store {
 
     /// Leaves everything in shards and the tree, and the journal empty.
     pub fn compact(&self) -> Result<(), Fault> {
-        self.checkpoint_if(|| self.is_dirty() || self.backlog() > 0.0)?;
+        self.checkpoint_if(|| self.is_dirty() || self.backlog() > 0.0 || self.meta.wants_checkpoint())?;
         self.commit()?;
         self.delete_dropped();
         let _alone = (self.checkpointing.lock(), self.committing.lock());
@@ -197,6 +214,8 @@ impl Store {
     pub fn delete_dropped(&self) -> bool {
         let _alone = self.deleting.lock();
         let mut any = false;
+        let unlisted = std::mem::take(&mut self.state.write().dropped_buckets);
+        unlisted.into_iter().for_each(|bucket| self.suspects.note_bucket(bucket.ids().start));
         loop {
             let state = self.state();
             let due = state.dropped.iter().take_while(|(version, _)| self.is_durable(*version));
@@ -207,6 +226,7 @@ impl Store {
             }
             any = true;
             self.delete_shards(&stripes);
+            stripes.iter().for_each(|stripe| self.suspects.settle(stripe.id, None));
             self.measure_capacity();
             let mut state = self.state.write();
             state.dropped.drain(..stripes.len());
@@ -231,11 +251,7 @@ impl Store {
                 let Some(drive) = self.fleet.drive(*disk).filter(|drive| drive.is_online()) else {
                     continue;
                 };
-                batch.submit(&drive, Priority::Application, drive.clone(), move |home| {
-                    let removed = now.iter().try_for_each(|path| home.remove(path));
-                    home.measure_room();
-                    removed
-                });
+                batch.submit(&drive, Priority::Application, drive.clone(), move |home| home.remove_all(&now));
             }
             by_disk.retain(|_, paths| !paths.is_empty());
             for (drive, result) in self.fleet.finish(batch) {

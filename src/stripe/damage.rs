@@ -39,6 +39,26 @@ impl State {
 }
 
 impl Store {
+    /// Until the stripes on the list have been verified, each may be as bad as can be.
+    pub(super) fn suspect_damaged(&self) {
+        let state = self.state();
+        let worst = state.parities().max().unwrap_or(0);
+        for (id, _) in state.damaged(StripeId(0), 64).unwrap_or_default() {
+            self.suspects.settle(id, Some(worst));
+        }
+    }
+
+    /// Whether moving a stripe's data could empty it, as far as is known without reading.
+    pub fn is_movable(&self, state: &State, id: StripeId) -> bool {
+        let has_lost = state.table.get::<Lost>(&key(tag::DAMAGE, id), "damage record");
+        let is_in_reach = |stripe: Stripe| {
+            let is_away = |&&disk: &&_| self.fleet.drive(disk).is_none_or(|drive| drive.home().is_none());
+            stripe.layout.disks.iter().filter(is_away).count() <= stripe.code.parity()
+        };
+        has_lost.is_ok_and(|lost| lost.is_none_or(|lost| lost.is_empty()))
+            && state.stripe(id).ok().flatten().is_some_and(is_in_reach)
+    }
+
     /// Puts a stripe on the list until it has been verified.
     pub(super) fn mark_damaged(&self, id: StripeId) -> Result<(), Fault> {
         self.change(|txn| {
@@ -51,6 +71,10 @@ impl Store {
 
     /// Brings the list up to date with a verdict. It works in memory even when nothing can be written.
     pub fn record_damage(&self, id: StripeId, verdict: &Verdict) -> Result<(), Fault> {
+        if verdict.obstacle.is_some() {
+            self.suspects.settle(id, Some(verdict.harm).filter(|&harm| harm > 0));
+            return Ok(());
+        }
         let mut lost = verdict.lost.clone();
         let mut gap = 0;
         while gap == 0 || lost.len() > MAX_RANGES {
@@ -60,6 +84,7 @@ impl Store {
         let mut state = self.state.write();
         // The bad blocks may be on the very disks that could not be checked.
         let new = (verdict.scarred || verdict.partial && state.is_damaged(id)?).then_some(lost);
+        self.suspects.settle(id, (new.is_some() || verdict.harm > 0).then_some(verdict.harm));
         let overflowing = state.table.recent_bytes() > 2 * self.limits.table_bytes();
         state.transact(|txn| {
             let key = key(tag::DAMAGE, id);

@@ -13,7 +13,7 @@ use super::allowance::Permit;
 use super::record::{Columns, Stripe};
 use super::shard::{Flaws, Run, Shard};
 use crate::code::{BLOCK_BYTES, Code, Plan, Symbol, SymbolSet};
-use crate::disk::{Batch, Buffer, Drive, Priority, SECTOR_BYTES};
+use crate::disk::{Batch, Blame, Buffer, Drive, Effort, Fault, Priority, SECTOR_BYTES};
 
 /// How long an application waits for a disk before its symbols are decoded from others.
 const GO_ROUND_AFTER: Duration = Duration::from_millis(750);
@@ -53,7 +53,10 @@ impl Store {
             runs: BTreeMap::new(),
             asked: empty.clone(),
             unreadable: empty.clone(),
-            shunned: empty,
+            shunned: empty.clone(),
+            coarse: empty,
+            flawed: Columns::default(),
+            obstacle: None,
             batch: Batch::new(),
             permit: None,
         };
@@ -75,18 +78,22 @@ impl Store {
     /// Counts what a read of a shard found against its disk, and has the scrubber look at it.
     pub(super) fn note_read(&self, stripe: &Stripe, drive: &Drive, result: Result<&Flaws, &io::Error>) {
         match result {
-            Ok(flaws) if flaws.frames.is_empty() && flaws.failed_reads == 0 => {}
-            Ok(flaws) if flaws.failed_reads == 0 => drive.note_checksum_errors(flaws.frames.len()),
+            Ok(flaws) if flaws.misses.any() => drive.note_misses(&flaws.misses),
+            Ok(flaws) if flaws.frames.is_empty() => {}
+            Ok(flaws) => drive.note_checksum_errors(flaws.frames.len()),
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.suspect_absent(stripe, drive),
-            Err(error) if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected) => {}
-            _ => drive.note_read_error(),
+            Err(error) => drive.note_read_error(error),
+        }
+        // Whatever cut this shard short may have done the same to its neighbours.
+        if result.is_ok_and(|flaws| flaws.is_short) {
+            self.suspect_absent(stripe, drive);
         }
     }
 
     fn suspect_absent(&self, stripe: &Stripe, drive: &Drive) {
         // A disk that is catching up is known to lack shards.
         if !drive.behind.load(Relaxed) {
-            self.suspect_bucket(stripe.id);
+            self.suspects.note_bucket(stripe.id);
         }
     }
 }
@@ -104,6 +111,12 @@ struct Fetch<'a> {
     unreadable: SymbolSet,
     /// Better not waited for.
     shunned: SymbolSet,
+    /// Given up in large part, for a sector that is slow to fail.
+    coarse: SymbolSet,
+    /// Shards on disks that are online, which have shown bad blocks.
+    flawed: Columns,
+    /// What kept a shard from being read, if that was no fault of its disk.
+    obstacle: Option<Fault>,
     batch: Batch<Vec<Symbol>, Vec<(Run, Flaws)>>,
     permit: Option<Permit<'a>>,
 }
@@ -126,7 +139,7 @@ impl Fetch<'_> {
             if !direct {
                 self.reserve(reads.len());
             }
-            self.ask(reads.iter().copied());
+            self.ask(reads.iter().copied(), Effort::Quick);
             if self.purpose == Purpose::Application && self.blocks.len() <= SMALL_READ_BLOCKS {
                 self.batch.hurry();
             }
@@ -158,7 +171,7 @@ impl Fetch<'_> {
     }
 
     /// Starts reading those of the symbols that were not asked for yet, in one job a disk.
-    fn ask(&mut self, symbols: impl Iterator<Item = Symbol>) {
+    fn ask(&mut self, symbols: impl Iterator<Item = Symbol>, effort: Effort) {
         let mut new: Vec<Symbol> = symbols.filter(|&symbol| !self.asked.contains(symbol)).collect();
         new.sort();
         for symbols in new.chunk_by(|a, b| a.column == b.column) {
@@ -175,7 +188,10 @@ impl Fetch<'_> {
             }
             self.batch.submit(drive, self.purpose.priority(), symbols.to_vec(), move |home| {
                 let file = shard.open(home)?;
-                starts.iter().map(|start| shard.read(file.as_ref(), start + blocks.start..start + blocks.end)).collect()
+                starts
+                    .iter()
+                    .map(|start| shard.read(file.as_ref(), start + blocks.start..start + blocks.end, effort))
+                    .collect()
             });
         }
     }
@@ -195,7 +211,10 @@ impl Fetch<'_> {
                     self.store.note_read(self.stripe, &drive, Ok(&flaws));
                     if !flaws.frames.is_empty() {
                         self.unreadable.insert(symbol);
-                        self.store.suspect_stripe(self.stripe.id);
+                        self.note_flawed(column, &drive);
+                    }
+                    if flaws.misses.coarse {
+                        self.coarse.insert(symbol);
                     }
                     self.runs.insert(symbol, run);
                 }
@@ -203,12 +222,21 @@ impl Fetch<'_> {
             Err(error) => {
                 self.store.note_read(self.stripe, &drive, Err(&error));
                 self.unreadable.insert_column(column);
-                if error.raw_os_error().is_some_and(|code| code != libc::ENOENT) {
-                    self.store.suspect_stripe(self.stripe.id);
+                match Blame::of(&error) {
+                    Blame::Process(fault) => self.obstacle = Some(fault),
+                    _ if error.raw_os_error().is_some_and(|code| code != libc::ENOENT) => {
+                        self.note_flawed(column, &drive)
+                    }
+                    _ => {}
                 }
             }
         }
         true
+    }
+
+    fn note_flawed(&mut self, column: usize, drive: &Drive) {
+        self.flawed.set(column, drive.is_online());
+        self.store.suspects.note_stripe(self.stripe.id, self.flawed.count());
     }
 
     fn decode(&self, plan: &Plan) -> Vec<(Symbol, Run)> {
@@ -228,8 +256,22 @@ impl Fetch<'_> {
         let stripe = self.stripe;
         let all = || (0..stripe.code.columns()).flat_map(|column| stripe.symbols_of(column));
         self.reserve(all().count());
-        self.ask(all());
+        self.ask(all(), Effort::Quick);
         while self.receive(Duration::MAX) {}
+        let runs = self.piece_together(wanted);
+        let coarse = std::mem::replace(&mut self.coarse, stripe.code.symbol_set());
+        if coarse.iter().next().is_none() || runs.iter().all(|run| run.bad_blocks().is_empty()) {
+            return runs;
+        }
+        drop(runs);
+        self.asked = stripe.code.symbol_set();
+        self.ask(coarse.iter(), Effort::Thorough);
+        while self.receive(Duration::MAX) {}
+        self.piece_together(wanted)
+    }
+
+    fn piece_together(&self, wanted: &[Symbol]) -> Vec<Run> {
+        let stripe = self.stripe;
         let count = self.blocks.len() as u32;
         let mut results: BTreeMap<Symbol, (Buffer, Vec<u32>)> =
             wanted.iter().map(|&symbol| (symbol, (Buffer::new(count as usize * BLOCK_BYTES), Vec::new()))).collect();
@@ -252,7 +294,12 @@ impl Fetch<'_> {
                 self.compute(&plan, bytes, plan.outputs().iter().filter_map(|symbol| outputs.remove(symbol)).collect());
             }
         }
-        wanted.iter().filter_map(|symbol| results.remove(symbol)).map(|(bytes, bad)| Run::new(bytes, bad)).collect()
+        let run = |(bytes, bad)| {
+            let mut run = Run::new(bytes, bad);
+            run.cause = self.obstacle.unwrap_or(run.cause);
+            run
+        };
+        wanted.iter().filter_map(|symbol| results.remove(symbol)).map(run).collect()
     }
 }
 

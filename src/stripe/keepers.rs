@@ -5,17 +5,21 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::{Candidate, Lineup, Store};
+use crate::disk::label::Role;
 use crate::disk::{DiskId, Drive, Fault, Home, Priority};
 
 impl Store {
     /// Two more than the highest parity, so that the metadata outlives the data.
-    fn wanted_keepers(&self) -> usize {
+    pub fn wanted_keepers(&self) -> usize {
         let most = self.state().parities().max();
         most.unwrap_or_else(|| self.fleet.roster(|roster| roster.parity.into())) + 2
     }
 
     fn can_keep(&self, candidate: &Candidate) -> bool {
-        candidate.takes_shards() && (candidate.keeper || candidate.fits_repair(self.meta.tree_bytes()))
+        // An outdated copy is written over, so its room counts.
+        let old_bytes = candidate.drive.home().map_or(0, |home| home.metadata_bytes());
+        let has_room = self.meta.tree_bytes().checked_sub(old_bytes).is_none_or(|more| candidate.fits_repair(more));
+        candidate.takes_shards() && (candidate.keeper || has_room && candidate.drive.is_fit_to_keep())
     }
 
     /// The disks that should be given a copy now.
@@ -24,6 +28,11 @@ impl Store {
         let (mut chosen, mut others): (Vec<_>, Vec<_>) =
             members.iter().filter(|c| self.can_keep(c)).partition(|c| c.keeper);
         let (kept, wanted) = (chosen.len(), self.wanted_keepers());
+        // One that has kept the whole tree is back at once, so it does not wait for the others.
+        let root = self.fleet.roster(|roster| roster.checkpoint.root);
+        if others.iter().any(|c| c.drive.has_kept(root)) {
+            others.retain(|c| c.drive.has_kept(root));
+        }
         while chosen.len() < wanted {
             // Spread over the groups, since a group may be one machine.
             let neighbours = |c: &Candidate| chosen.iter().filter(|other| other.group == c.group).count();
@@ -34,6 +43,11 @@ impl Store {
             chosen.push(others.remove(best));
         }
         chosen[kept..].iter().map(|candidate| candidate.drive.clone()).collect()
+    }
+
+    /// Whether some disk is getting a copy, or should be.
+    pub fn is_training(&self) -> bool {
+        !self.meta.apprentices().is_empty() || !self.recruits().is_empty()
     }
 
     /// Gives the recruits a copy, if there are any. Returns false if `stop` cut that short.
@@ -50,32 +64,27 @@ impl Store {
             let copied = self.meta.train()?;
             MutexGuard::unlock_fair(no_checkpoint);
             if copied {
-                return self.checkpoint_if(|| !self.meta.apprentices().is_empty()).map(|()| true);
-            } else if stop() {
-                return Ok(false);
+                self.checkpoint_if(|| !self.meta.apprentices().is_empty())?;
+            }
+            if stop() {
+                return Ok(!self.is_training());
             }
         }
     }
 
-    /// Before a commit is acknowledged, replaces lost keepers if the disks that may yet fail could take the rest.
-    pub(super) fn protect_metadata(&self) -> Result<(), Fault> {
-        const MOST_ATTEMPTS: usize = 8;
-        let enough = || {
-            let wanted = self.wanted_keepers() - 1;
-            let keepers = self.fleet.roster(|roster| roster.keepers.len());
-            keepers >= wanted || {
-                let Lineup(members) = self.lineup();
-                let out = members.iter().filter(|c| c.role != crate::disk::label::Role::Vacated && !c.online);
-                keepers + out.count() >= wanted || self.recruits().is_empty()
-            }
-        };
-        for _ in 0..MOST_ATTEMPTS {
-            if enough() {
-                return Ok(());
-            }
-            self.train_keepers(&enough)?;
-        }
-        Err(Fault::TooFewDisks)
+    /// The keepers that are online and not known to have a bad page.
+    pub fn good_keepers(&self) -> Vec<DiskId> {
+        let keepers = self.fleet.keepers().into_iter();
+        keepers.filter(|drive| drive.is_online() && !self.meta.is_suspect(drive.id)).map(|drive| drive.id).collect()
+    }
+
+    /// Whether the metadata has all the copies that it should have, leaving out one disk's.
+    pub fn has_enough_copies(&self, without: Option<DiskId>) -> bool {
+        let Lineup(members) = self.lineup();
+        let staying = members.iter().filter(|c| c.role == Role::Active && Some(c.id()) != without).count();
+        let good = self.good_keepers().into_iter().filter(|&id| Some(id) != without).count();
+        // One fewer than wanted still outlives the parity.
+        good >= (self.wanted_keepers() - 1).min(staying) && !self.meta.has_lost_pages()
     }
 
     /// Stops using a disk's copy. Checkpoints are kept out, so that none makes it a keeper again.
@@ -86,19 +95,22 @@ impl Store {
         if is_keeper && !self.fleet.dismiss_keeper(id) { Err(Fault::TooFewDisks) } else { Ok(()) }
     }
 
-    /// Deletes the copies that are outdated, or beyond those wanted, as after the parity was lowered.
+    /// Deletes the copies that are outdated or beyond those wanted, but none while good ones are short.
     pub fn delete_surplus_copies(&self) -> Result<(), Fault> {
         let _no_checkpoint = self.checkpointing.lock();
-        if !self.meta.apprentices().is_empty() {
+        if !self.meta.apprentices().is_empty() || self.meta.has_lost_pages() {
             return Ok(());
         }
-        let Lineup(members) = self.lineup();
-        for surplus in members.iter().filter(|c| c.keeper && c.takes_shards()).skip(self.wanted_keepers()) {
-            self.fleet.dismiss_keeper(surplus.id());
-        }
+        let (Lineup(mut staying), good) = (self.lineup(), self.good_keepers());
+        staying.retain(|c| c.takes_shards() && good.contains(&c.id()));
+        let Some(surplus) = staying.get(self.wanted_keepers()..) else {
+            return Ok(());
+        };
+        surplus.iter().for_each(|keeper| _ = self.fleet.dismiss_keeper(keeper.id()));
         // Taken before the labels settle, so that they name none of these as a keeper.
         let others: Vec<_> = self.lineup().0.into_iter().filter(|c| c.online && !c.keeper).map(|c| c.drive).collect();
         self.fleet.settle()?;
+        others.iter().for_each(|drive| drive.forget_kept_tree());
         for (drive, result) in self.fleet.each(&others, Priority::Background, Home::remove_metadata) {
             result.unwrap_or_else(|error| drive.note_write_error(&error));
         }

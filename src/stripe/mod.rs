@@ -4,6 +4,7 @@
 //! is a transaction under one lock, so the pool's states form one sequence, and a commit makes a
 //! prefix of that sequence durable. Nothing here knows what a file is.
 
+mod account;
 mod allowance;
 mod bell;
 mod commit;
@@ -22,32 +23,32 @@ mod seal;
 pub mod shard;
 mod space;
 mod state;
+mod suspects;
 mod verify;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+pub use account::floor_bytes;
 pub use bell::Bell;
 pub use fetch::Purpose;
 pub use limits::Limits;
 pub use pack::Stream;
-pub use place::{Candidate, Lineup, floor_bytes};
+pub use place::{Candidate, Lineup};
 pub use read::{Bytes, Source};
 pub use record::{Columns, Owner, Span, Stripe, StripeId};
 pub use references::Reference;
 pub use repair::Rewrite;
 pub use shard::Bucket;
 pub use state::{State, Txn};
+pub use suspects::Harm;
 pub use verify::Verdict;
 
 use crate::disk::{Fault, Fleet};
 use crate::meta::Meta;
-
-/// Hints beyond this are dropped; the next survey or scrub finds what they were about.
-const MAX_HINTS: usize = 4096;
 
 /// Locks are taken in the order of these fields.
 pub struct Store {
@@ -62,10 +63,11 @@ pub struct Store {
     state: RwLock<State>,
     /// The newest [`State::version`] that a power cut would keep.
     durable_version: AtomicU64,
+    commit_failure: Mutex<Option<Fault>>,
     capacity: Mutex<space::Capacity>,
     decode_memory: allowance::Allowance,
     prefetch: prefetch::Prefetch,
-    hints: Mutex<Hints>,
+    pub suspects: suspects::Suspects,
     /// Counts applications' reads and writes, so that upkeep can tell when to yield.
     activity: AtomicU64,
     /// Rings when a stripe is closed or sealed.
@@ -74,23 +76,14 @@ pub struct Store {
     pub chores: Bell,
 }
 
-/// What reads and writes have noticed in passing.
-#[derive(Default)]
-struct Hints {
-    /// Stripes with a bad block.
-    stripes: BTreeSet<StripeId>,
-    /// Buckets whose files are not what the records say.
-    buckets: BTreeSet<Bucket>,
-}
-
 impl Store {
-    /// Recovers the last committed state, in memory. To write, make a checkpoint first.
+    /// Recovers the last committed state, in memory. The first commit makes sure of it on the disks.
     pub fn open(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
         let (meta, table) = Meta::open(fleet.clone(), limits.page_cache_bytes(), &mut |attachment| {
             pack::collect_journaled(&mut journaled, attachment)
         })?;
-        let mut state = State::load(table)?;
+        let mut state = State::load(table, journaled.keys().copied())?;
         state.restore_unsealed(journaled)?;
         let store = Store {
             prefetch: prefetch::Prefetch::new(limits.read_ahead_bytes()),
@@ -104,13 +97,15 @@ impl Store {
             gate: RwLock::default(),
             state: RwLock::new(state),
             durable_version: AtomicU64::new(0),
-            capacity: Mutex::default(),
-            hints: Mutex::default(),
+            commit_failure: Mutex::default(),
+            capacity: space::Capacity::unknown().into(),
+            suspects: suspects::Suspects::default(),
             activity: AtomicU64::new(0),
             sealing: Bell::default(),
             chores: Bell::default(),
         };
         store.measure_capacity();
+        store.suspect_damaged();
         Ok(store)
     }
 
@@ -136,32 +131,6 @@ impl Store {
 
     pub fn accept_changes(&self) {
         self.state.write().closed = None;
-    }
-
-    pub fn take_suspect_stripes(&self) -> BTreeSet<StripeId> {
-        std::mem::take(&mut self.hints.lock().stripes)
-    }
-
-    pub fn take_suspect_buckets(&self) -> BTreeSet<Bucket> {
-        std::mem::take(&mut self.hints.lock().buckets)
-    }
-
-    pub fn has_suspect_buckets(&self) -> bool {
-        !self.hints.lock().buckets.is_empty()
-    }
-
-    fn suspect_stripe(&self, id: StripeId) {
-        let mut hints = self.hints.lock();
-        if hints.stripes.len() < MAX_HINTS {
-            hints.stripes.insert(id);
-        }
-    }
-
-    fn suspect_bucket(&self, id: StripeId) {
-        let mut hints = self.hints.lock();
-        if hints.buckets.len() < MAX_HINTS {
-            hints.buckets.insert(Bucket::of(id));
-        }
     }
 
     pub fn note_activity(&self) {

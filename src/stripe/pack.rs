@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::record::{CodeId, MAX_STRIPE_BYTES, MAX_SYMBOL_BLOCKS, Span, StripeId, StripeRecord};
+use super::space::Capacity;
 use super::state::{State, Txn};
 use super::{Limits, Store};
 use crate::code::{BLOCK_BYTES, Code};
@@ -102,9 +103,9 @@ impl State {
         Ok(())
     }
 
-    /// Whether any stripe is closed and not yet on the disks.
-    pub(super) fn is_sealing(&self) -> bool {
-        self.unsealed.values().any(|stripe| !matches!(stripe.phase, Phase::Open(_)))
+    /// Whether any stripe that `counts` is closed and not yet on the disks.
+    pub(super) fn is_sealing(&self, counts: impl Fn(&Unsealed) -> bool) -> bool {
+        self.unsealed.values().any(|stripe| !matches!(stripe.phase, Phase::Open(_)) && counts(stripe))
     }
 
     fn open_stripe(&self, stream: Stream) -> Option<(StripeId, usize)> {
@@ -134,7 +135,7 @@ impl State {
                 let data = Arc::new(Buffer::new(full_bytes(&*self.code()?)));
                 self.transact(|txn| {
                     txn.replace_record(id, None, Some(StripeRecord { code, live_bytes: 0, layout: None }));
-                    Ok(())
+                    Ok::<_, Fault>(())
                 })?;
                 self.totals.next_stripe.0 += 1;
                 self.unsealed.insert(id, Unsealed { code, data, len: 0, journaled: 0, phase: Phase::Open(stream) });
@@ -166,13 +167,16 @@ impl Store {
     ) -> Result<T, E> {
         self.admit_change()?;
         let _no_commit = self.gate.read();
-        let shard_bytes = self.capacity.lock().unit_bytes;
+        let Capacity { unit_bytes: shard_bytes, can_place, .. } = *self.capacity.lock();
+        if !can_place {
+            return Err(Fault::TooFewDisks.into());
+        }
         loop {
             let listener = self.sealing.listen();
             let mut state = self.state_to_change()?;
             let stream = state.admit_stream(stream);
             let fits = state.open_stripe(stream).is_some_and(|(_, room)| room >= bytes.len());
-            if !fits && state.unsealed.len() >= Limits::UNSEALED_STRIPES && state.is_sealing() {
+            if !fits && state.unsealed.len() >= Limits::UNSEALED_STRIPES && state.is_sealing(|_| true) {
                 drop(state);
                 self.help_seal(listener)?;
                 continue;

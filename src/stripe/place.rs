@@ -1,23 +1,17 @@
 //! Choosing disks for shards, so that disks fill in proportion to their size.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Store;
+use super::account::{Account, Demands, Measured};
 use super::record::Stripe;
-use super::space::unit_bytes;
 use crate::code::Code;
 use crate::disk::label::{Member, Role};
-use crate::disk::{DiskId, Drive, Fault, Home, Site};
+use crate::disk::{DiskId, Drive, Fault, Home, Need, Site};
 
-/// Units of each disk that no shard is planned into: two journals, and pages for a checkpoint.
-const FLOOR_UNITS: u64 = JOURNAL_FLOOR_UNITS + 1;
-const JOURNAL_FLOOR_UNITS: u64 = 6;
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
-
-pub fn floor_bytes(disk_bytes: u64) -> u64 {
-    FLOOR_UNITS * unit_bytes(disk_bytes)
-}
 
 /// One member as a place for shards.
 #[derive(Clone)]
@@ -27,10 +21,7 @@ pub struct Candidate {
     pub group: u8,
     pub online: bool,
     pub keeper: bool,
-    /// Directories on one filesystem each get an equal share of it.
-    pub size_bytes: u64,
-    pub free_bytes: u64,
-    pub floor_bytes: u64,
+    pub account: Account,
     pub shard_bytes: u64,
 }
 
@@ -46,24 +37,34 @@ impl Candidate {
         self.online && self.role == Role::Active
     }
 
-    /// What shards may still take.
-    pub fn room_bytes(&self) -> u64 {
-        self.free_bytes.saturating_sub(self.floor_bytes)
-    }
-
     /// What it could hold in shards if it had none.
     pub fn capacity_bytes(&self) -> u64 {
-        self.shard_bytes.saturating_add(self.room_bytes())
+        self.shard_bytes.saturating_add(self.account.room_bytes)
     }
 
     /// The fraction that is full, with `change` more bytes on it.
-    pub fn fill(&self, change: i64) -> f64 {
+    fn fill(&self, change: i64) -> f64 {
         self.shard_bytes.saturating_add_signed(change) as f64 / self.capacity_bytes().max(1) as f64
     }
 
-    /// Restoring parity may dip into the floor, so that a full pool can still be rebuilt.
+    /// The same by bytes alone. Moving a shard changes no disk's size by this measure, so moves come to an end.
+    pub fn byte_fill(&self, change: i64) -> f64 {
+        self.shard_bytes.saturating_add_signed(change) as f64
+            / (self.shard_bytes + self.account.byte_room).max(1) as f64
+    }
+
+    /// What it could hold in shards of users' data if it had none.
+    pub fn usable_bytes(&self) -> u64 {
+        self.capacity_bytes().saturating_sub(self.account.held_back_bytes())
+    }
+
     pub fn fits_repair(&self, shard_bytes: u64) -> bool {
-        self.online && self.free_bytes > shard_bytes + 2 * unit_bytes(self.size_bytes)
+        self.online && self.account.repair_bytes > shard_bytes
+    }
+
+    /// Whether new stripes must leave room for it, though it takes none now.
+    fn is_awaited(&self) -> bool {
+        !self.online && self.role == Role::Active && self.account.size_bytes > 0
     }
 }
 
@@ -75,33 +76,44 @@ impl Store {
         // An absent disk keeps its share, or the others would take the room that it comes back to.
         let shares = |site: &Site| {
             let on_it = |(member, home, _): &&(Member, Option<Arc<Home>>, _)| match home {
-                Some(home) => home.site().device == site.device,
+                Some(home) => home.site().filesystem == site.filesystem,
                 None => member.role == Role::Active && member.mount_point() == site.mount_point,
             };
             members.iter().filter(on_it).count().max(1) as u64
         };
-        let tree_growth = self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES);
-        let journal_bytes = self.meta.journal_file_bytes();
+        let demands = Demands {
+            journal_bytes: self.meta.journal_file_bytes(),
+            tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
+            full_shard_bytes: self.capacity.lock().shard_bytes,
+        };
         let candidates = members.iter().map(|(member, home, drive)| {
-            let room = home.as_ref().map(|home| home.room()).unwrap_or_default();
-            let sharing = home.as_ref().map_or(1, |home| shares(home.site()));
-            let size_bytes = room.size_bytes.min(1 << 54) / sharing;
-            let keeper = keepers.contains(&member.id);
-            let mut floor_bytes = floor_bytes(size_bytes);
-            if keeper {
-                // What the journals have taken is missing from the free space already.
-                floor_bytes -= journal_bytes.min(JOURNAL_FLOOR_UNITS * unit_bytes(size_bytes));
-                floor_bytes += tree_growth;
-            }
+            let (online, keeper) = (drive.is_online(), keepers.contains(&member.id));
+            let shard_bytes = disk_bytes.get(&member.id).copied().unwrap_or(0);
+            let measure = |home: &Arc<Home>| {
+                let (room, reserve, sharing) = (home.room(), home.reserve(), shares(home.site()));
+                Measured {
+                    size_bytes: room.size_bytes / sharing,
+                    free_bytes: room.free_bytes / sharing,
+                    free_inodes: room.free_inodes.map(|inodes| inodes / sharing),
+                    held_bytes: reserve.bytes_for(Need::Commit),
+                    spendable_bytes: reserve.bytes_for(Need::Shard),
+                    shard_bytes,
+                    owed_bytes: drive.owed_bytes.load(Relaxed),
+                    behind: drive.behind.load(Relaxed),
+                    keeper,
+                }
+            };
+            let account = match home.as_ref().filter(|_| online) {
+                Some(home) => Account::of_present(measure(home), demands),
+                None => Account::of_absent(*drive.size.lock(), shard_bytes),
+            };
             Candidate {
                 role: member.role,
                 group: member.group,
-                online: drive.is_online(),
+                online,
                 keeper,
-                size_bytes,
-                free_bytes: room.free_bytes.min(1 << 54) / sharing,
-                floor_bytes,
-                shard_bytes: disk_bytes.get(&member.id).copied().unwrap_or(0),
+                account,
+                shard_bytes,
                 drive: drive.clone(),
             }
         });
@@ -127,7 +139,16 @@ impl Lineup {
 
     /// How many columns of a new stripe would find no disk that takes shards.
     pub fn shortfall(&self, code: &Code) -> usize {
-        let takers = |group| self.group(code, group).filter(|c| c.takes_shards()).count();
+        self.columns_left(code, Candidate::takes_shards)
+    }
+
+    /// Whether a new stripe could be written at all, if need be on disks that are leaving.
+    pub fn can_place(&self, code: &Code) -> bool {
+        self.columns_left(code, |c| c.online) <= code.parity()
+    }
+
+    fn columns_left(&self, code: &Code, takes: impl Fn(&Candidate) -> bool) -> usize {
+        let takers = |group| self.group(code, group).filter(|c| takes(c)).count();
         (0..code.groups()).map(|group| (code.columns() / code.groups()).saturating_sub(takers(group))).sum()
     }
 
@@ -135,7 +156,10 @@ impl Lineup {
         for candidate in &mut self.0 {
             let change = bytes as i64 * (i64::from(candidate.id() == to) - i64::from(candidate.id() == from));
             candidate.shard_bytes = candidate.shard_bytes.saturating_add_signed(change);
-            candidate.free_bytes = candidate.free_bytes.saturating_add_signed(-change);
+            let Account { room_bytes, byte_room, repair_bytes, .. } = &mut candidate.account;
+            [room_bytes, byte_room, repair_bytes]
+                .into_iter()
+                .for_each(|room| *room = room.saturating_add_signed(-change));
         }
     }
 
@@ -147,11 +171,19 @@ impl Lineup {
         if !self.fits(code) {
             return Err(Fault::TooFewDisks);
         }
+        // A shard on a disk that is leaving may have nowhere to go, so that is the last resort.
+        let needs_all = self.shortfall(code) > code.parity();
         for group in 0..code.groups() {
             let mut members: Vec<_> = self.group(code, group).collect();
             let class = |c: &Candidate| {
                 let draining = matches!(c.role, Role::Draining { .. });
-                (draining, !c.online, c.role == Role::Vacated, c.room_bytes() < shard_bytes)
+                (
+                    needs_all && !c.online,
+                    draining,
+                    !c.online,
+                    c.role == Role::Vacated,
+                    c.account.room_bytes < shard_bytes,
+                )
             };
             let fill = |c: &Candidate| c.fill(shard_bytes as i64 / 2);
             members.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
@@ -174,15 +206,18 @@ impl Lineup {
             return Some(successor);
         }
         let members = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
-        members.filter(|c| c.room_bytes() > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
+        members.filter(|c| c.account.room_bytes > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
     }
 
-    /// The data that `code` can put on the disks that take shards, if each has `room` for them.
+    /// The data that `code` can put on the disks, if each has `room` for shards.
     pub fn data_capacity(&self, code: &Code, room: impl Fn(&Candidate) -> u64) -> u64 {
-        let per_group = (0..code.groups()).map(|group| {
-            let rooms: Vec<u64> = self.group(code, group).filter(|c| c.takes_shards()).map(&room).collect();
-            // Columns of absent disks are skipped, and rebuilt when they return.
+        let on = |group, counts: &dyn Fn(&Candidate) -> bool| {
+            let rooms: Vec<u64> = self.group(code, group).filter(|c| counts(c)).map(&room).collect();
             column_bytes(rooms.len().min(code.columns() / code.groups()), rooms)
+        };
+        // Columns of absent disks are skipped for now, and must fit when those return.
+        let per_group = (0..code.groups()).flat_map(|group| {
+            [on(group, &Candidate::takes_shards), on(group, &|c| c.takes_shards() || c.is_awaited())]
         });
         let column = per_group.flatten().min().unwrap_or(0);
         (column as f64 * data_per_column_byte(code)) as u64

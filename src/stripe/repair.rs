@@ -1,13 +1,12 @@
 //! Writing whole shards again: in place to rebuild them, or on another disk to move them.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::record::{Columns, Stripe, StripeId};
 use super::shard::{Content, Run, Shard};
 use super::{Purpose, Store};
 use crate::code::Symbol;
-use crate::disk::{Batch, DiskId, Fault, Priority};
+use crate::disk::{Batch, Blame, DiskId, Fault, Priority};
 
 /// Some of one stripe's columns, each with the disk that it should be on.
 #[derive(Clone, Debug)]
@@ -27,6 +26,10 @@ impl Store {
         let stripe = &job.stripe;
         let wanted: Vec<Symbol> = job.targets.iter().flat_map(|&(column, _)| stripe.symbols_of(column)).collect();
         let runs = self.fetch(stripe, &wanted, 0..stripe.layout.symbol_blocks, job.lacking, Purpose::Upkeep);
+        // Blocks that this process was kept from reading are not lost.
+        runs.iter()
+            .find(|run| !run.bad_blocks().is_empty() && run.cause != Fault::DataLost)
+            .map_or(Ok(()), |run| Err(run.cause))?;
         let mut runs = runs.into_iter();
         let mut shards = Vec::new();
         for &(column, disk) in &job.targets {
@@ -46,7 +49,7 @@ impl Store {
 
         let mut batch = Batch::new();
         for (column, disk, whole, runs) in shards {
-            let contents: Vec<_> = runs.into_iter().map(|run| Content::Run(Arc::new(run))).collect();
+            let contents: Vec<_> = runs.into_iter().map(Content::Run).collect();
             let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else {
                 continue;
             };
@@ -60,7 +63,7 @@ impl Store {
             });
         }
         let mut written = Columns::default();
-        let mut layout = stripe.layout.clone();
+        let (mut layout, mut shortage, mut is_unwritable) = (stripe.layout.clone(), None, false);
         for ((column, drive), result) in self.fleet.finish(batch) {
             match result {
                 Ok(false) => {}
@@ -70,7 +73,11 @@ impl Store {
                     layout.unwritten.set(column, false);
                     layout.disks[column] = drive.id;
                 }
-                Err(error) => drive.note_write_error(&error),
+                Err(error) => {
+                    drive.note_write_error(&error);
+                    shortage = shortage.or(Blame::shortage(&error));
+                    is_unwritable |= Blame::of(&error) == Blame::File;
+                }
             }
         }
         if layout != stripe.layout {
@@ -78,17 +85,22 @@ impl Store {
                 Some(record) if record.layout.as_ref() == Some(&stripe.layout) => {
                     txn.edit_record(stripe.id, |record| record.layout = Some(layout))
                 }
-                // Dropped meanwhile. A survey will find the new files.
+                // Dropped meanwhile.
                 _ => {
+                    self.suspects.note_bucket(stripe.id);
                     written = Columns::default();
                     Ok(())
                 }
             })?;
         }
-        if self.state().is_damaged(stripe.id)? {
-            self.suspect_stripe(stripe.id);
+        if is_unwritable {
+            // The shard can have no other name, so the data must move to a new stripe, as after damage.
+            self.mark_damaged(stripe.id)?;
         }
-        Ok(written)
+        if self.state().is_damaged(stripe.id).unwrap_or(true) {
+            self.suspects.note_stripe(stripe.id, 0);
+        }
+        shortage.map_or(Ok(written), Err)
     }
 
     /// Points a column back at an old copy of its shard, which is then verified.
@@ -101,8 +113,8 @@ impl Store {
                 }
             })
         })?;
-        self.suspect_stripe(id);
-        self.suspect_bucket(id);
+        self.suspects.note_stripe(id, 0);
+        self.suspects.note_bucket(id);
         Ok(())
     }
 }

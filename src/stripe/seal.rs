@@ -8,9 +8,9 @@ use super::Store;
 use super::bell::Listener;
 use super::pack::{Phase, row_bytes};
 use super::record::{Columns, Layout, Stripe, StripeId};
-use super::shard::{Content, Shard};
+use super::shard::{Bucket, Content, Shard};
 use crate::code::{Code, Symbol};
-use crate::disk::{Batch, Buffer, Fault, Priority, is_full};
+use crate::disk::{Batch, Blame, Buffer, Fault, Priority};
 
 /// A stripe under this fraction of a full one counts as small.
 const SMALL_FRACTION: u64 = 8;
@@ -26,25 +26,30 @@ impl Store {
         let (data, len) = (stripe.data.clone(), stripe.len);
         drop(state);
 
-        let layout = self.write_stripe(id, &data, len);
+        let written = self.write_stripe(id, &data, len);
         self.measure_capacity();
         let mut state = self.state.write();
-        let recorded = layout.and_then(|layout| {
-            let incomplete = layout.as_ref().is_some_and(|layout| !layout.unwritten.is_empty());
-            state.transact(|txn| match layout {
-                Some(layout) => txn.edit_record(id, |record| record.layout = Some(layout)),
-                None => txn.record(id).map(|old| txn.replace_record(id, old, None)),
-            })?;
-            Ok(incomplete)
+        let recorded = written.and_then(|stripe| {
+            let is_wanted = state.transact(|txn| match &stripe {
+                Some(stripe) => {
+                    txn.edit_record(id, |record| record.layout = Some(stripe.layout.clone()))?;
+                    Ok(txn.record(id)?.is_some())
+                }
+                None => txn.record(id).map(|old| txn.replace_record(id, old, None)).map(|()| false),
+            });
+            match stripe {
+                // It died while it was written, so no record ever names its shards.
+                Some(stripe) if is_wanted != Ok(true) => state.drop_shards(stripe),
+                Some(stripe) if !stripe.layout.unwritten.is_empty() => self.suspects.note_bucket(id),
+                _ => {}
+            }
+            is_wanted
         });
         match recorded {
             Ok(_) => drop(state.unsealed.remove(&id)),
             Err(_) => drop(state.unsealed.entry(id).and_modify(|stripe| stripe.phase = Phase::Closed)),
         }
         drop(state);
-        if recorded == Ok(true) {
-            self.suspect_bucket(id);
-        }
         if recorded.is_ok() {
             self.sealing.ring();
         }
@@ -60,7 +65,7 @@ impl Store {
     }
 
     /// `None` if nothing in the stripe is live any more.
-    fn write_stripe(&self, id: StripeId, data: &Arc<Buffer>, len: u32) -> Result<Option<Layout>, Fault> {
+    fn write_stripe(&self, id: StripeId, data: &Arc<Buffer>, len: u32) -> Result<Option<Stripe>, Fault> {
         let state = self.state();
         let Some(record) = state.record(id)?.filter(|record| record.live_bytes > 0) else {
             return Ok(None);
@@ -76,7 +81,8 @@ impl Store {
             unwritten: Columns::default(),
             small: u64::from(len) < self.full_stripe_bytes() / SMALL_FRACTION,
         };
-        layout.disks = self.lineup().place(&code, layout.shard_bytes(&code), self.fleet.host.random())?;
+        let lineup = Some(self.lineup()).filter(|lineup| lineup.can_place(&code)).ok_or(Fault::TooFewDisks)?;
+        layout.disks = lineup.place(&code, layout.shard_bytes(&code), self.fleet.host.random())?;
         let mut stripe = Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout };
         let mut symbols = encode(&stripe.code, data, stripe.symbol_bytes() as usize);
 
@@ -93,23 +99,28 @@ impl Store {
                 shard.create(home, &contents)
             });
         }
-        let mut shortage = Fault::TooFewDisks;
-        for ((column, drive), result) in self.fleet.finish(batch) {
-            match result {
-                Ok(()) => unwritten.set(column, false),
-                Err(error) => {
-                    drive.note_write_error(&error);
-                    shortage = if is_full(&error) { Fault::NoSpace } else { shortage };
-                }
+        let (mut cause, mut shortage) = (Fault::TooFewDisks, None);
+        for ((column, drive), result) in self.fleet.finish_commit(batch) {
+            let Err(error) = result else {
+                unwritten.set(column, false);
+                continue;
+            };
+            drive.note_write_error(&error);
+            shortage = shortage.or(Blame::shortage(&error));
+            match Blame::of(&error) {
+                Blame::Full => cause = Fault::NoSpace,
+                Blame::Process(fault) => cause = fault,
+                Blame::File if !self.state.write().flee(Bucket::of(id)) => drive.fail(&error),
+                Blame::File | Blame::Disk => {}
             }
         }
-        if stripe.margin(unwritten) < 0 {
+        if let Some(fault) = shortage.or((stripe.margin(unwritten) < 0).then_some(cause)) {
             // The next attempt has another salt, so these would only take its room.
             self.delete_shards(&[stripe]);
-            return Err(shortage);
+            return Err(fault);
         }
         stripe.layout.unwritten = unwritten;
-        Ok(Some(stripe.layout))
+        Ok(Some(stripe))
     }
 }
 

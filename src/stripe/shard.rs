@@ -10,12 +10,10 @@ use std::sync::Arc;
 
 use super::record::{Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
-use crate::disk::{Buffer, DiskFile, Fault, Home, Mode, PoolId, SECTOR_BYTES, checksum, u64_at};
+use crate::disk::{Buffer, DiskFile, Effort, Fault, Home, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at};
 
 const STRIPES_IN_BUCKET: u64 = 4096;
 const FRAMES_AT_ONCE: usize = 256;
-/// A failed read is split to find the bad sectors, but a dying disk is not asked for ever.
-const MOST_FAILED_READS: u32 = 40;
 const PARTIAL_SUFFIX: &str = ".part";
 
 /// A run of stripe ids whose shards share a folder on each disk.
@@ -92,12 +90,14 @@ pub struct Run {
     bytes: Buffer,
     /// The blocks that are not, in order. They hold zeros.
     bad: Vec<u32>,
+    /// Why those are not to be had.
+    pub(super) cause: Fault,
 }
 
 impl Run {
     pub(super) fn new(mut bytes: Buffer, bad: Vec<u32>) -> Run {
         bad.iter().for_each(|&block| bytes[block as usize * BLOCK_BYTES..][..BLOCK_BYTES].fill(0));
-        Run { bytes, bad }
+        Run { bytes, bad, cause: Fault::DataLost }
     }
 
     pub fn len(&self) -> usize {
@@ -111,7 +111,7 @@ impl Run {
     pub fn get(&self, range: Range<usize>) -> Result<&[u8], Fault> {
         let blocks = (range.start / BLOCK_BYTES) as u32..range.end.div_ceil(BLOCK_BYTES) as u32;
         match self.bad.iter().any(|block| blocks.contains(block)) {
-            true => Err(Fault::DataLost),
+            true => Err(self.cause),
             false => Ok(&self.bytes[range]),
         }
     }
@@ -121,7 +121,7 @@ impl Run {
 pub enum Content {
     Range(Arc<Buffer>, Range<usize>),
     /// Its bad blocks are written as frames that fail their check.
-    Run(Arc<Run>),
+    Run(Run),
 }
 
 impl Content {
@@ -146,7 +146,9 @@ pub struct Shard {
 pub struct Flaws {
     /// Counted from the first frame read, in order.
     pub frames: Vec<u32>,
-    pub failed_reads: u32,
+    pub misses: Misses,
+    /// The file ends before the last of them.
+    pub is_short: bool,
 }
 
 impl Shard {
@@ -186,39 +188,49 @@ impl Shard {
     /// Writes a shard that may be counted on as soon as its name appears.
     pub fn replace(&self, home: &Home, symbols: &[Content]) -> io::Result<()> {
         self.write_as(home, &(self.name.file() + PARTIAL_SUFFIX), symbols)?;
-        home.rename(&(self.name.path() + PARTIAL_SUFFIX), &self.name.path())?;
+        let partial = self.name.path() + PARTIAL_SUFFIX;
+        home.rename(&partial, &self.name.path()).inspect_err(|_| drop(home.remove(&partial)))?;
         home.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
     fn write_as(&self, home: &Home, name: &str, symbols: &[Content]) -> io::Result<()> {
         let folder = Bucket::of(self.name.stripe).folder();
-        let file = home.create_in(&folder, name)?;
-        let written = self.write_frames(file.as_ref(), symbols).and_then(|()| file.sync());
-        drop(file);
-        if written.is_err() {
+        let written = home.with_room(Need::Shard, || {
+            let file = home.create_in(&folder, name)?;
+            let written = self.write_frames(file.as_ref(), symbols).and_then(|bytes| file.sync().map(|()| bytes));
+            drop(file);
             // On a full disk the fragment would take the room that the metadata needs.
-            let _ = home.remove(&format!("{folder}/{name}"));
-        }
+            written.inspect_err(|_| drop(home.remove(&format!("{folder}/{name}"))))
+        });
+        home.gauge.note_written(*written.as_ref().unwrap_or(&0));
         home.measure_room();
-        written
+        written.map(drop)
     }
 
-    fn write_frames(&self, file: &dyn DiskFile, symbols: &[Content]) -> io::Result<()> {
+    /// Returns how many bytes they take.
+    fn write_frames(&self, file: &dyn DiskFile, symbols: &[Content]) -> io::Result<u64> {
+        let mut end = 0;
         let mut blocks = (0..).zip(symbols.iter().flat_map(Content::blocks)).peekable();
         let mut frames = Buffer::new(FRAMES_AT_ONCE * SECTOR_BYTES);
         while let Some(&(first, _)) = blocks.peek() {
             let pairs = frames.chunks_mut(SECTOR_BYTES).zip(&mut blocks);
             let count = pairs.map(|(frame, (index, block))| self.frame(index, block, frame)).count();
             file.write_at(frame_offset(first), &frames[..count * SECTOR_BYTES])?;
+            end = frame_offset(first + count as u32);
         }
-        Ok(())
+        Ok(end)
     }
 
-    /// Overwrites bad frames where they lie. Each run starts at the given frame, and lists the blocks to write.
-    pub fn patch(&self, home: &Home, patches: &[(u32, Arc<Run>, Vec<u32>)]) -> io::Result<()> {
-        let file = home.open(&self.name.path(), Mode::Write)?;
-        for (first, run, blocks) in patches {
-            for stretch in blocks.chunk_by(|a, b| a + 1 == *b) {
+    /// Overwrites bad frames where they lie, and says whether they then read.
+    /// Each run starts at the given frame, and lists the blocks to write.
+    pub fn patch(&self, home: &Home, patches: &[(u32, Run, Vec<u32>)]) -> io::Result<bool> {
+        let stretches = || {
+            let patches = patches.iter().map(|(first, run, blocks)| (*first, run, blocks.chunk_by(|a, b| a + 1 == *b)));
+            patches.flat_map(|(first, run, stretches)| stretches.map(move |stretch| (first, run, stretch)))
+        };
+        home.with_room(Need::Shard, || {
+            let file = home.open(&self.name.path(), Mode::Write)?;
+            for (first, run, stretch) in stretches() {
                 let mut frames = Buffer::new(stretch.len() * SECTOR_BYTES);
                 for (frame, &block) in frames.chunks_mut(SECTOR_BYTES).zip(stretch) {
                     let at = block as usize * BLOCK_BYTES;
@@ -226,15 +238,20 @@ impl Shard {
                 }
                 file.write_at(frame_offset(first + stretch[0]), &frames)?;
             }
-        }
-        file.sync()
+            file.sync()
+        })?;
+        let file = self.open(home)?;
+        Ok(stretches().all(|(first, _, stretch)| {
+            let frames = first + stretch[0]..first + stretch[0] + stretch.len() as u32;
+            self.verify(file.as_ref(), frames, Effort::Quick).is_ok_and(|flaws| flaws.frames.is_empty())
+        }))
     }
 
     /// Reads frames and packs their blocks together.
-    pub fn read(&self, file: &dyn DiskFile, frames: Range<u32>) -> io::Result<(Run, Flaws)> {
+    pub fn read(&self, file: &dyn DiskFile, frames: Range<u32>, effort: Effort) -> io::Result<(Run, Flaws)> {
         let mut bytes = Buffer::new(frames.len() * SECTOR_BYTES);
         let mut flaws = Flaws::default();
-        read_around_errors(file, frames.start, &mut bytes, &mut flaws.failed_reads)?;
+        flaws.is_short = flaws.misses.read(file, frame_offset(frames.start), &mut bytes, effort)? < bytes.len();
         for at in 0..frames.len() {
             if !self.holds(frames.start + at as u32, &bytes[at * SECTOR_BYTES..]) {
                 flaws.frames.push(at as u32);
@@ -245,15 +262,15 @@ impl Shard {
         Ok((Run::new(bytes, flaws.frames.clone()), flaws))
     }
 
-    /// Checks the first `count` frames, keeping none.
-    pub fn verify(&self, file: &dyn DiskFile, count: u32) -> io::Result<Flaws> {
-        let mut bytes = Buffer::new(FRAMES_AT_ONCE.min(count as usize) * SECTOR_BYTES);
+    /// Checks frames, keeping none.
+    pub fn verify(&self, file: &dyn DiskFile, frames: Range<u32>, effort: Effort) -> io::Result<Flaws> {
+        let mut bytes = Buffer::new(FRAMES_AT_ONCE.min(frames.len()) * SECTOR_BYTES);
         let mut flaws = Flaws::default();
-        for first in (0..count).step_by(FRAMES_AT_ONCE) {
-            let bytes = &mut bytes[..FRAMES_AT_ONCE.min((count - first) as usize) * SECTOR_BYTES];
-            read_around_errors(file, first, bytes, &mut flaws.failed_reads)?;
-            let frames = (first..).zip(bytes.chunks(SECTOR_BYTES));
-            flaws.frames.extend(frames.filter(|(index, frame)| !self.holds(*index, frame)).map(|(index, _)| index));
+        for first in frames.clone().step_by(FRAMES_AT_ONCE) {
+            let bytes = &mut bytes[..FRAMES_AT_ONCE.min((frames.end - first) as usize) * SECTOR_BYTES];
+            flaws.is_short |= flaws.misses.read(file, frame_offset(first), bytes, effort)? < bytes.len();
+            let bad = (first..).zip(bytes.chunks(SECTOR_BYTES)).filter(|(index, frame)| !self.holds(*index, frame));
+            flaws.frames.extend(bad.map(|(index, _)| index - frames.start));
         }
         Ok(flaws)
     }
@@ -265,24 +282,4 @@ impl Shard {
 
 fn frame_offset(index: u32) -> u64 {
     u64::from(index) * SECTOR_BYTES as u64
-}
-
-/// What cannot be read is zeroed, so that it fails its check even in a reused buffer.
-fn read_around_errors(file: &dyn DiskFile, first: u32, into: &mut [u8], failures: &mut u32) -> io::Result<()> {
-    match file.read_at(frame_offset(first), into) {
-        Ok(count) => into[count..].fill(0),
-        Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(error),
-        Err(_) => {
-            *failures += 1;
-            let half = into.len() / SECTOR_BYTES / 2;
-            if half == 0 || *failures > MOST_FAILED_READS {
-                into.fill(0);
-            } else {
-                let (front, back) = into.split_at_mut(half * SECTOR_BYTES);
-                read_around_errors(file, first, front, failures)?;
-                read_around_errors(file, first + half as u32, back, failures)?;
-            }
-        }
-    }
-    Ok(())
 }

@@ -1,14 +1,15 @@
 //! The pool's current state, and transactions on it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Bucket;
 use super::pack::Unsealed;
 use super::record::{CodeId, Layout, Stripe, StripeId, StripeRecord, Totals};
 use crate::code::Code;
 use crate::disk::{Fault, decode};
-use crate::meta::{Key, Table};
+use crate::meta::{Key, MAX_BODY_BYTES, Table};
 
 /// The first byte of this layer's keys.
 pub(super) mod tag {
@@ -26,8 +27,10 @@ pub(super) mod tag {
 const MAX_CODE_BYTES: usize = 1 << 20;
 /// Codes that may have data at once.
 pub const MAX_CODES: usize = 16;
-/// Shards of stripes dropped beyond this wait for a survey to find them.
+/// Of stripes dropped beyond this, only the bucket is noted, and a survey deletes the shards.
 const MAX_DROPPED: usize = 1 << 16;
+/// The rest of a record is for the stripes' bytes and the totals.
+const MAX_UNJOURNALED_BYTES: usize = MAX_BODY_BYTES as usize - (32 << 20);
 /// Far beyond any real sum, and far enough from overflow to add to.
 const MAX_TOTAL: u64 = (1 << 54) - 1;
 /// Stripes are indexed by how many 256ths of them are live.
@@ -48,6 +51,11 @@ pub struct State {
     /// Stripes whose shards may be deleted once that version is durable.
     pub(super) dropped: VecDeque<(u64, Stripe)>,
     pub(super) dropped_bytes: u64,
+    pub(super) dropped_buckets: BTreeSet<Bucket>,
+    /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
+    fled_to: Option<Bucket>,
+    /// Changes that may wait for a commit, in bytes.
+    pub(crate) record_limit: usize,
     /// Why no more changes are accepted, so that the last commit has all that were.
     pub(super) closed: Option<Fault>,
 }
@@ -90,7 +98,7 @@ fn shift<K: Ord + Copy>(sums: &mut BTreeMap<K, u64>, key: K, by: i64) {
 }
 
 impl State {
-    pub(super) fn load(table: Table) -> Result<State, Fault> {
+    pub(super) fn load(table: Table, journaled: impl Iterator<Item = StripeId>) -> Result<State, Fault> {
         let totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
         let sums = totals.disk_bytes.values().chain(totals.code_bytes.values());
         let held_bytes = table.get(&Key::new(tag::HELD), "total")?.unwrap_or(0);
@@ -99,7 +107,12 @@ impl State {
             return Err(Fault::Malformed("total"));
         }
         let mut codes = Codes::new();
-        for &id in totals.code_bytes.keys().chain([&totals.code]).filter(|id| id.0 != 0) {
+        // A stripe in the journal may have no live byte, and so a code that no other has.
+        let mut ids: BTreeSet<CodeId> = totals.code_bytes.keys().chain([&totals.code]).copied().collect();
+        for id in journaled {
+            ids.extend(table.get::<StripeRecord>(&key(tag::STRIPE, id), "stripe")?.map(|record| record.code));
+        }
+        for id in ids.into_iter().filter(|id| id.0 != 0).take(4 * MAX_CODES) {
             let code = Code::from_bytes(&table.blob(&code_key(id), MAX_CODE_BYTES)?);
             codes.insert(id, Arc::new(code.map_err(|_| Fault::Malformed("code"))?));
         }
@@ -114,6 +127,9 @@ impl State {
             unsealed,
             dropped,
             dropped_bytes: 0,
+            dropped_buckets: BTreeSet::new(),
+            fled_to: None,
+            record_limit: MAX_UNJOURNALED_BYTES,
             closed: None,
         })
     }
@@ -193,11 +209,16 @@ impl State {
         self.unsealed.keys().next().copied().unwrap_or(self.totals.next_stripe)
     }
 
-    /// Up to `limit` sealed stripes with ids in the range.
+    /// Up to `limit` sealed stripes with ids in the range, leaving out those whose records are lost.
     pub fn stripes(&self, ids: Range<StripeId>, limit: usize) -> Result<Vec<Stripe>, Fault> {
+        Ok(self.readable_stripes(ids, limit)?.0)
+    }
+
+    /// The same, and whether none can have been left out.
+    pub fn readable_stripes(&self, ids: Range<StripeId>, limit: usize) -> Result<(Vec<Stripe>, bool), Fault> {
         let prefix = Key::new(tag::STRIPE);
         let mut found = Vec::new();
-        self.table.scan(&prefix, &key(tag::STRIPE, ids.start), crate::meta::Direction::Forward, |key, value| {
+        let complete = self.table.scan_readable(&prefix, &key(tag::STRIPE, ids.start), |key, value| {
             let id = StripeId(prefix.rest(key).number()?);
             if id >= ids.end.min(self.totals.next_stripe) {
                 return Ok(false);
@@ -205,30 +226,58 @@ impl State {
             found.extend(sealed(&self.codes, id, checked(&self.codes, decode(value, "stripe")?)?));
             Ok(found.len() < limit)
         })?;
+        Ok((found, complete))
+    }
+
+    /// Up to `limit` of the `wanted` stripes of which less than the fraction `below` is live, emptiest first.
+    pub fn emptiest(
+        &self,
+        below: f64,
+        limit: usize,
+        wanted: impl Fn(StripeId) -> bool,
+    ) -> Result<Vec<StripeId>, Fault> {
+        let (prefix, mut found) = (Key::new(tag::GARBAGE), Vec::new());
+        self.table.scan_readable(&prefix, &prefix, |key, _| {
+            let mut rest = prefix.rest(key);
+            let (is_below, id) = ((rest.number()? as f64) < below * LIVE_LEVELS as f64, StripeId(rest.number()?));
+            found.extend((is_below && wanted(id)).then_some(id));
+            Ok(is_below && found.len() < limit)
+        })?;
         Ok(found)
     }
 
-    /// Up to `limit` stripes of which less than the fraction `below` is live, emptiest first.
-    pub fn emptiest(&self, below: f64, limit: usize) -> Result<Vec<StripeId>, Fault> {
-        let prefix = Key::new(tag::GARBAGE);
-        let levels = self.table.collect(&prefix, &prefix, limit, |key, _| {
-            let mut rest = prefix.rest(key);
-            Ok((rest.number()?, StripeId(rest.number()?)))
+    pub fn small_stripes(&self, limit: usize, wanted: impl Fn(StripeId) -> bool) -> Result<Vec<StripeId>, Fault> {
+        let (prefix, mut found) = (Key::new(tag::SMALL), Vec::new());
+        self.table.scan_readable(&prefix, &prefix, |key, _| {
+            found.extend(Some(StripeId(prefix.rest(key).number()?)).filter(|&id| wanted(id)));
+            Ok(found.len() < limit)
         })?;
-        let wanted = levels.into_iter().filter(|&(level, _)| (level as f64) < below * LIVE_LEVELS as f64);
-        Ok(wanted.map(|(_, id)| id).collect())
+        Ok(found)
     }
 
-    pub fn small_stripes(&self, limit: usize) -> Result<Vec<StripeId>, Fault> {
-        let prefix = Key::new(tag::SMALL);
-        self.table.collect(&prefix, &prefix, limit, |key, _| prefix.rest(key).number().map(StripeId))
+    /// Sends new stripes on from a bucket in which a disk cannot make files. Returns false if that was tried already.
+    pub(super) fn flee(&mut self, bucket: Bucket) -> bool {
+        if self.fled_to == Some(bucket) {
+            return false;
+        }
+        if Bucket::of(self.totals.next_stripe) == bucket {
+            self.totals.next_stripe = bucket.ids().end;
+            self.fled_to = Some(Bucket::of(self.totals.next_stripe));
+        }
+        true
     }
 
-    pub(super) fn transact<T, E>(&mut self, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+    pub(super) fn transact<T, E: From<Fault>>(
+        &mut self,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
         let mut txn =
             Txn { table: &mut self.table, codes: &self.codes, held_bytes: self.held_bytes, changed: Vec::new() };
-        let result = change(&mut txn);
+        let mut result = change(&mut txn);
         let Txn { changed, held_bytes, .. } = txn;
+        if self.table.record_bytes() > self.record_limit {
+            result = Err(Fault::TooLarge.into());
+        }
         if result.is_err() {
             self.table.roll_back();
         } else if self.table.keep() {
@@ -257,9 +306,16 @@ impl State {
             layout.disks.iter().filter(|_| moved).for_each(|&disk| shift(&mut totals.disk_bytes, disk, sign * bytes));
         }
         let gone = old.filter(|_| new.is_none()).and_then(|old| sealed(&self.codes, id, old));
-        if let Some(stripe) = gone.filter(|_| self.dropped.len() < MAX_DROPPED) {
+        gone.into_iter().for_each(|stripe| self.drop_shards(stripe));
+    }
+
+    /// Has a stripe's shards deleted once the present state is durable.
+    pub(super) fn drop_shards(&mut self, stripe: Stripe) {
+        if self.dropped.len() < MAX_DROPPED {
             self.dropped_bytes += u64::from(stripe.layout.data_bytes);
             self.dropped.push_back((self.version, stripe));
+        } else {
+            self.dropped_buckets.insert(Bucket::of(stripe.id));
         }
     }
 

@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::fetch::erasures;
 use super::record::{Columns, Stripe};
 use super::shard::Shard;
-use super::{Purpose, Store};
+use super::{Purpose, Rewrite, Store};
 use crate::code::{BLOCK_BYTES, Symbol};
-use crate::disk::{Access, Batch, DiskId, Priority, SECTOR_BYTES, Tally};
+use crate::disk::{Access, Batch, Blame, DiskId, Effort, Fault, Priority, SECTOR_BYTES, Tally};
 
 #[derive(Debug, Default)]
 pub struct Verdict {
@@ -21,19 +20,53 @@ pub struct Verdict {
     pub scarred: bool,
     /// Some shard was not there to be checked.
     pub partial: bool,
+    /// The most disks that are still bad at one place, of those that are online.
+    pub harm: usize,
+    /// What kept a shard from being checked, if that was no fault of its disk. Nothing then counts as lost.
+    pub obstacle: Option<Fault>,
 }
 
 /// The bad blocks of each symbol that has any.
 type BadBlocks = BTreeMap<Symbol, Vec<u32>>;
 
+/// What reading a stripe's shards found.
+#[derive(Default)]
+struct Scan {
+    absent: Columns,
+    bad: BadBlocks,
+    /// Some blocks count as bad only for being near a sector that is slow to fail.
+    coarse: bool,
+    /// Shards that are there but do not open.
+    unopenable: Columns,
+}
+
 impl Store {
     /// Unless the pool is read-only, bad blocks that decode are rewritten. Absent shards are left to the rebuild.
     pub fn verify(&self, stripe: &Stripe) -> Verdict {
+        let (mut scan, mut verdict) = self.judge(stripe, Effort::Quick);
+        if scan.coarse && verdict.scarred {
+            (scan, verdict) = self.judge(stripe, Effort::Thorough);
+        }
+        if !scan.bad.is_empty() && self.fleet.access() == Access::ReadWrite {
+            let mended = self.mend(stripe, &scan);
+            scan.bad.retain(|symbol, _| !mended.contains(symbol.column.into()));
+            for symbol in scan.bad.keys() {
+                verdict.disks.entry(stripe.layout.disks[usize::from(symbol.column)]).or_default().mended_bytes = 0;
+            }
+            verdict.scarred |= !scan.bad.is_empty();
+        }
+        scan.bad.retain(|symbol, _| self.fleet.is_online(stripe.layout.disks[usize::from(symbol.column)]));
+        verdict.harm = scan.harm(stripe);
+        verdict
+    }
+
+    fn judge(&self, stripe: &Stripe, effort: Effort) -> (Scan, Verdict) {
         let mut verdict = Verdict::default();
-        let (absent, bad) = self.scan(stripe, &mut verdict);
+        let scan = self.scan(stripe, effort, &mut verdict);
+        let (absent, bad) = (scan.absent, &scan.bad);
         verdict.partial = !absent.is_empty();
-        if bad.is_empty() && absent.is_empty() {
-            return verdict;
+        if bad.is_empty() && absent.is_empty() || verdict.obstacle.is_some() {
+            return (scan, verdict);
         }
         let bad_blocks =
             |symbol: Symbol| (!absent.contains(symbol.column.into())).then(|| bad.get(&symbol).map_or(&[][..], |b| b));
@@ -51,19 +84,15 @@ impl Store {
             verdict.lost.extend(lost_ranges(stripe, blocks, |symbol| lost.contains(symbol)));
         }
         verdict.lost.sort_by_key(|range| range.start);
-        if !bad.is_empty() && self.fleet.access() == Access::ReadWrite {
-            verdict.scarred |= !self.mend(stripe, absent, &bad);
-        }
-        verdict
+        (scan, verdict)
     }
 
-    fn scan(&self, stripe: &Stripe, verdict: &mut Verdict) -> (Columns, BadBlocks) {
+    fn scan(&self, stripe: &Stripe, effort: Effort, verdict: &mut Verdict) -> Scan {
         let symbol_blocks = stripe.layout.symbol_blocks;
         let frames = stripe.code.alpha() as u32 * symbol_blocks;
-        let mut absent = Columns::default();
-        let mut batch = Batch::new();
+        let (mut scan, mut batch) = (Scan::default(), Batch::new());
         for (column, disk) in stripe.columns() {
-            absent.set(column, true);
+            scan.absent.set(column, true);
             let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.home().is_some()) else {
                 continue;
             };
@@ -71,75 +100,97 @@ impl Store {
             if !stripe.layout.unwritten.contains(column) {
                 let shard = Shard::new(self.fleet.pool, stripe, column);
                 batch.submit(&drive, Priority::Background, (column, drive.clone()), move |home| {
-                    shard.verify(shard.open(home)?.as_ref(), frames)
+                    shard.verify(shard.open(home)?.as_ref(), 0..frames, effort)
                 });
             }
         }
-        let mut bad = BadBlocks::new();
         for ((column, drive), result) in self.fleet.finish(batch) {
             self.note_read(stripe, &drive, result.as_ref());
-            let flawed = match result {
-                Ok(flaws) => flaws.frames,
-                Err(error) if error.kind() == ErrorKind::NotFound || !drive.is_online() => continue,
-                // It is listed, so no survey would miss it, but it does not open.
-                Err(_) => (0..frames).collect(),
+            let flawed = match result.map_err(|error| (Blame::of(&error), error.kind())) {
+                Ok(flaws) => {
+                    scan.coarse |= flaws.misses.coarse;
+                    flaws.frames
+                }
+                Err((Blame::Process(fault), _)) => {
+                    verdict.obstacle = verdict.obstacle.filter(|&known| known != Fault::Denied).or(Some(fault));
+                    verdict.disks.remove(&drive.id);
+                    continue;
+                }
+                Err((_, kind))
+                    if matches!(kind, ErrorKind::NotFound | ErrorKind::NotConnected) || !drive.is_online() =>
+                {
+                    continue;
+                }
+                Err(_) => {
+                    scan.unopenable.set(column, true);
+                    (0..frames).collect()
+                }
             };
-            absent.set(column, false);
+            scan.absent.set(column, false);
             for frame in flawed {
                 let symbol = Symbol { column: column as u16, row: (frame / symbol_blocks) as u16 };
-                bad.entry(symbol).or_default().push(frame % symbol_blocks);
+                scan.bad.entry(symbol).or_default().push(frame % symbol_blocks);
             }
         }
-        (absent, bad)
+        scan
     }
 
-    /// Returns whether every bad block was rewritten.
-    fn mend(&self, stripe: &Stripe, absent: Columns, bad: &BadBlocks) -> bool {
+    /// Returns the shards that are whole again.
+    fn mend(&self, stripe: &Stripe, scan: &Scan) -> Columns {
         let symbol_blocks = stripe.layout.symbol_blocks;
-        let wanted: Vec<Symbol> = bad.keys().copied().collect();
-        let runs = self.fetch(stripe, &wanted, 0..symbol_blocks, absent, Purpose::Upkeep);
-        let mut whole = true;
+        let wanted: Vec<Symbol> = scan.bad.keys().copied().collect();
+        let runs = self.fetch(stripe, &wanted, 0..symbol_blocks, scan.absent, Purpose::Upkeep);
+        let mut holed = Columns::default();
         let mut patches: BTreeMap<usize, Vec<_>> = BTreeMap::new();
-        for ((symbol, blocks), run) in bad.iter().zip(runs) {
+        for ((symbol, blocks), run) in scan.bad.iter().zip(runs) {
             let good: Vec<u32> = blocks.iter().copied().filter(|block| !run.bad_blocks().contains(block)).collect();
-            whole &= good.len() == blocks.len();
+            if good.len() < blocks.len() {
+                holed.set(symbol.column.into(), true);
+            }
             if !good.is_empty() {
-                let patch = (u32::from(symbol.row) * symbol_blocks, Arc::new(run), good);
-                patches.entry(symbol.column.into()).or_default().push(patch);
+                patches.entry(symbol.column.into()).or_default().push((
+                    u32::from(symbol.row) * symbol_blocks,
+                    run,
+                    good,
+                ));
             }
         }
         let mut batch = Batch::new();
         for (column, patches) in patches {
-            let drive = self.fleet.drive(stripe.layout.disks[column]).filter(|drive| drive.is_online());
-            whole &= drive.is_some();
-            let Some(drive) = drive else { continue };
-            let shard = Shard::new(self.fleet.pool, stripe, column);
-            let alpha = stripe.code.alpha();
-            batch.submit(&drive, Priority::Background, drive.clone(), move |home| {
-                // A file that is bad throughout may not even open, so it is replaced.
-                let all_bad =
-                    patches.len() == alpha && patches.iter().all(|patch| patch.2.len() == symbol_blocks as usize);
-                match all_bad {
-                    true => shard.replace(
-                        home,
-                        &patches.into_iter().map(|p| super::shard::Content::Run(p.1)).collect::<Vec<_>>(),
-                    ),
-                    false => shard.patch(home, &patches),
-                }
-            });
+            let Some(drive) = self.fleet.drive(stripe.layout.disks[column]).filter(|drive| drive.is_online()) else {
+                continue;
+            };
+            let (shard, opens) = (Shard::new(self.fleet.pool, stripe, column), !scan.unopenable.contains(column));
+            let patch = move |home: &_| if opens { shard.patch(home, &patches) } else { Ok(false) };
+            batch.submit(&drive, Priority::Background, (column, drive.clone()), patch);
         }
-        for (drive, result) in self.fleet.finish(batch) {
+        let (mut mended, mut targets) = (Columns::default(), Vec::new());
+        for ((column, drive), result) in self.fleet.finish(batch) {
             match result {
-                Err(error) if error.kind() != ErrorKind::NotFound => {
-                    drive.note_write_error(&error);
-                    whole = false;
-                }
-                _ => {}
+                _ if holed.contains(column) => {}
+                Ok(true) => mended.set(column, true),
+                // A rebuild will find it absent.
+                Err(error) if error.kind() == ErrorKind::NotFound => mended.set(column, true),
+                // A new file lies in other sectors. If that fails too, the disk gets the blame.
+                Ok(false) | Err(_) => targets.push((column, drive.id)),
             }
         }
-        // The fetch met the same bad blocks, which need no second look.
-        self.hints.lock().stripes.remove(&stripe.id);
-        whole
+        if !targets.is_empty() {
+            let replaced = self.rewrite(&Rewrite { stripe: stripe.clone(), lacking: scan.absent, targets });
+            replaced.unwrap_or_default().iter().for_each(|column| mended.set(column, true));
+        }
+        mended
+    }
+}
+
+impl Scan {
+    fn harm(&self, stripe: &Stripe) -> usize {
+        let mut places =
+            vec![Columns::default(); if self.bad.is_empty() { 0 } else { stripe.layout.symbol_blocks as usize }];
+        for (symbol, blocks) in &self.bad {
+            blocks.iter().for_each(|&block| places[block as usize].set(symbol.column.into(), true));
+        }
+        places.into_iter().map(Columns::count).max().unwrap_or(0)
     }
 }
 

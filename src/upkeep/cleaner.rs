@@ -22,10 +22,11 @@ impl Upkeep {
     pub(super) fn clean(&self) -> Result<bool> {
         let busy = self.applications_are_busy();
         let state = self.store.state();
-        let mut victims = state.emptiest(if busy { LIVE_WHEN_BUSY } else { LIVE_WHEN_IDLE }, VICTIMS_AT_ONCE)?;
+        let is_wanted = |id| !self.is_shelved(Attempt::Evacuate, id) && self.store.is_movable(&state, id);
+        let mut victims =
+            state.emptiest(if busy { LIVE_WHEN_BUSY } else { LIVE_WHEN_IDLE }, VICTIMS_AT_ONCE, is_wanted)?;
         if victims.is_empty() {
-            victims = state.small_stripes(VICTIMS_AT_ONCE)?;
-            victims.retain(|&id| !self.is_shelved(Attempt::Evacuate, id));
+            victims = state.small_stripes(VICTIMS_AT_ONCE, is_wanted)?;
             victims.truncate(if victims.len() < FEWEST_TO_MERGE { 0 } else { usize::MAX });
         }
         let stripes = victims.into_iter().filter_map(|id| state.stripe(id).transpose());
@@ -59,7 +60,11 @@ impl Upkeep {
                 moved => moved,
             };
             match moved {
-                Err(error @ FsError::Storage(Fault::NoSpace | Fault::TooFewDisks)) => *failure.lock() = Some(error),
+                Err(
+                    error @ FsError::Storage(
+                        Fault::NoSpace | Fault::TooFewDisks | Fault::NoDescriptors | Fault::NoMemory,
+                    ),
+                ) => *failure.lock() = Some(error),
                 _ if self.store.state().stripe(id).is_ok_and(|stripe| stripe.is_none()) => *emptied.lock() = true,
                 _ => self.shelve(Attempt::Evacuate, id),
             }

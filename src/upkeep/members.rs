@@ -1,6 +1,6 @@
 //! The last steps of changes to the pool's shape, taken once its data allows them.
 
-use super::Upkeep;
+use super::{Obstacle, Upkeep};
 use crate::disk::label::{Member, Role};
 use crate::disk::{Fault, Home, Priority};
 use crate::fs::Result;
@@ -13,11 +13,14 @@ impl Upkeep {
         };
         for (member, _) in self.store.fleet.members().into_iter().filter(|(member, _)| self.is_spent(member)) {
             // The moves that emptied it must be durable, and the metadata kept elsewhere.
-            if !self.store.train_keepers(&|| self.is_stopping())? {
+            if self.store.is_training() {
+                self.store.chores.ring();
                 return Ok(false);
             }
             self.store.commit()?;
-            if self.is_spent(&member) {
+            self.store.fleet.settle()?;
+            let votes = member.is_draining() && self.store.fleet.roster(|roster| roster.voters.contains(member.id));
+            if self.is_spent(&member) && !votes && self.hold_on(&member).is_none() {
                 if member.is_draining() { self.retire(&member) } else { self.vacate(&member) }?;
                 return Ok(true);
             }
@@ -37,7 +40,27 @@ impl Upkeep {
         state.codes_to_place().all(|code| others.fits(&code))
     }
 
-    /// Takes away an absent disk's vote, so that the pool can lose its whole parity again.
+    /// What keeps a disk that is leaving in the pool, other than its shards.
+    pub fn hold_on(&self, member: &Member) -> Option<Obstacle> {
+        let (votes, keeps) = self.store.fleet.roster(|r| {
+            (
+                r.voters.contains(member.id) && r.next_voters(&|id| self.store.fleet.is_online(id)).is_none(),
+                r.keepers.contains(&member.id),
+            )
+        });
+        let is_last_copy =
+            keeps && self.store.fleet.is_online(member.id) && !self.store.has_enough_copies(Some(member.id));
+        match () {
+            () if !member.is_draining() => None,
+            () if votes => Some(Obstacle::MissingDisk),
+            () if !is_last_copy => None,
+            () if self.store.meta.has_lost_pages() => Some(Obstacle::Damage),
+            () if self.store.fleet.drives().iter().all(|drive| drive.is_online()) => Some(Obstacle::NoSpace),
+            () => Some(Obstacle::MissingDisk),
+        }
+    }
+
+    /// Stops waiting for an absent disk, so that the pool can lose its whole parity again.
     fn vacate(&self, member: &Member) -> std::result::Result<(), Fault> {
         let fleet = &self.store.fleet;
         fleet.edit(|roster| {
@@ -67,7 +90,9 @@ impl Upkeep {
         });
         let settled = fleet.settle();
         // Surveys have deleted its old shards, except those that a damaged stripe may need.
-        let spotless = settled.is_ok() && self.losses().is_ok_and(|(mut losses, _)| losses.next().is_none());
+        let spotless = settled.is_ok()
+            && !self.store.meta.has_lost_pages()
+            && self.losses().is_ok_and(|(mut losses, _)| losses.next().is_none());
         let drive = fleet.drive(member.id).filter(|drive| spotless && drive.is_online());
         let erased = drive.is_some_and(|drive| fleet.run(&drive, Priority::Background, Home::erase).is_ok());
         fleet.discharge(member.id);

@@ -1,13 +1,16 @@
 //! Stripes with bad blocks: mending them, and saving what can be saved of those beyond repair.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Upkeep;
 use super::ledger::Tally;
 use super::shelf::Attempt;
-use crate::disk::{DiskId, Fault};
+use crate::disk::{DiskId, Fault, TREE};
 use crate::fs::Result;
+use crate::meta::Verifier;
+use crate::stripe::shard::Listed;
 use crate::stripe::{Stripe, StripeId, Verdict};
 use crate::text::show;
 
@@ -16,7 +19,8 @@ const MENDS_AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub struct Mending {
-    suspects: BTreeSet<StripeId>,
+    /// Under way while some keeper is suspect.
+    copies: Option<Verifier>,
     /// Damaged stripes below this have been tried with the present disks.
     retried: StripeId,
 }
@@ -26,28 +30,69 @@ pub type Loss = (StripeId, Vec<Range<u32>>);
 
 impl Upkeep {
     /// Verifies stripes in which a read met a bad block, and damaged ones when the disks change.
-    pub(super) fn mend(&self, mending: &mut Mending) -> Result<bool> {
-        if self.store.meta.has_suspect_copy() {
-            self.report_mended(&self.store.meta.verify_copies(&|| self.is_stopping())?, "metadata");
+    pub(super) fn mend(&self, mending: &mut Mending) -> bool {
+        let any_copy = self.mend_copies(&mut mending.copies).unwrap_or(false);
+        let suspects = &self.store.suspects;
+        let mut due: Vec<_> = std::iter::from_fn(|| suspects.take_due()).take(MENDS_AT_ONCE).collect();
+        if due.is_empty() && mending.retried != StripeId::END {
+            let damaged = self.store.state().damaged(mending.retried, MENDS_AT_ONCE).unwrap_or_default();
+            due = damaged.iter().map(|loss| loss.0).collect();
+            mending.retried = due.last().map_or(StripeId::END, |last| StripeId(last.0 + 1));
         }
-        if mending.suspects.is_empty() {
-            mending.suspects = self.store.take_suspect_stripes();
+        let mut any = any_copy;
+        for id in due {
+            match self.mend_stripe(id) {
+                Err(Fault::NoDescriptors | Fault::NoMemory | Fault::Closed) => suspects.note_stripe(id, 0),
+                _ => any = true,
+            }
         }
-        if mending.suspects.is_empty() && mending.retried != StripeId::END {
-            mending.suspects =
-                self.store.state().damaged(mending.retried, MENDS_AT_ONCE)?.iter().map(|loss| loss.0).collect();
-            mending.retried = mending.suspects.last().map_or(StripeId::END, |last| StripeId(last.0 + 1));
+        any
+    }
+
+    fn mend_stripe(&self, id: StripeId) -> std::result::Result<(), Fault> {
+        let stripe = self.store.state().stripe(id)?;
+        match stripe {
+            None => self.store.suspects.settle(id, None),
+            Some(_) if self.is_stopping() => return Err(Fault::Closed),
+            Some(_) if self.is_shelved(Attempt::Verify, id) => {}
+            Some(stripe) => self.report_mended(&self.verify(&stripe)?.disks, "data"),
         }
-        let any = !mending.suspects.is_empty();
-        for id in std::iter::from_fn(|| mending.suspects.pop_first()).take(MENDS_AT_ONCE) {
-            let stripe = self.store.state().stripe(id)?;
-            let Some(stripe) = stripe.filter(|_| !self.is_stopping() && !self.is_shelved(Attempt::Verify, id)) else {
-                continue;
-            };
-            let verdict = self.verify(&stripe)?;
-            self.report_mended(&verdict.disks, "data");
+        Ok(())
+    }
+
+    /// One slice of the tree at a time, so that a bad page holds up no rebuild.
+    fn mend_copies(&self, pass: &mut Option<Verifier>) -> std::result::Result<bool, Fault> {
+        if pass.is_none() && !self.has_suspect_copy() {
+            return Ok(false);
         }
-        Ok(any)
+        let verifier = pass.get_or_insert_with(|| Verifier::new(&self.store.meta));
+        if !verifier.step(&self.store.meta)? {
+            return Ok(true);
+        }
+        self.report_mended(&verifier.tallies, "metadata");
+        *pass = None;
+        self.may_have_surplus.store(true, Relaxed);
+        Ok(!self.has_suspect_copy())
+    }
+
+    /// Whether a copy of the metadata is known to be bad, and can be mended.
+    pub fn has_suspect_copy(&self) -> bool {
+        let keepers = self.store.fleet.keepers();
+        !self.is_read_only() && keepers.iter().any(|drive| drive.is_online() && self.store.meta.is_suspect(drive.id))
+    }
+
+    /// A reader goes round a sector that is slow to fail, and is gone by the time that it does.
+    pub(super) fn suspect_slow_failures(&self) {
+        for drive in self.store.fleet.drives() {
+            for file in drive.take_slow_failures() {
+                match Listed::parse(file.rsplit('/').next().unwrap_or_default()) {
+                    Listed::Shard(name) => self.store.suspects.note_stripe(name.stripe, 1),
+                    _ if *file == *TREE => self.store.meta.suspect(drive.id),
+                    _ => continue,
+                }
+                self.wake.ring();
+            }
+        }
     }
 
     /// Checks every block of a stripe, mends what it can, and records what it cannot.
@@ -55,8 +100,10 @@ impl Upkeep {
         let verdict = self.store.verify(stripe);
         // Its shards may have been deleted during the check.
         if self.store.state().stripe(stripe.id)?.is_none() {
+            self.store.suspects.settle(stripe.id, None);
             return Ok(Verdict::default());
         }
+        verdict.obstacle.filter(|&fault| fault != Fault::Denied).map_or(Ok(()), Err)?;
         self.store.record_damage(stripe.id, &verdict)?;
         if verdict.scarred {
             self.shelve(Attempt::Verify, stripe.id);
@@ -67,7 +114,7 @@ impl Upkeep {
     fn report_mended(&self, tallies: &BTreeMap<DiskId, Tally>, what: &str) {
         for (member, drive) in self.store.fleet.members() {
             let bytes = tallies.get(&member.id).map_or(0, |tally| tally.mended_bytes);
-            let is_whole = drive.is_online() && !drive.behind.load(std::sync::atomic::Ordering::Relaxed);
+            let is_whole = drive.is_online() && !drive.behind.load(Relaxed);
             if bytes > 0 && is_whole && !self.is_read_only() {
                 (self.notify)(format!("mended {bytes} bytes of bad {what} on disk {}", show(member.path())));
             }
@@ -79,8 +126,13 @@ impl Upkeep {
         let findings = self.findings();
         let damaged = self.store.state().damaged(StripeId(0), DAMAGED_AT_ONCE)?;
         let more = findings.more_lost || damaged.len() == DAMAGED_AT_ONCE;
-        let lacking = findings.lost.into_iter().filter_map(|(id, lacking)| {
+        let is_surveyed = self.is_surveyed();
+        let lacking = findings.lost.into_iter().filter_map(move |(id, mut lacking)| {
             let stripe = self.store.state().stripe(id).ok()??;
+            // A disk that has just returned may have it, and nobody should be told to delete such a file.
+            let is_back = |disk| self.store.fleet.drive(disk).is_some_and(|d| d.is_online() && d.behind.load(Relaxed));
+            let awaiting_survey = stripe.columns().filter(|&(_, disk)| !is_surveyed && is_back(disk));
+            awaiting_survey.for_each(|(column, _)| lacking.set(column, false));
             Some((id, stripe.lost_without(lacking)))
         });
         Ok((damaged.into_iter().chain(lacking), more))

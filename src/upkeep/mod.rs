@@ -7,6 +7,7 @@
 mod cleaner;
 mod crew;
 mod gaps;
+mod inventory;
 mod ledger;
 mod members;
 mod mend;
@@ -34,6 +35,7 @@ pub use survey::Findings;
 use crate::disk::label::Role;
 use crate::disk::{Access, DiskId, Fault};
 use crate::fs::{Fs, Result};
+use crate::meta::Verifier;
 use crate::stripe::{Bell, Store};
 
 #[derive(Clone, Debug)]
@@ -69,6 +71,8 @@ pub struct Upkeep {
     rebuilding: AtomicBool,
     /// Likewise for a recode.
     recoding: AtomicBool,
+    /// Some disk may hold a copy of the metadata that is no longer needed.
+    may_have_surplus: AtomicBool,
     stopping: AtomicBool,
     /// Rings when there may be work.
     pub wake: Bell,
@@ -80,6 +84,8 @@ pub struct Upkeep {
 #[derive(Default)]
 struct Worker {
     mending: mend::Mending,
+    /// The last part of a scrub.
+    scrubbing: Option<Verifier>,
     recoding: crew::Pass,
     rebalancing: crew::Pass,
 }
@@ -107,6 +113,7 @@ impl Upkeep {
             recode_obstacle: Mutex::default(),
             rebuilding: AtomicBool::new(false),
             recoding: AtomicBool::new(false),
+            may_have_surplus: AtomicBool::new(true),
             stopping: AtomicBool::new(false),
             wake: Bell::default(),
             stopped: Bell::default(),
@@ -119,9 +126,21 @@ impl Upkeep {
         self.store.fleet.settle()?;
         let checkpointed = self.store.checkpoint_if_due();
         self.store.delete_dropped();
-        self.fs.delete_orphans(&|| self.is_stopping())?;
+        self.store.tend_reserves();
+        let cleared = self.fs.delete_orphans(&|| self.is_stopping());
         checkpointed?;
-        Ok(!self.store.train_keepers(&|| true)?)
+        let was_training = self.store.is_training();
+        let is_trained = self.store.train_keepers(&|| true)?;
+        if was_training {
+            self.may_have_surplus.store(true, Relaxed);
+        }
+        if is_trained && self.may_have_surplus.load(Relaxed) {
+            self.store.delete_surplus_copies()?;
+            self.may_have_surplus.store(false, Relaxed);
+            self.wake.ring();
+        }
+        cleared?;
+        Ok(!is_trained || self.store.meta.wants_checkpoint())
     }
 
     /// Does the most urgent piece of work, and says whether there may be more.
@@ -131,9 +150,10 @@ impl Upkeep {
             // Another set of disks may succeed where the last one failed.
             *worker = Worker::default();
             self.shelf.lock().clear();
+            self.store.suspects.retry_all();
         }
         let surveyed = self.survey_some();
-        let mended = self.mend(&mut worker.mending).unwrap_or(false);
+        let mended = self.mend(&mut worker.mending);
         if self.store.fleet.writable().is_err() {
             return surveyed || mended;
         }
@@ -145,7 +165,7 @@ impl Upkeep {
             |upkeep, worker| upkeep.recode(&mut worker.recoding),
             |upkeep, _| upkeep.clean(),
             |upkeep, worker| upkeep.rebalance(&mut worker.rebalancing),
-            |upkeep, _| upkeep.scrub(),
+            |upkeep, worker| upkeep.scrub(&mut worker.scrubbing),
         ];
         // One task's failure must not starve the others. Its cause shows in the disks' health.
         tasks.iter().any(|task| task(self, worker) == Ok(true)) || surveyed || mended

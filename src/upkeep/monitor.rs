@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::Upkeep;
 use super::rejoin::{DIVERGED, Search};
 use crate::disk::examine::{Examined, examine_open};
-use crate::disk::{Batch, DiskId, Drive, Health, Home, Priority};
+use crate::disk::{Batch, Blame, DiskId, Drive, Health, Home, Priority};
 
 /// A disk that takes longer answers at a later watch.
 pub(super) const PATIENCE: Duration = Duration::from_millis(200);
@@ -75,7 +75,8 @@ impl Upkeep {
                 // Only now can none of its old writes land on top of a new one.
                 Health::Hung if !drive.is_busy() => drive.detach("it stopped answering".to_owned()),
                 Health::Online | Health::Failing => self.start_probe(&mut monitor, drive),
-                Health::Hung | Health::Missing => {}
+                Health::Stuck if drive.is_unstuck() => self.start_probe(&mut monitor, drive),
+                Health::Stuck | Health::Hung | Health::Missing => {}
             }
         }
         let deadline = Instant::now() + PATIENCE;
@@ -86,6 +87,7 @@ impl Upkeep {
         }
         self.search(&mut monitor.search);
         self.note_absences();
+        self.suspect_slow_failures();
         self.store.measure_capacity();
         if self.standing() != before {
             self.store.chores.ring();
@@ -97,7 +99,11 @@ impl Upkeep {
         if monitor.probes.pending().any(|probe| probe.drive.id == drive.id) {
             return;
         }
-        let retry = !drive.is_online() && self.is_time_to_retry(monitor, drive.id);
+        let retry = match drive.health() {
+            _ if self.is_read_only() => false,
+            Health::Failing => self.is_time_to_retry(monitor, drive.id),
+            health => health == Health::Stuck,
+        };
         let doubted = drive.doubted.swap(false, Relaxed);
         // All work may be waiting for one disk. Only a trial shows whether the idle ones are as slow.
         let compare = drive.is_online() && self.store.fleet.has_laggard();
@@ -135,9 +141,12 @@ impl Upkeep {
                 return;
             }
             Err(error) if error.kind() == ErrorKind::TimedOut => return,
+            Err(error) if matches!(Blame::of(&error), Blame::Process(_)) => return drive.note_shortage(&error),
             Err(error) => return drive.detach(error.to_string()),
         };
-        if let Some(found) = probed.recovered.as_ref().filter(|_| drive.health() == Health::Failing) {
+        if let Some(found) =
+            probed.recovered.as_ref().filter(|_| matches!(drive.health(), Health::Failing | Health::Stuck))
+        {
             return self.admit(drive, found).unwrap_or_else(|reason| drive.detach(reason));
         }
         if self.is_read_only() || !drive.is_online() {
@@ -147,7 +156,7 @@ impl Upkeep {
             self.store.chores.ring();
         }
         if let Some(found) = probed.disturbed {
-            // Locks do not reach across machines, so this may be the pool mounted on another.
+            // Not every filesystem's locks reach across machines, so this may be the pool mounted on another.
             let label = found.pool_disk().and_then(|disk| disk.label.as_ref());
             if label.is_some_and(|label| !fleet.roster(|roster| roster.descends_from(label))) {
                 return drive.detach(DIVERGED.to_owned());

@@ -20,8 +20,8 @@ fn best_move(lineup: &mut Lineup, stripe: &Stripe) -> Option<(usize, DiskId)> {
         let from = lineup.get(disk).filter(|from| from.takes_shards())?;
         let to = lineup.new_disk_for(stripe, column, &[])?;
         // The source must stay the fuller, or the shard would be moved back and forth.
-        let gain = from.fill(-(bytes as i64)) - to.fill(bytes as i64);
-        (gain >= 0.0).then_some((from.fill(0) - to.fill(0), column, disk, to.id()))
+        let gain = from.byte_fill(-(bytes as i64)) - to.byte_fill(bytes as i64);
+        (gain >= 0.0).then_some((from.byte_fill(0) - to.byte_fill(0), column, disk, to.id()))
     });
     let (_, column, from, to) = moves.max_by(|a, b| a.0.total_cmp(&b.0))?;
     lineup.suppose_moved(bytes, from, to);

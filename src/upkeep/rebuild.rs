@@ -33,6 +33,8 @@ impl Upkeep {
         let items: Vec<_> = gaps.into_iter().map(sized).collect();
         let done = self.run_shift(CREW, &items, |gap| match self.fill(gap) {
             Ok(true) => self.note_written(gap),
+            // It is tried again as soon as the shortage is over.
+            Err(Fault::NoDescriptors | Fault::NoMemory) => {}
             Ok(false) | Err(_) => self.shelve(Attempt::Rewrite, gap.stripe.id),
         });
         self.resurvey(bucket);
@@ -50,7 +52,8 @@ impl Upkeep {
         };
         let written = self.store.rewrite(&rewrite)?;
         // A disk that turned out to be full is known to be so now, and is not tried again.
-        let is_full = |&(_, disk): &(usize, _)| self.store.lineup().get(disk).is_some_and(|c| c.free_bytes == 0);
+        let is_full =
+            |&(_, disk): &(usize, _)| self.store.lineup().get(disk).is_some_and(|c| c.account.repair_bytes == 0);
         Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
     }
 
@@ -62,7 +65,8 @@ impl Upkeep {
         let all_present = self.store.lineup().0.iter().all(|disk| disk.online);
         let unfinished = self.rebuilding.load(Relaxed)
             || self.is_anyone_behind()
-            || all_present && !self.store.recruits().is_empty();
+            || all_present && self.store.is_training()
+            || self.has_suspect_copy() && !self.store.has_enough_copies(None);
         (bytes > 0 || unfinished).then_some(bytes)
     }
 
@@ -88,7 +92,8 @@ impl Upkeep {
         if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
             return Ok(false);
         }
-        if !self.store.train_keepers(&|| self.is_stopping())? {
+        if self.store.is_training() {
+            self.store.chores.ring();
             return Ok(false);
         }
         // This also waits for stripes that were being sealed without the disk.

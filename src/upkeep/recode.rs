@@ -12,7 +12,7 @@ use crate::stripe::StripeId;
 const STRIPES_AT_ONCE: usize = 256;
 const REST: Duration = Duration::from_secs(5);
 
-/// Why a recode is not going on.
+/// Why a job is not going on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
     /// The new stripes would start out with less than their parity.
@@ -50,11 +50,13 @@ impl Upkeep {
         match self.recode_left() {
             None => return Ok(false),
             Some(0) => {
+                // A higher parity needs more copies of the metadata too.
+                if self.store.is_training() {
+                    return Ok(false);
+                }
                 let _no_new_code = self.reshaping.lock();
                 *pass = Pass::default();
                 self.free_dropped()?;
-                // A higher parity needs more copies of the metadata too.
-                self.store.train_keepers(&|| self.is_stopping())?;
                 self.follow_parity()?;
                 *self.recode_obstacle.lock() = None;
                 self.recoding.store(false, Relaxed);
@@ -84,9 +86,11 @@ impl Upkeep {
         }
         let Some(after) = stripes.last().map(|last| StripeId(last.id.0 + 1)) else {
             let progressed = std::mem::take(pass).progressed;
-            // Stripes that were still in memory when the code changed are sealed by a commit.
+            // Stripes that were still in memory when the code changed must be sealed to be found.
             self.store.commit()?;
-            return Ok((!progressed && self.shelf.lock().has_any()).then_some(Obstacle::Damage));
+            self.store.seal_next()?;
+            return Ok((!progressed && (self.store.meta.has_lost_pages() || self.shelf.lock().has_any()))
+                .then_some(Obstacle::Damage));
         };
         stripes.retain(|stripe| stripe.code_id != current);
         let (count, emptied) = self.evacuate_all(&stripes)?;

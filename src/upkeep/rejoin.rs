@@ -12,7 +12,7 @@ use super::monitor::PATIENCE;
 use crate::disk::choose::is_current_keeper;
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};
-use crate::disk::{Access, Batch, DiskId, Drive, Health, Host, PoolId, Priority, Site};
+use crate::disk::{Access, Batch, Blame, DiskId, Drive, Health, Host, PoolId, Priority, Site};
 
 pub const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
                         that side, then empty its directory";
@@ -45,7 +45,7 @@ struct Errand {
     access: Access,
     pool: PoolId,
     roster: Roster,
-    missing: BTreeSet<DiskId>,
+    missing: BTreeMap<DiskId, Arc<Drive>>,
     /// The empty directory that may be filled, if it is still that.
     refill: Option<Site>,
 }
@@ -55,7 +55,7 @@ impl Errand {
         let found = examine(&*self.host, path)?;
         let site = found.disk.site();
         let id = match &found.content {
-            Content::Disk(disk) if disk.pool == self.pool && self.missing.contains(&disk.id) => {
+            Content::Disk(disk) if disk.pool == self.pool && self.missing.contains_key(&disk.id) => {
                 if disk.label.as_ref().is_some_and(|label| !self.roster.descends_from(label)) {
                     return Ok(Sighting::Diverged(disk.id));
                 }
@@ -63,7 +63,7 @@ impl Errand {
             }
             Content::Blank if self.refill.as_ref() == Some(site) => {
                 let mut members = self.roster.members.iter();
-                members.find(|m| self.missing.contains(&m.id) && m.may_refill(site)).map(|m| m.id)
+                members.find(|m| self.missing.contains_key(&m.id) && m.may_refill(site)).map(|m| m.id)
             }
             _ => None,
         };
@@ -75,7 +75,7 @@ impl Errand {
             return Ok(Sighting::Other(locked));
         }
         if self.access == Access::ReadWrite {
-            locked.home(self.pool, id).claim()?;
+            locked.home(self.pool, &self.missing[&id]).claim()?;
         }
         Ok(Sighting::Member(id, locked))
     }
@@ -86,7 +86,7 @@ impl Upkeep {
         let fleet = &self.store.fleet;
         let members = fleet.members();
         let absent = || members.iter().filter(|(_, drive)| drive.health() == Health::Missing && !drive.is_busy());
-        let missing: BTreeSet<DiskId> = absent().map(|(member, _)| member.id).collect();
+        let missing: BTreeMap<_, _> = absent().map(|(member, drive)| (member.id, drive.clone())).collect();
         let recorded = absent().filter(|(member, _)| member.path_trusted).map(|(member, _)| member.path());
         let mut paths: BTreeSet<&Path> = recorded.chain(self.settings.named.iter().map(PathBuf::as_path)).collect();
         let is_taken =
@@ -108,7 +108,7 @@ impl Upkeep {
                 // With too many disks gone there is nothing to fill it from, and it may be a mistake.
                 refill: search.blank.remove(&path).filter(|_| fleet.writable().is_ok()),
             };
-            let scout = search.scouts.entry(path.clone()).or_insert_with(|| Drive::scout(&*fleet.host));
+            let scout = search.scouts.entry(path.clone()).or_insert_with(|| Drive::scout(&fleet.host));
             search.results.submit_bare(scout, Priority::Application, path.clone(), move || errand.run(&path));
         }
         let deadline = Instant::now() + PATIENCE;
@@ -127,6 +127,9 @@ impl Upkeep {
                     let reason = if emptied { "its directory is empty".to_owned() } else { found.mismatch() };
                     recorded_here().for_each(|drive| drive.detach(reason.clone()));
                     search.blank.extend(blank.then(|| (path.clone(), site.clone())));
+                }
+                Err(error) if Blame::shortage(&error).is_some() => {
+                    recorded_here().for_each(|drive| drive.note_shortage(&error))
                 }
                 Err(error) => {
                     recorded_here().for_each(|drive| drive.detach(format!("its directory cannot be read: {error}")))
@@ -155,7 +158,7 @@ impl Upkeep {
             })
         });
         drive.behind.store(true, Relaxed);
-        drive.attach(found.home(fleet.pool, drive.id));
+        drive.attach(fleet.pool, found);
         if was_vacated {
             self.survey.lock().wants_rebalance = true;
         }

@@ -9,6 +9,7 @@ use super::crew::Crew;
 use super::ledger::{Ledger, ScrubCursor, Tally, seconds_since_1970};
 use crate::disk::{DiskId, Fault};
 use crate::fs::Result;
+use crate::meta::Verifier;
 
 const STRIPES_AT_ONCE: usize = 256;
 const HANDS: usize = 3;
@@ -45,7 +46,7 @@ impl Upkeep {
         self.settings.scrub_interval.is_some_and(|interval| since >= interval.as_secs().max(1))
     }
 
-    pub(super) fn scrub(&self) -> Result<bool> {
+    pub(super) fn scrub(&self, copies: &mut Option<Verifier>) -> Result<bool> {
         let cursor = self.ledger.lock().scrub;
         match cursor {
             _ if self.is_paused() => return Ok(false),
@@ -53,13 +54,22 @@ impl Upkeep {
             None => return Ok(false),
             Some(cursor @ ScrubCursor { end: None, .. }) => {
                 // The journal is not checked but replaced: its data goes into stripes.
-                self.store.checkpoint()?;
+                // Where that cannot be, there is all the more reason to check the rest.
+                let _ = self.store.checkpoint();
+                self.store.suspects.forget_unnoted();
                 let end = Some(self.store.state().totals().next_stripe);
                 self.edit_ledger(|ledger| ledger.scrub = Some(ScrubCursor { end, ..cursor }))?;
             }
             Some(cursor @ ScrubCursor { end: Some(end), .. }) if cursor.next < end => self.scrub_some(cursor, end)?,
             Some(_) if !self.is_surveyed() => return Ok(false),
-            Some(_) => self.finish_scrub()?,
+            Some(_) => {
+                let verifier = copies.get_or_insert_with(|| Verifier::new(&self.store.meta));
+                if verifier.step(&self.store.meta)? {
+                    self.count_scrubbed(&verifier.tallies, 0);
+                    *copies = None;
+                    self.finish_scrub()?;
+                }
+            }
         }
         Ok(true)
     }
@@ -93,11 +103,7 @@ impl Upkeep {
 
     fn finish_scrub(&self) -> Result<()> {
         let fleet = &self.store.fleet;
-        let tallies = self.store.meta.verify_copies(&|| self.is_paused())?;
-        if self.is_paused() {
-            return Ok(());
-        }
-        self.count_scrubbed(&tallies, 0);
+        self.store.delete_surplus_copies()?;
         // Labels are rewritten, which is as good as checking them.
         fleet.relabel();
         fleet.settle()?;

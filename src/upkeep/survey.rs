@@ -3,15 +3,16 @@
 //! Only a summary of each bucket is kept, so memory does not grow with the number of stripes.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, ErrorKind};
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::Upkeep;
 use super::gaps::Ground;
+use super::inventory::{Inventory, Listing, Stock, folder_time};
 use super::shelf::Attempt;
 use crate::disk::label::Role;
-use crate::disk::{DiskId, Drive, Fault, Health, Home, Priority};
-use crate::stripe::shard::{Listed, ShardName};
+use crate::disk::{Blame, DiskId, Drive, Fault, Health, Priority};
 use crate::stripe::{Bucket, Columns, Stripe, StripeId};
 
 const POLL_EVERY: Duration = Duration::from_secs(10);
@@ -30,6 +31,8 @@ pub struct Survey {
     standing: Standing,
     buckets: BTreeMap<Bucket, Surveyed>,
     stale: BTreeSet<Bucket>,
+    /// Those that could not be surveyed. They keep their old findings, and the next poll tries again.
+    failed: BTreeSet<Bucket>,
     polled_at: Duration,
     room_bytes: u64,
     pub wants_rebalance: bool,
@@ -87,18 +90,6 @@ impl Findings {
     }
 }
 
-struct Listing {
-    modified: Option<Duration>,
-    files: Vec<String>,
-}
-
-fn folder_time(home: &Home, bucket: Bucket) -> io::Result<Option<Duration>> {
-    match home.stat(&bucket.folder()) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        stat => Ok(Some(stat?.modified)),
-    }
-}
-
 impl Upkeep {
     pub(super) fn standing(&self) -> Standing {
         let members = self.store.fleet.members().into_iter();
@@ -116,7 +107,10 @@ impl Upkeep {
     pub fn is_surveyed(&self) -> bool {
         let standing = self.standing();
         let survey = self.survey.lock();
-        survey.standing == standing && survey.stale.is_empty() && !self.store.has_suspect_buckets()
+        survey.standing == standing
+            && survey.stale.is_empty()
+            && survey.failed.is_empty()
+            && !self.store.suspects.has_buckets()
     }
 
     /// Gives the worker a moment to catch up with the disks, which is enough on all but large pools.
@@ -145,7 +139,7 @@ impl Upkeep {
     pub(super) fn take_notice(&self) -> bool {
         let standing = self.standing();
         let mut survey = self.survey.lock();
-        survey.stale.extend(self.store.take_suspect_buckets());
+        survey.stale.extend(self.store.suspects.take_buckets());
         let changed = survey.standing != standing;
         let poll = self.now() >= survey.polled_at + POLL_EVERY;
         drop(survey);
@@ -191,7 +185,7 @@ impl Upkeep {
         let times = self.store.fleet.each(&self.readable_drives(), Priority::Application, move |home| {
             buckets.iter().map(|&bucket| folder_time(home, bucket)).collect::<io::Result<Vec<_>>>()
         });
-        let room_bytes = self.store.lineup().0.iter().map(|c| c.free_bytes).sum();
+        let room_bytes = self.store.lineup().0.iter().map(|c| c.account.repair_bytes).sum();
         let survey = &mut *self.survey.lock();
         for (drive, times) in times {
             let changed = |(bucket, time): &(&Bucket, Option<Duration>)| {
@@ -204,7 +198,7 @@ impl Upkeep {
                 survey.buckets.iter().filter(|(_, b)| !b.findings.cramped.is_empty()).map(|(bucket, _)| bucket),
             );
         }
-        survey.stale.extend(stale);
+        survey.stale.extend(stale.iter().chain(&survey.failed));
         survey.polled_at = self.now();
     }
 
@@ -218,6 +212,11 @@ impl Upkeep {
             };
             self.survey_bucket(bucket);
             any = true;
+        }
+        if any && self.is_surveyed() {
+            let owed = self.findings().pending_bytes;
+            let owed_to = |drive: &Drive| owed.get(&drive.id).copied().unwrap_or(0);
+            self.store.fleet.online().iter().for_each(|drive| drive.owed_bytes.store(owed_to(drive), Relaxed));
         }
         self.surveyed.ring();
         any
@@ -238,6 +237,11 @@ impl Upkeep {
 
     /// Shows progress between two surveys of a bucket.
     pub(super) fn note_written(&self, gap: &Gap) {
+        for (drive, bytes) in
+            gap.bytes.iter().filter_map(|(&disk, &bytes)| Some((self.store.fleet.drive(disk)?, bytes)))
+        {
+            let _ = drive.owed_bytes.fetch_update(Relaxed, Relaxed, |owed| Some(owed.saturating_sub(bytes)));
+        }
         if let Some(surveyed) = self.survey.lock().buckets.get_mut(&Bucket::of(gap.stripe.id)) {
             for (disk, pending) in &mut surveyed.findings.pending_bytes {
                 *pending = pending.saturating_sub(gap.bytes.get(disk).copied().unwrap_or(0));
@@ -247,10 +251,24 @@ impl Upkeep {
 
     /// Brings a bucket's findings up to date, deletes its strays, and returns its gaps.
     pub(super) fn survey_bucket(&self, bucket: Bucket) -> Vec<Gap> {
-        // Without its records nothing can be done for it, and the next poll tries again.
-        let (surveyed, gaps) = self.compare(bucket).unwrap_or((Some(Surveyed::default()), Vec::new()));
+        let margin = |surveyed: Option<&Surveyed>| surveyed.and_then(|s| s.findings.worst_margin).unwrap_or(i32::MAX);
+        let compared = self.compare(bucket).and_then(|(surveyed, gaps)| {
+            let is_better = margin(surveyed.as_ref()) > margin(self.survey.lock().buckets.get(&bucket));
+            // Good news counts only once a power cut would keep it.
+            if is_better && self.store.fleet.writable().is_ok() {
+                self.store.commit()?;
+            }
+            Ok((surveyed, gaps))
+        });
         let mut survey = self.survey.lock();
         survey.stale.remove(&bucket);
+        let Ok((surveyed, gaps)) = compared else {
+            survey.failed.insert(bucket);
+            // Nothing can be written for it until then.
+            survey.buckets.entry(bucket).or_default().findings.urgency = None;
+            return Vec::new();
+        };
+        survey.failed.remove(&bucket);
         match surveyed {
             Some(surveyed) => survey.buckets.insert(bucket, surveyed),
             None => survey.buckets.remove(&bucket),
@@ -263,53 +281,48 @@ impl Upkeep {
         let fleet = &self.store.fleet;
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.store.state().sealed_so_far();
-        let listings = fleet.each(&self.readable_drives(), Priority::Application, move |home| {
-            Ok(Listing { modified: folder_time(home, bucket)?, files: home.list(&bucket.folder())? })
-        });
+        let listings =
+            fleet.each(&self.readable_drives(), Priority::Application, move |home| Listing::of(home, bucket));
         let state = self.store.state();
-        let (stripes, first_unsealed) = (state.stripes(bucket.ids(), usize::MAX)?, state.first_unsealed());
-        let unsealed = state.unsealed_ids();
+        let ((stripes, is_complete), first_unsealed) =
+            (state.readable_stripes(bucket.ids(), usize::MAX)?, state.first_unsealed());
+        let mut inventory = Inventory::new(bucket, stripes, state.unsealed_ids());
         drop(state);
 
         let ground = self.ground();
         let clock = fleet.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut surveyed = Surveyed::default();
-        let mut present = vec![Columns::default(); stripes.len()];
-        let mut old_copies = vec![Vec::new(); stripes.len()];
-        let mut strays = Vec::new();
         for (drive, listing) in &listings {
-            let Ok(listing) = listing else {
-                drive.doubted.store(true, std::sync::atomic::Ordering::Relaxed);
-                continue;
-            };
-            if listing.modified.is_none_or(|time| time.abs_diff(clock) > TIME_GRAIN) {
-                surveyed.modified.insert(drive.id, listing.modified);
-            }
-            for file in &listing.files {
-                let path = || (drive.id, format!("{}/{file}", bucket.folder()));
-                match Listed::parse(file) {
-                    Listed::Shard(name) => match position_of(&stripes, name) {
-                        Some(at) if stripes[at].layout.disks[name.column] == drive.id => {
-                            present[at].set(name.column, true)
-                        }
-                        Some(at) => old_copies[at].push((name.column, path())),
-                        None if unsealed.contains(&name.stripe) => {}
-                        None => strays.push(path()),
-                    },
-                    Listed::Partial => strays.push(path()),
-                    Listed::Stranger => {}
+            match listing {
+                Ok(listing) => {
+                    if listing.modified.is_none_or(|time| time.abs_diff(clock) > TIME_GRAIN) {
+                        surveyed.modified.insert(drive.id, listing.modified);
+                    }
+                    inventory.take_in(drive.id, listing);
+                }
+                Err(error) if Blame::of(error) == Blame::Process(Fault::Denied) => inventory.presume_present(drive.id),
+                Err(error) => {
+                    drive.note_shortage(error);
+                    Blame::shortage(error).map_or(Ok(()), Err)?;
+                    drive.doubted.store(true, Relaxed);
                 }
             }
         }
-        let finished = stripes.is_empty() && bucket.ids().end <= first_unsealed;
+        let Inventory { stocks, mut strays, .. } = inventory;
+        if !is_complete {
+            // A record that is lost for now may name them.
+            strays.clear();
+        }
+        let finished = is_complete && stocks.is_empty() && bucket.ids().end <= first_unsealed;
         let mut gaps = Vec::new();
-        for ((stripe, present), old_copies) in stripes.into_iter().zip(present).zip(old_copies) {
-            let mut lacking = stripe.layout.unwritten;
-            let unlisted =
-                stripe.columns().filter(|&(column, _)| sealed_before(stripe.id) && !present.contains(column));
-            unlisted.for_each(|(column, _)| lacking.set(column, true));
+        for stock in stocks {
+            let (lacking, doubtful) = stock.lacking(sealed_before(stock.stripe.id));
+            let Stock { stripe, old_copies, .. } = stock;
+            if doubtful > 0 {
+                self.store.suspects.note_stripe(stripe.id, doubtful);
+            }
             for (column, (disk, path)) in old_copies {
-                if self.can_spare_old_copy(&stripe, lacking, column, disk)? {
+                if self.can_spare_old_copy(&stripe, lacking, column, disk)? && doubtful == 0 {
                     strays.push((disk, path));
                 }
             }
@@ -340,7 +353,7 @@ impl Upkeep {
         if helps && self.store.fleet.writable().is_ok() {
             self.store.readopt(stripe.id, column, disk)?;
         }
-        Ok(!is_lost && !lacking.contains(column) && !self.store.state().is_damaged(stripe.id)?)
+        Ok(!is_lost && !lacking.contains(column) && self.store.state().is_damaged(stripe.id) == Ok(false))
     }
 
     fn assess(&self, ground: &Ground, stripe: Stripe, lacking: Columns) -> (Findings, Option<Gap>) {
@@ -364,11 +377,4 @@ impl Upkeep {
         let gap = rewrite.map(|_| Gap { stripe, lacking, bytes: findings.pending_bytes.clone() });
         (findings, gap)
     }
-}
-
-/// Which of the stripes this is a shard of.
-fn position_of(stripes: &[Stripe], name: ShardName) -> Option<usize> {
-    let at = stripes.binary_search_by_key(&name.stripe, |stripe| stripe.id).ok()?;
-    let layout = &stripes[at].layout;
-    (layout.salt == name.salt && name.column < layout.disks.len()).then_some(at)
 }

@@ -5,9 +5,11 @@ use crate::text::quote;
 
 /// `point` is the mount point as a shell word.
 pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
-    let is_away = |disk: &&DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Hung);
+    let is_away = |disk: &&DiskStatus| {
+        matches!(disk.state, DiskState::Missing | DiskState::Hung) && !disk.leaving && !disk.forgotten
+    };
     let away: Vec<&str> = status.disks.iter().filter(is_away).map(|disk| &*disk.path).collect();
-    let is_damaged = status.can_lose < 0 || !status.damaged_files.is_empty();
+    let is_damaged = !status.damaged_files.is_empty();
 
     let mut steps = Vec::new();
     if (is_damaged || status.metadata_damaged) && !away.is_empty() {
@@ -20,8 +22,9 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
         } else if is_damaged {
             steps.push("restore the damaged files from a backup, or delete them".into());
         }
-        steps.extend(status.disks.iter().filter_map(|disk| for_disk(disk, point)));
+        steps.extend(status.disks.iter().filter_map(|disk| for_disk(disk, point, status.writable)));
     }
+    steps.extend(status.problems.iter().cloned());
     steps.extend(status.jobs.iter().filter_map(|job| job.blocked.clone()));
     if status.paused {
         steps.push(format!("background work is paused; run `plyfs resume {point}`"));
@@ -37,14 +40,18 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     steps
 }
 
-fn for_disk(disk: &DiskStatus, point: &str) -> Option<String> {
+fn for_disk(disk: &DiskStatus, point: &str, writable: bool) -> Option<String> {
     let path = &disk.path;
-    let replace = format!("`plyfs replace {point} {} NEW_DIR`", quote(path));
+    let once = if writable { "" } else { " once the pool takes writes" };
+    let replace = format!("`plyfs replace {point} {} NEW_DIR`{once}", quote(path));
     match disk.state {
+        // Its job goes on without it, or says why not.
+        _ if disk.leaving => None,
+        DiskState::Missing if disk.forgotten => Some(format!("{path} was given up; run {replace}")),
         DiskState::Missing => Some(format!("reconnect {path}, which rejoins by itself, or run {replace}")),
         DiskState::Hung => Some(format!("check the cable and power of {path}, or run {replace}")),
         DiskState::Failing => Some(format!("{path} refuses writes; see `dmesg`, then run {replace}")),
-        DiskState::Full => Some(format!("free some space on {path}, or run `plyfs add {point} NEW_DIR`")),
+        DiskState::Full => Some(format!("free some space on {path}, or run `plyfs add {point} NEW_DIR`{once}")),
         DiskState::Online | DiskState::Rebuilding | DiskState::Draining => None,
     }
 }

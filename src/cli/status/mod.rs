@@ -1,6 +1,6 @@
 //! `plyfs status`
 
-mod advice;
+pub mod advice;
 mod prometheus;
 pub mod report;
 #[cfg(test)]

@@ -41,6 +41,7 @@ impl Fixture {
 
     fn connect_expecting(&self, owner: u32) -> Result<Client, ControlError> {
         Client::connect(&MountEntry {
+            root: "/".into(),
             point: "/pool".into(),
             source: "plyfs".into(),
             fs_type: "fuse.plyfs".into(),

@@ -1,0 +1,61 @@
+//! A disk's free space as last measured, and the room that it still owes for deleted files.
+//!
+//! XFS frees a deleted file's blocks a moment later, ZFS within seconds, and btrfs when its
+//! transaction ends. A writer that took their word meanwhile would be refused for nothing.
+
+use parking_lot::Mutex;
+
+use super::{Disk, Room};
+
+#[derive(Default)]
+pub struct Gauge(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    room: Room,
+    /// The free bytes that should show once deletions have taken effect.
+    expected_bytes: u64,
+}
+
+impl Gauge {
+    pub fn new(room: Room) -> Gauge {
+        Gauge(State { room, expected_bytes: 0 }.into())
+    }
+
+    pub fn room(&self) -> Room {
+        self.0.lock().room
+    }
+
+    pub fn measure(&self, disk: &dyn Disk) {
+        let Ok(room) = disk.room() else { return };
+        let mut state = self.0.lock();
+        state.room = room;
+        if room.free_bytes >= state.expected_bytes {
+            state.expected_bytes = 0;
+        }
+    }
+
+    /// Call it before measuring again.
+    pub fn note_deleted(&self, bytes: u64) {
+        let mut state = self.0.lock();
+        // Not all of it, since the journal and others write meanwhile.
+        state.expected_bytes = state.expected_bytes.max(state.room.free_bytes).saturating_add(bytes - bytes / 4);
+    }
+
+    pub fn note_written(&self, bytes: u64) {
+        let mut state = self.0.lock();
+        state.expected_bytes = state.expected_bytes.saturating_sub(bytes);
+    }
+
+    pub fn note_full(&self) {
+        self.0.lock().room.free_bytes = 0;
+    }
+
+    pub fn is_owed_room(&self) -> bool {
+        self.0.lock().expected_bytes > 0
+    }
+
+    pub fn stop_expecting(&self) {
+        self.0.lock().expected_bytes = 0;
+    }
+}

@@ -1,0 +1,118 @@
+//! Reading every page on every keeper, and rewriting the bad ones from the good.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use super::checkpoint::PageRuns;
+use super::copies::Slice;
+use super::node::{Node, PAGE_BYTES};
+use super::pages::{Answer, note_bad, read_page};
+use super::{Key, Meta};
+use crate::disk::label::PagePointer;
+use crate::disk::{Access, Blame, DiskId, Drive, Effort, Fault, Home, Need, Priority, Tally};
+
+/// One pass over the tree, a slice at a time, so that more urgent work can come in between.
+pub struct Verifier {
+    next: Option<Key>,
+    /// The suspects as it began. They are cleared at its end, unless they have shown more.
+    suspects: BTreeMap<DiskId, u64>,
+    /// Those with a page that it could not check or mend.
+    unmended: BTreeSet<DiskId>,
+    pub tallies: BTreeMap<DiskId, Tally>,
+}
+
+impl Meta {
+    /// Whether a keeper's copy has shown a bad page since it was last verified.
+    pub fn is_suspect(&self, disk: DiskId) -> bool {
+        self.pages.suspects.lock().contains_key(&disk)
+    }
+
+    pub fn suspect(&self, disk: DiskId) {
+        self.pages.suspect(disk);
+    }
+}
+
+impl Verifier {
+    pub fn new(meta: &Meta) -> Verifier {
+        let suspects = meta.pages.suspects.lock().clone();
+        Verifier { next: Some(Key::default()), suspects, unmended: BTreeSet::new(), tallies: BTreeMap::new() }
+    }
+
+    /// Verifies the next slice. Returns whether the pass has ended.
+    pub fn step(&mut self, meta: &Meta) -> Result<bool, Fault> {
+        let Some(from) = &self.next else { return Ok(true) };
+        let _no_checkpoint = meta.space.lock();
+        let Slice { pointers, next, .. } = meta.slice(from)?;
+        let (list, seed) = (pointers.clone(), meta.pages.seed());
+        let read_all = move |home: &Home| {
+            let flaw = |&pointer| Some(read_page(home, seed, pointer, Effort::Quick)).filter(|read| !is_good(read));
+            Ok(list.iter().map(flaw).collect::<Vec<_>>())
+        };
+        let keepers = meta.fleet.keepers();
+        self.unmended.extend(self.suspects.keys().filter(|&&id| keepers.iter().all(|keeper| keeper.id != id)));
+        for (drive, flaws) in meta.fleet.each(&keepers, Priority::Background, read_all) {
+            let is_whole = match flaws {
+                Ok(flaws) => self.mend(meta, &drive, pointers.iter().copied().zip(flaws))?,
+                Err(_) => false,
+            };
+            self.unmended.extend((!is_whole).then_some(drive.id));
+        }
+        self.next = next;
+        if self.next.is_none() {
+            let is_cleared =
+                |id: &DiskId, count: &u64| self.suspects.get(id) == Some(count) && !self.unmended.contains(id);
+            meta.pages.suspects.lock().retain(|id, count| !is_cleared(id, count));
+        }
+        Ok(self.next.is_none())
+    }
+
+    /// Returns whether the disk now has every one of these pages that any disk has.
+    fn mend(
+        &mut self,
+        meta: &Meta,
+        drive: &Arc<Drive>,
+        pages: impl Iterator<Item = (PagePointer, Option<io::Result<Answer>>)>,
+    ) -> Result<bool, Fault> {
+        let (mut tally, mut good) = (Tally::default(), Vec::<(u32, Arc<Node>)>::new());
+        for (pointer, flaw) in pages {
+            tally.checked_bytes += PAGE_BYTES as u64;
+            let Some(flaw) = flaw else {
+                meta.pages.note_found(pointer);
+                continue;
+            };
+            note_bad(drive, &flaw);
+            flaw.as_ref().err().and_then(Blame::shortage).map_or(Ok(()), Err)?;
+            match meta.pages.load_quietly(pointer) {
+                Err(Fault::MetadataUnreadable | Fault::Malformed(_)) => tally.lost_bytes += PAGE_BYTES as u64,
+                node => good.push((pointer.page, node?)),
+            }
+        }
+        let bytes = (good.len() * PAGE_BYTES) as u64;
+        let is_whole = good.is_empty() || write(meta, drive, PageRuns::new(&good));
+        if !is_whole {
+            meta.suspect(drive.id);
+        }
+        tally.mended_bytes = if is_whole || meta.fleet.access() == Access::ReadOnly { bytes } else { 0 };
+        self.tallies.entry(drive.id).or_default().add(&tally);
+        Ok(is_whole)
+    }
+}
+
+fn is_good(read: &io::Result<Answer>) -> bool {
+    matches!(read, Ok(Answer::Good(_)))
+}
+
+fn write(meta: &Meta, drive: &Arc<Drive>, runs: PageRuns) -> bool {
+    if meta.fleet.access() == Access::ReadOnly || !drive.is_online() {
+        return false;
+    }
+    let written =
+        meta.fleet.run(drive, Priority::Background, move |home| home.with_room(Need::Tree, || runs.write(home)));
+    if let Err(error) = &written {
+        // If it stays, the copy is given up, and it or another disk gets a new one.
+        let others = meta.fleet.keepers().iter().filter(|k| k.id != drive.id && !meta.is_suspect(k.id)).count();
+        let _ = meta.leave_behind(drive, error, others);
+    }
+    written.is_ok()
+}

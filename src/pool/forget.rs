@@ -1,0 +1,67 @@
+//! Giving up a disk for good, while the pool is not mounted.
+//!
+//! This is the last resort for a pool with too few disks to write. It changes nothing but the
+//! labels: the disk loses its vote and is no longer waited for. If it does return, it is taken back.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::locate::locate;
+use super::open::usable_roster;
+use super::reshape::find_member;
+use super::{Options, Pool, PoolError};
+use crate::disk::{Access, Authority, Fleet, Host, Machine};
+use crate::stripe::{Limits, Store};
+
+/// The disk in question.
+pub struct Forgotten {
+    pub path: PathBuf,
+    pub is_present: bool,
+}
+
+impl Pool {
+    /// `confirm` is asked before anything is written. Returns whether it agreed.
+    pub fn forget(
+        dirs: &[PathBuf],
+        disk: &Path,
+        confirm: &mut dyn FnMut(&Forgotten) -> bool,
+    ) -> Result<bool, PoolError> {
+        Pool::forget_on(Machine::shared(), dirs, disk, confirm)
+    }
+
+    pub fn forget_on(
+        host: Arc<dyn Host>,
+        dirs: &[PathBuf],
+        disk: &Path,
+        confirm: &mut dyn FnMut(&Forgotten) -> bool,
+    ) -> Result<bool, PoolError> {
+        let mut located = locate(&host, dirs)?;
+        located.lock(&host, Access::ReadWrite)?;
+        if let Some(path) = located.denied.take() {
+            return Err(PoolError::Unusable { path, source: std::io::ErrorKind::PermissionDenied.into() });
+        }
+        located.choice.keepers()?;
+        let options = Options { force: true, ..Options::default() };
+        let mut roster = usable_roster(&mut located, &options)?;
+        let member = find_member(&roster, disk)?;
+        roster.voters.strike(member.id);
+        let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, Access::ReadWrite, Authority::Forgetting));
+        located.attach(&fleet);
+        let mut forget = || {
+            let forgotten = Forgotten { path: member.path().into(), is_present: fleet.is_online(member.id) };
+            // Or it would take part in the round, and so get its vote back.
+            fleet.drive(member.id).inspect(|drive| drive.detach("it is being forgotten".into()));
+            // The copies that are absent become stale, so those at hand must be of use.
+            Store::open(fleet.clone(), Limits::new(options.memory_bytes))?;
+            if !confirm(&forgotten) {
+                return Ok(false);
+            }
+            fleet.claim();
+            fleet.settle()?;
+            Ok(true)
+        };
+        let result = forget();
+        fleet.release();
+        result
+    }
+}

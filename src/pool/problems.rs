@@ -1,0 +1,82 @@
+//! What is wrong with a pool beyond the state of its disks, each with the next step.
+
+use super::Parts;
+use crate::disk::label::Member;
+use crate::disk::{Access, Fault};
+use crate::text::{quote, show};
+
+fn list(members: &[Member]) -> String {
+    members.iter().map(|member| show(member.path())).collect::<Vec<_>>().join(", ")
+}
+
+impl Parts {
+    /// `restoring` says that a job is putting redundancy back.
+    pub(super) fn problems(&self, restoring: bool) -> Vec<String> {
+        let shortage = self.store.fleet.drives().iter().find_map(|drive| drive.shortage());
+        let problems = [
+            shortage.map(|fault| fault.to_string()),
+            self.denial(),
+            self.too_few_disks(),
+            self.uncommitted(),
+            self.too_few_copies().filter(|_| !restoring),
+            self.bad_blocks(),
+        ];
+        problems.into_iter().flatten().collect()
+    }
+
+    pub(super) fn denial(&self) -> Option<String> {
+        let homes = self.store.fleet.drives().into_iter().filter_map(|drive| drive.home());
+        let file = homes.filter_map(|home| Some(home.site().path.join(home.path(&home.denied()?)))).next()?;
+        Some(format!("{}. Nothing is lost; one such is {}", Fault::Denied, show(&file)))
+    }
+
+    fn too_few_disks(&self) -> Option<String> {
+        let fleet = &self.store.fleet;
+        (fleet.writable() == Err(Fault::TooFewDisks)).then_some(())?;
+        let (mut keepers, mut voters) = fleet.roster(|roster| {
+            let those =
+                |test: &dyn Fn(&Member) -> bool| roster.members.iter().filter(|m| test(m)).cloned().collect::<Vec<_>>();
+            (those(&|m| roster.keepers.contains(&m.id)), those(&|m| roster.voters.contains(m.id)))
+        });
+        if keepers.iter().all(|keeper| !fleet.is_online(keeper.id)) {
+            keepers.truncate(8);
+            return Some(format!("no copy of the metadata takes writes; bring back one of {}", list(&keepers)));
+        }
+        voters.retain(|voter| !fleet.is_online(voter.id));
+        Some(format!(
+            "too few disks take writes; bring back {}. If they are gone for good, unmount the pool and give up \
+             one at a time with `plyfs forget DIR... --disk {}`",
+            list(&voters),
+            quote(&show(voters.first()?.path()))
+        ))
+    }
+
+    fn uncommitted(&self) -> Option<String> {
+        (self.store.commit_failure()? == Fault::NoSpace).then(|| {
+            "other files have filled the disks, and the latest changes are only in memory; free some room on them"
+                .into()
+        })
+    }
+
+    fn too_few_copies(&self) -> Option<String> {
+        let (store, copies) = (&self.store, self.store.good_keepers().len());
+        let all_present = store.fleet.drives().iter().all(|drive| drive.is_online());
+        (all_present && !store.has_enough_copies(None) && !store.meta.has_lost_pages()).then_some(())?;
+        let step = match store.fleet.access() {
+            Access::ReadOnly => "mount the pool for writing, so that it can make more",
+            Access::ReadWrite => "no other disk takes one, so free some room on the full disks, or add a disk",
+        };
+        Some(format!(
+            "the metadata has {copies} of its {} copies; {step}",
+            store.wanted_keepers().min(store.fleet.drives().len())
+        ))
+    }
+
+    fn bad_blocks(&self) -> Option<String> {
+        let has_losses = self.upkeep.losses().is_ok_and(|(mut losses, _)| losses.any(|(_, lost)| !lost.is_empty()));
+        (self.store.suspects.harm().lasting && !has_losses).then(|| match self.store.fleet.access() {
+            Access::ReadOnly => "some blocks are bad; mount the pool for writing and run `plyfs scrub`".into(),
+            Access::ReadWrite => "some bad blocks could not be mended yet; if that lasts, run `plyfs scrub`".into(),
+        })
+    }
+}

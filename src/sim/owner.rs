@@ -1,0 +1,133 @@
+//! An owner who does just what `status` and the errors say, has good disks to spare, and cannot revive a dead one.
+
+use std::path::PathBuf;
+
+use super::model::Model;
+use super::run::{Life, open};
+use super::world::World;
+use crate::cli::next_steps;
+use crate::fs::{Ino, Kind, NewNode};
+use crate::pool::status::PoolState;
+use crate::pool::{Options, Pool};
+
+const MOST_STEPS: usize = 60;
+
+/// The word that follows `words` in a piece of advice.
+fn after(advice: &str, words: &str) -> Option<PathBuf> {
+    Some(advice.split_once(words)?.1.split([' ', '`']).next()?.into())
+}
+
+impl Life {
+    pub fn mount_as_advised(&mut self) -> Pool {
+        let mut options = self.options.clone();
+        for _ in 0..MOST_STEPS {
+            let advice = match open(&self.world, &options) {
+                Ok(pool) => {
+                    let state =
+                        Model::read_all(&pool.fs()).unwrap_or_else(|error| panic!("seed {}: {error}", self.seed));
+                    assert!(self.states.contains(&state), "seed {}: a mount lost an fsync", self.seed);
+                    self.states = vec![state];
+                    return pool;
+                }
+                Err(error) => error.to_string(),
+            };
+            self.tell(format_args!("refused: {advice}"));
+            if advice.contains("-o force") && !options.force {
+                options = Options { force: true, ..options };
+            } else if !self.forget_as_advised(&advice) {
+                panic!("seed {}: stuck: {advice}", self.seed);
+            }
+        }
+        panic!("seed {}: stuck: no mount is ever allowed", self.seed);
+    }
+
+    fn forget_as_advised(&mut self, advice: &str) -> bool {
+        let Some(disk) = after(advice, "plyfs forget DIR... --disk ") else { return false };
+        let forgot = Pool::forget_on(self.world.host(), &self.world.paths(), &disk, &mut |_| true);
+        forgot.unwrap_or_else(|error| panic!("seed {}: stuck: {advice}, but: {error}", self.seed));
+        self.count("forgot");
+        true
+    }
+
+    pub fn cure(&mut self, mut pool: Pool) {
+        for _ in 0..MOST_STEPS {
+            self.let_it_work(&pool);
+            let status = pool.status();
+            let steps = next_steps(&status, "/p");
+            self.tell(format_args!("advised: {steps:#?}"));
+            if status.state == PoolState::Healthy && status.writable && steps.is_empty() {
+                assert_eq!(status.can_lose, status.code.parity() as i32, "seed {}: {status:?}", self.seed);
+                // A disk that has turned read-only shows it only now.
+                if self.write_something(&pool) && pool.status().state == PoolState::Healthy {
+                    return self.assert_cured(&pool);
+                }
+            } else if let Some(step) = steps.iter().find(|step| step.contains("plyfs forget")) {
+                let _ = pool.close();
+                drop(pool);
+                self.world.state().restart(false);
+                self.forget_as_advised(step);
+                pool = self.mount_as_advised();
+            } else if steps.iter().any(|step| step.contains("bring back one of")) {
+                // Its copies still read, or this would be past saving, so mounting again is all there is to try.
+                panic!("seed {}: stuck: {steps:?}", self.seed);
+            } else {
+                let followed = steps.iter().any(|step| self.follow(&pool, step));
+                assert!(followed, "seed {}: stuck: {steps:?} {status:?}", self.seed);
+            }
+        }
+        panic!("seed {}: stuck: the advice never ends: {:?}", self.seed, pool.status());
+    }
+
+    /// Returns false if the step is none that this owner can take.
+    fn follow(&mut self, pool: &Pool, step: &str) -> bool {
+        let good_disk = || World::path(self.world.state().add_bay(24 << 20));
+        let done = if step.contains("once the pool takes writes") {
+            return false;
+        } else if let Some(old) = after(step, "plyfs replace /p ") {
+            pool.replace(&old, &good_disk()).map(drop)
+        } else if step.contains("plyfs add") || step.contains("add a disk") {
+            pool.add(&good_disk()).map(drop)
+        } else if step.contains("plyfs scrub") {
+            pool.scrub()
+        } else {
+            return step.starts_with("nothing");
+        };
+        // A disk may show its fault only when it is written to, and then the advice changes.
+        let has_changed = !next_steps(&pool.status(), "/p").iter().any(|still| still == step);
+        assert!(done.is_ok() || has_changed, "seed {}: stuck: {step}, but: {done:?}", self.seed);
+        true
+    }
+
+    fn let_it_work(&mut self, pool: &Pool) {
+        let parts = pool.parts();
+        for seconds in [3, 13] {
+            self.pass_time(seconds);
+            for _ in 0..200 {
+                parts.watch();
+                let _ = parts.store.seal_next();
+                if !((parts.upkeep.chores() == Ok(true)) | parts.upkeep.work()) {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn write_something(&mut self, pool: &Pool) -> bool {
+        let fs = pool.fs();
+        let written = fs.create(Ino::ROOT, None, &NewNode::new(Kind::File, 0, 0, 0)).and_then(|(file, _)| {
+            let written = fs.write(file, 0, b"probe", true).map(|()| pool.sync().is_ok());
+            fs.forget(file, 1);
+            written
+        });
+        // A pool that says it is full may refuse.
+        written.unwrap_or_else(|_| pool.status().writable && fs.usage().is_ok_and(|usage| usage.available_bytes <= 5))
+    }
+
+    fn assert_cured(&mut self, pool: &Pool) {
+        let state = Model::read_all(&pool.fs()).unwrap_or_else(|error| panic!("seed {}: {error}", self.seed));
+        assert!(self.states.contains(&state), "seed {}: the cure changed the files", self.seed);
+        self.made_durable(pool.sync().map_err(|error| error.to_string()));
+        self.check_honesty(pool);
+        self.count("cured");
+    }
+}

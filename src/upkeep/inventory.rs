@@ -1,0 +1,127 @@
+//! Matching the files in one bucket's folders with the stripes that should be there.
+
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use crate::disk::{Blame, DiskId, Home, note_progress};
+use crate::stripe::shard::{Listed, ShardName};
+use crate::stripe::{Bucket, Columns, Stripe, StripeId};
+
+/// One disk's folder.
+pub struct Listing {
+    pub modified: Option<Duration>,
+    /// Each with its length, unless the filesystem cannot tell it.
+    files: Vec<(String, Option<u64>)>,
+}
+
+pub fn folder_time(home: &Home, bucket: Bucket) -> io::Result<Option<Duration>> {
+    match home.stat(&bucket.folder()) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        stat => Ok(Some(stat?.modified)),
+    }
+}
+
+impl Listing {
+    pub fn of(home: &Home, bucket: Bucket) -> io::Result<Listing> {
+        let (modified, folder) = (folder_time(home, bucket)?, bucket.folder());
+        let mut names = home.list(&folder)?;
+        // In the order in which they were made, which is how their inodes lie.
+        names.sort_unstable();
+        let mut files = Vec::with_capacity(names.len());
+        for name in names {
+            note_progress();
+            match home.stat(&format!("{folder}/{name}")) {
+                Ok(stat) => files.push((name, Some(stat.len).filter(|_| !stat.is_dir))),
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                Err(error) if Blame::of(&error) == Blame::Disk => files.push((name, None)),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Listing { modified, files })
+    }
+}
+
+/// What there is of one stripe.
+pub struct Stock {
+    pub stripe: Stripe,
+    whole: Columns,
+    /// Too short, or of unknown length, but not known to be empty.
+    partial: Columns,
+    /// Shards on other disks than the record says, each with its column.
+    pub old_copies: Vec<(usize, (DiskId, String))>,
+}
+
+pub struct Inventory {
+    bucket: Bucket,
+    unsealed: Vec<StripeId>,
+    /// In the order of their ids.
+    pub stocks: Vec<Stock>,
+    /// Files of ours that no record names.
+    pub strays: Vec<(DiskId, String)>,
+}
+
+impl Inventory {
+    pub fn new(bucket: Bucket, stripes: Vec<Stripe>, unsealed: Vec<StripeId>) -> Inventory {
+        let (whole, partial) = Default::default();
+        let stocks = stripes.into_iter().map(|stripe| Stock { stripe, whole, partial, old_copies: Vec::new() });
+        Inventory { bucket, unsealed, stocks: stocks.collect(), strays: Vec::new() }
+    }
+
+    pub fn take_in(&mut self, disk: DiskId, listing: &Listing) {
+        let folder = self.bucket.folder();
+        for (file, len) in &listing.files {
+            let place = || (disk, format!("{folder}/{file}"));
+            match Listed::parse(file) {
+                Listed::Shard(name) => match stock_of(&mut self.stocks, name) {
+                    Some(stock) if stock.stripe.layout.disks[name.column] == disk => stock.note(name.column, *len),
+                    Some(stock) => stock.old_copies.push((name.column, place())),
+                    None if self.unsealed.contains(&name.stripe) => {}
+                    None => self.strays.push(place()),
+                },
+                Listed::Partial => self.strays.push(place()),
+                Listed::Stranger => {}
+            }
+        }
+    }
+
+    /// For a folder that this user may not list. That is reported for the disk, and loses nothing.
+    pub fn presume_present(&mut self, disk: DiskId) {
+        for Stock { stripe, whole, .. } in &mut self.stocks {
+            stripe.columns().filter(|&(_, on)| on == disk).for_each(|(column, _)| whole.set(column, true));
+        }
+    }
+}
+
+fn stock_of(stocks: &mut [Stock], name: ShardName) -> Option<&mut Stock> {
+    let at = stocks.binary_search_by_key(&name.stripe, |stock| stock.stripe.id).ok()?;
+    Some(&mut stocks[at])
+        .filter(|stock| stock.stripe.layout.salt == name.salt && name.column < stock.stripe.layout.disks.len())
+}
+
+impl Stock {
+    fn note(&mut self, column: usize, len: Option<u64>) {
+        match len {
+            Some(0) => {}
+            Some(len) if len >= self.stripe.shard_bytes() => self.whole.set(column, true),
+            _ => self.partial.set(column, true),
+        }
+    }
+
+    /// The shards to rebuild, and how many others must be read to tell what is left of them.
+    /// A stripe that was not `sealed_before` the folders were listed may be missing from the lists.
+    pub fn lacking(&self, sealed_before: bool) -> (Columns, usize) {
+        let unwritten = self.stripe.layout.unwritten;
+        let without = |counts: &dyn Fn(usize) -> bool| {
+            let mut lacking = unwritten;
+            let gone = self.stripe.columns().filter(|&(column, _)| sealed_before && !counts(column));
+            gone.for_each(|(column, _)| lacking.set(column, true));
+            lacking
+        };
+        let strictly = without(&|column| self.whole.contains(column));
+        if self.stripe.margin(strictly) >= 0 {
+            return (strictly, 0);
+        }
+        let surely = without(&|column| self.whole.contains(column) || self.partial.contains(column));
+        (surely, strictly.count() - surely.count())
+    }
+}
