@@ -34,7 +34,12 @@ fn own_controls() -> rustix::io::Result<OwnedFd> {
 
 /// Fails every request, now and from now on. The mount's owner may do this too.
 pub fn abort(mount: &MountEntry) -> io::Result<()> {
-    open_control(mount, "abort", OFlags::WRONLY)?.write_all(b"1")
+    open_abort(mount)?.write_all(b"1")
+}
+
+/// Any write to this file does what [`abort`] does.
+pub fn open_abort(mount: &MountEntry) -> io::Result<File> {
+    open_control(mount, "abort", OFlags::WRONLY)
 }
 
 /// Waits until the daemon has the stores of every mapping that has ended.

@@ -22,7 +22,7 @@ use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::service::Service;
 use super::settings::Settings;
-use super::{MountError, failed_to, takeover, utab};
+use super::{MountError, failed_to, guard, takeover, utab};
 use crate::mounts::{self, MountEntry};
 use crate::pool::Pool;
 
@@ -136,6 +136,9 @@ impl Daemon<'_> {
         if let Err(error) = server.listen_for_root(entry.device) {
             self.log.write(Level::Warning, format_args!("other users can hold up root's commands: {error}"));
         }
+
+        // Without `fusectl` or a shell there is no guard, and `umount -f` does its work.
+        let _ = guard::start(&entry);
 
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;

@@ -9,6 +9,7 @@ mod child;
 pub mod connection;
 pub mod control;
 pub mod daemon;
+mod guard;
 pub mod launch;
 mod log;
 mod loop_device;

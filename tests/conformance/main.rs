@@ -8,6 +8,7 @@ mod common;
 mod flags;
 mod handles;
 mod idmapped;
+mod killed;
 mod large;
 mod permissions;
 mod programs;
