@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::data::{Author, EXTENTS_AT_ONCE, checked_range, load_file};
+use super::data::{Author, EXTENTS_AT_ONCE, checked_range, load_file, stored_bytes};
 use super::held::{self, Gaps};
 use super::{Fs, Ino, Result, extents};
 
@@ -25,11 +25,9 @@ impl Fs {
         }
         // Or two callers could be given the same room.
         let _turn = self.allocating.lock();
-        self.check_room_for_gaps(ino, range.clone())?;
+        self.check_room_to_hold(ino, range.clone(), how)?;
         if how.zero {
             self.punch(ino, range.clone(), how, author)?;
-            // Bytes that are shared with another file have left no room behind.
-            self.check_room_for_gaps(ino, range.clone())?;
         }
         let mut rest = range.clone();
         while !rest.is_empty() {
@@ -44,12 +42,15 @@ impl Fs {
         Ok(())
     }
 
-    fn check_room_for_gaps(&self, ino: Ino, mut rest: Range<u64>) -> Result<()> {
+    /// It comes before any change, so that a refusal leaves the bytes as they were.
+    fn check_room_to_hold(&self, ino: Ino, mut rest: Range<u64>, how: Allocation) -> Result<()> {
         let mut bytes = 0;
         while !rest.is_empty() {
             let table = &self.store.state().table;
             let gaps = Gaps::find(table, ino, &load_file(table, ino)?, rest.clone(), EXTENTS_AT_ONCE)?;
-            (bytes, rest.start) = (bytes + gaps.bytes(), gaps.end);
+            // Bytes that are shared with another file leave no room behind.
+            let shared = if how.zero { stored_bytes(table, ino, rest.start..gaps.end)?.shared } else { 0 };
+            (bytes, rest.start) = (bytes + gaps.bytes() + shared, gaps.end);
         }
         if bytes == 0 { Ok(()) } else { self.check_room(bytes) }
     }

@@ -42,6 +42,22 @@ pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
     }
 }
 
+#[derive(Default)]
+pub struct StoredBytes {
+    pub own: u64,
+    /// In extents of which some part is stored for another place too.
+    pub shared: u64,
+}
+
+pub fn stored_bytes(table: &Table, ino: Ino, range: Range<u64>) -> Result<StoredBytes> {
+    let (found, mut bytes) = (extents::overlapping(table, ino, range.clone(), usize::MAX)?, StoredBytes::default());
+    for Extent { span, .. } in found.iter().filter_map(|extent| extent.within(range.clone())) {
+        let sum = if span.is_shared(table)? { &mut bytes.shared } else { &mut bytes.own };
+        *sum += u64::from(span.len);
+    }
+    Ok(bytes)
+}
+
 impl Fs {
     /// Loads a file, lets `change` edit it, and marks it as modified.
     pub(super) fn modify<T>(
@@ -90,7 +106,7 @@ impl Fs {
         // must work too, and it can: what it overwrites makes room for it.
         let may_fill = held_bytes > 0 || matches!(author, Author::Mapping { .. });
         let is_tight = may_fill && !self.store.space().admits(bytes.len() as u64, held_bytes);
-        let freed_bytes = if is_tight { self.unshared_bytes(ino, range.clone())? } else { 0 };
+        let freed_bytes = if is_tight { stored_bytes(&self.store.state().table, ino, range.clone())?.own } else { 0 };
         self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
         // A file that has filled a stripe and is still growing is likely to fill more.
         let large = offset >= self.store.full_stripe_bytes() && before.size <= offset;
@@ -107,13 +123,6 @@ impl Fs {
             let _ = self.defragment(ino, offset);
         }
         Ok(())
-    }
-
-    fn unshared_bytes(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        let table = &self.store.state().table;
-        let found = extents::overlapping(table, ino, range.clone(), usize::MAX)?;
-        let parts = found.iter().filter_map(|extent| extent.within(range.clone()));
-        parts.map(|Extent { span, .. }| Ok(if span.is_shared(table)? { 0 } else { span.len.into() })).sum()
     }
 
     /// Copies by sharing extents. Returns how many bytes, which is short at the end of the source

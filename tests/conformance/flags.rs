@@ -40,6 +40,7 @@ on_ext4_too!(
     only_root_protects_and_only_the_owner_marks,
     new_files_inherit_no_dump_alone,
     stores_from_before_are_kept,
+    a_mapping_does_not_keep_a_refused_write,
 );
 
 /// Its loop device goes with the mount, and so do files that could not be deleted.
@@ -180,6 +181,24 @@ fn descriptors_from_before_are_bound(root: &Path) {
     files[1].write_all_at(&[3; 4096], 0).unwrap();
     assert_eq!(errno(files[1].set_len(0)), Errno::PERM);
     assert_eq!(fs::read(&path).unwrap(), [3; 4096]);
+}
+
+fn a_mapping_does_not_keep_a_refused_write(root: &Path) {
+    let path = file_with(root, "file", IFlags::empty());
+    let older = open(&path);
+    let mapping = Mapping::new(&older, 8).unwrap();
+    let shows_the_file = || mapping.read(0, 8) == b"contents";
+    assert!(shows_the_file());
+    set(&path, IFlags::IMMUTABLE);
+    assert!(shows_the_file());
+    assert_eq!(errno(older.write_at(b"over", 0)), Errno::PERM);
+    wait_until("the mapping shows the immutable file", seconds(10), shows_the_file);
+    set(&path, IFlags::APPEND);
+    let appender = open_as(&path, OFlags::WRONLY | OFlags::APPEND).unwrap();
+    assert!(shows_the_file());
+    let unbound = fcntl_setfl(&appender, OFlags::empty()).map_err(io::Error::from);
+    assert_eq!(errno(unbound.and_then(|()| appender.write_at(b"over", 0))), Errno::PERM);
+    wait_until("the mapping shows the append-only file", seconds(10), shows_the_file);
 }
 
 const ADDITIONS: [Change; 6] = [

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 
 use crate::common::data::{self, assert_same};
 use crate::common::pool::Pool;
-use crate::common::sys::{Mapping, df, errno, open};
+use crate::common::sys::{Mapping, copy_range, df, errno, open};
 use crate::common::wait::{seconds, wait_until};
 use crate::common::{KIB, MIB, long_run};
 
@@ -34,6 +34,34 @@ on_small_pools!(
     another_program_may_fill_a_disk,
     allocated_room_waits_while_others_fill_the_pool,
 );
+
+#[test]
+fn zeroing_on_a_full_pool_does_all_or_nothing() {
+    const LEN: usize = 8 * MIB;
+    let pool = small_pool(&[]);
+    let (own, shared) = (data::write_file(&pool.path("own"), 1, LEN), open(&pool.path("shared")));
+    data::write_file(&pool.path("source"), 2, LEN);
+    assert_eq!(copy_range((&open(&pool.path("source")), 0), (&shared, 0), LEN), Ok(LEN));
+    fill(&pool.path("other"), 3);
+    assert_eq!(fallocate(&shared, FallocateFlags::ZERO_RANGE, 0, LEN as u64), Err(Errno::NOSPC));
+    data::check_file(&pool.path("shared"), 2, LEN);
+    fallocate(&own, FallocateFlags::ZERO_RANGE, 0, LEN as u64).unwrap();
+    assert_same(&fs::read(pool.path("own")).unwrap(), &vec![0; LEN], "own");
+    own.write_all_at(&data::bytes(4, LEN), 0).unwrap();
+    data::check_file(&pool.path("own"), 4, LEN);
+}
+
+#[test]
+fn a_mapping_does_not_keep_a_write_that_found_no_room() {
+    let pool = small_pool(&[]);
+    let file = open(&pool.path("file"));
+    file.write_all_at(&vec![1; MIB], 0).unwrap();
+    let mapping = Mapping::new(&file, MIB).unwrap();
+    assert_eq!(mapping.read(0, 4), [1; 4]);
+    fill(&pool.path("other"), 1);
+    assert_eq!(errno(file.write_at(&vec![2; MIB], 0)), Errno::NOSPC);
+    wait_until("the mapping shows the file", seconds(10), || mapping.read(0, 4) == [1; 4]);
+}
 
 #[test]
 fn a_full_pool_rebuilds_two_disks() {

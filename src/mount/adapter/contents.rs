@@ -58,8 +58,8 @@ impl Files {
             _ if open_flags & libc::O_APPEND != 0 => flags.allow_adding()?,
             _ => flags.allow_altering()?,
         }
-        // That is the only way to refuse a shared mapping.
-        let uncached = flags.protect() && access == libc::O_RDWR && self.cache.evictions_are_complete();
+        // That is the only way to refuse a shared mapping, and it keeps refused writes out of the cache.
+        let uncached = flags.protect() && access != libc::O_RDONLY && self.cache.evictions_are_complete();
         let handle = Handle::new(open_flags, uncached);
         let mut reply_flags = handle.open_flags();
         // Stores that will be refused are not for a newcomer to see.
@@ -89,7 +89,8 @@ impl Files {
         } else {
             // If it must be durable, `fuse_cache_write_iter` follows it with an fsync.
             self.cache.note_cached_write(write.ino);
-            self.write_through(write)
+            // The kernel has put the bytes into its pages already, and leaves them there for mappings to see.
+            self.write_through(write).inspect_err(|_| self.evictions.doubt(write.ino))
         };
         written(reply, result.map(|()| write.bytes.len() as u64));
     }
