@@ -53,7 +53,8 @@ pub fn run(args: Args) -> Outcome {
         return Ok(ExitCode::FAILURE);
     }
     say!("The pool no longer waits for {name}.");
-    say!("Next: mount it, and run `plyfs replace MNT {} NEW_DIR`.", quote(&name));
+    say!("Next: mount it, which says if another disk must be given up first.");
+    say!("Then run `plyfs replace MNT {} NEW_DIR`.", quote(&name));
     Ok(SUCCESS)
 }
 

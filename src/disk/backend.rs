@@ -20,14 +20,14 @@ pub trait Host: Send + Sync {
 pub trait Disk: Send + Sync {
     fn site(&self) -> &Site;
     /// Fails with `WouldBlock` while another plyfs process holds that file, or without one the directory.
-    /// A writer makes that file if it is absent.
+    /// A writer makes that file if it is absent. `Unsupported` means that the filesystem has no locks.
     fn lock(&self, file: Option<&str>, access: Access) -> io::Result<()>;
     fn unlock(&self);
     /// Whether its path still leads to it.
     fn in_place(&self) -> bool;
     fn room(&self) -> io::Result<Room>;
-    /// Urges the filesystem to give back what deleted files took, if it is one that takes its time.
-    fn reclaim(&self) -> io::Result<()>;
+    /// Urges the filesystem to give back what deleted files took, and says how long that may yet take.
+    fn reclaim(&self) -> io::Result<Duration>;
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>>;
     fn stat(&self, name: &str) -> io::Result<Stat>;
     fn list(&self, dir: &str) -> io::Result<Vec<String>>;

@@ -42,8 +42,8 @@ pub enum Refusal {
     #[error(
         "too few disks for a majority: {present} of {total} have a label, so the others may hold newer \
          data; missing are {}. Bring one back, use `--read-only`, or `-o force` if they are gone for good \
-         or have only lost their labels",
-        list(.missing)
+         or have only lost their labels. To do without that option, give one up with {}",
+        list(.missing), forget_command(.missing)
     )]
     NoMajority { present: usize, total: usize, missing: Vec<PathBuf> },
 }

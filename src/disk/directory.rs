@@ -132,12 +132,18 @@ impl Disk for Directory {
         })
     }
 
-    fn reclaim(&self) -> io::Result<()> {
-        // It frees room only as a transaction ends, which by itself is every 30 seconds.
-        if fs::fstatfs(&self.root)?.f_type as u32 == libc::BTRFS_SUPER_MAGIC as u32 {
-            fs::syncfs(&self.root)?;
-        }
-        Ok(())
+    fn reclaim(&self) -> io::Result<Duration> {
+        const BTRFS: u32 = 0x9123_683e;
+        const XFS: u32 = 0x5846_5342;
+        const ZFS: u32 = 0x2fc1_2fc1;
+        Ok(match fs::fstatfs(&self.root)?.f_type as u32 {
+            // It frees room only as a transaction ends, which by itself is every 30 seconds.
+            BTRFS => fs::syncfs(&self.root).map(|()| Duration::ZERO)?,
+            // A worker frees it, which asking for the free space has woken.
+            XFS => Duration::from_secs(1),
+            ZFS => Duration::from_secs(6),
+            _ => Duration::ZERO,
+        })
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {

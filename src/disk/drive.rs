@@ -48,6 +48,8 @@ pub struct Drive {
     pub doubted: AtomicBool,
     pub errors: Mutex<ErrorCounts>,
     pub size: Mutex<Size>,
+    /// It has rejoined, and its free space says little until it has caught up or proved full.
+    pub returning: AtomicBool,
     /// Of the shards that it lacks, and that a rebuild is about to write to it.
     pub owed_bytes: AtomicU64,
     pub repair_read_bytes: AtomicU64,
@@ -83,6 +85,7 @@ impl Drive {
             doubted: AtomicBool::new(false),
             errors: Mutex::default(),
             size: Mutex::default(),
+            returning: AtomicBool::new(false),
             owed_bytes: AtomicU64::new(0),
             repair_read_bytes: AtomicU64::new(0),
             repair_written_bytes: AtomicU64::new(0),
@@ -203,6 +206,7 @@ impl Drive {
             Blame::Process(_) => self.note_shortage(error),
             Blame::Full => {
                 self.behind.store(true, Relaxed);
+                self.returning.store(false, Relaxed);
                 self.home().inspect(|home| home.gauge.note_full());
             }
         }
@@ -240,6 +244,11 @@ impl Drive {
     pub fn is_fit_to_keep(&self) -> bool {
         let until = self.state.lock().unfit_until;
         self.host.uptime() >= until
+    }
+
+    /// Lets reads into a file's bad sectors again.
+    pub fn forget_bad_sectors(&self, file: &str) {
+        self.sectors.forget(file);
     }
 
     /// The files in which reads have failed slowly since the last call. Each counts as an error.

@@ -14,6 +14,8 @@ pub struct Examined {
     pub disk: Arc<dyn Disk>,
     pub room: Room,
     reserve: Pieces,
+    /// It was to be locked, and its filesystem cannot do that.
+    pub lacks_locks: bool,
     pub content: Content,
 }
 
@@ -50,7 +52,8 @@ pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Ex
         return Err(io::Error::other(format!("its path is over {MAX_PATH_BYTES} bytes long")));
     }
     let directory_is_held = claim.is_some_and(|access| disk.lock(None, access).is_err());
-    let content = match read_content(&disk, claim)? {
+    let mut lacks_locks = false;
+    let content = match read_content(&disk, claim, &mut lacks_locks)? {
         Content::Disk(found) if found.label.as_ref().is_some_and(|label| label.version > 1) => Content::Disk(found),
         _ if directory_is_held => Content::Busy,
         content => content,
@@ -59,10 +62,10 @@ pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Ex
         Content::Disk(found) => Reserve::new(&folder_name(found.pool, found.id), Pieces::default()).look(&*disk),
         _ => Pieces::default(),
     };
-    Ok(Examined { room: disk.room()?, reserve, disk, content })
+    Ok(Examined { room: disk.room()?, reserve, lacks_locks, disk, content })
 }
 
-fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Content> {
+fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>, lacks_locks: &mut bool) -> io::Result<Content> {
     let mut names = disk.list(".")?;
     names.retain(|name| name != "lost+found");
     names.sort();
@@ -71,6 +74,7 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Conte
     let inside = |name: &str| folder.map(|(pool, id)| format!("{}/{name}", folder_name(pool, id)));
     match claim.zip(inside(LOCK)).map_or(Ok(()), |(access, lock)| disk.lock(Some(&lock), access)) {
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
+        Err(error) if error.kind() == ErrorKind::Unsupported => *lacks_locks = true,
         other => other?,
     }
     let files = [Some(SLOTS[0].to_owned()), Some(SLOTS[1].to_owned()), inside(COPY)];

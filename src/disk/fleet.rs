@@ -190,9 +190,20 @@ impl Fleet {
     /// The lag of the fastest disk that the pool could not do without.
     fn usual_lag(&self) -> Duration {
         let dispensable = self.roster(|roster| roster.spare_for_writing(None, &|id| self.is_online(id)));
+        self.lags().get(dispensable.max(0) as usize).copied().unwrap_or_default()
+    }
+
+    /// A lag that most disks share, so that a few which have lately met bad sectors do not raise it.
+    fn common_lag(&self) -> Duration {
+        let lags = self.lags();
+        lags.get(lags.len() * 2 / 3).copied().unwrap_or_default()
+    }
+
+    /// Of the disks that are online, slowest first.
+    fn lags(&self) -> Vec<Duration> {
         let mut lags: Vec<_> = self.online().iter().map(|drive| drive.queue.lag()).collect();
         lags.sort_by(|a, b| b.cmp(a));
-        lags.get(dispensable.max(0) as usize).copied().unwrap_or_default()
+        lags
     }
 
     /// Takes out disks that hang. One that is slow like many others is not hung.
@@ -220,7 +231,7 @@ impl Fleet {
                 let is_dispensable = |roster: &Roster| {
                     self.is_quorum(roster, &others) && roster.keepers.iter().filter(|&&id| others(id)).count() >= 2
                 };
-                if drive.sectors.reading_for() > STUCK_AFTER.max(self.usual_lag() * 3) && self.roster(is_dispensable) {
+                if drive.sectors.reading_for() > STUCK_AFTER.max(self.common_lag() * 3) && self.roster(is_dispensable) {
                     drive.go_round();
                 }
             }

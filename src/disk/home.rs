@@ -88,7 +88,7 @@ impl Home {
     pub fn lock(&self, access: Access) -> io::Result<()> {
         // This only keeps older programs out, if it can be had.
         let _ = self.disk.lock(None, access);
-        self.disk.lock(Some(&self.path(LOCK)), access)
+        tolerate(ErrorKind::Unsupported, self.disk.lock(Some(&self.path(LOCK)), access))
     }
 
     /// Marks a blank directory as this disk, or makes sure of one that is marked.
@@ -158,14 +158,14 @@ impl Home {
     }
 
     /// Tries a write that harms nothing. A disk that is merely full passes.
-    pub fn takes_writes(&self) -> bool {
+    pub fn try_writing(&self) -> io::Result<()> {
         let trial = self.path("trial");
         let written = self.disk.open(&trial, Mode::Create).and_then(|file| {
             file.write_at(0, &Buffer::padded(trial.as_bytes(), SECTOR_BYTES))?;
             file.sync()
         });
         let removed = tolerate(ErrorKind::NotFound, self.disk.remove(&trial));
-        removed.is_ok() && written.err().is_none_or(|error| super::is_full(&error))
+        written.or_else(|error| if super::is_full(&error) { Ok(()) } else { Err(error) }).and(removed)
     }
 
     /// Runs a call that changes what a name stands for. If it fails, finds out whether only that name is bad.
@@ -175,9 +175,11 @@ impl Home {
             Blame::of(error) == Blame::Disk && !plain.contains(&error.kind())
         };
         match call() {
-            Err(error) if is_puzzling(&error) && self.takes_writes() => {
-                call().map_err(|error| if is_puzzling(&error) { blame::on_file(error) } else { error })
-            }
+            Err(error) if is_puzzling(&error) => match self.try_writing() {
+                Ok(()) => call().map_err(|error| if is_puzzling(&error) { blame::on_file(error) } else { error }),
+                Err(trial) if Blame::shortage(&trial).is_some() => Err(trial),
+                Err(_) => Err(error),
+            },
             result => result,
         }
     }
@@ -201,6 +203,17 @@ impl Home {
 
     pub fn measure_room(&self) {
         self.gauge.measure(&*self.disk);
+    }
+
+    /// Whether it is so full that room which is let go of may not be had again. It measures anew.
+    pub fn is_tight(&self) -> bool {
+        self.measure_room();
+        self.was_tight()
+    }
+
+    pub fn was_tight(&self) -> bool {
+        let room = self.room();
+        room.free_bytes < (room.size_bytes / 128).min(8 << 20)
     }
 
     pub fn reserve(&self) -> Pieces {
@@ -274,6 +287,7 @@ impl Home {
 
     /// Deletes all that it can. A file that will not go is no reason to keep the others.
     pub fn remove_all(&self, names: &[String]) -> io::Result<()> {
+        self.measure_room();
         let removed = names.iter().try_for_each(|name| {
             super::note_progress();
             let bytes = self.stat(name).map_or(0, |stat| stat.allocated_bytes);

@@ -48,6 +48,7 @@ impl Lock {
         });
         match locked {
             Err(errno @ (Errno::WOULDBLOCK | Errno::MFILE | Errno::NFILE)) => Err(errno.into()),
+            Err(Errno::NOLCK | Errno::OPNOTSUPP | Errno::NOSYS) => Err(ErrorKind::Unsupported.into()),
             // A disk that is full or damaged must still be readable. The other disks hold the lock.
             _ => Ok(()),
         }

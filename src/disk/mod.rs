@@ -76,6 +76,10 @@ pub enum Fault {
     NoSpace,
     #[error("part of the metadata is unreadable on every copy; bring back any missing disks")]
     MetadataUnreadable,
+    #[error(
+        "a record of the journal is unreadable on every copy; bring back any missing disks, or read the state before it with `--accept-stale`"
+    )]
+    JournalBroken,
     #[error("the metadata holds an impossible {0}; copy the files out with `plyfs extract`")]
     Malformed(&'static str),
     #[error("too many disks lack this data; bring them back, or restore the file from a backup")]

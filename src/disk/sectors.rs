@@ -93,7 +93,7 @@ impl Sectors {
         std::mem::take(&mut self.state.lock().untold)
     }
 
-    /// For a file that was deleted or replaced.
+    /// For a file that was deleted or replaced, or is worth another try.
     pub fn forget(&self, name: &str) {
         self.state.lock().failed.retain(|(place, _)| *place.file != *name);
     }

@@ -51,8 +51,7 @@ impl Fs {
 
     fn move_ranges(&self, stripe: StripeId, ranges: &[Range<u32>], sources: &[Source]) -> Result<u64> {
         let total: usize = ranges.iter().map(|range| range.len()).sum();
-        let fits = || self.store.space().for_moves >= total as u64;
-        if !(fits() || self.store.await_freed_room() && fits()) {
+        if !self.store.await_freed_room(|space| space.for_moves >= total as u64) {
             return Err(Fault::NoSpace.into());
         }
         let loaded = self.store.load(sources, Purpose::Upkeep);
@@ -88,7 +87,7 @@ impl Fs {
         self.delete_orphans(&|| false)?;
         // Bytes that died in memory count as taken until their stripe is sealed.
         let sealed = self.store.seal_if_wasteful();
-        self.store.await_freed_room();
+        self.store.await_freed_room(|space| space.admits(bytes, held));
         if self.store.space().admits(bytes, held) { Ok(()) } else { Err(sealed.err().unwrap_or(Fault::NoSpace).into()) }
     }
 
@@ -117,6 +116,17 @@ impl Fs {
         }
     }
 
+    /// Renaming works on a full pool, for as long as it leaves the cleaner its room.
+    pub(super) fn reserve_for_longer_name(&self) -> Result<()> {
+        let space = self.store.space();
+        // If others have taken that room already, refusing wins nothing, and the reserve will do.
+        if space.ready > 0 || space.for_moves <= space.cleaner_needs / 4 {
+            return Ok(());
+        }
+        self.win_space(0)?;
+        if self.store.space().ready > 0 { Ok(()) } else { Err(Fault::NoSpace.into()) }
+    }
+
     /// One round of cleaning for a writer that waits. Returns whether it gained anything.
     fn win_space(&self, wanted: u64) -> Result<bool> {
         const MOST_VICTIMS: usize = 64;
@@ -127,7 +137,7 @@ impl Fs {
         }
         // Stripes that are dead already cost nothing to win back.
         self.store.commit()?;
-        if self.store.delete_dropped() || self.store.await_freed_room() && self.store.space().ready > before.ready {
+        if self.store.delete_dropped() || self.store.await_freed_room(|space| space.ready > wanted) {
             return Ok(true);
         }
         let dead_before = self.store.state().totals().dead_bytes;

@@ -16,6 +16,9 @@ impl Fs {
     /// Puts `left`, if given, under the old name, as overlayfs asks for with `RENAME_WHITEOUT`.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode, left: Option<NewNode>) -> Result<()> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
+        if to_name.len() > from_name.len() || left.is_some() {
+            self.reserve_for_longer_name()?;
+        }
         let now = self.now();
         self.store.change(|txn| {
             let table = &mut *txn.table;

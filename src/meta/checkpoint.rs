@@ -21,6 +21,8 @@ const MOST_MOVED: usize = 1024;
 pub struct Frozen {
     pub(super) changes: Layer,
     pub(super) added_bytes: usize,
+    /// An earlier process set them aside, and wrote records after them.
+    pub(super) inherited: bool,
     /// The tree that they apply to, and where the journal goes on after them.
     pub(super) base: Checkpoint,
 }
@@ -136,9 +138,12 @@ impl Meta {
         }
         let in_vain =
             crowded_from.is_some() && space.end() >= old_end && (writer.moved < MOST_MOVED || self.has_lost_pages());
-        self.checkpoint_wanted.store(space.crowded_from().is_some() && !in_vain, Relaxed);
+        self.checkpoint_wanted.store(frozen.inherited || space.crowded_from().is_some() && !in_vain, Relaxed);
         self.promote_apprentices(Checkpoint { root, ..frozen.base });
         self.fleet.settle()?;
+        if !frozen.inherited {
+            self.flawed_journals.lock().clear();
+        }
         if !space.known {
             return Ok(());
         }
@@ -147,7 +152,7 @@ impl Meta {
         let unused = page_offset(space.end() - space.count());
         self.unused_tree_bytes.store(unused, Relaxed);
         self.mirror(Need::Tree, move |home| {
-            if home.stat(TREE)?.len > end {
+            if home.stat(TREE)?.len > end && !home.is_tight() {
                 home.open(TREE, Mode::Write)?.set_len(end)?;
             }
             home.measure_room();

@@ -99,6 +99,8 @@ impl Meta {
             }
             drive.forget_kept_tree();
         }
+        // Such a copy is of use at once, but counts only when it has been read: its disk may have left for a reason.
+        ready.iter().filter(|_| all_whole).for_each(|(drive, _)| self.pages.suspect(drive.id));
         let mut journal = self.journal.lock();
         (journal.apprentices, journal.uncopied) = (ready, (!all_whole).then(Key::default));
         Ok(())

@@ -46,11 +46,19 @@ pub struct Journal {
     /// The lengths at which a crash left the files.
     found_bytes: [u64; 2],
     /// Staged but not yet durable. It is retried as it is until it is.
-    staged: Option<(Tail, Arc<Buffer>)>,
+    staged: Option<Staged>,
     /// Disks that are getting a copy, each with its attachment when that began.
     pub(super) apprentices: Vec<(Arc<Drive>, u64)>,
     /// They lack the tree's older pages from this key on.
     pub(super) uncopied: Option<Key>,
+}
+
+#[derive(Clone)]
+struct Staged {
+    at: Tail,
+    /// The record, and any zeros by which the file grows after it.
+    padded: Arc<Buffer>,
+    len: usize,
 }
 
 impl Journal {
@@ -90,7 +98,7 @@ impl Journal {
         record[..HEADER_BYTES].copy_from_slice(&header.to_bytes(seed));
         record[HEADER_BYTES..][..body.len()].copy_from_slice(body);
         record[HEADER_BYTES + body.len()..].fill(0);
-        self.staged = Some((at, Arc::new(record)));
+        self.staged = Some(Staged { at, padded: Arc::new(record), len: (self.tail.offset - at.offset) as usize });
     }
 }
 
@@ -125,7 +133,7 @@ impl Meta {
     pub fn freeze(&self, table: &mut Table) {
         let mut journal = self.journal.lock();
         journal.tail = journal.tail.in_other_file();
-        table.freeze(journal.tail);
+        table.freeze(journal.tail, false);
     }
 
     /// Makes the staged record, if any, durable on every keeper. Callers take turns.
@@ -135,12 +143,14 @@ impl Meta {
             self.mirror(Need::Commit, move |home| complete_record(home, at, &record))?;
             self.journal.lock().inherited = None;
         }
-        let Some((at, record)) = self.journal.lock().staged.clone() else {
+        let Some(Staged { at, padded, len }) = self.journal.lock().staged.clone() else {
             return Ok(());
         };
         self.mirror(Need::Commit, move |home| {
             let file = home.open(at.file(), Mode::Write)?;
-            file.write_at(at.offset, &record)?;
+            // Zeros only save time, which is not worth the last of a disk's room.
+            let pads = padded.len() > len && !home.is_tight();
+            file.write_at(at.offset, if pads { &padded } else { &padded[..len] })?;
             file.sync()
         })?;
         self.journal.lock().staged = None;
@@ -159,7 +169,7 @@ impl Meta {
         length(0).saturating_add(length(1))
     }
 
-    /// Gives back the journal's unused space. No commit or checkpoint may be under way.
+    /// Gives back the journal's unused space, except on full disks. No commit or checkpoint may be under way.
     pub fn trim_journal(&self) -> Result<(), Fault> {
         let mut journal = self.journal.lock();
         let tail = journal.tail;
@@ -169,7 +179,7 @@ impl Meta {
         drop(journal);
         self.mirror(Need::Commit, move |home| {
             for (name, len) in JOURNALS.into_iter().zip(lengths) {
-                if home.stat(name)?.len > len {
+                if home.stat(name)?.len > len && !home.is_tight() {
                     home.open(name, Mode::Write)?.set_len(len)?;
                 }
             }

@@ -18,6 +18,7 @@ mod replay;
 mod table;
 mod verify;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
@@ -31,7 +32,7 @@ pub use verify::Verifier;
 
 use replay::{Replayed, Step};
 
-use crate::disk::{Fault, Fleet, JOURNALS, Priority, TREE};
+use crate::disk::{DiskId, Fault, Fleet, JOURNALS, Priority, TREE};
 
 pub struct Meta {
     fleet: Arc<Fleet>,
@@ -44,6 +45,10 @@ pub struct Meta {
     unused_tree_bytes: AtomicU64,
     /// A checkpoint would do good even with no changes: see [`Meta::wants_checkpoint`].
     checkpoint_wanted: AtomicBool,
+    /// The keepers whose journal lacked a record at the start, until a checkpoint has made that harmless.
+    flawed_journals: Mutex<BTreeSet<DiskId>>,
+    /// The journal could not be read to its end, so this is an older state than was acknowledged.
+    pub is_cut_short: bool,
 }
 
 impl Meta {
@@ -59,9 +64,9 @@ impl Meta {
             pages.check_copies(root)?;
         }
         let mut table = Table::new(pages.clone(), start.root);
-        let Replayed { tail, last } = replay::replay(&fleet, start, &mut |step| match step {
+        let Replayed { tail, last, flawed, is_cut_short } = replay::replay(&fleet, start, &mut |step| match step {
             Step::Switch(sequel) => {
-                table.freeze(sequel);
+                table.freeze(sequel, true);
                 Ok(())
             }
             Step::Record(body) => {
@@ -75,6 +80,8 @@ impl Meta {
             lengths.into_iter().filter_map(|(_, len)| len.ok()).min().unwrap_or(0)
         };
         let meta = Meta {
+            is_cut_short,
+            flawed_journals: flawed.into(),
             checkpoint_wanted: last.is_some().into(),
             journal: journal::Journal::after_replay(tail, last, JOURNALS.map(shortest), pages.seed()).into(),
             space: Mutex::default(),
@@ -86,7 +93,11 @@ impl Meta {
         Ok((meta, table))
     }
 
-    /// The journal holds records whose copies nobody has compared, or the tree's file is mostly empty.
+    pub fn has_flawed_journal(&self, disk: DiskId) -> bool {
+        self.flawed_journals.lock().contains(&disk)
+    }
+
+    /// The journal holds an earlier process's records, or the tree's file is mostly empty.
     pub fn wants_checkpoint(&self) -> bool {
         self.checkpoint_wanted.load(Relaxed)
     }

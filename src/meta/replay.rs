@@ -1,13 +1,16 @@
 //! Reading the journal back. All keepers hold the same bytes at the same places, so each record
 //! is taken from whichever has it whole.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
 use super::journal::Tail;
 use super::record::{HEADER_BYTES, Header, MAX_BODY_BYTES};
 use crate::disk::label::Checkpoint;
-use crate::disk::{Blame, Buffer, DiskFile, Drive, Effort, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum};
+use crate::disk::{
+    Blame, Buffer, DiskFile, DiskId, Drive, Effort, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum,
+};
 
 const WINDOW_BYTES: usize = 2 << 20;
 /// More than two journals can hold.
@@ -24,6 +27,10 @@ pub struct Replayed {
     pub tail: Tail,
     /// The last record, with its place.
     pub last: Option<(Tail, Buffer)>,
+    /// The keepers that lack one before the last.
+    pub flawed: BTreeSet<DiskId>,
+    /// Later records may have been acknowledged, but the next cannot be read.
+    pub is_cut_short: bool,
 }
 
 /// Gives `apply` all that came after `start`.
@@ -34,7 +41,7 @@ pub fn replay(
 ) -> Result<Replayed, Fault> {
     let first = Tail { second_file: start.second_journal, offset: 0, sequence: start.sequence, chain: start.chain };
     let mut copies: Vec<_> = fleet.keepers().into_iter().map(|drive| Copy::new(fleet, drive)).collect();
-    let (mut tail, mut last) = (first, None);
+    let (mut tail, mut last, mut flawed, mut lacking_last) = (first, None, BTreeSet::new(), Vec::new());
     loop {
         // If a checkpoint was under way, the records go on at the start of the other file.
         let places = [Some(tail), (tail.second_file == first.second_file).then(|| tail.in_other_file())];
@@ -48,12 +55,16 @@ pub fn replay(
                     }
                     apply(Step::Record(&record[HEADER_BYTES..]))?;
                     last = Some((at, Buffer::padded(record, SECTOR_BYTES)));
-                    found = Some((index, at.after(&header, fleet.pool.0)));
+                    found = Some((index, at, at.after(&header, fleet.pool.0)));
                     break 'search;
                 }
             }
         }
-        if let Some((index, next)) = found {
+        if let Some((index, at, next)) = found {
+            flawed.extend(std::mem::take(&mut lacking_last));
+            for copy in copies.iter_mut().filter(|copy| !flawed.contains(&copy.drive.id)) {
+                lacking_last.extend((!matches!(copy.record(at), Ok(Some(_)))).then_some(copy.drive.id));
+            }
             // The copy that had this record has the next one in its window.
             copies.swap(0, index);
             tail = next;
@@ -64,10 +75,10 @@ pub fn replay(
         }
         // A copy that this process could not get at may have the next record.
         let shortage = copies.iter().find_map(|copy| copy.obstacle.filter(|&fault| fault != Fault::Denied));
-        return match (ending, shortage) {
-            (Ending::Clean, None) => Ok(Replayed { tail, last }),
-            _ => Err(copies.iter().find_map(|copy| copy.obstacle).unwrap_or(Fault::MetadataUnreadable)),
-        };
+        let denial = copies.iter().find_map(|copy| copy.obstacle).filter(|_| ending != Ending::Clean);
+        return shortage
+            .or(denial)
+            .map_or(Ok(Replayed { tail, last, flawed, is_cut_short: ending != Ending::Clean }), Err);
     }
 }
 

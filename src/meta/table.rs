@@ -303,12 +303,12 @@ impl Table {
     }
 
     /// Sets the recent changes aside for a checkpoint, after which the journal goes on at `sequel`.
-    pub(super) fn freeze(&mut self, sequel: Tail) {
+    pub(super) fn freeze(&mut self, sequel: Tail, inherited: bool) {
         assert!(self.frozen.is_none(), "the last checkpoint has not ended");
         let Tail { second_file, sequence, chain, .. } = sequel;
         let base = Checkpoint { root: self.root, second_journal: second_file, sequence, chain };
         let (changes, added_bytes) = (std::mem::take(&mut self.recent), std::mem::take(&mut self.added_bytes));
-        self.frozen = Some(Arc::new(Frozen { changes, added_bytes, base }));
+        self.frozen = Some(Arc::new(Frozen { changes, added_bytes, inherited, base }));
         self.recent_bytes = 0;
         self.keep();
     }

@@ -10,7 +10,7 @@ use super::node::{Node, PAGE_BYTES};
 use super::pages::{Answer, note_bad, read_page};
 use super::{Key, Meta};
 use crate::disk::label::PagePointer;
-use crate::disk::{Access, Blame, DiskId, Drive, Effort, Fault, Home, Need, Priority, Tally};
+use crate::disk::{Access, Blame, DiskId, Drive, Effort, Fault, Home, Need, Priority, TREE, Tally};
 
 /// One pass over the tree, a slice at a time, so that more urgent work can come in between.
 pub struct Verifier {
@@ -83,7 +83,12 @@ impl Verifier {
             };
             note_bad(drive, &flaw);
             flaw.as_ref().err().and_then(Blame::shortage).map_or(Ok(()), Err)?;
-            match meta.pages.load_quietly(pointer) {
+            let try_again = |_| {
+                // The cause may have passed, and nothing is called lost from memory.
+                meta.fleet.drives().iter().for_each(|drive| drive.forget_bad_sectors(TREE));
+                meta.pages.load_quietly(pointer)
+            };
+            match meta.pages.load_quietly(pointer).or_else(try_again) {
                 Err(Fault::MetadataUnreadable | Fault::Malformed(_)) => tally.lost_bytes += PAGE_BYTES as u64,
                 node => good.push((pointer.page, node?)),
             }

@@ -201,6 +201,10 @@ impl Located {
         self.disks = unless_short(lock_all(host, &self.disks, access))?.into_iter().flatten().collect();
         self.choice = choose_among(&self.disks)?;
         self.disks.retain(|found| is_member(&self.choice, found));
+        if self.disks.iter().all(|found| found.lacks_locks) {
+            self.warnings
+                .push("the disks' filesystems refuse locks, so never mount this pool on two machines at once".into());
+        }
         Ok(())
     }
 }

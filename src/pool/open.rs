@@ -64,7 +64,11 @@ impl Pool {
         }
 
         let Located { named, mut warnings, choice, .. } = located;
+        if store.meta.is_cut_short {
+            warnings.push("this is a stale state of the pool: the journal's later records cannot be read".to_owned());
+        }
         let opening = match options.access() {
+            _ if store.meta.is_cut_short => Opening::InDoubt,
             Access::ReadWrite => Opening::Written,
             Access::ReadOnly if choice.keepers().is_ok() && (options.force || choice.majority().is_ok()) => {
                 Opening::Unwritten
@@ -95,7 +99,8 @@ fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> 
     let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, options.access(), authority));
     located.attach(&fleet);
     let open = || {
-        let store = Store::open(fleet.clone(), Limits::new(options.memory_bytes))?;
+        let open = if options.accept_stale { Store::open_what_reads } else { Store::open };
+        let store = open(fleet.clone(), Limits::new(options.memory_bytes))?;
         if store.state().code().is_err() {
             return Err(PoolError::Unfinished);
         }

@@ -2,7 +2,7 @@
 
 use super::Parts;
 use crate::disk::label::Member;
-use crate::disk::{Access, Fault};
+use crate::disk::{Access, Fault, Need};
 use crate::text::{quote, show};
 
 fn list(members: &[Member]) -> String {
@@ -17,7 +17,7 @@ impl Parts {
             shortage.map(|fault| fault.to_string()),
             self.denial(),
             self.too_few_disks(),
-            self.uncommitted(),
+            self.uncommitted().or_else(|| self.spent_reserve()),
             self.too_few_copies().filter(|_| !restoring),
             self.bad_blocks(),
         ];
@@ -32,7 +32,13 @@ impl Parts {
 
     fn too_few_disks(&self) -> Option<String> {
         let fleet = &self.store.fleet;
-        (fleet.writable() == Err(Fault::TooFewDisks)).then_some(())?;
+        match fleet.writable() {
+            Err(Fault::TooFewDisks) => {}
+            Ok(()) if !self.store.can_place() => {
+                return Some("too few disks are left for new data; replace the absent ones".into());
+            }
+            _ => return None,
+        }
         let (mut keepers, mut voters) = fleet.roster(|roster| {
             let those =
                 |test: &dyn Fn(&Member) -> bool| roster.members.iter().filter(|m| test(m)).cloned().collect::<Vec<_>>();
@@ -55,6 +61,15 @@ impl Parts {
         (self.store.commit_failure()? == Fault::NoSpace).then(|| {
             "other files have filled the disks, and the latest changes are only in memory; free some room on them"
                 .into()
+        })
+    }
+
+    fn spent_reserve(&self) -> Option<String> {
+        let keepers = self.store.fleet.keepers().into_iter().filter_map(|drive| drive.home());
+        let spent = keepers.filter(|home| home.was_tight() && home.reserve().bytes_for(Need::Tree) == 0);
+        let paths: Vec<_> = spent.map(|home| show(&home.site().path)).collect();
+        (!paths.is_empty()).then(|| {
+            format!("other files have filled {}, and the room held for the metadata is nearly used up; free some room there", paths.join(", "))
         })
     }
 

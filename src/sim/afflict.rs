@@ -115,7 +115,7 @@ impl Life {
                 .map(|(_, drive)| (*drive.errors.lock(), drive.clone()))
                 .collect::<Vec<_>>()
         };
-        let before = sound(self);
+        let (damaged, before) = (pool.status().damaged_files, sound(self));
         self.world.state().starvation = [10, 50, 100][self.rng.usize(..3)];
         self.outage = true;
         for _ in 0..self.rng.u8(1..12) {
@@ -132,7 +132,11 @@ impl Life {
             for (errors, drive) in before.iter().filter(|(_, drive)| fleet.drive(drive.id).is_some()) {
                 assert_eq!((drive.reason(), drive.errors.lock().write), (None, errors.write), "seed {}", self.seed);
             }
-            assert!(status.damaged_files.is_empty() && !status.metadata_damaged, "seed {}: {status:?}", self.seed);
+            assert!(
+                status.damaged_files.len() <= damaged.len() && !status.metadata_damaged,
+                "seed {}: {status:?}",
+                self.seed
+            );
             self.count("starved");
         }
         "upkeep"

@@ -12,19 +12,19 @@ use crate::disk::{Fault, SECTOR_BYTES};
 use crate::fs::{FsError, Ino, Kind, XattrMode};
 use crate::meta::Verifier;
 use crate::pool::status::{DiskState, PoolState, Status};
-use crate::pool::{Pool, PoolError};
+use crate::pool::{Options, Pool, PoolError};
 use crate::stripe::{Columns, Rewrite, StripeId};
 
-struct Case {
-    world: World,
-    pool: Pool,
-    file: Ino,
-    model: Model,
+pub struct Case {
+    pub world: World,
+    pub pool: Pool,
+    pub file: Ino,
+    pub model: Model,
 }
 
 impl Case {
     /// A pool with one file of a few stripes.
-    fn new(disks: usize, request: CodeRequest, disk_bytes: u64) -> Case {
+    pub fn new(disks: usize, request: CodeRequest, disk_bytes: u64) -> Case {
         let world = World::new(0, &vec![disk_bytes; disks]);
         Pool::create_on(world.host(), &world.paths(), &request).unwrap();
         let pool = open(&world, &options()).unwrap();
@@ -37,22 +37,22 @@ impl Case {
         Case { world, pool, file, model }
     }
 
-    fn plain(disks: usize) -> Case {
+    pub fn plain(disks: usize) -> Case {
         Case::new(disks, CodeRequest::default(), 16 << 20)
     }
 
-    fn set(&self, bay: usize, ailment: Option<Ailment>) {
+    pub fn set(&self, bay: usize, ailment: Option<Ailment>) {
         self.world.state().bays[bay].ailment = ailment.map(|ailment| (ailment, 100));
         (0..3).for_each(|_| self.pool.parts().watch());
     }
 
-    fn wipe(&self, bay: usize) {
+    pub fn wipe(&self, bay: usize) {
         self.world.state().swap(bay, Image::default());
         self.set(bay, None);
     }
 
     /// Zeroes `len` bytes from `offset` on in the disk's files whose names contain `name`.
-    fn zero(&self, bay: usize, name: &str, offset: u64, len: usize) {
+    pub fn zero(&self, bay: usize, name: &str, offset: u64, len: usize) {
         let image = &mut self.world.state().bays[bay].image;
         for (_, node) in image.paths().into_iter().filter(|(path, _)| path.contains(name)) {
             let file = image.file(node).unwrap();
@@ -61,7 +61,7 @@ impl Case {
         }
     }
 
-    fn work(&self) -> Status {
+    pub fn work(&self) -> Status {
         for _ in 0..50 {
             self.world.state().uptime += std::time::Duration::from_secs(4);
             self.pool.parts().watch();
@@ -70,7 +70,7 @@ impl Case {
         self.pool.status()
     }
 
-    fn assert_whole(&self) {
+    pub fn assert_whole(&self) {
         assert!(Model::read_all(&self.pool.fs()) == Ok(self.model.clone()), "the files do not read back");
     }
 }
@@ -150,9 +150,12 @@ fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
     fs.sync().unwrap();
     fs.unlink(Ino::ROOT, b"file").and_then(|()| fs.sync()).unwrap();
     drop(pool);
-    (0..4).for_each(|bay| case.zero(bay, "journal", 0, SECTOR_BYTES));
+    // The first record is the empty one of the mount.
+    (0..4).for_each(|bay| case.zero(bay, "journal", SECTOR_BYTES as u64, SECTOR_BYTES));
     let refusal = open(&case.world, &options()).err();
-    assert!(matches!(refusal, Some(PoolError::Storage(Fault::MetadataUnreadable))), "{refusal:?}");
+    assert!(matches!(refusal, Some(PoolError::Storage(Fault::JournalBroken))), "{refusal:?}");
+    let pool = open(&case.world, &Options { read_only: true, accept_stale: true, ..options() }).unwrap();
+    assert!(Model::read_all(&pool.fs()) == Ok(case.model.clone()) && pool.warnings()[0].contains("stale"));
 }
 
 #[test]

@@ -246,7 +246,8 @@ fn forged_tree_pages() {
             new.resize(PAGE_BYTES, 0);
             tree[at * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(&new);
             let top = &mut tree[root.page as usize * PAGE_BYTES..][..PAGE_BYTES];
-            if let Some(pointer) = (0..PAGE_BYTES - 8).find(|&at| u64_at(top, at) == checksum(pool.0, &old)) {
+            let old_checksum = checksum(pool.0, &old);
+            if let Some(pointer) = (0..PAGE_BYTES - 8).find(|&at| u64_at(top, at) == old_checksum) {
                 top[pointer..][..8].copy_from_slice(&checksum(pool.0, &new).to_le_bytes());
             }
             root.checksum = checksum(pool.0, top);

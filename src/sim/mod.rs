@@ -4,7 +4,7 @@
 //!
 //! ```text
 //! PLYFS_SEED=17 cargo test --lib sim::crash -- --nocapture      replay one seed, with its story
-//! PLYFS_CRASHES=100000 cargo test --release --lib sim::crash    soak
+//! PLYFS_CRASHES=300000 cargo test --release --lib sim::crash    soak
 //! ```
 
 mod admin;
@@ -16,10 +16,12 @@ mod hardship;
 mod honest;
 mod image;
 mod leaks;
+mod mishaps;
 mod model;
 mod owner;
 mod races;
 mod run;
+mod upgrade;
 mod world;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -351,8 +351,8 @@ impl Disk for Directory {
         self.handle.call(Call::Look, |state, bay| Ok(state.bays[bay].room()))
     }
 
-    fn reclaim(&self) -> io::Result<()> {
-        Ok(())
+    fn reclaim(&self) -> io::Result<Duration> {
+        Ok(Duration::ZERO)
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
@@ -432,10 +432,12 @@ impl DiskFile for OpenFile {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         assert_aligned(offset, into);
         self.handle.call(Call::Read, |state, bay| {
+            // A disk that also loses writes is rightly tried again after them.
+            let counts = !self.is_label && state.bays[bay].ailment.is_none();
             let file = state.bays[bay].image.file(self.node)?;
             let sectors = offset as usize / SECTOR_BYTES..(offset as usize + into.len()) / SECTOR_BYTES;
             if let Some((_, tries)) = file.bad_sectors.range_mut(sectors).next() {
-                *tries += u32::from(!self.is_label);
+                *tries += u32::from(counts);
                 state.most_tries = state.most_tries.max(*tries);
                 state.uptime += Duration::from_secs(state.rng.u64(1..=30));
                 return Err(error(libc::EIO));

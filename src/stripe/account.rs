@@ -113,6 +113,15 @@ impl Account {
         Account { size_bytes: last.disk_bytes, floor_bytes, room_bytes, move_bytes: room_bytes, ..Account::default() }
     }
 
+    /// For a disk that has just returned. It still holds the shards that were deleted meanwhile, which will go.
+    pub fn or_as_when_absent(self, absent: Account) -> Account {
+        if self.size_bytes != absent.size_bytes {
+            return self;
+        }
+        let (room_bytes, move_bytes) = (self.room_bytes.max(absent.room_bytes), self.move_bytes.max(absent.move_bytes));
+        Account { room_bytes, move_bytes, ..self }
+    }
+
     pub fn cleaner_bytes(&self) -> u64 {
         CLEANER_UNITS * unit_bytes(self.size_bytes)
     }
@@ -177,7 +186,7 @@ mod tests {
     }
 
     #[test]
-    fn a_disk_offers_no_more_while_it_is_absent_or_empty_again() {
+    fn a_disk_offers_the_same_while_it_is_absent_or_catching_up() {
         let demands = Demands { journal_bytes: 0, tree_growth_bytes: 0, full_shard_bytes: UNIT };
         let whole =
             Measured { size_bytes: 128 * UNIT, free_bytes: 28 * UNIT, shard_bytes: 100 * UNIT, ..Measured::default() };
@@ -187,5 +196,7 @@ mod tests {
         assert_eq!(Account::of_absent(last, whole.shard_bytes + UNIT).room_bytes, room - UNIT);
         let wiped = Measured { free_bytes: whole.size_bytes, behind: true, ..whole };
         assert_eq!(Account::of_present(wiped, demands).room_bytes, room);
+        let stale = Account::of_present(Measured { free_bytes: 0, ..wiped }, demands);
+        assert_eq!(stale.or_as_when_absent(Account::of_absent(last, whole.shard_bytes)).room_bytes, room);
     }
 }

@@ -183,6 +183,11 @@ impl Store {
         Ok(())
     }
 
+    #[cfg(test)]
+    pub fn limit_records(&self, bytes: usize) {
+        self.state.write().record_limit = bytes;
+    }
+
     /// Makes a checkpoint if one is due or unfinished.
     pub fn checkpoint_if_due(&self) -> Result<(), Fault> {
         self.checkpoint_if(|| self.backlog() >= 1.0 || self.meta.wants_checkpoint())

@@ -72,10 +72,11 @@ impl Store {
         }
     }
 
-    /// The keepers that are online and not known to have a bad page.
+    /// The keepers that are online and not known to have a bad page or record.
     pub fn good_keepers(&self) -> Vec<DiskId> {
         let keepers = self.fleet.keepers().into_iter();
-        keepers.filter(|drive| drive.is_online() && !self.meta.is_suspect(drive.id)).map(|drive| drive.id).collect()
+        let is_good = |&id: &DiskId| !self.meta.is_suspect(id) && !self.meta.has_flawed_journal(id);
+        keepers.filter(|drive| drive.is_online()).map(|drive| drive.id).filter(is_good).collect()
     }
 
     /// Whether the metadata has all the copies that it should have, leaving out one disk's.

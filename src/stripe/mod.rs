@@ -79,6 +79,13 @@ pub struct Store {
 impl Store {
     /// Recovers the last committed state, in memory. The first commit makes sure of it on the disks.
     pub fn open(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
+        Some(Store::open_what_reads(fleet, limits)?)
+            .filter(|store| !store.meta.is_cut_short)
+            .ok_or(Fault::JournalBroken)
+    }
+
+    /// The same, or the state before a record that no disk can supply. That must not be written.
+    pub fn open_what_reads(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
         let (meta, table) = Meta::open(fleet.clone(), limits.page_cache_bytes(), &mut |attachment| {
             pack::collect_journaled(&mut journaled, attachment)

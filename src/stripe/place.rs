@@ -103,9 +103,11 @@ impl Store {
                     keeper,
                 }
             };
-            let account = match home.as_ref().filter(|_| online) {
-                Some(home) => Account::of_present(measure(home), demands),
-                None => Account::of_absent(*drive.size.lock(), shard_bytes),
+            let absent = Account::of_absent(*drive.size.lock(), shard_bytes);
+            let account = match home.as_ref().filter(|_| online).map(|home| Account::of_present(measure(home), demands))
+            {
+                Some(present) if drive.returning.load(Relaxed) => present.or_as_when_absent(absent),
+                present => present.unwrap_or(absent),
             };
             Candidate {
                 role: member.role,

@@ -11,10 +11,10 @@ use super::place::{Candidate, data_per_column_byte};
 use super::{Lineup, Store};
 use crate::code::Code;
 use crate::disk::label::{Role, Size};
-use crate::disk::{Batch, Priority};
+use crate::disk::{Batch, Home, Priority};
 
-/// How long a writer waits for a filesystem to give back the room of deleted shards.
-const FREEING_PATIENCE: Duration = Duration::from_secs(6);
+/// Held room keeps this part more from others, for the extents that scattered writes of 4 KiB make of it.
+const HELD_METADATA_FRACTION: u64 = 9;
 
 /// The disks as last measured. All but the first two are in bytes of data.
 #[derive(Clone, Copy, Default)]
@@ -48,6 +48,8 @@ pub struct Space {
     pub ready: u64,
     /// What the cleaner may write.
     pub for_moves: u64,
+    /// Of that, what is kept for it.
+    pub cleaner_needs: u64,
     pub reserve: u64,
     /// Much of what `ready` lacks is only a guess at the tree's growth, which a checkpoint would settle.
     pub awaits_checkpoint: bool,
@@ -116,6 +118,11 @@ impl Store {
         }
     }
 
+    /// Whether enough disks are here for new data.
+    pub fn can_place(&self) -> bool {
+        self.capacity.lock().can_place
+    }
+
     pub fn space(&self) -> Space {
         let state = self.state();
         let capacity = *self.capacity.lock();
@@ -123,12 +130,17 @@ impl Store {
         // With no room at all, the cleaner cannot win anything back.
         let dead = state.dropped_bytes + if capacity.for_moves > 0 { state.totals.dead_bytes } else { 0 };
         let tree_growth = (state.table.growth_bytes() as f64 * capacity.per_metadata_byte) as u64;
-        let spoken_for = unsealed + capacity.held_back + capacity.promised + state.held_bytes;
+        let spoken_for = unsealed
+            + capacity.held_back
+            + capacity.promised
+            + state.held_bytes
+            + state.held_bytes / HELD_METADATA_FRACTION;
         Space {
             used: state.totals.live_bytes + state.held_bytes,
             available: (capacity.above_floor + dead).saturating_sub(spoken_for),
             ready: capacity.above_floor.saturating_sub(unsealed + capacity.for_cleaner + tree_growth),
             for_moves: capacity.for_moves.saturating_sub(unsealed),
+            cleaner_needs: capacity.for_cleaner,
             reserve: capacity.floor + capacity.held_back,
             awaits_checkpoint: tree_growth > capacity.for_cleaner / 3,
         }
@@ -148,30 +160,31 @@ impl Store {
         }
     }
 
-    /// Waits for the room of deleted shards to show as free. Returns whether any had yet to.
-    pub fn await_freed_room(&self) -> bool {
+    /// Waits for the room of deleted shards to show as free, until there is `enough`. Returns whether there is.
+    pub fn await_freed_room(&self, enough: impl Fn(Space) -> bool) -> bool {
         let owing = || {
             let mut drives = self.fleet.online();
             drives.retain(|drive| drive.home().is_some_and(|home| home.gauge.is_owed_room()));
             drives
         };
-        let (host, mut drives) = (&self.fleet.host, owing());
-        if drives.is_empty() {
-            return false;
+        let (host, mut since) = (&self.fleet.host, None);
+        loop {
+            let drives = owing();
+            if enough(self.space()) || drives.is_empty() {
+                return enough(self.space());
+            }
+            let reclaim = |home: &Home| home.disk().reclaim().inspect(|_| home.measure_room());
+            let started = *since.get_or_insert_with(|| host.uptime());
+            let waited = host.uptime() - started;
+            for (drive, patience) in self.fleet.each(&drives, Priority::Application, reclaim) {
+                if !patience.is_ok_and(|patience| waited < patience) {
+                    drive.home().inspect(|home| home.gauge.stop_expecting());
+                }
+            }
+            self.measure_capacity();
+            if !owing().is_empty() && !enough(self.space()) {
+                std::thread::sleep(Duration::from_millis(5));
+            }
         }
-        self.fleet.each(&drives, Priority::Application, |home| home.disk().reclaim().map(|()| home.measure_room()));
-        let deadline = host.uptime() + FREEING_PATIENCE;
-        drives = owing();
-        while !drives.is_empty() && host.threaded() && host.uptime() < deadline {
-            std::thread::sleep(Duration::from_millis(5));
-            self.fleet.each(&drives, Priority::Application, |home| {
-                home.measure_room();
-                Ok(())
-            });
-            drives = owing();
-        }
-        drives.iter().filter_map(|drive| drive.home()).for_each(|home| home.gauge.stop_expecting());
-        self.measure_capacity();
-        true
     }
 }

@@ -28,7 +28,7 @@ const MAX_CODE_BYTES: usize = 1 << 20;
 /// Codes that may have data at once.
 pub const MAX_CODES: usize = 16;
 /// Of stripes dropped beyond this, only the bucket is noted, and a survey deletes the shards.
-const MAX_DROPPED: usize = 1 << 16;
+const MAX_DROPPED: usize = if cfg!(test) { 1 << 6 } else { 1 << 16 };
 /// The rest of a record is for the stripes' bytes and the totals.
 const MAX_UNJOURNALED_BYTES: usize = MAX_BODY_BYTES as usize - (32 << 20);
 /// Far beyond any real sum, and far enough from overflow to add to.
@@ -55,7 +55,7 @@ pub struct State {
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
     /// Changes that may wait for a commit, in bytes.
-    pub(crate) record_limit: usize,
+    pub(super) record_limit: usize,
     /// Why no more changes are accepted, so that the last commit has all that were.
     pub(super) closed: Option<Fault>,
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::fetch::erasures;
 use super::record::{Columns, Stripe};
-use super::shard::Shard;
+use super::shard::{Shard, ShardName};
 use super::{Purpose, Rewrite, Store};
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Access, Batch, Blame, DiskId, Effort, Fault, Priority, SECTOR_BYTES, Tally};
@@ -36,6 +36,8 @@ struct Scan {
     bad: BadBlocks,
     /// Some blocks count as bad only for being near a sector that is slow to fail.
     coarse: bool,
+    /// Some failed slowly, now or before.
+    slow: bool,
     /// Shards that are there but do not open.
     unopenable: Columns,
 }
@@ -45,6 +47,13 @@ impl Store {
     pub fn verify(&self, stripe: &Stripe) -> Verdict {
         let (mut scan, mut verdict) = self.judge(stripe, Effort::Quick);
         if scan.coarse && verdict.scarred {
+            (scan, verdict) = self.judge(stripe, Effort::Thorough);
+        }
+        if scan.slow && verdict.scarred {
+            // The cause may have passed, and nothing is called lost from memory.
+            for (column, disk) in stripe.columns() {
+                self.fleet.drive(disk).inspect(|drive| drive.forget_bad_sectors(&ShardName::of(stripe, column).path()));
+            }
             (scan, verdict) = self.judge(stripe, Effort::Thorough);
         }
         if !scan.bad.is_empty() && self.fleet.access() == Access::ReadWrite {
@@ -109,6 +118,7 @@ impl Store {
             let flawed = match result.map_err(|error| (Blame::of(&error), error.kind())) {
                 Ok(flaws) => {
                     scan.coarse |= flaws.misses.coarse;
+                    scan.slow |= flaws.misses.slow;
                     flaws.frames
                 }
                 Err((Blame::Process(fault), _)) => {

@@ -54,7 +54,7 @@ enum Depth {
 fn probe(home: &Home, depth: Depth, keeper: bool, retry: bool) -> io::Result<Probed> {
     home.probe(depth >= Depth::Read)?;
     let examine = || examine_open(home.disk().clone(), None);
-    let recovered = depth == Depth::Write && home.takes_writes() && retry;
+    let recovered = depth == Depth::Write && home.try_writing().is_ok() && retry;
     Ok(Probed {
         disturbed: home.labels_disturbed().then(examine).transpose()?,
         metadata_gone: keeper && !home.has_metadata(),

@@ -66,7 +66,7 @@ impl Upkeep {
         let unfinished = self.rebuilding.load(Relaxed)
             || self.is_anyone_behind()
             || all_present && self.store.is_training()
-            || self.has_suspect_copy() && !self.store.has_enough_copies(None);
+            || (self.has_suspect_copy() || self.store.meta.wants_checkpoint()) && !self.store.has_enough_copies(None);
         (bytes > 0 || unfinished).then_some(bytes)
     }
 
@@ -105,6 +105,7 @@ impl Upkeep {
         for (attachment, drive) in online {
             if drive.is_online() && drive.attachment() == attachment {
                 drive.behind.store(false, Relaxed);
+                drive.returning.store(false, Relaxed);
             }
         }
         self.rebuilding.store(false, Relaxed);

@@ -158,6 +158,7 @@ impl Upkeep {
             })
         });
         drive.behind.store(true, Relaxed);
+        drive.returning.store(true, Relaxed);
         drive.attach(fleet.pool, found);
         if was_vacated {
             self.survey.lock().wants_rebalance = true;

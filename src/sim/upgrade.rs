@@ -1,0 +1,81 @@
+//! The stored pool of format 1 becomes one of format 2, whenever the power fails.
+
+use std::path::Path;
+
+use super::model::Model;
+use super::run::{open, options};
+use super::world::World;
+use crate::disk::label::{FORMAT_VERSION, Label};
+use crate::fs::{Fs, Ino, Kind};
+use crate::pool::Options;
+
+const DISKS: usize = 5;
+
+fn copy_in(world: &World, bay: usize, from: &Path, to: &str) {
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let path = format!("{to}/{}", entry.file_name().to_str().unwrap());
+        let mut state = world.state();
+        let image = &mut state.bays[bay].image;
+        let node = image.new_node(entry.path().is_dir());
+        image.relink(&[(&path, Some(node))]).unwrap();
+        if let Ok(file) = image.file(node) {
+            file.write(0, &std::fs::read(entry.path()).unwrap());
+        } else {
+            drop(state);
+            copy_in(world, bay, &entry.path(), &path);
+        }
+    }
+}
+
+fn stored_pool() -> World {
+    let world = World::new(0, &[64 << 20; DISKS]);
+    for bay in 0..DISKS {
+        copy_in(&world, bay, &Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/stored/v1/disk{bay}")), ".");
+        world.state().bays[bay].image.write_back();
+    }
+    world
+}
+
+fn contents(fs: &Fs) -> Model {
+    let bytes = |ino: Ino| match fs.inode(ino)?.kind {
+        Kind::File => Ok(fs.read(ino, 0, 1 << 20)?.to_vec()),
+        _ => Ok(Vec::new()),
+    };
+    Model::read(fs, bytes).unwrap()
+}
+
+fn versions(world: &World) -> Vec<u64> {
+    let version = |bay: &mut super::world::Bay| {
+        let labels = ["label-0", "label-1"].map(|name| {
+            let file = bay.image.file(bay.image.node(name).unwrap()).unwrap();
+            let mut bytes = vec![0; file.len() as usize];
+            file.read(0, &mut bytes);
+            Label::from_bytes(&bytes).map_or(0, |label| label.version)
+        });
+        labels[0].max(labels[1])
+    };
+    world.state().bays.iter_mut().map(version).collect()
+}
+
+#[test]
+fn a_pool_of_format_1_survives_a_power_cut_at_every_step_of_its_first_mount() {
+    let stored = stored_pool();
+    let read_only = Options { read_only: true, ..options() };
+    let expected = contents(&open(&stored, &read_only).unwrap().fs());
+    assert!(expected.names.len() > 10 && versions(&stored) == [1; DISKS] && stored.state().changes == 0);
+    for io in 1.. {
+        let world = stored.fork();
+        let start = world.state().io_count;
+        world.state().stop_at = Some(start + io);
+        world.state().rng.seed(io);
+        let _ = open(&world, &options()).map(|pool| pool.close());
+        let was_cut = world.state().has_stopped();
+        world.state().restart(true);
+        assert!(contents(&open(&world, &read_only).unwrap().fs()) == expected, "after {io} steps");
+        assert!(contents(&open(&world, &options()).unwrap().fs()) == expected, "after {io} steps");
+        assert_eq!(versions(&world), [FORMAT_VERSION; DISKS]);
+        if !was_cut {
+            return assert!(io > 100);
+        }
+    }
+}
