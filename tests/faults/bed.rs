@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{Advice, fadvise};
 use serde_json::Value;
@@ -15,7 +16,7 @@ use crate::common::data::write_tree;
 use crate::common::pool::Pool;
 use crate::common::tree::{Tree, files_under};
 use crate::common::wait::seconds;
-use crate::disk::{Disk, Traffic};
+use crate::disk::{Disk, Format, Traffic};
 use crate::load::Load;
 
 /// Small disks get small stripes, so a few MiB make many.
@@ -34,6 +35,15 @@ impl Bed {
         let disk: Vec<Disk> = sizes_bytes.iter().map(|&size| Disk::new(size)).collect();
         let pool = Pool::blank_over(disk.iter().map(|disk| disk.path.clone()));
         Bed { pool, disk, stored: None }
+    }
+
+    /// Mounted, in a folder of each disk, so that other programs can use the disks too.
+    pub fn sharing(disks: usize, size_bytes: usize, format: Format) -> Bed {
+        let disk: Vec<Disk> = (0..disks).map(|_| Disk::formatted(size_bytes, format)).collect();
+        let mut bed = Bed { pool: Pool::blank_over(disk.iter().map(Disk::folder)), disk, stored: None };
+        bed.create(&[]);
+        bed.mount();
+        bed
     }
 
     pub fn mounted(disks: usize, code_flags: &[&str]) -> Bed {
@@ -94,7 +104,8 @@ impl Bed {
     /// A disk's entry in a status, or null.
     pub fn entry<'a>(&self, status: &'a Value, disk: usize) -> &'a Value {
         let mut entries = list(&status["disks"]).iter();
-        entries.find(|entry| entry["path"] == self.name(disk)).unwrap_or(&Value::Null)
+        let is_on_it = |entry: &&Value| Path::new(entry["path"].as_str().unwrap()).starts_with(self.name(disk));
+        entries.find(is_on_it).unwrap_or(&Value::Null)
     }
 
     fn disks_where(&self, holds: impl Fn(&Value) -> bool) -> Vec<usize> {
@@ -117,7 +128,9 @@ impl Bed {
 
     /// Later mounts name the members of now.
     pub fn note_members(&mut self) {
-        self.pool.disks = self.members().iter().map(|&at| self.disk[at].path.clone()).collect();
+        let status = self.status();
+        let paths = (0..self.disk.len()).filter_map(|at| self.entry(&status, at)["path"].as_str());
+        self.pool.disks = paths.map(PathBuf::from).collect();
     }
 
     pub fn unplug(&self, disks: &[usize]) {
@@ -151,6 +164,15 @@ impl Bed {
             let (done, total) = (job["done_bytes"].as_f64(), job["total_bytes"].as_f64());
             done.zip(total).is_some_and(|(done, total)| fraction * total < done && done < total)
         })
+    }
+
+    /// No daemon so far has taken a disk out, or thought data lost.
+    #[track_caller]
+    pub fn assert_no_disk_was_taken_out(&self) {
+        let log = self.log();
+        for words in ["is hung", "is missing", "is failing", "is damaged"] {
+            assert!(!log.contains(words), "the log says {words:?}");
+        }
     }
 
     pub fn limit(&self, rate: &str) {
@@ -235,6 +257,14 @@ pub fn number(value: &Value) -> u64 {
 /// The job of this kind, or null.
 pub fn job<'a>(status: &'a Value, kind: &str) -> &'a Value {
     list(&status["jobs"]).iter().find(|job| job["kind"] == kind).unwrap_or(&Value::Null)
+}
+
+#[track_caller]
+pub fn within<T>(limit: Duration, what: &str, work: impl FnOnce() -> T) -> T {
+    let start = Instant::now();
+    let result = work();
+    assert!(start.elapsed() <= limit, "{what} took {:?}", start.elapsed());
+    result
 }
 
 /// Overwrites a file with zeros, keeping its length.

@@ -1,20 +1,33 @@
-//! One disk: ext4 on a loop device in RAM, and the ways to make it fail.
+//! One disk: a filesystem on a loop device in RAM, and the ways to make it fail.
 
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, mount_remount, unmount};
 use tempfile::TempDir;
 
 use crate::common::command::{Run, program};
 use crate::common::data::flip_byte;
 use crate::common::pool::{clear_mount, is_mount_point};
+use crate::common::sys::df;
 use crate::common::tmpfs::Tmpfs;
 use crate::common::tree::files_under;
 use crate::common::wait::{seconds, wait_until};
 
 pub const FRAME_BYTES: usize = 4096;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Format {
+    Ext4,
+    Ext4WithInodes(usize),
+    /// Of 300 MiB or more.
+    Xfs,
+    /// Of 114 MiB or more.
+    Btrfs,
+}
 
 pub struct Disk {
     /// Where the pool finds it, while it is plugged in.
@@ -24,6 +37,7 @@ pub struct Disk {
     pub device: String,
     image: PathBuf,
     size_bytes: u64,
+    format: Format,
     /// Also lies beneath the mount points, so that a fault can never reach the machine's own disk.
     _ram: Tmpfs,
     _scratch: TempDir,
@@ -38,6 +52,10 @@ pub struct Traffic {
 
 impl Disk {
     pub fn new(size_bytes: usize) -> Disk {
+        Disk::formatted(size_bytes, Format::Ext4)
+    }
+
+    pub fn formatted(size_bytes: usize, format: Format) -> Disk {
         let scratch = TempDir::with_prefix("plyfs-disk-").unwrap();
         let root = scratch.path().canonicalize().unwrap();
         let ram = Tmpfs::mount(&root, 2 * size_bytes);
@@ -48,22 +66,32 @@ impl Disk {
         File::create(&image).unwrap().set_len(size_bytes).unwrap();
         let attached = program("losetup", ["--find", "--show"]).arg(&image).ok();
         let device = attached.stdout.trim().to_owned();
-        let disk = Disk { path, inside, device, image, size_bytes, _ram: ram, _scratch: scratch };
+        let disk = Disk { path, inside, device, image, size_bytes, format, _ram: ram, _scratch: scratch };
         disk.format();
         disk.plug();
         disk
     }
 
     fn format(&self) {
-        program("mkfs.ext4", ["-qF", "-b4096", "-m0", &self.device]).ok();
+        let mut mkfs = match self.format {
+            Format::Ext4 => program("mkfs.ext4", ["-qF", "-b4096", "-m0"]),
+            Format::Ext4WithInodes(count) => program("mkfs.ext4", ["-qF", "-b4096", "-m0", &format!("-N{count}")]),
+            Format::Xfs => program("mkfs.xfs", ["-qf"]),
+            Format::Btrfs => program("mkfs.btrfs", ["-qf"]),
+        };
+        mkfs.arg(&self.device).ok();
         self.mount_inside();
         fs::set_permissions(&self.inside, Permissions::from_mode(0o755)).unwrap();
     }
 
     /// The options keep ext4 from I/O of its own, which would be counted.
     fn mount_inside(&self) {
-        mount(&self.device, &self.inside, "ext4", MountFlags::NOATIME, c"noinit_itable,no_prefetch_block_bitmaps")
-            .unwrap();
+        let (kind, options) = match self.format {
+            Format::Ext4 | Format::Ext4WithInodes(_) => ("ext4", c"noinit_itable,no_prefetch_block_bitmaps"),
+            Format::Xfs => ("xfs", c""),
+            Format::Btrfs => ("btrfs", c""),
+        };
+        mount(&self.device, &self.inside, kind, MountFlags::NOATIME, options).unwrap();
     }
 
     /// As `umount -l`: open descriptors go on working, and an empty mount point stays behind.
@@ -127,6 +155,48 @@ impl Disk {
         self.resize(self.size_bytes);
         self.format();
         self.plug();
+    }
+
+    /// Zeroes a file's inode on the device, as a bad sector in ext4's inode table does.
+    pub fn corrupt_inode(&self, file: &Path) {
+        let request = format!("clri <{}>", file.metadata().unwrap().ino());
+        // debugfs exits with 0 even if it did nothing, as when the unmount has not quite ended.
+        wait_until("the inode is corrupt", seconds(60), || {
+            self.release();
+            eprintln!("{}", program("debugfs", ["-w", "-R", &request, &self.device]).ok());
+            self.restart();
+            file.metadata().is_err()
+        });
+    }
+
+    /// Makes a folder for the pool, which leaves the top of the disk to other programs.
+    pub fn folder(&self) -> PathBuf {
+        fs::create_dir(self.path.join("tank")).unwrap();
+        self.path.join("tank")
+    }
+
+    /// Another program takes all the room but this much.
+    pub fn occupy_all_but(&self, free_bytes: usize) {
+        let file = File::create(self.inside.join("ballast")).unwrap();
+        fallocate(file, FallocateFlags::empty(), 0, df(&self.inside).available - free_bytes as u64).unwrap();
+    }
+
+    /// Another program writes until not a block is left.
+    pub fn fill_up(&self) {
+        let mut file = File::options().append(true).create(true).open(self.inside.join("ballast")).unwrap();
+        // A flush gives back what was set aside for writes in flight.
+        for piece_bytes in [256 * FRAME_BYTES, 16 * FRAME_BYTES, FRAME_BYTES, FRAME_BYTES] {
+            let piece = vec![1; piece_bytes];
+            let error = std::iter::repeat_with(|| file.write_all(&piece)).find_map(Result::err).unwrap();
+            assert_eq!(error.kind(), ErrorKind::StorageFull);
+            self.flush();
+        }
+    }
+
+    /// The other program deletes what it wrote.
+    pub fn vacate(&self) {
+        fs::remove_file(self.inside.join("ballast")).unwrap();
+        self.flush();
     }
 
     /// Fails unless the daemon has let go, as it must for a user to change the disk.
