@@ -46,6 +46,12 @@ pub enum Refusal {
         list(.missing), forget_command(.missing)
     )]
     NoMajority { present: usize, total: usize, missing: Vec<PathBuf> },
+    #[error(
+        "every copy of the metadata is on a disk that refuses writes; with the pool unmounted, copy one to a good \
+         disk with `cp -a {} NEW_DIR`, and mount with the copy in its place",
+        quote(&show(.0))
+    )]
+    KeepersUnwritable(PathBuf),
 }
 
 fn list(paths: &[PathBuf]) -> String {

@@ -173,6 +173,14 @@ impl Fleet {
         self.roster(|roster| enough_disks(roster, self.width(), &|id| self.is_online(id)))
     }
 
+    /// Names a keeper that can still be read, if none can be written.
+    pub fn writable_keeper(&self) -> Result<(), Refusal> {
+        let keepers = self.keepers();
+        let readable = keepers.iter().filter(|drive| drive.health() == Health::Failing).find_map(|drive| drive.home());
+        let readable = readable.filter(|_| keepers.iter().all(|drive| !drive.is_online()));
+        readable.map_or(Ok(()), |home| Err(Refusal::KeepersUnwritable(home.site().path.clone())))
+    }
+
     fn width(&self) -> Option<usize> {
         Some(self.width.load(Relaxed)).filter(|&width| width > 0)
     }

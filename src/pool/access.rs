@@ -90,7 +90,10 @@ pub(super) fn recover(store: &Store) -> Result<(), PoolError> {
     match fleet.settle().and_then(|()| store.commit()) {
         Err(Fault::NoSpace) => return Err(PoolError::NoRoomToRecover),
         Err(Fault::TooFewDisks) => {
-            return Err(fleet.enough_disks().map_or_else(Into::into, |()| PoolError::Unwritable));
+            return Err(fleet
+                .writable_keeper()
+                .and(fleet.enough_disks())
+                .map_or_else(Into::into, |()| PoolError::Unwritable));
         }
         other => other?,
     }

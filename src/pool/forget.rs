@@ -10,6 +10,7 @@ use super::locate::locate;
 use super::open::usable_roster;
 use super::reshape::find_member;
 use super::{Options, Pool, PoolError};
+use crate::disk::choose::Refusal;
 use crate::disk::{Access, Authority, Fleet, Host, Machine};
 use crate::stripe::{Limits, Store};
 
@@ -49,6 +50,10 @@ impl Pool {
         located.attach(&fleet);
         let mut forget = || {
             let forgotten = Forgotten { path: member.path().into(), is_present: fleet.is_online(member.id) };
+            let is_only_copy = fleet.keepers().iter().all(|drive| drive.id == member.id || !drive.is_online());
+            if is_only_copy {
+                return Err(Refusal::KeepersUnwritable(forgotten.path).into());
+            }
             // Or it would take part in the round, and so get its vote back.
             fleet.drive(member.id).inspect(|drive| drive.detach("it is being forgotten".into()));
             // The copies that are absent become stale, so those at hand must be of use.
@@ -57,8 +62,9 @@ impl Pool {
                 return Ok(false);
             }
             fleet.claim();
-            fleet.settle()?;
-            Ok(true)
+            let settled = fleet.settle();
+            fleet.writable_keeper()?;
+            Ok(settled.map(|()| true)?)
         };
         let result = forget();
         fleet.release();

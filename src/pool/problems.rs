@@ -39,6 +39,9 @@ impl Parts {
             }
             _ => return None,
         }
+        if let Err(refusal) = fleet.writable_keeper() {
+            return Some(refusal.to_string());
+        }
         let (mut keepers, mut voters) = fleet.roster(|roster| {
             let those =
                 |test: &dyn Fn(&Member) -> bool| roster.members.iter().filter(|m| test(m)).cloned().collect::<Vec<_>>();
@@ -46,7 +49,7 @@ impl Parts {
         });
         if keepers.iter().all(|keeper| !fleet.is_online(keeper.id)) {
             keepers.truncate(8);
-            return Some(format!("no copy of the metadata takes writes; bring back one of {}", list(&keepers)));
+            return Some(format!("no copy of the metadata is at hand; bring back one of {}", list(&keepers)));
         }
         voters.retain(|voter| !fleet.is_online(voter.id));
         Some(format!(

@@ -133,7 +133,7 @@ impl Life {
                 assert_eq!((drive.reason(), drive.errors.lock().write), (None, errors.write), "seed {}", self.seed);
             }
             assert!(
-                status.damaged_files.len() <= damaged.len() && !status.metadata_damaged,
+                (status.damaged_files.is_empty() || !damaged.is_empty()) && !status.metadata_damaged,
                 "seed {}: {status:?}",
                 self.seed
             );

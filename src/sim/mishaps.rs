@@ -7,7 +7,7 @@ use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES, TREE};
-use crate::fs::{Allocation, FsError, Ino, Kind, RenameMode, XattrMode};
+use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
 use crate::pool::Options;
 use crate::pool::status::PoolState;
 use crate::stripe::StripeId;
@@ -337,10 +337,7 @@ fn mounting_does_not_hand_the_reserve_to_programs_that_keep_the_disks_full() {
     let mut case = Case::plain(4);
     for number in 0..30 {
         case.world.state().bays.iter_mut().for_each(|bay| bay.fill(0));
-        case.pool
-            .fs()
-            .set_attributes(case.file, &crate::fs::Changes { uid: Some(number), ..Default::default() })
-            .unwrap();
+        case.pool.fs().set_attributes(case.file, &Changes { uid: Some(number), ..Default::default() }).unwrap();
         case.pool.close().unwrap();
         case.world.state().bays.iter_mut().for_each(|bay| bay.fill(0));
         case.pool = open(&case.world, &options()).unwrap();
@@ -368,4 +365,31 @@ fn a_sector_that_failed_for_a_moment_is_not_lost_for_good() {
     case.pool.scrub().unwrap();
     assert_eq!(case.work().state, PoolState::Healthy);
     case.assert_whole();
+}
+
+#[test]
+fn a_disk_that_returns_full_of_deleted_shards_refuses_no_write() {
+    const PIECE: u64 = 100_000;
+    let case = Case::new(4, CodeRequest::default(), 8 << 20);
+    let fs = case.pool.fs();
+    let pieces = fs.usage().unwrap().available_bytes / PIECE - 2;
+    let write = |count| (0..count).try_for_each(|piece| fs.write(case.file, piece * PIECE, &[1; PIECE as usize], true));
+    write(pieces).unwrap();
+    case.pool.sync().unwrap();
+    case.set(0, Some(Ailment::Gone));
+    fs.set_attributes(case.file, &Changes { size: Some(0), ..Changes::default() }).unwrap();
+    case.pool.sync().unwrap();
+    case.set(0, None);
+    assert_eq!(write(20), Ok(()));
+    assert_eq!(case.work().state, PoolState::Healthy);
+}
+
+#[test]
+fn when_all_keepers_refuse_writes_the_mount_says_to_copy_one() {
+    let case = Case::plain(8);
+    let keepers = case.keepers();
+    case.pool.close().unwrap();
+    keepers.iter().for_each(|&bay| case.world.state().bays[bay].ailment = Some((Ailment::ReadOnly, 100)));
+    let refusal = open(&case.world, &options()).err().unwrap().to_string();
+    assert!(refusal.contains(&format!("`cp -a /bay/{} NEW_DIR`", keepers[0])), "{refusal}");
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::model::Model;
 use super::run::{Life, open};
-use super::world::World;
+use super::world::{Ailment, World};
 use crate::cli::next_steps;
 use crate::fs::{Ino, Kind, NewNode};
 use crate::pool::status::PoolState;
@@ -34,18 +34,32 @@ impl Life {
             self.tell(format_args!("refused: {advice}"));
             if advice.contains("-o force") && !options.force {
                 options = Options { force: true, ..options };
-            } else if !self.forget_as_advised(&advice) {
+            } else if !self.act_offline(&advice) {
                 panic!("seed {}: stuck: {advice}", self.seed);
             }
         }
         panic!("seed {}: stuck: no mount is ever allowed", self.seed);
     }
 
-    fn forget_as_advised(&mut self, advice: &str) -> bool {
-        let Some(disk) = after(advice, "plyfs forget DIR... --disk ") else { return false };
-        let forgot = Pool::forget_on(self.world.host(), &self.world.paths(), &disk, &mut |_| true);
-        forgot.unwrap_or_else(|error| panic!("seed {}: stuck: {advice}, but: {error}", self.seed));
-        self.count("forgot");
+    /// Returns false if the advice names nothing to do to an unmounted pool.
+    fn act_offline(&mut self, advice: &str) -> bool {
+        if let Some(bay) = after(advice, "cp -a ").and_then(|path| World::bay_at(&path)) {
+            let mut world = self.world.state();
+            let copy = world.add_bay(24 << 20);
+            world.bays[copy].image = world.bays[bay].image.clone();
+            world.bays[copy].image.write_back();
+            world.bays[bay].ailment = Some((Ailment::Gone, 100));
+            drop(world);
+            self.count("copied");
+        } else if let Some(disk) = after(advice, "plyfs forget DIR... --disk ") {
+            match Pool::forget_on(self.world.host(), &self.world.paths(), &disk, &mut |_| true) {
+                Ok(_) => self.count("forgot"),
+                Err(error) if error.to_string().contains("cp -a") => return self.act_offline(&error.to_string()),
+                Err(error) => panic!("seed {}: stuck: {advice}, but: {error}", self.seed),
+            }
+        } else {
+            return false;
+        }
         true
     }
 
@@ -61,15 +75,13 @@ impl Life {
                 if self.write_something(&pool) && pool.status().state == PoolState::Healthy {
                     return self.assert_cured(&pool);
                 }
-            } else if let Some(step) = steps.iter().find(|step| step.contains("plyfs forget")) {
+            } else if let Some(step) = steps.iter().find(|step| step.contains("plyfs forget") || step.contains("cp -a"))
+            {
                 let _ = pool.close();
                 drop(pool);
                 self.world.state().restart(false);
-                self.forget_as_advised(step);
+                self.act_offline(step);
                 pool = self.mount_as_advised();
-            } else if steps.iter().any(|step| step.contains("bring back one of")) {
-                // Its copies still read, or this would be past saving, so mounting again is all there is to try.
-                panic!("seed {}: stuck: {steps:?}", self.seed);
             } else {
                 let followed = steps.iter().any(|step| self.follow(&pool, step));
                 assert!(followed, "seed {}: stuck: {steps:?} {status:?}", self.seed);

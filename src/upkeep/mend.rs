@@ -84,9 +84,11 @@ impl Upkeep {
     /// A reader goes round a sector that is slow to fail, and is gone by the time that it does.
     pub(super) fn suspect_slow_failures(&self) {
         for drive in self.store.fleet.drives() {
+            // A disk that is out or behind counts against the pool already.
+            let harm = usize::from(drive.is_online() && !drive.behind.load(Relaxed));
             for file in drive.take_slow_failures() {
                 match Listed::parse(file.rsplit('/').next().unwrap_or_default()) {
-                    Listed::Shard(name) => self.store.suspects.note_stripe(name.stripe, 1),
+                    Listed::Shard(name) => self.store.suspects.note_stripe(name.stripe, harm),
                     _ if *file == *TREE => self.store.meta.suspect(drive.id),
                     _ => continue,
                 }

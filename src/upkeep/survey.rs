@@ -264,8 +264,9 @@ impl Upkeep {
         survey.stale.remove(&bucket);
         let Ok((surveyed, gaps)) = compared else {
             survey.failed.insert(bucket);
-            // Nothing can be written for it until then.
-            survey.buckets.entry(bucket).or_default().findings.urgency = None;
+            // Until then nothing can be written for it, and no file of it is called lost.
+            let findings = &mut survey.buckets.entry(bucket).or_default().findings;
+            (findings.urgency, findings.lost, findings.more_lost) = (None, Vec::new(), false);
             return Vec::new();
         };
         survey.failed.remove(&bucket);

@@ -64,6 +64,20 @@ fn a_mapping_does_not_keep_a_write_that_found_no_room() {
 }
 
 #[test]
+fn held_room_covers_the_metadata_of_scattered_blocks() {
+    let pool = small_pool(&[]);
+    let len = df(&pool.mnt).available / 2 / 4096 * 4096;
+    let file = open(&pool.path("held"));
+    fallocate(&file, FallocateFlags::empty(), 0, len).unwrap();
+    fill(&pool.path("other"), 1);
+    let mut offsets: Vec<_> = (0..len).step_by(4096).collect();
+    Rng::with_seed(2).shuffle(&mut offsets);
+    let refused = offsets.into_iter().filter(|&offset| file.write_all_at(&[1; 4096], offset).is_err());
+    assert_eq!(refused.count(), 0);
+    file.sync_all().unwrap();
+}
+
+#[test]
 fn a_full_pool_rebuilds_two_disks() {
     let mut pool = small_pool(&[]);
     let len = fill(&pool.path("file"), 1);
