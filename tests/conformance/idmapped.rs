@@ -100,7 +100,8 @@ fn ids_are_shifted_and_checked_where_the_kernel_can() {
     let knows_mapping = kernel_is_at_least([6, 15]);
     let set_acl =
         |path: &Path| setxattr(path, ACCESS_ACL, &acl(0o770, (SHIFT + 7, 4), 7), XattrFlags::empty()).unwrap();
-    let callers: [(&dyn Fn(&str), bool); 3] = [
+    type RunAs<'a> = &'a dyn Fn(&str);
+    let callers: [(RunAs, bool); 3] = [
         (&|name| MEMBER.does(|| set_acl(&shifted.point.join(name))), true),
         (&|name| OUTSIDER.does(|| set_acl(&shifted.point.join(name))), false),
         (&|name| shifted.as_its_root(&["setfacl", "-m", "u:8:r"], name), true),
