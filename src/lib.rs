@@ -7,7 +7,7 @@ mod fs;
 mod gf;
 mod meta;
 mod mount;
-mod mounts;
+mod mount_table;
 mod pool;
 #[cfg(test)]
 mod sim;

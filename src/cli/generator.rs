@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::pool_file::PoolFile;
 use super::{Outcome, SUCCESS, output};
-use crate::mounts;
+use crate::mount_table;
 
 const UNIT_DIRECTORIES: [&str; 4] =
     ["/etc/systemd/system", "/run/systemd/system", "/usr/local/lib/systemd/system", "/usr/lib/systemd/system"];
@@ -25,7 +25,7 @@ pub struct Generator {
 }
 
 pub fn run(generator: Generator) -> Outcome {
-    let mut fstab = mounts::fstab_points(&fs::read("/etc/fstab").unwrap_or_default());
+    let mut fstab = mount_table::fstab_points(&fs::read("/etc/fstab").unwrap_or_default());
     fstab.extend(points_of_mount_units());
     for path in glob::glob("/etc/plyfs/*.conf")?.flatten() {
         // The service itself fails on a bad file; the other pools should still start.
@@ -99,7 +99,7 @@ mod tests {
 
     #[test]
     fn every_mount_that_could_hold_a_disk_comes_first() {
-        let fstab = mounts::fstab_points(
+        let fstab = mount_table::fstab_points(
             b"# /dev/a /mnt/d0 xfs\n/dev/b\t/mnt/d1/ xfs\n/dev/c /mnt/d\\0402 xfs\n\
               /dev/d /mnt/d1/other xfs\n/dev/e /home xfs\n",
         );

@@ -14,7 +14,7 @@ use crate::mount::connection;
 use crate::mount::control::{Client, ControlError, Phase, Request};
 use crate::mount::point::{self, IfBusy};
 use crate::mount::{MountError, namespace, remount};
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 use crate::text::show;
 
 /// How long `umount -f` waits for a daemon that may be stuck: before it aborts, and for its end.

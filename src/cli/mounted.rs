@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::{Failure, output};
 use crate::mount::control::{Client, Reply, Request};
 use crate::mount::point;
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 use crate::pool::status::Status;
 use crate::text::{quote, show};
 

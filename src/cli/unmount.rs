@@ -8,7 +8,7 @@ use crate::mount::MountError;
 use crate::mount::connection::{self, WRITE_BACK_LIMIT};
 use crate::mount::control::{Client, ControlError};
 use crate::mount::point::{self, IfBusy};
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 use crate::text::{quote, show};
 
 pub fn run(pool: PoolArg) -> Outcome {

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 /// The machine: its directories, clocks and randomness.
 pub trait Host: Send + Sync {
-    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn BackingDir>>;
     /// Time since some fixed moment. It never goes back.
     fn uptime(&self) -> Duration;
     fn wall_clock(&self) -> SystemTime;
@@ -17,7 +17,7 @@ pub trait Host: Send + Sync {
 }
 
 /// One open backing directory. Names are relative to it, whatever happens to its path.
-pub trait Disk: Send + Sync {
+pub trait BackingDir: Send + Sync {
     fn site(&self) -> &Site;
     /// Fails with `WouldBlock` while another plyfs process holds that file, or without one the directory.
     /// A writer makes that file if it is absent. `Unsupported` means that the filesystem has no locks.
@@ -28,7 +28,7 @@ pub trait Disk: Send + Sync {
     fn room(&self) -> io::Result<Room>;
     /// Urges the filesystem to give back what deleted files took, and says how long that may yet take.
     fn reclaim(&self) -> io::Result<Duration>;
-    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>>;
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>>;
     fn stat(&self, name: &str) -> io::Result<Stat>;
     fn list(&self, dir: &str) -> io::Result<Vec<String>>;
     fn make_dir(&self, name: &str) -> io::Result<()>;
@@ -40,7 +40,7 @@ pub trait Disk: Send + Sync {
 }
 
 /// Offsets, lengths and addresses are multiples of [`super::SECTOR_BYTES`].
-pub trait DiskFile {
+pub trait BackingFile {
     /// Reads from the device, not from a cache. The count is short only at the end of the file.
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;

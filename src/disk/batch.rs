@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::{Drive, Home, Priority};
+use super::{Disk, DiskFiles, Priority};
 
 const POLL_FOR: Duration = Duration::from_micros(500);
 
@@ -21,7 +21,7 @@ pub struct Batch<Tag, T> {
 
 struct Pending<Tag> {
     ticket: u64,
-    drive: Arc<Drive>,
+    disk: Arc<Disk>,
     tag: Tag,
 }
 
@@ -63,41 +63,41 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         self.poll_until = Instant::now() + POLL_FOR;
     }
 
-    /// Runs `job` on the drive's disk. It fails with `NotConnected` if there is none.
+    /// Runs `job` on the disk's disk. It fails with `NotConnected` if there is none.
     pub fn submit(
         &mut self,
-        drive: &Arc<Drive>,
+        disk: &Arc<Disk>,
         priority: Priority,
         tag: Tag,
-        job: impl FnOnce(&Home) -> io::Result<T> + Send + 'static,
+        job: impl FnOnce(&DiskFiles) -> io::Result<T> + Send + 'static,
     ) {
-        match drive.home() {
-            Some(home) => self.submit_bare(drive, priority, tag, move || job(&home)),
-            None => drop(self.expect(drive, tag)),
+        match disk.files() {
+            Some(files) => self.submit_bare(disk, priority, tag, move || job(&files)),
+            None => drop(self.expect(disk, tag)),
         }
     }
 
-    /// Runs `job` on the drive's workers, whether or not it has a disk.
+    /// Runs `job` on the disk's workers, whether or not it has a disk.
     pub fn submit_bare(
         &mut self,
-        drive: &Arc<Drive>,
+        disk: &Arc<Disk>,
         priority: Priority,
         tag: Tag,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) {
-        let reply = self.expect(drive, tag);
+        let reply = self.expect(disk, tag);
         let run = move || {
             let mut reply = reply;
             if reply.inbox.results.lock().is_some() {
                 reply.result = Some(job());
             }
         };
-        drive.queue.submit(priority, Box::new(run));
+        disk.queue.submit(priority, Box::new(run));
     }
 
-    fn expect(&mut self, drive: &Arc<Drive>, tag: Tag) -> Reply<T> {
+    fn expect(&mut self, disk: &Arc<Disk>, tag: Tag) -> Reply<T> {
         self.tickets += 1;
-        self.pending.push(Pending { ticket: self.tickets, drive: drive.clone(), tag });
+        self.pending.push(Pending { ticket: self.tickets, disk: disk.clone(), tag });
         Reply { inbox: self.inbox.clone(), ticket: self.tickets, result: None }
     }
 
@@ -105,13 +105,13 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         self.pending.iter().map(|job| &job.tag)
     }
 
-    pub(super) fn drives(&self) -> impl Iterator<Item = &Arc<Drive>> {
-        self.pending.iter().map(|job| &job.drive)
+    pub(super) fn disks(&self) -> impl Iterator<Item = &Arc<Disk>> {
+        self.pending.iter().map(|job| &job.disk)
     }
 
-    /// Stops waiting for the jobs on some drives. They may still run.
-    pub(super) fn abandon(&mut self, on: impl Fn(&Drive) -> bool) -> impl Iterator<Item = Tag> {
-        self.pending.extract_if(.., move |job| on(&job.drive)).map(|job| job.tag)
+    /// Stops waiting for the jobs on some disks. They may still run.
+    pub(super) fn abandon(&mut self, on: impl Fn(&Disk) -> bool) -> impl Iterator<Item = Tag> {
+        self.pending.extract_if(.., move |job| on(&job.disk)).map(|job| job.tag)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -130,7 +130,7 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
                 let job = self.pending.remove(at);
                 drop(results);
                 if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
-                    job.drive.give_up();
+                    job.disk.give_up();
                 }
                 return Some((job.tag, result));
             }
@@ -138,7 +138,7 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
                 MutexGuard::unlocked(&mut results, std::thread::yield_now);
             } else if self.inbox.arrived.wait_until(&mut results, deadline).timed_out() {
                 drop(results);
-                let hung = |job: &Pending<Tag>| job.drive.is_past_waiting_for();
+                let hung = |job: &Pending<Tag>| job.disk.is_past_waiting_for();
                 let at = self.pending.iter().position(hung)?;
                 return Some((self.pending.remove(at).tag, Err(io::ErrorKind::TimedOut.into())));
             }
@@ -161,9 +161,9 @@ mod tests {
 
     #[test]
     fn a_job_stuck_on_a_disk_that_has_left_is_not_waited_for() {
-        let (drive, mut batch) = (Drive::new(DiskId(0), &crate::disk::Machine::shared()), Batch::new());
+        let (disk, mut batch) = (Disk::new(DiskId(0), &crate::disk::Machine::shared()), Batch::new());
         let (_unstick, stuck) = std::sync::mpsc::channel::<()>();
-        batch.submit_bare(&drive, Priority::Application, (), move || Ok(stuck.recv()));
+        batch.submit_bare(&disk, Priority::Application, (), move || Ok(stuck.recv()));
         let result = (0..300).find_map(|_| batch.next(Duration::from_millis(100)));
         assert_eq!(result.unwrap().1.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }

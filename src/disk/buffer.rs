@@ -7,13 +7,13 @@ use parking_lot::Mutex;
 
 use super::SECTOR_BYTES;
 
-/// Below this the allocator does as well as the shelf.
+/// Below this the allocator does as well as the free list.
 const SMALL_BYTES: usize = 64 << 10;
 
-static SHELF: Mutex<Shelf> =
-    Mutex::new(Shelf { idle: Vec::new(), mapped_bytes: 0, limit_bytes: 256 << 20, quiet_calls: 0 });
+static FREE_LIST: Mutex<FreeList> =
+    Mutex::new(FreeList { idle: Vec::new(), mapped_bytes: 0, limit_bytes: 256 << 20, quiet_calls: 0 });
 
-struct Shelf {
+struct FreeList {
     /// Oldest first.
     idle: Vec<MmapMut>,
     /// Idle and in use together.
@@ -22,7 +22,7 @@ struct Shelf {
     quiet_calls: u32,
 }
 
-impl Shelf {
+impl FreeList {
     fn shed_down_to(&mut self, bytes: usize) -> Vec<MmapMut> {
         let mut count = 0;
         while self.mapped_bytes > bytes && count < self.idle.len() {
@@ -35,16 +35,16 @@ impl Shelf {
 
 /// Idle buffers are kept only while they and those in use stay under this.
 pub fn set_limit(bytes: usize) {
-    SHELF.lock().limit_bytes = bytes;
+    FREE_LIST.lock().limit_bytes = bytes;
 }
 
 /// Gives the idle buffers back to the system, once many calls in a row have seen none taken.
 pub fn release_unused() {
     const QUIET_CALLS: u32 = 30;
-    let mut shelf = SHELF.lock();
-    shelf.quiet_calls = shelf.quiet_calls.saturating_add(1);
-    let shed = (shelf.quiet_calls >= QUIET_CALLS).then(|| shelf.shed_down_to(0));
-    drop(shelf);
+    let mut free_list = FREE_LIST.lock();
+    free_list.quiet_calls = free_list.quiet_calls.saturating_add(1);
+    let shed = (free_list.quiet_calls >= QUIET_CALLS).then(|| free_list.shed_down_to(0));
+    drop(free_list);
     drop(shed);
 }
 
@@ -86,18 +86,18 @@ impl Buffer {
 }
 
 fn take_or_map(size: usize) -> Option<MmapMut> {
-    let mut shelf = SHELF.lock();
-    shelf.quiet_calls = 0;
-    if let Some(at) = shelf.idle.iter().rposition(|map| map.len() == size) {
-        return Some(shelf.idle.remove(at));
+    let mut free_list = FREE_LIST.lock();
+    free_list.quiet_calls = 0;
+    if let Some(at) = free_list.idle.iter().rposition(|map| map.len() == size) {
+        return Some(free_list.idle.remove(at));
     }
     let map = MmapMut::map_anon(size).ok()?;
     // Only a hint: huge pages make direct I/O cheaper where the kernel offers them.
     let _ = map.advise(Advice::HugePage);
-    shelf.mapped_bytes += size;
-    let limit = shelf.limit_bytes;
-    let shed = shelf.shed_down_to(limit);
-    drop(shelf);
+    free_list.mapped_bytes += size;
+    let limit = free_list.limit_bytes;
+    let shed = free_list.shed_down_to(limit);
+    drop(free_list);
     drop(shed);
     Some(map)
 }
@@ -106,11 +106,11 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         let empty = Memory::Small { bytes: Vec::new(), start: 0 };
         if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
-            let mut shelf = SHELF.lock();
-            if shelf.mapped_bytes > shelf.limit_bytes {
-                shelf.mapped_bytes -= map.len();
+            let mut free_list = FREE_LIST.lock();
+            if free_list.mapped_bytes > free_list.limit_bytes {
+                free_list.mapped_bytes -= map.len();
             } else {
-                shelf.idle.push(map);
+                free_list.idle.push(map);
             }
         }
     }

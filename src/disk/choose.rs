@@ -63,7 +63,7 @@ fn forget_command(missing: &[PathBuf]) -> String {
 }
 
 /// A directory and the disk found in it.
-pub type Sighting<'a> = (&'a Path, &'a PoolDisk);
+pub type SeenDisk<'a> = (&'a Path, &'a PoolDisk);
 
 #[derive(Debug)]
 pub struct Choice {
@@ -78,7 +78,7 @@ pub struct Choice {
     unlabelled_keepers: BTreeSet<DiskId>,
 }
 
-pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
+pub fn choose(seen: &[SeenDisk]) -> Result<Choice, Refusal> {
     let labels = || seen.iter().filter_map(|(path, disk)| Some((*path, disk.label.as_ref()?)));
     let votes = |pool| seen.iter().filter(|(_, disk)| disk.pool == pool).count();
     // Reversed, so that a tie goes to the directory named first.
@@ -101,8 +101,8 @@ pub fn choose(seen: &[Sighting]) -> Result<Choice, Refusal> {
     let mut roster = best.clone();
     labels().for_each(|(_, label)| roster.absorb(&label.roster));
     let those = |test: &dyn Fn(&PoolDisk) -> bool| {
-        let members = seen.iter().filter(|(_, disk)| best.member(disk.id).is_some());
-        members.filter(|(_, disk)| test(disk)).map(|(_, disk)| disk.id).collect()
+        let entries = seen.iter().filter(|(_, disk)| best.entry(disk.id).is_some());
+        entries.filter(|(_, disk)| test(disk)).map(|(_, disk)| disk.id).collect()
     };
     Ok(Choice {
         pool: main.pool,
@@ -126,8 +126,8 @@ pub fn enough_disks(roster: &Roster, width: Option<usize>, has: Presence) -> Res
         return Ok(());
     };
     let awaited = roster.awaited(has);
-    let present = roster.members.iter().filter(|member| has(member.id)).count();
-    let missing = awaited.iter().filter_map(|&id| Some(roster.member(id)?.path().into())).collect();
+    let present = roster.entries.iter().filter(|entry| has(entry.id)).count();
+    let missing = awaited.iter().filter_map(|&id| Some(roster.entry(id)?.path().into())).collect();
     Err(Refusal::TooFew { present, needed: present + short as usize, total: present + awaited.len(), missing })
 }
 
@@ -160,6 +160,6 @@ impl Choice {
     }
 
     fn paths(&self, test: impl Fn(DiskId) -> bool) -> Vec<PathBuf> {
-        self.roster.members.iter().filter(|m| test(m.id)).map(|m| m.path().into()).collect()
+        self.roster.entries.iter().filter(|m| test(m.id)).map(|m| m.path().into()).collect()
     }
 }

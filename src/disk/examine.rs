@@ -4,14 +4,14 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::home::{Known, LOCK, METADATA, folder_name, parse_folder_name};
+use super::files::{Known, LOCK, METADATA, folder_name, parse_folder_name};
 use super::label::{Label, LabelError, MAX_PATH_BYTES};
 use super::label_files::{self, COPY, SLOTS};
 use super::reserve::{Pieces, Reserve};
-use super::{Access, Blame, Disk, DiskId, Drive, Home, Host, PoolId, Room};
+use super::{Access, BackingDir, Blame, Disk, DiskFiles, DiskId, Host, PoolId, Room};
 
 pub struct Examined {
-    pub disk: Arc<dyn Disk>,
+    pub dir: Arc<dyn BackingDir>,
     pub room: Room,
     reserve: Pieces,
     /// It was to be locked, and its filesystem cannot do that.
@@ -47,32 +47,32 @@ pub fn examine(host: &dyn Host, path: &Path) -> io::Result<Examined> {
 }
 
 /// With a `claim`, the directory is locked for that access before it is read.
-pub fn examine_open(disk: Arc<dyn Disk>, claim: Option<Access>) -> io::Result<Examined> {
-    if disk.site().path.as_os_str().len() > MAX_PATH_BYTES {
+pub fn examine_open(dir: Arc<dyn BackingDir>, claim: Option<Access>) -> io::Result<Examined> {
+    if dir.site().path.as_os_str().len() > MAX_PATH_BYTES {
         return Err(io::Error::other(format!("its path is over {MAX_PATH_BYTES} bytes long")));
     }
-    let directory_is_held = claim.is_some_and(|access| disk.lock(None, access).is_err());
+    let directory_is_held = claim.is_some_and(|access| dir.lock(None, access).is_err());
     let mut lacks_locks = false;
-    let content = match read_content(&disk, claim, &mut lacks_locks)? {
+    let content = match read_content(&dir, claim, &mut lacks_locks)? {
         Content::Disk(found) if found.label.as_ref().is_some_and(|label| label.version > 1) => Content::Disk(found),
         _ if directory_is_held => Content::Busy,
         content => content,
     };
     let reserve = match &content {
-        Content::Disk(found) => Reserve::new(&folder_name(found.pool, found.id), Pieces::default()).look(&*disk),
+        Content::Disk(found) => Reserve::new(&folder_name(found.pool, found.id), Pieces::default()).look(&*dir),
         _ => Pieces::default(),
     };
-    Ok(Examined { room: disk.room()?, reserve, lacks_locks, disk, content })
+    Ok(Examined { room: dir.room()?, reserve, lacks_locks, dir, content })
 }
 
-fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>, lacks_locks: &mut bool) -> io::Result<Content> {
-    let mut names = disk.list(".")?;
+fn read_content(dir: &Arc<dyn BackingDir>, claim: Option<Access>, lacks_locks: &mut bool) -> io::Result<Content> {
+    let mut names = dir.list(".")?;
     names.retain(|name| name != "lost+found");
     names.sort();
     let folder =
-        names.iter().find_map(|name| parse_folder_name(name).filter(|_| disk.stat(name).is_ok_and(|stat| stat.is_dir)));
+        names.iter().find_map(|name| parse_folder_name(name).filter(|_| dir.stat(name).is_ok_and(|stat| stat.is_dir)));
     let inside = |name: &str| folder.map(|(pool, id)| format!("{}/{name}", folder_name(pool, id)));
-    match claim.zip(inside(LOCK)).map_or(Ok(()), |(access, lock)| disk.lock(Some(&lock), access)) {
+    match claim.zip(inside(LOCK)).map_or(Ok(()), |(access, lock)| dir.lock(Some(&lock), access)) {
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
         Err(error) if error.kind() == ErrorKind::Unsupported => *lacks_locks = true,
         other => other?,
@@ -80,7 +80,7 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>, lacks_locks: &mut b
     let files = [Some(SLOTS[0].to_owned()), Some(SLOTS[1].to_owned()), inside(COPY)];
     let (mut labels, mut errors) = ([None, None, None], Vec::new());
     for (label, file) in labels.iter_mut().zip(files) {
-        match file.map(|file| label_files::read(disk.as_ref(), &file)) {
+        match file.map(|file| label_files::read(dir.as_ref(), &file)) {
             Some(Ok(Err(LabelError::Newer { version }))) => return Ok(Content::Newer { version }),
             Some(Ok(Ok(found))) if folder.is_none_or(|ids| ids == (found.pool, found.disk)) => *label = Some(found),
             // The one that was not read may be the newest.
@@ -98,7 +98,7 @@ fn read_content(disk: &Arc<dyn Disk>, claim: Option<Access>, lacks_locks: &mut b
     let Some((pool, id)) = folder.or(label.as_ref().map(|label| (label.pool, label.disk))) else {
         return Ok(names.into_iter().next().map_or(Content::Blank, Content::Other));
     };
-    let has_metadata = METADATA.iter().all(|name| inside(name).is_some_and(|path| disk.stat(&path).is_ok()));
+    let has_metadata = METADATA.iter().all(|name| inside(name).is_some_and(|path| dir.stat(&path).is_ok()));
     Ok(Content::Disk(Box::new(PoolDisk { pool, id, label, next_slot, has_metadata })))
 }
 
@@ -110,10 +110,10 @@ impl Examined {
         }
     }
 
-    pub fn home(&self, pool: PoolId, drive: &Drive) -> Arc<Home> {
+    pub fn files(&self, pool: PoolId, disk: &Disk) -> Arc<DiskFiles> {
         let next_slot = self.pool_disk().map_or(0, |found| found.next_slot);
         let known = Known { next_slot, room: self.room, reserve: self.reserve };
-        Home::new(self.disk.clone(), pool, drive.id, drive.sectors.clone(), known)
+        DiskFiles::new(self.dir.clone(), pool, disk.id, disk.sectors.clone(), known)
     }
 
     /// Why this is not the disk that was looked for here.

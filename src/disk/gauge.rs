@@ -5,7 +5,7 @@
 
 use parking_lot::Mutex;
 
-use super::{Disk, Room};
+use super::{BackingDir, Room};
 
 #[derive(Default)]
 pub struct Gauge(Mutex<State>);
@@ -26,8 +26,8 @@ impl Gauge {
         self.0.lock().room
     }
 
-    pub fn measure(&self, disk: &dyn Disk) {
-        let Ok(room) = disk.room() else { return };
+    pub fn measure(&self, dir: &dyn BackingDir) {
+        let Ok(room) = dir.room() else { return };
         let mut state = self.0.lock();
         state.room = room;
         if room.free_bytes >= state.expected_bytes {

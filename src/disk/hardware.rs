@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
 
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 
 /// A name that mounts share if one failure would take them all.
 pub fn beneath(mount: &MountEntry) -> String {

@@ -47,7 +47,7 @@ pub struct Roster {
     /// The least parity of any data.
     pub parity: u8,
     pub next_disk: u16,
-    pub members: Vec<Member>,
+    pub entries: Vec<RosterEntry>,
     /// The disks whose copy of the metadata holds every acknowledged commit.
     pub keepers: BTreeSet<DiskId>,
     pub checkpoint: Checkpoint,
@@ -64,7 +64,7 @@ pub struct Stamp {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
+pub struct RosterEntry {
     pub id: DiskId,
     #[serde(with = "serde_bytes")]
     path: Vec<u8>,
@@ -85,7 +85,7 @@ pub struct Member {
     pub size: Size,
 }
 
-/// A member's limits when it was last present. Zeros if they are not known.
+/// A disk's limits when it was last present. Zeros if they are not known.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Size {
     pub disk_bytes: u64,
@@ -93,7 +93,7 @@ pub struct Size {
     pub capacity_bytes: u64,
 }
 
-/// What follows the fields of format 1 in a label. The list has each member's depth and size.
+/// What follows the fields of format 1 in a label. The list has each disk's depth and size.
 type Sequel = (Voters, Vec<(u16, Size)>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -147,20 +147,20 @@ impl Label {
     }
 
     pub fn body(&self) -> Vec<u8> {
-        let members = self.roster.members.iter().map(|member| (member.depth, member.size));
-        let sequel: Sequel = (self.roster.voters.clone(), members.collect());
+        let entries = self.roster.entries.iter().map(|entry| (entry.depth, entry.size));
+        let sequel: Sequel = (self.roster.voters.clone(), entries.collect());
         encode(&(self, sequel))
     }
 
     fn parse(body: &[u8], version: u64) -> Option<Label> {
         let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
         let roster = &mut label.roster;
-        let (voters, members): Sequel = if version > 1 { decode(rest, "label").ok()? } else { roster.implied_sequel() };
-        if members.len() != roster.members.len() {
+        let (voters, entries): Sequel = if version > 1 { decode(rest, "label").ok()? } else { roster.implied_sequel() };
+        if entries.len() != roster.entries.len() {
             return None;
         }
         roster.voters = voters;
-        roster.members.iter_mut().zip(members).for_each(|(member, known)| (member.depth, member.size) = known);
+        roster.entries.iter_mut().zip(entries).for_each(|(entry, known)| (entry.depth, entry.size) = known);
         Some(Label { version, ..label })
     }
 
@@ -184,15 +184,15 @@ impl Label {
 
     fn is_sound(&self) -> bool {
         let roster = &self.roster;
-        let ids: BTreeSet<DiskId> = roster.members.iter().map(|member| member.id).collect();
-        let counters = roster.members.iter().flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
-        ids.len() == roster.members.len()
+        let ids: BTreeSet<DiskId> = roster.entries.iter().map(|entry| entry.id).collect();
+        let counters = roster.entries.iter().flat_map(|m| [m.errors.read, m.errors.write, m.errors.checksum]);
+        ids.len() == roster.entries.len()
             && ids.len() <= MAX_DISKS
             && ids.contains(&self.disk)
             && ids.iter().all(|id| id.0 < roster.next_disk)
             && roster.keepers.is_subset(&ids)
             && roster.voters.all().all(|id| ids.contains(&id))
-            && roster.members.iter().all(|m| m.size.disk_bytes.max(m.size.capacity_bytes) >> 55 == 0)
+            && roster.entries.iter().all(|m| m.size.disk_bytes.max(m.size.capacity_bytes) >> 55 == 0)
             && roster.ancestors.len() <= REMEMBERED_LIVES
             && roster.settled.epoch < roster.stamp.epoch
             && counters.chain([roster.stamp.epoch, roster.checkpoint.sequence]).all(|n| n < MAX_COUNTER)
@@ -208,20 +208,20 @@ pub(crate) fn seal(version: u64, features: u64, body: &[u8]) -> Buffer {
 }
 
 impl Roster {
-    pub fn member(&self, id: DiskId) -> Option<&Member> {
-        self.members.iter().find(|member| member.id == id)
+    pub fn entry(&self, id: DiskId) -> Option<&RosterEntry> {
+        self.entries.iter().find(|entry| entry.id == id)
     }
 
-    pub fn member_mut(&mut self, id: DiskId) -> Option<&mut Member> {
-        self.members.iter_mut().find(|member| member.id == id)
+    pub fn entry_mut(&mut self, id: DiskId) -> Option<&mut RosterEntry> {
+        self.entries.iter_mut().find(|entry| entry.id == id)
     }
 
     /// In format 1 all vote who were not vacated, and no disk is known to have been a bind mount.
     fn implied_sequel(&self) -> Sequel {
-        let voters = self.members.iter().filter(|member| member.role != Role::Vacated).map(|member| member.id);
+        let voters = self.entries.iter().filter(|entry| entry.role != Role::Vacated).map(|entry| entry.id);
         let names = |path: &Path| path.components().count();
-        let depth = |member: &Member| names(member.path()).saturating_sub(names(member.mount_point())) as u16;
-        (voters.collect(), self.members.iter().map(|member| (depth(member), Size::default())).collect())
+        let depth = |entry: &RosterEntry| names(entry.path()).saturating_sub(names(entry.mount_point())) as u16;
+        (voters.collect(), self.entries.iter().map(|entry| (depth(entry), Size::default())).collect())
     }
 
     /// Later rosters rank higher. A round that never settled cannot outrank one that built on a quorum.
@@ -254,7 +254,7 @@ impl Roster {
             None => {
                 self.ancestors.len() == REMEMBERED_LIVES
                     && theirs.epoch <= self.ancestors[0].epoch
-                    && self.member(label.disk).is_none_or(|m| theirs.epoch <= m.seen_epoch)
+                    && self.entry(label.disk).is_none_or(|m| theirs.epoch <= m.seen_epoch)
             }
         }
     }
@@ -265,9 +265,9 @@ impl Roster {
     }
 }
 
-impl Member {
-    pub fn new(id: DiskId, site: &Site, group: u8) -> Member {
-        let mut member = Member {
+impl RosterEntry {
+    pub fn new(id: DiskId, site: &Site, group: u8) -> RosterEntry {
+        let mut entry = RosterEntry {
             id,
             path: Vec::new(),
             mount_point: Vec::new(),
@@ -280,8 +280,8 @@ impl Member {
             depth: 0,
             size: Size::default(),
         };
-        member.seen_at(site);
-        member
+        entry.seen_at(site);
+        entry
     }
 
     pub fn path(&self) -> &Path {

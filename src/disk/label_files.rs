@@ -7,9 +7,9 @@ use std::io::{self, ErrorKind};
 
 use parking_lot::Mutex;
 
-use super::home::tolerate;
+use super::files::tolerate;
 use super::label::{LABEL_STEP_BYTES, Label, LabelError};
-use super::{Blame, Buffer, Disk, Home, Mode, Need, Stat};
+use super::{BackingDir, Blame, Buffer, DiskFiles, Mode, Need, Stat};
 
 pub const SLOTS: [&str; 2] = ["label-0", "label-1"];
 pub const COPY: &str = "roster";
@@ -30,24 +30,24 @@ impl LabelFiles {
         LabelFiles(State { next_slot, written: [None; 2] }.into())
     }
 
-    pub fn write(&self, home: &Home, bytes: &[u8]) -> io::Result<()> {
+    pub fn write(&self, files: &DiskFiles, bytes: &[u8]) -> io::Result<()> {
         // A directory that was emptied or unmounted meanwhile must not pass for a current disk.
-        home.stat("")?;
+        files.stat("")?;
         let next_slot = self.0.lock().next_slot;
-        match self.write_slot(home, next_slot, bytes) {
-            Err(error) if is_files_fault(&error) => self.write_slot(home, 1 - next_slot, bytes)?,
+        match self.write_slot(files, next_slot, bytes) {
+            Err(error) if is_files_fault(&error) => self.write_slot(files, 1 - next_slot, bytes)?,
             other => other?,
         }
-        match write_file(home, &home.path(COPY), &home.path(""), bytes) {
+        match write_file(files, &files.path(COPY), &files.path(""), bytes) {
             Err(error) if is_files_fault(&error) || Blame::of(&error) == Blame::Full => Ok(()),
             other => other,
         }
     }
 
-    fn write_slot(&self, home: &Home, slot: usize, bytes: &[u8]) -> io::Result<()> {
+    fn write_slot(&self, files: &DiskFiles, slot: usize, bytes: &[u8]) -> io::Result<()> {
         self.0.lock().written[slot] = None;
-        write_file(home, SLOTS[slot], ".", bytes)?;
-        let written = look(&**home.disk(), slot);
+        write_file(files, SLOTS[slot], ".", bytes)?;
+        let written = look(&**files.dir(), slot);
         let mut state = self.0.lock();
         state.written[slot] = written;
         state.next_slot = 1 - slot;
@@ -55,17 +55,17 @@ impl LabelFiles {
     }
 
     /// Whether a label was deleted or changed since we wrote it. Needs no I/O while cached.
-    pub fn are_disturbed(&self, disk: &dyn Disk) -> bool {
+    pub fn are_disturbed(&self, dir: &dyn BackingDir) -> bool {
         (0..SLOTS.len()).any(|slot| {
             let before = self.0.lock().written[slot];
-            before.is_some() && look(disk, slot) != before && self.0.lock().written[slot] == before
+            before.is_some() && look(dir, slot) != before && self.0.lock().written[slot] == before
         })
     }
 }
 
-fn look(disk: &dyn Disk, slot: usize) -> Option<Stat> {
+fn look(dir: &dyn BackingDir, slot: usize) -> Option<Stat> {
     // Some filesystems count a file's blocks only later.
-    disk.stat(SLOTS[slot]).ok().map(|stat| Stat { allocated_bytes: 0, ..stat })
+    dir.stat(SLOTS[slot]).ok().map(|stat| Stat { allocated_bytes: 0, ..stat })
 }
 
 fn is_files_fault(error: &io::Error) -> bool {
@@ -73,25 +73,25 @@ fn is_files_fault(error: &io::Error) -> bool {
 }
 
 /// In place where possible, which needs no room on most filesystems.
-fn write_file(home: &Home, path: &str, folder: &str, bytes: &[u8]) -> io::Result<()> {
-    let disk = home.disk();
-    let open = |mode| home.on_name(|| disk.open(path, mode));
+fn write_file(files: &DiskFiles, path: &str, folder: &str, bytes: &[u8]) -> io::Result<()> {
+    let dir = files.dir();
+    let open = |mode| files.on_name(|| dir.open(path, mode));
     let created = std::cell::Cell::new(false);
-    home.with_room(Need::Commit, || {
+    files.with_room(Need::Commit, || {
         let file = match open(Mode::Write) {
             Err(error) if error.kind() == ErrorKind::NotFound => open(Mode::Create).inspect(|_| created.set(true))?,
             other => other?,
         };
         file.write_at(0, bytes)?;
         file.sync()?;
-        if created.get() { disk.sync_dir(folder) } else { Ok(()) }
+        if created.get() { dir.sync_dir(folder) } else { Ok(()) }
     })
 }
 
 /// A killed process may have left the newer label unflushed, and the next write goes over the older.
-pub fn flush(home: &Home) -> io::Result<()> {
-    for path in [SLOTS[0], SLOTS[1], &home.path(COPY)] {
-        match home.on_name(|| home.disk().open(path, Mode::Write)).and_then(|file| file.sync()) {
+pub fn flush(files: &DiskFiles) -> io::Result<()> {
+    for path in [SLOTS[0], SLOTS[1], &files.path(COPY)] {
+        match files.on_name(|| files.dir().open(path, Mode::Write)).and_then(|file| file.sync()) {
             Err(error) if is_files_fault(&error) => {}
             flushed => tolerate(ErrorKind::NotFound, flushed)?,
         }
@@ -99,8 +99,8 @@ pub fn flush(home: &Home) -> io::Result<()> {
     Ok(())
 }
 
-pub fn read(disk: &dyn Disk, path: &str) -> io::Result<Result<Label, LabelError>> {
-    let file = match disk.open(path, Mode::Read) {
+pub fn read(dir: &dyn BackingDir, path: &str) -> io::Result<Result<Label, LabelError>> {
+    let file = match dir.open(path, Mode::Read) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Err(LabelError::Damaged)),
         other => other?,
     };

@@ -1,7 +1,7 @@
 //! Backing directories: their files, labels, queues and health, and which of them make up the pool.
 //!
-//! Nothing here knows about stripes or trees. All I/O passes through the [`Disk`] trait on a
-//! [`Drive`]'s own workers, so a disk that hangs holds up nobody who chooses not to wait for it.
+//! Nothing here knows about stripes or trees. All I/O passes through the [`BackingDir`] trait on a
+//! [`Disk`]'s own workers, so a disk that hangs holds up nobody who chooses not to wait for it.
 
 mod backend;
 mod batch;
@@ -9,37 +9,37 @@ mod blame;
 pub mod buffer;
 pub mod choose;
 mod clock;
-mod directory;
-mod drive;
 pub mod examine;
-mod fleet;
+mod files;
 mod gauge;
 mod hardware;
-mod home;
+mod health;
 pub mod label;
 mod label_files;
 mod lock;
+mod posix;
 mod queue;
 pub mod quorum;
 pub mod reserve;
 mod rounds;
 mod sectors;
+mod set;
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub use backend::{Access, Disk, DiskFile, Host, Mode, Room, Site, Stat};
+pub use backend::{Access, BackingDir, BackingFile, Host, Mode, Room, Site, Stat};
 pub use batch::Batch;
 pub use blame::{Blame, is_full};
 pub use buffer::Buffer;
-pub use directory::Machine;
-pub use drive::{Drive, Health};
-pub use fleet::{Authority, Fleet};
-pub use home::{Home, JOURNALS, TREE};
+pub use files::{DiskFiles, JOURNALS, TREE};
+pub use health::{Disk, Health};
+pub use posix::Machine;
 pub use queue::{Priority, note_progress};
 pub use reserve::Need;
 pub use sectors::{Effort, Misses};
+pub use set::{Authority, DiskSet};
 
 /// The unit of disk I/O: every offset, length and buffer address is a multiple of it.
 pub const SECTOR_BYTES: usize = 4096;

@@ -84,21 +84,21 @@ impl Voters {
 impl Roster {
     /// Those who stay vote, from the first round that they take part in. Those who leave do not.
     pub fn next_voters(&self, online: Presence) -> Option<Voters> {
-        let staying = self.members.iter().filter(|member| member.role == Role::Active).map(|member| member.id);
+        let staying = self.entries.iter().filter(|entry| entry.role == Role::Active).map(|entry| entry.id);
         self.voters.step(staying.filter(|&id| online(id) || self.voters.contains(id)).collect(), online)
     }
 
-    /// The absent members that the pool still counts on: not those that were replaced, healed or forgotten.
+    /// The absent disks that the pool still counts on: not those that were replaced, healed or forgotten.
     pub fn awaited(&self, has: Presence) -> Vec<DiskId> {
-        let counted = self.members.iter().filter(|m| m.role == Role::Active && self.voters.contains(m.id));
-        counted.map(|member| member.id).filter(|&id| !has(id)).collect()
+        let counted = self.entries.iter().filter(|m| m.role == Role::Active && self.voters.contains(m.id));
+        counted.map(|entry| entry.id).filter(|&id| !has(id)).collect()
     }
 
     /// How many more disks may go before writing stops for want of disks; negative if it has.
     ///
     /// It goes on while the parity covers those awaited, or those at hand can take a stripe of `width`.
     pub fn spare_for_writing(&self, width: Option<usize>, has: Presence) -> isize {
-        let present = self.members.iter().filter(|member| has(member.id)).count();
+        let present = self.entries.iter().filter(|entry| has(entry.id)).count();
         let short = self.awaited(has).len().min(width.map_or(usize::MAX, |width| width.saturating_sub(present)));
         isize::from(self.parity) - short as isize
     }

@@ -7,7 +7,7 @@ use std::io;
 
 use parking_lot::Mutex;
 
-use super::{Disk, Mode, Room, SECTOR_BYTES, is_full};
+use super::{BackingDir, Mode, Room, SECTOR_BYTES, is_full};
 
 const PIECES: usize = 8;
 /// The first pieces are of half a unit each, and no shard may have them.
@@ -85,25 +85,25 @@ impl Reserve {
     }
 
     /// Finds out what the files really hold.
-    pub fn look(&self, disk: &dyn Disk) -> Pieces {
+    pub fn look(&self, dir: &dyn BackingDir) -> Pieces {
         let _alone = self.changing.lock();
-        let size = |piece| disk.stat(&self.name(piece)).map_or(0, |stat| stat.allocated_bytes.max(stat.len));
+        let size = |piece| dir.stat(&self.name(piece)).map_or(0, |stat| stat.allocated_bytes.max(stat.len));
         let found = Pieces(std::array::from_fn(|piece| size(piece).min(1 << 50)));
         *self.pieces.lock() = found;
         found
     }
 
     /// Brings what is held nearer to the target, as far as there is room.
-    pub fn tend(&self, disk: &dyn Disk, target: Target) -> io::Result<()> {
+    pub fn tend(&self, dir: &dyn BackingDir, target: Target) -> io::Result<()> {
         let _alone = self.changing.lock();
         for _ in 0..2 * PIECES {
-            let Some((piece, bytes)) = self.pieces().next_change(target, disk.room()?) else { break };
+            let Some((piece, bytes)) = self.pieces().next_change(target, dir.room()?) else { break };
             if bytes == 0 {
-                self.delete(disk, piece)?;
+                self.delete(dir, piece)?;
                 continue;
             }
             let mode = if self.pieces().0[piece] == 0 { Mode::Create } else { Mode::Write };
-            disk.open(&self.name(piece), mode)?.allocate(bytes)?;
+            dir.open(&self.name(piece), mode)?.allocate(bytes)?;
             self.pieces.lock().0[piece] = bytes;
             super::queue::note_progress();
         }
@@ -111,24 +111,24 @@ impl Reserve {
     }
 
     /// Runs a write, again and again while it finds the disk full and there is a piece to give it.
-    pub fn spend_on<T>(&self, disk: &dyn Disk, need: Need, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    pub fn spend_on<T>(&self, dir: &dyn BackingDir, need: Need, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
         for _ in 0..PIECES {
             match write() {
-                Err(error) if is_full(&error) && self.give_one(disk, need) => {}
+                Err(error) if is_full(&error) && self.give_one(dir, need) => {}
                 result => return result,
             }
         }
         write()
     }
 
-    fn give_one(&self, disk: &dyn Disk, need: Need) -> bool {
+    fn give_one(&self, dir: &dyn BackingDir, need: Need) -> bool {
         let _alone = self.changing.lock();
         let mut held = (need as usize..PIECES).rev().filter(|&piece| self.pieces().0[piece] > 0);
-        held.any(|piece| self.delete(disk, piece).is_ok()) && disk.reclaim().is_ok()
+        held.any(|piece| self.delete(dir, piece).is_ok()) && dir.reclaim().is_ok()
     }
 
-    fn delete(&self, disk: &dyn Disk, piece: usize) -> io::Result<()> {
-        super::home::tolerate(io::ErrorKind::NotFound, disk.remove(&self.name(piece)))?;
+    fn delete(&self, dir: &dyn BackingDir, piece: usize) -> io::Result<()> {
+        super::files::tolerate(io::ErrorKind::NotFound, dir.remove(&self.name(piece)))?;
         self.pieces.lock().0[piece] = 0;
         Ok(())
     }

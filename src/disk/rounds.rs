@@ -1,6 +1,6 @@
 //! Writing the roster to the labels.
 //!
-//! Nothing may be acknowledged, and no old metadata overwritten, until [`Fleet::settle`] has
+//! Nothing may be acknowledged, and no old metadata overwritten, until [`DiskSet::settle`] has
 //! succeeded for the disks that are online now. That is what makes an absent disk's copy provably
 //! stale: a quorum of labels says so before the pool moves on without it.
 
@@ -8,22 +8,22 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::label::Label;
-use super::{Batch, Blame, DiskId, Fault, Fleet, Priority};
+use super::{Batch, Blame, DiskId, DiskSet, Fault, Priority};
 
 /// Each disk, and which attachment of it.
-type Company = Vec<(DiskId, u64)>;
+type Recipients = Vec<(DiskId, u64)>;
 
 #[derive(Default)]
 pub(super) struct Rounds {
     /// Who took the last round, if all who were sent it did.
-    company: Option<Company>,
-    /// The edit count that the labels hold, once two rounds in a row went to the same company.
+    recipients: Option<Recipients>,
+    /// The edit count that the labels hold, once two rounds in a row went to the same set of disks.
     written_edits: Option<u64>,
     /// No vote needs to change hands in the roster that the labels hold.
     voters_are_right: bool,
 }
 
-impl Fleet {
+impl DiskSet {
     /// Brings the labels up to date with the roster and with who is online. Usually they are.
     pub fn settle(&self) -> Result<(), Fault> {
         let mut rounds = self.rounds.lock();
@@ -33,14 +33,14 @@ impl Fleet {
         loop {
             self.writable()?;
             let online = self.online();
-            let company: Company = online.iter().map(|d| (d.id, d.attachment())).collect();
-            let same_company = rounds.company.as_ref() == Some(&company);
+            let recipients: Recipients = online.iter().map(|d| (d.id, d.attachment())).collect();
+            let same_recipients = rounds.recipients.as_ref() == Some(&recipients);
             let mut edited = self.roster.lock();
-            let is_settled = same_company && rounds.written_edits == Some(edited.edits);
+            let is_settled = same_recipients && rounds.written_edits == Some(edited.edits);
             if is_settled && rounds.voters_are_right {
                 return Ok(());
             }
-            let sent: BTreeSet<DiskId> = online.iter().map(|drive| drive.id).collect();
+            let sent: BTreeSet<DiskId> = online.iter().map(|disk| disk.id).collect();
             if is_settled {
                 let Some(voters) = edited.roster.next_voters(&|id| sent.contains(&id)) else {
                     rounds.voters_are_right = true;
@@ -53,15 +53,15 @@ impl Fleet {
             let edits = edited.edits;
             let roster = &mut edited.roster;
             roster.stamp.epoch += 1;
-            for member in &mut roster.members {
-                let Some(drive) = self.drive(member.id) else {
+            for entry in &mut roster.entries {
+                let Some(disk) = self.get(entry.id) else {
                     continue;
                 };
-                member.behind = drive.behind.load(Relaxed) || !sent.contains(&member.id);
-                member.errors = *drive.errors.lock();
-                member.size = *drive.size.lock();
-                if sent.contains(&member.id) {
-                    member.seen_epoch = roster.stamp.epoch;
+                entry.behind = disk.is_behind() || !sent.contains(&entry.id);
+                entry.errors = *disk.errors.lock();
+                entry.size = *disk.size.lock();
+                if sent.contains(&entry.id) {
+                    entry.seen_epoch = roster.stamp.epoch;
                 }
             }
             let mut roster = roster.clone();
@@ -73,19 +73,19 @@ impl Fleet {
             roster.keepers = kept;
 
             let mut batch = Batch::new();
-            for drive in online.iter().filter(|drive| roster.member(drive.id).is_some()) {
-                let bytes = Label::new(self.pool, drive.id, roster.clone()).to_bytes();
-                batch.submit(drive, Priority::Application, drive, move |home| home.write_label(&bytes));
+            for disk in online.iter().filter(|disk| roster.entry(disk.id).is_some()) {
+                let bytes = Label::new(self.pool, disk.id, roster.clone()).to_bytes();
+                batch.submit(disk, Priority::Application, disk, move |files| files.write_label(&bytes));
             }
             let (mut took, mut shortage) = (sent.clone(), None);
-            for (drive, result) in self.finish_commit(batch) {
+            for (disk, result) in self.finish_commit(batch) {
                 let Err(error) = result else { continue };
-                took.remove(&drive.id);
+                took.remove(&disk.id);
                 match Blame::shortage(&error) {
                     Some(fault) => shortage = Some(fault),
-                    None => drive.fail(&error),
+                    None => disk.fail(&error),
                 }
-                drive.note_shortage(&error);
+                disk.note_shortage(&error);
             }
             if let Some(fault) = shortage {
                 *rounds = Rounds::default();
@@ -97,25 +97,25 @@ impl Fleet {
                 current.settled = roster.stamp;
                 current.keepers.retain(|id| !left_out.contains(id));
             }
-            // A new company gets a second round, which tells it that the first one settled. Its
+            // A new set of disks gets a second round, which tells it that the first one settled. Its
             // labels then show that it may have acknowledged writes, should the pool ever split.
-            rounds.written_edits = (took == sent && same_company).then_some(edits);
-            rounds.company = (took == sent).then_some(company);
+            rounds.written_edits = (took == sent && same_recipients).then_some(edits);
+            rounds.recipients = (took == sent).then_some(recipients);
         }
     }
 
-    /// Rewrites both labels of every disk at the next [`Fleet::settle`].
+    /// Rewrites both labels of every disk at the next [`DiskSet::settle`].
     pub fn relabel(&self) {
         self.relabel_wanted.store(true, Relaxed);
     }
 
     /// Writes the disks' error counts and limits, and which of them are behind, if the labels lack that.
     pub fn record_health(&self) -> Result<(), Fault> {
-        let outdated = self.members().iter().any(|(member, drive)| {
-            let (recorded, size) = (member.size.capacity_bytes, *drive.size.lock());
+        let outdated = self.listed().iter().any(|(entry, disk)| {
+            let (recorded, size) = (entry.size.capacity_bytes, *disk.size.lock());
             recorded.abs_diff(size.capacity_bytes) > size.disk_bytes / 128
-                || member.errors != *drive.errors.lock()
-                || member.behind && !drive.behind.load(Relaxed)
+                || entry.errors != *disk.errors.lock()
+                || entry.behind && !disk.is_behind()
         });
         if outdated {
             self.edit(|_| ());

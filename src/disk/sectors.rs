@@ -1,6 +1,6 @@
 //! Sectors that are slow to fail.
 //!
-//! A drive spends up to half a minute on a bad sector, and serves nobody meanwhile. So a read that
+//! A disk spends up to half a minute on a bad sector, and serves nobody meanwhile. So a read that
 //! failed slowly is not tried again until its range has been written. Only a read of one sector may
 //! enter such a range, which is how the rest of it is saved when nothing else can supply it.
 
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Blame, DiskFile, Host, SECTOR_BYTES, clock, queue};
+use super::{BackingFile, Blame, Host, SECTOR_BYTES, clock, queue};
 
 /// A failure sooner than this is cheap to meet again.
 const SLOW: Duration = Duration::from_millis(200);
@@ -72,7 +72,7 @@ impl Sectors {
         Arc::new(Sectors { host, state: Mutex::default(), read_ended: Condvar::new() })
     }
 
-    pub fn watch(self: &Arc<Self>, name: &str, file: Box<dyn DiskFile>) -> Box<dyn DiskFile> {
+    pub fn watch(self: &Arc<Self>, name: &str, file: Box<dyn BackingFile>) -> Box<dyn BackingFile> {
         Box::new(Watched { sectors: self.clone(), name: name.into(), file })
     }
 
@@ -154,7 +154,7 @@ impl State {
 struct Watched {
     sectors: Arc<Sectors>,
     name: Arc<str>,
-    file: Box<dyn DiskFile>,
+    file: Box<dyn BackingFile>,
 }
 
 impl Watched {
@@ -163,7 +163,7 @@ impl Watched {
     }
 }
 
-impl DiskFile for Watched {
+impl BackingFile for Watched {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         let (place, host) = (self.place(offset, into.len()), &self.sectors.host);
         self.sectors.begin_read(&place)?;
@@ -225,8 +225,8 @@ impl Misses {
         self.errors > 0 || self.slow
     }
 
-    /// Like [`DiskFile::read_at`], with zeros for what cannot be read and for what lies past the end.
-    pub fn read(&mut self, file: &dyn DiskFile, offset: u64, into: &mut [u8], effort: Effort) -> io::Result<usize> {
+    /// Like [`BackingFile::read_at`], with zeros for what cannot be read and for what lies past the end.
+    pub fn read(&mut self, file: &dyn BackingFile, offset: u64, into: &mut [u8], effort: Effort) -> io::Result<usize> {
         let error = match file.read_at(offset, into) {
             Ok(count) => {
                 into[count..].fill(0);

@@ -96,7 +96,7 @@ pub struct Usage {
 
 impl Fs {
     pub fn new(store: Arc<Store>) -> Fs {
-        let generation = store.fleet.host.random() as u32;
+        let generation = store.disks.host.random() as u32;
         Fs {
             store,
             generation,
@@ -111,7 +111,7 @@ impl Fs {
 
     /// Returns once every change so far is durable, this caller's or not.
     pub fn sync(&self) -> Result<()> {
-        if self.store.fleet.access() == Access::ReadWrite {
+        if self.store.disks.access() == Access::ReadWrite {
             self.store.commit()?;
         }
         Ok(())
@@ -124,6 +124,6 @@ impl Fs {
     }
 
     fn now(&self) -> Time {
-        self.store.fleet.host.wall_clock().into()
+        self.store.disks.host.wall_clock().into()
     }
 }

@@ -79,9 +79,9 @@ impl Fs {
         if self.store.space().admits(bytes, held) {
             return Ok(());
         }
-        self.store.fleet.writable()?;
+        self.store.disks.writable()?;
         // The kernel tells of a deleted file's end a moment after `rm` returns.
-        if self.holds.any_orphan() && self.store.fleet.host.threaded() {
+        if self.holds.any_orphan() && self.store.disks.host.threaded() {
             std::thread::sleep(Duration::from_millis(20));
         }
         self.delete_orphans(&|| false)?;

@@ -11,7 +11,7 @@ use super::record::Change;
 use super::table::Layer;
 use super::{Meta, Table};
 use crate::disk::label::{Checkpoint, PagePointer};
-use crate::disk::{Buffer, Fault, Home, Mode, Need, Priority, TREE, checksum};
+use crate::disk::{Buffer, DiskFiles, Fault, Mode, Need, Priority, TREE, checksum};
 
 const PAGES_AT_ONCE: usize = 256;
 /// Leaves that one checkpoint moves only to shorten the file.
@@ -73,7 +73,7 @@ impl Writer<'_> {
             return Ok(());
         }
         let pages = PageRuns::new(&std::mem::take(&mut self.unwritten));
-        self.meta.mirror(Need::Tree, move |home| pages.write(home))
+        self.meta.mirror(Need::Tree, move |files| pages.write(files))
     }
 }
 
@@ -92,8 +92,8 @@ impl PageRuns {
         PageRuns(runs.collect())
     }
 
-    pub(super) fn write(&self, home: &Home) -> std::io::Result<()> {
-        let file = home.open(TREE, Mode::Write)?;
+    pub(super) fn write(&self, files: &DiskFiles) -> std::io::Result<()> {
+        let file = files.open(TREE, Mode::Write)?;
         self.0.iter().try_for_each(|(page, bytes)| file.write_at(page_offset(*page), bytes))?;
         file.sync()
     }
@@ -113,7 +113,7 @@ impl Meta {
     ) -> Result<(), Fault> {
         let mut space = self.space.lock();
         // Until the last checkpoint's labels have settled, the tree before it is still needed.
-        self.fleet.settle()?;
+        self.disks.settle()?;
         if !space.known && !frozen.changes.is_empty() {
             *space = self.find_used_pages(frozen.base.root)?;
         }
@@ -124,10 +124,10 @@ impl Meta {
         let mut writer =
             Writer { meta: self, space: space.clone(), last_page: 0, unwritten, retired, crowded_from, moved: 0 };
 
-        let (root, homeless) = merge(&self.pages, &mut writer, frozen.base.root, &changes)?;
+        let (root, unplaced) = merge(&self.pages, &mut writer, frozen.base.root, &changes)?;
         writer.write_out()?;
-        if !homeless.is_empty() {
-            carry_over(&homeless)?;
+        if !unplaced.is_empty() {
+            carry_over(&unplaced)?;
         }
 
         with_table(&mut |table| table.thaw(root));
@@ -139,8 +139,8 @@ impl Meta {
         let in_vain =
             crowded_from.is_some() && space.end() >= old_end && (writer.moved < MOST_MOVED || self.has_lost_pages());
         self.checkpoint_wanted.store(frozen.inherited || space.crowded_from().is_some() && !in_vain, Relaxed);
-        self.promote_apprentices(Checkpoint { root, ..frozen.base });
-        self.fleet.settle()?;
+        self.finish_copies(Checkpoint { root, ..frozen.base });
+        self.disks.settle()?;
         if !frozen.inherited {
             self.flawed_journals.lock().clear();
         }
@@ -151,11 +151,11 @@ impl Meta {
         self.tree_bytes.store(end, Relaxed);
         let unused = page_offset(space.end() - space.count());
         self.unused_tree_bytes.store(unused, Relaxed);
-        self.mirror(Need::Tree, move |home| {
-            if home.stat(TREE)?.len > end && !home.is_tight() {
-                home.open(TREE, Mode::Write)?.set_len(end)?;
+        self.mirror(Need::Tree, move |files| {
+            if files.stat(TREE)?.len > end && !files.is_tight() {
+                files.open(TREE, Mode::Write)?.set_len(end)?;
             }
-            home.measure_room();
+            files.measure_room();
             Ok(())
         })
     }
@@ -166,7 +166,7 @@ impl Meta {
             // What lies below a lost page may yet come back with a disk, so none of it is written over.
             Err(fault) if self.pages.is_local(fault) => {
                 let lengths =
-                    self.fleet.each(&self.fleet.keepers(), Priority::Application, |home| Ok(home.stat(TREE)?.len));
+                    self.disks.each(&self.disks.keepers(), Priority::Application, |files| Ok(files.stat(TREE)?.len));
                 let longest = lengths.into_iter().filter_map(|(_, len)| len.ok()).max().ok_or(fault)?;
                 Ok(PageSpace::all_below(longest.div_ceil(PAGE_BYTES as u64).try_into().unwrap_or(u32::MAX)))
             }

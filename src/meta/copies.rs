@@ -1,4 +1,4 @@
-//! Keeping enough good copies: writing to all keepers, and training new ones.
+//! Keeping enough good copies: writing to all keepers, and filling new ones.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -7,121 +7,121 @@ use std::sync::Arc;
 use super::checkpoint::PageRuns;
 use super::{Key, Meta};
 use crate::disk::label::{Checkpoint, PagePointer};
-use crate::disk::{Blame, DiskId, Drive, Fault, Home, Need, Priority};
+use crate::disk::{Blame, Disk, DiskFiles, DiskId, Fault, Need, Priority};
 
 /// Full disks are not left behind if that would leave fewer copies than this. The write is refused instead.
 const FEWEST_COPIES: usize = 2;
 
 impl Meta {
-    /// Runs a write on every keeper and apprentice. When it returns `Ok`, the labels name as
+    /// Runs a write on every keeper and copy target. When it returns `Ok`, the labels name as
     /// keepers only disks that did it. The job may run more than once on a disk.
     pub(super) fn mirror(
         &self,
         need: Need,
-        job: impl Fn(&Home) -> io::Result<()> + Send + Sync + 'static,
+        job: impl Fn(&DiskFiles) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<(), Fault> {
         const MOST_ATTEMPTS: usize = 32;
         let job = Arc::new(job);
         let mut done: Vec<(DiskId, u64)> = Vec::new();
         for _ in 0..MOST_ATTEMPTS {
-            self.fleet.settle()?;
+            self.disks.settle()?;
             // One lock covers both lists, so a disk being promoted is in one or the other.
             let journal = self.journal.lock();
-            let mut drives = self.fleet.keepers();
-            drives.extend(journal.apprentices.iter().map(|(drive, _)| drive.clone()));
+            let mut disks = self.disks.keepers();
+            disks.extend(journal.copy_targets.iter().map(|(disk, _)| disk.clone()));
             drop(journal);
-            drives.retain(|drive| !done.contains(&(drive.id, drive.attachment())));
-            let attachments: BTreeMap<_, _> = drives.iter().map(|d| (d.id, d.attachment())).collect();
+            disks.retain(|disk| !done.contains(&(disk.id, disk.attachment())));
+            let attachments: BTreeMap<_, _> = disks.iter().map(|d| (d.id, d.attachment())).collect();
             let job = job.clone();
             let mut failures = Vec::new();
             let batch =
-                self.fleet.start_each(&drives, Priority::Application, move |home| home.with_room(need, || job(home)));
-            for (drive, result) in self.fleet.finish_commit(batch) {
+                self.disks.start_each(&disks, Priority::Application, move |files| files.with_room(need, || job(files)));
+            for (disk, result) in self.disks.finish_commit(batch) {
                 match result {
-                    Ok(()) => done.push((drive.id, attachments[&drive.id])),
-                    Err(error) => failures.push((drive, error)),
+                    Ok(()) => done.push((disk.id, attachments[&disk.id])),
+                    Err(error) => failures.push((disk, error)),
                 }
             }
             if failures.is_empty() {
-                // A keeper dismissed meanwhile was not sent the job, so the labels must drop it.
-                return self.fleet.settle();
+                // A keeper dropped meanwhile was not sent the job, so the labels must drop it.
+                return self.disks.settle();
             }
-            let copies = self.fleet.keepers().iter().filter(|k| done.iter().any(|d| d.0 == k.id)).count();
-            failures.iter().try_for_each(|(drive, error)| self.leave_behind(drive, error, copies))?;
+            let copies = self.disks.keepers().iter().filter(|k| done.iter().any(|d| d.0 == k.id)).count();
+            failures.iter().try_for_each(|(disk, error)| self.leave_behind(disk, error, copies))?;
         }
         Err(Fault::TooFewDisks)
     }
 
     /// Goes on without a disk that failed a write which `copies` keepers did, or says why not.
-    pub(super) fn leave_behind(&self, drive: &Drive, error: &io::Error, copies: usize) -> Result<(), Fault> {
-        let is_keeper = self.fleet.roster(|roster| roster.keepers.contains(&drive.id));
+    pub(super) fn leave_behind(&self, disk: &Disk, error: &io::Error, copies: usize) -> Result<(), Fault> {
+        let is_keeper = self.disks.roster(|roster| roster.keepers.contains(&disk.id));
         // A copy that was deleted says nothing against its disk, which can be given a new one.
         let is_deleted = error.kind() == io::ErrorKind::NotFound;
         if !is_deleted || copies == 0 {
-            drive.note_write_error(error);
+            disk.note_write_error(error);
         }
         Blame::shortage(error).map_or(Ok(()), Err)?;
         match Blame::of(error) {
-            _ if !is_keeper => self.expel_unfit(drive),
+            _ if !is_keeper => self.cancel_copy_as_unfit(disk),
             // It is offline now, and the next round drops it.
-            _ if !drive.is_online() => {}
+            _ if !disk.is_online() => {}
             Blame::Full if copies < FEWEST_COPIES => return Err(Fault::NoSpace),
             Blame::Process(fault) if copies < FEWEST_COPIES => return Err(fault),
-            Blame::File if copies == 0 => drive.fail(error),
+            Blame::File if copies == 0 => disk.fail(error),
             _ => {
-                drive.forget_kept_tree();
-                self.fleet.dismiss_keeper(drive.id);
+                disk.forget_kept_tree();
+                self.disks.drop_keeper(disk.id);
             }
         }
         Ok(())
     }
 
-    fn expel_unfit(&self, drive: &Drive) {
-        drive.note_unfit_to_keep();
-        self.expel(drive.id);
+    fn cancel_copy_as_unfit(&self, disk: &Disk) {
+        disk.note_unfit_to_keep();
+        self.cancel_copy(disk.id);
     }
 
-    /// From now on sends the drives all that the keepers are sent. Their old copies are not emptied.
-    /// No checkpoint may be under way, here or in [`Meta::train`].
-    pub fn enrol(&self, drives: &[Arc<Drive>]) -> Result<(), Fault> {
+    /// From now on sends the disks all that the keepers are sent. Their old copies are not emptied.
+    /// No checkpoint may be under way, here or in [`Meta::copy_slice`].
+    pub fn start_copy(&self, disks: &[Arc<Disk>]) -> Result<(), Fault> {
         // The labels must not still name one of them as a keeper when its old copy is written over.
-        self.fleet.settle()?;
-        let root = self.fleet.roster(|roster| roster.checkpoint.root);
-        let mut ready: Vec<_> = drives.iter().map(|drive| (drive.clone(), drive.attachment())).collect();
+        self.disks.settle()?;
+        let root = self.disks.roster(|roster| roster.checkpoint.root);
+        let mut ready: Vec<_> = disks.iter().map(|disk| (disk.clone(), disk.attachment())).collect();
         let mut all_whole = true;
-        for (drive, result) in self.fleet.each(drives, Priority::Application, Home::prepare_metadata) {
+        for (disk, result) in self.disks.each(disks, Priority::Application, DiskFiles::prepare_metadata) {
             match result {
-                Ok(all_there) => all_whole &= all_there && drive.has_kept(root),
+                Ok(all_there) => all_whole &= all_there && disk.has_kept(root),
                 Err(error) => {
-                    self.fail_apprentice(&drive, &error);
-                    ready.retain(|(other, _)| other.id != drive.id);
+                    self.fail_copy(&disk, &error);
+                    ready.retain(|(other, _)| other.id != disk.id);
                 }
             }
-            drive.forget_kept_tree();
+            disk.forget_kept_tree();
         }
         // Such a copy is of use at once, but counts only when it has been read: its disk may have left for a reason.
-        ready.iter().filter(|_| all_whole).for_each(|(drive, _)| self.pages.suspect(drive.id));
+        ready.iter().filter(|_| all_whole).for_each(|(disk, _)| self.pages.suspect(disk.id));
         let mut journal = self.journal.lock();
-        (journal.apprentices, journal.uncopied) = (ready, (!all_whole).then(Key::default));
+        (journal.copy_targets, journal.uncopied) = (ready, (!all_whole).then(Key::default));
         Ok(())
     }
 
-    fn fail_apprentice(&self, drive: &Drive, error: &io::Error) {
-        drive.note_write_error(error);
-        self.expel_unfit(drive);
+    fn fail_copy(&self, disk: &Disk, error: &io::Error) {
+        disk.note_write_error(error);
+        self.cancel_copy_as_unfit(disk);
     }
 
-    pub fn apprentices(&self) -> Vec<Arc<Drive>> {
-        self.journal.lock().apprentices.iter().map(|(drive, _)| drive.clone()).collect()
+    pub fn copy_targets(&self) -> Vec<Arc<Disk>> {
+        self.journal.lock().copy_targets.iter().map(|(disk, _)| disk.clone()).collect()
     }
 
-    pub fn expel(&self, id: DiskId) {
-        self.journal.lock().apprentices.retain(|(other, _)| other.id != id);
+    pub fn cancel_copy(&self, id: DiskId) {
+        self.journal.lock().copy_targets.retain(|(other, _)| other.id != id);
     }
 
-    /// Copies a slice of the tree to the apprentices. Once it returns true, the next checkpoint
+    /// Copies a slice of the tree to the copy targets. Once it returns true, the next checkpoint
     /// makes them keepers. Pages written between two slices reach them like any keeper.
-    pub fn train(&self) -> Result<bool, Fault> {
+    pub fn copy_slice(&self) -> Result<bool, Fault> {
         let Some(from) = self.journal.lock().uncopied.clone() else {
             return Ok(true);
         };
@@ -136,28 +136,28 @@ impl Meta {
         }
         if is_holed {
             // The page may yet turn up, and is then to be copied.
-            self.apprentices().iter().for_each(|drive| self.pages.suspect(drive.id));
+            self.copy_targets().iter().for_each(|disk| self.pages.suspect(disk.id));
         }
         let runs = PageRuns::new(&pages);
-        let write = move |home: &Home| home.with_room(Need::Shard, || runs.write(home));
-        for (drive, result) in self.fleet.each(&self.apprentices(), Priority::Background, write) {
-            result.unwrap_or_else(|error| self.fail_apprentice(&drive, &error));
+        let write = move |files: &DiskFiles| files.with_room(Need::Shard, || runs.write(files));
+        for (disk, result) in self.disks.each(&self.copy_targets(), Priority::Background, write) {
+            result.unwrap_or_else(|error| self.fail_copy(&disk, &error));
         }
         let mut journal = self.journal.lock();
-        journal.uncopied = next.filter(|_| !journal.apprentices.is_empty());
+        journal.uncopied = next.filter(|_| !journal.copy_targets.is_empty());
         Ok(journal.uncopied.is_none())
     }
 
-    /// Puts the checkpoint in the roster, with the apprentices that have all of it as keepers.
-    pub(super) fn promote_apprentices(&self, checkpoint: Checkpoint) {
+    /// Puts the checkpoint in the roster, with the copy targets that have all of it as keepers.
+    pub(super) fn finish_copies(&self, checkpoint: Checkpoint) {
         let mut journal = self.journal.lock();
-        let trained = if journal.uncopied.is_none() { std::mem::take(&mut journal.apprentices) } else { Vec::new() };
-        self.fleet.edit(|roster| {
+        let complete = if journal.uncopied.is_none() { std::mem::take(&mut journal.copy_targets) } else { Vec::new() };
+        self.disks.edit(|roster| {
             roster.checkpoint = checkpoint;
-            for (drive, attachment) in trained {
-                let unbroken = drive.is_online() && drive.attachment() == attachment;
-                if unbroken && roster.member(drive.id).is_some() {
-                    roster.keepers.insert(drive.id);
+            for (disk, attachment) in complete {
+                let unbroken = disk.is_online() && disk.attachment() == attachment;
+                if unbroken && roster.entry(disk.id).is_some() {
+                    roster.keepers.insert(disk.id);
                 }
             }
         });
@@ -166,7 +166,7 @@ impl Meta {
     /// A large tree takes minutes to walk, so checkpoints must be able to come between slices.
     pub(super) fn slice(&self, from: &Key) -> Result<Slice, Fault> {
         let mut slice = Slice::default();
-        if let Some(root) = self.fleet.roster(|roster| roster.checkpoint.root) {
+        if let Some(root) = self.disks.roster(|roster| roster.checkpoint.root) {
             self.gather(root, from, &mut slice)?;
         }
         slice.pointers.sort_by_key(|pointer| pointer.page);

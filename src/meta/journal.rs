@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::record::{Attachment, Body, HEADER_BYTES, Header, MAX_BODY_BYTES};
 use super::{Key, Meta, Table};
-use crate::disk::{Buffer, Drive, Fault, Home, JOURNALS, Mode, Need, SECTOR_BYTES, checksum, encode};
+use crate::disk::{Buffer, Disk, DiskFiles, Fault, JOURNALS, Mode, Need, SECTOR_BYTES, checksum, encode};
 
 /// The file grows by zeros in steps, since a flush that changes its length costs several times more.
 const GROWTH_BYTES: u64 = 256 << 10;
@@ -48,7 +48,7 @@ pub struct Journal {
     /// Staged but not yet durable. It is retried as it is until it is.
     staged: Option<Staged>,
     /// Disks that are getting a copy, each with its attachment when that began.
-    pub(super) apprentices: Vec<(Arc<Drive>, u64)>,
+    pub(super) copy_targets: Vec<(Arc<Disk>, u64)>,
     /// They lack the tree's older pages from this key on.
     pub(super) uncopied: Option<Key>,
 }
@@ -70,7 +70,7 @@ impl Journal {
             file_bytes: [0; 2],
             found_bytes,
             staged: None,
-            apprentices: Vec::new(),
+            copy_targets: Vec::new(),
             uncopied: None,
         };
         journal.stage(&encode(&Body { changes: Vec::new(), attachments: Vec::new() }), seed);
@@ -103,10 +103,10 @@ impl Journal {
 }
 
 /// It may have been acknowledged, so it is not written over where it is whole.
-fn complete_record(home: &Home, at: Tail, record: &Buffer) -> std::io::Result<()> {
+fn complete_record(files: &DiskFiles, at: Tail, record: &Buffer) -> std::io::Result<()> {
     let mut found = Buffer::new(record.len());
-    let count = home.open(at.file(), Mode::Read).and_then(|file| file.read_at(at.offset, &mut found));
-    let file = home.open(at.file(), Mode::Write)?;
+    let count = files.open(at.file(), Mode::Read).and_then(|file| file.read_at(at.offset, &mut found));
+    let file = files.open(at.file(), Mode::Write)?;
     if !count.is_ok_and(|count| found[..count] == record[..]) {
         file.write_at(at.offset, record)?;
     }
@@ -140,16 +140,16 @@ impl Meta {
     pub fn flush(&self) -> Result<(), Fault> {
         let inherited = self.journal.lock().inherited.clone();
         if let Some((at, record)) = inherited {
-            self.mirror(Need::Commit, move |home| complete_record(home, at, &record))?;
+            self.mirror(Need::Commit, move |files| complete_record(files, at, &record))?;
             self.journal.lock().inherited = None;
         }
         let Some(Staged { at, padded, len }) = self.journal.lock().staged.clone() else {
             return Ok(());
         };
-        self.mirror(Need::Commit, move |home| {
-            let file = home.open(at.file(), Mode::Write)?;
+        self.mirror(Need::Commit, move |files| {
+            let file = files.open(at.file(), Mode::Write)?;
             // Zeros only save time, which is not worth the last of a disk's room.
-            let pads = padded.len() > len && !home.is_tight();
+            let pads = padded.len() > len && !files.is_tight();
             file.write_at(at.offset, if pads { &padded } else { &padded[..len] })?;
             file.sync()
         })?;
@@ -177,13 +177,13 @@ impl Meta {
         lengths[usize::from(tail.second_file)] = tail.offset;
         (journal.file_bytes, journal.found_bytes) = (lengths, [0; 2]);
         drop(journal);
-        self.mirror(Need::Commit, move |home| {
+        self.mirror(Need::Commit, move |files| {
             for (name, len) in JOURNALS.into_iter().zip(lengths) {
-                if home.stat(name)?.len > len && !home.is_tight() {
-                    home.open(name, Mode::Write)?.set_len(len)?;
+                if files.stat(name)?.len > len && !files.is_tight() {
+                    files.open(name, Mode::Write)?.set_len(len)?;
                 }
             }
-            home.measure_room();
+            files.measure_room();
             Ok(())
         })
     }

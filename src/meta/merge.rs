@@ -32,7 +32,7 @@ pub fn merge<'a>(
     if changes.is_empty() && !root.is_some_and(|root| sink.wants_moved(root)) {
         return Ok((root, Vec::new()));
     }
-    let mut merger = Merger { pages, sink, levels: Vec::new(), homeless: Vec::new() };
+    let mut merger = Merger { pages, sink, levels: Vec::new(), unplaced: Vec::new() };
     match root {
         Some(root) => merger.rewrite(root, &*pages.load(root)?, changes)?,
         None => merger.add_changes(changes)?,
@@ -41,19 +41,19 @@ pub fn merge<'a>(
     while let Some(level) = merger.levels.get(height) {
         let is_top = merger.levels[height + 1..].iter().all(|above| above.entries.is_empty());
         if is_top && height > 0 && level.entries.len() == 1 {
-            return Ok((Some(parse_pointer(&level.entries[0].1, height as u8 - 1)), merger.homeless));
+            return Ok((Some(parse_pointer(&level.entries[0].1, height as u8 - 1)), merger.unplaced));
         }
         merger.flush(height)?;
         height += 1;
     }
-    Ok((None, merger.homeless))
+    Ok((None, merger.unplaced))
 }
 
 struct Merger<'a, 's> {
     pages: &'a Pages,
     sink: &'s mut dyn PageSink,
     levels: Vec<Level>,
-    homeless: Vec<Change<'a>>,
+    unplaced: Vec<Change<'a>>,
 }
 
 #[derive(Default)]
@@ -90,7 +90,7 @@ impl<'a> Merger<'a, '_> {
     fn descend(&mut self, first_key: &[u8], child: PagePointer, changes: &[Change<'a>]) -> Result<(), Fault> {
         if !changes.is_empty() || self.sink.wants_moved(child) {
             match self.pages.load(child) {
-                Err(fault) if self.pages.is_local(fault) => self.homeless.extend(changes),
+                Err(fault) if self.pages.is_local(fault) => self.unplaced.extend(changes),
                 node => return self.rewrite(child, &*node?, changes),
             }
         }

@@ -32,10 +32,10 @@ pub use verify::Verifier;
 
 use replay::{Replayed, Step};
 
-use crate::disk::{DiskId, Fault, Fleet, JOURNALS, Priority, TREE};
+use crate::disk::{DiskId, DiskSet, Fault, JOURNALS, Priority, TREE};
 
 pub struct Meta {
-    fleet: Arc<Fleet>,
+    disks: Arc<DiskSet>,
     pages: Arc<pages::Pages>,
     journal: Mutex<journal::Journal>,
     /// Held by whoever writes to the tree's files.
@@ -54,17 +54,17 @@ pub struct Meta {
 impl Meta {
     /// Reads the last checkpoint's root and replays the journal. Writes nothing.
     pub fn open(
-        fleet: Arc<Fleet>,
+        disks: Arc<DiskSet>,
         cache_bytes: usize,
         attached: &mut dyn FnMut(Attachment) -> Result<(), Fault>,
     ) -> Result<(Meta, Table), Fault> {
-        let start = fleet.roster(|roster| roster.checkpoint);
-        let pages = Arc::new(pages::Pages::new(fleet.clone(), cache_bytes));
+        let start = disks.roster(|roster| roster.checkpoint);
+        let pages = Arc::new(pages::Pages::new(disks.clone(), cache_bytes));
         if let Some(root) = start.root {
             pages.check_copies(root)?;
         }
         let mut table = Table::new(pages.clone(), start.root);
-        let Replayed { tail, last, flawed, is_cut_short } = replay::replay(&fleet, start, &mut |step| match step {
+        let Replayed { tail, last, flawed, is_cut_short } = replay::replay(&disks, start, &mut |step| match step {
             Step::Switch(sequel) => {
                 table.freeze(sequel, true);
                 Ok(())
@@ -76,7 +76,7 @@ impl Meta {
             }
         })?;
         let shortest = |name: &'static str| {
-            let lengths = fleet.each(&fleet.keepers(), Priority::Application, move |home| Ok(home.stat(name)?.len));
+            let lengths = disks.each(&disks.keepers(), Priority::Application, move |files| Ok(files.stat(name)?.len));
             lengths.into_iter().filter_map(|(_, len)| len.ok()).min().unwrap_or(0)
         };
         let meta = Meta {
@@ -88,7 +88,7 @@ impl Meta {
             tree_bytes: shortest(TREE).into(),
             unused_tree_bytes: AtomicU64::new(0),
             pages,
-            fleet,
+            disks,
         };
         Ok((meta, table))
     }

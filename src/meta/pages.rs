@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::node::{Node, PAGE_BYTES};
 use crate::disk::label::PagePointer;
 use crate::disk::{
-    Batch, Blame, Buffer, DiskId, Drive, Effort, Fault, Fleet, Home, Misses, Mode, Priority, TREE, checksum,
+    Batch, Blame, Buffer, Disk, DiskFiles, DiskId, DiskSet, Effort, Fault, Misses, Mode, Priority, TREE, checksum,
 };
 
 /// How long one keeper gets before the next is asked too.
@@ -20,7 +20,7 @@ const ASK_NEXT_AFTER: Duration = Duration::from_millis(500);
 const MAX_LOST_PAGES: usize = 4096;
 
 pub struct Pages {
-    fleet: Arc<Fleet>,
+    disks: Arc<DiskSet>,
     /// A pointer includes the checksum, so an entry can never go out of date.
     cache: Mutex<LruCache<PagePointer, Arc<Node>>>,
     /// The keepers whose copy has shown a bad page since it was last verified, and how often.
@@ -41,9 +41,9 @@ pub fn page_offset(page: u32) -> u64 {
     u64::from(page) * PAGE_BYTES as u64
 }
 
-pub fn read_page(home: &Home, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<Answer> {
+pub fn read_page(files: &DiskFiles, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<Answer> {
     let (mut page, mut misses) = (Buffer::new(PAGE_BYTES), Misses::default());
-    misses.read(home.open(TREE, Mode::Read)?.as_ref(), page_offset(pointer.page), &mut page, effort)?;
+    misses.read(files.open(TREE, Mode::Read)?.as_ref(), page_offset(pointer.page), &mut page, effort)?;
     Ok(match checksum(seed, &page) == pointer.checksum {
         true => Answer::Good(page),
         false if misses.any() => Answer::Unreadable(misses),
@@ -52,13 +52,13 @@ pub fn read_page(home: &Home, seed: u64, pointer: PagePointer, effort: Effort) -
 }
 
 /// Counts a bad answer against its disk. Returns false if it says nothing about the disk's copy.
-pub fn note_bad(drive: &Drive, answer: &io::Result<Answer>) -> bool {
+pub fn note_bad(disk: &Disk, answer: &io::Result<Answer>) -> bool {
     match answer {
         Ok(Answer::Good(_)) => return false,
-        _ if !drive.is_online() => return false,
-        Ok(Answer::Wrong) => drive.note_checksum_errors(1),
-        Ok(Answer::Unreadable(misses)) => drive.note_misses(misses),
-        Err(error) => drive.note_read_error(error),
+        _ if !disk.is_online() => return false,
+        Ok(Answer::Wrong) => disk.note_checksum_errors(1),
+        Ok(Answer::Unreadable(misses)) => disk.note_misses(misses),
+        Err(error) => disk.note_read_error(error),
     }
     !answer.as_ref().is_err_and(|error| Blame::shortage(error).is_some() || error.kind() == io::ErrorKind::NotConnected)
 }
@@ -72,9 +72,9 @@ struct Search {
 }
 
 impl Pages {
-    pub fn new(fleet: Arc<Fleet>, cache_bytes: usize) -> Pages {
+    pub fn new(disks: Arc<DiskSet>, cache_bytes: usize) -> Pages {
         let capacity = NonZeroUsize::new(cache_bytes / PAGE_BYTES).unwrap_or(NonZeroUsize::MIN);
-        Pages { fleet, cache: Mutex::new(LruCache::new(capacity)), suspects: Mutex::default(), lost: Mutex::default() }
+        Pages { disks, cache: Mutex::new(LruCache::new(capacity)), suspects: Mutex::default(), lost: Mutex::default() }
     }
 
     /// How many pages a walk of the whole tree takes at a time: a small part of what the cache holds.
@@ -83,7 +83,7 @@ impl Pages {
     }
 
     pub fn seed(&self) -> u64 {
-        self.fleet.pool.0
+        self.disks.pool.0
     }
 
     pub fn remember(&self, pointer: PagePointer, node: Arc<Node>) {
@@ -105,7 +105,7 @@ impl Pages {
 
     /// Whether a failure to load a page is its own, so that work on other pages should go on.
     pub fn is_local(&self, fault: Fault) -> bool {
-        fault == Fault::MetadataUnreadable && self.fleet.keepers().iter().any(|drive| drive.is_online())
+        fault == Fault::MetadataUnreadable && self.disks.keepers().iter().any(|disk| disk.is_online())
     }
 
     pub fn suspect(&self, disk: DiskId) {
@@ -129,12 +129,11 @@ impl Pages {
         if let Some(node) = self.cache.lock().get(&pointer) {
             return Ok(node.clone());
         }
-        let mut keepers = self.fleet.keepers();
-        keepers.sort_by_cached_key(|drive| drive.is_shunned());
+        let mut keepers = self.disks.keepers();
+        keepers.sort_by_cached_key(|disk| disk.is_shunned());
         // The checksum vouches for a page wherever it comes from, so an outdated copy may do.
         let page = self.ask_in_turn(&keepers, pointer, Effort::Quick, Some(search));
-        let Some(page) = page.or_else(|| self.ask_in_turn(&self.fleet.drives(), pointer, Effort::Thorough, None))
-        else {
+        let Some(page) = page.or_else(|| self.ask_in_turn(&self.disks.all(), pointer, Effort::Thorough, None)) else {
             let fault = search.obstacle.unwrap_or(Fault::MetadataUnreadable);
             if self.is_local(fault) {
                 let mut lost = self.lost.lock();
@@ -151,23 +150,23 @@ impl Pages {
 
     fn ask_in_turn(
         &self,
-        drives: &[Arc<Drive>],
+        disks: &[Arc<Disk>],
         pointer: PagePointer,
         effort: Effort,
         mut search: Option<&mut Search>,
     ) -> Option<Buffer> {
-        let (mut drives, mut batch, seed) = (drives.iter(), Batch::new(), self.seed());
+        let (mut disks, mut batch, seed) = (disks.iter(), Batch::new(), self.seed());
         loop {
-            match drives.next() {
-                Some(drive) => batch
-                    .submit(drive, Priority::Application, drive, move |home| read_page(home, seed, pointer, effort)),
+            match disks.next() {
+                Some(disk) => batch
+                    .submit(disk, Priority::Application, disk, move |files| read_page(files, seed, pointer, effort)),
                 None if batch.is_empty() => return None,
                 None => {}
             }
             batch.hurry();
-            match (self.fleet.next_within(&mut batch, ASK_NEXT_AFTER), &mut search) {
+            match (self.disks.next_within(&mut batch, ASK_NEXT_AFTER), &mut search) {
                 (Some((_, Ok(Answer::Good(page)))), _) => return Some(page),
-                (Some((drive, answer)), Some(search)) => search.note(drive, &answer),
+                (Some((disk, answer)), Some(search)) => search.note(disk, &answer),
                 _ => {}
             }
         }
@@ -176,9 +175,9 @@ impl Pages {
     /// Reads a page from every keeper, so that a destroyed copy is noticed.
     pub fn check_copies(&self, pointer: PagePointer) -> Result<(), Fault> {
         let (seed, mut search) = (self.seed(), Search::default());
-        let read = move |home: &Home| read_page(home, seed, pointer, Effort::Quick);
-        for (drive, answer) in self.fleet.each(&self.fleet.keepers(), Priority::Application, read) {
-            search.note(&drive, &answer);
+        let read = move |files: &DiskFiles| read_page(files, seed, pointer, Effort::Quick);
+        for (disk, answer) in self.disks.each(&self.disks.keepers(), Priority::Application, read) {
+            search.note(&disk, &answer);
         }
         search.bad.into_iter().for_each(|disk| self.suspect(disk));
         self.load_quietly(pointer).map(drop)
@@ -200,8 +199,8 @@ impl Pages {
 }
 
 impl Search {
-    fn note(&mut self, drive: &Drive, answer: &io::Result<Answer>) {
-        self.bad.extend(note_bad(drive, answer).then_some(drive.id));
+    fn note(&mut self, disk: &Disk, answer: &io::Result<Answer>) {
+        self.bad.extend(note_bad(disk, answer).then_some(disk.id));
         if let Err(Blame::Process(fault)) = answer.as_ref().map_err(Blame::of) {
             self.obstacle = Some(fault);
         }

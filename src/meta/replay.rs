@@ -9,7 +9,7 @@ use super::journal::Tail;
 use super::record::{HEADER_BYTES, Header, MAX_BODY_BYTES};
 use crate::disk::label::Checkpoint;
 use crate::disk::{
-    Blame, Buffer, DiskFile, DiskId, Drive, Effort, Fault, Fleet, Mode, Priority, SECTOR_BYTES, checksum,
+    BackingFile, Blame, Buffer, Disk, DiskId, DiskSet, Effort, Fault, Mode, Priority, SECTOR_BYTES, checksum,
 };
 
 const WINDOW_BYTES: usize = 2 << 20;
@@ -35,12 +35,12 @@ pub struct Replayed {
 
 /// Gives `apply` all that came after `start`.
 pub fn replay(
-    fleet: &Fleet,
+    disks: &DiskSet,
     start: Checkpoint,
     apply: &mut dyn FnMut(Step) -> Result<(), Fault>,
 ) -> Result<Replayed, Fault> {
     let first = Tail { second_file: start.second_journal, offset: 0, sequence: start.sequence, chain: start.chain };
-    let mut copies: Vec<_> = fleet.keepers().into_iter().map(|drive| Copy::new(fleet, drive)).collect();
+    let mut copies: Vec<_> = disks.keepers().into_iter().map(|disk| Copy::new(disks, disk)).collect();
     let (mut tail, mut last, mut flawed, mut lacking_last) = (first, None, BTreeSet::new(), Vec::new());
     loop {
         // If a checkpoint was under way, the records go on at the start of the other file.
@@ -55,15 +55,15 @@ pub fn replay(
                     }
                     apply(Step::Record(&record[HEADER_BYTES..]))?;
                     last = Some((at, Buffer::padded(record, SECTOR_BYTES)));
-                    found = Some((index, at, at.after(&header, fleet.pool.0)));
+                    found = Some((index, at, at.after(&header, disks.pool.0)));
                     break 'search;
                 }
             }
         }
         if let Some((index, at, next)) = found {
             flawed.extend(std::mem::take(&mut lacking_last));
-            for copy in copies.iter_mut().filter(|copy| !flawed.contains(&copy.drive.id)) {
-                lacking_last.extend((!matches!(copy.record(at), Ok(Some(_)))).then_some(copy.drive.id));
+            for copy in copies.iter_mut().filter(|copy| !flawed.contains(&copy.disk.id)) {
+                lacking_last.extend((!matches!(copy.record(at), Ok(Some(_)))).then_some(copy.disk.id));
             }
             // The copy that had this record has the next one in its window.
             copies.swap(0, index);
@@ -93,8 +93,8 @@ enum Ending {
 
 /// One keeper's journal, read a window at a time.
 struct Copy<'a> {
-    fleet: &'a Fleet,
-    drive: Arc<Drive>,
+    disks: &'a DiskSet,
+    disk: Arc<Disk>,
     window: Option<Window>,
     /// What kept it from being read, if that was no fault of the disk.
     obstacle: Option<Fault>,
@@ -108,8 +108,8 @@ struct Window {
 }
 
 impl<'a> Copy<'a> {
-    fn new(fleet: &'a Fleet, drive: Arc<Drive>) -> Self {
-        Copy { fleet, drive, window: None, obstacle: None }
+    fn new(disks: &'a DiskSet, disk: Arc<Disk>) -> Self {
+        Copy { disks, disk, window: None, obstacle: None }
     }
 
     /// The next `len` bytes, or fewer at the end of the file.
@@ -142,10 +142,10 @@ impl<'a> Copy<'a> {
 
     fn fill(&self, at: Tail, len: usize, effort: Effort) -> io::Result<Window> {
         let asked_bytes = len.next_multiple_of(SECTOR_BYTES);
-        let bytes = self.fleet.run(&self.drive, Priority::Application, move |home| {
-            let left = home.stat(at.file())?.len.saturating_sub(at.offset).min(asked_bytes as u64);
+        let bytes = self.disks.run(&self.disk, Priority::Application, move |files| {
+            let left = files.stat(at.file())?.len.saturating_sub(at.offset).min(asked_bytes as u64);
             let mut bytes = Buffer::new((left as usize).next_multiple_of(SECTOR_BYTES));
-            let file = home.open(at.file(), Mode::Read)?;
+            let file = files.open(at.file(), Mode::Read)?;
             let count = match effort {
                 Effort::Quick => file.read_at(at.offset, &mut bytes)?,
                 Effort::Thorough => read_by_sector(file.as_ref(), at.offset, &mut bytes)?,
@@ -157,7 +157,7 @@ impl<'a> Copy<'a> {
     }
 
     fn record(&mut self, at: Tail) -> io::Result<Option<(Header, &[u8])>> {
-        let seed = self.fleet.pool.0;
+        let seed = self.disks.pool.0;
         let header = Header::parse(self.read(at, HEADER_BYTES)?, seed);
         let Some(header) = header.filter(|h| (h.sequence, h.chain) == (at.sequence, at.chain)) else {
             return Ok(None);
@@ -182,7 +182,7 @@ impl<'a> Copy<'a> {
 
     /// Looks up to the end of the file, or to the records left from the file's last use.
     fn has_later_record(&mut self, mut at: Tail) -> bool {
-        let (seed, end) = (self.fleet.pool.0, at.offset + MAX_BODY_BYTES + WINDOW_BYTES as u64);
+        let (seed, end) = (self.disks.pool.0, at.offset + MAX_BODY_BYTES + WINDOW_BYTES as u64);
         while at.offset < end {
             let window = self.read(at, WINDOW_BYTES).unwrap_or_default();
             let headers = window.chunks(SECTOR_BYTES).filter_map(|sector| Header::parse(sector, seed));
@@ -201,7 +201,7 @@ impl<'a> Copy<'a> {
 }
 
 /// Only such reads may go near a sector that is slow to fail.
-fn read_by_sector(file: &dyn DiskFile, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+fn read_by_sector(file: &dyn BackingFile, offset: u64, into: &mut [u8]) -> io::Result<usize> {
     let mut done = 0;
     for sector in into.chunks_mut(SECTOR_BYTES) {
         let count = file.read_at(offset + done as u64, sector)?;

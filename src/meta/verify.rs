@@ -10,7 +10,7 @@ use super::node::{Node, PAGE_BYTES};
 use super::pages::{Answer, note_bad, read_page};
 use super::{Key, Meta};
 use crate::disk::label::PagePointer;
-use crate::disk::{Access, Blame, DiskId, Drive, Effort, Fault, Home, Need, Priority, TREE, Tally};
+use crate::disk::{Access, Blame, Disk, DiskFiles, DiskId, Effort, Fault, Need, Priority, TREE, Tally};
 
 /// One pass over the tree, a slice at a time, so that more urgent work can come in between.
 pub struct Verifier {
@@ -45,18 +45,18 @@ impl Verifier {
         let _no_checkpoint = meta.space.lock();
         let Slice { pointers, next, .. } = meta.slice(from)?;
         let (list, seed) = (pointers.clone(), meta.pages.seed());
-        let read_all = move |home: &Home| {
-            let flaw = |&pointer| Some(read_page(home, seed, pointer, Effort::Quick)).filter(|read| !is_good(read));
+        let read_all = move |files: &DiskFiles| {
+            let flaw = |&pointer| Some(read_page(files, seed, pointer, Effort::Quick)).filter(|read| !is_good(read));
             Ok(list.iter().map(flaw).collect::<Vec<_>>())
         };
-        let keepers = meta.fleet.keepers();
+        let keepers = meta.disks.keepers();
         self.unmended.extend(self.suspects.keys().filter(|&&id| keepers.iter().all(|keeper| keeper.id != id)));
-        for (drive, flaws) in meta.fleet.each(&keepers, Priority::Background, read_all) {
+        for (disk, flaws) in meta.disks.each(&keepers, Priority::Background, read_all) {
             let is_whole = match flaws {
-                Ok(flaws) => self.mend(meta, &drive, pointers.iter().copied().zip(flaws))?,
+                Ok(flaws) => self.mend(meta, &disk, pointers.iter().copied().zip(flaws))?,
                 Err(_) => false,
             };
-            self.unmended.extend((!is_whole).then_some(drive.id));
+            self.unmended.extend((!is_whole).then_some(disk.id));
         }
         self.next = next;
         if self.next.is_none() {
@@ -71,7 +71,7 @@ impl Verifier {
     fn mend(
         &mut self,
         meta: &Meta,
-        drive: &Arc<Drive>,
+        disk: &Arc<Disk>,
         pages: impl Iterator<Item = (PagePointer, Option<io::Result<Answer>>)>,
     ) -> Result<bool, Fault> {
         let (mut tally, mut good) = (Tally::default(), Vec::<(u32, Arc<Node>)>::new());
@@ -81,11 +81,11 @@ impl Verifier {
                 meta.pages.note_found(pointer);
                 continue;
             };
-            note_bad(drive, &flaw);
+            note_bad(disk, &flaw);
             flaw.as_ref().err().and_then(Blame::shortage).map_or(Ok(()), Err)?;
             let try_again = |_| {
                 // The cause may have passed, and nothing is called lost from memory.
-                meta.fleet.drives().iter().for_each(|drive| drive.forget_bad_sectors(TREE));
+                meta.disks.all().iter().for_each(|disk| disk.forget_bad_sectors(TREE));
                 meta.pages.load_quietly(pointer)
             };
             match meta.pages.load_quietly(pointer).or_else(try_again) {
@@ -94,12 +94,12 @@ impl Verifier {
             }
         }
         let bytes = (good.len() * PAGE_BYTES) as u64;
-        let is_whole = good.is_empty() || write(meta, drive, PageRuns::new(&good));
+        let is_whole = good.is_empty() || write(meta, disk, PageRuns::new(&good));
         if !is_whole {
-            meta.suspect(drive.id);
+            meta.suspect(disk.id);
         }
-        tally.mended_bytes = if is_whole || meta.fleet.access() == Access::ReadOnly { bytes } else { 0 };
-        self.tallies.entry(drive.id).or_default().add(&tally);
+        tally.mended_bytes = if is_whole || meta.disks.access() == Access::ReadOnly { bytes } else { 0 };
+        self.tallies.entry(disk.id).or_default().add(&tally);
         Ok(is_whole)
     }
 }
@@ -108,16 +108,16 @@ fn is_good(read: &io::Result<Answer>) -> bool {
     matches!(read, Ok(Answer::Good(_)))
 }
 
-fn write(meta: &Meta, drive: &Arc<Drive>, runs: PageRuns) -> bool {
-    if meta.fleet.access() == Access::ReadOnly || !drive.is_online() {
+fn write(meta: &Meta, disk: &Arc<Disk>, runs: PageRuns) -> bool {
+    if meta.disks.access() == Access::ReadOnly || !disk.is_online() {
         return false;
     }
     let written =
-        meta.fleet.run(drive, Priority::Background, move |home| home.with_room(Need::Tree, || runs.write(home)));
+        meta.disks.run(disk, Priority::Background, move |files| files.with_room(Need::Tree, || runs.write(files)));
     if let Err(error) = &written {
         // If it stays, the copy is given up, and it or another disk gets a new one.
-        let others = meta.fleet.keepers().iter().filter(|k| k.id != drive.id && !meta.is_suspect(k.id)).count();
-        let _ = meta.leave_behind(drive, error, others);
+        let others = meta.disks.keepers().iter().filter(|k| k.id != disk.id && !meta.is_suspect(k.id)).count();
+        let _ = meta.leave_behind(disk, error, others);
     }
     written.is_ok()
 }

@@ -10,7 +10,7 @@ use rustix::fs::{Mode, OFlags, open, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
 use super::MountError;
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 
 /// How long the kernel gets to hand over cached writes.
 pub const WRITE_BACK_LIMIT: Duration = Duration::from_secs(20);

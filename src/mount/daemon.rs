@@ -23,7 +23,7 @@ use super::point::{self, IfBusy};
 use super::service::Service;
 use super::settings::Settings;
 use super::{MountError, failed_to, guard, takeover, utab};
-use crate::mounts::{self, MountEntry};
+use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
 
 const READ_AHEAD_KIB: &str = "1024";
@@ -128,7 +128,7 @@ impl Daemon<'_> {
 
         let session = Adapter::mount(pool.fs(), attachment, &attachment.config())
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
-        let entry = mounts::containing(point).map_err(failed_to("find the new mount"))?;
+        let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
         let service = Arc::new(Service::new(Arc::clone(pool), &entry, settings, fuse, stop.clone(), self.log.clone()));
         let server = Server::start(&self.target.pool, entry.device, service.clone())

@@ -11,7 +11,7 @@ use std::process::{Command, Stdio};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::connection;
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 
 /// It waits for a signal, since the stuck thread keeps all pipes open too.
 const SCRIPT: &str = "trap 'echo 1; exit' USR1; read -r nothing";

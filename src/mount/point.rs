@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::{MountError, failed_to};
-use crate::mounts::{self, MountEntry};
+use crate::mount_table::{self, MountEntry};
 
 /// The type of a mount with `-o syncfs`.
 pub const BLOCK_FS_TYPE: &str = "fuseblk.plyfs";
@@ -27,14 +27,14 @@ fn is_pool(entry: &MountEntry) -> bool {
 
 /// Every mounted pool, bind mounts included.
 pub fn pools() -> Result<Vec<MountEntry>, MountError> {
-    let mut entries = mounts::all().map_err(failed_to("read the table of mounts"))?;
+    let mut entries = mount_table::all().map_err(failed_to("read the table of mounts"))?;
     entries.retain(is_pool);
     Ok(entries)
 }
 
 /// The pool that holds `canonical`, if one does.
 pub fn pool_holding(canonical: &Path) -> Option<MountEntry> {
-    mounts::containing(canonical).ok().filter(is_pool)
+    mount_table::containing(canonical).ok().filter(is_pool)
 }
 
 /// The pool mounted exactly at `canonical`, unless something covers it.

@@ -5,7 +5,7 @@ use rustix::mount::{MountFlags, mount_remount};
 
 use super::control::{Client, Request};
 use super::{MountError, failed_to};
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 
 pub fn flags_of(mount: &MountEntry) -> MountFlags {
     let flag = |name| match name {

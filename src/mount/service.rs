@@ -15,7 +15,7 @@ use super::daemon::Stop;
 use super::log::{Level, Log};
 use super::settings::{FixedOptions, Settings};
 use super::{MountError, point, remount};
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 use crate::pool::{Pool, PoolError};
 
 pub struct Service {

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::SessionACL;
 use rustix::mount::MountFlags;
 
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 use crate::pool::Options;
 use crate::text::escape;
 

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use super::child::run_within;
-use crate::mounts;
+use crate::mount_table;
 
 const HELPER: &str = "/sbin/umount.fuse.plyfs";
 const TABLE: &str = "/run/mount/utab";
@@ -19,7 +19,7 @@ const LIMIT: Duration = Duration::from_secs(10);
 
 pub fn enlist(point: &Path) -> io::Result<()> {
     let is_needed = rustix::process::geteuid().is_root() && Path::new(HELPER).exists();
-    let listed = mounts::utab_points(&std::fs::read(TABLE).unwrap_or_default());
+    let listed = mount_table::utab_points(&std::fs::read(TABLE).unwrap_or_default());
     if !is_needed || listed.iter().any(|listed| listed == point) {
         return Ok(());
     }

@@ -21,10 +21,10 @@ impl Pool {
     /// Once it is read-only, all is durable and nothing more is written to any disk.
     pub fn set_read_only(&self, read_only: bool) -> Result<(), PoolError> {
         let mut opening = self.opening.lock();
-        let fleet = &self.parts.store.fleet;
+        let disks = &self.parts.store.disks;
         match *opening {
             Opening::Closed => return Err(Fault::Closed.into()),
-            _ if read_only == (fleet.access() == Access::ReadOnly) => return Ok(()),
+            _ if read_only == (disks.access() == Access::ReadOnly) => return Ok(()),
             Opening::InDoubt => return Err(PoolError::OpenedInDoubt),
             _ => {}
         }
@@ -46,8 +46,8 @@ impl Pool {
         store.refuse_changes(Fault::ReadOnly);
         let durable = self.make_durable();
         if durable.is_ok() {
-            let _: Result<(), Fault> = store.fleet.record_health();
-            store.fleet.set_access(Access::ReadOnly);
+            let _: Result<(), Fault> = store.disks.record_health();
+            store.disks.set_access(Access::ReadOnly);
         }
         store.accept_changes();
         durable
@@ -56,12 +56,12 @@ impl Pool {
     fn start_writing(&self, opening: &mut Opening) -> Result<(), PoolError> {
         let store = &self.parts.store;
         let started = self.lock_disks(Access::ReadWrite).and_then(|()| {
-            store.fleet.set_access(Access::ReadWrite);
+            store.disks.set_access(Access::ReadWrite);
             recover(store)
         });
         match started {
             Ok(()) => *opening = Opening::Written,
-            Err(_) => store.fleet.set_access(Access::ReadOnly),
+            Err(_) => store.disks.set_access(Access::ReadOnly),
         }
         if *opening == Opening::Unwritten {
             let _ = self.lock_disks(Access::ReadOnly);
@@ -70,12 +70,12 @@ impl Pool {
     }
 
     fn lock_disks(&self, access: Access) -> Result<(), PoolError> {
-        let fleet = &self.parts.store.fleet;
-        let homes: Vec<_> = fleet.drives().iter().filter_map(|drive| drive.home()).collect();
-        let jobs = homes.iter().cloned().map(|home| move || home.lock(access));
-        for (home, result) in homes.iter().zip(each_with_patience(&fleet.host, 0, jobs)) {
+        let disks = &self.parts.store.disks;
+        let all_files: Vec<_> = disks.all().iter().filter_map(|disk| disk.files()).collect();
+        let jobs = all_files.iter().cloned().map(|files| move || files.lock(access));
+        for (files, result) in all_files.iter().zip(each_with_patience(&disks.host, 0, jobs)) {
             if result.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock) {
-                return Err(PoolError::InUse { path: home.site().path.clone() });
+                return Err(PoolError::InUse { path: files.site().path.clone() });
             }
         }
         Ok(())
@@ -84,15 +84,15 @@ impl Pool {
 
 /// Checks that the pool may be written, and does what must come before the first change.
 pub(super) fn recover(store: &Store) -> Result<(), PoolError> {
-    let fleet = &store.fleet;
-    fleet.enough_disks()?;
-    fleet.claim();
-    match fleet.settle().and_then(|()| store.commit()) {
+    let disks = &store.disks;
+    disks.enough_disks()?;
+    disks.claim();
+    match disks.settle().and_then(|()| store.commit()) {
         Err(Fault::NoSpace) => return Err(PoolError::NoRoomToRecover),
         Err(Fault::TooFewDisks) => {
-            return Err(fleet
+            return Err(disks
                 .writable_keeper()
-                .and(fleet.enough_disks())
+                .and(disks.enough_disks())
                 .map_or_else(Into::into, |()| PoolError::Unwritable));
         }
         other => other?,

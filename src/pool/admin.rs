@@ -1,7 +1,7 @@
 //! Commands that steer the background work.
 
 use super::{Pool, PoolError};
-use crate::upkeep::Ledger;
+use crate::upkeep::JobRecord;
 
 impl Pool {
     pub fn scrub(&self) -> Result<(), PoolError> {
@@ -17,7 +17,7 @@ impl Pool {
         self.record(|ledger| ledger.limit_bytes_per_second = bytes_per_second)
     }
 
-    pub(super) fn record(&self, edit: impl FnOnce(&mut Ledger)) -> Result<(), PoolError> {
+    pub(super) fn record(&self, edit: impl FnOnce(&mut JobRecord)) -> Result<(), PoolError> {
         self.parts.upkeep.edit_ledger(edit)?;
         Ok(self.parts.store.commit()?)
     }

@@ -9,12 +9,12 @@ use super::status::Space;
 use super::{Options, Pool, PoolError};
 use crate::code::{Code, CodeRequest, Figures};
 use crate::disk::examine::{Content, Examined};
-use crate::disk::label::{Checkpoint, MAX_DISKS, Member, Roster, Stamp};
-use crate::disk::{Access, Authority, DiskId, Fleet, Home, Host, Machine, PoolId, Priority, Site};
+use crate::disk::label::{Checkpoint, MAX_DISKS, Roster, RosterEntry, Stamp};
+use crate::disk::{Access, Authority, DiskFiles, DiskId, DiskSet, Host, Machine, PoolId, Priority, Site};
 use crate::fs::Fs;
 use crate::stripe::{Limits, Store};
 use crate::text::show;
-use crate::upkeep::Ledger;
+use crate::upkeep::JobRecord;
 
 /// Below this, a disk would be nearly all reserve.
 const MIN_FREE_BYTES: u64 = 4 << 20;
@@ -39,7 +39,7 @@ pub(super) fn vet_new_disks(
         named.map(|(result, dir)| result.map_err(|source| PoolError::Unusable { path: dir.clone(), source })).collect()
     };
     let found = all_readable(examine_all(host, 0, dirs))?;
-    let new = dirs.iter().map(PathBuf::as_path).zip(found.iter().map(|found| found.disk.site()));
+    let new = dirs.iter().map(PathBuf::as_path).zip(found.iter().map(|found| found.dir.site()));
     match check_apart(&taken.iter().map(|site| (site.path.as_path(), site)).chain(new).collect::<Vec<_>>()) {
         Err(PoolError::NamedTwice(_, path)) if !taken.is_empty() => {
             return Err(PoolError::AlreadyMember { path });
@@ -96,8 +96,8 @@ impl Pool {
         let found = vet_new_disks(&host, dirs, &[])?;
         let code = Code::choose(request, dirs.len())?;
         let spare = request.spare.unwrap_or(0);
-        let member = |(index, found): (usize, &Examined)| {
-            Member::new(DiskId(index as u16), found.disk.site(), group_of(index, dirs.len() - spare, code.groups()))
+        let entry = |(index, found): (usize, &Examined)| {
+            RosterEntry::new(DiskId(index as u16), found.dir.site(), group_of(index, dirs.len() - spare, code.groups()))
         };
         // A checkpoint copies the metadata from this disk to as many as are wanted.
         let largest = (0..found.len()).rev().max_by_key(|&index| found[index].room.size_bytes).unwrap_or(0);
@@ -107,50 +107,50 @@ impl Pool {
             ancestors: Vec::new(),
             parity: code.parity() as u8,
             next_disk: dirs.len() as u16,
-            members: found.iter().enumerate().map(member).collect(),
+            entries: found.iter().enumerate().map(entry).collect(),
             keepers: [DiskId(largest as u16)].into(),
             checkpoint: Checkpoint { sequence: host.random() >> 4, ..Checkpoint::default() },
             voters: (0..dirs.len() as u16).map(DiskId).collect(),
         };
-        let fleet =
-            Arc::new(Fleet::new(host.clone(), PoolId(host.random()), roster, Access::ReadWrite, Authority::Votes));
-        for (drive, found) in fleet.drives().iter().zip(&found) {
-            drive.attach(fleet.pool, found);
+        let disks =
+            Arc::new(DiskSet::new(host.clone(), PoolId(host.random()), roster, Access::ReadWrite, Authority::Votes));
+        for (disk, found) in disks.all().iter().zip(&found) {
+            disk.attach(disks.pool, found);
         }
         let figures = code.figures();
-        let space = format(&fleet, code, spare)
-            .inspect_err(|_| drop(fleet.each(&fleet.drives(), Priority::Application, Home::erase)));
-        fleet.release();
+        let space = format(&disks, code, spare)
+            .inspect_err(|_| drop(disks.each(&disks.all(), Priority::Application, DiskFiles::erase)));
+        disks.release();
         Ok(Created {
-            pool: fleet.pool.to_string(),
+            pool: disks.pool.to_string(),
             code: figures,
             disks: dirs.len(),
             space: space?,
-            warnings: shared_device_warnings(found.iter().map(|found| found.disk.site())),
+            warnings: shared_device_warnings(found.iter().map(|found| found.dir.site())),
         })
     }
 }
 
-fn format(fleet: &Arc<Fleet>, code: Code, spare: usize) -> Result<Space, PoolError> {
+fn format(disks: &Arc<DiskSet>, code: Code, spare: usize) -> Result<Space, PoolError> {
     let unusable = |id, source| PoolError::Unusable {
-        path: fleet.roster(|r| r.member(id).map(|m| m.path().into())).unwrap_or_default(),
+        path: disks.roster(|r| r.entry(id).map(|m| m.path().into())).unwrap_or_default(),
         source,
     };
-    let claimed = fleet.each(&fleet.drives(), Priority::Application, Home::claim);
-    let started = fleet.each(&fleet.keepers(), Priority::Application, |home| home.prepare_metadata().map(drop));
+    let claimed = disks.each(&disks.all(), Priority::Application, DiskFiles::claim);
+    let started = disks.each(&disks.keepers(), Priority::Application, |files| files.prepare_metadata().map(drop));
     claimed
         .into_iter()
         .chain(started)
-        .try_for_each(|(drive, result)| result.map_err(|source| unusable(drive.id, source)))?;
+        .try_for_each(|(disk, result)| result.map_err(|source| unusable(disk.id, source)))?;
 
-    let store = Arc::new(Store::open(fleet.clone(), Limits::new(Options::default().memory_bytes))?);
+    let store = Arc::new(Store::open(disks.clone(), Limits::new(Options::default().memory_bytes))?);
     store.set_code(code)?;
-    store.change(|txn| Ledger::new(&*fleet.host, spare as u16).save(txn.table))?;
+    store.change(|txn| JobRecord::new(&*disks.host, spare as u16).save(txn.table))?;
     Fs::new(store.clone()).make_root(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
     store.checkpoint()?;
-    store.train_keepers(&|| false)?;
-    for drive in fleet.drives() {
-        drive.reason().map_or(Ok(()), |reason| Err(unusable(drive.id, std::io::Error::other(reason))))?;
+    store.replicate(&|| false)?;
+    for disk in disks.all() {
+        disk.reason().map_or(Ok(()), |reason| Err(unusable(disk.id, std::io::Error::other(reason))))?;
     }
     Ok(super::report::space(&store))
 }

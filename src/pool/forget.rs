@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::locate::locate;
 use super::open::usable_roster;
-use super::reshape::find_member;
+use super::reshape::find_entry;
 use super::{Options, Pool, PoolError};
 use crate::disk::choose::Refusal;
-use crate::disk::{Access, Authority, Fleet, Host, Machine};
+use crate::disk::{Access, Authority, DiskSet, Host, Machine};
 use crate::stripe::{Limits, Store};
 
 /// The disk in question.
@@ -44,30 +44,30 @@ impl Pool {
         located.choice.keepers()?;
         let options = Options { force: true, ..Options::default() };
         let mut roster = usable_roster(&mut located, &options)?;
-        let member = find_member(&roster, disk)?;
-        roster.voters.strike(member.id);
-        let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, Access::ReadWrite, Authority::Forgetting));
-        located.attach(&fleet);
+        let entry = find_entry(&roster, disk)?;
+        roster.voters.strike(entry.id);
+        let disks = Arc::new(DiskSet::new(host, located.choice.pool, roster, Access::ReadWrite, Authority::Forgetting));
+        located.attach(&disks);
         let mut forget = || {
-            let forgotten = Forgotten { path: member.path().into(), is_present: fleet.is_online(member.id) };
-            let is_only_copy = fleet.keepers().iter().all(|drive| drive.id == member.id || !drive.is_online());
+            let forgotten = Forgotten { path: entry.path().into(), is_present: disks.is_online(entry.id) };
+            let is_only_copy = disks.keepers().iter().all(|disk| disk.id == entry.id || !disk.is_online());
             if is_only_copy {
                 return Err(Refusal::KeepersUnwritable(forgotten.path).into());
             }
             // Or it would take part in the round, and so get its vote back.
-            fleet.drive(member.id).inspect(|drive| drive.detach("it is being forgotten".into()));
+            disks.get(entry.id).inspect(|disk| disk.detach("it is being forgotten".into()));
             // The copies that are absent become stale, so those at hand must be of use.
-            Store::open(fleet.clone(), Limits::new(options.memory_bytes))?;
+            Store::open(disks.clone(), Limits::new(options.memory_bytes))?;
             if !confirm(&forgotten) {
                 return Ok(false);
             }
-            fleet.claim();
-            let settled = fleet.settle();
-            fleet.writable_keeper()?;
+            disks.claim();
+            let settled = disks.settle();
+            disks.writable_keeper()?;
             Ok(settled.map(|()| true)?)
         };
         let result = forget();
-        fleet.release();
+        disks.release();
         result
     }
 }

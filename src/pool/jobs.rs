@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Parts;
 use super::status::{Job, JobKind};
 use crate::disk::label::Role;
-use crate::stripe::Candidate;
+use crate::stripe::DiskSpace;
 use crate::upkeep::Obstacle;
 
 /// The time left is judged by the speed over this many seconds.
@@ -53,10 +53,10 @@ fn explain(obstacle: Obstacle) -> &'static str {
 impl Parts {
     pub(super) fn jobs(&self) -> Vec<Job> {
         let upkeep = &self.upkeep;
-        let lineup = self.store.lineup();
+        let map = self.store.map();
         let draining = |replaced: bool| {
             let leaves = |role| matches!(role, Role::Draining { successor } if successor.is_some() == replaced);
-            let disks: Vec<_> = lineup.0.iter().filter(|disk| leaves(disk.role)).collect();
+            let disks: Vec<_> = map.0.iter().filter(|disk| leaves(disk.role)).collect();
             (!disks.is_empty() || upkeep.retiring().is_some_and(leaves))
                 .then(|| (disks.iter().map(|disk| disk.shard_bytes).sum(), self.drain_obstacle(&disks)))
         };
@@ -70,13 +70,13 @@ impl Parts {
             (JobKind::Rebalance, unobstructed(upkeep.rebalance_left())),
             (JobKind::Scrub, unobstructed(scrub.map(|scrub| scrub.1))),
         ];
-        let unwritable = self.store.fleet.writable().err().map(|fault| fault.to_string());
+        let unwritable = self.store.disks.writable().err().map(|fault| fault.to_string());
         let mut meters = self.meters.lock();
         meters.retain(|kind, _| running.iter().any(|job| job.0 == *kind && job.1.is_some()));
         let jobs = running.into_iter().filter_map(|(kind, job)| {
             let (left_bytes, obstacle) = job?;
             let meter = meters.entry(kind).or_default();
-            let seconds_left = meter.observe(self.store.fleet.host.uptime(), left_bytes);
+            let seconds_left = meter.observe(self.store.disks.host.uptime(), left_bytes);
             // Only a scrub's progress is stored, since the others' follows from what is left.
             let done_bytes = scrub.filter(|_| kind == JobKind::Scrub).map_or(meter.done_bytes, |scrub| scrub.0);
             let blocked = unwritable.clone().or(obstacle.map(|obstacle| explain(obstacle).to_owned()));
@@ -85,23 +85,23 @@ impl Parts {
         jobs.collect()
     }
 
-    fn drain_obstacle(&self, disks: &[&Candidate]) -> Option<Obstacle> {
+    fn drain_obstacle(&self, disks: &[&DiskSpace]) -> Option<Obstacle> {
         let upkeep = &self.upkeep;
         if upkeep.recode_left().is_some() {
             return upkeep.recode_obstacle();
         }
         let surveyed = upkeep.is_surveyed();
         let findings = upkeep.findings();
-        let stuck = |disk: &&&Candidate| {
+        let stuck = |disk: &&&DiskSpace| {
             findings.stranded.contains(&disk.id()) && !findings.pending_bytes.contains_key(&disk.id())
         };
         let Some(disk) = disks.iter().find(stuck).filter(|_| surveyed) else {
             let is_idle = surveyed
                 && findings.pending_bytes.is_empty()
-                && !self.store.is_training()
+                && !self.store.is_replicating()
                 && !upkeep.has_suspect_copy();
-            let held = |disk: &&Candidate| match disk.shard_bytes {
-                0 => upkeep.hold_on(&self.store.fleet.roster(|roster| roster.member(disk.id()).cloned())?),
+            let held = |disk: &&DiskSpace| match disk.shard_bytes {
+                0 => upkeep.hold_on(&self.store.disks.roster(|roster| roster.entry(disk.id()).cloned())?),
                 // Its last shards belong to stripes whose records are lost.
                 _ => self.store.meta.has_lost_pages().then_some(Obstacle::Damage),
             };

@@ -9,7 +9,7 @@ use super::{Pool, PoolError};
 use crate::disk::choose::{Choice, Refusal, choose};
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{MAX_DISKS, Role};
-use crate::disk::{Access, Batch, Blame, Drive, Fault, Host, Machine, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Disk, Fault, Host, Machine, Priority, Site};
 use crate::text::show;
 
 /// Long enough for disks to spin up one after another.
@@ -29,7 +29,7 @@ pub struct Peek {
 
 pub struct Located {
     pub choice: Choice,
-    /// Members only.
+    /// Disks only.
     pub disks: Vec<Examined>,
     /// The named directories, absolute.
     pub named: Vec<PathBuf>,
@@ -50,7 +50,7 @@ pub fn each_with_patience<T: Send + 'static>(
     let mut batch = Batch::new();
     let mut results = Vec::new();
     for (index, job) in jobs.enumerate() {
-        batch.submit_bare(&Drive::scout(host), Priority::Application, index, job);
+        batch.submit_bare(&Disk::unlisted(host), Priority::Application, index, job);
         results.push(Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer")));
     }
     let mut deadline = Instant::now() + PATIENCE;
@@ -77,8 +77,8 @@ pub fn examine_all(host: &Arc<dyn Host>, answered: usize, paths: &[PathBuf]) -> 
 /// Locks the directories and reads them again, since only now can nobody change them.
 pub fn lock_all(host: &Arc<dyn Host>, found: &[Examined], access: Access) -> Vec<io::Result<Examined>> {
     let job = |found: &Examined| {
-        let disk = found.disk.clone();
-        move || examine_open(disk, Some(access))
+        let dir = found.dir.clone();
+        move || examine_open(dir, Some(access))
     };
     each_with_patience(host, 0, found.iter().map(job))
 }
@@ -106,19 +106,19 @@ fn unless_short(results: Vec<io::Result<Examined>>) -> Result<Vec<io::Result<Exa
 }
 
 fn choose_among(disks: &[Examined]) -> Result<Choice, PoolError> {
-    let mut sightings = Vec::new();
+    let mut seen_disks = Vec::new();
     for found in disks {
-        let path = &found.disk.site().path;
+        let path = &found.dir.site().path;
         match &found.content {
             Content::Newer { version } => {
                 return Err(PoolError::Newer { path: path.clone(), version: *version });
             }
             Content::Busy => return Err(PoolError::InUse { path: path.clone() }),
-            Content::Disk(disk) => sightings.push((path.as_path(), &**disk)),
+            Content::Disk(disk) => seen_disks.push((path.as_path(), &**disk)),
             Content::Blank | Content::Other(_) => {}
         }
     }
-    Ok(choose(&sightings)?)
+    Ok(choose(&seen_disks)?)
 }
 
 pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolError> {
@@ -129,7 +129,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
     for (dir, result) in dirs.iter().zip(unless_short(examine_all(host, 0, dirs))?) {
         match result {
             Ok(found) => {
-                named.push(found.disk.site().path.clone());
+                named.push(found.dir.site().path.clone());
                 typed.push(dir.as_path());
                 disks.push(found);
             }
@@ -139,7 +139,7 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
             }
         }
     }
-    check_apart(&typed.into_iter().zip(disks.iter().map(|found| found.disk.site())).collect::<Vec<_>>())?;
+    check_apart(&typed.into_iter().zip(disks.iter().map(|found| found.dir.site())).collect::<Vec<_>>())?;
     let mut choice = match choose_among(&disks) {
         Err(PoolError::Refused(Refusal::NoLabel)) if !unusable.is_empty() => {
             let (path, source) = unusable.swap_remove(0);
@@ -147,15 +147,15 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
         }
         other => other?,
     };
-    let is_recorded = |choice: &Choice, path: &Path| choice.roster.members.iter().any(|member| member.path() == path);
-    let moved = disks.iter().any(|found| is_member(&choice, found) && !is_recorded(&choice, &found.disk.site().path));
+    let is_recorded = |choice: &Choice, path: &Path| choice.roster.entries.iter().any(|entry| entry.path() == path);
+    let moved = disks.iter().any(|found| is_member(&choice, found) && !is_recorded(&choice, &found.dir.site().path));
 
     // A disk found this way may have a newer label, which may name yet more.
     let mut tried = named.clone();
     while !moved && tried.len() < 4 * MAX_DISKS {
-        let absent = choice.roster.members.iter().filter(|member| member.path_trusted && !has(&disks, member.id));
+        let absent = choice.roster.entries.iter().filter(|entry| entry.path_trusted && !has(&disks, entry.id));
         let paths: Vec<PathBuf> =
-            absent.map(|member| member.path().into()).filter(|path| !tried.contains(path)).collect();
+            absent.map(|entry| entry.path().into()).filter(|path| !tried.contains(path)).collect();
         if paths.is_empty() {
             break;
         }
@@ -172,12 +172,12 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
     let mut warnings = Vec::new();
     for found in disks.iter().filter(|found| !is_member(&choice, found)) {
         let why = match &found.content {
-            Content::Blank if is_recorded(&choice, &found.disk.site().path) => continue,
+            Content::Blank if is_recorded(&choice, &found.dir.site().path) => continue,
             Content::Blank => "is empty and is not a disk of this pool; `plyfs replace` or `plyfs add` can take it in",
             Content::Disk(_) => "is no longer a disk of this pool, and is left alone",
             _ => "holds files that are not this pool's, and is left alone",
         };
-        warnings.push(format!("{} {why}", show(&found.disk.site().path)));
+        warnings.push(format!("{} {why}", show(&found.dir.site().path)));
     }
     let strangers =
         unusable.iter().filter(|(dir, _)| !std::path::absolute(dir).is_ok_and(|dir| is_recorded(&choice, &dir)));
@@ -192,7 +192,7 @@ fn has(disks: &[Examined], id: crate::disk::DiskId) -> bool {
 }
 
 fn is_member(choice: &Choice, found: &Examined) -> bool {
-    found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && choice.roster.member(disk.id).is_some())
+    found.pool_disk().is_some_and(|disk| disk.pool == choice.pool && choice.roster.entry(disk.id).is_some())
 }
 
 impl Located {
@@ -212,15 +212,15 @@ impl Located {
 impl Pool {
     pub fn peek(dirs: &[PathBuf]) -> Result<Peek, PoolError> {
         let Located { choice, disks, mut named, moved, .. } = locate(&Machine::shared(), dirs)?;
-        let members = &choice.roster.members;
-        named.extend(members.iter().filter(|member| member.path_trusted && !moved).map(|member| member.path().into()));
+        let entries = &choice.roster.entries;
+        named.extend(entries.iter().filter(|entry| entry.path_trusted && !moved).map(|entry| entry.path().into()));
         named.sort();
         named.dedup();
-        let missing = members.iter().filter(|member| member.role == Role::Active && !has(&disks, member.id));
+        let missing = entries.iter().filter(|entry| entry.role == Role::Active && !has(&disks, entry.id));
         Ok(Peek {
             pool: choice.pool.to_string(),
             paths: named,
-            missing: missing.map(|member| member.path().into()).collect(),
+            missing: missing.map(|entry| entry.path().into()).collect(),
         })
     }
 }

@@ -125,18 +125,18 @@ impl Pool {
 
     /// Only durability is promised, so a failure here is no error. The work is taken up again later.
     fn tidy_up(&self) {
-        let host = &self.parts.store.fleet.host;
+        let host = &self.parts.store.disks.host;
         let deadline = host.uptime() + TIDYING;
         let stop = &|| host.uptime() > deadline;
-        if self.parts.store.fleet.writable().is_ok() {
+        if self.parts.store.disks.writable().is_ok() {
             let _ = self.parts.fs.delete_orphans(stop);
-            let _ = self.parts.store.train_keepers(stop);
+            let _ = self.parts.store.replicate(stop);
         }
     }
 
     fn make_durable(&self) -> Result<(), PoolError> {
         let store = &self.parts.store;
-        if store.fleet.access() == Access::ReadOnly {
+        if store.disks.access() == Access::ReadOnly {
             return Ok(());
         }
         if store.compact().is_err() {
@@ -159,8 +159,8 @@ impl Pool {
         self.tidy_up();
         store.refuse_changes(Fault::Closed);
         let result = self.make_durable();
-        let _: Result<(), Fault> = store.fleet.record_health();
-        store.fleet.release();
+        let _: Result<(), Fault> = store.disks.record_health();
+        store.disks.release();
         result
     }
 }
@@ -168,6 +168,6 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         self.stop_threads();
-        self.parts.store.fleet.release();
+        self.parts.store.disks.release();
     }
 }

@@ -14,7 +14,7 @@ use super::{Listener, Options, Parts, Pool, PoolError, SURVEY_PATIENCE};
 use crate::disk::choose::Refusal;
 use crate::disk::examine::PoolDisk;
 use crate::disk::label::{FORMAT_VERSION, Roster};
-use crate::disk::{Access, Authority, Fleet, Host, Machine, buffer};
+use crate::disk::{Access, Authority, DiskSet, Host, Machine, buffer};
 use crate::fs::Fs;
 use crate::stripe::{Limits, Store};
 use crate::text::show;
@@ -49,7 +49,7 @@ impl Pool {
             }
             (error, _) => error,
         })?;
-        let fleet = &store.fleet;
+        let disks = &store.disks;
         let is_old = |disk: &PoolDisk| disk.label.as_ref().is_some_and(|label| label.version < FORMAT_VERSION);
         if !options.read_only
             && located
@@ -83,8 +83,8 @@ impl Pool {
         // Twice, which is what it takes to be sure of an emptied directory.
         upkeep.watch();
         upkeep.watch();
-        for (member, drive) in fleet.members() {
-            warnings.extend(drive.reason().map(|reason| format!("disk {} is missing: {reason}", show(member.path()))));
+        for (entry, disk) in disks.listed() {
+            warnings.extend(disk.reason().map(|reason| format!("disk {} is missing: {reason}", show(entry.path()))));
         }
         let parts =
             Parts { fs, store: store.clone(), upkeep, listener, announced: Mutex::default(), meters: Mutex::default() };
@@ -96,35 +96,35 @@ impl Pool {
 fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> Result<Arc<Store>, PoolError> {
     let roster = usable_roster(located, options)?;
     let authority = if options.force { Authority::Forced } else { Authority::Votes };
-    let fleet = Arc::new(Fleet::new(host, located.choice.pool, roster, options.access(), authority));
-    located.attach(&fleet);
+    let disks = Arc::new(DiskSet::new(host, located.choice.pool, roster, options.access(), authority));
+    located.attach(&disks);
     let open = || {
         let open = if options.accept_stale { Store::open_what_reads } else { Store::open };
-        let store = open(fleet.clone(), Limits::new(options.memory_bytes))?;
+        let store = open(disks.clone(), Limits::new(options.memory_bytes))?;
         if store.state().code().is_err() {
             return Err(PoolError::Unfinished);
         }
         if located.choice.lacks_keepers_labels() {
-            fleet.keepers().iter().for_each(|keeper| store.meta.suspect(keeper.id));
+            disks.keepers().iter().for_each(|keeper| store.meta.suspect(keeper.id));
         }
-        if fleet.access() == Access::ReadWrite {
+        if disks.access() == Access::ReadWrite {
             recover(&store)?;
         }
         Ok(Arc::new(store))
     };
-    open().inspect_err(|_| fleet.release())
+    open().inspect_err(|_| disks.release())
 }
 
 impl Located {
-    pub(super) fn attach(&self, fleet: &Fleet) {
+    pub(super) fn attach(&self, disks: &DiskSet) {
         for found in &self.disks {
-            let Some((disk, drive)) = found.pool_disk().and_then(|disk| Some((disk, fleet.drive(disk.id)?))) else {
+            let Some((seen, disk)) = found.pool_disk().and_then(|seen| Some((seen, disks.get(seen.id)?))) else {
                 continue;
             };
-            if !disk.label.as_ref().is_some_and(|label| self.choice.roster.is_current(label)) {
-                drive.behind.store(true, Relaxed);
+            if !seen.label.as_ref().is_some_and(|label| self.choice.roster.is_current(label)) {
+                disk.behind.store(true, Relaxed);
             }
-            drive.attach(fleet.pool, found);
+            disk.attach(disks.pool, found);
         }
     }
 }
@@ -167,10 +167,10 @@ pub(super) fn usable_roster(located: &mut Located, options: &Options) -> Result<
         }
         _ => {}
     }
-    for member in &mut roster.members {
-        match disks.iter().find(|found| found.pool_disk().is_some_and(|disk| disk.id == member.id)) {
-            Some(found) => member.seen_at(found.disk.site()),
-            None => member.path_trusted &= !*moved,
+    for entry in &mut roster.entries {
+        match disks.iter().find(|found| found.pool_disk().is_some_and(|disk| disk.id == entry.id)) {
+            Some(found) => entry.seen_at(found.dir.site()),
+            None => entry.path_trusted &= !*moved,
         }
     }
     Ok(roster)

@@ -1,18 +1,18 @@
 //! What is wrong with a pool beyond the state of its disks, each with the next step.
 
 use super::Parts;
-use crate::disk::label::Member;
+use crate::disk::label::RosterEntry;
 use crate::disk::{Access, Fault, Need};
 use crate::text::{quote, show};
 
-fn list(members: &[Member]) -> String {
-    members.iter().map(|member| show(member.path())).collect::<Vec<_>>().join(", ")
+fn list(entries: &[RosterEntry]) -> String {
+    entries.iter().map(|entry| show(entry.path())).collect::<Vec<_>>().join(", ")
 }
 
 impl Parts {
     /// `restoring` says that a job is putting redundancy back.
     pub(super) fn problems(&self, restoring: bool) -> Vec<String> {
-        let shortage = self.store.fleet.drives().iter().find_map(|drive| drive.shortage());
+        let shortage = self.store.disks.all().iter().find_map(|disk| disk.shortage());
         let problems = [
             shortage.map(|fault| fault.to_string()),
             self.denial(),
@@ -25,33 +25,34 @@ impl Parts {
     }
 
     pub(super) fn denial(&self) -> Option<String> {
-        let homes = self.store.fleet.drives().into_iter().filter_map(|drive| drive.home());
-        let file = homes.filter_map(|home| Some(home.site().path.join(home.path(&home.denied()?)))).next()?;
+        let all_files = self.store.disks.all().into_iter().filter_map(|disk| disk.files());
+        let file = all_files.filter_map(|files| Some(files.site().path.join(files.path(&files.denied()?)))).next()?;
         Some(format!("{}. Nothing is lost; one such is {}", Fault::Denied, show(&file)))
     }
 
     fn too_few_disks(&self) -> Option<String> {
-        let fleet = &self.store.fleet;
-        match fleet.writable() {
+        let disks = &self.store.disks;
+        match disks.writable() {
             Err(Fault::TooFewDisks) => {}
             Ok(()) if !self.store.can_place() => {
                 return Some("too few disks are left for new data; replace the absent ones".into());
             }
             _ => return None,
         }
-        if let Err(refusal) = fleet.writable_keeper() {
+        if let Err(refusal) = disks.writable_keeper() {
             return Some(refusal.to_string());
         }
-        let (mut keepers, mut voters) = fleet.roster(|roster| {
-            let those =
-                |test: &dyn Fn(&Member) -> bool| roster.members.iter().filter(|m| test(m)).cloned().collect::<Vec<_>>();
+        let (mut keepers, mut voters) = disks.roster(|roster| {
+            let those = |test: &dyn Fn(&RosterEntry) -> bool| {
+                roster.entries.iter().filter(|m| test(m)).cloned().collect::<Vec<_>>()
+            };
             (those(&|m| roster.keepers.contains(&m.id)), those(&|m| roster.voters.contains(m.id)))
         });
-        if keepers.iter().all(|keeper| !fleet.is_online(keeper.id)) {
+        if keepers.iter().all(|keeper| !disks.is_online(keeper.id)) {
             keepers.truncate(8);
             return Some(format!("no copy of the metadata is at hand; bring back one of {}", list(&keepers)));
         }
-        voters.retain(|voter| !fleet.is_online(voter.id));
+        voters.retain(|voter| !disks.is_online(voter.id));
         Some(format!(
             "too few disks take writes; bring back {}. If they are gone for good, unmount the pool and give up \
              one at a time with `plyfs forget DIR... --disk {}`",
@@ -68,9 +69,9 @@ impl Parts {
     }
 
     fn spent_reserve(&self) -> Option<String> {
-        let keepers = self.store.fleet.keepers().into_iter().filter_map(|drive| drive.home());
-        let spent = keepers.filter(|home| home.was_tight() && home.reserve().bytes_for(Need::Tree) == 0);
-        let paths: Vec<_> = spent.map(|home| show(&home.site().path)).collect();
+        let keepers = self.store.disks.keepers().into_iter().filter_map(|disk| disk.files());
+        let spent = keepers.filter(|files| files.was_tight() && files.reserve().bytes_for(Need::Tree) == 0);
+        let paths: Vec<_> = spent.map(|files| show(&files.site().path)).collect();
         (!paths.is_empty()).then(|| {
             format!("other files have filled {}, and the room held for the metadata is nearly used up; free some room there", paths.join(", "))
         })
@@ -78,21 +79,21 @@ impl Parts {
 
     fn too_few_copies(&self) -> Option<String> {
         let (store, copies) = (&self.store, self.store.good_keepers().len());
-        let all_present = store.fleet.drives().iter().all(|drive| drive.is_online());
+        let all_present = store.disks.all().iter().all(|disk| disk.is_online());
         (all_present && !store.has_enough_copies(None) && !store.meta.has_lost_pages()).then_some(())?;
-        let step = match store.fleet.access() {
+        let step = match store.disks.access() {
             Access::ReadOnly => "mount the pool for writing, so that it can make more",
             Access::ReadWrite => "no other disk takes one, so free some room on the full disks, or add a disk",
         };
         Some(format!(
             "the metadata has {copies} of its {} copies; {step}",
-            store.wanted_keepers().min(store.fleet.drives().len())
+            store.wanted_keepers().min(store.disks.all().len())
         ))
     }
 
     fn bad_blocks(&self) -> Option<String> {
         let has_losses = self.upkeep.losses().is_ok_and(|(mut losses, _)| losses.any(|(_, lost)| !lost.is_empty()));
-        (self.store.suspects.harm().lasting && !has_losses).then(|| match self.store.fleet.access() {
+        (self.store.suspects.harm().lasting && !has_losses).then(|| match self.store.disks.access() {
             Access::ReadOnly => "some blocks are bad; mount the pool for writing and run `plyfs scrub`".into(),
             Access::ReadWrite => "some bad blocks could not be mended yet; if that lasts, run `plyfs scrub`".into(),
         })

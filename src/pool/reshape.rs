@@ -9,17 +9,17 @@ use super::locate::each_with_patience;
 use super::{Pool, PoolError};
 use crate::code::{Code, CodeError, CodeRequest, Figures};
 use crate::disk::examine::Examined;
-use crate::disk::label::{MAX_DISKS, Member, Role, Roster};
-use crate::disk::{DiskId, Drive, Fault, Site};
-use crate::stripe::{Candidate, Lineup, floor_bytes};
+use crate::disk::label::{MAX_DISKS, Role, Roster, RosterEntry};
+use crate::disk::{Disk, DiskId, Fault, Site};
+use crate::stripe::{DiskSpace, SpaceMap, floor_bytes};
 
 impl Pool {
     /// Returns warnings, as do the next two.
     pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
         let _alone = self.parts.upkeep.reshaping.lock();
         let found = self.vet(dir)?;
-        let (lineup, code) = (self.parts.store.lineup(), self.parts.store.state().code()?);
-        let capacity = |&group: &usize| lineup.group(&code, group).map(Candidate::capacity_bytes).sum::<u64>();
+        let (map, code) = (self.parts.store.map(), self.parts.store.state().code()?);
+        let capacity = |&group: &usize| map.group(&code, group).map(DiskSpace::capacity_bytes).sum::<u64>();
         let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
         let warnings = self.enlist(dir, &found, group as u8, |_, _| {})?;
         self.record(|ledger| ledger.rebalancing = true)?;
@@ -28,7 +28,7 @@ impl Pool {
 
     pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
         let _alone = self.parts.upkeep.reshaping.lock();
-        let old = self.to_replace(self.member(old)?);
+        let old = self.to_replace(self.entry(old)?);
         let found = match self.vet(new) {
             // A new disk mounted where the old one was has been taken in unasked.
             Err(PoolError::AlreadyMember { .. }) if new == old.path() && self.is_behind(old.id) => {
@@ -38,7 +38,7 @@ impl Pool {
         };
         // It inherits what the old one was yet to inherit.
         let passes_on = |id, role| id == old.id || role == Role::Draining { successor: Some(old.id) };
-        let Lineup(disks) = self.parts.store.lineup();
+        let SpaceMap(disks) = self.parts.store.map();
         let shard_bytes: u64 =
             disks.iter().filter(|disk| passes_on(disk.id(), disk.role)).map(|disk| disk.shard_bytes).sum();
         let (free_bytes, needed_bytes) = (found.room.free_bytes, shard_bytes + floor_bytes(found.room.size_bytes));
@@ -47,19 +47,19 @@ impl Pool {
         }
         self.enlist(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
-            let at = roster.members.iter().position(|member| member.id == old.id).unwrap_or(0);
-            let leaving = roster.members.iter_mut().filter(|member| passes_on(member.id, member.role));
-            leaving.for_each(|member| member.role = Role::Draining { successor: Some(successor) });
-            roster.members[at..].rotate_right(1);
+            let at = roster.entries.iter().position(|entry| entry.id == old.id).unwrap_or(0);
+            let leaving = roster.entries.iter_mut().filter(|entry| passes_on(entry.id, entry.role));
+            leaving.for_each(|entry| entry.role = Role::Draining { successor: Some(successor) });
+            roster.entries[at..].rotate_right(1);
         })
     }
 
     pub fn remove(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
         let _alone = self.parts.upkeep.reshaping.lock();
         let store = &self.parts.store;
-        let leaving = self.member(dir)?;
-        store.fleet.writable()?;
-        let mut rest = store.lineup();
+        let leaving = self.entry(dir)?;
+        store.disks.writable()?;
+        let mut rest = store.map();
         rest.0.retain(|disk| disk.id() != leaving.id && disk.role == Role::Active);
         let code = store.state().code()?;
         let narrower = (!rest.fits(&code)).then(|| narrowed(&code, &rest)).transpose()?;
@@ -73,7 +73,7 @@ impl Pool {
             self.adopt(code)?;
         }
         self.edit_roster(|roster| {
-            roster.member_mut(leaving.id).into_iter().for_each(|m| m.role = Role::Draining { successor: None })
+            roster.entry_mut(leaving.id).into_iter().for_each(|m| m.role = Role::Draining { successor: None })
         })?;
         Ok(warnings)
     }
@@ -82,10 +82,10 @@ impl Pool {
     pub fn recode(&self, request: &CodeRequest) -> Result<Figures, PoolError> {
         let _alone = self.parts.upkeep.reshaping.lock();
         let store = &self.parts.store;
-        store.fleet.writable()?;
-        let mut lineup = store.lineup();
-        lineup.0.retain(|disk| disk.role == Role::Active);
-        let (old, disks) = (store.state().code()?.figures(), lineup.0.len());
+        store.disks.writable()?;
+        let mut map = store.map();
+        map.0.retain(|disk| disk.role == Role::Active);
+        let (old, disks) = (store.state().code()?.figures(), map.0.len());
         let kept_spare = usize::from(self.parts.upkeep.ledger().spare_disks).min(disks.saturating_sub(old.n));
         let spare = request.spare.unwrap_or(kept_spare);
         let request = CodeRequest {
@@ -97,14 +97,14 @@ impl Pool {
             ..request.clone()
         };
         let code = Code::choose(&request, disks)?;
-        let regroup = code.groups() > 1 && (code.groups() != old.groups || !lineup.fits(&code));
-        for (index, disk) in lineup.0.iter_mut().enumerate().filter(|_| regroup) {
+        let regroup = code.groups() > 1 && (code.groups() != old.groups || !map.fits(&code));
+        for (index, disk) in map.0.iter_mut().enumerate().filter(|_| regroup) {
             disk.group = group_of(index, disks - spare, code.groups());
         }
-        self.check_fit(&code, &lineup)?;
+        self.check_fit(&code, &map)?;
         let figures = code.figures();
         if regroup {
-            self.regroup(&lineup)?;
+            self.regroup(&map)?;
         }
         self.adopt(code)?;
         self.record(|ledger| ledger.spare_disks = spare as u16)?;
@@ -112,17 +112,17 @@ impl Pool {
     }
 
     /// Stripes in a code with groups must lie by the groups as they are, so this goes by way of a code without.
-    fn regroup(&self, lineup: &Lineup) -> Result<(), PoolError> {
+    fn regroup(&self, map: &SpaceMap) -> Result<(), PoolError> {
         let old = self.parts.store.state().code()?;
         if old.groups() > 1 {
             self.adopt(Code::choose(
                 &CodeRequest { parity: Some(old.parity()), ..CodeRequest::default() },
-                lineup.0.len(),
+                map.0.len(),
             )?)?;
         }
         self.edit_roster(|roster| {
-            for disk in &lineup.0 {
-                roster.member_mut(disk.id()).into_iter().for_each(|member| member.group = disk.group);
+            for disk in &map.0 {
+                roster.entry_mut(disk.id()).into_iter().for_each(|entry| entry.group = disk.group);
             }
         })
     }
@@ -139,42 +139,42 @@ impl Pool {
         Ok(())
     }
 
-    fn check_fit(&self, code: &Code, lineup: &Lineup) -> Result<(), PoolError> {
+    fn check_fit(&self, code: &Code, map: &SpaceMap) -> Result<(), PoolError> {
         let used_bytes = self.parts.store.space().used;
-        let room_bytes = lineup.data_capacity(code, Candidate::usable_bytes);
+        let room_bytes = map.data_capacity(code, DiskSpace::usable_bytes);
         if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(()) }
     }
 
-    fn member(&self, name: &Path) -> Result<Member, PoolError> {
-        self.parts.store.fleet.roster(|roster| find_member(roster, name))
+    fn entry(&self, name: &Path) -> Result<RosterEntry, PoolError> {
+        self.parts.store.disks.roster(|roster| find_entry(roster, name))
     }
 
-    /// The member whose place a new disk should take, if this one is named: it, or its successor if that has died.
-    fn to_replace(&self, named: Member) -> Member {
-        let fleet = &self.parts.store.fleet;
+    /// The disk whose place a new disk should take, if this one is named: it, or its successor if that has died.
+    fn to_replace(&self, named: RosterEntry) -> RosterEntry {
+        let disks = &self.parts.store.disks;
         let Role::Draining { successor: Some(successor) } = named.role else { return named };
-        let successor = fleet.roster(|roster| roster.member(successor).cloned());
-        successor.filter(|successor| successor.role == Role::Active && !fleet.is_online(successor.id)).unwrap_or(named)
+        let successor = disks.roster(|roster| roster.entry(successor).cloned());
+        successor.filter(|successor| successor.role == Role::Active && !disks.is_online(successor.id)).unwrap_or(named)
     }
 
     fn is_behind(&self, id: DiskId) -> bool {
-        self.parts.store.fleet.drive(id).is_some_and(|drive| drive.behind.load(std::sync::atomic::Ordering::Relaxed))
+        self.parts.store.disks.get(id).is_some_and(|disk| disk.is_behind())
     }
 
     fn sites(&self) -> Vec<Site> {
-        self.parts.store.fleet.drives().iter().filter_map(|drive| Some(drive.home()?.site().clone())).collect()
+        self.parts.store.disks.all().iter().filter_map(|disk| Some(disk.files()?.site().clone())).collect()
     }
 
     fn vet(&self, dir: &Path) -> Result<Examined, PoolError> {
-        let fleet = &self.parts.store.fleet;
-        fleet.writable()?;
-        if fleet.roster(|roster| roster.members.len() == MAX_DISKS || roster.next_disk == u16::MAX) {
+        let disks = &self.parts.store.disks;
+        disks.writable()?;
+        if disks.roster(|roster| roster.entries.len() == MAX_DISKS || roster.next_disk == u16::MAX) {
             return Err(PoolError::TooManyDisks);
         }
-        Ok(vet_new_disks(&fleet.host, &[dir.into()], &self.sites())?.remove(0))
+        Ok(vet_new_disks(&disks.host, &[dir.into()], &self.sites())?.remove(0))
     }
 
-    /// Makes a vetted directory a member. `place` edits the roster, whose last member it then is.
+    /// Makes a vetted directory a disk. `place` edits the roster, whose last disk it then is.
     fn enlist(
         &self,
         dir: &Path,
@@ -182,23 +182,23 @@ impl Pool {
         group: u8,
         place: impl FnOnce(&mut Roster, DiskId),
     ) -> Result<Vec<String>, PoolError> {
-        let fleet = &self.parts.store.fleet;
-        let site = found.disk.site();
+        let disks = &self.parts.store.disks;
+        let site = found.dir.site();
         let sites = self.sites();
         let warnings =
             shared_device_warnings(sites.iter().filter(|other| other.hardware == site.hardware).chain([site]));
         // The number is spent before the directory bears it, so that a crash cannot give it to two.
-        let id = DiskId(fleet.roster(|roster| roster.next_disk));
+        let id = DiskId(disks.roster(|roster| roster.next_disk));
         self.edit_roster(|roster| roster.next_disk += 1)?;
-        let drive = Drive::new(id, &fleet.host);
-        let home = found.home(fleet.pool, &drive);
-        for result in each_with_patience(&fleet.host, 0, [move || home.claim()].into_iter()) {
+        let disk = Disk::new(id, &disks.host);
+        let files = found.files(disks.pool, &disk);
+        for result in each_with_patience(&disks.host, 0, [move || files.claim()].into_iter()) {
             result.map_err(|source| PoolError::Unusable { path: dir.into(), source })?;
         }
-        drive.attach(fleet.pool, found);
-        fleet.enlist(drive);
+        disk.attach(disks.pool, found);
+        disks.insert(disk);
         self.edit_roster(|roster| {
-            roster.members.push(Member::new(id, site, group));
+            roster.entries.push(RosterEntry::new(id, site, group));
             place(roster, id);
         })?;
         Ok(warnings)
@@ -206,24 +206,24 @@ impl Pool {
 
     fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) -> Result<(), PoolError> {
         let store = &self.parts.store;
-        store.fleet.edit(edit);
-        let settled: Result<(), Fault> = store.fleet.settle();
+        store.disks.edit(edit);
+        let settled: Result<(), Fault> = store.disks.settle();
         store.measure_capacity();
-        self.parts.upkeep.wake.ring();
+        self.parts.upkeep.wake.notify();
         Ok(settled?)
     }
 }
 
-/// The member at that path, or with that number. Of two at one path, the one that stays, or else the older.
-pub(super) fn find_member(roster: &Roster, name: &Path) -> Result<Member, PoolError> {
+/// The disk at that path, or with that number. Of two at one path, the one that stays, or else the older.
+pub(super) fn find_entry(roster: &Roster, name: &Path) -> Result<RosterEntry, PoolError> {
     let number = name.to_str().and_then(|name| name.parse().ok()).map(DiskId);
-    let matching = roster.members.iter().filter(|member| member.path() == name || Some(member.id) == number);
-    let found = matching.min_by_key(|member| (member.is_draining(), member.id));
+    let matching = roster.entries.iter().filter(|entry| entry.path() == name || Some(entry.id) == number);
+    let found = matching.min_by_key(|entry| (entry.is_draining(), entry.id));
     found.cloned().ok_or(PoolError::UnknownDisk { path: name.into() })
 }
 
 /// The nearest code of the same parity that fits these disks.
-fn narrowed(code: &Code, disks: &Lineup) -> Result<Code, PoolError> {
+fn narrowed(code: &Code, disks: &SpaceMap) -> Result<Code, PoolError> {
     let old = code.figures();
     let smallest_group = (0..old.groups).map(|group| disks.group(code, group).count()).min().unwrap_or(0);
     let plain = CodeRequest { parity: Some(old.parity()), groups: Some(old.groups), ..CodeRequest::default() };

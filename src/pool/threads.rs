@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Parts, Pool, PoolError};
 use crate::disk::buffer;
-use crate::stripe::Bell;
+use crate::stripe::Signal;
 
 const TICK: Duration = Duration::from_secs(1);
 /// With the time that a commit takes, this keeps the promise of five seconds.
@@ -19,27 +19,27 @@ struct Routine {
     copies: usize,
     /// Returns whether there may be more to do at once.
     step: fn(&Parts) -> bool,
-    bell: fn(&Parts) -> &Bell,
+    signal: fn(&Parts) -> &Signal,
     pause: Duration,
 }
 
 const ROUTINES: [Routine; 6] = [
-    Routine { name: "monitor", copies: 1, step: monitor, bell: |parts| &parts.upkeep.stopped, pause: TICK },
-    Routine { name: "commit", copies: 1, step: commit, bell: |parts| &parts.upkeep.stopped, pause: COMMIT_EVERY },
-    Routine { name: "chores", copies: 1, step: chores, bell: |parts| &parts.store.chores, pause: TICK },
-    Routine { name: "upkeep", copies: 1, step: work, bell: |parts| &parts.upkeep.wake, pause: TICK },
+    Routine { name: "monitor", copies: 1, step: monitor, signal: |parts| &parts.upkeep.stopped, pause: TICK },
+    Routine { name: "commit", copies: 1, step: commit, signal: |parts| &parts.upkeep.stopped, pause: COMMIT_EVERY },
+    Routine { name: "chores", copies: 1, step: chores, signal: |parts| &parts.store.chores, pause: TICK },
+    Routine { name: "upkeep", copies: 1, step: work, signal: |parts| &parts.upkeep.wake, pause: TICK },
     Routine {
         name: "seal",
         copies: SEALERS,
         step: |parts| parts.store.seal_next() == Ok(true),
-        bell: |parts| &parts.store.sealing,
+        signal: |parts| &parts.store.sealing,
         pause: TICK,
     },
     Routine {
         name: "prefetch",
         copies: PREFETCHERS,
         step: |parts| parts.store.read_next_ahead(),
-        bell: |parts| parts.store.read_ahead_bell(),
+        signal: |parts| parts.store.read_ahead_bell(),
         pause: Duration::from_secs(3600),
     },
 ];
@@ -55,7 +55,7 @@ fn monitor(parts: &Parts) -> bool {
 
 fn commit(parts: &Parts) -> bool {
     if parts.store.is_dirty() && parts.store.commit().is_ok() {
-        parts.store.chores.ring();
+        parts.store.chores.notify();
     }
     false
 }
@@ -78,7 +78,7 @@ impl Pool {
             let parts = self.parts.clone();
             let repeat = move || {
                 loop {
-                    let listener = (routine.bell)(&parts).listen();
+                    let listener = (routine.signal)(&parts).listen();
                     if parts.upkeep.is_stopping() {
                         return;
                     } else if !(routine.step)(&parts) {
@@ -94,7 +94,7 @@ impl Pool {
 
     pub(super) fn stop_threads(&self) {
         self.parts.upkeep.stop();
-        ROUTINES.iter().for_each(|routine| (routine.bell)(&self.parts).ring());
+        ROUTINES.iter().for_each(|routine| (routine.signal)(&self.parts).notify());
         for thread in std::mem::take(&mut *self.threads.lock()) {
             // A panic has been reported by its hook already.
             let _ = thread.join();

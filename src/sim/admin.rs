@@ -22,8 +22,8 @@ impl Life {
         let active = pool
             .parts()
             .store
-            .fleet
-            .roster(|roster| roster.members.iter().filter(|m| m.role == crate::disk::label::Role::Active).count());
+            .disks
+            .roster(|roster| roster.entries.iter().filter(|m| m.role == crate::disk::label::Role::Active).count());
         let has_room = self.world.state().bays.len() < MOST_BAYS;
         let parity = self.rng.usize(1..=3);
         // Writing needs a majority too, so pools keep more than twice their parity in disks.
@@ -85,11 +85,11 @@ impl Life {
     /// Every disk recovers, or is replaced if it is gone. A scrub must then leave the pool whole.
     pub fn heal(&mut self, pool: &Pool) -> &'static str {
         self.tell("heal");
-        let members: Vec<_> = pool.status().disks.iter().filter_map(|disk| World::bay_at(disk.path.as_ref())).collect();
+        let entries: Vec<_> = pool.status().disks.iter().filter_map(|disk| World::bay_at(disk.path.as_ref())).collect();
         for bay in self.tainted.clone() {
             let world = self.world.state();
             let gone = world.bays[bay].ailment.is_some_and(|ailment| ailment.0 == Ailment::Gone);
-            let replaceable = gone && members.contains(&bay) && world.bays.len() < MOST_BAYS;
+            let replaceable = gone && entries.contains(&bay) && world.bays.len() < MOST_BAYS;
             drop(world);
             if replaceable && self.rng.bool() && pool.replace(&World::path(bay), &self.new_bay()).is_ok() {
                 self.tell(format_args!("replaced bay {bay}"));

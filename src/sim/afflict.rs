@@ -105,14 +105,14 @@ impl Life {
     /// The process runs short of descriptors for a while. Calls may fail, but no disk and no file gets the blame.
     pub fn starve(&mut self, pool: &Pool) -> &'static str {
         self.tell("starved of descriptors");
-        let fleet = &pool.parts().store.fleet;
+        let disks = &pool.parts().store.disks;
         let sound = |life: &Life| {
-            let members = fleet.members().into_iter();
-            let untainted = members
+            let entries = disks.listed().into_iter();
+            let untainted = entries
                 .filter(|(m, _)| super::world::World::bay_at(m.path()).is_some_and(|bay| !life.tainted.contains(&bay)));
             untainted
-                .filter(|(_, drive)| drive.is_online())
-                .map(|(_, drive)| (*drive.errors.lock(), drive.clone()))
+                .filter(|(_, disk)| disk.is_online())
+                .map(|(_, disk)| (*disk.errors.lock(), disk.clone()))
                 .collect::<Vec<_>>()
         };
         let (damaged, before) = (pool.status().damaged_files, sound(self));
@@ -129,8 +129,8 @@ impl Life {
         (self.world.state().starvation, self.outage) = (0, false);
         self.pass_time(11);
         if !self.has_stopped() {
-            for (errors, drive) in before.iter().filter(|(_, drive)| fleet.drive(drive.id).is_some()) {
-                assert_eq!((drive.reason(), drive.errors.lock().write), (None, errors.write), "seed {}", self.seed);
+            for (errors, disk) in before.iter().filter(|(_, disk)| disks.get(disk.id).is_some()) {
+                assert_eq!((disk.reason(), disk.errors.lock().write), (None, errors.write), "seed {}", self.seed);
             }
             assert!(
                 (status.damaged_files.is_empty() || !damaged.is_empty()) && !status.metadata_damaged,

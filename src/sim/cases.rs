@@ -170,7 +170,7 @@ fn a_closed_pool_accepts_nothing_and_gives_no_short_reads() {
 }
 
 #[test]
-fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
+fn a_new_keeper_is_filled_in_slices_while_the_tree_changes() {
     let mut case = Case::plain(8);
     let (fs, store) = (case.pool.fs(), &case.pool.parts().store);
     let mut add_files = |batch: usize| {
@@ -180,14 +180,14 @@ fn a_new_keeper_is_trained_in_slices_while_the_tree_changes() {
         store.checkpoint().unwrap();
     };
     add_files(0);
-    let keepers = || store.fleet.roster(|roster| roster.keepers.clone());
+    let keepers = || store.disks.roster(|roster| roster.keepers.clone());
     let old = keepers();
-    assert!(store.fleet.dismiss_keeper(*old.first().unwrap()));
+    assert!(store.disks.drop_keeper(*old.first().unwrap()));
     for batch in 1..4 {
-        assert_eq!(store.train_keepers(&|| true), Ok(false));
+        assert_eq!(store.replicate(&|| true), Ok(false));
         add_files(batch);
     }
-    assert_eq!(store.train_keepers(&|| false), Ok(true));
+    assert_eq!(store.replicate(&|| false), Ok(true));
     assert_eq!(keepers().len(), old.len());
     let mut verifier = Verifier::new(&store.meta);
     while !verifier.step(&store.meta).unwrap() {}

@@ -19,19 +19,19 @@ impl Life {
     fn strays(&self, pool: &Pool) -> BTreeSet<(usize, String)> {
         let store = &pool.parts().store;
         let stripes = store.state().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap_or_default();
-        let keepers = store.fleet.roster(|roster| roster.keepers.clone());
+        let keepers = store.disks.roster(|roster| roster.keepers.clone());
         let mut strays = BTreeSet::new();
-        for (member, _) in store.fleet.members() {
-            let bay = World::bay_at(member.path()).expect("a bay");
+        for (entry, _) in store.disks.listed() {
+            let bay = World::bay_at(entry.path()).expect("a bay");
             let here = stripes
                 .iter()
-                .flat_map(|s| s.columns().filter(|c| c.1 == member.id).map(|c| ShardName::of(s, c.0).path()));
+                .flat_map(|s| s.columns().filter(|c| c.1 == entry.id).map(|c| ShardName::of(s, c.0).path()));
             let named: BTreeSet<String> = here.collect();
             let image = &self.world.state().bays[bay].image;
             for (path, _) in image.paths().into_iter().filter(|(path, _)| image.node(path).is_ok()) {
                 let name = path.splitn(3, '/').nth(2).unwrap_or("label");
                 let has_use = match name {
-                    "tree" | "journal-0" | "journal-1" => keepers.contains(&member.id),
+                    "tree" | "journal-0" | "journal-1" => keepers.contains(&entry.id),
                     _ => !name.contains(".shard") || named.contains(name),
                 };
                 strays.extend((!has_use).then(|| (bay, path.clone())));

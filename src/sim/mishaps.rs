@@ -96,7 +96,7 @@ fn a_keeper_that_blinks_has_its_tree_back_without_a_copy() {
     case.set(keepers[0], Some(Ailment::Gone));
     case.pool.fs().unlink(Ino::ROOT, b"file").and_then(|()| case.pool.fs().sync()).unwrap();
     case.set(keepers[0], None);
-    assert_eq!(case.pool.parts().store.train_keepers(&|| true), Ok(true));
+    assert_eq!(case.pool.parts().store.replicate(&|| true), Ok(true));
     assert_eq!(case.keepers(), keepers);
     assert_eq!(case.pool.parts().store.good_keepers().len(), 3, "it counts only once it has been read");
     case.pool.close().unwrap();

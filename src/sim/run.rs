@@ -61,8 +61,8 @@ pub struct Life {
     pub states: Vec<Model>,
     /// Each disk as it was when the pool was last not running.
     pub earlier: Vec<Image>,
-    /// The bays of the pool's members after the last step.
-    pub members: Vec<usize>,
+    /// The bays of the pool's disks after the last step.
+    pub entries: Vec<usize>,
     pub counts: Counts,
     pub verbose: bool,
 }
@@ -108,7 +108,7 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
         outage: false,
         states: vec![Model::default()],
         earlier: Vec::new(),
-        members: Vec::new(),
+        entries: Vec::new(),
         counts: Counts::default(),
         verbose,
     };
@@ -248,10 +248,9 @@ impl Life {
         self.tell(format_args!(
             "  tainted {:?}, keepers {:?}",
             self.tainted,
-            parts.store.fleet.roster(|r| r.keepers.clone())
+            parts.store.disks.roster(|r| r.keepers.clone())
         ));
-        self.members =
-            parts.store.fleet.members().iter().filter_map(|(member, _)| World::bay_at(member.path())).collect();
+        self.entries = parts.store.disks.listed().iter().filter_map(|(entry, _)| World::bay_at(entry.path())).collect();
         phase
     }
 
@@ -350,12 +349,12 @@ impl Life {
             }
         }
         // One disk must be left that knows better. One that has left the pool knows only the past.
-        let witness_is_here = world.bays[witness].ailment.is_none() && self.members.contains(&witness);
+        let witness_is_here = world.bays[witness].ailment.is_none() && self.entries.contains(&witness);
         let changes = world.changes;
         drop(world);
         self.tell(format_args!(
             "a wreck with bay {witness} untouched, of members {:?}; others stale: {stale}",
-            self.members
+            self.entries
         ));
         let Ok(pool) = open(&wreck, &Options { read_only: true, ..self.options.clone() }) else {
             return self.count("wreck refused");
@@ -363,10 +362,10 @@ impl Life {
         let is_member = pool
             .parts()
             .store
-            .fleet
-            .members()
+            .disks
+            .listed()
             .iter()
-            .any(|(m, drive)| m.path() == World::path(witness) && drive.is_online());
+            .any(|(m, disk)| m.path() == World::path(witness) && disk.is_online());
         if !witness_is_here || !is_member || pool.warnings().iter().any(|warning| warning.contains("stale")) {
             return self.count("wreck flagged");
         }

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::image::Image;
-use crate::disk::{Access, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
+use crate::disk::{Access, BackingDir, BackingFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
 
 const FIRST_DAY: Duration = Duration::from_secs(1_800_000_000);
 
@@ -207,7 +207,7 @@ impl World {
 }
 
 impl Host for World {
-    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn BackingDir>> {
         let state = self.state();
         let bay = World::bay_at(path).filter(|&bay| bay < state.bays.len() && !state.has(bay, Ailment::Gone));
         let bay = bay.ok_or(ErrorKind::NotFound)?;
@@ -223,7 +223,7 @@ impl Host for World {
             depth: if bare { 2 } else { 0 },
         };
         let handle = Handle { world: self.clone(), bay, process: state.process, swaps: state.bays[bay].swaps, bare };
-        Ok(Arc::new(Directory { handle, site }))
+        Ok(Arc::new(SimulatedDir { handle, site }))
     }
 
     fn uptime(&self) -> Duration {
@@ -327,12 +327,12 @@ impl Handle {
     }
 }
 
-struct Directory {
+struct SimulatedDir {
     handle: Handle,
     site: Site,
 }
 
-impl Disk for Directory {
+impl BackingDir for SimulatedDir {
     fn site(&self) -> &Site {
         &self.site
     }
@@ -355,7 +355,7 @@ impl Disk for Directory {
         Ok(Duration::ZERO)
     }
 
-    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>> {
         self.handle.world.state().take_descriptor()?;
         if mode == Mode::Create && !self.handle.has(name)? {
             self.handle.make(name, false)?;
@@ -428,7 +428,7 @@ fn assert_aligned(offset: u64, bytes: &[u8]) {
     assert!(bytes.is_empty() || parts.iter().all(|part| part % SECTOR_BYTES == 0), "direct I/O must be aligned");
 }
 
-impl DiskFile for OpenFile {
+impl BackingFile for OpenFile {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         assert_aligned(offset, into);
         self.handle.call(Call::Read, |state, bay| {

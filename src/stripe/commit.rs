@@ -51,7 +51,7 @@ impl Store {
 
     /// Appends one record with all changes so far. A checkpoint may start there.
     fn cut(&self, checkpoint: bool) -> Result<(), Fault> {
-        self.fleet.writable()?;
+        self.disks.writable()?;
         self.meta.flush()?;
         let most_journaled = MOST_JOURNALED_BYTES.min(self.capacity.lock().unit_bytes / 2);
         let no_appends = self.gate.write();
@@ -66,11 +66,11 @@ impl Store {
             }
             drop(state);
             // Only once, or the wait below would hear this very ring and spin.
-            ring.take().inspect(|bell| bell.ring());
+            ring.take().inspect(|signal| signal.notify());
             match self.help_seal(listener) {
                 // Deletions and new disks must commit even so, since only they lead out of this.
                 Err(Fault::NoSpace | Fault::TooFewDisks | Fault::Denied) if !checkpoint => {
-                    self.fleet.writable()?;
+                    self.disks.writable()?;
                     while self.journal_one_piece()? {}
                     break self.state.write();
                 }
@@ -161,7 +161,7 @@ impl Store {
     /// Refuses a change that could not be committed, and holds it back while checkpoints catch up.
     pub(super) fn admit_change(&self) -> Result<(), Fault> {
         const OVERDUE: f64 = 1.5;
-        self.fleet.writable()?;
+        self.disks.writable()?;
         let is_record_filling = {
             let state = self.state();
             state.table.record_bytes() > state.record_limit / 4
@@ -177,7 +177,7 @@ impl Store {
                     result => result,
                 };
             }
-            1.0.. => self.chores.ring(),
+            1.0.. => self.chores.notify(),
             _ => {}
         }
         Ok(())
@@ -253,14 +253,14 @@ impl Store {
             let mut batch = Batch::new();
             for (disk, paths) in &mut by_disk {
                 let now = paths.split_off(paths.len().saturating_sub(DELETIONS_AT_ONCE));
-                let Some(drive) = self.fleet.drive(*disk).filter(|drive| drive.is_online()) else {
+                let Some(disk) = self.disks.get(*disk).filter(|disk| disk.is_online()) else {
                     continue;
                 };
-                batch.submit(&drive, Priority::Application, drive.clone(), move |home| home.remove_all(&now));
+                batch.submit(&disk, Priority::Application, disk.clone(), move |files| files.remove_all(&now));
             }
             by_disk.retain(|_, paths| !paths.is_empty());
-            for (drive, result) in self.fleet.finish(batch) {
-                result.unwrap_or_else(|error| drive.note_write_error(&error));
+            for (disk, result) in self.disks.finish(batch) {
+                result.unwrap_or_else(|error| disk.note_write_error(&error));
             }
         }
     }

@@ -52,7 +52,7 @@ impl Store {
     pub fn is_movable(&self, state: &State, id: StripeId) -> bool {
         let has_lost = state.table.get::<Lost>(&key(tag::DAMAGE, id), "damage record");
         let is_in_reach = |stripe: Stripe| {
-            let is_away = |&&disk: &&_| self.fleet.drive(disk).is_none_or(|drive| drive.home().is_none());
+            let is_away = |&&disk: &&_| self.disks.get(disk).is_none_or(|disk| disk.files().is_none());
             stripe.layout.disks.iter().filter(is_away).count() <= stripe.code.parity()
         };
         has_lost.is_ok_and(|lost| lost.is_none_or(|lost| lost.is_empty()))

@@ -9,11 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Store;
-use super::allowance::Permit;
+use super::budget::Permit;
 use super::record::{Columns, Stripe};
-use super::shard::{Flaws, Run, Shard};
+use super::shard::{Blocks, Flaws, Shard};
 use crate::code::{BLOCK_BYTES, Code, Plan, Symbol, SymbolSet};
-use crate::disk::{Batch, Blame, Buffer, Drive, Effort, Fault, Priority, SECTOR_BYTES};
+use crate::disk::{Batch, Blame, Buffer, Disk, Effort, Fault, Priority, SECTOR_BYTES};
 
 /// How long an application waits for a disk before its symbols are decoded from others.
 const GO_ROUND_AFTER: Duration = Duration::from_millis(750);
@@ -42,14 +42,14 @@ impl Store {
         blocks: Range<u32>,
         absent: Columns,
         purpose: Purpose,
-    ) -> Vec<Run> {
+    ) -> Vec<Blocks> {
         let empty = stripe.code.symbol_set();
         let mut fetch = Fetch {
             store: self,
             stripe,
             blocks,
             purpose,
-            drives: Vec::new(),
+            disks: Vec::new(),
             runs: BTreeMap::new(),
             asked: empty.clone(),
             unreadable: empty.clone(),
@@ -62,37 +62,37 @@ impl Store {
         };
         for (column, disk) in stripe.columns() {
             let gone = absent.contains(column) || stripe.layout.unwritten.contains(column);
-            let drive = self.fleet.drive(disk).filter(|drive| !gone && drive.home().is_some());
-            match &drive {
+            let disk = self.disks.get(disk).filter(|disk| !gone && disk.files().is_some());
+            match &disk {
                 None => fetch.unreadable.insert_column(column),
-                Some(drive) if !drive.is_online() || purpose == Purpose::Application && drive.is_stalled() => {
+                Some(disk) if !disk.is_online() || purpose == Purpose::Application && disk.is_stalled() => {
                     fetch.shunned.insert_column(column)
                 }
                 Some(_) => {}
             }
-            fetch.drives.push(drive);
+            fetch.disks.push(disk);
         }
         fetch.run(wanted)
     }
 
     /// Counts what a read of a shard found against its disk, and has the scrubber look at it.
-    pub(super) fn note_read(&self, stripe: &Stripe, drive: &Drive, result: Result<&Flaws, &io::Error>) {
+    pub(super) fn note_read(&self, stripe: &Stripe, disk: &Disk, result: Result<&Flaws, &io::Error>) {
         match result {
-            Ok(flaws) if flaws.misses.any() => drive.note_misses(&flaws.misses),
+            Ok(flaws) if flaws.misses.any() => disk.note_misses(&flaws.misses),
             Ok(flaws) if flaws.frames.is_empty() => {}
-            Ok(flaws) => drive.note_checksum_errors(flaws.frames.len()),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => self.suspect_absent(stripe, drive),
-            Err(error) => drive.note_read_error(error),
+            Ok(flaws) => disk.note_checksum_errors(flaws.frames.len()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.suspect_absent(stripe, disk),
+            Err(error) => disk.note_read_error(error),
         }
         // Whatever cut this shard short may have done the same to its neighbours.
         if result.is_ok_and(|flaws| flaws.is_short) {
-            self.suspect_absent(stripe, drive);
+            self.suspect_absent(stripe, disk);
         }
     }
 
-    fn suspect_absent(&self, stripe: &Stripe, drive: &Drive) {
+    fn suspect_absent(&self, stripe: &Stripe, disk: &Disk) {
         // A disk that is catching up is known to lack shards.
-        if !drive.behind.load(Relaxed) {
+        if !disk.is_behind() {
             self.suspects.note_bucket(stripe.id);
         }
     }
@@ -103,9 +103,9 @@ struct Fetch<'a> {
     stripe: &'a Stripe,
     blocks: Range<u32>,
     purpose: Purpose,
-    drives: Vec<Option<Arc<Drive>>>,
+    disks: Vec<Option<Arc<Disk>>>,
     /// All that was read, whole or not.
-    runs: BTreeMap<Symbol, Run>,
+    runs: BTreeMap<Symbol, Blocks>,
     asked: SymbolSet,
     /// Not to be had whole.
     unreadable: SymbolSet,
@@ -117,12 +117,12 @@ struct Fetch<'a> {
     flawed: Columns,
     /// What kept a shard from being read, if that was no fault of its disk.
     obstacle: Option<Fault>,
-    batch: Batch<Vec<Symbol>, Vec<(Run, Flaws)>>,
+    batch: Batch<Vec<Symbol>, Vec<(Blocks, Flaws)>>,
     permit: Option<Permit<'a>>,
 }
 
 impl Fetch<'_> {
-    fn run(mut self, wanted: &[Symbol]) -> Vec<Run> {
+    fn run(mut self, wanted: &[Symbol]) -> Vec<Blocks> {
         loop {
             let direct = !wanted.iter().any(|&s| self.unreadable.contains(s) || self.is_shunned(s));
             let plan = if direct { None } else { self.plan(wanted) };
@@ -177,17 +177,17 @@ impl Fetch<'_> {
         for symbols in new.chunk_by(|a, b| a.column == b.column) {
             symbols.iter().for_each(|&symbol| self.asked.insert(symbol));
             let column = usize::from(symbols[0].column);
-            let Some(drive) = &self.drives[column] else {
+            let Some(disk) = &self.disks[column] else {
                 continue;
             };
-            let shard = Shard::new(self.store.fleet.pool, self.stripe, column);
+            let shard = Shard::new(self.store.disks.pool, self.stripe, column);
             let (blocks, symbol_blocks) = (self.blocks.clone(), self.stripe.layout.symbol_blocks);
             let starts: Vec<u32> = symbols.iter().map(|symbol| u32::from(symbol.row) * symbol_blocks).collect();
             if self.purpose == Purpose::Upkeep {
-                drive.repair_read_bytes.fetch_add((starts.len() * blocks.len() * SECTOR_BYTES) as u64, Relaxed);
+                disk.repair_read_bytes.fetch_add((starts.len() * blocks.len() * SECTOR_BYTES) as u64, Relaxed);
             }
-            self.batch.submit(drive, self.purpose.priority(), symbols.to_vec(), move |home| {
-                let file = shard.open(home)?;
+            self.batch.submit(disk, self.purpose.priority(), symbols.to_vec(), move |files| {
+                let file = shard.open(files)?;
                 starts
                     .iter()
                     .map(|start| shard.read(file.as_ref(), start + blocks.start..start + blocks.end, effort))
@@ -198,20 +198,20 @@ impl Fetch<'_> {
 
     /// Takes in one job's result, if one comes in time.
     fn receive(&mut self, patience: Duration) -> bool {
-        let Some((symbols, result)) = self.store.fleet.next_within(&mut self.batch, patience) else {
+        let Some((symbols, result)) = self.store.disks.next_within(&mut self.batch, patience) else {
             return false;
         };
         let column = usize::from(symbols[0].column);
-        let Some(drive) = self.drives[column].clone() else {
+        let Some(disk) = self.disks[column].clone() else {
             return true;
         };
         match result {
             Ok(runs) => {
                 for (symbol, (run, flaws)) in symbols.into_iter().zip(runs) {
-                    self.store.note_read(self.stripe, &drive, Ok(&flaws));
+                    self.store.note_read(self.stripe, &disk, Ok(&flaws));
                     if !flaws.frames.is_empty() {
                         self.unreadable.insert(symbol);
-                        self.note_flawed(column, &drive);
+                        self.note_flawed(column, &disk);
                     }
                     if flaws.misses.coarse {
                         self.coarse.insert(symbol);
@@ -220,12 +220,12 @@ impl Fetch<'_> {
                 }
             }
             Err(error) => {
-                self.store.note_read(self.stripe, &drive, Err(&error));
+                self.store.note_read(self.stripe, &disk, Err(&error));
                 self.unreadable.insert_column(column);
                 match Blame::of(&error) {
                     Blame::Process(fault) => self.obstacle = Some(fault),
                     _ if error.raw_os_error().is_some_and(|code| code != libc::ENOENT) => {
-                        self.note_flawed(column, &drive)
+                        self.note_flawed(column, &disk)
                     }
                     _ => {}
                 }
@@ -234,16 +234,16 @@ impl Fetch<'_> {
         true
     }
 
-    fn note_flawed(&mut self, column: usize, drive: &Drive) {
-        self.flawed.set(column, drive.is_online());
+    fn note_flawed(&mut self, column: usize, disk: &Disk) {
+        self.flawed.set(column, disk.is_online());
         self.store.suspects.note_stripe(self.stripe.id, self.flawed.count());
     }
 
-    fn decode(&self, plan: &Plan) -> Vec<(Symbol, Run)> {
+    fn decode(&self, plan: &Plan) -> Vec<(Symbol, Blocks)> {
         let len = self.blocks.len() * BLOCK_BYTES;
         let mut outputs: Vec<_> = plan.outputs().iter().map(|_| Buffer::new(len)).collect();
         self.compute(plan, 0..len, outputs.iter_mut().map(|output| &mut output[..]).collect());
-        plan.outputs().iter().zip(outputs).map(|(&symbol, bytes)| (symbol, Run::new(bytes, Vec::new()))).collect()
+        plan.outputs().iter().zip(outputs).map(|(&symbol, bytes)| (symbol, Blocks::new(bytes, Vec::new()))).collect()
     }
 
     fn compute(&self, plan: &Plan, bytes: Range<usize>, mut outputs: Vec<&mut [u8]>) {
@@ -252,7 +252,7 @@ impl Fetch<'_> {
     }
 
     /// Whole symbols are too few, so reads everything and decodes block by block.
-    fn salvage(mut self, wanted: &[Symbol]) -> Vec<Run> {
+    fn salvage(mut self, wanted: &[Symbol]) -> Vec<Blocks> {
         let stripe = self.stripe;
         let all = || (0..stripe.code.columns()).flat_map(|column| stripe.symbols_of(column));
         self.reserve(all().count());
@@ -270,12 +270,12 @@ impl Fetch<'_> {
         self.piece_together(wanted)
     }
 
-    fn piece_together(&self, wanted: &[Symbol]) -> Vec<Run> {
+    fn piece_together(&self, wanted: &[Symbol]) -> Vec<Blocks> {
         let stripe = self.stripe;
         let count = self.blocks.len() as u32;
         let mut results: BTreeMap<Symbol, (Buffer, Vec<u32>)> =
             wanted.iter().map(|&symbol| (symbol, (Buffer::new(count as usize * BLOCK_BYTES), Vec::new()))).collect();
-        let bad_blocks = |symbol| self.runs.get(&symbol).map(Run::bad_blocks);
+        let bad_blocks = |symbol| self.runs.get(&symbol).map(Blocks::bad_blocks);
         for (blocks, erased) in erasures(&stripe.code, count, bad_blocks) {
             let bytes = blocks.start as usize * BLOCK_BYTES..blocks.end as usize * BLOCK_BYTES;
             let lost = stripe.code.undecodable(&erased);
@@ -295,7 +295,7 @@ impl Fetch<'_> {
             }
         }
         let run = |(bytes, bad)| {
-            let mut run = Run::new(bytes, bad);
+            let mut run = Blocks::new(bytes, bad);
             run.cause = self.obstacle.unwrap_or(run.cause);
             run
         };

@@ -5,8 +5,7 @@
 //! prefix of that sequence durable. Nothing here knows what a file is.
 
 mod account;
-mod allowance;
-mod bell;
+mod budget;
 mod commit;
 mod damage;
 mod fetch;
@@ -21,6 +20,7 @@ mod references;
 mod repair;
 mod seal;
 pub mod shard;
+mod signal;
 mod space;
 mod state;
 mod suspects;
@@ -33,26 +33,26 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub use account::floor_bytes;
-pub use bell::Bell;
 pub use fetch::Purpose;
 pub use limits::Limits;
 pub use pack::Stream;
-pub use place::{Candidate, Lineup};
+pub use place::{DiskSpace, SpaceMap};
 pub use read::{Bytes, Source};
 pub use record::{Columns, Owner, Span, Stripe, StripeId};
 pub use references::Reference;
 pub use repair::Rewrite;
 pub use shard::Bucket;
+pub use signal::Signal;
 pub use state::{State, Txn};
 pub use suspects::Harm;
 pub use verify::Verdict;
 
-use crate::disk::{Fault, Fleet};
+use crate::disk::{DiskSet, Fault};
 use crate::meta::Meta;
 
 /// Locks are taken in the order of these fields.
 pub struct Store {
-    pub fleet: Arc<Fleet>,
+    pub disks: Arc<DiskSet>,
     pub meta: Meta,
     pub limits: Limits,
     deleting: Mutex<()>,
@@ -65,37 +65,37 @@ pub struct Store {
     durable_version: AtomicU64,
     commit_failure: Mutex<Option<Fault>>,
     capacity: Mutex<space::Capacity>,
-    decode_memory: allowance::Allowance,
+    decode_memory: budget::MemoryBudget,
     prefetch: prefetch::Prefetch,
     pub suspects: suspects::Suspects,
     /// Counts applications' reads and writes, so that upkeep can tell when to yield.
     activity: AtomicU64,
     /// Rings when a stripe is closed or sealed.
-    pub sealing: Bell,
+    pub sealing: Signal,
     /// Rings when a checkpoint is due, or there is something to delete.
-    pub chores: Bell,
+    pub chores: Signal,
 }
 
 impl Store {
     /// Recovers the last committed state, in memory. The first commit makes sure of it on the disks.
-    pub fn open(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
-        Some(Store::open_what_reads(fleet, limits)?)
+    pub fn open(disks: Arc<DiskSet>, limits: Limits) -> Result<Store, Fault> {
+        Some(Store::open_what_reads(disks, limits)?)
             .filter(|store| !store.meta.is_cut_short)
             .ok_or(Fault::JournalBroken)
     }
 
     /// The same, or the state before a record that no disk can supply. That must not be written.
-    pub fn open_what_reads(fleet: Arc<Fleet>, limits: Limits) -> Result<Store, Fault> {
+    pub fn open_what_reads(disks: Arc<DiskSet>, limits: Limits) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
-        let (meta, table) = Meta::open(fleet.clone(), limits.page_cache_bytes(), &mut |attachment| {
+        let (meta, table) = Meta::open(disks.clone(), limits.page_cache_bytes(), &mut |attachment| {
             pack::collect_journaled(&mut journaled, attachment)
         })?;
         let mut state = State::load(table, journaled.keys().copied())?;
         state.restore_unsealed(journaled)?;
         let store = Store {
             prefetch: prefetch::Prefetch::new(limits.read_ahead_bytes()),
-            decode_memory: allowance::Allowance::new(limits.decode_bytes()),
-            fleet,
+            decode_memory: budget::MemoryBudget::new(limits.decode_bytes()),
+            disks,
             meta,
             limits,
             deleting: Mutex::default(),
@@ -108,8 +108,8 @@ impl Store {
             capacity: space::Capacity::unknown().into(),
             suspects: suspects::Suspects::default(),
             activity: AtomicU64::new(0),
-            sealing: Bell::default(),
-            chores: Bell::default(),
+            sealing: Signal::default(),
+            chores: Signal::default(),
         };
         store.measure_capacity();
         store.suspect_damaged();

@@ -187,7 +187,7 @@ impl Store {
             let filled = spans.first().is_some_and(|span| state.unsealed[&span.stripe].phase == Phase::Closed);
             drop(state);
             if filled {
-                self.sealing.ring();
+                self.sealing.notify();
             }
             return result;
         }

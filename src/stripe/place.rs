@@ -7,16 +7,16 @@ use super::Store;
 use super::account::{Account, Demands, Measured};
 use super::record::Stripe;
 use crate::code::Code;
-use crate::disk::label::{Member, Role};
-use crate::disk::{DiskId, Drive, Fault, Home, Need, Site};
+use crate::disk::label::{Role, RosterEntry};
+use crate::disk::{Disk, DiskFiles, DiskId, Fault, Need, Site};
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
 
-/// One member as a place for shards.
+/// One disk as a place for shards.
 #[derive(Clone)]
-pub struct Candidate {
-    pub drive: Arc<Drive>,
+pub struct DiskSpace {
+    pub disk: Arc<Disk>,
     pub role: Role,
     pub group: u8,
     pub online: bool,
@@ -25,12 +25,12 @@ pub struct Candidate {
     pub shard_bytes: u64,
 }
 
-/// All members at one moment, in the roster's order.
-pub struct Lineup(pub Vec<Candidate>);
+/// All disks at one moment, in the roster's order.
+pub struct SpaceMap(pub Vec<DiskSpace>);
 
-impl Candidate {
+impl DiskSpace {
     pub fn id(&self) -> DiskId {
-        self.drive.id
+        self.disk.id
     }
 
     pub fn takes_shards(&self) -> bool {
@@ -69,28 +69,28 @@ impl Candidate {
 }
 
 impl Store {
-    pub fn lineup(&self) -> Lineup {
+    pub fn map(&self) -> SpaceMap {
         let disk_bytes = self.state().totals().disk_bytes.clone();
-        let keepers = self.fleet.roster(|roster| roster.keepers.clone());
-        let members: Vec<_> = self.fleet.members().into_iter().map(|(m, drive)| (m, drive.home(), drive)).collect();
+        let keepers = self.disks.roster(|roster| roster.keepers.clone());
+        let entries: Vec<_> = self.disks.listed().into_iter().map(|(m, disk)| (m, disk.files(), disk)).collect();
         // An absent disk keeps its share, or the others would take the room that it comes back to.
         let shares = |site: &Site| {
-            let on_it = |(member, home, _): &&(Member, Option<Arc<Home>>, _)| match home {
-                Some(home) => home.site().filesystem == site.filesystem,
-                None => member.role == Role::Active && member.mount_point() == site.mount_point,
+            let on_it = |(entry, files, _): &&(RosterEntry, Option<Arc<DiskFiles>>, _)| match files {
+                Some(files) => files.site().filesystem == site.filesystem,
+                None => entry.role == Role::Active && entry.mount_point() == site.mount_point,
             };
-            members.iter().filter(on_it).count().max(1) as u64
+            entries.iter().filter(on_it).count().max(1) as u64
         };
         let demands = Demands {
             journal_bytes: self.meta.journal_file_bytes(),
             tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
             full_shard_bytes: self.capacity.lock().shard_bytes,
         };
-        let candidates = members.iter().map(|(member, home, drive)| {
-            let (online, keeper) = (drive.is_online(), keepers.contains(&member.id));
-            let shard_bytes = disk_bytes.get(&member.id).copied().unwrap_or(0);
-            let measure = |home: &Arc<Home>| {
-                let (room, reserve, sharing) = (home.room(), home.reserve(), shares(home.site()));
+        let candidates = entries.iter().map(|(entry, files, disk)| {
+            let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
+            let shard_bytes = disk_bytes.get(&entry.id).copied().unwrap_or(0);
+            let measure = |files: &Arc<DiskFiles>| {
+                let (room, reserve, sharing) = (files.room(), files.reserve(), shares(files.site()));
                 Measured {
                     size_bytes: room.size_bytes / sharing,
                     free_bytes: room.free_bytes / sharing,
@@ -98,50 +98,42 @@ impl Store {
                     held_bytes: reserve.bytes_for(Need::Commit),
                     spendable_bytes: reserve.bytes_for(Need::Shard),
                     shard_bytes,
-                    owed_bytes: drive.owed_bytes.load(Relaxed),
-                    behind: drive.behind.load(Relaxed),
+                    owed_bytes: disk.owed_bytes.load(Relaxed),
+                    behind: disk.is_behind(),
                     keeper,
                 }
             };
-            let absent = Account::of_absent(*drive.size.lock(), shard_bytes);
-            let account = match home.as_ref().filter(|_| online).map(|home| Account::of_present(measure(home), demands))
-            {
-                Some(present) if drive.returning.load(Relaxed) => present.or_as_when_absent(absent),
-                present => present.unwrap_or(absent),
-            };
-            Candidate {
-                role: member.role,
-                group: member.group,
-                online,
-                keeper,
-                account,
-                shard_bytes,
-                drive: drive.clone(),
-            }
+            let absent = Account::of_absent(*disk.size.lock(), shard_bytes);
+            let account =
+                match files.as_ref().filter(|_| online).map(|files| Account::of_present(measure(files), demands)) {
+                    Some(present) if disk.returning.load(Relaxed) => present.or_as_when_absent(absent),
+                    present => present.unwrap_or(absent),
+                };
+            DiskSpace { role: entry.role, group: entry.group, online, keeper, account, shard_bytes, disk: disk.clone() }
         });
-        Lineup(candidates.collect())
+        SpaceMap(candidates.collect())
     }
 }
 
-impl Lineup {
-    pub fn get(&self, id: DiskId) -> Option<&Candidate> {
+impl SpaceMap {
+    pub fn get(&self, id: DiskId) -> Option<&DiskSpace> {
         self.0.iter().find(|candidate| candidate.id() == id)
     }
 
-    /// The members that may hold a group's columns.
-    pub fn group(&self, code: &Code, group: usize) -> impl Iterator<Item = &Candidate> {
+    /// The disks that may hold a group's columns.
+    pub fn group(&self, code: &Code, group: usize) -> impl Iterator<Item = &DiskSpace> {
         let anywhere = code.groups() == 1;
         self.0.iter().filter(move |candidate| anywhere || usize::from(candidate.group) == group)
     }
 
-    /// Whether there is a member for each column, present or not.
+    /// Whether there is a disk for each column, present or not.
     pub fn fits(&self, code: &Code) -> bool {
         (0..code.groups()).all(|group| self.group(code, group).count() >= code.columns() / code.groups())
     }
 
     /// How many columns of a new stripe would find no disk that takes shards.
     pub fn shortfall(&self, code: &Code) -> usize {
-        self.columns_left(code, Candidate::takes_shards)
+        self.columns_left(code, DiskSpace::takes_shards)
     }
 
     /// Whether a new stripe could be written at all, if need be on disks that are leaving.
@@ -149,7 +141,7 @@ impl Lineup {
         self.columns_left(code, |c| c.online) <= code.parity()
     }
 
-    fn columns_left(&self, code: &Code, takes: impl Fn(&Candidate) -> bool) -> usize {
+    fn columns_left(&self, code: &Code, takes: impl Fn(&DiskSpace) -> bool) -> usize {
         let takers = |group| self.group(code, group).filter(|c| takes(c)).count();
         (0..code.groups()).map(|group| (code.columns() / code.groups()).saturating_sub(takers(group))).sum()
     }
@@ -176,8 +168,8 @@ impl Lineup {
         // A shard on a disk that is leaving may have nowhere to go, so that is the last resort.
         let needs_all = self.shortfall(code) > code.parity();
         for group in 0..code.groups() {
-            let mut members: Vec<_> = self.group(code, group).collect();
-            let class = |c: &Candidate| {
+            let mut entries: Vec<_> = self.group(code, group).collect();
+            let class = |c: &DiskSpace| {
                 let draining = matches!(c.role, Role::Draining { .. });
                 (
                     needs_all && !c.online,
@@ -187,39 +179,39 @@ impl Lineup {
                     c.account.room_bytes < shard_bytes,
                 )
             };
-            let fill = |c: &Candidate| c.fill(shard_bytes as i64 / 2);
-            members.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
+            let fill = |c: &DiskSpace| c.fill(shard_bytes as i64 / 2);
+            entries.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
             // A fresh order for each stripe spreads a repair's reads evenly over the helpers.
-            rng.shuffle(&mut members[..width]);
-            disks.extend(members[..width].iter().map(|candidate| candidate.id()));
+            rng.shuffle(&mut entries[..width]);
+            disks.extend(entries[..width].iter().map(|candidate| candidate.id()));
         }
         Ok(disks)
     }
 
     /// The emptiest disk that could take over a column, other than those in `taken`.
-    pub fn new_disk_for(&self, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<&Candidate> {
+    pub fn new_disk_for(&self, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<&DiskSpace> {
         let from = self.get(stripe.layout.disks[column]);
         let eligible =
-            |c: &&Candidate| c.takes_shards() && !stripe.layout.disks.contains(&c.id()) && !taken.contains(&c.id());
+            |c: &&DiskSpace| c.takes_shards() && !stripe.layout.disks.contains(&c.id()) && !taken.contains(&c.id());
         if let Some(Role::Draining { successor: Some(successor) }) = from.map(|from| from.role)
             && let Some(successor) = self.get(successor).filter(eligible)
             && successor.fits_repair(stripe.shard_bytes())
         {
             return Some(successor);
         }
-        let members = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
-        members.filter(|c| c.account.room_bytes > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
+        let entries = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
+        entries.filter(|c| c.account.room_bytes > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
     }
 
     /// The data that `code` can put on the disks, if each has `room` for shards.
-    pub fn data_capacity(&self, code: &Code, room: impl Fn(&Candidate) -> u64) -> u64 {
-        let on = |group, counts: &dyn Fn(&Candidate) -> bool| {
+    pub fn data_capacity(&self, code: &Code, room: impl Fn(&DiskSpace) -> u64) -> u64 {
+        let on = |group, counts: &dyn Fn(&DiskSpace) -> bool| {
             let rooms: Vec<u64> = self.group(code, group).filter(|c| counts(c)).map(&room).collect();
             column_bytes(rooms.len().min(code.columns() / code.groups()), rooms)
         };
         // Columns of absent disks are skipped for now, and must fit when those return.
         let per_group = (0..code.groups()).flat_map(|group| {
-            [on(group, &Candidate::takes_shards), on(group, &|c| c.takes_shards() || c.is_awaited())]
+            [on(group, &DiskSpace::takes_shards), on(group, &|c| c.takes_shards() || c.is_awaited())]
         });
         let column = per_group.flatten().min().unwrap_or(0);
         (column as f64 * data_per_column_byte(code)) as u64

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 
 use super::read::{Patch, SMALL_GAP_BYTES, coalesce};
 use super::record::{Stripe, StripeId};
-use super::shard::Run;
-use super::{Bell, Purpose, Source, Store};
+use super::shard::Blocks;
+use super::{Purpose, Signal, Source, Store};
 use crate::code::BLOCK_BYTES;
 
 /// With nothing to decode, jobs this small let a reader start before the whole stripe is in.
@@ -22,13 +22,13 @@ const MAX_RUNS: usize = 4096;
 const LIFETIME: u64 = 5;
 
 /// `None` if it did not all decode. The reader then fetches its own part, and sees why.
-type Slot = Arc<OnceLock<Option<Arc<Run>>>>;
+type Slot = Arc<OnceLock<Option<Arc<Blocks>>>>;
 type Place = (StripeId, u32);
 
 pub struct Prefetch {
     limit_bytes: usize,
     held: Mutex<Held>,
-    pub wanted: Bell,
+    pub wanted: Signal,
 }
 
 #[derive(Default)]
@@ -85,7 +85,7 @@ impl Held {
 
 impl Prefetch {
     pub fn new(limit_bytes: usize) -> Prefetch {
-        Prefetch { limit_bytes, held: Mutex::default(), wanted: Bell::default() }
+        Prefetch { limit_bytes, held: Mutex::default(), wanted: Signal::default() }
     }
 
     fn add(&self, stripe: &Arc<Stripe>, mut patch: Patch) {
@@ -110,13 +110,13 @@ impl Prefetch {
         }
         held.jobs.push_back(Job { stripe: stripe.clone(), patch, slots });
         drop(held);
-        self.wanted.ring();
+        self.wanted.notify();
     }
 }
 
 impl Store {
     /// The run that holds the start of the range, and where it starts. Waits for it if it is on its way.
-    pub(super) fn take_read_ahead(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Run>)> {
+    pub(super) fn take_read_ahead(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Blocks>)> {
         let mut held = self.prefetch.held.lock();
         let (start, entry) = held.covering(stripe, range.start)?;
         let slot = entry.slot.clone();
@@ -149,7 +149,7 @@ impl Store {
     }
 
     fn is_whole(&self, disk: crate::disk::DiskId) -> bool {
-        self.fleet.drive(disk).is_some_and(|drive| !drive.behind.load(std::sync::atomic::Ordering::Relaxed))
+        self.disks.get(disk).is_some_and(|disk| !disk.is_behind())
     }
 
     /// Does one waiting job, and says whether there was one.
@@ -164,7 +164,7 @@ impl Store {
         }
     }
 
-    pub fn read_ahead_bell(&self) -> &Bell {
+    pub fn read_ahead_bell(&self) -> &Signal {
         &self.prefetch.wanted
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::pack::Phase;
 use super::record::{Columns, Span, Stripe, StripeId};
-use super::shard::Run;
+use super::shard::Blocks;
 use super::{Purpose, State, Store};
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Buffer, Fault};
@@ -21,11 +21,11 @@ pub enum Source {
 /// Verified bytes.
 pub enum Bytes {
     Memory(Arc<Buffer>, Range<usize>),
-    Run(Arc<Run>, Range<usize>),
+    Blocks(Arc<Blocks>, Range<usize>),
 }
 
 /// Runs by the stripe and the offset in its data where they start.
-pub(super) type Segments = BTreeMap<(StripeId, u32), Arc<Run>>;
+pub(super) type Segments = BTreeMap<(StripeId, u32), Arc<Blocks>>;
 
 impl std::ops::Deref for Bytes {
     type Target = [u8];
@@ -33,7 +33,7 @@ impl std::ops::Deref for Bytes {
     fn deref(&self) -> &[u8] {
         match self {
             Bytes::Memory(buffer, range) => &buffer[range.clone()],
-            Bytes::Run(run, range) => run.get(range.clone()).expect("checked when it was cut"),
+            Bytes::Blocks(run, range) => run.get(range.clone()).expect("checked when it was cut"),
         }
     }
 }
@@ -101,7 +101,7 @@ impl Patch {
         self.symbols.clone().map(move |symbol| symbol * size + skip)
     }
 
-    pub fn fetch(&self, store: &Store, stripe: &Stripe, purpose: Purpose) -> Vec<Run> {
+    pub fn fetch(&self, store: &Store, stripe: &Stripe, purpose: Purpose) -> Vec<Blocks> {
         let wanted: Vec<Symbol> = self.symbols.clone().map(|index| stripe.code.data_symbol(index as usize)).collect();
         store.fetch(stripe, &wanted, self.blocks.clone(), Columns::default(), purpose)
     }
@@ -142,7 +142,7 @@ impl Store {
             [Source::Sealed(stripe, range)] => {
                 let (run, part) = loaded.at(stripe.id, range.clone())?;
                 if part.len() == range.len() {
-                    return Ok(Bytes::Run(run.clone(), part));
+                    return Ok(Bytes::Blocks(run.clone(), part));
                 }
             }
             _ => {}
@@ -187,7 +187,7 @@ impl Store {
 
 impl Loaded {
     /// The run that holds the start of the range, and as much of the range as it holds.
-    fn at(&self, stripe: StripeId, range: Range<u32>) -> Result<(&Arc<Run>, Range<usize>), Fault> {
+    fn at(&self, stripe: StripeId, range: Range<u32>) -> Result<(&Arc<Blocks>, Range<usize>), Fault> {
         let mut earlier = self.0.range((stripe, 0)..=(stripe, range.start)).rev();
         let found = earlier.find(|((_, start), run)| ((range.start - start) as usize) < run.len());
         let ((_, start), run) = found.ok_or(Fault::DataLost)?;

@@ -118,8 +118,8 @@ impl Columns {
         self.0 >> column & 1 == 1
     }
 
-    pub fn set(&mut self, column: usize, member: bool) {
-        self.0 = self.0 & !(1 << column) | u32::from(member) << column;
+    pub fn set(&mut self, column: usize, is_in: bool) {
+        self.0 = self.0 & !(1 << column) | u32::from(is_in) << column;
     }
 
     pub fn count(self) -> usize {

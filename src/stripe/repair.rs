@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::record::{Columns, Stripe, StripeId};
-use super::shard::{Content, Run, Shard};
+use super::shard::{Blocks, Content, Shard};
 use super::{Purpose, Store};
 use crate::code::Symbol;
 use crate::disk::{Batch, Blame, DiskId, Fault, Priority};
@@ -33,7 +33,7 @@ impl Store {
         let mut runs = runs.into_iter();
         let mut shards = Vec::new();
         for &(column, disk) in &job.targets {
-            let runs: Vec<Run> = runs.by_ref().take(stripe.code.alpha()).collect();
+            let runs: Vec<Blocks> = runs.by_ref().take(stripe.code.alpha()).collect();
             let whole = runs.iter().all(|run| run.bad_blocks().is_empty());
             shards.push((column, disk, whole, runs));
         }
@@ -49,32 +49,32 @@ impl Store {
 
         let mut batch = Batch::new();
         for (column, disk, whole, runs) in shards {
-            let contents: Vec<_> = runs.into_iter().map(Content::Run).collect();
-            let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else {
+            let contents: Vec<_> = runs.into_iter().map(Content::Blocks).collect();
+            let Some(disk) = self.disks.get(disk).filter(|disk| disk.is_online()) else {
                 continue;
             };
-            let shard = Shard::new(self.fleet.pool, stripe, column);
+            let shard = Shard::new(self.disks.pool, stripe, column);
             let may_overwrite = whole || stripe.layout.unwritten.contains(column);
-            batch.submit(&drive, Priority::Background, (column, drive.clone()), move |home| {
-                if !may_overwrite && !shard.is_absent(home) {
+            batch.submit(&disk, Priority::Background, (column, disk.clone()), move |files| {
+                if !may_overwrite && !shard.is_absent(files) {
                     return Ok(false);
                 }
-                shard.replace(home, &contents).map(|()| true)
+                shard.replace(files, &contents).map(|()| true)
             });
         }
         let mut written = Columns::default();
         let (mut layout, mut shortage, mut is_unwritable) = (stripe.layout.clone(), None, false);
-        for ((column, drive), result) in self.fleet.finish(batch) {
+        for ((column, disk), result) in self.disks.finish(batch) {
             match result {
                 Ok(false) => {}
                 Ok(true) => {
-                    drive.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
+                    disk.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
                     written.set(column, true);
                     layout.unwritten.set(column, false);
-                    layout.disks[column] = drive.id;
+                    layout.disks[column] = disk.id;
                 }
                 Err(error) => {
-                    drive.note_write_error(&error);
+                    disk.note_write_error(&error);
                     shortage = shortage.or(Blame::shortage(&error));
                     is_unwritable |= Blame::of(&error) == Blame::File;
                 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Store;
-use super::bell::Listener;
 use super::pack::{Phase, row_bytes};
 use super::record::{Columns, Layout, Stripe, StripeId};
 use super::shard::{Bucket, Content, Shard};
+use super::signal::Waiter;
 use crate::code::{Code, Symbol};
 use crate::disk::{Batch, Blame, Buffer, Fault, Priority};
 
@@ -51,13 +51,13 @@ impl Store {
         }
         drop(state);
         if recorded.is_ok() {
-            self.sealing.ring();
+            self.sealing.notify();
         }
         recorded.map(|_| true)
     }
 
     /// Seals a stripe, or else waits a little for whoever is doing so.
-    pub(super) fn help_seal(&self, listener: Listener) -> Result<(), Fault> {
+    pub(super) fn help_seal(&self, listener: Waiter) -> Result<(), Fault> {
         if !self.seal_next()? {
             listener.wait(Duration::from_millis(100));
         }
@@ -72,17 +72,17 @@ impl Store {
         };
         let code = state.code_by_id(record.code)?;
         drop(state);
-        self.fleet.writable()?;
+        self.disks.writable()?;
         let mut layout = Layout {
             data_bytes: len,
             symbol_blocks: len.div_ceil(row_bytes(&code) as u32),
-            salt: self.fleet.host.random() as u32,
+            salt: self.disks.host.random() as u32,
             disks: Vec::new(),
             unwritten: Columns::default(),
             small: u64::from(len) < self.full_stripe_bytes() / SMALL_FRACTION,
         };
-        let lineup = Some(self.lineup()).filter(|lineup| lineup.can_place(&code)).ok_or(Fault::TooFewDisks)?;
-        layout.disks = lineup.place(&code, layout.shard_bytes(&code), self.fleet.host.random())?;
+        let map = Some(self.map()).filter(|map| map.can_place(&code)).ok_or(Fault::TooFewDisks)?;
+        layout.disks = map.place(&code, layout.shard_bytes(&code), self.disks.host.random())?;
         let mut stripe = Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout };
         let mut symbols = encode(&stripe.code, data, stripe.symbol_bytes() as usize);
 
@@ -90,27 +90,27 @@ impl Store {
         let mut unwritten = Columns::default();
         for (column, disk) in stripe.columns() {
             unwritten.set(column, true);
-            let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.is_online()) else {
+            let Some(disk) = self.disks.get(disk).filter(|disk| disk.is_online()) else {
                 continue;
             };
-            let shard = Shard::new(self.fleet.pool, &stripe, column);
+            let shard = Shard::new(self.disks.pool, &stripe, column);
             let contents: Vec<_> = stripe.symbols_of(column).filter_map(|symbol| symbols.remove(&symbol)).collect();
-            batch.submit(&drive, Priority::Application, (column, drive.clone()), move |home| {
-                shard.create(home, &contents)
+            batch.submit(&disk, Priority::Application, (column, disk.clone()), move |files| {
+                shard.create(files, &contents)
             });
         }
         let (mut cause, mut shortage) = (Fault::TooFewDisks, None);
-        for ((column, drive), result) in self.fleet.finish_commit(batch) {
+        for ((column, disk), result) in self.disks.finish_commit(batch) {
             let Err(error) = result else {
                 unwritten.set(column, false);
                 continue;
             };
-            drive.note_write_error(&error);
+            disk.note_write_error(&error);
             shortage = shortage.or(Blame::shortage(&error));
             match Blame::of(&error) {
                 Blame::Full => cause = Fault::NoSpace,
                 Blame::Process(fault) => cause = fault,
-                Blame::File if !self.state.write().flee(Bucket::of(id)) => drive.fail(&error),
+                Blame::File if !self.state.write().flee(Bucket::of(id)) => disk.fail(&error),
                 Blame::File | Blame::Disk => {}
             }
         }

@@ -10,7 +10,9 @@ use std::sync::Arc;
 
 use super::record::{Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
-use crate::disk::{Buffer, DiskFile, Effort, Fault, Home, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at};
+use crate::disk::{
+    BackingFile, Buffer, DiskFiles, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at,
+};
 
 const STRIPES_IN_BUCKET: u64 = 4096;
 const FRAMES_AT_ONCE: usize = 256;
@@ -86,7 +88,7 @@ impl ShardName {
 }
 
 /// Consecutive blocks of one symbol. It gives up only bytes that were verified or decoded.
-pub struct Run {
+pub struct Blocks {
     bytes: Buffer,
     /// The blocks that are not, in order. They hold zeros.
     bad: Vec<u32>,
@@ -94,10 +96,10 @@ pub struct Run {
     pub(super) cause: Fault,
 }
 
-impl Run {
-    pub(super) fn new(mut bytes: Buffer, bad: Vec<u32>) -> Run {
+impl Blocks {
+    pub(super) fn new(mut bytes: Buffer, bad: Vec<u32>) -> Blocks {
         bad.iter().for_each(|&block| bytes[block as usize * BLOCK_BYTES..][..BLOCK_BYTES].fill(0));
-        Run { bytes, bad, cause: Fault::DataLost }
+        Blocks { bytes, bad, cause: Fault::DataLost }
     }
 
     pub fn len(&self) -> usize {
@@ -121,14 +123,14 @@ impl Run {
 pub enum Content {
     Range(Arc<Buffer>, Range<usize>),
     /// Its bad blocks are written as frames that fail their check.
-    Run(Run),
+    Blocks(Blocks),
 }
 
 impl Content {
     fn blocks(&self) -> impl Iterator<Item = Option<&[u8]>> {
         let (bytes, bad) = match self {
             Content::Range(buffer, range) => (&buffer[range.clone()], &[][..]),
-            Content::Run(run) => (&run.bytes[..], &run.bad[..]),
+            Content::Blocks(run) => (&run.bytes[..], &run.bad[..]),
         };
         (0..).zip(bytes.chunks(BLOCK_BYTES)).map(move |(index, block)| bad.binary_search(&index).err().map(|_| block))
     }
@@ -171,44 +173,44 @@ impl Shard {
         frame[BLOCK_BYTES..].copy_from_slice(&proof.to_le_bytes());
     }
 
-    pub fn open(&self, home: &Home) -> io::Result<Box<dyn DiskFile>> {
-        home.open(&self.name.path(), Mode::Read)
+    pub fn open(&self, files: &DiskFiles) -> io::Result<Box<dyn BackingFile>> {
+        files.open(&self.name.path(), Mode::Read)
     }
 
-    pub fn is_absent(&self, home: &Home) -> bool {
-        home.stat(&self.name.path()).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    pub fn is_absent(&self, files: &DiskFiles) -> bool {
+        files.stat(&self.name.path()).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     }
 
     /// Writes a shard that no record names yet, and makes it durable.
-    pub fn create(&self, home: &Home, symbols: &[Content]) -> io::Result<()> {
-        self.write_as(home, &self.name.file(), symbols)?;
-        home.sync_folder(&Bucket::of(self.name.stripe).folder())
+    pub fn create(&self, files: &DiskFiles, symbols: &[Content]) -> io::Result<()> {
+        self.write_as(files, &self.name.file(), symbols)?;
+        files.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
     /// Writes a shard that may be counted on as soon as its name appears.
-    pub fn replace(&self, home: &Home, symbols: &[Content]) -> io::Result<()> {
-        self.write_as(home, &(self.name.file() + PARTIAL_SUFFIX), symbols)?;
+    pub fn replace(&self, files: &DiskFiles, symbols: &[Content]) -> io::Result<()> {
+        self.write_as(files, &(self.name.file() + PARTIAL_SUFFIX), symbols)?;
         let partial = self.name.path() + PARTIAL_SUFFIX;
-        home.rename(&partial, &self.name.path()).inspect_err(|_| drop(home.remove(&partial)))?;
-        home.sync_folder(&Bucket::of(self.name.stripe).folder())
+        files.rename(&partial, &self.name.path()).inspect_err(|_| drop(files.remove(&partial)))?;
+        files.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
-    fn write_as(&self, home: &Home, name: &str, symbols: &[Content]) -> io::Result<()> {
+    fn write_as(&self, files: &DiskFiles, name: &str, symbols: &[Content]) -> io::Result<()> {
         let folder = Bucket::of(self.name.stripe).folder();
-        let written = home.with_room(Need::Shard, || {
-            let file = home.create_in(&folder, name)?;
+        let written = files.with_room(Need::Shard, || {
+            let file = files.create_in(&folder, name)?;
             let written = self.write_frames(file.as_ref(), symbols).and_then(|bytes| file.sync().map(|()| bytes));
             drop(file);
             // On a full disk the fragment would take the room that the metadata needs.
-            written.inspect_err(|_| drop(home.remove(&format!("{folder}/{name}"))))
+            written.inspect_err(|_| drop(files.remove(&format!("{folder}/{name}"))))
         });
-        home.gauge.note_written(*written.as_ref().unwrap_or(&0));
-        home.measure_room();
+        files.gauge.note_written(*written.as_ref().unwrap_or(&0));
+        files.measure_room();
         written.map(drop)
     }
 
     /// Returns how many bytes they take.
-    fn write_frames(&self, file: &dyn DiskFile, symbols: &[Content]) -> io::Result<u64> {
+    fn write_frames(&self, file: &dyn BackingFile, symbols: &[Content]) -> io::Result<u64> {
         let mut end = 0;
         let mut blocks = (0..).zip(symbols.iter().flat_map(Content::blocks)).peekable();
         let mut frames = Buffer::new(FRAMES_AT_ONCE * SECTOR_BYTES);
@@ -223,13 +225,13 @@ impl Shard {
 
     /// Overwrites bad frames where they lie, and says whether they then read.
     /// Each run starts at the given frame, and lists the blocks to write.
-    pub fn patch(&self, home: &Home, patches: &[(u32, Run, Vec<u32>)]) -> io::Result<bool> {
+    pub fn patch(&self, files: &DiskFiles, patches: &[(u32, Blocks, Vec<u32>)]) -> io::Result<bool> {
         let stretches = || {
             let patches = patches.iter().map(|(first, run, blocks)| (*first, run, blocks.chunk_by(|a, b| a + 1 == *b)));
             patches.flat_map(|(first, run, stretches)| stretches.map(move |stretch| (first, run, stretch)))
         };
-        home.with_room(Need::Shard, || {
-            let file = home.open(&self.name.path(), Mode::Write)?;
+        files.with_room(Need::Shard, || {
+            let file = files.open(&self.name.path(), Mode::Write)?;
             for (first, run, stretch) in stretches() {
                 let mut frames = Buffer::new(stretch.len() * SECTOR_BYTES);
                 for (frame, &block) in frames.chunks_mut(SECTOR_BYTES).zip(stretch) {
@@ -240,7 +242,7 @@ impl Shard {
             }
             file.sync()
         })?;
-        let file = self.open(home)?;
+        let file = self.open(files)?;
         Ok(stretches().all(|(first, _, stretch)| {
             let frames = first + stretch[0]..first + stretch[0] + stretch.len() as u32;
             self.verify(file.as_ref(), frames, Effort::Quick).is_ok_and(|flaws| flaws.frames.is_empty())
@@ -248,7 +250,7 @@ impl Shard {
     }
 
     /// Reads frames and packs their blocks together.
-    pub fn read(&self, file: &dyn DiskFile, frames: Range<u32>, effort: Effort) -> io::Result<(Run, Flaws)> {
+    pub fn read(&self, file: &dyn BackingFile, frames: Range<u32>, effort: Effort) -> io::Result<(Blocks, Flaws)> {
         let mut bytes = Buffer::new(frames.len() * SECTOR_BYTES);
         let mut flaws = Flaws::default();
         flaws.is_short = flaws.misses.read(file, frame_offset(frames.start), &mut bytes, effort)? < bytes.len();
@@ -259,11 +261,11 @@ impl Shard {
             bytes.copy_within(at * SECTOR_BYTES..at * SECTOR_BYTES + BLOCK_BYTES, at * BLOCK_BYTES);
         }
         bytes.truncate(frames.len() * BLOCK_BYTES);
-        Ok((Run::new(bytes, flaws.frames.clone()), flaws))
+        Ok((Blocks::new(bytes, flaws.frames.clone()), flaws))
     }
 
     /// Checks frames, keeping none.
-    pub fn verify(&self, file: &dyn DiskFile, frames: Range<u32>, effort: Effort) -> io::Result<Flaws> {
+    pub fn verify(&self, file: &dyn BackingFile, frames: Range<u32>, effort: Effort) -> io::Result<Flaws> {
         let mut bytes = Buffer::new(FRAMES_AT_ONCE.min(frames.len()) * SECTOR_BYTES);
         let mut flaws = Flaws::default();
         for first in frames.clone().step_by(FRAMES_AT_ONCE) {

@@ -2,16 +2,15 @@
 //!
 //! Dead bytes count as free, since the cleaner can win them back.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::account::{Account, unit_bytes};
 use super::pack::full_stripe_bytes;
-use super::place::{Candidate, data_per_column_byte};
-use super::{Lineup, Store};
+use super::place::{DiskSpace, data_per_column_byte};
+use super::{SpaceMap, Store};
 use crate::code::Code;
 use crate::disk::label::{Role, Size};
-use crate::disk::{Batch, Home, Priority};
+use crate::disk::{Batch, DiskFiles, Priority};
 
 /// Held room keeps this part more from others, for the extents that scattered writes of 4 KiB make of it.
 const HELD_METADATA_FRACTION: u64 = 9;
@@ -69,26 +68,26 @@ impl Capacity {
         Capacity { unit_bytes: unit_bytes(0), shard_bytes: unit_bytes(0), ..Capacity::default() }
     }
 
-    fn measure(lineup: &Lineup, code: &Code, most_stripe_bytes: usize) -> Capacity {
-        let counted = lineup.0.iter().filter(|c| c.online || c.role == Role::Active);
+    fn measure(map: &SpaceMap, code: &Code, most_stripe_bytes: usize) -> Capacity {
+        let counted = map.0.iter().filter(|c| c.online || c.role == Role::Active);
         let unit = unit_bytes(counted.map(|c| c.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0));
         let share = |held: fn(&Account) -> u64| {
-            let whole = lineup.data_capacity(code, |c| c.account.size_bytes);
-            whole.saturating_sub(lineup.data_capacity(code, |c| c.account.size_bytes.saturating_sub(held(&c.account))))
+            let whole = map.data_capacity(code, |c| c.account.size_bytes);
+            whole.saturating_sub(map.data_capacity(code, |c| c.account.size_bytes.saturating_sub(held(&c.account))))
         };
         let owed_by = |successor| {
-            lineup.0.iter().filter(|c| c.role == Role::Draining { successor }).map(|c| c.shard_bytes).sum::<u64>()
+            map.0.iter().filter(|c| c.role == Role::Draining { successor }).map(|c| c.shard_bytes).sum::<u64>()
         };
-        let unowed = |c: &Candidate, room: u64| room.saturating_sub(owed_by(Some(c.id())));
+        let unowed = |c: &DiskSpace, room: u64| room.saturating_sub(owed_by(Some(c.id())));
         let (stripe_bytes, per_column_byte) =
             (full_stripe_bytes(code, unit, most_stripe_bytes), data_per_column_byte(code));
         Capacity {
             unit_bytes: unit,
             shard_bytes: (stripe_bytes as f64 / per_column_byte) as u64,
             stripe_bytes: stripe_bytes as u64,
-            can_place: lineup.can_place(code),
-            above_floor: lineup.data_capacity(code, |c| unowed(c, c.account.room_bytes)),
-            for_moves: lineup.data_capacity(code, |c| unowed(c, c.account.move_bytes)),
+            can_place: map.can_place(code),
+            above_floor: map.data_capacity(code, |c| unowed(c, c.account.room_bytes)),
+            for_moves: map.data_capacity(code, |c| unowed(c, c.account.move_bytes)),
             for_cleaner: share(Account::cleaner_bytes),
             held_back: share(Account::held_back_bytes),
             floor: share(|account| account.floor_bytes),
@@ -102,18 +101,18 @@ impl Store {
     /// Takes in the disks' latest free space.
     pub fn measure_capacity(&self) {
         let Ok(code) = self.state().code() else { return };
-        self.fleet.set_width(code.columns());
+        self.disks.set_width(code.columns());
         // Shards that wait to be deleted belong to nobody, and would pass for other programs' files.
         let is_tidy = self.state().dropped.is_empty();
-        let lineup = self.lineup();
-        let capacity = Capacity::measure(&lineup, &code, self.limits.stripe_bytes());
+        let map = self.map();
+        let capacity = Capacity::measure(&map, &code, self.limits.stripe_bytes());
         if std::mem::replace(&mut *self.capacity.lock(), capacity).shard_bytes < capacity.shard_bytes {
             // What the inodes hold was judged by smaller shards.
             return self.measure_capacity();
         }
-        let is_whole = |disk: &&Candidate| is_tidy && disk.online && !disk.drive.behind.load(Relaxed);
-        for disk in lineup.0.iter().filter(is_whole) {
-            *disk.drive.size.lock() =
+        let is_whole = |disk: &&DiskSpace| is_tidy && disk.online && !disk.disk.is_behind();
+        for disk in map.0.iter().filter(is_whole) {
+            *disk.disk.size.lock() =
                 Size { disk_bytes: disk.account.size_bytes, capacity_bytes: disk.capacity_bytes() };
         }
     }
@@ -149,36 +148,36 @@ impl Store {
     /// Has each disk hold the room that commits need. One that cannot is tried again the next time.
     pub fn tend_reserves(&self) {
         let mut batch = Batch::new();
-        for Candidate { drive, account, .. } in self.lineup().0.into_iter().filter(|c| c.online) {
+        for DiskSpace { disk, account, .. } in self.map().0.into_iter().filter(|c| c.online) {
             let target = account.reserve();
-            if drive.home().is_some_and(|home| home.reserve().next_change(target, home.room()).is_some()) {
-                batch.submit(&drive, Priority::Background, drive.clone(), move |home| home.tend_reserve(target));
+            if disk.files().is_some_and(|files| files.reserve().next_change(target, files.room()).is_some()) {
+                batch.submit(&disk, Priority::Background, disk.clone(), move |files| files.tend_reserve(target));
             }
         }
-        for (drive, result) in self.fleet.finish(batch) {
-            result.unwrap_or_else(|error| drive.note_shortage(&error));
+        for (disk, result) in self.disks.finish(batch) {
+            result.unwrap_or_else(|error| disk.note_shortage(&error));
         }
     }
 
     /// Waits for the room of deleted shards to show as free, until there is `enough`. Returns whether there is.
     pub fn await_freed_room(&self, enough: impl Fn(Space) -> bool) -> bool {
         let owing = || {
-            let mut drives = self.fleet.online();
-            drives.retain(|drive| drive.home().is_some_and(|home| home.gauge.is_owed_room()));
-            drives
+            let mut disks = self.disks.online();
+            disks.retain(|disk| disk.files().is_some_and(|files| files.gauge.is_owed_room()));
+            disks
         };
-        let (host, mut since) = (&self.fleet.host, None);
+        let (host, mut since) = (&self.disks.host, None);
         loop {
-            let drives = owing();
-            if enough(self.space()) || drives.is_empty() {
+            let disks = owing();
+            if enough(self.space()) || disks.is_empty() {
                 return enough(self.space());
             }
-            let reclaim = |home: &Home| home.disk().reclaim().inspect(|_| home.measure_room());
+            let reclaim = |files: &DiskFiles| files.dir().reclaim().inspect(|_| files.measure_room());
             let started = *since.get_or_insert_with(|| host.uptime());
             let waited = host.uptime() - started;
-            for (drive, patience) in self.fleet.each(&drives, Priority::Application, reclaim) {
+            for (disk, patience) in self.disks.each(&disks, Priority::Application, reclaim) {
                 if !patience.is_ok_and(|patience| waited < patience) {
-                    drive.home().inspect(|home| home.gauge.stop_expecting());
+                    disk.files().inspect(|files| files.gauge.stop_expecting());
                 }
             }
             self.measure_capacity();

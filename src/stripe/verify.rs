@@ -52,11 +52,11 @@ impl Store {
         if scan.slow && verdict.scarred {
             // The cause may have passed, and nothing is called lost from memory.
             for (column, disk) in stripe.columns() {
-                self.fleet.drive(disk).inspect(|drive| drive.forget_bad_sectors(&ShardName::of(stripe, column).path()));
+                self.disks.get(disk).inspect(|disk| disk.forget_bad_sectors(&ShardName::of(stripe, column).path()));
             }
             (scan, verdict) = self.judge(stripe, Effort::Thorough);
         }
-        if !scan.bad.is_empty() && self.fleet.access() == Access::ReadWrite {
+        if !scan.bad.is_empty() && self.disks.access() == Access::ReadWrite {
             let mended = self.mend(stripe, &scan);
             scan.bad.retain(|symbol, _| !mended.contains(symbol.column.into()));
             for symbol in scan.bad.keys() {
@@ -64,7 +64,7 @@ impl Store {
             }
             verdict.scarred |= !scan.bad.is_empty();
         }
-        scan.bad.retain(|symbol, _| self.fleet.is_online(stripe.layout.disks[usize::from(symbol.column)]));
+        scan.bad.retain(|symbol, _| self.disks.is_online(stripe.layout.disks[usize::from(symbol.column)]));
         verdict.harm = scan.harm(stripe);
         verdict
     }
@@ -102,19 +102,19 @@ impl Store {
         let (mut scan, mut batch) = (Scan::default(), Batch::new());
         for (column, disk) in stripe.columns() {
             scan.absent.set(column, true);
-            let Some(drive) = self.fleet.drive(disk).filter(|drive| drive.home().is_some()) else {
+            let Some(disk) = self.disks.get(disk).filter(|disk| disk.files().is_some()) else {
                 continue;
             };
-            verdict.disks.entry(disk).or_default().checked_bytes += stripe.shard_bytes();
+            verdict.disks.entry(disk.id).or_default().checked_bytes += stripe.shard_bytes();
             if !stripe.layout.unwritten.contains(column) {
-                let shard = Shard::new(self.fleet.pool, stripe, column);
-                batch.submit(&drive, Priority::Background, (column, drive.clone()), move |home| {
-                    shard.verify(shard.open(home)?.as_ref(), 0..frames, effort)
+                let shard = Shard::new(self.disks.pool, stripe, column);
+                batch.submit(&disk, Priority::Background, (column, disk.clone()), move |files| {
+                    shard.verify(shard.open(files)?.as_ref(), 0..frames, effort)
                 });
             }
         }
-        for ((column, drive), result) in self.fleet.finish(batch) {
-            self.note_read(stripe, &drive, result.as_ref());
+        for ((column, disk), result) in self.disks.finish(batch) {
+            self.note_read(stripe, &disk, result.as_ref());
             let flawed = match result.map_err(|error| (Blame::of(&error), error.kind())) {
                 Ok(flaws) => {
                     scan.coarse |= flaws.misses.coarse;
@@ -123,11 +123,11 @@ impl Store {
                 }
                 Err((Blame::Process(fault), _)) => {
                     verdict.obstacle = verdict.obstacle.filter(|&known| known != Fault::Denied).or(Some(fault));
-                    verdict.disks.remove(&drive.id);
+                    verdict.disks.remove(&disk.id);
                     continue;
                 }
                 Err((_, kind))
-                    if matches!(kind, ErrorKind::NotFound | ErrorKind::NotConnected) || !drive.is_online() =>
+                    if matches!(kind, ErrorKind::NotFound | ErrorKind::NotConnected) || !disk.is_online() =>
                 {
                     continue;
                 }
@@ -167,22 +167,22 @@ impl Store {
         }
         let mut batch = Batch::new();
         for (column, patches) in patches {
-            let Some(drive) = self.fleet.drive(stripe.layout.disks[column]).filter(|drive| drive.is_online()) else {
+            let Some(disk) = self.disks.get(stripe.layout.disks[column]).filter(|disk| disk.is_online()) else {
                 continue;
             };
-            let (shard, opens) = (Shard::new(self.fleet.pool, stripe, column), !scan.unopenable.contains(column));
-            let patch = move |home: &_| if opens { shard.patch(home, &patches) } else { Ok(false) };
-            batch.submit(&drive, Priority::Background, (column, drive.clone()), patch);
+            let (shard, opens) = (Shard::new(self.disks.pool, stripe, column), !scan.unopenable.contains(column));
+            let patch = move |files: &_| if opens { shard.patch(files, &patches) } else { Ok(false) };
+            batch.submit(&disk, Priority::Background, (column, disk.clone()), patch);
         }
         let (mut mended, mut targets) = (Columns::default(), Vec::new());
-        for ((column, drive), result) in self.fleet.finish(batch) {
+        for ((column, disk), result) in self.disks.finish(batch) {
             match result {
                 _ if holed.contains(column) => {}
                 Ok(true) => mended.set(column, true),
                 // A rebuild will find it absent.
                 Err(error) if error.kind() == ErrorKind::NotFound => mended.set(column, true),
                 // A new file lies in other sectors. If that fails too, the disk gets the blame.
-                Ok(false) | Err(_) => targets.push((column, drive.id)),
+                Ok(false) | Err(_) => targets.push((column, disk.id)),
             }
         }
         if !targets.is_empty() {

@@ -41,8 +41,8 @@ impl Upkeep {
     /// Data rewritten now would lack the shard that it has on a disk which may soon be back.
     fn awaits_a_disk(&self) -> bool {
         let ground = self.ground();
-        let awaited = ground.lineup.0.iter().any(|c| !c.online && c.role == Role::Active && !ground.is_overdue(c.id()));
-        awaited && self.store.state().code().is_ok_and(|code| ground.lineup.shortfall(&code) > 0)
+        let awaited = ground.map.0.iter().any(|c| !c.online && c.role == Role::Active && !ground.is_overdue(c.id()));
+        awaited && self.store.state().code().is_ok_and(|code| ground.map.shortfall(&code) > 0)
     }
 
     /// Empties stripes for one shift. Returns how many it came to, and whether any is gone.

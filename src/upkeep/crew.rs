@@ -74,7 +74,7 @@ impl Upkeep {
     /// disks change. Each item comes with the bytes that count towards the rate limit.
     /// Returns how many were run; none is left half done.
     pub(super) fn run_shift<T: Sync>(&self, crew: Crew, items: &[(T, u64)], job: impl Fn(&T) + Sync) -> usize {
-        let threaded = self.store.fleet.host.threaded();
+        let threaded = self.store.disks.host.threaded();
         let (end, standing) = (self.now() + crew.shift, self.standing());
         let taken = Mutex::new(0);
         let hand = |first: bool| {

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use super::Upkeep;
 use crate::disk::DiskId;
 use crate::disk::label::Role;
-use crate::stripe::{Candidate, Columns, Lineup, Rewrite, Stripe};
+use crate::stripe::{Columns, DiskSpace, Rewrite, SpaceMap, Stripe};
 
 /// The disks at one moment, and which have been away too long to wait for.
 pub struct Ground {
-    pub lineup: Lineup,
+    pub map: SpaceMap,
     overdue: BTreeSet<DiskId>,
 }
 
@@ -21,15 +21,15 @@ pub struct Remedy {
 
 impl Upkeep {
     pub(super) fn ground(&self) -> Ground {
-        let lineup = self.store.lineup();
-        let overdue = lineup.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(Candidate::id).collect();
-        Ground { lineup, overdue }
+        let map = self.store.map();
+        let overdue = map.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(DiskSpace::id).collect();
+        Ground { map, overdue }
     }
 }
 
 impl Ground {
     pub fn is_draining(&self, disk: DiskId) -> bool {
-        self.lineup.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
+        self.map.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
     }
 
     pub fn is_overdue(&self, disk: DiskId) -> bool {
@@ -39,15 +39,15 @@ impl Ground {
     pub fn remedy(&self, stripe: &Stripe, lacking: Columns) -> Remedy {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
-            let home = self.lineup.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
-            match home {
-                Some(home) if !home.online || !lacking.contains(column) => continue,
-                Some(home) if home.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
+            let files = self.map.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
+            match files {
+                Some(files) if !files.online || !lacking.contains(column) => continue,
+                Some(files) if files.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
                 _ => {
                     let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
-                    match self.lineup.new_disk_for(stripe, column, &taken) {
+                    match self.map.new_disk_for(stripe, column, &taken) {
                         Some(other) => targets.push((column, other.id())),
-                        None if home.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
+                        None if files.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
                         None => {}
                     }
                 }
@@ -62,6 +62,6 @@ impl Ground {
     }
 
     fn has_free_disk(&self, stripe: &Stripe) -> bool {
-        self.lineup.0.iter().any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
+        self.map.0.iter().any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-use crate::disk::{Blame, DiskId, Home, note_progress};
+use crate::disk::{Blame, DiskFiles, DiskId, note_progress};
 use crate::stripe::shard::{Listed, ShardName};
 use crate::stripe::{Bucket, Columns, Stripe, StripeId};
 
@@ -14,30 +14,30 @@ pub struct Listing {
     files: Vec<(String, Option<u64>)>,
 }
 
-pub fn folder_time(home: &Home, bucket: Bucket) -> io::Result<Option<Duration>> {
-    match home.stat(&bucket.folder()) {
+pub fn folder_time(files: &DiskFiles, bucket: Bucket) -> io::Result<Option<Duration>> {
+    match files.stat(&bucket.folder()) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         stat => Ok(Some(stat?.modified)),
     }
 }
 
 impl Listing {
-    pub fn of(home: &Home, bucket: Bucket) -> io::Result<Listing> {
-        let (modified, folder) = (folder_time(home, bucket)?, bucket.folder());
-        let mut names = home.list(&folder)?;
+    pub fn of(files: &DiskFiles, bucket: Bucket) -> io::Result<Listing> {
+        let (modified, folder) = (folder_time(files, bucket)?, bucket.folder());
+        let mut names = files.list(&folder)?;
         // In the order in which they were made, which is how their inodes lie.
         names.sort_unstable();
-        let mut files = Vec::with_capacity(names.len());
+        let mut listed = Vec::with_capacity(names.len());
         for name in names {
             note_progress();
-            match home.stat(&format!("{folder}/{name}")) {
-                Ok(stat) => files.push((name, Some(stat.len).filter(|_| !stat.is_dir))),
+            match files.stat(&format!("{folder}/{name}")) {
+                Ok(stat) => listed.push((name, Some(stat.len).filter(|_| !stat.is_dir))),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
-                Err(error) if Blame::of(&error) == Blame::Disk => files.push((name, None)),
+                Err(error) if Blame::of(&error) == Blame::Disk => listed.push((name, None)),
                 Err(error) => return Err(error),
             }
         }
-        Ok(Listing { modified, files })
+        Ok(Listing { modified, files: listed })
     }
 }
 

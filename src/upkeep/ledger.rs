@@ -11,10 +11,10 @@ use crate::disk::{DiskId, Fault, Host, decode, encode};
 use crate::meta::{Key, Table};
 use crate::stripe::StripeId;
 
-const MAX_LEDGER_BYTES: usize = 64 << 10;
+const MAX_RECORD_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct JobRecord {
     /// In seconds since 1970, like the next.
     pub created: u64,
     pub last_scrub: Option<u64>,
@@ -45,13 +45,13 @@ pub(super) fn seconds_since_1970(host: &dyn Host) -> u64 {
     host.wall_clock().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
-impl Ledger {
-    pub fn new(host: &dyn Host, spare_disks: u16) -> Ledger {
-        Ledger { created: seconds_since_1970(host), spare_disks, ..Ledger::default() }
+impl JobRecord {
+    pub fn new(host: &dyn Host, spare_disks: u16) -> JobRecord {
+        JobRecord { created: seconds_since_1970(host), spare_disks, ..JobRecord::default() }
     }
 
-    pub(super) fn load(table: &Table) -> Result<Ledger, Fault> {
-        decode(&table.blob(&key(), MAX_LEDGER_BYTES)?, "record of upkeep")
+    pub(super) fn load(table: &Table) -> Result<JobRecord, Fault> {
+        decode(&table.blob(&key(), MAX_RECORD_BYTES)?, "record of upkeep")
     }
 
     pub fn save(&self, table: &mut Table) -> Result<(), Fault> {
@@ -60,20 +60,20 @@ impl Ledger {
 }
 
 impl Upkeep {
-    pub fn ledger(&self) -> Ledger {
+    pub fn ledger(&self) -> JobRecord {
         self.ledger.lock().clone()
     }
 
     /// The change is durable at the next commit.
-    pub fn edit_ledger(&self, edit: impl FnOnce(&mut Ledger)) -> Result<(), Fault> {
-        self.store.fleet.writable()?;
+    pub fn edit_ledger(&self, edit: impl FnOnce(&mut JobRecord)) -> Result<(), Fault> {
+        self.store.disks.writable()?;
         let _in_order = self.saving_ledger.lock();
         let mut ledger = self.ledger.lock();
         edit(&mut ledger);
         let edited = ledger.clone();
         drop(ledger);
         self.store.change(|txn| edited.save(txn.table))?;
-        self.wake.ring();
+        self.wake.notify();
         Ok(())
     }
 }

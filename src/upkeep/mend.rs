@@ -77,22 +77,22 @@ impl Upkeep {
 
     /// Whether a copy of the metadata is known to be bad, and can be mended.
     pub fn has_suspect_copy(&self) -> bool {
-        let keepers = self.store.fleet.keepers();
-        !self.is_read_only() && keepers.iter().any(|drive| drive.is_online() && self.store.meta.is_suspect(drive.id))
+        let keepers = self.store.disks.keepers();
+        !self.is_read_only() && keepers.iter().any(|disk| disk.is_online() && self.store.meta.is_suspect(disk.id))
     }
 
     /// A reader goes round a sector that is slow to fail, and is gone by the time that it does.
     pub(super) fn suspect_slow_failures(&self) {
-        for drive in self.store.fleet.drives() {
+        for disk in self.store.disks.all() {
             // A disk that is out or behind counts against the pool already.
-            let harm = usize::from(drive.is_online() && !drive.behind.load(Relaxed));
-            for file in drive.take_slow_failures() {
+            let harm = usize::from(disk.is_online() && !disk.is_behind());
+            for file in disk.take_slow_failures() {
                 match Listed::parse(file.rsplit('/').next().unwrap_or_default()) {
                     Listed::Shard(name) => self.store.suspects.note_stripe(name.stripe, harm),
-                    _ if *file == *TREE => self.store.meta.suspect(drive.id),
+                    _ if *file == *TREE => self.store.meta.suspect(disk.id),
                     _ => continue,
                 }
-                self.wake.ring();
+                self.wake.notify();
             }
         }
     }
@@ -114,11 +114,11 @@ impl Upkeep {
     }
 
     fn report_mended(&self, tallies: &BTreeMap<DiskId, Tally>, what: &str) {
-        for (member, drive) in self.store.fleet.members() {
-            let bytes = tallies.get(&member.id).map_or(0, |tally| tally.mended_bytes);
-            let is_whole = drive.is_online() && !drive.behind.load(Relaxed);
+        for (entry, disk) in self.store.disks.listed() {
+            let bytes = tallies.get(&entry.id).map_or(0, |tally| tally.mended_bytes);
+            let is_whole = disk.is_online() && !disk.is_behind();
             if bytes > 0 && is_whole && !self.is_read_only() {
-                (self.notify)(format!("mended {bytes} bytes of bad {what} on disk {}", show(member.path())));
+                (self.notify)(format!("mended {bytes} bytes of bad {what} on disk {}", show(entry.path())));
             }
         }
     }
@@ -132,7 +132,7 @@ impl Upkeep {
         let lacking = findings.lost.into_iter().filter_map(move |(id, mut lacking)| {
             let stripe = self.store.state().stripe(id).ok()??;
             // A disk that has just returned may have it, and nobody should be told to delete such a file.
-            let is_back = |disk| self.store.fleet.drive(disk).is_some_and(|d| d.is_online() && d.behind.load(Relaxed));
+            let is_back = |disk| self.store.disks.get(disk).is_some_and(|d| d.is_online() && d.is_behind());
             let awaiting_survey = stripe.columns().filter(|&(_, disk)| !is_surveyed && is_back(disk));
             awaiting_survey.for_each(|(column, _)| lacking.set(column, false));
             Some((id, stripe.lost_without(lacking)))

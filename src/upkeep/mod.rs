@@ -28,7 +28,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use ledger::Ledger;
+pub use ledger::JobRecord;
 pub use recode::Obstacle;
 pub use survey::Findings;
 
@@ -36,7 +36,7 @@ use crate::disk::label::Role;
 use crate::disk::{Access, DiskId, Fault};
 use crate::fs::{Fs, Result};
 use crate::meta::Verifier;
-use crate::stripe::{Bell, Store};
+use crate::stripe::{Signal, Store};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -55,14 +55,14 @@ pub struct Upkeep {
     monitor: Mutex<monitor::Monitor>,
     /// One step of work runs at a time, so a survey never meets a shard that is being moved.
     worker: Mutex<Worker>,
-    /// Held while members or the code change.
+    /// Held while disks or the code change.
     pub reshaping: Mutex<()>,
     saving_ledger: Mutex<()>,
     // The locks below are held only briefly and never around the store's, so `status` always answers.
-    /// A member that has left the roster, and whose directory is being emptied.
+    /// A disk that has left the roster, and whose directory is being emptied.
     retiring: Mutex<Option<Role>>,
     survey: Mutex<survey::Survey>,
-    ledger: Mutex<Ledger>,
+    ledger: Mutex<JobRecord>,
     pace: Mutex<crew::Pace>,
     shelf: Mutex<shelf::Shelf>,
     away_since: Mutex<BTreeMap<DiskId, Duration>>,
@@ -75,9 +75,9 @@ pub struct Upkeep {
     may_have_surplus: AtomicBool,
     stopping: AtomicBool,
     /// Rings when there may be work.
-    pub wake: Bell,
-    pub stopped: Bell,
-    surveyed: Bell,
+    pub wake: Signal,
+    pub stopped: Signal,
+    surveyed: Signal,
 }
 
 /// Where each kind of work has got to. Losing it only repeats a search.
@@ -94,7 +94,7 @@ impl Upkeep {
     pub fn new(fs: Arc<Fs>, settings: Settings, notify: Box<dyn Fn(String) + Send + Sync>) -> Upkeep {
         let store = fs.store.clone();
         // Settings that cannot be read must not keep anyone from their files.
-        let ledger = Ledger::load(&store.state().table).unwrap_or_default();
+        let ledger = JobRecord::load(&store.state().table).unwrap_or_default();
         Upkeep {
             fs,
             store,
@@ -115,32 +115,32 @@ impl Upkeep {
             recoding: AtomicBool::new(false),
             may_have_surplus: AtomicBool::new(true),
             stopping: AtomicBool::new(false),
-            wake: Bell::default(),
-            stopped: Bell::default(),
-            surveyed: Bell::default(),
+            wake: Signal::default(),
+            stopped: Signal::default(),
+            surveyed: Signal::default(),
         }
     }
 
     /// Keeps the metadata short and well copied, and deletes what was dropped. Says whether there is more to do.
     pub fn chores(&self) -> Result<bool> {
-        self.store.fleet.settle()?;
+        self.store.disks.settle()?;
         let checkpointed = self.store.checkpoint_if_due();
         self.store.delete_dropped();
         self.store.tend_reserves();
         let cleared = self.fs.delete_orphans(&|| self.is_stopping());
         checkpointed?;
-        let was_training = self.store.is_training();
-        let is_trained = self.store.train_keepers(&|| true)?;
-        if was_training {
+        let was_replicating = self.store.is_replicating();
+        let is_replicated = self.store.replicate(&|| true)?;
+        if was_replicating {
             self.may_have_surplus.store(true, Relaxed);
         }
-        if is_trained && self.may_have_surplus.load(Relaxed) {
+        if is_replicated && self.may_have_surplus.load(Relaxed) {
             self.store.delete_surplus_copies()?;
             self.may_have_surplus.store(false, Relaxed);
-            self.wake.ring();
+            self.wake.notify();
         }
         cleared?;
-        Ok(!is_trained || self.store.meta.wants_checkpoint())
+        Ok(!is_replicated || self.store.meta.wants_checkpoint())
     }
 
     /// Does the most urgent piece of work, and says whether there may be more.
@@ -154,7 +154,7 @@ impl Upkeep {
         }
         let surveyed = self.survey_some();
         let mended = self.mend(&mut worker.mending);
-        if self.store.fleet.writable().is_err() {
+        if self.store.disks.writable().is_err() {
             return surveyed || mended;
         }
         let tasks: [fn(&Upkeep, &mut Worker) -> Result<bool>; 8] = [
@@ -174,7 +174,7 @@ impl Upkeep {
     /// Makes every step end as soon as it can.
     pub fn stop(&self) {
         self.stopping.store(true, Relaxed);
-        self.stopped.ring();
+        self.stopped.notify();
     }
 
     /// Undoes [`Upkeep::stop`].
@@ -188,11 +188,11 @@ impl Upkeep {
     }
 
     fn is_read_only(&self) -> bool {
-        self.store.fleet.access() == Access::ReadOnly
+        self.store.disks.access() == Access::ReadOnly
     }
 
     fn now(&self) -> Duration {
-        self.store.fleet.host.uptime()
+        self.store.disks.host.uptime()
     }
 
     /// Commits, so that the shards of stripes that were emptied can go.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::Upkeep;
 use super::rejoin::{DIVERGED, Search};
 use crate::disk::examine::{Examined, examine_open};
-use crate::disk::{Batch, Blame, DiskId, Drive, Health, Home, Priority};
+use crate::disk::{Batch, Blame, Disk, DiskFiles, DiskId, Health, Priority};
 
 /// A disk that takes longer answers at a later watch.
 pub(super) const PATIENCE: Duration = Duration::from_millis(200);
@@ -30,7 +30,7 @@ impl Default for Monitor {
 }
 
 struct Probe {
-    drive: Arc<Drive>,
+    disk: Arc<Disk>,
     attachment: u64,
 }
 
@@ -51,13 +51,13 @@ enum Depth {
     Write,
 }
 
-fn probe(home: &Home, depth: Depth, keeper: bool, retry: bool) -> io::Result<Probed> {
-    home.probe(depth >= Depth::Read)?;
-    let examine = || examine_open(home.disk().clone(), None);
-    let recovered = depth == Depth::Write && home.try_writing().is_ok() && retry;
+fn probe(files: &DiskFiles, depth: Depth, keeper: bool, retry: bool) -> io::Result<Probed> {
+    files.probe(depth >= Depth::Read)?;
+    let examine = || examine_open(files.dir().clone(), None);
+    let recovered = depth == Depth::Write && files.try_writing().is_ok() && retry;
     Ok(Probed {
-        disturbed: home.labels_disturbed().then(examine).transpose()?,
-        metadata_gone: keeper && !home.has_metadata(),
+        disturbed: files.labels_disturbed().then(examine).transpose()?,
+        metadata_gone: keeper && !files.has_metadata(),
         recovered: recovered.then(examine).transpose()?,
     })
 }
@@ -69,20 +69,20 @@ impl Upkeep {
             return;
         };
         let before = self.standing();
-        self.store.fleet.judge();
-        for drive in self.store.fleet.drives() {
-            match drive.health() {
+        self.store.disks.judge();
+        for disk in self.store.disks.all() {
+            match disk.health() {
                 // Only now can none of its old writes land on top of a new one.
-                Health::Hung if !drive.is_busy() => drive.detach("it stopped answering".to_owned()),
-                Health::Online | Health::Failing => self.start_probe(&mut monitor, drive),
-                Health::Stuck if drive.is_unstuck() => self.start_probe(&mut monitor, drive),
+                Health::Hung if !disk.is_busy() => disk.detach("it stopped answering".to_owned()),
+                Health::Online | Health::Failing => self.start_probe(&mut monitor, disk),
+                Health::Stuck if disk.is_unstuck() => self.start_probe(&mut monitor, disk),
                 Health::Stuck | Health::Hung | Health::Missing => {}
             }
         }
         let deadline = Instant::now() + PATIENCE;
         while let Some((probe, result)) = monitor.probes.next(deadline.saturating_duration_since(Instant::now())) {
-            if probe.drive.attachment() == probe.attachment {
-                self.take_probe(&probe.drive, result);
+            if probe.disk.attachment() == probe.attachment {
+                self.take_probe(&probe.disk, result);
             }
         }
         self.search(&mut monitor.search);
@@ -90,23 +90,23 @@ impl Upkeep {
         self.suspect_slow_failures();
         self.store.measure_capacity();
         if self.standing() != before {
-            self.store.chores.ring();
-            self.wake.ring();
+            self.store.chores.notify();
+            self.wake.notify();
         }
     }
 
-    fn start_probe(&self, monitor: &mut Monitor, drive: Arc<Drive>) {
-        if monitor.probes.pending().any(|probe| probe.drive.id == drive.id) {
+    fn start_probe(&self, monitor: &mut Monitor, disk: Arc<Disk>) {
+        if monitor.probes.pending().any(|probe| probe.disk.id == disk.id) {
             return;
         }
-        let retry = match drive.health() {
+        let retry = match disk.health() {
             _ if self.is_read_only() => false,
-            Health::Failing => self.is_time_to_retry(monitor, drive.id),
+            Health::Failing => self.is_time_to_retry(monitor, disk.id),
             health => health == Health::Stuck,
         };
-        let doubted = drive.doubted.swap(false, Relaxed);
+        let doubted = disk.doubted.swap(false, Relaxed);
         // All work may be waiting for one disk. Only a trial shows whether the idle ones are as slow.
-        let compare = drive.is_online() && self.store.fleet.has_laggard();
+        let compare = disk.is_online() && self.store.disks.has_laggard();
         let depth = if retry || compare && !self.is_read_only() {
             Depth::Write
         } else if doubted || compare {
@@ -114,9 +114,9 @@ impl Upkeep {
         } else {
             Depth::Cache
         };
-        let keeper = self.store.fleet.roster(|roster| roster.keepers.contains(&drive.id));
-        let tag = Probe { drive: drive.clone(), attachment: drive.attachment() };
-        monitor.probes.submit(&drive, Priority::Application, tag, move |home| probe(home, depth, keeper, retry));
+        let keeper = self.store.disks.roster(|roster| roster.keepers.contains(&disk.id));
+        let tag = Probe { disk: disk.clone(), attachment: disk.attachment() };
+        monitor.probes.submit(&disk, Priority::Application, tag, move |files| probe(files, depth, keeper, retry));
     }
 
     /// A disk that keeps failing is tried ever more seldom, unless the pool cannot write without it.
@@ -125,15 +125,15 @@ impl Upkeep {
         monitor.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
         let (due, wait) = monitor.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
         if now < *due {
-            return self.store.fleet.writable().is_err();
+            return self.store.disks.writable().is_err();
         }
         *wait = (*wait * 2).min(LAST_RETRY);
         *due = now + *wait;
         true
     }
 
-    fn take_probe(&self, drive: &Drive, result: io::Result<Probed>) {
-        let fleet = &self.store.fleet;
+    fn take_probe(&self, disk: &Disk, result: io::Result<Probed>) {
+        let disks = &self.store.disks;
         let probed = match result {
             Ok(probed) => probed,
             // Its queue was full, or it counts as hung already.
@@ -141,33 +141,33 @@ impl Upkeep {
                 return;
             }
             Err(error) if error.kind() == ErrorKind::TimedOut => return,
-            Err(error) if matches!(Blame::of(&error), Blame::Process(_)) => return drive.note_shortage(&error),
-            Err(error) => return drive.detach(error.to_string()),
+            Err(error) if matches!(Blame::of(&error), Blame::Process(_)) => return disk.note_shortage(&error),
+            Err(error) => return disk.detach(error.to_string()),
         };
         if let Some(found) =
-            probed.recovered.as_ref().filter(|_| matches!(drive.health(), Health::Failing | Health::Stuck))
+            probed.recovered.as_ref().filter(|_| matches!(disk.health(), Health::Failing | Health::Stuck))
         {
-            return self.admit(drive, found).unwrap_or_else(|reason| drive.detach(reason));
+            return self.admit(disk, found).unwrap_or_else(|reason| disk.detach(reason));
         }
-        if self.is_read_only() || !drive.is_online() {
+        if self.is_read_only() || !disk.is_online() {
             return;
         }
-        if probed.metadata_gone && fleet.dismiss_keeper(drive.id) {
-            self.store.chores.ring();
+        if probed.metadata_gone && disks.drop_keeper(disk.id) {
+            self.store.chores.notify();
         }
         if let Some(found) = probed.disturbed {
             // Not every filesystem's locks reach across machines, so this may be the pool mounted on another.
             let label = found.pool_disk().and_then(|disk| disk.label.as_ref());
-            if label.is_some_and(|label| !fleet.roster(|roster| roster.descends_from(label))) {
-                return drive.detach(DIVERGED.to_owned());
+            if label.is_some_and(|label| !disks.roster(|roster| roster.descends_from(label))) {
+                return disk.detach(DIVERGED.to_owned());
             }
-            fleet.relabel();
-            self.store.chores.ring();
+            disks.relabel();
+            self.store.chores.notify();
         }
     }
 
     fn note_absences(&self) {
-        let away: Vec<_> = self.store.fleet.drives().iter().filter(|d| !d.is_online()).map(|d| d.id).collect();
+        let away: Vec<_> = self.store.disks.all().iter().filter(|d| !d.is_online()).map(|d| d.id).collect();
         let mut since = self.away_since.lock();
         since.retain(|id, _| away.contains(id));
         for id in away {

@@ -6,7 +6,7 @@ use super::Upkeep;
 use super::crew::{Crew, Pass};
 use crate::disk::DiskId;
 use crate::fs::Result;
-use crate::stripe::{Bucket, Columns, Lineup, Rewrite, Stripe, StripeId};
+use crate::stripe::{Bucket, Columns, Rewrite, SpaceMap, Stripe, StripeId};
 
 /// Old copies are deleted after this many, so that the disks' free space stays near the truth.
 const MOVES_AT_ONCE: usize = 32;
@@ -14,17 +14,17 @@ const STRIPES_AT_ONCE: usize = 1024;
 const HANDS: usize = 2;
 
 /// The move that evens the disks out most, if any does. It is counted in the lineup as done.
-fn best_move(lineup: &mut Lineup, stripe: &Stripe) -> Option<(usize, DiskId)> {
+fn best_move(map: &mut SpaceMap, stripe: &Stripe) -> Option<(usize, DiskId)> {
     let bytes = stripe.shard_bytes();
     let moves = stripe.columns().filter_map(|(column, disk)| {
-        let from = lineup.get(disk).filter(|from| from.takes_shards())?;
-        let to = lineup.new_disk_for(stripe, column, &[])?;
+        let from = map.get(disk).filter(|from| from.takes_shards())?;
+        let to = map.new_disk_for(stripe, column, &[])?;
         // The source must stay the fuller, or the shard would be moved back and forth.
         let gain = from.byte_fill(-(bytes as i64)) - to.byte_fill(bytes as i64);
         (gain >= 0.0).then_some((from.byte_fill(0) - to.byte_fill(0), column, disk, to.id()))
     });
     let (_, column, from, to) = moves.max_by(|a, b| a.0.total_cmp(&b.0))?;
-    lineup.suppose_moved(bytes, from, to);
+    map.suppose_moved(bytes, from, to);
     Some((column, to))
 }
 
@@ -32,7 +32,7 @@ impl Upkeep {
     /// An estimate: what the emptier disks lack of the average.
     pub fn rebalance_left(&self) -> Option<u64> {
         self.ledger().rebalancing.then(|| {
-            let Lineup(mut disks) = self.store.lineup();
+            let SpaceMap(mut disks) = self.store.map();
             disks.retain(|disk| disk.takes_shards());
             let stored: u64 = disks.iter().map(|disk| disk.shard_bytes).sum();
             let fill = stored as f64 / disks.iter().map(|disk| disk.capacity_bytes()).sum::<u64>().max(1) as f64;
@@ -62,11 +62,11 @@ impl Upkeep {
             }
             return Ok(true);
         }
-        let mut lineup = self.store.lineup();
+        let mut map = self.store.map();
         let (mut moves, mut after) = (Vec::new(), pass.next);
         for stripe in stripes {
             after = StripeId(stripe.id.0 + 1);
-            if let Some(target) = best_move(&mut lineup, &stripe) {
+            if let Some(target) = best_move(&mut map, &stripe) {
                 let bytes = stripe.shard_bytes();
                 moves.push((Rewrite { stripe, lacking: Columns::default(), targets: vec![target] }, bytes));
             }

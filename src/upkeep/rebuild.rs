@@ -38,7 +38,7 @@ impl Upkeep {
             Ok(false) | Err(_) => self.shelve(Attempt::Rewrite, gap.stripe.id),
         });
         self.resurvey(bucket);
-        Ok(done > 0 || self.store.fleet.host.threaded())
+        Ok(done > 0 || self.store.disks.host.threaded())
     }
 
     /// Returns false if it failed in a way that trying again would repeat.
@@ -52,20 +52,19 @@ impl Upkeep {
         };
         let written = self.store.rewrite(&rewrite)?;
         // A disk that turned out to be full is known to be so now, and is not tried again.
-        let is_full =
-            |&(_, disk): &(usize, _)| self.store.lineup().get(disk).is_some_and(|c| c.account.repair_bytes == 0);
+        let is_full = |&(_, disk): &(usize, _)| self.store.map().get(disk).is_some_and(|c| c.account.repair_bytes == 0);
         Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
     }
 
     /// Bytes that a rebuild has yet to write, if one is under way. Disks that are leaving are not counted.
     pub fn rebuild_left(&self) -> Option<u64> {
-        self.store.fleet.writable().ok()?;
+        self.store.disks.writable().ok()?;
         let bytes = self.rebuild_bytes();
         // Replacing an absent disk's copy of the metadata leaves the pool as degraded as it was.
-        let all_present = self.store.lineup().0.iter().all(|disk| disk.online);
+        let all_present = self.store.map().0.iter().all(|disk| disk.online);
         let unfinished = self.rebuilding.load(Relaxed)
             || self.is_anyone_behind()
-            || all_present && self.store.is_training()
+            || all_present && self.store.is_replicating()
             || (self.has_suspect_copy() || self.store.meta.wants_checkpoint()) && !self.store.has_enough_copies(None);
         (bytes > 0 || unfinished).then_some(bytes)
     }
@@ -81,19 +80,19 @@ impl Upkeep {
     }
 
     fn is_anyone_behind(&self) -> bool {
-        self.store.fleet.online().iter().any(|drive| drive.behind.load(Relaxed))
+        self.store.disks.online().iter().any(|disk| disk.is_behind())
     }
 
     /// Once nothing more can be rebuilt, makes that durable and counts the disks as whole.
     pub(super) fn finish_rebuild(&self) -> Result<bool> {
-        let fleet = &self.store.fleet;
-        let online: Vec<_> = fleet.online().into_iter().map(|drive| (drive.attachment(), drive)).collect();
+        let disks = &self.store.disks;
+        let online: Vec<_> = disks.online().into_iter().map(|disk| (disk.attachment(), disk)).collect();
         let begun = self.rebuilding.load(Relaxed) || self.is_anyone_behind();
         if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
             return Ok(false);
         }
-        if self.store.is_training() {
-            self.store.chores.ring();
+        if self.store.is_replicating() {
+            self.store.chores.notify();
             return Ok(false);
         }
         // This also waits for stripes that were being sealed without the disk.
@@ -102,14 +101,14 @@ impl Upkeep {
             return Ok(false);
         }
         self.store.delete_surplus_copies()?;
-        for (attachment, drive) in online {
-            if drive.is_online() && drive.attachment() == attachment {
-                drive.behind.store(false, Relaxed);
-                drive.returning.store(false, Relaxed);
+        for (attachment, disk) in online {
+            if disk.is_online() && disk.attachment() == attachment {
+                disk.behind.store(false, Relaxed);
+                disk.returning.store(false, Relaxed);
             }
         }
         self.rebuilding.store(false, Relaxed);
-        fleet.record_health()?;
+        disks.record_health()?;
         Ok(true)
     }
 }

@@ -27,7 +27,7 @@ impl Upkeep {
         *self.recode_obstacle.lock() = None;
         self.recoding.store(true, Relaxed);
         self.resurvey_all();
-        self.wake.ring();
+        self.wake.notify();
     }
 
     /// Live bytes that are not in the current code, if a recode is under way.
@@ -51,7 +51,7 @@ impl Upkeep {
             None => return Ok(false),
             Some(0) => {
                 // A higher parity needs more copies of the metadata too.
-                if self.store.is_training() {
+                if self.store.is_replicating() {
                     return Ok(false);
                 }
                 let _no_new_code = self.reshaping.lock();
@@ -81,7 +81,7 @@ impl Upkeep {
         let (code, current) = (state.code()?, state.totals().code);
         let mut stripes = state.stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
         drop(state);
-        if self.store.lineup().shortfall(&code) > 0 {
+        if self.store.map().shortfall(&code) > 0 {
             return Ok(Some(Obstacle::MissingDisk));
         }
         let Some(after) = stripes.last().map(|last| StripeId(last.id.0 + 1)) else {

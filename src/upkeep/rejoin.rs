@@ -12,14 +12,14 @@ use super::monitor::PATIENCE;
 use crate::disk::choose::is_current_keeper;
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};
-use crate::disk::{Access, Batch, Blame, DiskId, Drive, Health, Host, PoolId, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Disk, DiskId, Health, Host, PoolId, Priority, Site};
 
 pub const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
                         that side, then empty its directory";
 
 pub struct Search {
     /// A queue for each path, so that one that hangs holds up no other.
-    scouts: BTreeMap<PathBuf, Arc<Drive>>,
+    queues: BTreeMap<PathBuf, Arc<Disk>>,
     results: Batch<PathBuf, Sighting>,
     /// Directories that were empty at the last look. It takes two looks, since a disk that is
     /// being mounted or moved can seem empty for a moment.
@@ -28,13 +28,13 @@ pub struct Search {
 
 impl Default for Search {
     fn default() -> Search {
-        Search { scouts: BTreeMap::new(), results: Batch::new(), blank: BTreeMap::new() }
+        Search { queues: BTreeMap::new(), results: Batch::new(), blank: BTreeMap::new() }
     }
 }
 
 enum Sighting {
     /// Locked, and ready to be attached.
-    Member(DiskId, Examined),
+    RosterEntry(DiskId, Examined),
     Diverged(DiskId),
     Other(Examined),
 }
@@ -45,7 +45,7 @@ struct Errand {
     access: Access,
     pool: PoolId,
     roster: Roster,
-    missing: BTreeMap<DiskId, Arc<Drive>>,
+    missing: BTreeMap<DiskId, Arc<Disk>>,
     /// The empty directory that may be filled, if it is still that.
     refill: Option<Site>,
 }
@@ -53,7 +53,7 @@ struct Errand {
 impl Errand {
     fn run(&self, path: &Path) -> io::Result<Sighting> {
         let found = examine(&*self.host, path)?;
-        let site = found.disk.site();
+        let site = found.dir.site();
         let id = match &found.content {
             Content::Disk(disk) if disk.pool == self.pool && self.missing.contains_key(&disk.id) => {
                 if disk.label.as_ref().is_some_and(|label| !self.roster.descends_from(label)) {
@@ -62,37 +62,37 @@ impl Errand {
                 Some(disk.id)
             }
             Content::Blank if self.refill.as_ref() == Some(site) => {
-                let mut members = self.roster.members.iter();
-                members.find(|m| self.missing.contains_key(&m.id) && m.may_refill(site)).map(|m| m.id)
+                let mut entries = self.roster.entries.iter();
+                entries.find(|m| self.missing.contains_key(&m.id) && m.may_refill(site)).map(|m| m.id)
             }
             _ => None,
         };
         let Some(id) = id else {
             return Ok(Sighting::Other(found));
         };
-        let locked = examine_open(found.disk, Some(self.access))?;
+        let locked = examine_open(found.dir, Some(self.access))?;
         if locked.content != found.content {
             return Ok(Sighting::Other(locked));
         }
         if self.access == Access::ReadWrite {
-            locked.home(self.pool, &self.missing[&id]).claim()?;
+            locked.files(self.pool, &self.missing[&id]).claim()?;
         }
-        Ok(Sighting::Member(id, locked))
+        Ok(Sighting::RosterEntry(id, locked))
     }
 }
 
 impl Upkeep {
     pub(super) fn search(&self, search: &mut Search) {
-        let fleet = &self.store.fleet;
-        let members = fleet.members();
-        let absent = || members.iter().filter(|(_, drive)| drive.health() == Health::Missing && !drive.is_busy());
-        let missing: BTreeMap<_, _> = absent().map(|(member, drive)| (member.id, drive.clone())).collect();
-        let recorded = absent().filter(|(member, _)| member.path_trusted).map(|(member, _)| member.path());
+        let disks = &self.store.disks;
+        let entries = disks.listed();
+        let absent = || entries.iter().filter(|(_, disk)| disk.health() == Health::Missing && !disk.is_busy());
+        let missing: BTreeMap<_, _> = absent().map(|(entry, disk)| (entry.id, disk.clone())).collect();
+        let recorded = absent().filter(|(entry, _)| entry.path_trusted).map(|(entry, _)| entry.path());
         let mut paths: BTreeSet<&Path> = recorded.chain(self.settings.named.iter().map(PathBuf::as_path)).collect();
         let is_taken =
-            |path: &Path| members.iter().any(|(m, drive)| m.path() == path && drive.health() != Health::Missing);
+            |path: &Path| entries.iter().any(|(m, disk)| m.path() == path && disk.health() != Health::Missing);
         paths.retain(|path| !missing.is_empty() && !is_taken(path));
-        search.scouts.retain(|path, scout| paths.contains(path.as_path()) || scout.is_busy());
+        search.queues.retain(|path, scout| paths.contains(path.as_path()) || scout.is_busy());
         search.blank.retain(|path, _| paths.contains(path.as_path()));
 
         for path in paths.into_iter().map(Path::to_path_buf) {
@@ -100,66 +100,66 @@ impl Upkeep {
                 continue;
             }
             let errand = Errand {
-                host: fleet.host.clone(),
-                access: fleet.access(),
-                pool: fleet.pool,
-                roster: fleet.roster(Roster::clone),
+                host: disks.host.clone(),
+                access: disks.access(),
+                pool: disks.pool,
+                roster: disks.roster(Roster::clone),
                 missing: missing.clone(),
                 // With too many disks gone there is nothing to fill it from, and it may be a mistake.
-                refill: search.blank.remove(&path).filter(|_| fleet.writable().is_ok()),
+                refill: search.blank.remove(&path).filter(|_| disks.writable().is_ok()),
             };
-            let scout = search.scouts.entry(path.clone()).or_insert_with(|| Drive::scout(&fleet.host));
+            let scout = search.queues.entry(path.clone()).or_insert_with(|| Disk::unlisted(&disks.host));
             search.results.submit_bare(scout, Priority::Application, path.clone(), move || errand.run(&path));
         }
         let deadline = Instant::now() + PATIENCE;
         while let Some((path, sighting)) = search.results.next(deadline.saturating_duration_since(Instant::now())) {
-            let recorded_here = || absent().filter(|(member, _)| member.path() == path).map(|(_, drive)| drive);
-            let drive = |id| fleet.drive(id).filter(|drive| drive.health() == Health::Missing);
+            let recorded_here = || absent().filter(|(entry, _)| entry.path() == path).map(|(_, disk)| disk);
+            let disk = |id| disks.get(id).filter(|disk| disk.health() == Health::Missing);
             match sighting {
-                Ok(Sighting::Member(id, found)) => {
-                    drive(id).inspect(|drive| self.admit(drive, &found).unwrap_or_else(|why| drive.detach(why)));
+                Ok(Sighting::RosterEntry(id, found)) => {
+                    disk(id).inspect(|disk| self.admit(disk, &found).unwrap_or_else(|why| disk.detach(why)));
                 }
-                Ok(Sighting::Diverged(id)) => drop(drive(id).inspect(|drive| drive.detach(DIVERGED.to_owned()))),
+                Ok(Sighting::Diverged(id)) => drop(disk(id).inspect(|disk| disk.detach(DIVERGED.to_owned()))),
                 Ok(Sighting::Other(found)) => {
-                    let site = found.disk.site();
+                    let site = found.dir.site();
                     let blank = found.content == Content::Blank;
-                    let emptied = blank && absent().any(|(member, _)| member.may_refill(site));
+                    let emptied = blank && absent().any(|(entry, _)| entry.may_refill(site));
                     let reason = if emptied { "its directory is empty".to_owned() } else { found.mismatch() };
-                    recorded_here().for_each(|drive| drive.detach(reason.clone()));
+                    recorded_here().for_each(|disk| disk.detach(reason.clone()));
                     search.blank.extend(blank.then(|| (path.clone(), site.clone())));
                 }
                 Err(error) if Blame::shortage(&error).is_some() => {
-                    recorded_here().for_each(|drive| drive.note_shortage(&error))
+                    recorded_here().for_each(|disk| disk.note_shortage(&error))
                 }
                 Err(error) => {
-                    recorded_here().for_each(|drive| drive.detach(format!("its directory cannot be read: {error}")))
+                    recorded_here().for_each(|disk| disk.detach(format!("its directory cannot be read: {error}")))
                 }
             }
         }
     }
 
     /// Puts a disk back in its place, or says why not.
-    pub(super) fn admit(&self, drive: &Drive, found: &Examined) -> Result<(), String> {
-        let fleet = &self.store.fleet;
-        let disk = found.pool_disk();
+    pub(super) fn admit(&self, disk: &Disk, found: &Examined) -> Result<(), String> {
+        let disks = &self.store.disks;
+        let seen = found.pool_disk();
         let unfit =
-            |roster: &Roster| roster.keepers.contains(&drive.id) && !disk.is_some_and(|d| is_current_keeper(roster, d));
-        if fleet.roster(unfit) && !fleet.dismiss_keeper(drive.id) {
+            |roster: &Roster| roster.keepers.contains(&disk.id) && !seen.is_some_and(|d| is_current_keeper(roster, d));
+        if disks.roster(unfit) && !disks.drop_keeper(disk.id) {
             return Err("its metadata is stale or gone, and no disk with a current copy is present".to_owned());
         }
-        let was_vacated = fleet.edit(|roster| {
+        let was_vacated = disks.edit(|roster| {
             // Its label may hold a round that no other disk got. Ours must rank above that.
-            let epoch = disk.and_then(|disk| disk.label.as_ref()).map_or(0, |label| label.roster.stamp.epoch);
+            let epoch = seen.and_then(|seen| seen.label.as_ref()).map_or(0, |label| label.roster.stamp.epoch);
             roster.stamp.epoch = roster.stamp.epoch.max(epoch);
-            roster.member_mut(drive.id).is_some_and(|member| {
-                let vacated = member.role == Role::Vacated;
-                member.seen_at(found.disk.site());
+            roster.entry_mut(disk.id).is_some_and(|entry| {
+                let vacated = entry.role == Role::Vacated;
+                entry.seen_at(found.dir.site());
                 vacated
             })
         });
-        drive.behind.store(true, Relaxed);
-        drive.returning.store(true, Relaxed);
-        drive.attach(fleet.pool, found);
+        disk.behind.store(true, Relaxed);
+        disk.returning.store(true, Relaxed);
+        disk.attach(disks.pool, found);
         if was_vacated {
             self.survey.lock().wants_rebalance = true;
         }

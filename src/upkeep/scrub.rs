@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::Upkeep;
 use super::crew::Crew;
-use super::ledger::{Ledger, ScrubCursor, Tally, seconds_since_1970};
+use super::ledger::{JobRecord, ScrubCursor, Tally, seconds_since_1970};
 use crate::disk::{DiskId, Fault};
 use crate::fs::Result;
 use crate::meta::Verifier;
@@ -14,7 +14,7 @@ use crate::meta::Verifier;
 const STRIPES_AT_ONCE: usize = 256;
 const HANDS: usize = 3;
 
-impl Ledger {
+impl JobRecord {
     pub fn count(&mut self, tallies: &BTreeMap<DiskId, Tally>) {
         tallies.iter().for_each(|(&disk, tally)| self.tallies.entry(disk).or_default().add(tally));
     }
@@ -42,7 +42,7 @@ impl Upkeep {
     fn is_scrub_due(&self) -> bool {
         let ledger = self.ledger.lock();
         // Either way round, so that a clock that was once far ahead does not put it off for years.
-        let since = seconds_since_1970(&*self.store.fleet.host).abs_diff(ledger.last_scrub.unwrap_or(ledger.created));
+        let since = seconds_since_1970(&*self.store.disks.host).abs_diff(ledger.last_scrub.unwrap_or(ledger.created));
         self.settings.scrub_interval.is_some_and(|interval| since >= interval.as_secs().max(1))
     }
 
@@ -102,13 +102,13 @@ impl Upkeep {
     }
 
     fn finish_scrub(&self) -> Result<()> {
-        let fleet = &self.store.fleet;
+        let disks = &self.store.disks;
         self.store.delete_surplus_copies()?;
         // Labels are rewritten, which is as good as checking them.
-        fleet.relabel();
-        fleet.settle()?;
+        disks.relabel();
+        disks.settle()?;
         self.store.commit()?;
-        self.edit_ledger(|ledger| (ledger.scrub, ledger.last_scrub) = (None, Some(seconds_since_1970(&*fleet.host))))?;
+        self.edit_ledger(|ledger| (ledger.scrub, ledger.last_scrub) = (None, Some(seconds_since_1970(&*disks.host))))?;
         self.store.commit()?;
         let mut sum = Tally::default();
         self.ledger.lock().tallies.values().for_each(|tally| sum.add(tally));

@@ -12,7 +12,7 @@ use super::gaps::Ground;
 use super::inventory::{Inventory, Listing, Stock, folder_time};
 use super::shelf::Attempt;
 use crate::disk::label::Role;
-use crate::disk::{Blame, DiskId, Drive, Fault, Health, Priority};
+use crate::disk::{Blame, Disk, DiskId, Fault, Health, Priority};
 use crate::stripe::{Bucket, Columns, Stripe, StripeId};
 
 const POLL_EVERY: Duration = Duration::from_secs(10);
@@ -92,8 +92,8 @@ impl Findings {
 
 impl Upkeep {
     pub(super) fn standing(&self) -> Standing {
-        let members = self.store.fleet.members().into_iter();
-        members.map(|(m, drive)| (m.id, drive.health(), drive.attachment(), m.role, self.is_overdue(m.id))).collect()
+        let entries = self.store.disks.listed().into_iter();
+        entries.map(|(m, disk)| (m.id, disk.health(), disk.attachment(), m.role, self.is_overdue(m.id))).collect()
     }
 
     /// The sum over all buckets, as last surveyed.
@@ -118,10 +118,10 @@ impl Upkeep {
         let deadline = Instant::now() + longest;
         loop {
             let listener = self.surveyed.listen();
-            if self.is_surveyed() || Instant::now() >= deadline || !self.store.fleet.host.threaded() {
+            if self.is_surveyed() || Instant::now() >= deadline || !self.store.disks.host.threaded() {
                 return;
             }
-            self.wake.ring();
+            self.wake.notify();
             listener.wait(deadline.saturating_duration_since(Instant::now()));
         }
     }
@@ -154,13 +154,13 @@ impl Upkeep {
         changed
     }
 
-    fn readable_drives(&self) -> Vec<std::sync::Arc<Drive>> {
-        self.store.fleet.drives().into_iter().filter(|drive| drive.home().is_some()).collect()
+    fn readable(&self) -> Vec<std::sync::Arc<Disk>> {
+        self.store.disks.all().into_iter().filter(|disk| disk.files().is_some()).collect()
     }
 
     /// Those that have stripes, or a folder on some disk.
     fn all_buckets(&self) -> BTreeSet<Bucket> {
-        let listings = self.store.fleet.each(&self.readable_drives(), Priority::Application, |home| home.list(""));
+        let listings = self.store.disks.each(&self.readable(), Priority::Application, |files| files.list(""));
         let names = listings.into_iter().flat_map(|(_, names)| names.unwrap_or_default());
         let mut buckets: BTreeSet<Bucket> = names.filter_map(|name| Bucket::parse(&name)).collect();
         buckets.extend(self.buckets_with_stripes(Bucket(0)));
@@ -182,14 +182,14 @@ impl Upkeep {
             self.buckets_with_stripes(Bucket(known.last().map_or(0, |last| last.0 + 1))).collect();
         stale.extend(self.shelf.lock().expire(self.now()).into_iter().map(Bucket::of));
         let buckets = known.clone();
-        let times = self.store.fleet.each(&self.readable_drives(), Priority::Application, move |home| {
-            buckets.iter().map(|&bucket| folder_time(home, bucket)).collect::<io::Result<Vec<_>>>()
+        let times = self.store.disks.each(&self.readable(), Priority::Application, move |files| {
+            buckets.iter().map(|&bucket| folder_time(files, bucket)).collect::<io::Result<Vec<_>>>()
         });
-        let room_bytes = self.store.lineup().0.iter().map(|c| c.account.repair_bytes).sum();
+        let room_bytes = self.store.map().0.iter().map(|c| c.account.repair_bytes).sum();
         let survey = &mut *self.survey.lock();
-        for (drive, times) in times {
+        for (disk, times) in times {
             let changed = |(bucket, time): &(&Bucket, Option<Duration>)| {
-                survey.buckets[*bucket].modified.get(&drive.id) != Some(time)
+                survey.buckets[*bucket].modified.get(&disk.id) != Some(time)
             };
             stale.extend(known.iter().zip(times.unwrap_or_default()).filter(changed).map(|(bucket, _)| bucket));
         }
@@ -215,10 +215,10 @@ impl Upkeep {
         }
         if any && self.is_surveyed() {
             let owed = self.findings().pending_bytes;
-            let owed_to = |drive: &Drive| owed.get(&drive.id).copied().unwrap_or(0);
-            self.store.fleet.online().iter().for_each(|drive| drive.owed_bytes.store(owed_to(drive), Relaxed));
+            let owed_to = |disk: &Disk| owed.get(&disk.id).copied().unwrap_or(0);
+            self.store.disks.online().iter().for_each(|disk| disk.owed_bytes.store(owed_to(disk), Relaxed));
         }
-        self.surveyed.ring();
+        self.surveyed.notify();
         any
     }
 
@@ -237,10 +237,8 @@ impl Upkeep {
 
     /// Shows progress between two surveys of a bucket.
     pub(super) fn note_written(&self, gap: &Gap) {
-        for (drive, bytes) in
-            gap.bytes.iter().filter_map(|(&disk, &bytes)| Some((self.store.fleet.drive(disk)?, bytes)))
-        {
-            let _ = drive.owed_bytes.fetch_update(Relaxed, Relaxed, |owed| Some(owed.saturating_sub(bytes)));
+        for (disk, bytes) in gap.bytes.iter().filter_map(|(&disk, &bytes)| Some((self.store.disks.get(disk)?, bytes))) {
+            let _ = disk.owed_bytes.fetch_update(Relaxed, Relaxed, |owed| Some(owed.saturating_sub(bytes)));
         }
         if let Some(surveyed) = self.survey.lock().buckets.get_mut(&Bucket::of(gap.stripe.id)) {
             for (disk, pending) in &mut surveyed.findings.pending_bytes {
@@ -255,7 +253,7 @@ impl Upkeep {
         let compared = self.compare(bucket).and_then(|(surveyed, gaps)| {
             let is_better = margin(surveyed.as_ref()) > margin(self.survey.lock().buckets.get(&bucket));
             // Good news counts only once a power cut would keep it.
-            if is_better && self.store.fleet.writable().is_ok() {
+            if is_better && self.store.disks.writable().is_ok() {
                 self.store.commit()?;
             }
             Ok((surveyed, gaps))
@@ -279,11 +277,10 @@ impl Upkeep {
 
     /// Gives no summary for a bucket that is empty for good.
     fn compare(&self, bucket: Bucket) -> Result<(Option<Surveyed>, Vec<Gap>), Fault> {
-        let fleet = &self.store.fleet;
+        let disks = &self.store.disks;
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.store.state().sealed_so_far();
-        let listings =
-            fleet.each(&self.readable_drives(), Priority::Application, move |home| Listing::of(home, bucket));
+        let listings = disks.each(&self.readable(), Priority::Application, move |files| Listing::of(files, bucket));
         let state = self.store.state();
         let ((stripes, is_complete), first_unsealed) =
             (state.readable_stripes(bucket.ids(), usize::MAX)?, state.first_unsealed());
@@ -291,21 +288,21 @@ impl Upkeep {
         drop(state);
 
         let ground = self.ground();
-        let clock = fleet.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let clock = disks.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut surveyed = Surveyed::default();
-        for (drive, listing) in &listings {
+        for (disk, listing) in &listings {
             match listing {
                 Ok(listing) => {
                     if listing.modified.is_none_or(|time| time.abs_diff(clock) > TIME_GRAIN) {
-                        surveyed.modified.insert(drive.id, listing.modified);
+                        surveyed.modified.insert(disk.id, listing.modified);
                     }
-                    inventory.take_in(drive.id, listing);
+                    inventory.take_in(disk.id, listing);
                 }
-                Err(error) if Blame::of(error) == Blame::Process(Fault::Denied) => inventory.presume_present(drive.id),
+                Err(error) if Blame::of(error) == Blame::Process(Fault::Denied) => inventory.presume_present(disk.id),
                 Err(error) => {
-                    drive.note_shortage(error);
+                    disk.note_shortage(error);
                     Blame::shortage(error).map_or(Ok(()), Err)?;
-                    drive.doubted.store(true, Relaxed);
+                    disk.doubted.store(true, Relaxed);
                 }
             }
         }
@@ -332,10 +329,10 @@ impl Upkeep {
             gaps.extend(gap);
         }
         // The state that no longer needs these files must be durable before they go.
-        if (finished || !strays.is_empty()) && fleet.writable().is_ok() && self.store.commit().is_ok() {
+        if (finished || !strays.is_empty()) && disks.writable().is_ok() && self.store.commit().is_ok() {
             self.store.delete_files(strays.into_iter());
             if finished {
-                fleet.each(&fleet.online(), Priority::Background, move |home| home.remove_folder(&bucket.folder()));
+                disks.each(&disks.online(), Priority::Background, move |files| files.remove_folder(&bucket.folder()));
             }
         }
         Ok(((!finished).then_some(surveyed), gaps))
@@ -351,7 +348,7 @@ impl Upkeep {
     ) -> Result<bool, Fault> {
         let is_lost = stripe.margin(lacking) < 0;
         let helps = is_lost && lacking.contains(column) && !stripe.layout.disks.contains(&disk);
-        if helps && self.store.fleet.writable().is_ok() {
+        if helps && self.store.disks.writable().is_ok() {
             self.store.readopt(stripe.id, column, disk)?;
         }
         Ok(!is_lost && !lacking.contains(column) && self.store.state().is_damaged(stripe.id) == Ok(false))

@@ -27,7 +27,7 @@ use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use crate::fs::{self, Fs};
 use crate::mount::attach::Attachment;
-use crate::mounts;
+use crate::mount_table;
 use cache::PageCache;
 use evict::Evictions;
 use listing::Listings;
@@ -78,7 +78,7 @@ impl Adapter {
         let relay = Arc::<Relay>::default();
         let adapter = Adapter { files: files.clone(), listings: Listings::default(), relay: relay.clone() };
         let session = attachment.mount(adapter, config)?;
-        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mounts::containing(attachment.point)?.device);
+        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mount_table::containing(attachment.point)?.device);
         relay.device.get_or_init(|| fuse);
         files.device.get_or_init(|| device);
         files.evictions.start(session.notifier())?;

@@ -14,7 +14,7 @@ use super::wire::{Peer, Wire};
 use super::{Phase, Reply, Request};
 use crate::mount::point;
 use crate::mount::settings::FixedOptions;
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 use crate::pool::status::Status;
 use crate::text::show;
 

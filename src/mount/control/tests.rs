@@ -12,7 +12,7 @@ use super::client::dial;
 use super::server::{MAX_CLIENTS, MAX_REQUEST_BYTES};
 use super::wire::Wire;
 use super::*;
-use crate::mounts::MountEntry;
+use crate::mount_table::MountEntry;
 
 struct Echo;
 

@@ -7,7 +7,7 @@ use super::Purpose;
 /// Small reads never wait; there are too few threads for them to add up.
 const NEGLIGIBLE_BYTES: usize = 1 << 20;
 
-pub struct Allowance {
+pub struct MemoryBudget {
     limit_bytes: usize,
     /// By applications, and by upkeep.
     taken_bytes: Mutex<[usize; 2]>,
@@ -15,14 +15,14 @@ pub struct Allowance {
 }
 
 pub struct Permit<'a> {
-    allowance: &'a Allowance,
+    budget: &'a MemoryBudget,
     purpose: Purpose,
     pub bytes: usize,
 }
 
-impl Allowance {
-    pub fn new(limit_bytes: usize) -> Allowance {
-        Allowance { limit_bytes, taken_bytes: Mutex::default(), returned: Condvar::new() }
+impl MemoryBudget {
+    pub fn new(limit_bytes: usize) -> MemoryBudget {
+        MemoryBudget { limit_bytes, taken_bytes: Mutex::default(), returned: Condvar::new() }
     }
 
     /// Nobody waits for the other purpose alone: upkeep may keep its permits while a disk hangs.
@@ -32,13 +32,13 @@ impl Allowance {
             bytes > NEGLIGIBLE_BYTES && taken[purpose as usize] > 0 && taken[0] + taken[1] + bytes > self.limit_bytes
         });
         taken[purpose as usize] += bytes;
-        Permit { allowance: self, purpose, bytes }
+        Permit { budget: self, purpose, bytes }
     }
 }
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        self.allowance.taken_bytes.lock()[self.purpose as usize] -= self.bytes;
-        self.allowance.returned.notify_all();
+        self.budget.taken_bytes.lock()[self.purpose as usize] -= self.bytes;
+        self.budget.returned.notify_all();
     }
 }

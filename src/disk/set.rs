@@ -1,4 +1,4 @@
-//! All the drives of an open pool, and waiting for them without trusting any one to answer.
+//! All the disks of an open pool, and waiting for them without trusting any one to answer.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,15 +9,15 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::choose::{Refusal, enough_disks};
-use super::label::{Member, Roster};
+use super::label::{Roster, RosterEntry};
 use super::quorum::{Presence, Share};
 use super::rounds::Rounds;
 use super::sectors::STUCK_AFTER;
-use super::{Access, Batch, DiskId, Drive, Fault, Health, Home, Host, PoolId, Priority};
+use super::{Access, Batch, Disk, DiskFiles, DiskId, Fault, Health, Host, PoolId, Priority};
 
 /// A disk that alone keeps a job this long is taken out.
 const LEAST_PATIENCE: Duration = Duration::from_secs(15);
-/// The same for one that is stuck in a read: a drive may spend 30 seconds on a bad sector.
+/// The same for one that is stuck in a read: a disk may spend 30 seconds on a bad sector.
 const READ_PATIENCE: Duration = Duration::from_secs(40);
 /// Even when all are slow, waiting ends here.
 const MOST_PATIENCE: Duration = Duration::from_secs(120);
@@ -33,14 +33,14 @@ pub enum Authority {
     Forgetting,
 }
 
-pub struct Fleet {
+pub struct DiskSet {
     pub host: Arc<dyn Host>,
     pub pool: PoolId,
     read_only: AtomicBool,
     authority: Authority,
     /// The columns of new stripes; zero until that is known.
     width: AtomicUsize,
-    drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
+    disks: RwLock<BTreeMap<DiskId, Arc<Disk>>>,
     /// Held only briefly, never across I/O.
     pub(super) roster: Mutex<Edited>,
     pub(super) rounds: Mutex<Rounds>,
@@ -53,19 +53,19 @@ pub(super) struct Edited {
     pub edits: u64,
 }
 
-impl Fleet {
-    /// Every member starts out missing.
-    pub fn new(host: Arc<dyn Host>, pool: PoolId, mut roster: Roster, access: Access, authority: Authority) -> Fleet {
+impl DiskSet {
+    /// Every disk starts out missing.
+    pub fn new(host: Arc<dyn Host>, pool: PoolId, mut roster: Roster, access: Access, authority: Authority) -> DiskSet {
         roster.stamp.life = host.random();
-        let drives = roster.members.iter().map(|member| {
-            let drive = Drive::new(member.id, &host);
-            *drive.size.lock() = member.size;
-            drive.behind.store(member.behind, Relaxed);
-            *drive.errors.lock() = member.errors;
-            (member.id, drive)
+        let disks = roster.entries.iter().map(|entry| {
+            let disk = Disk::new(entry.id, &host);
+            *disk.size.lock() = entry.size;
+            disk.behind.store(entry.behind, Relaxed);
+            *disk.errors.lock() = entry.errors;
+            (entry.id, disk)
         });
-        Fleet {
-            drives: RwLock::new(drives.collect()),
+        DiskSet {
+            disks: RwLock::new(disks.collect()),
             roster: Mutex::new(Edited { roster, edits: 1 }),
             rounds: Mutex::default(),
             relabel_wanted: AtomicBool::new(false),
@@ -85,67 +85,67 @@ impl Fleet {
         self.read_only.store(access == Access::ReadOnly, Relaxed);
     }
 
-    pub fn drive(&self, id: DiskId) -> Option<Arc<Drive>> {
-        self.drives.read().get(&id).cloned()
+    pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
+        self.disks.read().get(&id).cloned()
     }
 
-    pub fn drives(&self) -> Vec<Arc<Drive>> {
-        self.drives.read().values().cloned().collect()
+    pub fn all(&self) -> Vec<Arc<Disk>> {
+        self.disks.read().values().cloned().collect()
     }
 
-    pub fn online(&self) -> Vec<Arc<Drive>> {
-        self.drives.read().values().filter(|drive| drive.is_online()).cloned().collect()
+    pub fn online(&self) -> Vec<Arc<Disk>> {
+        self.disks.read().values().filter(|disk| disk.is_online()).cloned().collect()
     }
 
     pub fn is_online(&self, id: DiskId) -> bool {
-        self.drives.read().get(&id).is_some_and(|drive| drive.is_online())
+        self.disks.read().get(&id).is_some_and(|disk| disk.is_online())
     }
 
     /// In the order in which the user gave them.
-    pub fn members(&self) -> Vec<(Member, Arc<Drive>)> {
-        let members = self.roster(|roster| roster.members.clone());
-        members.into_iter().filter_map(|m| self.drive(m.id).map(|drive| (m, drive))).collect()
+    pub fn listed(&self) -> Vec<(RosterEntry, Arc<Disk>)> {
+        let entries = self.roster(|roster| roster.entries.clone());
+        entries.into_iter().filter_map(|m| self.get(m.id).map(|disk| (m, disk))).collect()
     }
 
-    pub fn keepers(&self) -> Vec<Arc<Drive>> {
-        self.roster(|roster| roster.keepers.iter().filter_map(|&id| self.drive(id)).collect())
+    pub fn keepers(&self) -> Vec<Arc<Disk>> {
+        self.roster(|roster| roster.keepers.iter().filter_map(|&id| self.get(id)).collect())
     }
 
     pub fn roster<T>(&self, look: impl FnOnce(&Roster) -> T) -> T {
         look(&self.roster.lock().roster)
     }
 
-    /// The change reaches the disks at the next [`Fleet::settle`].
+    /// The change reaches the disks at the next [`DiskSet::settle`].
     pub fn edit<T>(&self, change: impl FnOnce(&mut Roster) -> T) -> T {
         let mut edited = self.roster.lock();
         edited.edits += 1;
         change(&mut edited.roster)
     }
 
-    /// Gives a place to a member that the roster is about to list.
-    pub fn enlist(&self, drive: Arc<Drive>) {
-        self.drives.write().insert(drive.id, drive);
+    /// Gives a place to a disk that the roster is about to list.
+    pub fn insert(&self, disk: Arc<Disk>) {
+        self.disks.write().insert(disk.id, disk);
     }
 
-    /// Forgets a member that the roster no longer lists.
-    pub fn discharge(&self, id: DiskId) {
-        let drive = self.drives.write().remove(&id);
-        drive.inspect(|drive| drive.release());
+    /// Forgets a disk that the roster no longer lists.
+    pub fn remove(&self, id: DiskId) {
+        let disk = self.disks.write().remove(&id);
+        disk.inspect(|disk| disk.release());
     }
 
     /// Makes sure of each disk before the first write: one may have lost its folder and kept a label.
     pub fn claim(&self) {
-        for (drive, result) in self.each(&self.online(), Priority::Application, Home::claim) {
-            result.unwrap_or_else(|error| drive.note_write_error(&error));
+        for (disk, result) in self.each(&self.online(), Priority::Application, DiskFiles::claim) {
+            result.unwrap_or_else(|error| disk.note_write_error(&error));
         }
     }
 
     pub fn release(&self) {
-        self.drives().iter().for_each(|drive| drive.release());
+        self.all().iter().for_each(|disk| disk.release());
     }
 
     /// Stops counting on a disk's copy of the metadata. The last copy is never given up.
-    pub fn dismiss_keeper(&self, id: DiskId) -> bool {
+    pub fn drop_keeper(&self, id: DiskId) -> bool {
         self.edit(|roster| {
             roster.keepers.iter().any(|&other| other != id && self.is_online(other)) && roster.keepers.remove(&id)
         })
@@ -176,9 +176,9 @@ impl Fleet {
     /// Names a keeper that can still be read, if none can be written.
     pub fn writable_keeper(&self) -> Result<(), Refusal> {
         let keepers = self.keepers();
-        let readable = keepers.iter().filter(|drive| drive.health() == Health::Failing).find_map(|drive| drive.home());
-        let readable = readable.filter(|_| keepers.iter().all(|drive| !drive.is_online()));
-        readable.map_or(Ok(()), |home| Err(Refusal::KeepersUnwritable(home.site().path.clone())))
+        let readable = keepers.iter().filter(|disk| disk.health() == Health::Failing).find_map(|disk| disk.files());
+        let readable = readable.filter(|_| keepers.iter().all(|disk| !disk.is_online()));
+        readable.map_or(Ok(()), |files| Err(Refusal::KeepersUnwritable(files.site().path.clone())))
     }
 
     fn width(&self) -> Option<usize> {
@@ -191,7 +191,7 @@ impl Fleet {
 
     /// Whether some disk is well on its way to being taken out.
     pub fn has_laggard(&self) -> bool {
-        let lags = |drive: &Arc<Drive>| drive.queue.stalled_for() > LEAST_PATIENCE / 3;
+        let lags = |disk: &Arc<Disk>| disk.queue.stalled_for() > LEAST_PATIENCE / 3;
         self.online().iter().any(lags)
     }
 
@@ -209,7 +209,7 @@ impl Fleet {
 
     /// Of the disks that are online, slowest first.
     fn lags(&self) -> Vec<Duration> {
-        let mut lags: Vec<_> = self.online().iter().map(|drive| drive.queue.lag()).collect();
+        let mut lags: Vec<_> = self.online().iter().map(|disk| disk.queue.lag()).collect();
         lags.sort_by(|a, b| b.cmp(a));
         lags
     }
@@ -217,15 +217,15 @@ impl Fleet {
     /// Takes out disks that hang. One that is slow like many others is not hung.
     pub fn judge(&self) {
         let usual = self.usual_lag();
-        for drive in self.drives().iter().filter(|drive| drive.home().is_some()) {
-            let least = if drive.sectors.explains_delay() { READ_PATIENCE } else { LEAST_PATIENCE };
-            if drive.queue.stalled_for() > (usual * 3).clamp(least, MOST_PATIENCE) {
-                drive.give_up();
+        for disk in self.all().iter().filter(|disk| disk.files().is_some()) {
+            let least = if disk.sectors.explains_delay() { READ_PATIENCE } else { LEAST_PATIENCE };
+            if disk.queue.stalled_for() > (usual * 3).clamp(least, MOST_PATIENCE) {
+                disk.give_up();
             }
         }
     }
 
-    /// Like [`Fleet::finish`], for writes that a commit waits for. It goes round a disk that is
+    /// Like [`DiskSet::finish`], for writes that a commit waits for. It goes round a disk that is
     /// stuck in a read, if the pool can do without that disk.
     pub fn finish_commit<Tag, T: Send + 'static>(&self, mut batch: Batch<Tag, T>) -> Vec<(Tag, io::Result<T>)> {
         let mut results = Vec::new();
@@ -234,16 +234,16 @@ impl Fleet {
                 results.push(result);
                 continue;
             }
-            for drive in batch.drives().filter(|drive| drive.is_online()) {
-                let others = |id| id != drive.id && self.is_online(id);
+            for disk in batch.disks().filter(|disk| disk.is_online()) {
+                let others = |id| id != disk.id && self.is_online(id);
                 let is_dispensable = |roster: &Roster| {
                     self.is_quorum(roster, &others) && roster.keepers.iter().filter(|&&id| others(id)).count() >= 2
                 };
-                if drive.sectors.reading_for() > STUCK_AFTER.max(self.common_lag() * 3) && self.roster(is_dispensable) {
-                    drive.go_round();
+                if disk.sectors.reading_for() > STUCK_AFTER.max(self.common_lag() * 3) && self.roster(is_dispensable) {
+                    disk.go_round();
                 }
             }
-            let abandoned = batch.abandon(|drive| drive.health() == Health::Stuck);
+            let abandoned = batch.abandon(|disk| disk.health() == Health::Stuck);
             results.extend(abandoned.map(|tag| (tag, Err(io::ErrorKind::TimedOut.into()))));
         }
         results
@@ -271,27 +271,27 @@ impl Fleet {
         std::iter::from_fn(|| self.next_within(&mut batch, Duration::MAX)).collect()
     }
 
-    /// Runs one job on each of the drives at once.
+    /// Runs one job on each of the disks at once.
     pub fn each<T: Send + 'static>(
         &self,
-        drives: &[Arc<Drive>],
+        disks: &[Arc<Disk>],
         priority: Priority,
-        job: impl Fn(&Home) -> io::Result<T> + Send + Sync + 'static,
-    ) -> Vec<(Arc<Drive>, io::Result<T>)> {
-        self.finish(self.start_each(drives, priority, job))
+        job: impl Fn(&DiskFiles) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Arc<Disk>, io::Result<T>)> {
+        self.finish(self.start_each(disks, priority, job))
     }
 
     pub fn start_each<T: Send + 'static>(
         &self,
-        drives: &[Arc<Drive>],
+        disks: &[Arc<Disk>],
         priority: Priority,
-        job: impl Fn(&Home) -> io::Result<T> + Send + Sync + 'static,
-    ) -> Batch<Arc<Drive>, T> {
+        job: impl Fn(&DiskFiles) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Batch<Arc<Disk>, T> {
         let job = Arc::new(job);
         let mut batch = Batch::new();
-        for drive in drives {
+        for disk in disks {
             let job = job.clone();
-            batch.submit(drive, priority, drive.clone(), move |home| job(home));
+            batch.submit(disk, priority, disk.clone(), move |files| job(files));
         }
         if priority == Priority::Application {
             batch.hurry();
@@ -301,12 +301,12 @@ impl Fleet {
 
     pub fn run<T: Send + 'static>(
         &self,
-        drive: &Arc<Drive>,
+        disk: &Arc<Disk>,
         priority: Priority,
-        job: impl FnOnce(&Home) -> io::Result<T> + Send + 'static,
+        job: impl FnOnce(&DiskFiles) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let mut batch = Batch::new();
-        batch.submit(drive, priority, (), job);
+        batch.submit(disk, priority, (), job);
         self.finish(batch).pop().map_or(Err(io::ErrorKind::NotConnected.into()), |job| job.1)
     }
 }

@@ -1,4 +1,4 @@
-//! One member's place in the running pool: the disk now in it, if any, and how it is doing.
+//! One disk's place in the running pool: the disk now in it, if any, and how it is doing.
 
 use std::io;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::examine::Examined;
 use super::label::{ErrorCounts, PagePointer, Size};
 use super::queue::{Queue, Ticket};
 use super::sectors::Sectors;
-use super::{Blame, DiskId, Fault, Home, Host, Misses, PoolId};
+use super::{Blame, DiskFiles, DiskId, Fault, Host, Misses, PoolId};
 
 /// A disk whose oldest job is older than this is read only when nothing else will do.
 const STALLED_AFTER: Duration = Duration::from_millis(800);
@@ -21,7 +21,7 @@ const SHORTAGE_MEMORY: Duration = Duration::from_secs(10);
 /// How long a disk that could not be given a copy of the metadata is passed over.
 const UNFIT_FOR: Duration = Duration::from_secs(60);
 
-const SCOUT: DiskId = DiskId(u16::MAX);
+const UNLISTED: DiskId = DiskId(u16::MAX);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Health {
@@ -36,7 +36,7 @@ pub enum Health {
     Missing,
 }
 
-pub struct Drive {
+pub struct Disk {
     pub id: DiskId,
     host: Arc<dyn Host>,
     pub(super) queue: Queue,
@@ -59,7 +59,7 @@ pub struct Drive {
 #[derive(Default)]
 struct State {
     health: Health,
-    home: Option<Arc<Home>>,
+    files: Option<Arc<DiskFiles>>,
     reason: String,
     device: Option<String>,
     attachments: u64,
@@ -72,10 +72,10 @@ struct State {
     shortage: Option<(Fault, Duration)>,
 }
 
-impl Drive {
-    pub fn new(id: DiskId, host: &Arc<dyn Host>) -> Arc<Drive> {
+impl Disk {
+    pub fn new(id: DiskId, host: &Arc<dyn Host>) -> Arc<Disk> {
         let reason = "it has not been found".to_owned();
-        Arc::new(Drive {
+        Arc::new(Disk {
             id,
             host: host.clone(),
             queue: Queue::new(host.threaded()),
@@ -92,9 +92,9 @@ impl Drive {
         })
     }
 
-    /// A drive of no member, whose workers look at a path that might hang.
-    pub fn scout(host: &Arc<dyn Host>) -> Arc<Drive> {
-        Drive::new(SCOUT, host)
+    /// A disk of no disk, whose workers look at a path that might hang.
+    pub fn unlisted(host: &Arc<dyn Host>) -> Arc<Disk> {
+        Disk::new(UNLISTED, host)
     }
 
     pub fn health(&self) -> Health {
@@ -105,15 +105,19 @@ impl Drive {
         self.health() == Health::Online
     }
 
+    pub fn is_behind(&self) -> bool {
+        self.behind.load(Relaxed)
+    }
+
     /// Why it is not online.
     pub fn reason(&self) -> Option<String> {
         let state = self.state.lock();
         (state.health != Health::Online).then(|| state.reason.clone())
     }
 
-    pub fn home(&self) -> Option<Arc<Home>> {
+    pub fn files(&self) -> Option<Arc<DiskFiles>> {
         let state = self.state.lock();
-        state.home.clone().filter(|_| state.health != Health::Hung)
+        state.files.clone().filter(|_| state.health != Health::Hung)
     }
 
     /// What it was last seen on, which is what its owner must look for once it has failed.
@@ -132,7 +136,7 @@ impl Drive {
 
     /// A job is stuck, and the disk is out of the pool: because of that, or for another reason.
     pub(super) fn is_past_waiting_for(&self) -> bool {
-        self.id != SCOUT && matches!(self.health(), Health::Hung | Health::Missing) && self.is_stalled()
+        self.id != UNLISTED && matches!(self.health(), Health::Hung | Health::Missing) && self.is_stalled()
     }
 
     /// Whether a read would do better to go elsewhere.
@@ -151,16 +155,16 @@ impl Drive {
     }
 
     pub fn attach(&self, pool: PoolId, found: &Examined) {
-        let home = found.home(pool, self);
+        let files = found.files(pool, self);
         let label = found.pool_disk().filter(|disk| disk.has_metadata).and_then(|disk| disk.label.as_ref());
         self.owed_bytes.store(0, Relaxed);
         let mut state = self.state.lock();
         state.health = Health::Online;
         state.attachments += 1;
-        state.device = Some(home.site().source.clone());
+        state.device = Some(files.site().source.clone());
         state.kept_root = label.filter(|l| l.roster.keepers.contains(&self.id)).and_then(|l| l.roster.checkpoint.root);
         state.unfit_until = Duration::ZERO;
-        let old = state.home.replace(home);
+        let old = state.files.replace(files);
         drop(state);
         drop(old);
     }
@@ -170,7 +174,7 @@ impl Drive {
         let mut state = self.state.lock();
         state.health = Health::Missing;
         state.reason = reason;
-        let old = state.home.take();
+        let old = state.files.take();
         drop(state);
         drop(old);
         self.queue.clear();
@@ -179,10 +183,10 @@ impl Drive {
 
     /// Frees the directory for the next process, even if a worker is stuck in it.
     pub(super) fn release(&self) {
-        let home = self.state.lock().home.clone();
+        let files = self.state.lock().files.clone();
         self.detach("the pool is closed".to_owned());
-        if let Some(home) = home {
-            home.disk().unlock();
+        if let Some(files) = files {
+            files.dir().unlock();
         }
     }
 
@@ -207,7 +211,7 @@ impl Drive {
             Blame::Full => {
                 self.behind.store(true, Relaxed);
                 self.returning.store(false, Relaxed);
-                self.home().inspect(|home| home.gauge.note_full());
+                self.files().inspect(|files| files.gauge.note_full());
             }
         }
     }

@@ -14,7 +14,7 @@ use super::label_files::{self, LabelFiles, SLOTS};
 use super::reserve::{Need, Pieces, Reserve, Target};
 use super::sectors::Sectors;
 use super::{
-    Access, Blame, Buffer, Disk, DiskFile, DiskId, Fault, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat, blame,
+    Access, BackingDir, BackingFile, Blame, Buffer, DiskId, Fault, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat, blame,
 };
 
 pub const TREE: &str = "tree";
@@ -24,8 +24,8 @@ pub(super) const LOCK: &str = "lock";
 
 const REMEMBERED_FOLDERS: usize = 8;
 
-pub struct Home {
-    disk: Arc<dyn Disk>,
+pub struct DiskFiles {
+    dir: Arc<dyn BackingDir>,
     folder: String,
     labels: LabelFiles,
     pub gauge: Gauge,
@@ -39,7 +39,7 @@ pub struct Home {
     durable_folders: Mutex<Vec<String>>,
 }
 
-/// What was found out about a directory before it became a [`Home`].
+/// What was found out about a directory before it became a [`DiskFiles`].
 #[derive(Clone, Copy, Default)]
 pub struct Known {
     pub next_slot: usize,
@@ -61,11 +61,17 @@ pub(super) fn tolerate(harmless: ErrorKind, result: io::Result<()>) -> io::Resul
     result.or_else(|error| if error.kind() == harmless { Ok(()) } else { Err(error) })
 }
 
-impl Home {
-    pub fn new(disk: Arc<dyn Disk>, pool: PoolId, id: DiskId, sectors: Arc<Sectors>, known: Known) -> Arc<Home> {
+impl DiskFiles {
+    pub fn new(
+        dir: Arc<dyn BackingDir>,
+        pool: PoolId,
+        id: DiskId,
+        sectors: Arc<Sectors>,
+        known: Known,
+    ) -> Arc<DiskFiles> {
         let folder = folder_name(pool, id);
-        Arc::new(Home {
-            disk,
+        Arc::new(DiskFiles {
+            dir,
             labels: LabelFiles::new(known.next_slot),
             gauge: Gauge::new(known.room),
             reserve: Reserve::new(&folder, known.reserve),
@@ -77,32 +83,32 @@ impl Home {
         })
     }
 
-    pub fn disk(&self) -> &Arc<dyn Disk> {
-        &self.disk
+    pub fn dir(&self) -> &Arc<dyn BackingDir> {
+        &self.dir
     }
 
     pub fn site(&self) -> &Site {
-        self.disk.site()
+        self.dir.site()
     }
 
     pub fn lock(&self, access: Access) -> io::Result<()> {
         // This only keeps older programs out, if it can be had.
-        let _ = self.disk.lock(None, access);
-        tolerate(ErrorKind::Unsupported, self.disk.lock(Some(&self.path(LOCK)), access))
+        let _ = self.dir.lock(None, access);
+        tolerate(ErrorKind::Unsupported, self.dir.lock(Some(&self.path(LOCK)), access))
     }
 
     /// Marks a blank directory as this disk, or makes sure of one that is marked.
     pub fn claim(&self) -> io::Result<()> {
         label_files::flush(self)?;
-        tolerate(ErrorKind::AlreadyExists, self.disk.make_dir(&self.folder))?;
+        tolerate(ErrorKind::AlreadyExists, self.dir.make_dir(&self.folder))?;
         self.lock(Access::ReadWrite)?;
-        self.disk.sync_dir(".")
+        self.dir.sync_dir(".")
     }
 
     /// Deletes all that plyfs put here. The folder goes last, so a crash leaves no stray files.
     pub fn erase(&self) -> io::Result<()> {
         // NFS keeps a name for a deleted file that is still open.
-        self.disk.unlock();
+        self.dir.unlock();
         for name in self.list("")? {
             if self.stat(&name)?.is_dir {
                 for file in self.list(&name)? {
@@ -114,10 +120,10 @@ impl Home {
             }
         }
         for label in SLOTS {
-            tolerate(ErrorKind::NotFound, self.disk.remove(label))?;
+            tolerate(ErrorKind::NotFound, self.dir.remove(label))?;
         }
-        self.disk.remove_dir(&self.folder)?;
-        self.disk.sync_dir(".")
+        self.dir.remove_dir(&self.folder)?;
+        self.dir.sync_dir(".")
     }
 
     pub fn write_label(&self, bytes: &[u8]) -> io::Result<()> {
@@ -125,12 +131,12 @@ impl Home {
     }
 
     pub fn labels_disturbed(&self) -> bool {
-        self.labels.are_disturbed(&*self.disk)
+        self.labels.are_disturbed(&*self.dir)
     }
 
     /// Fails if the directory is no longer usable as this disk. Only `deep` touches the device.
     pub fn probe(&self, deep: bool) -> io::Result<()> {
-        if !self.disk.in_place() {
+        if !self.dir.in_place() {
             return Err(io::Error::other("it was unmounted, moved or deleted"));
         }
         self.stat("").map_err(|error| match error.kind() {
@@ -139,7 +145,7 @@ impl Home {
         })?;
         // A filesystem that has shut down still answers `stat`, but not `open`.
         let try_label = |name| {
-            let file = self.disk.open(name, Mode::Read)?;
+            let file = self.dir.open(name, Mode::Read)?;
             if deep {
                 file.read_at(0, &mut Buffer::new(SECTOR_BYTES))?;
             }
@@ -147,10 +153,10 @@ impl Home {
         };
         tolerate(ErrorKind::NotFound, try_label(SLOTS[0]).or_else(|_| try_label(SLOTS[1])))?;
         if let Some(name) = self.denied() {
-            let still = self.disk.open(&self.path(&name), Mode::Read).is_err_and(|error| is_denied(&error));
+            let still = self.dir.open(&self.path(&name), Mode::Read).is_err_and(|error| is_denied(&error));
             self.denied.lock().take_if(|denied| !still && *denied == name);
         }
-        self.reserve.look(&*self.disk);
+        self.reserve.look(&*self.dir);
         let sizes = METADATA.iter().filter_map(|name| Some(self.stat(name).ok()?.allocated_bytes.min(1 << 50)));
         self.metadata_bytes.store(sizes.sum(), Relaxed);
         self.measure_room();
@@ -160,11 +166,11 @@ impl Home {
     /// Tries a write that harms nothing. A disk that is merely full passes.
     pub fn try_writing(&self) -> io::Result<()> {
         let trial = self.path("trial");
-        let written = self.disk.open(&trial, Mode::Create).and_then(|file| {
+        let written = self.dir.open(&trial, Mode::Create).and_then(|file| {
             file.write_at(0, &Buffer::padded(trial.as_bytes(), SECTOR_BYTES))?;
             file.sync()
         });
-        let removed = tolerate(ErrorKind::NotFound, self.disk.remove(&trial));
+        let removed = tolerate(ErrorKind::NotFound, self.dir.remove(&trial));
         written.or_else(|error| if super::is_full(&error) { Ok(()) } else { Err(error) }).and(removed)
     }
 
@@ -202,7 +208,7 @@ impl Home {
     }
 
     pub fn measure_room(&self) {
-        self.gauge.measure(&*self.disk);
+        self.gauge.measure(&*self.dir);
     }
 
     /// Whether it is so full that room which is let go of may not be had again. It measures anew.
@@ -221,7 +227,7 @@ impl Home {
     }
 
     pub fn tend_reserve(&self, target: Target) -> io::Result<()> {
-        let tended = self.reserve.tend(&*self.disk, target);
+        let tended = self.reserve.tend(&*self.dir, target);
         self.gauge.stop_expecting();
         self.measure_room();
         tended
@@ -229,7 +235,7 @@ impl Home {
 
     /// Runs a write that may be repeated, and gives it room from the reserve if it finds none.
     pub fn with_room<T>(&self, need: Need, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        self.reserve.spend_on(&*self.disk, need, write)
+        self.reserve.spend_on(&*self.dir, need, write)
     }
 
     /// From the top of the directory.
@@ -237,8 +243,8 @@ impl Home {
         if name.is_empty() { self.folder.clone() } else { [&self.folder, name].join("/") }
     }
 
-    pub fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
-        let open = || self.disk.open(&self.path(name), mode);
+    pub fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>> {
+        let open = || self.dir.open(&self.path(name), mode);
         let file = self.note_denial(name, if mode == Mode::Read { open() } else { self.on_name(open) })?;
         if mode == Mode::Create {
             self.sectors.forget(name);
@@ -247,7 +253,7 @@ impl Home {
     }
 
     /// Creates a file in a subfolder, first making that durable. The caller syncs the subfolder.
-    pub fn create_in(&self, folder: &str, name: &str) -> io::Result<Box<dyn DiskFile>> {
+    pub fn create_in(&self, folder: &str, name: &str) -> io::Result<Box<dyn BackingFile>> {
         let path = format!("{folder}/{name}");
         if self.durable_folders.lock().iter().any(|known| known == folder) {
             match self.open(&path, Mode::Create) {
@@ -256,7 +262,7 @@ impl Home {
             }
             self.durable_folders.lock().retain(|known| known != folder);
         }
-        tolerate(ErrorKind::AlreadyExists, self.on_name(|| self.disk.make_dir(&self.path(folder))))?;
+        tolerate(ErrorKind::AlreadyExists, self.on_name(|| self.dir.make_dir(&self.path(folder))))?;
         self.sync_folder("")?;
         let mut known = self.durable_folders.lock();
         if known.len() == REMEMBERED_FOLDERS {
@@ -268,12 +274,12 @@ impl Home {
     }
 
     pub fn stat(&self, name: &str) -> io::Result<Stat> {
-        self.disk.stat(&self.path(name))
+        self.dir.stat(&self.path(name))
     }
 
     /// A folder that does not exist is empty.
     pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        match self.note_denial(folder, self.disk.list(&self.path(folder))) {
+        match self.note_denial(folder, self.dir.list(&self.path(folder))) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
             other => other,
         }
@@ -282,7 +288,7 @@ impl Home {
     /// Succeeds if the file is gone already.
     pub fn remove(&self, name: &str) -> io::Result<()> {
         self.sectors.forget(name);
-        tolerate(ErrorKind::NotFound, self.on_name(|| self.disk.remove(&self.path(name))))
+        tolerate(ErrorKind::NotFound, self.on_name(|| self.dir.remove(&self.path(name))))
     }
 
     /// Deletes all that it can. A file that will not go is no reason to keep the others.
@@ -301,17 +307,17 @@ impl Home {
     }
 
     pub fn remove_folder(&self, name: &str) -> io::Result<()> {
-        tolerate(ErrorKind::NotFound, self.disk.remove_dir(&self.path(name)))
+        tolerate(ErrorKind::NotFound, self.dir.remove_dir(&self.path(name)))
     }
 
     pub fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.on_name(|| self.disk.rename(&self.path(from), &self.path(to)))?;
+        self.on_name(|| self.dir.rename(&self.path(from), &self.path(to)))?;
         self.sectors.forget(to);
         Ok(())
     }
 
     pub fn sync_folder(&self, name: &str) -> io::Result<()> {
-        self.disk.sync_dir(&self.path(name))
+        self.dir.sync_dir(&self.path(name))
     }
 
     /// Readies the files for a copy of the metadata, and says whether they were all there.

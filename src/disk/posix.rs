@@ -1,4 +1,4 @@
-//! The real [`Host`] and [`Disk`]: ordinary file calls below one directory descriptor.
+//! The real [`Host`] and [`BackingDir`]: ordinary file calls below one directory descriptor.
 
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
@@ -15,8 +15,8 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FileType, OFlags};
 use rustix::io::Errno;
 
 use super::lock::Lock;
-use super::{Access, Buffer, Disk, DiskFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat, hardware};
-use crate::{mounts, text};
+use super::{Access, BackingDir, BackingFile, Buffer, Host, Mode, Room, SECTOR_BYTES, Site, Stat, hardware};
+use crate::{mount_table, text};
 
 /// No directory of ours comes near this.
 const MAX_LISTED_NAMES: usize = 1 << 18;
@@ -34,11 +34,11 @@ impl Machine {
 }
 
 impl Host for Machine {
-    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn BackingDir>> {
         let path = path.canonicalize()?;
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let root = File::from(fs::open(&path, flags, fs::Mode::empty())?);
-        let mount = mounts::containing(&path)?;
+        let mount = mount_table::containing(&path)?;
         let metadata = root.metadata()?;
         let names = |path: &Path| path.components().count();
         let site = Site {
@@ -51,7 +51,7 @@ impl Host for Machine {
             mount_point: mount.point,
             path,
         };
-        Ok(Arc::new(Directory { root, site, lock: Lock::default(), direct: Arc::new(AtomicBool::new(true)) }))
+        Ok(Arc::new(PosixDir { root, site, lock: Lock::default(), direct: Arc::new(AtomicBool::new(true)) }))
     }
 
     fn uptime(&self) -> Duration {
@@ -72,7 +72,7 @@ impl Host for Machine {
     }
 }
 
-struct Directory {
+struct PosixDir {
     /// Every call is relative to this, so a disk unmounted under us never exposes what lies beneath.
     root: File,
     site: Site,
@@ -81,7 +81,7 @@ struct Directory {
     direct: Arc<AtomicBool>,
 }
 
-impl Directory {
+impl PosixDir {
     fn open_at(&self, name: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
         // NONBLOCK keeps a FIFO that took a file's place from hanging the open.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
@@ -102,7 +102,7 @@ impl Directory {
     }
 }
 
-impl Disk for Directory {
+impl BackingDir for PosixDir {
     fn site(&self) -> &Site {
         &self.site
     }
@@ -146,7 +146,7 @@ impl Disk for Directory {
         })
     }
 
-    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn DiskFile>> {
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>> {
         let flags = match mode {
             Mode::Read => OFlags::RDONLY,
             Mode::Write => OFlags::WRONLY,
@@ -232,7 +232,7 @@ impl OpenFile {
     }
 }
 
-impl DiskFile for OpenFile {
+impl BackingFile for OpenFile {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         if self.direct.is_none() {
             // The page cache would hide rot, and read-ahead would fetch what a repair skips.
