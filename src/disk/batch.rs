@@ -51,6 +51,12 @@ impl<T> Drop for Reply<T> {
     }
 }
 
+impl<Tag, T: Send + 'static> Default for Batch<Tag, T> {
+    fn default() -> Self {
+        Batch::new()
+    }
+}
+
 impl<Tag, T: Send + 'static> Batch<Tag, T> {
     pub fn new() -> Self {
         let inbox = Inbox { results: Mutex::new(Some(VecDeque::new())), arrived: Condvar::new() };

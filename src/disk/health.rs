@@ -1,4 +1,4 @@
-//! One disk's place in the running pool: the disk now in it, if any, and how it is doing.
+//! One disk of an open pool: its files, if it is here, and how it is doing.
 
 use std::io;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use super::label::{ErrorCounts, PagePointer, Size};
 use super::queue::{Queue, Ticket};
 use super::sectors::Sectors;
 use super::{Blame, DiskFiles, DiskId, Fault, Host, Misses, PoolId};
+use crate::text::show;
 
 /// A disk whose oldest job is older than this is read only when nothing else will do.
 const STALLED_AFTER: Duration = Duration::from_millis(800);
@@ -68,6 +69,7 @@ struct State {
     /// The root of the tree that it held whole when it came.
     kept_root: Option<PagePointer>,
     unfit_until: Duration,
+    error: Option<String>,
     /// With the time at which it was met.
     shortage: Option<(Fault, Duration)>,
 }
@@ -92,7 +94,7 @@ impl Disk {
         })
     }
 
-    /// A disk of no disk, whose workers look at a path that might hang.
+    /// One that is in no pool, so that its workers can look at a path that might hang.
     pub fn unlisted(host: &Arc<dyn Host>) -> Arc<Disk> {
         Disk::new(UNLISTED, host)
     }
@@ -206,7 +208,10 @@ impl Disk {
     pub fn note_write_error(&self, error: &io::Error) {
         match Blame::of(error) {
             Blame::Disk => self.fail(error),
-            Blame::File => self.errors.lock().write += 1,
+            Blame::File => {
+                self.errors.lock().write += 1;
+                self.keep_error("a write", error);
+            }
             Blame::Process(_) => self.note_shortage(error),
             Blame::Full => {
                 self.behind.store(true, Relaxed);
@@ -272,8 +277,22 @@ impl Disk {
         match Blame::of(error) {
             Blame::Process(_) => self.note_shortage(error),
             _ if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected) => {}
-            _ => self.count_read_error(),
+            _ => {
+                self.count_read_error();
+                self.keep_error("a read", error);
+            }
         }
+    }
+
+    fn keep_error(&self, call: &str, error: &io::Error) {
+        if let Some(files) = self.files() {
+            self.state.lock().error = Some(format!("{call} failed on disk {}: {error}", show(&files.site().path)));
+        }
+    }
+
+    /// The latest error that did not change its health, if there is a new one.
+    pub fn take_error(&self) -> Option<String> {
+        self.state.lock().error.take()
     }
 
     pub fn note_misses(&self, misses: &Misses) {

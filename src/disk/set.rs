@@ -22,6 +22,7 @@ const READ_PATIENCE: Duration = Duration::from_secs(40);
 /// Even when all are slow, waiting ends here.
 const MOST_PATIENCE: Duration = Duration::from_secs(120);
 const JUDGE_EVERY: Duration = Duration::from_millis(250);
+const DELETIONS_AT_ONCE: usize = 64;
 
 /// How far the user has vouched that absent disks will never write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +35,6 @@ pub enum Authority {
 }
 
 pub struct DiskSet {
-    pub host: Arc<dyn Host>,
     pub pool: PoolId,
     read_only: AtomicBool,
     authority: Authority,
@@ -55,10 +55,16 @@ pub(super) struct Edited {
 
 impl DiskSet {
     /// Every disk starts out missing.
-    pub fn new(host: Arc<dyn Host>, pool: PoolId, mut roster: Roster, access: Access, authority: Authority) -> DiskSet {
+    pub fn new(
+        host: &Arc<dyn Host>,
+        pool: PoolId,
+        mut roster: Roster,
+        access: Access,
+        authority: Authority,
+    ) -> DiskSet {
         roster.stamp.life = host.random();
         let disks = roster.entries.iter().map(|entry| {
-            let disk = Disk::new(entry.id, &host);
+            let disk = Disk::new(entry.id, host);
             *disk.size.lock() = entry.size;
             disk.behind.store(entry.behind, Relaxed);
             *disk.errors.lock() = entry.errors;
@@ -69,7 +75,6 @@ impl DiskSet {
             roster: Mutex::new(Edited { roster, edits: 1 }),
             rounds: Mutex::default(),
             relabel_wanted: AtomicBool::new(false),
-            host,
             pool,
             read_only: AtomicBool::new(access == Access::ReadOnly),
             authority,
@@ -78,7 +83,11 @@ impl DiskSet {
     }
 
     pub fn access(&self) -> Access {
-        if self.read_only.load(Relaxed) { Access::ReadOnly } else { Access::ReadWrite }
+        if self.is_read_only() { Access::ReadOnly } else { Access::ReadWrite }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.read_only.load(Relaxed)
     }
 
     pub fn set_access(&self, access: Access) {
@@ -95,6 +104,11 @@ impl DiskSet {
 
     pub fn online(&self) -> Vec<Arc<Disk>> {
         self.disks.read().values().filter(|disk| disk.is_online()).cloned().collect()
+    }
+
+    /// Those that can at least be read.
+    pub fn readable(&self) -> Vec<Arc<Disk>> {
+        self.all().into_iter().filter(|disk| disk.files().is_some()).collect()
     }
 
     pub fn is_online(&self, id: DiskId) -> bool {
@@ -297,6 +311,26 @@ impl DiskSet {
             batch.hurry();
         }
         batch
+    }
+
+    /// Deletes files that no durable state needs. A survey finds those on disks that are away.
+    pub fn delete_files(&self, files: impl Iterator<Item = (DiskId, String)>) {
+        let mut by_disk: BTreeMap<DiskId, Vec<String>> = BTreeMap::new();
+        files.for_each(|(disk, path)| by_disk.entry(disk).or_default().push(path));
+        while !by_disk.is_empty() {
+            let mut batch = Batch::new();
+            for (disk, paths) in &mut by_disk {
+                let now = paths.split_off(paths.len().saturating_sub(DELETIONS_AT_ONCE));
+                let Some(disk) = self.get(*disk).filter(|disk| disk.is_online()) else {
+                    continue;
+                };
+                batch.submit(&disk, Priority::Application, disk.clone(), move |files| files.remove_all(&now));
+            }
+            by_disk.retain(|_, paths| !paths.is_empty());
+            for (disk, result) in self.finish(batch) {
+                result.unwrap_or_else(|error| disk.note_write_error(&error));
+            }
+        }
     }
 
     pub fn run<T: Send + 'static>(

@@ -31,7 +31,7 @@ impl Fs {
         }
         let mut rest = range.clone();
         while !rest.is_empty() {
-            rest.start = self.store.change(|txn| {
+            rest.start = self.writer.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
                     let gaps = Gaps::find(txn.table, ino, inode, rest.clone(), EXTENTS_AT_ONCE)?;
                     inode.size = inode.size.max(if how.keep_size { 0 } else { range.end });
@@ -46,7 +46,7 @@ impl Fs {
     fn check_room_to_hold(&self, ino: Ino, mut rest: Range<u64>, how: Allocation) -> Result<()> {
         let mut bytes = 0;
         while !rest.is_empty() {
-            let table = &self.store.state().table;
+            let table = &self.state.read().table;
             let gaps = Gaps::find(table, ino, &load_file(table, ino)?, rest.clone(), EXTENTS_AT_ONCE)?;
             // Bytes that are shared with another file leave no room behind.
             let shared = if how.zero { stored_bytes(table, ino, rest.start..gaps.end)?.shared } else { 0 };
@@ -58,7 +58,7 @@ impl Fs {
     fn punch(&self, ino: Ino, range: Range<u64>, how: Allocation, author: Author) -> Result<()> {
         let (mut stored, mut released) = (range.clone(), how.check_room);
         while !stored.is_empty() || !released {
-            (stored.end, released) = self.store.change(|txn| {
+            (stored.end, released) = self.writer.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
                     let released = released || held::release(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE)?;
                     Ok((extents::punch(txn, ino, inode, stored.clone(), EXTENTS_AT_ONCE)?, released))

@@ -58,7 +58,7 @@ impl Inode {
 
 impl Fs {
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::load(&self.store.state().table, ino)
+        Inode::load(&self.state.read().table, ino)
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
@@ -67,7 +67,7 @@ impl Fs {
         }
         loop {
             let now = self.now();
-            let done = self.store.change(|txn| {
+            let done = self.writer.change(|txn| {
                 let mut inode = Inode::load(txn.table, ino)?;
                 if changes.only_add() { inode.flags.allow_adding() } else { inode.flags.allow_altering() }?;
                 inode.changed = now;

@@ -1,6 +1,7 @@
 //! Changing a file's bytes.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::attributes::drop_privileges;
 use super::extents::{self, Extent};
@@ -95,8 +96,8 @@ impl Fs {
         if range.is_empty() {
             return Ok(());
         }
-        self.store.note_activity();
-        let state = self.store.state();
+        self.activity.fetch_add(1, Relaxed);
+        let state = self.state.read();
         let before = load_file(&state.table, ino)?;
         let held_bytes = held::bytes_in(&state.table, ino, &before, range.clone())?;
         drop(state);
@@ -105,13 +106,13 @@ impl Fs {
         // Allocated room is filled in whole pages and blocks, some of them twice. On a full pool that
         // must work too, and it can: what it overwrites makes room for it.
         let may_fill = held_bytes > 0 || matches!(author, Author::Mapping { .. });
-        let is_tight = may_fill && !self.store.space().admits(bytes.len() as u64, held_bytes);
-        let freed_bytes = if is_tight { stored_bytes(&self.store.state().table, ino, range.clone())?.own } else { 0 };
+        let is_tight = may_fill && !self.allocator.space().admits(bytes.len() as u64, held_bytes);
+        let freed_bytes = if is_tight { stored_bytes(&self.state.read().table, ino, range.clone())?.own } else { 0 };
         self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
         // A file that has filled a stripe and is still growing is likely to fill more.
-        let large = offset >= self.store.full_stripe_bytes() && before.size <= offset;
+        let large = offset >= self.allocator.full_stripe_bytes() && before.size <= offset;
         let stream = if large { Stream::Own(ino.0) } else { Stream::Shared };
-        let appended = self.store.append(stream, bytes, |txn, spans| {
+        let appended = self.writer.append(stream, bytes, |txn, spans| {
             self.modify(txn, ino, author, |txn, inode| {
                 let appended = inode.size <= offset;
                 held::release(txn, ino, inode, range.clone(), usize::MAX)?;
@@ -130,7 +131,7 @@ impl Fs {
     pub fn share_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64, privileged: bool) -> Result<u64> {
         // Only metadata is added, which may come out of any room that the target holds.
         self.reserve_held(0, self.inode(to.0)?.held_bytes)?;
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let mut len = len.min(load_file(txn.table, from.0)?.size.saturating_sub(from.1));
             checked_range(to.1, len)?;
             for (ino, offset) in [from, to] {

@@ -17,7 +17,7 @@ const TIGHT_RATIO: u64 = 3;
 impl Fs {
     /// After a write at `offset`, rewrites the window around it in one piece if that is worthwhile.
     pub(super) fn defragment(&self, ino: Ino, offset: u64) -> Result<()> {
-        let space = self.store.space();
+        let space = self.allocator.space();
         if space.used / TIGHT_RATIO < space.available {
             return Ok(());
         }
@@ -27,7 +27,7 @@ impl Fs {
             let found = extents::overlapping(table, ino, window.clone(), usize::MAX)?;
             Ok(found.iter().filter_map(|extent| extent.within(window.clone())).collect())
         };
-        let state = self.store.state();
+        let state = self.state.read();
         let parts = parts_in(&state.table)?;
         // Filling a hole or copying shared bytes would take room instead of giving it.
         let stored: u64 = parts.iter().map(|part| u64::from(part.span.len)).sum();
@@ -41,9 +41,9 @@ impl Fs {
         }
         let sources = sources(&state, &parts, window.clone())?;
         drop(state);
-        let bytes = self.store.read(&sources)?;
+        let bytes = self.reader.read(&sources)?;
         self.reserve(WINDOW_BYTES)?;
-        self.store.append(Stream::Shared, &bytes, |txn, spans| {
+        self.writer.append(Stream::Shared, &bytes, |txn, spans| {
             // A write, or the cleaner, may have come in between.
             if parts_in(txn.table)? == parts {
                 let mut inode = Inode::load(txn.table, ino)?;

@@ -129,7 +129,7 @@ fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>>
 impl Fs {
     /// The inode of that name, which is then held: see [`Fs::forget`]. `.` and `..` are understood.
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
-        let state = self.store.state();
+        let state = self.state.read();
         let ino = match name {
             b"." => dir,
             b".." => parent(&state.table, dir)?,
@@ -148,12 +148,12 @@ impl Fs {
     }
 
     pub fn parent(&self, dir: Ino) -> Result<Ino> {
-        parent(&self.store.state().table, dir)
+        parent(&self.state.read().table, dir)
     }
 
     /// Up to `limit` entries after the cookie `after`, oldest first, without `.` and `..`.
     pub fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        list(&self.store.state().table, dir, after, limit)
+        list(&self.state.read().table, dir, after, limit)
     }
 
     /// Like [`Fs::list`] with a lookup of each entry, for as long as `take` takes them.
@@ -164,7 +164,7 @@ impl Fs {
         limit: usize,
         mut take: impl FnMut(&Entry, &Inode) -> bool,
     ) -> Result<()> {
-        let state = self.store.state();
+        let state = self.state.read();
         let entries = list(&state.table, dir, after, limit)?;
         let inodes: Vec<_> = entries.iter().map(|entry| Inode::load(&state.table, entry.ino)).collect::<Result<_>>()?;
         let taken = entries.iter().zip(&inodes).take_while(|(entry, inode)| take(entry, inode));

@@ -50,7 +50,7 @@ impl Flags {
 
 impl Fs {
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let mut inode = Inode::load(txn.table, ino)?;
             // While it stays immutable, so do its other flags.
             if flags.has(Flags::IMMUTABLE) && flags != inode.flags {

@@ -20,11 +20,13 @@ mod paths;
 mod read;
 mod relocate;
 mod rename;
+mod room;
 mod xattr;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use derive_new::new;
 use parking_lot::Mutex;
 
 pub use allocate::Allocation;
@@ -33,11 +35,13 @@ pub use directory::Entry;
 pub use flags::Flags;
 pub use inode::{Ino, Inode, Kind, Time};
 pub use names::NewNode;
+pub use relocate::Relocator;
 pub use rename::RenameMode;
 pub use xattr::XattrMode;
 
-use crate::disk::{Access, Fault};
-use crate::stripe::Store;
+use crate::disk::{Access, DiskSet, Fault, Host};
+use crate::stripe::{Allocator, Checkpointer, Committer, Prefetcher, Reader, StateLock, Store, Writer, part};
+use room::Reclaimer;
 
 pub const MAX_NAME_BYTES: usize = 255;
 /// One pebibyte.
@@ -71,19 +75,33 @@ fn refuse<T>(errno: i32) -> Result<T> {
     Err(FsError::Refused(errno))
 }
 
+/// The calls of a filesystem.
+#[derive(new)]
 pub struct Fs {
-    pub store: Arc<Store>,
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    committer: Arc<Committer>,
+    checkpointer: Arc<Checkpointer>,
+    writer: Arc<Writer>,
+    reader: Arc<Reader>,
+    prefetcher: Arc<Prefetcher>,
+    reclaimer: Arc<Reclaimer>,
     /// Tells a reused inode number from its first use, which only a crash can undo.
     generation: u32,
+    #[new(default)]
     holds: orphans::Holds,
+    #[new(default)]
     ending: AtomicBool,
+    #[new(default)]
     readers: Mutex<read::Readers>,
     /// Held from checking for room until it is set aside.
+    #[new(default)]
     allocating: Mutex<()>,
-    /// Held by a writer that cleans to make room for itself.
-    cleaning: Mutex<()>,
-    /// Held while live data is copied out of stripes.
-    moving: Mutex<()>,
+    /// Counts reads and writes, so that upkeep can tell when to yield.
+    #[new(default)]
+    activity: AtomicU64,
 }
 
 /// What `df` shows.
@@ -95,35 +113,48 @@ pub struct Usage {
 }
 
 impl Fs {
-    pub fn new(store: Arc<Store>) -> Fs {
-        let generation = store.disks.host.random() as u32;
-        Fs {
-            store,
-            generation,
-            holds: orphans::Holds::default(),
-            ending: AtomicBool::new(false),
-            readers: Mutex::default(),
-            allocating: Mutex::default(),
-            cleaning: Mutex::default(),
-            moving: Mutex::default(),
-        }
+    /// Comes with its relocator, which the cleaner shares.
+    pub fn on(store: &Store) -> (Arc<Fs>, Arc<Relocator>) {
+        let Store { host, disks, state, suspects, allocator, committer, deleter, checkpointer, .. } = store;
+        let Store { writer, prefetcher, reader, damage, .. } = store;
+        let relocator = part!(Relocator(state, allocator, reader, writer));
+        let reclaimer = part!(Reclaimer(state, allocator, checkpointer, deleter, damage, suspects, relocator));
+        let generation = host.random() as u32;
+        let fs = part!(Fs(
+            disks,
+            host,
+            state,
+            allocator,
+            committer,
+            checkpointer,
+            writer,
+            reader,
+            prefetcher,
+            reclaimer,
+            generation
+        ));
+        (fs, relocator)
+    }
+
+    pub fn activity(&self) -> u64 {
+        self.activity.load(Relaxed)
     }
 
     /// Returns once every change so far is durable, this caller's or not.
     pub fn sync(&self) -> Result<()> {
-        if self.store.disks.access() == Access::ReadWrite {
-            self.store.commit()?;
+        if self.disks.access() == Access::ReadWrite {
+            self.committer.commit()?;
         }
         Ok(())
     }
 
     pub fn usage(&self) -> Result<Usage> {
-        let space = self.store.space();
-        let inodes = inode::Counters::load(&self.store.state().table)?.inodes;
+        let space = self.allocator.space();
+        let inodes = inode::Counters::load(&self.state.read().table)?.inodes;
         Ok(Usage { used_bytes: space.used, available_bytes: space.available, inodes })
     }
 
     fn now(&self) -> Time {
-        self.store.disks.host.wall_clock().into()
+        self.host.wall_clock().into()
     }
 }

@@ -34,7 +34,7 @@ impl NewNode<'_> {
 impl Fs {
     /// Makes the root of a new pool.
     pub fn make_root(&self, uid: u32, gid: u32) -> Result<()> {
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let (ino, inode) = self.allocate(txn.table, &NewNode::new(Kind::Directory, 0o755, uid, gid), self.now())?;
             inode.save(txn.table, ino);
             Ok(())
@@ -74,7 +74,7 @@ impl Fs {
         }
         self.reserve(0)?;
         let now = self.now();
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let (ino, inode) = self.add_node(txn.table, dir, name, new, now)?;
             self.holds.hold(ino);
             Ok((ino, inode))
@@ -120,7 +120,7 @@ impl Fs {
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
         self.reserve(0)?;
         let now = self.now();
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let table = &mut *txn.table;
             let (mut parent, mut inode) = (directory::open(table, dir)?, Inode::load(table, ino)?);
             match Entry::find(table, dir, name)? {
@@ -154,7 +154,7 @@ impl Fs {
 
     fn remove(&self, dir: Ino, name: &[u8], as_directory: bool) -> Result<()> {
         let now = self.now();
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let mut parent = directory::open(txn.table, dir)?;
             let Some(entry) = Entry::find(txn.table, dir, name)? else {
                 return refuse(libc::ENOENT);
@@ -201,7 +201,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let table = &self.store.state().table;
+        let table = &self.state.read().table;
         if Inode::load(table, ino)?.kind != Kind::Symlink {
             return refuse(libc::EINVAL);
         }

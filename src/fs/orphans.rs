@@ -96,7 +96,7 @@ impl Fs {
         }
         let (mut from, mut any_held) = (Some(0), false);
         while let Some(first) = from {
-            let step = self.store.change(|txn| self.delete_some(txn, first, &mut any_held));
+            let step = self.writer.change(|txn| self.delete_some(txn, first, &mut any_held));
             if step.is_err() || stop() {
                 self.holds.note_orphan();
                 return step.map(drop);

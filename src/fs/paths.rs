@@ -32,7 +32,7 @@ impl Fs {
         let mut files = BTreeSet::new();
         let mut last = None;
         loop {
-            let references = Reference::list(&self.store.state().table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
+            let references = Reference::list(&self.state.read().table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
             files.extend(references.iter().filter(|r| wanted(r.span)).map(|reference| Ino(reference.owner.object)));
             last = references.last().copied();
             if references.len() < REFERENCES_AT_ONCE {
@@ -43,7 +43,7 @@ impl Fs {
 
     /// Each starts with a slash, at the pool's root. A deleted file has none.
     pub fn paths(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let table = &self.store.state().table;
+        let table = &self.state.read().table;
         let path = |mut link: (Ino, u64)| {
             let mut names = Vec::new();
             while names.len() < MAX_DEPTH {

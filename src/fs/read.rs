@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use lru::LruCache;
 
@@ -21,12 +21,12 @@ const EXTENTS_AHEAD: usize = 1024;
 
 /// Where each recently read file is being read.
 pub struct Readers {
-    files: LruCache<Ino, Reader>,
+    files: LruCache<Ino, Progress>,
     reads: u64,
 }
 
 #[derive(Default)]
-struct Reader {
+struct Progress {
     next: u64,
     run_bytes: u64,
     /// Read-ahead has been started up to here.
@@ -44,11 +44,11 @@ impl Readers {
     /// Notes a read, and returns what to read ahead. All sequential readers share `budget_bytes`.
     fn advance(&mut self, ino: Ino, read: Range<u64>, budget_bytes: u64) -> Option<Range<u64>> {
         self.reads += 1;
-        let reader = self.files.get_or_insert_mut(ino, Reader::default);
+        let reader = self.files.get_or_insert_mut(ino, Progress::default);
         let len = read.end - read.start;
         // The kernel's own read-ahead arrives a little out of order.
         if read.start.abs_diff(reader.next) > 4 * len.max(reader.run_bytes.min(1 << 20)) {
-            *reader = Reader::default();
+            *reader = Progress::default();
         }
         reader.run_bytes += len;
         reader.next = reader.next.max(read.end);
@@ -81,10 +81,10 @@ impl Fs {
     /// The bytes from `offset` on, short only at the end of the file or at [`MAX_READ_BYTES`].
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
         const MOST_ATTEMPTS: usize = 8;
-        self.store.note_activity();
+        self.activity.fetch_add(1, Relaxed);
         let mut failed = None;
         for _ in 0..MOST_ATTEMPTS {
-            let state = self.store.state();
+            let state = self.state.read();
             if self.ending.load(SeqCst) {
                 return Err(Fault::Closed.into());
             }
@@ -102,8 +102,8 @@ impl Fs {
             }
             let ahead = if failed.is_none() { self.plan_read_ahead(&state, ino, range, size) } else { Vec::new() };
             drop(state);
-            self.store.read_ahead(&ahead);
-            match self.store.read(&sources) {
+            self.prefetcher.start(&ahead);
+            match self.reader.read(&sources) {
                 Err(Fault::DataLost) => failed = Some(places(&sources)),
                 result => return Ok(result?),
             }
@@ -112,8 +112,8 @@ impl Fs {
     }
 
     fn plan_read_ahead(&self, state: &State, ino: Ino, read: Range<u64>, size: u64) -> Vec<Source> {
-        let stripe_bytes = self.store.full_stripe_bytes();
-        let budget = self.store.limits.read_ahead_bytes() as u64 * 2 / 3;
+        let stripe_bytes = self.allocator.full_stripe_bytes();
+        let budget = self.prefetcher.limit_bytes() as u64 * 2 / 3;
         let mut readers = self.readers.lock();
         let Some(mut range) = readers.advance(ino, read, budget).filter(|range| range.start < size) else {
             return Vec::new();

@@ -1,12 +1,15 @@
-//! Moving live data out of a stripe, and making room for a write that way.
+//! Moving live data out of a stripe.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::sync::Arc;
+
+use derive_new::new;
+use parking_lot::Mutex;
 
 use super::extents::{self, Extent};
-use super::{Fs, Ino, Result};
+use super::{Ino, Result};
 use crate::disk::{Buffer, Fault};
-use crate::stripe::{Purpose, Reference, Source, Span, Stream, StripeId, Txn};
+use crate::stripe::{Allocator, Purpose, Reader, Reference, Source, Span, StateLock, Stream, StripeId, Txn, Writer};
 
 const REFERENCES_AT_ONCE: usize = 2048;
 /// How much of a stripe is read at a time, unless one extent is longer.
@@ -15,14 +18,25 @@ const WINDOW_BYTES: u32 = 8 << 20;
 /// A range of the old stripe, and where it starts among the bytes being moved.
 type Piece = (Range<u32>, u32);
 
-impl Fs {
+/// Copies live data to new stripes, and points the files there.
+#[derive(new)]
+pub struct Relocator {
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    #[new(default)]
+    turn: Mutex<()>,
+}
+
+impl Relocator {
     /// Copies a stripe's live bytes into new stripes, so that it is dropped. Returns how many it moved.
     /// Bytes that do not decode stay where they are, and so does the stripe.
     pub fn evacuate(&self, stripe: StripeId) -> Result<u64> {
-        let _turn = self.moving.lock();
+        let _turn = self.turn.lock();
         let (mut moved, mut last) = (0, None);
         loop {
-            let state = self.store.state();
+            let state = self.state.read();
             let mut references = Reference::list(&state.table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
             let Some(first) = references.first().map(|first| first.span.offset) else {
                 return Ok(moved);
@@ -51,10 +65,10 @@ impl Fs {
 
     fn move_ranges(&self, stripe: StripeId, ranges: &[Range<u32>], sources: &[Source]) -> Result<u64> {
         let total: usize = ranges.iter().map(|range| range.len()).sum();
-        if !self.store.await_freed_room(|space| space.for_moves >= total as u64) {
+        if !self.allocator.await_freed_room(|space| space.for_moves >= total as u64) {
             return Err(Fault::NoSpace.into());
         }
-        let loaded = self.store.load(sources, Purpose::Upkeep);
+        let loaded = self.reader.load(sources, Purpose::Upkeep);
         let mut bytes = Buffer::new(total);
         let (mut pieces, mut len) = (Vec::new(), 0);
         for (range, source) in ranges.iter().zip(sources) {
@@ -64,118 +78,10 @@ impl Fs {
             }
         }
         drop(loaded);
-        self.store.append(Stream::Moved, &bytes[..len], |txn, spans| {
+        self.writer.append(Stream::Moved, &bytes[..len], |txn, spans| {
             pieces.iter().try_for_each(|piece| retarget(txn, stripe, piece, spans))
         })?;
         Ok(len as u64)
-    }
-
-    /// Fails unless users may add this many bytes.
-    pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
-        self.check_room_held(bytes, 0)
-    }
-
-    fn check_room_held(&self, bytes: u64, held: u64) -> Result<()> {
-        if self.store.space().admits(bytes, held) {
-            return Ok(());
-        }
-        self.store.disks.writable()?;
-        // The kernel tells of a deleted file's end a moment after `rm` returns.
-        if self.holds.any_orphan() && self.store.disks.host.threaded() {
-            std::thread::sleep(Duration::from_millis(20));
-        }
-        self.delete_orphans(&|| false)?;
-        // Bytes that died in memory count as taken until their stripe is sealed.
-        let sealed = self.store.seal_if_wasteful();
-        self.store.await_freed_room(|space| space.admits(bytes, held));
-        if self.store.space().admits(bytes, held) { Ok(()) } else { Err(sealed.err().unwrap_or(Fault::NoSpace).into()) }
-    }
-
-    /// Fails unless this many bytes can be accepted and kept. Cleans first if it must, also for metadata alone.
-    pub(super) fn reserve(&self, bytes: u64) -> Result<()> {
-        self.reserve_held(bytes, 0)
-    }
-
-    /// Like [`Fs::reserve`], where `held` of the bytes were set aside earlier.
-    pub(super) fn reserve_held(&self, bytes: u64, held: u64) -> Result<()> {
-        const MOST_IDLE_ROUNDS: usize = 8;
-        let mut idle_rounds = 0;
-        loop {
-            let space = self.store.space();
-            if space.admits(bytes, held) && space.ready > bytes {
-                return Ok(());
-            }
-            self.check_room_held(bytes, held)?;
-            if self.store.space().ready > bytes {
-                return Ok(());
-            }
-            idle_rounds += usize::from(!self.win_space(bytes)?);
-            if idle_rounds > MOST_IDLE_ROUNDS {
-                return Err(Fault::NoSpace.into());
-            }
-        }
-    }
-
-    /// Renaming works on a full pool, for as long as it leaves the cleaner its room.
-    pub(super) fn reserve_for_longer_name(&self) -> Result<()> {
-        let space = self.store.space();
-        // If others have taken that room already, refusing wins nothing, and the reserve will do.
-        if space.ready > 0 || space.for_moves <= space.cleaner_needs / 4 {
-            return Ok(());
-        }
-        self.win_space(0)?;
-        if self.store.space().ready > 0 { Ok(()) } else { Err(Fault::NoSpace.into()) }
-    }
-
-    /// One round of cleaning for a writer that waits. Returns whether it gained anything.
-    fn win_space(&self, wanted: u64) -> Result<bool> {
-        const MOST_VICTIMS: usize = 64;
-        let _turn = self.cleaning.lock();
-        let before = self.store.space();
-        if before.ready > wanted {
-            return Ok(true);
-        }
-        // Stripes that are dead already cost nothing to win back.
-        self.store.commit()?;
-        if self.store.delete_dropped() || self.store.await_freed_room(|space| space.ready > wanted) {
-            return Ok(true);
-        }
-        let dead_before = self.store.state().totals().dead_bytes;
-        let mut moved = 0;
-        let victims = self.victims(MOST_VICTIMS)?;
-        if victims.is_empty() || before.awaits_checkpoint {
-            self.store.checkpoint()?;
-        }
-        for victim in victims {
-            match self.evacuate(victim) {
-                Err(super::FsError::Storage(Fault::NoSpace)) => break,
-                // Its references may be in a lost page, which is no reason to fail this writer.
-                Err(super::FsError::Storage(Fault::MetadataUnreadable)) => {}
-                bytes => moved += bytes?,
-            }
-            if self.store.state().stripe(victim)?.is_some() {
-                // So that it is known as damaged, and passed over from then on.
-                self.store.suspects.note_stripe(victim, 0);
-            }
-            // Each round ends two stripes early, which wastes their last rows, so rounds are long.
-            if moved >= 2 * self.store.full_stripe_bytes() {
-                break;
-            }
-        }
-        self.store.commit()?;
-        self.store.delete_dropped();
-        Ok(self.store.space().ready > before.ready || self.store.state().totals().dead_bytes < dead_before)
-    }
-
-    /// The stripes that give most for least: those with dead bytes, or else small ones, which cost an inode each.
-    fn victims(&self, limit: usize) -> Result<Vec<StripeId>> {
-        let state = self.store.state();
-        let is_movable = |id| self.store.is_movable(&state, id);
-        let emptiest = state.emptiest(1.0, limit, is_movable)?;
-        if !emptiest.is_empty() {
-            return Ok(emptiest);
-        }
-        Ok(Some(state.small_stripes(limit, is_movable)?).filter(|small| small.len() > 2).unwrap_or_default())
     }
 }
 

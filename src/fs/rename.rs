@@ -20,7 +20,7 @@ impl Fs {
             self.reserve_for_longer_name()?;
         }
         let now = self.now();
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let table = &mut *txn.table;
             let (source, target) = (Entry::find(table, from_dir, from_name)?, Entry::find(table, to_dir, to_name)?);
             let Some(source) = source else {

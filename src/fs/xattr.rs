@@ -59,12 +59,12 @@ pub(super) fn store(table: &mut Table, ino: Ino, inode: &mut Inode, name: &[u8],
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let table = &self.store.state().table;
+        let table = &self.state.read().table;
         load(table, ino, &Inode::load(table, ino)?, name)?.ok_or(FsError::Refused(libc::ENODATA))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let table = &self.store.state().table;
+        let table = &self.state.read().table;
         let all = keys::part(ino, Part::Xattr);
         let (mut names, mut listed) = (Vec::<Vec<u8>>::new(), 0);
         if Inode::load(table, ino)?.xattr_name_bytes > 0 {
@@ -124,7 +124,7 @@ impl Fs {
         edit: impl FnOnce(&mut Table, &mut Inode, bool) -> Result<()>,
     ) -> Result<()> {
         check_name(name)?;
-        self.store.change(|txn| {
+        self.writer.change(|txn| {
             let mut inode = Inode::load(txn.table, ino)?;
             inode.flags.allow_altering()?;
             let exists = load(txn.table, ino, &inode, name)?.is_some();

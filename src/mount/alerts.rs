@@ -73,7 +73,7 @@ fn level(change: &Change) -> Level {
         Change::Pool { to: PoolState::Healthy, .. }
         | Change::Disk { to: DiskState::Online | DiskState::Draining, .. }
         | Change::Notice => Level::Info,
-        Change::Pool { .. } | Change::Disk { .. } => Level::Warning,
+        Change::Pool { .. } | Change::Disk { .. } | Change::Failure => Level::Warning,
     }
 }
 
@@ -81,7 +81,7 @@ fn facts(event: Event) -> Option<Facts> {
     let (kind, disk, from, to) = match event.change {
         Change::Disk { path, from, to } => ("disk", path, json_word(from), json_word(to)),
         Change::Pool { from, to } => ("pool", String::new(), json_word(from), json_word(to)),
-        Change::Notice => return None,
+        Change::Notice | Change::Failure => return None,
     };
     Some(vec![
         ("PLYFS_EVENT", kind.into()),

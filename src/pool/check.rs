@@ -10,8 +10,9 @@ use super::{Options, Parts, Pool, PoolError};
 use crate::disk::{Fault, Host, Machine};
 use crate::fs::{self, FsError, Ino};
 use crate::meta::Verifier;
-use crate::stripe::StripeId;
+use crate::stripe::{Store, StripeId};
 use crate::text::escape;
+use crate::upkeep::Upkeep;
 
 const STRIPES_AT_ONCE: usize = 256;
 /// Beyond this many, a file that spans several damaged stripes may be named more than once.
@@ -36,16 +37,16 @@ pub fn check_on(
 ) -> Result<Status, PoolError> {
     let options = Options { read_only: true, ..options.clone() };
     let pool = Pool::open_on(host, dirs, &options, Arc::new(drop))?;
-    let parts = &*pool.parts;
-    parts.upkeep.forget_tallies();
-    parts.upkeep.survey_all();
-    let mut copies = Verifier::new(&parts.store.meta);
-    let verified = std::iter::repeat_with(|| copies.step(&parts.store.meta)).find(|ended| *ended != Ok(false));
-    parts.upkeep.count_scrubbed(&copies.tallies, 0);
+    let Pool { jobs, surveyor, reporter, parts: Parts { store: Store { meta, .. }, problems, .. }, .. } = &pool;
+    jobs.forget_tallies();
+    surveyor.survey_all();
+    let mut copies = Verifier::new(meta);
+    let verified = std::iter::repeat_with(|| copies.step(meta)).find(|ended| *ended != Ok(false));
+    jobs.count_checked(&copies.tallies, 0);
     let errors =
-        [verified.and_then(|ended| ended.err()).map(FsError::from), verify_stripes(parts, progress, damaged).err()];
+        [verified.and_then(|ended| ended.err()).map(FsError::from), verify_stripes(&pool, progress, damaged).err()];
     // What could not be looked at is neither sound nor lost.
-    if let Some(denial) = parts.denial() {
+    if let Some(denial) = problems.denial() {
         return Err(PoolError::Unchecked(denial));
     }
     for error in errors.iter().flatten() {
@@ -53,7 +54,7 @@ pub fn check_on(
             return Err(PoolError::Unchecked(fault.to_string()));
         }
     }
-    let mut status = parts.status(MAX_DAMAGED_FILES);
+    let mut status = reporter.status(MAX_DAMAGED_FILES);
     if errors.iter().any(Option::is_some) {
         (status.metadata_damaged, status.state, status.can_lose) = (true, super::status::PoolState::Damaged, -1);
     }
@@ -61,22 +62,22 @@ pub fn check_on(
     Ok(status)
 }
 
-fn verify_stripes(parts: &Parts, progress: &mut dyn FnMut(u64, u64), damaged: &mut dyn FnMut(&str)) -> fs::Result<()> {
-    let total_bytes = parts.store.state().totals().disk_bytes.values().sum();
+fn verify_stripes(pool: &Pool, progress: &mut dyn FnMut(u64, u64), damaged: &mut dyn FnMut(&str)) -> fs::Result<()> {
+    let Pool { fs, jobs, parts: Parts { store: Store { state, .. }, upkeep: Upkeep { mender, .. }, .. }, .. } = pool;
+    let total_bytes = state.read().totals().disk_bytes.values().sum();
     let (mut next, mut done_bytes, mut named) = (StripeId(0), 0, BTreeSet::<Ino>::new());
     loop {
-        let stripes = parts.store.state().stripes(next..StripeId::END, STRIPES_AT_ONCE)?;
+        let stripes = state.read().stripes(next..StripeId::END, STRIPES_AT_ONCE)?;
         let Some(last) = stripes.last() else {
             return Ok(());
         };
         next = StripeId(last.id.0 + 1);
         for stripe in &stripes {
-            let verdict = parts.upkeep.verify(stripe)?;
-            parts.upkeep.count_scrubbed(&verdict.disks, 0);
-            if !verdict.lost.is_empty() {
-                for file in parts.fs.files_in(stripe.id, &verdict.lost)?.into_iter().filter(|&file| named.insert(file))
-                {
-                    parts.fs.paths(file)?.iter().for_each(|path| damaged(&escape(path)));
+            let report = mender.verify(stripe)?;
+            jobs.count_checked(&report.disks, 0);
+            if !report.lost.is_empty() {
+                for file in fs.files_in(stripe.id, &report.lost)?.into_iter().filter(|&file| named.insert(file)) {
+                    fs.paths(file)?.iter().for_each(|path| damaged(&escape(path)));
                 }
             }
             if named.len() > REMEMBERED_FILES {

@@ -112,13 +112,12 @@ impl Pool {
             checkpoint: Checkpoint { sequence: host.random() >> 4, ..Checkpoint::default() },
             voters: (0..dirs.len() as u16).map(DiskId).collect(),
         };
-        let disks =
-            Arc::new(DiskSet::new(host.clone(), PoolId(host.random()), roster, Access::ReadWrite, Authority::Votes));
+        let disks = Arc::new(DiskSet::new(&host, PoolId(host.random()), roster, Access::ReadWrite, Authority::Votes));
         for (disk, found) in disks.all().iter().zip(&found) {
             disk.attach(disks.pool, found);
         }
         let figures = code.figures();
-        let space = format(&disks, code, spare)
+        let space = format(&host, &disks, code, spare)
             .inspect_err(|_| drop(disks.each(&disks.all(), Priority::Application, DiskFiles::erase)));
         disks.release();
         Ok(Created {
@@ -131,7 +130,7 @@ impl Pool {
     }
 }
 
-fn format(disks: &Arc<DiskSet>, code: Code, spare: usize) -> Result<Space, PoolError> {
+fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, code: Code, spare: usize) -> Result<Space, PoolError> {
     let unusable = |id, source| PoolError::Unusable {
         path: disks.roster(|r| r.entry(id).map(|m| m.path().into())).unwrap_or_default(),
         source,
@@ -143,14 +142,15 @@ fn format(disks: &Arc<DiskSet>, code: Code, spare: usize) -> Result<Space, PoolE
         .chain(started)
         .try_for_each(|(disk, result)| result.map_err(|source| unusable(disk.id, source)))?;
 
-    let store = Arc::new(Store::open(disks.clone(), Limits::new(Options::default().memory_bytes))?);
-    store.set_code(code)?;
-    store.change(|txn| JobRecord::new(&*disks.host, spare as u16).save(txn.table))?;
-    Fs::new(store.clone()).make_root(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
-    store.checkpoint()?;
-    store.replicate(&|| false)?;
+    let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes))?;
+    let (Store { writer, checkpointer, keepers, allocator, .. }, (fs, _)) = (&store, Fs::on(&store));
+    writer.set_code(code)?;
+    writer.change(|txn| JobRecord::new(&**host, spare as u16).save(txn.table))?;
+    fs.make_root(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
+    checkpointer.checkpoint()?;
+    keepers.replicate(&|| false)?;
     for disk in disks.all() {
         disk.reason().map_or(Ok(()), |reason| Err(unusable(disk.id, std::io::Error::other(reason))))?;
     }
-    Ok(super::report::space(&store))
+    Ok(allocator.space().into())
 }

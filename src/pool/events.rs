@@ -1,32 +1,51 @@
 //! Telling the listener of each change in health, once.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::Parts;
+use derive_new::new;
+use parking_lot::Mutex;
+
+use super::report::Reporter;
 use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status};
+use crate::upkeep::{Control, Monitor};
+
+/// Takes each change in health.
+pub type Listener = Arc<dyn Fn(Event) + Send + Sync>;
 
 /// What the listener last heard. A pool starts out as if all were well.
 #[derive(Default)]
-pub struct Announced {
+struct Announced {
     disks: BTreeMap<u16, DiskState>,
     pool: Option<PoolState>,
     can_lose: i32,
     problems: Vec<String>,
 }
 
-impl Parts {
+/// Compares each status with the last, and tells the listener what differs.
+#[derive(new)]
+pub struct Announcer {
+    control: Arc<Control>,
+    monitor: Arc<Monitor>,
+    reporter: Arc<Reporter>,
+    listener: Listener,
+    #[new(default)]
+    announced: Mutex<Announced>,
+}
+
+impl Announcer {
     /// Looks at the disks, and announces what has changed.
     pub fn watch(&self) {
-        self.upkeep.watch();
+        self.monitor.watch();
         self.announce_changes();
     }
 
     pub(super) fn announce_changes(&self) {
         let mut announced = self.announced.lock();
-        if self.upkeep.is_stopping() {
+        if self.control.is_stopping() {
             return;
         }
-        let status = self.status(1);
+        let status = self.reporter.status(1);
         for disk in &status.disks {
             let from = announced.disks.get(&disk.id).copied().unwrap_or(DiskState::Online);
             if from != disk.state {

@@ -46,7 +46,8 @@ impl Pool {
         let mut roster = usable_roster(&mut located, &options)?;
         let entry = find_entry(&roster, disk)?;
         roster.voters.strike(entry.id);
-        let disks = Arc::new(DiskSet::new(host, located.choice.pool, roster, Access::ReadWrite, Authority::Forgetting));
+        let disks =
+            Arc::new(DiskSet::new(&host, located.choice.pool, roster, Access::ReadWrite, Authority::Forgetting));
         located.attach(&disks);
         let mut forget = || {
             let forgotten = Forgotten { path: entry.path().into(), is_present: disks.is_online(entry.id) };
@@ -57,7 +58,7 @@ impl Pool {
             // Or it would take part in the round, and so get its vote back.
             disks.get(entry.id).inspect(|disk| disk.detach("it is being forgotten".into()));
             // The copies that are absent become stale, so those at hand must be of use.
-            Store::open(disks.clone(), Limits::new(options.memory_bytes))?;
+            Store::open(host.clone(), disks.clone(), Limits::new(options.memory_bytes))?;
             if !confirm(&forgotten) {
                 return Ok(false);
             }

@@ -5,28 +5,32 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
-
-use super::access::{Opening, recover};
+use super::events::Announcer;
+use super::lifecycle::{Lifecycle, Opening, recover};
 use super::locate::{Located, locate};
+use super::problems::Problems;
+use super::progress::Progress;
+use super::report::Reporter;
+use super::reshape::Reshaper;
 use super::status::{Change, Event};
+use super::threads::Threads;
 use super::{Listener, Options, Parts, Pool, PoolError, SURVEY_PATIENCE};
 use crate::disk::choose::Refusal;
 use crate::disk::examine::PoolDisk;
 use crate::disk::label::{FORMAT_VERSION, Roster};
 use crate::disk::{Access, Authority, DiskSet, Host, Machine, buffer};
 use crate::fs::Fs;
-use crate::stripe::{Limits, Store};
+use crate::stripe::{Limits, Store, part};
 use crate::text::show;
-use crate::upkeep::{Settings, Upkeep};
+use crate::upkeep::{Line, Log, Settings, Upkeep};
 
 impl Pool {
     /// Fails at once with [`PoolError::InUse`] while another process has the disks.
     pub fn open(dirs: &[PathBuf], options: &Options, listener: Listener) -> Result<Pool, PoolError> {
         buffer::set_limit(Limits::new(options.memory_bytes).buffer_bytes());
         let pool = Pool::open_on(Machine::shared(), dirs, options, listener)?;
-        pool.start_threads()?;
-        pool.parts.upkeep.await_survey(SURVEY_PATIENCE);
+        pool.parts.threads.start()?;
+        pool.surveyor.await_survey(SURVEY_PATIENCE);
         Ok(pool)
     }
 
@@ -49,7 +53,6 @@ impl Pool {
             }
             (error, _) => error,
         })?;
-        let disks = &store.disks;
         let is_old = |disk: &PoolDisk| disk.label.as_ref().is_some_and(|label| label.version < FORMAT_VERSION);
         if !options.read_only
             && located
@@ -63,54 +66,101 @@ impl Pool {
             listener(Event { change: Change::Notice, message });
         }
 
-        let Located { named, mut warnings, choice, .. } = located;
-        if store.meta.is_cut_short {
+        let (Located { named, mut warnings, choice, .. }, Store { meta, .. }) = (located, &store);
+        if meta.is_cut_short {
             warnings.push("this is a stale state of the pool: the journal's later records cannot be read".to_owned());
         }
         let opening = match options.access() {
-            _ if store.meta.is_cut_short => Opening::InDoubt,
+            _ if meta.is_cut_short => Opening::InDoubt,
             Access::ReadWrite => Opening::Written,
             Access::ReadOnly if choice.keepers().is_ok() && (options.force || choice.majority().is_ok()) => {
                 Opening::Unwritten
             }
             Access::ReadOnly => Opening::InDoubt,
         };
-        let fs = Arc::new(Fs::new(store.clone()));
         let settings = Settings { named, spare_delay: options.spare_delay, scrub_interval: options.scrub_interval };
-        let notices = listener.clone();
-        let notify = Box::new(move |message| notices(Event { change: Change::Notice, message }));
-        let upkeep = Upkeep::new(fs.clone(), settings, notify);
+        Ok(Pool::assemble(store, settings, listener, opening, warnings))
+    }
+
+    fn assemble(
+        store: Store,
+        settings: Settings,
+        listener: Listener,
+        opening: Opening,
+        mut warnings: Vec<String>,
+    ) -> Pool {
+        let Store { host, disks, meta, state, suspects, allocator, committer, deleter, checkpointer, .. } = &store;
+        let Store { writer, keepers, .. } = &store;
+        let (fs, relocator) = Fs::on(&store);
+        let tell = listener.clone();
+        let write = move |line| match line {
+            Line::Notice(message) => tell(Event { change: Change::Notice, message }),
+            Line::Failure(message) => tell(Event { change: Change::Failure, message }),
+        };
+        let upkeep = Upkeep::new(&store, &fs, &relocator, settings, Arc::new(Log::new(host.clone(), Arc::new(write))));
+        let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
+        let Upkeep { scrubber, monitor, .. } = &upkeep;
+        let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor));
+        let progress = part!(Progress(
+            disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, mover, scrubber
+        ));
+        let reporter = part!(Reporter(
+            disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, backoff, log, progress, problems
+        ));
+        let announcer = part!(Announcer(control, monitor, reporter, listener));
+        let threads = Arc::new(Threads::new(&store, &upkeep, &announcer));
+        let reshaper =
+            part!(Reshaper(disks, host, state, allocator, committer, writer, keepers, control, jobs, recoder));
+        let lifecycle = part!(Lifecycle(
+            disks,
+            host,
+            state,
+            fs,
+            allocator,
+            committer,
+            checkpointer,
+            deleter,
+            keepers,
+            control,
+            surveyor,
+            log,
+            threads,
+            opening
+        ));
+
         // Twice, which is what it takes to be sure of an emptied directory.
-        upkeep.watch();
-        upkeep.watch();
+        monitor.watch();
+        monitor.watch();
         for (entry, disk) in disks.listed() {
             warnings.extend(disk.reason().map(|reason| format!("disk {} is missing: {reason}", show(entry.path()))));
         }
-        let parts =
-            Parts { fs, store: store.clone(), upkeep, listener, announced: Mutex::default(), meters: Mutex::default() };
-        parts.announce_changes();
-        Ok(Pool { parts: Arc::new(parts), warnings, threads: Mutex::default(), opening: opening.into() })
+        announcer.announce_changes();
+        let (committer, jobs, surveyor, scrubber) =
+            (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone());
+        let parts = Parts { store, upkeep, problems, threads };
+        Pool { fs, committer, jobs, surveyor, scrubber, reporter, announcer, reshaper, lifecycle, warnings, parts }
     }
 }
 
-fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> Result<Arc<Store>, PoolError> {
+fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> Result<Store, PoolError> {
     let roster = usable_roster(located, options)?;
     let authority = if options.force { Authority::Forced } else { Authority::Votes };
-    let disks = Arc::new(DiskSet::new(host, located.choice.pool, roster, options.access(), authority));
+    let disks = Arc::new(DiskSet::new(&host, located.choice.pool, roster, options.access(), authority));
     located.attach(&disks);
     let open = || {
         let open = if options.accept_stale { Store::open_what_reads } else { Store::open };
-        let store = open(disks.clone(), Limits::new(options.memory_bytes))?;
-        if store.state().code().is_err() {
+        let store = open(host, disks.clone(), Limits::new(options.memory_bytes))?;
+        let Store { meta, state, committer, allocator, .. } = &store;
+        if state.read().code().is_err() {
             return Err(PoolError::Unfinished);
         }
         if located.choice.lacks_keepers_labels() {
-            disks.keepers().iter().for_each(|keeper| store.meta.suspect(keeper.id));
+            disks.keepers().iter().for_each(|keeper| meta.suspect(keeper.id));
         }
         if disks.access() == Access::ReadWrite {
-            recover(&store)?;
+            recover(&disks, committer, allocator)?;
         }
-        Ok(Arc::new(store))
+        Ok(store)
     };
     open().inspect_err(|_| disks.release())
 }

@@ -1,18 +1,36 @@
 //! What is wrong with a pool beyond the state of its disks, each with the next step.
 
-use super::Parts;
-use crate::disk::label::RosterEntry;
-use crate::disk::{Access, Fault, Need};
-use crate::text::{quote, show};
+use std::sync::Arc;
 
-fn list(entries: &[RosterEntry]) -> String {
+use derive_new::new;
+
+use crate::disk::label::RosterEntry;
+use crate::disk::{Access, DiskSet, Fault, Need};
+use crate::meta::Meta;
+use crate::stripe::{Allocator, Committer, Keepers, Suspects};
+use crate::text::{quote, show};
+use crate::upkeep::Surveyor;
+
+fn paths(entries: &[RosterEntry]) -> String {
     entries.iter().map(|entry| show(entry.path())).collect::<Vec<_>>().join(", ")
 }
 
-impl Parts {
+/// Looks for each known kind of trouble.
+#[derive(new)]
+pub struct Problems {
+    disks: Arc<DiskSet>,
+    meta: Arc<Meta>,
+    allocator: Arc<Allocator>,
+    committer: Arc<Committer>,
+    keepers: Arc<Keepers>,
+    suspects: Arc<Suspects>,
+    surveyor: Arc<Surveyor>,
+}
+
+impl Problems {
     /// `restoring` says that a job is putting redundancy back.
-    pub(super) fn problems(&self, restoring: bool) -> Vec<String> {
-        let shortage = self.store.disks.all().iter().find_map(|disk| disk.shortage());
+    pub fn list(&self, restoring: bool) -> Vec<String> {
+        let shortage = self.disks.all().iter().find_map(|disk| disk.shortage());
         let problems = [
             shortage.map(|fault| fault.to_string()),
             self.denial(),
@@ -25,16 +43,16 @@ impl Parts {
     }
 
     pub(super) fn denial(&self) -> Option<String> {
-        let all_files = self.store.disks.all().into_iter().filter_map(|disk| disk.files());
+        let all_files = self.disks.all().into_iter().filter_map(|disk| disk.files());
         let file = all_files.filter_map(|files| Some(files.site().path.join(files.path(&files.denied()?)))).next()?;
         Some(format!("{}. Nothing is lost; one such is {}", Fault::Denied, show(&file)))
     }
 
     fn too_few_disks(&self) -> Option<String> {
-        let disks = &self.store.disks;
+        let disks = &self.disks;
         match disks.writable() {
             Err(Fault::TooFewDisks) => {}
-            Ok(()) if !self.store.can_place() => {
+            Ok(()) if !self.allocator.can_place() => {
                 return Some("too few disks are left for new data; replace the absent ones".into());
             }
             _ => return None,
@@ -50,50 +68,50 @@ impl Parts {
         });
         if keepers.iter().all(|keeper| !disks.is_online(keeper.id)) {
             keepers.truncate(8);
-            return Some(format!("no copy of the metadata is at hand; bring back one of {}", list(&keepers)));
+            return Some(format!("no copy of the metadata is at hand; bring back one of {}", paths(&keepers)));
         }
         voters.retain(|voter| !disks.is_online(voter.id));
         Some(format!(
             "too few disks take writes; bring back {}. If they are gone for good, unmount the pool and give up \
              one at a time with `plyfs forget DIR... --disk {}`",
-            list(&voters),
+            paths(&voters),
             quote(&show(voters.first()?.path()))
         ))
     }
 
     fn uncommitted(&self) -> Option<String> {
-        (self.store.commit_failure()? == Fault::NoSpace).then(|| {
+        (self.committer.failure()? == Fault::NoSpace).then(|| {
             "other files have filled the disks, and the latest changes are only in memory; free some room on them"
                 .into()
         })
     }
 
     fn spent_reserve(&self) -> Option<String> {
-        let keepers = self.store.disks.keepers().into_iter().filter_map(|disk| disk.files());
+        let keepers = self.disks.keepers().into_iter().filter_map(|disk| disk.files());
         let spent = keepers.filter(|files| files.was_tight() && files.reserve().bytes_for(Need::Tree) == 0);
-        let paths: Vec<_> = spent.map(|files| show(&files.site().path)).collect();
-        (!paths.is_empty()).then(|| {
-            format!("other files have filled {}, and the room held for the metadata is nearly used up; free some room there", paths.join(", "))
+        let full: Vec<_> = spent.map(|files| show(&files.site().path)).collect();
+        (!full.is_empty()).then(|| {
+            format!("other files have filled {}, and the room held for the metadata is nearly used up; free some room there", full.join(", "))
         })
     }
 
     fn too_few_copies(&self) -> Option<String> {
-        let (store, copies) = (&self.store, self.store.good_keepers().len());
-        let all_present = store.disks.all().iter().all(|disk| disk.is_online());
-        (all_present && !store.has_enough_copies(None) && !store.meta.has_lost_pages()).then_some(())?;
-        let step = match store.disks.access() {
+        let copies = self.keepers.good().len();
+        let all_present = self.disks.all().iter().all(|disk| disk.is_online());
+        (all_present && !self.keepers.has_enough_copies(None) && !self.meta.has_lost_pages()).then_some(())?;
+        let step = match self.disks.access() {
             Access::ReadOnly => "mount the pool for writing, so that it can make more",
             Access::ReadWrite => "no other disk takes one, so free some room on the full disks, or add a disk",
         };
         Some(format!(
             "the metadata has {copies} of its {} copies; {step}",
-            store.wanted_keepers().min(store.disks.all().len())
+            self.keepers.wanted().min(self.disks.all().len())
         ))
     }
 
     fn bad_blocks(&self) -> Option<String> {
-        let has_losses = self.upkeep.losses().is_ok_and(|(mut losses, _)| losses.any(|(_, lost)| !lost.is_empty()));
-        (self.store.suspects.harm().lasting && !has_losses).then(|| match self.store.disks.access() {
+        let has_losses = self.surveyor.losses().is_ok_and(|(mut losses, _)| losses.any(|(_, lost)| !lost.is_empty()));
+        (self.suspects.harm().lasting && !has_losses).then(|| match self.disks.access() {
             Access::ReadOnly => "some blocks are bad; mount the pool for writing and run `plyfs scrub`".into(),
             Access::ReadWrite => "some bad blocks could not be mended yet; if that lasts, run `plyfs scrub`".into(),
         })

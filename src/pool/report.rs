@@ -1,38 +1,56 @@
 //! Putting together a [`Status`]. It waits for no disk.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Parts;
-use super::status::{DiskState, DiskStatus, JobKind, Space, Status};
+use derive_new::new;
+
+use super::problems::Problems;
+use super::progress::Progress;
+use super::status::{DiskState, DiskStatus, Failure, JobKind, Status};
 use super::verdict::{Facts, Verdict, judge};
 use crate::disk::label::{Role, RosterEntry};
-use crate::disk::{Fault, Health};
-use crate::fs::{self, FsError};
-use crate::stripe::{DiskSpace, Store};
+use crate::disk::{DiskSet, Fault, Health};
+use crate::fs::{self, Fs, FsError};
+use crate::meta::Meta;
+use crate::stripe::{Allocator, DiskSpace, Keepers, StateLock, Suspects};
 use crate::text::{escape, show};
-use crate::upkeep::{Findings, JobRecord};
+use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Log, Surveyor};
 
 pub const MAX_DAMAGED_FILES: usize = 1000;
 
-pub fn space(store: &Store) -> Space {
-    let space = store.space();
-    Space { used_bytes: space.used, available_bytes: space.available, reserve_bytes: space.reserve }
+/// Gathers the facts from the other parts, and has them judged.
+#[derive(new)]
+pub struct Reporter {
+    disks: Arc<DiskSet>,
+    meta: Arc<Meta>,
+    state: Arc<StateLock>,
+    fs: Arc<Fs>,
+    allocator: Arc<Allocator>,
+    keepers: Arc<Keepers>,
+    suspects: Arc<Suspects>,
+    jobs: Arc<Jobs>,
+    surveyor: Arc<Surveyor>,
+    backoff: Arc<Backoff>,
+    log: Arc<Log>,
+    progress: Arc<Progress>,
+    problems: Arc<Problems>,
 }
 
-impl Parts {
+impl Reporter {
     pub fn status(&self, max_damaged_files: usize) -> Status {
-        let (disks, upkeep) = (&self.store.disks, &self.upkeep);
+        let disks = &self.disks;
         // In this order, so that work which ends meanwhile never shows as neither running nor done.
-        let jobs = self.jobs();
-        let surveyed = upkeep.is_surveyed();
-        let (findings, ledger, map) = (upkeep.findings(), upkeep.ledger(), self.store.map());
+        let jobs = self.progress.jobs();
+        let surveyed = self.surveyor.is_surveyed();
+        let (findings, record, map) = (self.surveyor.findings(), self.jobs.record(), self.allocator.map());
         let writable = disks.writable().is_ok();
         let disk = |(entry, _): (RosterEntry, _)| {
             let disk = map.get(entry.id)?;
             let is_voter = disks.roster(|roster| roster.voters.contains(entry.id));
             let forgotten = !disk.online && entry.role == Role::Active && !is_voter;
-            Some(DiskStatus { forgotten, ..disk_status(&entry, disk, &findings, &ledger, writable) })
+            Some(DiskStatus { forgotten, ..disk_status(&entry, disk, &findings, &record, writable) })
         };
         let statuses: Vec<_> = disks.listed().into_iter().filter_map(disk).collect();
         let mut damaged_files = BTreeSet::new();
@@ -40,19 +58,19 @@ impl Parts {
         let is_lost = |error: &FsError| {
             !matches!(error, FsError::Storage(Fault::NoDescriptors | Fault::NoMemory | Fault::Denied))
         };
-        let metadata_damaged = listed.as_ref().is_err_and(is_lost) || self.store.meta.has_lost_pages();
+        let metadata_damaged = listed.as_ref().is_err_and(is_lost) || self.meta.has_lost_pages();
         let missing_shards = findings.missing_shards.values().sum();
 
         let all_present = map.0.iter().all(|disk| disk.online);
         let whole = all_present && missing_shards == 0;
         let restores = |kind| kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove);
         let restoring = jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none());
-        let problems = self.problems(restoring);
+        let problems = self.problems.list(restoring);
         // Until a survey has caught up, a disk that is behind may lack any shard.
         let is_out = |disk: &&DiskSpace| !disk.online || !surveyed && disk.disk.is_behind();
         let is_denied =
             |disk: &&DiskSpace| disk.online && disk.disk.files().is_some_and(|files| files.denied().is_some());
-        let parity = self.store.state().parities().min().unwrap_or(0);
+        let parity = self.state.read().parities().min().unwrap_or(0);
         // The labels get a higher parity only once the last data with the lower is durably gone.
         let parity = parity.min(disks.roster(|roster| roster.parity.into()));
         let Verdict { state, can_lose } = judge(&Facts {
@@ -61,13 +79,13 @@ impl Parts {
             disks_denied: map.0.iter().filter(is_denied).count(),
             whole,
             worst_margin: findings.worst_margin,
-            harm: self.store.suspects.harm(),
-            good_copies: self.store.good_keepers().len(),
+            harm: self.suspects.harm(),
+            good_copies: self.keepers.good().len(),
             has_loss: metadata_damaged || !damaged_files.is_empty(),
             has_problem: !problems.is_empty(),
             restoring,
         });
-        let code = self.store.state().code().expect("a pool without a code is not opened").figures();
+        let code = self.state.read().code().expect("a pool without a code is not opened").figures();
         Status {
             pool: disks.pool.to_string(),
             state,
@@ -75,22 +93,31 @@ impl Parts {
             can_lose,
             code,
             disks: statuses,
-            space: space(&self.store),
+            space: self.allocator.space().into(),
             missing_shards,
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
             metadata_damaged,
             problems,
+            failing_work: self.failing_work(writable),
             jobs,
-            paused: ledger.paused,
-            limit_bytes_per_second: ledger.limit_bytes_per_second,
-            last_scrub: ledger.last_scrub,
+            paused: record.paused,
+            limit_bytes_per_second: record.limit_bytes_per_second,
+            last_scrub: record.last_scrub,
         }
+    }
+
+    fn failing_work(&self, writable: bool) -> Vec<Failure> {
+        let mut causes = self.backoff.causes();
+        causes.append(&mut self.log.keeps_failing());
+        // That stops all work alike, and is among the problems.
+        causes.retain(|_, cause| writable || *cause != Fault::TooFewDisks.into());
+        causes.into_iter().map(|(work, cause)| Failure { work, cause: cause.to_string() }).collect()
     }
 
     /// Returns whether there are more than were listed.
     fn list_damaged(&self, paths: &mut BTreeSet<String>, max: usize) -> fs::Result<bool> {
-        let (losses, more) = self.upkeep.losses()?;
+        let (losses, more) = self.surveyor.losses()?;
         for (stripe, lost) in losses {
             for file in self.fs.files_in(stripe, &lost)? {
                 paths.extend(self.fs.paths(file)?.iter().map(|path| escape(path)));
@@ -107,7 +134,7 @@ fn disk_status(
     entry: &RosterEntry,
     space: &DiskSpace,
     findings: &Findings,
-    ledger: &JobRecord,
+    record: &JobRecord,
     writable: bool,
 ) -> DiskStatus {
     let disk = &space.disk;
@@ -147,6 +174,6 @@ fn disk_status(
         checksum_errors: errors.checksum,
         repair_read_bytes: disk.repair_read_bytes.load(Relaxed),
         repair_written_bytes: disk.repair_written_bytes.load(Relaxed),
-        scrub: ledger.tallies.get(&entry.id).copied().unwrap_or_default(),
+        scrub: record.tallies.get(&entry.id).copied().unwrap_or_default(),
     }
 }

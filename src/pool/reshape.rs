@@ -3,31 +3,51 @@
 //! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
 
 use std::path::Path;
+use std::sync::Arc;
 
+use derive_new::new;
+
+use super::PoolError;
 use super::create::{group_of, shared_device_warnings, vet_new_disks};
 use super::locate::each_with_patience;
-use super::{Pool, PoolError};
 use crate::code::{Code, CodeError, CodeRequest, Figures};
 use crate::disk::examine::Examined;
 use crate::disk::label::{MAX_DISKS, Role, Roster, RosterEntry};
-use crate::disk::{Disk, DiskId, Fault, Site};
-use crate::stripe::{DiskSpace, SpaceMap, floor_bytes};
+use crate::disk::{Disk, DiskId, DiskSet, Fault, Host, Site};
+use crate::stripe::{Allocator, Committer, DiskSpace, Keepers, SpaceMap, StateLock, Writer, floor_bytes};
+use crate::upkeep::{Control, Jobs, Recoder};
 
-impl Pool {
+/// Changes which disks the pool has, and its code.
+#[derive(new)]
+pub struct Reshaper {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    committer: Arc<Committer>,
+    writer: Arc<Writer>,
+    keepers: Arc<Keepers>,
+    control: Arc<Control>,
+    jobs: Arc<Jobs>,
+    recoder: Arc<Recoder>,
+}
+
+impl Reshaper {
     /// Returns warnings, as do the next two.
     pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
-        let _alone = self.parts.upkeep.reshaping.lock();
+        let _alone = self.control.reshaping();
         let found = self.vet(dir)?;
-        let (map, code) = (self.parts.store.map(), self.parts.store.state().code()?);
+        let (map, code) = (self.allocator.map(), self.state.read().code()?);
         let capacity = |&group: &usize| map.group(&code, group).map(DiskSpace::capacity_bytes).sum::<u64>();
         let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
-        let warnings = self.enlist(dir, &found, group as u8, |_, _| {})?;
-        self.record(|ledger| ledger.rebalancing = true)?;
+        let warnings = self.join(dir, &found, group as u8, |_, _| {})?;
+        self.jobs.edit(|record| record.rebalancing = true)?;
+        self.committer.commit()?;
         Ok(warnings)
     }
 
     pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
-        let _alone = self.parts.upkeep.reshaping.lock();
+        let _alone = self.control.reshaping();
         let old = self.to_replace(self.entry(old)?);
         let found = match self.vet(new) {
             // A new disk mounted where the old one was has been taken in unasked.
@@ -38,14 +58,14 @@ impl Pool {
         };
         // It inherits what the old one was yet to inherit.
         let passes_on = |id, role| id == old.id || role == Role::Draining { successor: Some(old.id) };
-        let SpaceMap(disks) = self.parts.store.map();
+        let SpaceMap(disks) = self.allocator.map();
         let shard_bytes: u64 =
             disks.iter().filter(|disk| passes_on(disk.id(), disk.role)).map(|disk| disk.shard_bytes).sum();
         let (free_bytes, needed_bytes) = (found.room.free_bytes, shard_bytes + floor_bytes(found.room.size_bytes));
         if free_bytes < needed_bytes {
             return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
         }
-        self.enlist(new, &found, old.group, |roster, successor| {
+        self.join(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
             let at = roster.entries.iter().position(|entry| entry.id == old.id).unwrap_or(0);
             let leaving = roster.entries.iter_mut().filter(|entry| passes_on(entry.id, entry.role));
@@ -55,13 +75,12 @@ impl Pool {
     }
 
     pub fn remove(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
-        let _alone = self.parts.upkeep.reshaping.lock();
-        let store = &self.parts.store;
+        let _alone = self.control.reshaping();
         let leaving = self.entry(dir)?;
-        store.disks.writable()?;
-        let mut rest = store.map();
+        self.disks.writable()?;
+        let mut rest = self.allocator.map();
         rest.0.retain(|disk| disk.id() != leaving.id && disk.role == Role::Active);
-        let code = store.state().code()?;
+        let code = self.state.read().code()?;
         let narrower = (!rest.fits(&code)).then(|| narrowed(&code, &rest)).transpose()?;
         self.check_fit(narrower.as_ref().unwrap_or(&code), &rest)?;
         let mut warnings = Vec::new();
@@ -80,13 +99,12 @@ impl Pool {
 
     /// Parity, spares, groups, design and outer code stay unless the request gives others.
     pub fn recode(&self, request: &CodeRequest) -> Result<Figures, PoolError> {
-        let _alone = self.parts.upkeep.reshaping.lock();
-        let store = &self.parts.store;
-        store.disks.writable()?;
-        let mut map = store.map();
+        let _alone = self.control.reshaping();
+        self.disks.writable()?;
+        let mut map = self.allocator.map();
         map.0.retain(|disk| disk.role == Role::Active);
-        let (old, disks) = (store.state().code()?.figures(), map.0.len());
-        let kept_spare = usize::from(self.parts.upkeep.ledger().spare_disks).min(disks.saturating_sub(old.n));
+        let (old, disks) = (self.state.read().code()?.figures(), map.0.len());
+        let kept_spare = usize::from(self.jobs.record().spare_disks).min(disks.saturating_sub(old.n));
         let spare = request.spare.unwrap_or(kept_spare);
         let request = CodeRequest {
             parity: request.parity.or(request.k.is_none().then_some(old.parity())),
@@ -107,13 +125,14 @@ impl Pool {
             self.regroup(&map)?;
         }
         self.adopt(code)?;
-        self.record(|ledger| ledger.spare_disks = spare as u16)?;
+        self.jobs.edit(|record| record.spare_disks = spare as u16)?;
+        self.committer.commit()?;
         Ok(figures)
     }
 
     /// Stripes in a code with groups must lie by the groups as they are, so this goes by way of a code without.
     fn regroup(&self, map: &SpaceMap) -> Result<(), PoolError> {
-        let old = self.parts.store.state().code()?;
+        let old = self.state.read().code()?;
         if old.groups() > 1 {
             self.adopt(Code::choose(
                 &CodeRequest { parity: Some(old.parity()), ..CodeRequest::default() },
@@ -128,61 +147,60 @@ impl Pool {
     }
 
     fn adopt(&self, code: Code) -> Result<(), PoolError> {
-        let (store, upkeep) = (&self.parts.store, &self.parts.upkeep);
-        if !store.state().takes_another_code() {
+        if !self.state.read().takes_another_code() {
             return Err(PoolError::TooManyCodes);
         }
-        store.set_code(code)?;
-        upkeep.begin_recode();
-        store.commit()?;
-        upkeep.follow_parity()?;
+        self.writer.set_code(code)?;
+        self.recoder.begin();
+        self.committer.commit()?;
+        self.keepers.follow_parity()?;
         Ok(())
     }
 
     fn check_fit(&self, code: &Code, map: &SpaceMap) -> Result<(), PoolError> {
-        let used_bytes = self.parts.store.space().used;
+        let used_bytes = self.allocator.space().used;
         let room_bytes = map.data_capacity(code, DiskSpace::usable_bytes);
         if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(()) }
     }
 
     fn entry(&self, name: &Path) -> Result<RosterEntry, PoolError> {
-        self.parts.store.disks.roster(|roster| find_entry(roster, name))
+        self.disks.roster(|roster| find_entry(roster, name))
     }
 
     /// The disk whose place a new disk should take, if this one is named: it, or its successor if that has died.
     fn to_replace(&self, named: RosterEntry) -> RosterEntry {
-        let disks = &self.parts.store.disks;
+        let disks = &self.disks;
         let Role::Draining { successor: Some(successor) } = named.role else { return named };
         let successor = disks.roster(|roster| roster.entry(successor).cloned());
         successor.filter(|successor| successor.role == Role::Active && !disks.is_online(successor.id)).unwrap_or(named)
     }
 
     fn is_behind(&self, id: DiskId) -> bool {
-        self.parts.store.disks.get(id).is_some_and(|disk| disk.is_behind())
+        self.disks.get(id).is_some_and(|disk| disk.is_behind())
     }
 
     fn sites(&self) -> Vec<Site> {
-        self.parts.store.disks.all().iter().filter_map(|disk| Some(disk.files()?.site().clone())).collect()
+        self.disks.all().iter().filter_map(|disk| Some(disk.files()?.site().clone())).collect()
     }
 
     fn vet(&self, dir: &Path) -> Result<Examined, PoolError> {
-        let disks = &self.parts.store.disks;
+        let disks = &self.disks;
         disks.writable()?;
         if disks.roster(|roster| roster.entries.len() == MAX_DISKS || roster.next_disk == u16::MAX) {
             return Err(PoolError::TooManyDisks);
         }
-        Ok(vet_new_disks(&disks.host, &[dir.into()], &self.sites())?.remove(0))
+        Ok(vet_new_disks(&self.host, &[dir.into()], &self.sites())?.remove(0))
     }
 
     /// Makes a vetted directory a disk. `place` edits the roster, whose last disk it then is.
-    fn enlist(
+    fn join(
         &self,
         dir: &Path,
         found: &Examined,
         group: u8,
         place: impl FnOnce(&mut Roster, DiskId),
     ) -> Result<Vec<String>, PoolError> {
-        let disks = &self.parts.store.disks;
+        let disks = &self.disks;
         let site = found.dir.site();
         let sites = self.sites();
         let warnings =
@@ -190,9 +208,9 @@ impl Pool {
         // The number is spent before the directory bears it, so that a crash cannot give it to two.
         let id = DiskId(disks.roster(|roster| roster.next_disk));
         self.edit_roster(|roster| roster.next_disk += 1)?;
-        let disk = Disk::new(id, &disks.host);
+        let disk = Disk::new(id, &self.host);
         let files = found.files(disks.pool, &disk);
-        for result in each_with_patience(&disks.host, 0, [move || files.claim()].into_iter()) {
+        for result in each_with_patience(&self.host, 0, [move || files.claim()].into_iter()) {
             result.map_err(|source| PoolError::Unusable { path: dir.into(), source })?;
         }
         disk.attach(disks.pool, found);
@@ -205,11 +223,10 @@ impl Pool {
     }
 
     fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) -> Result<(), PoolError> {
-        let store = &self.parts.store;
-        store.disks.edit(edit);
-        let settled: Result<(), Fault> = store.disks.settle();
-        store.measure_capacity();
-        self.parts.upkeep.wake.notify();
+        self.disks.edit(edit);
+        let settled: Result<(), Fault> = self.disks.settle();
+        self.allocator.measure();
+        self.control.wake_worker();
         Ok(settled?)
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::Figures;
 pub use crate::disk::Tally as ScrubTally;
+pub use crate::upkeep::Work;
 
 /// The pool at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,6 +32,9 @@ pub struct Status {
     /// What else needs the user: each a sentence with the cause and the next step.
     #[serde(default)]
     pub problems: Vec<String>,
+    /// Background work that keeps failing.
+    #[serde(default)]
+    pub failing_work: Vec<Failure>,
     /// Work that is running or waiting. A job leaves the list once its result is durable.
     pub jobs: Vec<Job>,
     pub paused: bool,
@@ -109,6 +113,21 @@ pub struct Space {
     pub reserve_bytes: u64,
 }
 
+impl From<crate::stripe::Space> for Space {
+    fn from(space: crate::stripe::Space) -> Space {
+        Space { used_bytes: space.used, available_bytes: space.available, reserve_bytes: space.reserve }
+    }
+}
+
+/// A kind of background work that keeps failing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Failure {
+    pub work: Work,
+    /// With the next step.
+    pub cause: String,
+}
+
+/// Long work, and how far it has come.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
     pub kind: JobKind,
@@ -152,4 +171,6 @@ pub enum Change {
     },
     /// Worth a log line but no change of state: a mended block, a finished scrub.
     Notice,
+    /// Background work failed, or a call on a disk did.
+    Failure,
 }

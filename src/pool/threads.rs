@@ -1,11 +1,16 @@
 //! The threads of a mounted pool. Each repeats one step until the pool closes.
 
-use std::thread;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::{Parts, Pool, PoolError};
+use parking_lot::Mutex;
+
+use super::PoolError;
+use super::events::Announcer;
 use crate::disk::buffer;
-use crate::stripe::Signal;
+use crate::stripe::{Signal, Store};
+use crate::upkeep::{Control, Upkeep, Work};
 
 const TICK: Duration = Duration::from_secs(1);
 /// With the time that a commit takes, this keeps the promise of five seconds.
@@ -14,90 +19,114 @@ const COMMIT_EVERY: Duration = Duration::from_secs(2);
 const SEALERS: usize = 2;
 const PREFETCHERS: usize = 6;
 
+/// What one thread does: a step that says whether there may be more to do at once, and when to repeat it otherwise.
 struct Routine {
     name: &'static str,
-    copies: usize,
-    /// Returns whether there may be more to do at once.
-    step: fn(&Parts) -> bool,
-    signal: fn(&Parts) -> &Signal,
+    step: Box<dyn Fn() -> bool + Send + Sync>,
+    signal: Arc<Signal>,
     pause: Duration,
 }
 
-const ROUTINES: [Routine; 6] = [
-    Routine { name: "monitor", copies: 1, step: monitor, signal: |parts| &parts.upkeep.stopped, pause: TICK },
-    Routine { name: "commit", copies: 1, step: commit, signal: |parts| &parts.upkeep.stopped, pause: COMMIT_EVERY },
-    Routine { name: "chores", copies: 1, step: chores, signal: |parts| &parts.store.chores, pause: TICK },
-    Routine { name: "upkeep", copies: 1, step: work, signal: |parts| &parts.upkeep.wake, pause: TICK },
-    Routine {
-        name: "seal",
-        copies: SEALERS,
-        step: |parts| parts.store.seal_next() == Ok(true),
-        signal: |parts| &parts.store.sealing,
-        pause: TICK,
-    },
-    Routine {
-        name: "prefetch",
-        copies: PREFETCHERS,
-        step: |parts| parts.store.read_next_ahead(),
-        signal: |parts| parts.store.read_ahead_bell(),
-        pause: Duration::from_secs(3600),
-    },
-];
-
-fn monitor(parts: &Parts) -> bool {
-    parts.watch();
-    parts.store.expire_read_ahead();
-    buffer::release_unused();
-    false
+/// Starts and stops the routines.
+pub struct Threads {
+    control: Arc<Control>,
+    routines: Vec<Arc<Routine>>,
+    running: Mutex<Vec<JoinHandle<()>>>,
 }
 
-// These steps' failures show in the disks' health, and in the next `fsync`. They are tried again.
+/// A step with its own handles on the named parts.
+macro_rules! step {
+    ($($part:ident),* => $body:expr) => {{
+        $(let $part = $part.clone();)*
+        Box::new(move || $body)
+    }};
+}
 
-fn commit(parts: &Parts) -> bool {
-    if parts.store.is_dirty() && parts.store.commit().is_ok() {
-        parts.store.chores.notify();
+impl Threads {
+    pub fn new(store: &Store, upkeep: &Upkeep, announcer: &Arc<Announcer>) -> Threads {
+        let (Store { sealer, committer, prefetcher, .. }, Upkeep { control, log, chores, scheduler, .. }) =
+            (store, upkeep);
+        let mut routines = Vec::new();
+        let mut add = |name, copies, signal: &Arc<Signal>, pause, step| {
+            routines
+                .extend(std::iter::repeat_n(Arc::new(Routine { name, step, signal: signal.clone(), pause }), copies));
+        };
+        add(
+            "monitor",
+            1,
+            &control.stopped,
+            TICK,
+            step!(announcer, prefetcher => {
+                announcer.watch();
+                prefetcher.expire();
+                buffer::release_unused();
+                false
+            }),
+        );
+        add(
+            "commit",
+            1,
+            &control.stopped,
+            COMMIT_EVERY,
+            step!(committer, control, log => {
+                let was_dirty = committer.is_dirty();
+                if log.check(Work::Commit, committer.commit()).is_some() && was_dirty {
+                    control.wake_chores();
+                }
+                false
+            }),
+        );
+        add("chores", 1, &control.chores, TICK, step!(chores => chores.step()));
+        add(
+            "upkeep",
+            1,
+            &control.work,
+            TICK,
+            step!(scheduler, announcer => {
+                scheduler.step().then(|| announcer.announce_changes()).is_some()
+            }),
+        );
+        add(
+            "seal",
+            SEALERS,
+            sealer.signal(),
+            TICK,
+            step!(sealer, log => log.check(Work::Seal, sealer.seal_next()) == Some(true)),
+        );
+        add(
+            "prefetch",
+            PREFETCHERS,
+            prefetcher.signal(),
+            Duration::from_secs(3600),
+            step!(prefetcher => prefetcher.fetch_next()),
+        );
+        Threads { control: control.clone(), routines, running: Mutex::default() }
     }
-    false
-}
 
-fn chores(parts: &Parts) -> bool {
-    parts.upkeep.chores() == Ok(true)
-}
-
-fn work(parts: &Parts) -> bool {
-    let worked = parts.upkeep.work();
-    if worked {
-        parts.announce_changes();
-    }
-    worked
-}
-
-impl Pool {
-    pub fn start_threads(&self) -> Result<(), PoolError> {
-        for routine in ROUTINES.iter().flat_map(|routine| std::iter::repeat_n(routine, routine.copies)) {
-            let parts = self.parts.clone();
+    pub fn start(&self) -> Result<(), PoolError> {
+        for routine in self.routines.iter().cloned() {
+            let (control, builder) = (self.control.clone(), thread::Builder::new().name(routine.name.into()));
             let repeat = move || {
                 loop {
-                    let listener = (routine.signal)(&parts).listen();
-                    if parts.upkeep.is_stopping() {
+                    let waiter = routine.signal.listen();
+                    if control.is_stopping() {
                         return;
-                    } else if !(routine.step)(&parts) {
-                        listener.wait(routine.pause);
+                    } else if !(routine.step)() {
+                        waiter.wait(routine.pause);
                     }
                 }
             };
-            let spawned = thread::Builder::new().name(routine.name.into()).spawn(repeat);
-            self.threads.lock().push(spawned.map_err(PoolError::NoThread)?);
+            self.running.lock().push(builder.spawn(repeat).map_err(PoolError::NoThread)?);
         }
         Ok(())
     }
 
-    pub(super) fn stop_threads(&self) {
-        self.parts.upkeep.stop();
-        ROUTINES.iter().for_each(|routine| (routine.signal)(&self.parts).notify());
-        for thread in std::mem::take(&mut *self.threads.lock()) {
-            // A panic has been reported by its hook already.
-            let _ = thread.join();
-        }
+    /// Returns whether any was running.
+    pub fn stop(&self) -> bool {
+        self.control.set_stopping(true);
+        self.routines.iter().for_each(|routine| routine.signal.notify());
+        let threads = std::mem::take(&mut *self.running.lock());
+        // A panic has been reported by its hook already.
+        threads.into_iter().map(JoinHandle::join).count() > 0
     }
 }

@@ -62,9 +62,9 @@ impl Life {
     fn settle(&mut self, pool: &Pool) -> Option<Status> {
         let parts = pool.parts();
         for _ in 0..MOST_STEPS {
-            parts.watch();
-            let _ = (parts.store.seal_next(), parts.upkeep.chores());
-            let worked = parts.upkeep.work();
+            pool.watch();
+            let _ = (parts.store.sealer.seal_next(), parts.upkeep.chores.step());
+            let worked = parts.upkeep.scheduler.step();
             if self.has_stopped() {
                 return None;
             } else if !worked {
@@ -72,7 +72,7 @@ impl Life {
                 let waiting = |state| matches!(state, DiskState::Failing | DiskState::Hung);
                 if status.jobs.is_empty()
                     && !status.disks.iter().any(|disk| waiting(disk.state))
-                    && parts.upkeep.is_surveyed()
+                    && parts.upkeep.surveyor.is_surveyed()
                 {
                     return Some(status);
                 }
@@ -109,7 +109,7 @@ impl Life {
         self.pass_time(60);
         // The first scrub may have been under way, and so have passed over new damage.
         for round in 0..3 {
-            (0..3).for_each(|_| pool.parts().watch());
+            (0..3).for_each(|_| pool.watch());
             if round > 0 {
                 pool.scrub().unwrap_or_else(|error| self.excuse(error));
             }
@@ -145,7 +145,7 @@ impl Life {
         let fs = pool.fs();
         let status = self.settle(&pool).expect("nothing stops the process now");
         assert_eq!((status.space.used_bytes, fs.usage().expect("usage").inodes), (0, 1), "seed {}", self.seed);
-        let totals = pool.parts().store.state().totals().clone();
+        let totals = pool.parts().store.state.read().totals().clone();
         assert!(totals.dead_bytes == 0 && totals.disk_bytes.is_empty(), "seed {}: {totals:?}", self.seed);
         self.assert_all_room_is_back(&pool);
     }

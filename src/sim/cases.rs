@@ -43,7 +43,7 @@ impl Case {
 
     pub fn set(&self, bay: usize, ailment: Option<Ailment>) {
         self.world.state().bays[bay].ailment = ailment.map(|ailment| (ailment, 100));
-        (0..3).for_each(|_| self.pool.parts().watch());
+        (0..3).for_each(|_| self.pool.watch());
     }
 
     pub fn wipe(&self, bay: usize) {
@@ -64,8 +64,8 @@ impl Case {
     pub fn work(&self) -> Status {
         for _ in 0..50 {
             self.world.state().uptime += std::time::Duration::from_secs(4);
-            self.pool.parts().watch();
-            let _ = (self.pool.parts().upkeep.chores(), self.pool.parts().upkeep.work());
+            self.pool.watch();
+            let _ = (self.pool.parts().upkeep.chores.step(), self.pool.parts().upkeep.scheduler.step());
         }
         self.pool.status()
     }
@@ -95,13 +95,13 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
     let case = Case::plain(4);
     case.zero(0, ".shard", 0, usize::MAX);
     let store = &case.pool.parts().store;
-    let stripes = store.state().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
     for stripe in stripes {
         // What a rebuild does when disk 1 could not be listed, although it has its shards.
         let target = stripe.columns().find(|(_, disk)| disk.0 == 1).unwrap();
         let mut lacking = Columns::default();
         lacking.set(target.0, true);
-        let written = store.rewrite(&Rewrite { stripe, lacking, targets: vec![target] });
+        let written = store.repairer.rewrite(&Rewrite { stripe, lacking, targets: vec![target] });
         assert_eq!(written, Ok(Columns::default()));
     }
     case.assert_whole();
@@ -118,7 +118,7 @@ fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
             image.relink(&[(&path, None)]).unwrap();
         }
     }
-    case.pool.parts().upkeep.resurvey_all();
+    case.pool.parts().upkeep.surveyor.resurvey_all();
     let lost = |status: Status| status.missing_shards;
     let before = lost(case.work());
     case.set(0, None);
@@ -162,7 +162,7 @@ fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
 fn a_closed_pool_accepts_nothing_and_gives_no_short_reads() {
     let case = Case::plain(4);
     let fs = case.pool.fs();
-    case.pool.parts().store.refuse_changes(Fault::Closed);
+    case.pool.parts().store.state.refuse_changes(Fault::Closed);
     assert_eq!(fs.write(case.file, 0, b"late", true), Err(FsError::Storage(Fault::Closed)));
     assert_eq!(fs.unlink(Ino::ROOT, b"file"), Err(FsError::Storage(Fault::Closed)));
     case.pool.close().unwrap();
@@ -177,17 +177,17 @@ fn a_new_keeper_is_filled_in_slices_while_the_tree_changes() {
         for number in 0..300 {
             create(&fs, &mut case.model, Ino::ROOT, format!("{number:0>100}-{batch}").as_bytes(), Kind::File).unwrap();
         }
-        store.checkpoint().unwrap();
+        store.checkpointer.checkpoint().unwrap();
     };
     add_files(0);
     let keepers = || store.disks.roster(|roster| roster.keepers.clone());
     let old = keepers();
     assert!(store.disks.drop_keeper(*old.first().unwrap()));
     for batch in 1..4 {
-        assert_eq!(store.replicate(&|| true), Ok(false));
+        assert_eq!(store.keepers.replicate(&|| true), Ok(false));
         add_files(batch);
     }
-    assert_eq!(store.replicate(&|| false), Ok(true));
+    assert_eq!(store.keepers.replicate(&|| false), Ok(true));
     assert_eq!(keepers().len(), old.len());
     let mut verifier = Verifier::new(&store.meta);
     while !verifier.step(&store.meta).unwrap() {}

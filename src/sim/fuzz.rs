@@ -149,8 +149,8 @@ fn exercise(world: &World, rng: &mut Rng) -> bool {
     let (fs, mut directories) = (pool.fs(), vec![Ino::ROOT]);
     let upkeep = |steps| {
         for _ in 0..steps {
-            pool.parts().watch();
-            let _ = (pool.parts().upkeep.chores(), pool.parts().upkeep.work());
+            pool.watch();
+            let _ = (pool.parts().upkeep.chores.step(), pool.parts().upkeep.scheduler.step());
         }
         pool.status()
     };
@@ -195,7 +195,7 @@ fn forged_keys_and_values() {
         let store = &pool.parts().store;
         let everything = Key::default();
         let entry = |key: &[u8], value: &[u8]| Ok((key.to_vec(), value.to_vec()));
-        let mut entries = store.state().table.collect(&everything, &everything, usize::MAX, entry).expect("scan");
+        let mut entries = store.state.read().table.collect(&everything, &everything, usize::MAX, entry).expect("scan");
         // By kind first, or nearly all forgeries would hit the commonest.
         let mut kinds: Vec<u8> = entries.iter().map(|(key, _)| key[0]).collect();
         kinds.dedup();
@@ -210,13 +210,14 @@ fn forged_keys_and_values() {
             }
             let value = (rng.u8(..10) > 0).then(|| value.into());
             store
+                .writer
                 .change(|txn| {
                     txn.table.set(key[..].into(), value);
                     Ok::<_, PoolError>(())
                 })
                 .expect("change");
         }
-        let _ = store.checkpoint();
+        let _ = store.checkpointer.checkpoint();
         drop(pool);
         exercise(world, rng)
     });

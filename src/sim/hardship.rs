@@ -61,7 +61,7 @@ impl Life {
             pool = self.mount_as_advised();
         }
         self.world.state().vanish_at = None;
-        self.made_durable(pool.parts().fs.sync().map_err(|error| error.to_string()));
+        self.made_durable(pool.fs().sync().map_err(|error| error.to_string()));
         if self.decodes() { self.cure(pool) } else { self.count("past saving") }
     }
 
@@ -69,7 +69,7 @@ impl Life {
         match self.rng.u8(..5) {
             _ if self.has_stopped() => {}
             0 => drop(self.call(pool)),
-            1 => self.made_durable(pool.parts().fs.sync().map_err(|error| error.to_string())),
+            1 => self.made_durable(pool.fs().sync().map_err(|error| error.to_string())),
             _ => self.upkeep(pool),
         }
     }
@@ -155,7 +155,7 @@ impl Life {
                 break error;
             } else if self.rng.u8(..6) == 0 {
                 fs.forget(nameless.swap_remove(self.rng.usize(..nameless.len())), 1);
-                let _ = pool.parts().upkeep.chores();
+                let _ = pool.parts().upkeep.chores.step();
             }
         };
         assert_eq!(full, FsError::Storage(Fault::NoSpace), "seed {}", self.seed);

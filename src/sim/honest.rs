@@ -14,9 +14,9 @@ impl Life {
             return "upkeep";
         }
         // Time enough to notice what is plain, but none to repair it.
-        pool.parts().watch();
+        pool.watch();
         self.pass_time(13);
-        pool.parts().upkeep.survey_all();
+        pool.parts().upkeep.surveyor.survey_all();
         let status = pool.status();
         if !self.has_stopped() {
             self.hold_to_its_word(self.copy_of_world(), &status, Secret::Mount, "honest");

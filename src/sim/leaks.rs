@@ -18,7 +18,7 @@ impl Life {
     /// The files on the pool's disks that it has no use for. Those that cannot be deleted do not count.
     fn strays(&self, pool: &Pool) -> BTreeSet<(usize, String)> {
         let store = &pool.parts().store;
-        let stripes = store.state().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap_or_default();
+        let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap_or_default();
         let keepers = store.disks.roster(|roster| roster.keepers.clone());
         let mut strays = BTreeSet::new();
         for (entry, _) in store.disks.listed() {
@@ -55,16 +55,16 @@ impl Life {
             return "checkpoint";
         };
         let before = self.strays(pool);
-        let filled = fs.write(file, 0, &vec![1; store.full_stripe_bytes() as usize], true);
+        let filled = fs.write(file, 0, &vec![1; store.allocator.full_stripe_bytes() as usize], true);
         let truncator = fs.clone();
         self.world.state().meanwhile = Some(Arc::new(move || {
             drop(truncator.set_attributes(file, &Changes { size: Some(0), ..Changes::default() }))
         }));
-        let sealed = store.seal_next();
+        let sealed = store.sealer.seal_next();
         self.world.state().meanwhile = None;
         fs.forget(file, 1);
         let committed = fs.sync();
-        store.delete_dropped();
+        store.deleter.delete_dropped();
         if filled.is_ok() && sealed.is_ok() && committed.is_ok() && self.tainted.is_empty() && !self.has_stopped() {
             let strays = self.strays(pool);
             assert!(strays.is_subset(&before), "seed {}: leaked: {:?}", self.seed, strays.difference(&before));

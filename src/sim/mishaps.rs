@@ -79,7 +79,7 @@ fn a_commit_never_waits_for_a_new_copy_of_the_tree() {
     let blinking = &case.keepers()[..2];
     blinking.iter().for_each(|&bay| case.set(bay, Some(Ailment::Gone)));
     case.pool.fs().write(case.file, 0, b"while away", true).unwrap();
-    case.pool.parts().store.checkpoint().unwrap();
+    case.pool.parts().store.checkpointer.checkpoint().unwrap();
     blinking.iter().for_each(|&bay| case.set(bay, None));
     case.pool.fs().write(case.file, 0, b"once back", true).unwrap();
     case.pool.fs().sync().unwrap();
@@ -96,9 +96,9 @@ fn a_keeper_that_blinks_has_its_tree_back_without_a_copy() {
     case.set(keepers[0], Some(Ailment::Gone));
     case.pool.fs().unlink(Ino::ROOT, b"file").and_then(|()| case.pool.fs().sync()).unwrap();
     case.set(keepers[0], None);
-    assert_eq!(case.pool.parts().store.replicate(&|| true), Ok(true));
+    assert_eq!(case.pool.parts().store.keepers.replicate(&|| true), Ok(true));
     assert_eq!(case.keepers(), keepers);
-    assert_eq!(case.pool.parts().store.good_keepers().len(), 3, "it counts only once it has been read");
+    assert_eq!(case.pool.parts().store.keepers.good().len(), 3, "it counts only once it has been read");
     case.pool.close().unwrap();
     keepers[1..].iter().for_each(|&bay| case.zero(bay, TREE, 0, usize::MAX));
     let pool = open(&case.world, &options()).unwrap();
@@ -117,8 +117,9 @@ fn no_copy_of_the_metadata_is_deleted_while_copies_are_short() {
             .pool
             .parts()
             .store
+            .writer
             .change(|txn| txn.table.put_blob(&crate::meta::Key::new(b'z').bytes(name.as_bytes()), &[1; 40_000]));
-        set.and_then(|()| case.pool.parts().store.commit()).unwrap();
+        set.and_then(|()| case.pool.parts().store.committer.commit()).unwrap();
     }
     let status = case.work();
     assert_eq!((status.state, status.can_lose, case.keepers().len()), (PoolState::Degraded, 1, 2));
@@ -153,7 +154,7 @@ fn damaged_stripes_do_not_starve_the_cleaner() {
     let case = Case::new(4, CodeRequest::default(), 32 << 20);
     let (fs, store) = (case.pool.fs(), &case.pool.parts().store);
     fs.unlink(Ino::ROOT, b"file").unwrap();
-    let bytes = store.full_stripe_bytes();
+    let bytes = store.allocator.full_stripe_bytes();
     let doomed = case.add_stripes(b"doomed", 70, bytes);
     (0..4).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
     let sound = case.add_stripes(b"sound", 10, bytes);
@@ -161,7 +162,7 @@ fn damaged_stripes_do_not_starve_the_cleaner() {
     (0..70).for_each(|stripe| fs.allocate_range(doomed, stripe * bytes, bytes / 8 * 7, HOLE, true).unwrap());
     (0..10).for_each(|stripe| fs.allocate_range(sound, stripe * bytes, bytes / 2, HOLE, true).unwrap());
     assert_eq!(case.work().damaged_files, ["/doomed"]);
-    assert_eq!(store.state().totals().dead_bytes, 70 * (bytes / 8 * 7));
+    assert_eq!(store.state.read().totals().dead_bytes, 70 * (bytes / 8 * 7));
 }
 
 #[test]
@@ -169,11 +170,11 @@ fn stripes_dropped_beyond_the_list_are_deleted_too() {
     let case = Case::plain(4);
     case.add_stripes(b"many", 100, 100);
     let (fs, upkeep) = (case.pool.fs(), &case.pool.parts().upkeep);
-    upkeep.survey_all();
+    upkeep.surveyor.survey_all();
     [&b"many"[..], b"file"].into_iter().for_each(|name| fs.unlink(Ino::ROOT, name).unwrap());
     case.pool.sync().unwrap();
     // No time passes, so no poll of the folders helps.
-    upkeep.survey_all();
+    upkeep.surveyor.survey_all();
     assert_eq!(case.paths(0, ".shard"), [""; 0]);
 }
 
@@ -213,13 +214,13 @@ fn a_lost_page_of_stripes_holds_up_no_others_and_costs_no_shard() {
     case.destroy_a_leaf(b'S');
     case.remount();
     let shards = case.paths(1, ".shard").len();
-    let known = case.pool.parts().store.state().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap().len();
+    let known = case.pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap().len();
     assert!(shards / 3 < known && known < shards, "{known} of {shards}");
     case.wipe(0);
     case.pool.set_paused(false).unwrap();
     let upkeep = &case.pool.parts().upkeep;
-    assert!(upkeep.work());
-    upkeep.survey_all();
+    assert!(upkeep.scheduler.step());
+    upkeep.surveyor.survey_all();
     assert_eq!([0, 1].map(|bay| case.paths(bay, ".shard").len()), [known, shards]);
 }
 
@@ -228,7 +229,7 @@ fn changes_that_belong_in_a_lost_page_stop_no_checkpoint() {
     let mut case = Case::plain(4);
     let key = |number: u64| crate::meta::Key::new(b'z').number(number);
     let store = &case.pool.parts().store;
-    (0..200).for_each(|number| store.change(|txn| txn.table.put_blob(&key(2 * number), &[1; 2000])).unwrap());
+    (0..200).for_each(|number| store.writer.change(|txn| txn.table.put_blob(&key(2 * number), &[1; 2000])).unwrap());
     case.pool.sync().unwrap();
     case.destroy_a_leaf(b'z');
     case.remount();
@@ -237,11 +238,11 @@ fn changes_that_belong_in_a_lost_page_stop_no_checkpoint() {
         Ok::<_, Fault>(())
     };
     let store = &case.pool.parts().store;
-    store.change(put).and_then(|()| store.checkpoint()).unwrap();
+    store.writer.change(put).and_then(|()| store.checkpointer.checkpoint()).unwrap();
     assert!(store.meta.has_lost_pages());
     case.world.state().restart(true);
     let pool = open(&case.world, &options()).unwrap();
-    let table = &pool.parts().store.state().table;
+    let table = &pool.parts().store.state.read().table;
     (0..200).for_each(|number| assert_eq!(table.get(&key(2 * number + 1), "number"), Ok(Some(number))));
 }
 
@@ -249,7 +250,7 @@ fn changes_that_belong_in_a_lost_page_stop_no_checkpoint() {
 fn no_record_grows_past_what_a_reader_takes() {
     let mut case = Case::plain(4);
     let fs = case.pool.fs();
-    case.pool.parts().store.limit_records(50_000);
+    case.pool.parts().store.state.limit_records(50_000);
     let set = |name: usize, len: usize| {
         fs.set_xattr(case.file, format!("user.{name}").as_bytes(), &vec![1; len], XattrMode::Any, &|_| true)
     };
@@ -274,7 +275,9 @@ fn longer_names_do_not_eat_the_cleaners_room() {
     assert_eq!(rename(b"file", 3), Ok(()));
     assert_eq!(names.iter().find_map(|name| rename(name, 250).err()), full);
     fs.sync().unwrap();
-    assert!(case.pool.parts().store.space().for_moves > case.pool.parts().store.full_stripe_bytes());
+    assert!(
+        case.pool.parts().store.allocator.space().for_moves > case.pool.parts().store.allocator.full_stripe_bytes()
+    );
 }
 
 #[test]

@@ -115,9 +115,9 @@ impl Life {
         for seconds in [3, 13] {
             self.pass_time(seconds);
             for _ in 0..200 {
-                parts.watch();
-                let _ = parts.store.seal_next();
-                if !((parts.upkeep.chores() == Ok(true)) | parts.upkeep.work()) {
+                pool.watch();
+                let _ = parts.store.sealer.seal_next();
+                if !((parts.upkeep.chores.step()) | parts.upkeep.scheduler.step()) {
                     break;
                 }
             }

@@ -99,7 +99,7 @@ fn live(seed: u64) {
         let pool = open(&world, &options()).expect("recovery");
         let fs = pool.fs();
         logs.iter().try_for_each(|log| log.check_recovered(&fs)).expect("all reads after a power cut");
-        pool.start_threads().expect("threads");
+        pool.parts().threads.start().expect("threads");
         let io_count = world.state().io_count;
         world.state().stop_at = Some(io_count + rng.u64(..5000));
         std::thread::scope(|scope| {
@@ -120,11 +120,11 @@ fn live(seed: u64) {
                 state.bays[sickly[rng.usize(..2)]].ailment = ailment.map(|ailment| (ailment, 30));
                 state.uptime += Duration::from_secs(3);
                 drop(state);
-                pool.parts().watch();
+                pool.watch();
                 let _ = match rng.u8(..3) {
                     0 => pool.sync(),
                     1 => pool.scrub(),
-                    _ => pool.parts().upkeep.edit_ledger(|ledger| ledger.rebalancing = true).map_err(Into::into),
+                    _ => pool.parts().upkeep.jobs.edit(|ledger| ledger.rebalancing = true).map_err(Into::into),
                 };
                 std::thread::sleep(Duration::from_millis(rng.u64(..10)));
             }

@@ -215,7 +215,7 @@ impl Life {
             0..=49 => self.call(pool),
             50..=63 => {
                 self.tell("fsync");
-                self.made_durable(parts.fs.sync().map_err(|error| error.to_string()));
+                self.made_durable(pool.fs().sync().map_err(|error| error.to_string()));
                 "call"
             }
             64..=67 => {
@@ -240,7 +240,7 @@ impl Life {
             _ => {
                 if self.end_outage() {
                     // They rejoin by themselves, with no step of repair.
-                    (0..3).for_each(|_| parts.watch());
+                    (0..3).for_each(|_| pool.watch());
                 }
                 "upkeep"
             }
@@ -270,7 +270,7 @@ impl Life {
 
     fn may_be_full(&self, pool: &Pool) -> bool {
         const LARGEST_CALL_BYTES: u64 = 300_000;
-        self.has_stopped() || self.outage || pool.parts().store.space().available <= LARGEST_CALL_BYTES
+        self.has_stopped() || self.outage || pool.parts().store.allocator.space().available <= LARGEST_CALL_BYTES
     }
 
     pub fn excuse(&mut self, error: impl std::fmt::Display) {
@@ -293,10 +293,10 @@ impl Life {
         self.tell(format_args!("upkeep {choice}"));
         self.pass_time([0, 1, 1, 11, 70][usize::from(choice) % 5]);
         match choice {
-            0 | 1 => parts.watch(),
-            2 => drop(parts.upkeep.chores()),
-            3 => drop((parts.store.seal_next(), parts.store.read_next_ahead())),
-            _ => drop(parts.upkeep.work()),
+            0 | 1 => pool.watch(),
+            2 => drop(parts.upkeep.chores.step()),
+            3 => drop((parts.store.sealer.seal_next(), parts.store.prefetcher.fetch_next())),
+            _ => drop(parts.upkeep.scheduler.step()),
         }
     }
 
@@ -385,7 +385,7 @@ impl Life {
             "seed {}: past the parity it rolled back silently, or gave wrong bytes",
             self.seed
         );
-        while pool.parts().upkeep.work() {}
+        while pool.parts().upkeep.scheduler.step() {}
         drop(pool);
         assert_eq!(wreck.state().changes, changes, "seed {}: a read-only pool wrote", self.seed);
         self.count("wreck read");

@@ -2,11 +2,12 @@
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Purpose;
+use super::fetch::Purpose;
 
 /// Small reads never wait; there are too few threads for them to add up.
 const NEGLIGIBLE_BYTES: usize = 1 << 20;
 
+/// The bytes that decoding may hold at once.
 pub struct MemoryBudget {
     limit_bytes: usize,
     /// By applications, and by upkeep.
@@ -14,6 +15,7 @@ pub struct MemoryBudget {
     returned: Condvar,
 }
 
+/// A share of the budget, given back when it is dropped.
 pub struct Permit<'a> {
     budget: &'a MemoryBudget,
     purpose: Purpose,

@@ -1,12 +1,17 @@
 //! The list of stripes with blocks that could not be mended.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use derive_new::new;
+
+use super::limits::Limits;
 use super::record::{Columns, Stripe, StripeId};
-use super::state::{key, tag};
-use super::verify::lost_ranges;
-use super::{State, Store, Verdict};
-use crate::disk::{Fault, decode};
+use super::state::{State, StateLock, key, tag};
+use super::suspects::Suspects;
+use super::verify::{StripeReport, lost_ranges};
+use super::write::Writer;
+use crate::disk::{DiskSet, Fault, decode};
 use crate::meta::Key;
 
 /// More ranges than this are recorded with the smallest gaps between them closed.
@@ -38,10 +43,20 @@ impl State {
     }
 }
 
-impl Store {
+/// Keeps the stored list of damaged stripes in step with what checks find.
+#[derive(new)]
+pub struct DamageList {
+    disks: Arc<DiskSet>,
+    state: Arc<StateLock>,
+    writer: Arc<Writer>,
+    suspects: Arc<Suspects>,
+    limits: Limits,
+}
+
+impl DamageList {
     /// Until the stripes on the list have been verified, each may be as bad as can be.
     pub(super) fn suspect_damaged(&self) {
-        let state = self.state();
+        let state = self.state.read();
         let worst = state.parities().max().unwrap_or(0);
         for (id, _) in state.damaged(StripeId(0), 64).unwrap_or_default() {
             self.suspects.settle(id, Some(worst));
@@ -60,8 +75,8 @@ impl Store {
     }
 
     /// Puts a stripe on the list until it has been verified.
-    pub(super) fn mark_damaged(&self, id: StripeId) -> Result<(), Fault> {
-        self.change(|txn| {
+    pub(super) fn mark(&self, id: StripeId) -> Result<(), Fault> {
+        self.writer.change(|txn| {
             if txn.record(id)?.is_some() && txn.table.get::<Lost>(&key(tag::DAMAGE, id), "damage record")?.is_none() {
                 txn.table.put(key(tag::DAMAGE, id), &Lost::new());
             }
@@ -69,13 +84,13 @@ impl Store {
         })
     }
 
-    /// Brings the list up to date with a verdict. It works in memory even when nothing can be written.
-    pub fn record_damage(&self, id: StripeId, verdict: &Verdict) -> Result<(), Fault> {
-        if verdict.obstacle.is_some() {
-            self.suspects.settle(id, Some(verdict.harm).filter(|&harm| harm > 0));
+    /// Brings the list up to date with a report. It works in memory even when nothing can be written.
+    pub fn record(&self, id: StripeId, report: &StripeReport) -> Result<(), Fault> {
+        if report.obstacle.is_some() {
+            self.suspects.settle(id, Some(report.harm).filter(|&harm| harm > 0));
             return Ok(());
         }
-        let mut lost = verdict.lost.clone();
+        let mut lost = report.lost.clone();
         let mut gap = 0;
         while gap == 0 || lost.len() > MAX_RANGES {
             lost.dedup_by(|next, range| (next.start - range.end <= gap).then(|| range.end = next.end).is_some());
@@ -83,8 +98,8 @@ impl Store {
         }
         let mut state = self.state.write();
         // The bad blocks may be on the very disks that could not be checked.
-        let new = (verdict.scarred || verdict.partial && state.is_damaged(id)?).then_some(lost);
-        self.suspects.settle(id, (new.is_some() || verdict.harm > 0).then_some(verdict.harm));
+        let new = (report.scarred || report.partial && state.is_damaged(id)?).then_some(lost);
+        self.suspects.settle(id, (new.is_some() || report.harm > 0).then_some(report.harm));
         let overflowing = state.table.recent_bytes() > 2 * self.limits.table_bytes();
         state.transact(|txn| {
             let key = key(tag::DAMAGE, id);

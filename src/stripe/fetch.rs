@@ -8,18 +8,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Store;
-use super::budget::Permit;
+use derive_new::new;
+
+use super::budget::{MemoryBudget, Permit};
 use super::record::{Columns, Stripe};
 use super::shard::{Blocks, Flaws, Shard};
+use super::suspects::Suspects;
 use crate::code::{BLOCK_BYTES, Code, Plan, Symbol, SymbolSet};
-use crate::disk::{Batch, Blame, Buffer, Disk, Effort, Fault, Priority, SECTOR_BYTES};
+use crate::disk::{Batch, Blame, Buffer, Disk, DiskSet, Effort, Fault, Priority, SECTOR_BYTES};
 
 /// How long an application waits for a disk before its symbols are decoded from others.
 const GO_ROUND_AFTER: Duration = Duration::from_millis(750);
 
 const SMALL_READ_BLOCKS: usize = 16;
 
+/// Whom a read is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Application,
@@ -33,7 +36,15 @@ impl Purpose {
     }
 }
 
-impl Store {
+/// Reads symbols, and tells of what it found wrong on the way.
+#[derive(new)]
+pub struct Fetcher {
+    disks: Arc<DiskSet>,
+    suspects: Arc<Suspects>,
+    decode_memory: Arc<MemoryBudget>,
+}
+
+impl Fetcher {
     /// The same `blocks` of each wanted symbol. Those that do not decode are the run's bad blocks.
     pub(super) fn fetch(
         &self,
@@ -45,7 +56,7 @@ impl Store {
     ) -> Vec<Blocks> {
         let empty = stripe.code.symbol_set();
         let mut fetch = Fetch {
-            store: self,
+            fetcher: self,
             stripe,
             blocks,
             purpose,
@@ -99,7 +110,7 @@ impl Store {
 }
 
 struct Fetch<'a> {
-    store: &'a Store,
+    fetcher: &'a Fetcher,
     stripe: &'a Stripe,
     blocks: Range<u32>,
     purpose: Purpose,
@@ -166,7 +177,7 @@ impl Fetch<'_> {
         if self.permit.as_ref().is_none_or(|permit| permit.bytes < bytes) {
             // Waiting while holding a permit could leave everyone waiting.
             self.permit = None;
-            self.permit = Some(self.store.decode_memory.take(bytes, self.purpose));
+            self.permit = Some(self.fetcher.decode_memory.take(bytes, self.purpose));
         }
     }
 
@@ -180,7 +191,7 @@ impl Fetch<'_> {
             let Some(disk) = &self.disks[column] else {
                 continue;
             };
-            let shard = Shard::new(self.store.disks.pool, self.stripe, column);
+            let shard = Shard::new(self.fetcher.disks.pool, self.stripe, column);
             let (blocks, symbol_blocks) = (self.blocks.clone(), self.stripe.layout.symbol_blocks);
             let starts: Vec<u32> = symbols.iter().map(|symbol| u32::from(symbol.row) * symbol_blocks).collect();
             if self.purpose == Purpose::Upkeep {
@@ -198,7 +209,7 @@ impl Fetch<'_> {
 
     /// Takes in one job's result, if one comes in time.
     fn receive(&mut self, patience: Duration) -> bool {
-        let Some((symbols, result)) = self.store.disks.next_within(&mut self.batch, patience) else {
+        let Some((symbols, result)) = self.fetcher.disks.next_within(&mut self.batch, patience) else {
             return false;
         };
         let column = usize::from(symbols[0].column);
@@ -208,7 +219,7 @@ impl Fetch<'_> {
         match result {
             Ok(runs) => {
                 for (symbol, (run, flaws)) in symbols.into_iter().zip(runs) {
-                    self.store.note_read(self.stripe, &disk, Ok(&flaws));
+                    self.fetcher.note_read(self.stripe, &disk, Ok(&flaws));
                     if !flaws.frames.is_empty() {
                         self.unreadable.insert(symbol);
                         self.note_flawed(column, &disk);
@@ -220,7 +231,7 @@ impl Fetch<'_> {
                 }
             }
             Err(error) => {
-                self.store.note_read(self.stripe, &disk, Err(&error));
+                self.fetcher.note_read(self.stripe, &disk, Err(&error));
                 self.unreadable.insert_column(column);
                 match Blame::of(&error) {
                     Blame::Process(fault) => self.obstacle = Some(fault),
@@ -236,7 +247,7 @@ impl Fetch<'_> {
 
     fn note_flawed(&mut self, column: usize, disk: &Disk) {
         self.flawed.set(column, disk.is_online());
-        self.store.suspects.note_stripe(self.stripe.id, self.flawed.count());
+        self.fetcher.suspects.note_stripe(self.stripe.id, self.flawed.count());
     }
 
     fn decode(&self, plan: &Plan) -> Vec<(Symbol, Blocks)> {

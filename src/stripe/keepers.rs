@@ -1,17 +1,46 @@
 //! How many disks should keep the metadata, and which.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use derive_new::new;
 use parking_lot::MutexGuard;
 
-use super::{DiskSpace, SpaceMap, Store};
+use super::checkpoint::Checkpointer;
+use super::commit::Committer;
+use super::place::{DiskSpace, SpaceMap};
+use super::space::Allocator;
+use super::state::StateLock;
 use crate::disk::label::Role;
-use crate::disk::{Disk, DiskFiles, DiskId, Fault, Priority};
+use crate::disk::{Access, Disk, DiskFiles, DiskId, DiskSet, Fault, Priority};
+use crate::meta::Meta;
 
-impl Store {
+/// How far a step of [`Keepers::tend`] came.
+#[derive(PartialEq, Eq)]
+pub enum Tended {
+    Idle,
+    Unfinished,
+    Finished,
+}
+
+/// Decides which disks keep a copy of the metadata, and makes and deletes those copies.
+#[derive(new)]
+pub struct Keepers {
+    disks: Arc<DiskSet>,
+    meta: Arc<Meta>,
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    committer: Arc<Committer>,
+    checkpointer: Arc<Checkpointer>,
+    /// No disk is thought to hold a copy that is no longer needed.
+    #[new(default)]
+    is_tidy: AtomicBool,
+}
+
+impl Keepers {
     /// Two more than the highest parity, so that the metadata outlives the data.
-    pub fn wanted_keepers(&self) -> usize {
-        let most = self.state().parities().max();
+    pub fn wanted(&self) -> usize {
+        let most = self.state.read().parities().max();
         most.unwrap_or_else(|| self.disks.roster(|roster| roster.parity.into())) + 2
     }
 
@@ -23,11 +52,11 @@ impl Store {
     }
 
     /// The disks that should be given a copy now.
-    pub fn recruits(&self) -> Vec<Arc<Disk>> {
-        let SpaceMap(entries) = self.map();
+    fn new_keepers(&self) -> Vec<Arc<Disk>> {
+        let SpaceMap(entries) = self.allocator.map();
         let (mut chosen, mut others): (Vec<_>, Vec<_>) =
             entries.iter().filter(|c| self.can_keep(c)).partition(|c| c.keeper);
-        let (kept, wanted) = (chosen.len(), self.wanted_keepers());
+        let (kept, wanted) = (chosen.len(), self.wanted());
         // One that has kept the whole tree is back at once, so it does not wait for the others.
         let root = self.disks.roster(|roster| roster.checkpoint.root);
         if others.iter().any(|c| c.disk.has_kept(root)) {
@@ -47,24 +76,24 @@ impl Store {
 
     /// Whether some disk is getting a copy, or should be.
     pub fn is_replicating(&self) -> bool {
-        !self.meta.copy_targets().is_empty() || !self.recruits().is_empty()
+        !self.meta.copy_targets().is_empty() || !self.new_keepers().is_empty()
     }
 
-    /// Gives the recruits a copy, if there are any. Returns false if `stop` cut that short.
+    /// Gives a copy to the disks that should have one. Returns false if `stop` cut that short.
     pub fn replicate(&self, stop: &dyn Fn() -> bool) -> Result<bool, Fault> {
         loop {
-            let no_checkpoint = self.checkpointing.lock();
-            self.merge_frozen()?;
+            let no_checkpoint = self.checkpointer.hold_off();
+            self.checkpointer.merge_frozen()?;
             if self.meta.copy_targets().is_empty() {
-                match &self.recruits()[..] {
+                match &self.new_keepers()[..] {
                     [] => return Ok(true),
-                    recruits => self.meta.start_copy(recruits)?,
+                    disks => self.meta.start_copy(disks)?,
                 }
             }
             let copied = self.meta.copy_slice()?;
             MutexGuard::unlock_fair(no_checkpoint);
             if copied {
-                self.checkpoint_if(|| !self.meta.copy_targets().is_empty())?;
+                self.checkpointer.checkpoint_if(|| !self.meta.copy_targets().is_empty())?;
             }
             if stop() {
                 return Ok(!self.is_replicating());
@@ -73,7 +102,7 @@ impl Store {
     }
 
     /// The keepers that are online and not known to have a bad page or record.
-    pub fn good_keepers(&self) -> Vec<DiskId> {
+    pub fn good(&self) -> Vec<DiskId> {
         let keepers = self.disks.keepers().into_iter();
         let is_good = |&id: &DiskId| !self.meta.is_suspect(id) && !self.meta.has_flawed_journal(id);
         keepers.filter(|disk| disk.is_online()).map(|disk| disk.id).filter(is_good).collect()
@@ -81,16 +110,16 @@ impl Store {
 
     /// Whether the metadata has all the copies that it should have, leaving out one disk's.
     pub fn has_enough_copies(&self, without: Option<DiskId>) -> bool {
-        let SpaceMap(entries) = self.map();
+        let SpaceMap(entries) = self.allocator.map();
         let staying = entries.iter().filter(|c| c.role == Role::Active && Some(c.id()) != without).count();
-        let good = self.good_keepers().into_iter().filter(|&id| Some(id) != without).count();
+        let good = self.good().into_iter().filter(|&id| Some(id) != without).count();
         // One fewer than wanted still outlives the parity.
-        good >= (self.wanted_keepers() - 1).min(staying) && !self.meta.has_lost_pages()
+        good >= (self.wanted() - 1).min(staying) && !self.meta.has_lost_pages()
     }
 
     /// Stops using a disk's copy. Checkpoints are kept out, so that none makes it a keeper again.
     pub fn drop_for_good(&self, id: DiskId) -> Result<(), Fault> {
-        let _no_checkpoint = self.checkpointing.lock();
+        let _no_checkpoint = self.checkpointer.hold_off();
         self.meta.cancel_copy(id);
         let is_keeper = self.disks.roster(|roster| roster.keepers.contains(&id));
         if is_keeper && !self.disks.drop_keeper(id) { Err(Fault::TooFewDisks) } else { Ok(()) }
@@ -98,23 +127,68 @@ impl Store {
 
     /// Deletes the copies that are outdated or beyond those wanted, but none while good ones are short.
     pub fn delete_surplus_copies(&self) -> Result<(), Fault> {
-        let _no_checkpoint = self.checkpointing.lock();
+        let _no_checkpoint = self.checkpointer.hold_off();
         if !self.meta.copy_targets().is_empty() || self.meta.has_lost_pages() {
             return Ok(());
         }
-        let (SpaceMap(mut staying), good) = (self.map(), self.good_keepers());
+        let (SpaceMap(mut staying), good) = (self.allocator.map(), self.good());
         staying.retain(|c| c.takes_shards() && good.contains(&c.id()));
-        let Some(surplus) = staying.get(self.wanted_keepers()..) else {
+        let Some(surplus) = staying.get(self.wanted()..) else {
             return Ok(());
         };
         surplus.iter().for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));
         // Taken before the labels settle, so that they name none of these as a keeper.
-        let others: Vec<_> = self.map().0.into_iter().filter(|c| c.online && !c.keeper).map(|c| c.disk).collect();
+        let others: Vec<_> =
+            self.allocator.map().0.into_iter().filter(|c| c.online && !c.keeper).map(|c| c.disk).collect();
         self.disks.settle()?;
         others.iter().for_each(|disk| disk.forget_kept_tree());
         for (disk, result) in self.disks.each(&others, Priority::Background, DiskFiles::remove_metadata) {
             result.unwrap_or_else(|error| disk.note_write_error(&error));
         }
         Ok(())
+    }
+
+    /// Has the next [`Keepers::tend`] look for surplus copies.
+    pub fn expect_surplus(&self) {
+        self.is_tidy.store(false, Relaxed);
+    }
+
+    /// Copies a slice to new keepers, or else deletes surplus copies.
+    pub fn tend(&self) -> Result<Tended, Fault> {
+        if self.is_replicating() {
+            self.expect_surplus();
+        }
+        if !self.replicate(&|| true)? {
+            return Ok(Tended::Unfinished);
+        } else if self.is_tidy.load(Relaxed) {
+            return Ok(Tended::Idle);
+        }
+        self.delete_surplus_copies()?;
+        self.is_tidy.store(true, Relaxed);
+        Ok(Tended::Finished)
+    }
+
+    /// Whether a copy is known to be bad, and can be mended.
+    pub fn has_suspect_copy(&self) -> bool {
+        let is_suspect = |disk: &Arc<Disk>| disk.is_online() && self.meta.is_suspect(disk.id);
+        self.disks.access() == Access::ReadWrite && self.disks.keepers().iter().any(is_suspect)
+    }
+
+    /// Whether copies are short, and mending or a checkpoint is about to change that.
+    pub fn is_recovering(&self) -> bool {
+        (self.has_suspect_copy() || self.meta.wants_checkpoint()) && !self.has_enough_copies(None)
+    }
+
+    /// The labels hold the least parity of any data, since that decides how many disks may be absent.
+    pub fn follow_parity(&self) -> Result<bool, Fault> {
+        let least = || self.state.read().parities().min().map(|parity| parity as u8);
+        let Some(parity) = least().filter(|&parity| parity != self.disks.roster(|roster| roster.parity)) else {
+            return Ok(false);
+        };
+        self.committer.commit()?;
+        self.disks.edit(|roster| roster.parity = parity);
+        self.delete_surplus_copies()?;
+        self.disks.settle()?;
+        Ok(true)
     }
 }

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::limits::Limits;
 use super::record::{CodeId, MAX_STRIPE_BYTES, MAX_SYMBOL_BLOCKS, Span, StripeId, StripeRecord};
-use super::space::Capacity;
-use super::state::{State, Txn};
-use super::{Limits, Store};
+use super::state::State;
 use crate::code::{BLOCK_BYTES, Code};
 use crate::disk::{Buffer, Fault, SECTOR_BYTES};
 use crate::meta::Attachment;
@@ -34,6 +33,7 @@ pub struct Unsealed {
     pub phase: Phase,
 }
 
+/// How far a stripe in memory is on its way to the disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Open(Stream),
@@ -108,13 +108,13 @@ impl State {
         self.unsealed.values().any(|stripe| !matches!(stripe.phase, Phase::Open(_)) && counts(stripe))
     }
 
-    fn open_stripe(&self, stream: Stream) -> Option<(StripeId, usize)> {
+    pub(super) fn open_stripe(&self, stream: Stream) -> Option<(StripeId, usize)> {
         let found = self.unsealed.iter().find(|(_, stripe)| stripe.phase == Phase::Open(stream));
         found.map(|(&id, stripe)| (id, stripe.data.len() - stripe.len as usize))
     }
 
     /// The stream that a write really joins.
-    fn admit_stream(&self, stream: Stream) -> Stream {
+    pub(super) fn admit_stream(&self, stream: Stream) -> Stream {
         let owned = self.unsealed.values().filter(|s| matches!(s.phase, Phase::Open(Stream::Own(_))));
         match stream {
             Stream::Own(_) if self.open_stripe(stream).is_none() && owned.count() >= OWN_STREAMS => Stream::Shared,
@@ -122,7 +122,7 @@ impl State {
         }
     }
 
-    fn pack(
+    pub(super) fn pack(
         &mut self,
         stream: Stream,
         mut bytes: &[u8],
@@ -154,58 +154,5 @@ impl State {
             bytes = later;
         }
         Ok(spans)
-    }
-}
-
-impl Store {
-    /// Stores `bytes`, and in the same step runs a transaction that claims the spans they went to.
-    pub fn append<T, E: From<Fault>>(
-        &self,
-        stream: Stream,
-        bytes: &[u8],
-        change: impl FnOnce(&mut Txn, &[Span]) -> Result<T, E>,
-    ) -> Result<T, E> {
-        self.admit_change()?;
-        let _no_commit = self.gate.read();
-        let Capacity { unit_bytes: shard_bytes, can_place, .. } = *self.capacity.lock();
-        if !can_place {
-            return Err(Fault::TooFewDisks.into());
-        }
-        loop {
-            let listener = self.sealing.listen();
-            let mut state = self.state_to_change()?;
-            let stream = state.admit_stream(stream);
-            let fits = state.open_stripe(stream).is_some_and(|(_, room)| room >= bytes.len());
-            if !fits && state.unsealed.len() >= Limits::UNSEALED_STRIPES && state.is_sealing(|_| true) {
-                drop(state);
-                self.help_seal(listener)?;
-                continue;
-            }
-            let spans =
-                state.pack(stream, bytes, |code| full_stripe_bytes(code, shard_bytes, self.limits.stripe_bytes()))?;
-            let result = state.transact(|txn| change(txn, &spans));
-            let filled = spans.first().is_some_and(|span| state.unsealed[&span.stripe].phase == Phase::Closed);
-            drop(state);
-            if filled {
-                self.sealing.notify();
-            }
-            return result;
-        }
-    }
-
-    /// The data in a full stripe of the current code.
-    pub fn full_stripe_bytes(&self) -> u64 {
-        self.capacity.lock().stripe_bytes
-    }
-
-    /// Makes `code` the code of new stripes.
-    pub fn set_code(&self, code: Code) -> Result<(), Fault> {
-        self.admit_change()?;
-        let mut state = self.state.write();
-        state.close_stripes(|_| true)?;
-        state.adopt_code(code)?;
-        drop(state);
-        self.measure_capacity();
-        Ok(())
     }
 }

@@ -1,17 +1,12 @@
 //! Choosing disks for shards, so that disks fill in proportion to their size.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::Store;
-use super::account::{Account, Demands, Measured};
+use super::account::Account;
 use super::record::Stripe;
 use crate::code::Code;
-use crate::disk::label::{Role, RosterEntry};
-use crate::disk::{Disk, DiskFiles, DiskId, Fault, Need, Site};
-
-/// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
-const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
+use crate::disk::label::Role;
+use crate::disk::{Disk, DiskId, Fault};
 
 /// One disk as a place for shards.
 #[derive(Clone)]
@@ -65,53 +60,6 @@ impl DiskSpace {
     /// Whether new stripes must leave room for it, though it takes none now.
     fn is_awaited(&self) -> bool {
         !self.online && self.role == Role::Active && self.account.size_bytes > 0
-    }
-}
-
-impl Store {
-    pub fn map(&self) -> SpaceMap {
-        let disk_bytes = self.state().totals().disk_bytes.clone();
-        let keepers = self.disks.roster(|roster| roster.keepers.clone());
-        let entries: Vec<_> = self.disks.listed().into_iter().map(|(m, disk)| (m, disk.files(), disk)).collect();
-        // An absent disk keeps its share, or the others would take the room that it comes back to.
-        let shares = |site: &Site| {
-            let on_it = |(entry, files, _): &&(RosterEntry, Option<Arc<DiskFiles>>, _)| match files {
-                Some(files) => files.site().filesystem == site.filesystem,
-                None => entry.role == Role::Active && entry.mount_point() == site.mount_point,
-            };
-            entries.iter().filter(on_it).count().max(1) as u64
-        };
-        let demands = Demands {
-            journal_bytes: self.meta.journal_file_bytes(),
-            tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
-            full_shard_bytes: self.capacity.lock().shard_bytes,
-        };
-        let candidates = entries.iter().map(|(entry, files, disk)| {
-            let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
-            let shard_bytes = disk_bytes.get(&entry.id).copied().unwrap_or(0);
-            let measure = |files: &Arc<DiskFiles>| {
-                let (room, reserve, sharing) = (files.room(), files.reserve(), shares(files.site()));
-                Measured {
-                    size_bytes: room.size_bytes / sharing,
-                    free_bytes: room.free_bytes / sharing,
-                    free_inodes: room.free_inodes.map(|inodes| inodes / sharing),
-                    held_bytes: reserve.bytes_for(Need::Commit),
-                    spendable_bytes: reserve.bytes_for(Need::Shard),
-                    shard_bytes,
-                    owed_bytes: disk.owed_bytes.load(Relaxed),
-                    behind: disk.is_behind(),
-                    keeper,
-                }
-            };
-            let absent = Account::of_absent(*disk.size.lock(), shard_bytes);
-            let account =
-                match files.as_ref().filter(|_| online).map(|files| Account::of_present(measure(files), demands)) {
-                    Some(present) if disk.returning.load(Relaxed) => present.or_as_when_absent(absent),
-                    present => present.unwrap_or(absent),
-                };
-            DiskSpace { role: entry.role, group: entry.group, online, keeper, account, shard_bytes, disk: disk.clone() }
-        });
-        SpaceMap(candidates.collect())
     }
 }
 

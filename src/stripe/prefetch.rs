@@ -7,29 +7,26 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use derive_new::new;
 use parking_lot::Mutex;
 
-use super::read::{Patch, SMALL_GAP_BYTES, coalesce};
+use super::fetch::{Fetcher, Purpose};
+use super::read::{Patch, SMALL_GAP_BYTES, Source, coalesce};
 use super::record::{Stripe, StripeId};
 use super::shard::Blocks;
-use super::{Purpose, Signal, Source, Store};
+use super::signal::Signal;
 use crate::code::BLOCK_BYTES;
+use crate::disk::{DiskId, DiskSet};
 
 /// With nothing to decode, jobs this small let a reader start before the whole stripe is in.
 const BYTES_IN_JOB: u32 = 4 << 20;
 const MAX_RUNS: usize = 4096;
-/// Calls of [`Store::expire_read_ahead`] that an unread run survives.
+/// Calls of [`Prefetcher::expire`] that an unread run survives.
 const LIFETIME: u64 = 5;
 
 /// `None` if it did not all decode. The reader then fetches its own part, and sees why.
 type Slot = Arc<OnceLock<Option<Arc<Blocks>>>>;
 type Place = (StripeId, u32);
-
-pub struct Prefetch {
-    limit_bytes: usize,
-    held: Mutex<Held>,
-    pub wanted: Signal,
-}
 
 #[derive(Default)]
 struct Held {
@@ -83,11 +80,19 @@ impl Held {
     }
 }
 
-impl Prefetch {
-    pub fn new(limit_bytes: usize) -> Prefetch {
-        Prefetch { limit_bytes, held: Mutex::default(), wanted: Signal::default() }
-    }
+/// Fetches what readers are about to want, and holds it until they come.
+#[derive(new)]
+pub struct Prefetcher {
+    disks: Arc<DiskSet>,
+    fetcher: Arc<Fetcher>,
+    limit_bytes: usize,
+    #[new(default)]
+    held: Mutex<Held>,
+    #[new(default)]
+    signal: Arc<Signal>,
+}
 
+impl Prefetcher {
     fn add(&self, stripe: &Arc<Stripe>, mut patch: Patch) {
         let mut held = self.held.lock();
         let len = patch.blocks.len() as u32 * BLOCK_BYTES as u32;
@@ -110,14 +115,12 @@ impl Prefetch {
         }
         held.jobs.push_back(Job { stripe: stripe.clone(), patch, slots });
         drop(held);
-        self.wanted.notify();
+        self.signal.notify();
     }
-}
 
-impl Store {
     /// The run that holds the start of the range, and where it starts. Waits for it if it is on its way.
-    pub(super) fn take_read_ahead(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Blocks>)> {
-        let mut held = self.prefetch.held.lock();
+    pub(super) fn take(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Blocks>)> {
+        let mut held = self.held.lock();
         let (start, entry) = held.covering(stripe, range.start)?;
         let slot = entry.slot.clone();
         entry.unread = entry.unread.saturating_sub(range.end.min(start + entry.len) - range.start);
@@ -133,7 +136,7 @@ impl Store {
     }
 
     /// Starts fetching sources that will soon be read.
-    pub fn read_ahead(&self, sources: &[Source]) {
+    pub fn start(&self, sources: &[Source]) {
         for (stripe, range) in coalesce(sources, SMALL_GAP_BYTES) {
             // Decoding needs neighbours, and one job reads them only once.
             let whole =
@@ -142,35 +145,40 @@ impl Store {
             for Patch { symbols, blocks } in Patch::covering(stripe, range) {
                 for first in symbols.clone().step_by(step as usize) {
                     let symbols = first..first.saturating_add(step).min(symbols.end);
-                    self.prefetch.add(stripe, Patch { symbols, blocks: blocks.clone() });
+                    self.add(stripe, Patch { symbols, blocks: blocks.clone() });
                 }
             }
         }
     }
 
-    fn is_whole(&self, disk: crate::disk::DiskId) -> bool {
+    fn is_whole(&self, disk: DiskId) -> bool {
         self.disks.get(disk).is_some_and(|disk| !disk.is_behind())
     }
 
+    pub fn limit_bytes(&self) -> usize {
+        self.limit_bytes
+    }
+
     /// Does one waiting job, and says whether there was one.
-    pub fn read_next_ahead(&self) -> bool {
-        let job = self.prefetch.held.lock().jobs.pop_front();
+    pub fn fetch_next(&self) -> bool {
+        let job = self.held.lock().jobs.pop_front();
         job.map(|job| self.fetch_ahead(&job)).is_some()
     }
 
     fn fetch_ahead(&self, job: &Job) {
-        for (slot, run) in job.slots.iter().zip(job.patch.fetch(self, &job.stripe, Purpose::Application)) {
+        for (slot, run) in job.slots.iter().zip(job.patch.fetch(&self.fetcher, &job.stripe, Purpose::Application)) {
             slot.get_or_init(|| run.bad_blocks().is_empty().then(|| Arc::new(run)));
         }
     }
 
-    pub fn read_ahead_bell(&self) -> &Signal {
-        &self.prefetch.wanted
+    /// Notified when there is a job.
+    pub fn signal(&self) -> &Arc<Signal> {
+        &self.signal
     }
 
     /// Drops what was read ahead a while ago for a reader who never came.
-    pub fn expire_read_ahead(&self) {
-        let mut held = self.prefetch.held.lock();
+    pub fn expire(&self) {
+        let mut held = self.held.lock();
         held.age += 1;
         let stale = held.runs.iter().filter(|(_, entry)| entry.age + LIFETIME < held.age && entry.slot.get().is_some());
         stale.map(|(&place, _)| place).collect::<Vec<_>>().into_iter().for_each(|place| held.remove(place));

@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use derive_new::new;
+
+use super::fetch::{Fetcher, Purpose};
 use super::pack::Phase;
+use super::prefetch::Prefetcher;
 use super::record::{Columns, Span, Stripe, StripeId};
 use super::shard::Blocks;
-use super::{Purpose, State, Store};
+use super::state::State;
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Buffer, Fault};
 
@@ -101,9 +105,9 @@ impl Patch {
         self.symbols.clone().map(move |symbol| symbol * size + skip)
     }
 
-    pub fn fetch(&self, store: &Store, stripe: &Stripe, purpose: Purpose) -> Vec<Blocks> {
+    pub fn fetch(&self, fetcher: &Fetcher, stripe: &Stripe, purpose: Purpose) -> Vec<Blocks> {
         let wanted: Vec<Symbol> = self.symbols.clone().map(|index| stripe.code.data_symbol(index as usize)).collect();
-        store.fetch(stripe, &wanted, self.blocks.clone(), Columns::default(), purpose)
+        fetcher.fetch(stripe, &wanted, self.blocks.clone(), Columns::default(), purpose)
     }
 }
 
@@ -131,7 +135,14 @@ pub(super) const SMALL_GAP_BYTES: u32 = 32 << 10;
 /// What was fetched for some sources.
 pub struct Loaded(Segments);
 
-impl Store {
+/// Gets the bytes that [`Source`]s stand for.
+#[derive(new)]
+pub struct Reader {
+    fetcher: Arc<Fetcher>,
+    prefetcher: Arc<Prefetcher>,
+}
+
+impl Reader {
     /// The bytes of all the sources, one after another.
     pub fn read(&self, sources: &[Source]) -> Result<Bytes, Fault> {
         let loaded = self.load(sources, Purpose::Application);
@@ -164,7 +175,7 @@ impl Store {
         for (stripe, mut range) in coalesce(sources, gap) {
             while purpose == Purpose::Application
                 && !range.is_empty()
-                && let Some((start, run)) = self.take_read_ahead(stripe.id, range.clone())
+                && let Some((start, run)) = self.prefetcher.take(stripe.id, range.clone())
             {
                 range.start = start + run.len() as u32;
                 segments.insert((stripe.id, start), run);
@@ -173,7 +184,7 @@ impl Store {
                 continue;
             }
             for patch in Patch::covering(stripe, range) {
-                for (start, run) in patch.starts(stripe).zip(patch.fetch(self, stripe, purpose)) {
+                for (start, run) in patch.starts(stripe).zip(patch.fetch(&self.fetcher, stripe, purpose)) {
                     let longer = segments.get(&(stripe.id, start)).is_none_or(|known| known.len() <= run.len());
                     if longer {
                         segments.insert((stripe.id, start), Arc::new(run));

@@ -1,12 +1,20 @@
 //! Writing whole shards again: in place to rebuild them, or on another disk to move them.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use derive_new::new;
+
+use super::commit::Committer;
+use super::damage::DamageList;
+use super::fetch::{Fetcher, Purpose};
 use super::record::{Columns, Stripe, StripeId};
 use super::shard::{Blocks, Content, Shard};
-use super::{Purpose, Store};
+use super::state::StateLock;
+use super::suspects::Suspects;
+use super::write::Writer;
 use crate::code::Symbol;
-use crate::disk::{Batch, Blame, DiskId, Fault, Priority};
+use crate::disk::{Batch, Blame, DiskId, DiskSet, Fault, Priority};
 
 /// Some of one stripe's columns, each with the disk that it should be on.
 #[derive(Clone, Debug)]
@@ -17,7 +25,19 @@ pub struct Rewrite {
     pub targets: Vec<(usize, DiskId)>,
 }
 
-impl Store {
+/// Regenerates or copies shards, and records where they then are.
+#[derive(new)]
+pub struct Repairer {
+    disks: Arc<DiskSet>,
+    state: Arc<StateLock>,
+    writer: Arc<Writer>,
+    committer: Arc<Committer>,
+    fetcher: Arc<Fetcher>,
+    damage: Arc<DamageList>,
+    suspects: Arc<Suspects>,
+}
+
+impl Repairer {
     /// Returns the columns that were written. Old copies may go only after the next commit.
     ///
     /// A shard with blocks that do not decode is written only where it belongs and is absent. It
@@ -25,7 +45,7 @@ impl Store {
     pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
         let stripe = &job.stripe;
         let wanted: Vec<Symbol> = job.targets.iter().flat_map(|&(column, _)| stripe.symbols_of(column)).collect();
-        let runs = self.fetch(stripe, &wanted, 0..stripe.layout.symbol_blocks, job.lacking, Purpose::Upkeep);
+        let runs = self.fetcher.fetch(stripe, &wanted, 0..stripe.layout.symbol_blocks, job.lacking, Purpose::Upkeep);
         // Blocks that this process was kept from reading are not lost.
         runs.iter()
             .find(|run| !run.bad_blocks().is_empty() && run.cause != Fault::DataLost)
@@ -38,12 +58,12 @@ impl Store {
             shards.push((column, disk, whole, runs));
         }
         if shards.iter().any(|&(_, _, whole, _)| !whole) {
-            if self.state().stripe(stripe.id)?.is_none() {
+            if self.state.read().stripe(stripe.id)?.is_none() {
                 return Ok(Columns::default());
             }
             // The gaps are on record before a shard passes for whole, so they are tried again later.
-            self.mark_damaged(stripe.id)?;
-            self.commit()?;
+            self.damage.mark(stripe.id)?;
+            self.committer.commit()?;
             shards.retain(|&(column, disk, whole, _)| whole || stripe.layout.disks[column] == disk);
         }
 
@@ -81,7 +101,7 @@ impl Store {
             }
         }
         if layout != stripe.layout {
-            self.change(|txn| match txn.record(stripe.id)? {
+            self.writer.change(|txn| match txn.record(stripe.id)? {
                 Some(record) if record.layout.as_ref() == Some(&stripe.layout) => {
                     txn.edit_record(stripe.id, |record| record.layout = Some(layout))
                 }
@@ -95,9 +115,9 @@ impl Store {
         }
         if is_unwritable {
             // The shard can have no other name, so the data must move to a new stripe, as after damage.
-            self.mark_damaged(stripe.id)?;
+            self.damage.mark(stripe.id)?;
         }
-        if self.state().is_damaged(stripe.id).unwrap_or(true) {
+        if self.state.read().is_damaged(stripe.id).unwrap_or(true) {
             self.suspects.note_stripe(stripe.id, 0);
         }
         shortage.map_or(Ok(written), Err)
@@ -105,7 +125,7 @@ impl Store {
 
     /// Points a column back at an old copy of its shard, which is then verified.
     pub fn readopt(&self, id: StripeId, column: usize, disk: DiskId) -> Result<(), Fault> {
-        self.change(|txn| {
+        self.writer.change(|txn| {
             txn.edit_record(id, |record| {
                 for layout in record.layout.iter_mut().filter(|layout| !layout.disks.contains(&disk)) {
                     layout.disks[column] = disk;

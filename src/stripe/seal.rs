@@ -4,18 +4,39 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Store;
+use derive_new::new;
+
 use super::pack::{Phase, row_bytes};
 use super::record::{Columns, Layout, Stripe, StripeId};
 use super::shard::{Bucket, Content, Shard};
-use super::signal::Waiter;
+use super::signal::{Signal, Waiter};
+use super::space::Allocator;
+use super::state::StateLock;
+use super::suspects::Suspects;
 use crate::code::{Code, Symbol};
-use crate::disk::{Batch, Blame, Buffer, Fault, Priority};
+use crate::disk::{Batch, Blame, Buffer, DiskSet, Fault, Host, Priority};
 
 /// A stripe under this fraction of a full one counts as small.
 const SMALL_FRACTION: u64 = 8;
 
-impl Store {
+/// Turns the closed stripes in memory into shards.
+#[derive(new)]
+pub struct Sealer {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    suspects: Arc<Suspects>,
+    #[new(default)]
+    signal: Arc<Signal>,
+}
+
+impl Sealer {
+    /// Notified when a stripe is closed or sealed.
+    pub fn signal(&self) -> &Arc<Signal> {
+        &self.signal
+    }
+
     /// Seals the oldest closed stripe, and says whether there was one. On an error it stays closed.
     pub fn seal_next(&self) -> Result<bool, Fault> {
         let mut state = self.state.write();
@@ -27,7 +48,7 @@ impl Store {
         drop(state);
 
         let written = self.write_stripe(id, &data, len);
-        self.measure_capacity();
+        self.allocator.measure();
         let mut state = self.state.write();
         let recorded = written.and_then(|stripe| {
             let is_wanted = state.transact(|txn| match &stripe {
@@ -39,7 +60,10 @@ impl Store {
             });
             match stripe {
                 // It died while it was written, so no record ever names its shards.
-                Some(stripe) if is_wanted != Ok(true) => state.drop_shards(stripe),
+                Some(stripe) if is_wanted != Ok(true) => {
+                    let version = state.version;
+                    state.dropped.push(version, stripe);
+                }
                 Some(stripe) if !stripe.layout.unwritten.is_empty() => self.suspects.note_bucket(id),
                 _ => {}
             }
@@ -51,7 +75,7 @@ impl Store {
         }
         drop(state);
         if recorded.is_ok() {
-            self.sealing.notify();
+            self.signal.notify();
         }
         recorded.map(|_| true)
     }
@@ -66,7 +90,7 @@ impl Store {
 
     /// `None` if nothing in the stripe is live any more.
     fn write_stripe(&self, id: StripeId, data: &Arc<Buffer>, len: u32) -> Result<Option<Stripe>, Fault> {
-        let state = self.state();
+        let state = self.state.read();
         let Some(record) = state.record(id)?.filter(|record| record.live_bytes > 0) else {
             return Ok(None);
         };
@@ -76,13 +100,13 @@ impl Store {
         let mut layout = Layout {
             data_bytes: len,
             symbol_blocks: len.div_ceil(row_bytes(&code) as u32),
-            salt: self.disks.host.random() as u32,
+            salt: self.host.random() as u32,
             disks: Vec::new(),
             unwritten: Columns::default(),
-            small: u64::from(len) < self.full_stripe_bytes() / SMALL_FRACTION,
+            small: u64::from(len) < self.allocator.full_stripe_bytes() / SMALL_FRACTION,
         };
-        let map = Some(self.map()).filter(|map| map.can_place(&code)).ok_or(Fault::TooFewDisks)?;
-        layout.disks = map.place(&code, layout.shard_bytes(&code), self.disks.host.random())?;
+        let map = Some(self.allocator.map()).filter(|map| map.can_place(&code)).ok_or(Fault::TooFewDisks)?;
+        layout.disks = map.place(&code, layout.shard_bytes(&code), self.host.random())?;
         let mut stripe = Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout };
         let mut symbols = encode(&stripe.code, data, stripe.symbol_bytes() as usize);
 
@@ -116,7 +140,7 @@ impl Store {
         }
         if let Some(fault) = shortage.or((stripe.margin(unwritten) < 0).then_some(cause)) {
             // The next attempt has another salt, so these would only take its room.
-            self.delete_shards(&[stripe]);
+            self.disks.delete_files(stripe.shard_paths());
             return Err(fault);
         }
         stripe.layout.unwritten = unwritten;

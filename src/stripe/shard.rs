@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::record::{Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
 use crate::disk::{
-    BackingFile, Buffer, DiskFiles, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at,
+    BackingFile, Buffer, DiskFiles, DiskId, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at,
 };
 
 const STRIPES_IN_BUCKET: u64 = 4096;
@@ -41,6 +41,7 @@ impl Bucket {
     }
 }
 
+/// What the name of a shard's file says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShardName {
     pub stripe: StripeId,
@@ -84,6 +85,13 @@ impl ShardName {
 
     pub fn path(&self) -> String {
         format!("{}/{}", Bucket::of(self.stripe).folder(), self.file())
+    }
+}
+
+impl Stripe {
+    /// Each shard's disk, and its path there.
+    pub fn shard_paths(&self) -> impl Iterator<Item = (DiskId, String)> {
+        self.columns().map(|(column, disk)| (disk, ShardName::of(self, column).path()))
     }
 }
 

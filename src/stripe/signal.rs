@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+/// Wakes the threads that wait for it.
 #[derive(Default)]
 pub struct Signal {
     count: Mutex<u64>,

@@ -2,16 +2,25 @@
 //!
 //! Dead bytes count as free, since the cleaner can win them back.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::account::{Account, unit_bytes};
-use super::pack::full_stripe_bytes;
-use super::place::{DiskSpace, data_per_column_byte};
-use super::{SpaceMap, Store};
-use crate::code::Code;
-use crate::disk::label::{Role, Size};
-use crate::disk::{Batch, DiskFiles, Priority};
+use derive_new::new;
+use parking_lot::Mutex;
 
+use super::account::{Account, Demands, Measured, unit_bytes};
+use super::limits::Limits;
+use super::pack::full_stripe_bytes;
+use super::place::{DiskSpace, SpaceMap, data_per_column_byte};
+use super::state::StateLock;
+use crate::code::Code;
+use crate::disk::label::{Role, RosterEntry, Size};
+use crate::disk::{Batch, DiskFiles, DiskSet, Host, Need, Priority, Site};
+use crate::meta::Meta;
+
+/// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
+const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
 /// Held room keeps this part more from others, for the extents that scattered writes of 4 KiB make of it.
 const HELD_METADATA_FRACTION: u64 = 9;
 
@@ -64,7 +73,7 @@ impl Space {
 
 impl Capacity {
     /// Before any disk is measured, or any code chosen.
-    pub(super) fn unknown() -> Capacity {
+    fn unknown() -> Capacity {
         Capacity { unit_bytes: unit_bytes(0), shard_bytes: unit_bytes(0), ..Capacity::default() }
     }
 
@@ -97,18 +106,85 @@ impl Capacity {
     }
 }
 
-impl Store {
+/// Measures the disks, and says how much room there is and where.
+#[derive(new)]
+pub struct Allocator {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    meta: Arc<Meta>,
+    state: Arc<StateLock>,
+    limits: Limits,
+    #[new(value = "Capacity::unknown().into()")]
+    capacity: Mutex<Capacity>,
+}
+
+impl Allocator {
+    pub(super) fn capacity(&self) -> Capacity {
+        *self.capacity.lock()
+    }
+
+    /// The data in a full stripe of the current code.
+    pub fn full_stripe_bytes(&self) -> u64 {
+        self.capacity().stripe_bytes
+    }
+
+    /// Every disk's account, as it is now.
+    pub fn map(&self) -> SpaceMap {
+        let disk_bytes = self.state.read().totals().disk_bytes.clone();
+        let keepers = self.disks.roster(|roster| roster.keepers.clone());
+        let entries: Vec<_> = self.disks.listed().into_iter().map(|(m, disk)| (m, disk.files(), disk)).collect();
+        // An absent disk keeps its share, or the others would take the room that it comes back to.
+        let shares = |site: &Site| {
+            let on_it = |(entry, files, _): &&(RosterEntry, Option<Arc<DiskFiles>>, _)| match files {
+                Some(files) => files.site().filesystem == site.filesystem,
+                None => entry.role == Role::Active && entry.mount_point() == site.mount_point,
+            };
+            entries.iter().filter(on_it).count().max(1) as u64
+        };
+        let demands = Demands {
+            journal_bytes: self.meta.journal_file_bytes(),
+            tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
+            full_shard_bytes: self.capacity().shard_bytes,
+        };
+        let candidates = entries.iter().map(|(entry, files, disk)| {
+            let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
+            let shard_bytes = disk_bytes.get(&entry.id).copied().unwrap_or(0);
+            let measure = |files: &Arc<DiskFiles>| {
+                let (room, reserve, sharing) = (files.room(), files.reserve(), shares(files.site()));
+                Measured {
+                    size_bytes: room.size_bytes / sharing,
+                    free_bytes: room.free_bytes / sharing,
+                    free_inodes: room.free_inodes.map(|inodes| inodes / sharing),
+                    held_bytes: reserve.bytes_for(Need::Commit),
+                    spendable_bytes: reserve.bytes_for(Need::Shard),
+                    shard_bytes,
+                    owed_bytes: disk.owed_bytes.load(Relaxed),
+                    behind: disk.is_behind(),
+                    keeper,
+                }
+            };
+            let absent = Account::of_absent(*disk.size.lock(), shard_bytes);
+            let account =
+                match files.as_ref().filter(|_| online).map(|files| Account::of_present(measure(files), demands)) {
+                    Some(present) if disk.returning.load(Relaxed) => present.or_as_when_absent(absent),
+                    present => present.unwrap_or(absent),
+                };
+            DiskSpace { role: entry.role, group: entry.group, online, keeper, account, shard_bytes, disk: disk.clone() }
+        });
+        SpaceMap(candidates.collect())
+    }
+
     /// Takes in the disks' latest free space.
-    pub fn measure_capacity(&self) {
-        let Ok(code) = self.state().code() else { return };
+    pub fn measure(&self) {
+        let Ok(code) = self.state.read().code() else { return };
         self.disks.set_width(code.columns());
         // Shards that wait to be deleted belong to nobody, and would pass for other programs' files.
-        let is_tidy = self.state().dropped.is_empty();
+        let is_tidy = self.state.read().dropped.data_bytes() == 0;
         let map = self.map();
         let capacity = Capacity::measure(&map, &code, self.limits.stripe_bytes());
         if std::mem::replace(&mut *self.capacity.lock(), capacity).shard_bytes < capacity.shard_bytes {
             // What the inodes hold was judged by smaller shards.
-            return self.measure_capacity();
+            return self.measure();
         }
         let is_whole = |disk: &&DiskSpace| is_tidy && disk.online && !disk.disk.is_behind();
         for disk in map.0.iter().filter(is_whole) {
@@ -119,15 +195,15 @@ impl Store {
 
     /// Whether enough disks are here for new data.
     pub fn can_place(&self) -> bool {
-        self.capacity.lock().can_place
+        self.capacity().can_place
     }
 
     pub fn space(&self) -> Space {
-        let state = self.state();
-        let capacity = *self.capacity.lock();
+        let state = self.state.read();
+        let capacity = self.capacity();
         let unsealed: u64 = state.unsealed.values().map(|stripe| u64::from(stripe.len)).sum();
         // With no room at all, the cleaner cannot win anything back.
-        let dead = state.dropped_bytes + if capacity.for_moves > 0 { state.totals.dead_bytes } else { 0 };
+        let dead = state.dropped.data_bytes() + if capacity.for_moves > 0 { state.totals.dead_bytes } else { 0 };
         let tree_growth = (state.table.growth_bytes() as f64 * capacity.per_metadata_byte) as u64;
         let spoken_for = unsealed
             + capacity.held_back
@@ -166,7 +242,7 @@ impl Store {
             disks.retain(|disk| disk.files().is_some_and(|files| files.gauge.is_owed_room()));
             disks
         };
-        let (host, mut since) = (&self.disks.host, None);
+        let (host, mut since) = (&self.host, None);
         loop {
             let disks = owing();
             if enough(self.space()) || disks.is_empty() {
@@ -180,7 +256,7 @@ impl Store {
                     disk.files().inspect(|files| files.gauge.stop_expecting());
                 }
             }
-            self.measure_capacity();
+            self.measure();
             if !owing().is_empty() && !enough(self.space()) {
                 std::thread::sleep(Duration::from_millis(5));
             }

@@ -1,12 +1,15 @@
 //! The pool's current state, and transactions on it.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Bucket;
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use super::delete::Dropped;
 use super::pack::Unsealed;
 use super::record::{CodeId, Layout, Stripe, StripeId, StripeRecord, Totals};
+use super::shard::Bucket;
 use crate::code::Code;
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, MAX_BODY_BYTES, Table};
@@ -27,8 +30,6 @@ pub(super) mod tag {
 const MAX_CODE_BYTES: usize = 1 << 20;
 /// Codes that may have data at once.
 pub const MAX_CODES: usize = 16;
-/// Of stripes dropped beyond this, only the bucket is noted, and a survey deletes the shards.
-const MAX_DROPPED: usize = if cfg!(test) { 1 << 6 } else { 1 << 16 };
 /// The rest of a record is for the stripes' bytes and the totals.
 const MAX_UNJOURNALED_BYTES: usize = MAX_BODY_BYTES as usize - (32 << 20);
 /// Far beyond any real sum, and far enough from overflow to add to.
@@ -38,6 +39,10 @@ const LIVE_LEVELS: u64 = 256;
 
 type Codes = BTreeMap<CodeId, Arc<Code>>;
 
+/// The lock under which the pool's states form one sequence.
+pub struct StateLock(RwLock<State>);
+
+/// All that the pool knows: its keys, and the stripes that are on their way to or from the disks.
 pub struct State {
     pub table: Table,
     /// Counts transactions that changed something.
@@ -48,18 +53,16 @@ pub struct State {
     pub(super) held_bytes: u64,
     codes: Codes,
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
-    /// Stripes whose shards may be deleted once that version is durable.
-    pub(super) dropped: VecDeque<(u64, Stripe)>,
-    pub(super) dropped_bytes: u64,
-    pub(super) dropped_buckets: BTreeSet<Bucket>,
+    pub(super) dropped: Dropped,
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
     /// Changes that may wait for a commit, in bytes.
     pub(super) record_limit: usize,
     /// Why no more changes are accepted, so that the last commit has all that were.
-    pub(super) closed: Option<Fault>,
+    closed: Option<Fault>,
 }
 
+/// A change to the state that happens whole or not at all.
 pub struct Txn<'a> {
     pub table: &'a mut Table,
     codes: &'a Codes,
@@ -97,6 +100,39 @@ fn shift<K: Ord + Copy>(sums: &mut BTreeMap<K, u64>, key: K, by: i64) {
     };
 }
 
+impl StateLock {
+    pub(super) fn new(state: State) -> StateLock {
+        StateLock(RwLock::new(state))
+    }
+
+    /// Changes wait while it is held, and it must not be taken twice.
+    pub fn read(&self) -> RwLockReadGuard<'_, State> {
+        self.0.read()
+    }
+
+    pub(super) fn write(&self) -> RwLockWriteGuard<'_, State> {
+        self.0.write()
+    }
+
+    pub(super) fn write_if_open(&self) -> Result<RwLockWriteGuard<'_, State>, Fault> {
+        let state = self.0.write();
+        state.closed.map_or(Ok(state), Err)
+    }
+
+    pub fn refuse_changes(&self, why: Fault) {
+        self.0.write().closed = Some(why);
+    }
+
+    pub fn accept_changes(&self) {
+        self.0.write().closed = None;
+    }
+
+    #[cfg(test)]
+    pub fn limit_records(&self, bytes: usize) {
+        self.0.write().record_limit = bytes;
+    }
+}
+
 impl State {
     pub(super) fn load(table: Table, journaled: impl Iterator<Item = StripeId>) -> Result<State, Fault> {
         let totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
@@ -126,8 +162,6 @@ impl State {
             codes,
             unsealed,
             dropped,
-            dropped_bytes: 0,
-            dropped_buckets: BTreeSet::new(),
             fled_to: None,
             record_limit: MAX_UNJOURNALED_BYTES,
             closed: None,
@@ -306,17 +340,7 @@ impl State {
             layout.disks.iter().filter(|_| moved).for_each(|&disk| shift(&mut totals.disk_bytes, disk, sign * bytes));
         }
         let gone = old.filter(|_| new.is_none()).and_then(|old| sealed(&self.codes, id, old));
-        gone.into_iter().for_each(|stripe| self.drop_shards(stripe));
-    }
-
-    /// Has a stripe's shards deleted once the present state is durable.
-    pub(super) fn drop_shards(&mut self, stripe: Stripe) {
-        if self.dropped.len() < MAX_DROPPED {
-            self.dropped_bytes += u64::from(stripe.layout.data_bytes);
-            self.dropped.push_back((self.version, stripe));
-        } else {
-            self.dropped_buckets.insert(Bucket::of(stripe.id));
-        }
+        gone.into_iter().for_each(|stripe| self.dropped.push(self.version, stripe));
     }
 
     /// Puts the totals in the table, which is done once a commit and not once a transaction.

@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-use super::{Bucket, StripeId};
+use super::record::StripeId;
+use super::shard::Bucket;
 
 const MAX_STRIPES: usize = 4096;
 
+/// The stripes and buckets that need another look.
 #[derive(Default)]
 pub struct Suspects(Mutex<Noted>);
 

@@ -3,16 +3,20 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::fetch::erasures;
+use derive_new::new;
+
+use super::fetch::{Fetcher, Purpose, erasures};
 use super::record::{Columns, Stripe};
+use super::repair::{Repairer, Rewrite};
 use super::shard::{Shard, ShardName};
-use super::{Purpose, Rewrite, Store};
 use crate::code::{BLOCK_BYTES, Symbol};
-use crate::disk::{Access, Batch, Blame, DiskId, Effort, Fault, Priority, SECTOR_BYTES, Tally};
+use crate::disk::{Access, Batch, Blame, DiskId, DiskSet, Effort, Fault, Priority, SECTOR_BYTES, Tally};
 
+/// What a check of one stripe found, and left.
 #[derive(Debug, Default)]
-pub struct Verdict {
+pub struct StripeReport {
     pub disks: BTreeMap<DiskId, Tally>,
     /// The parts of the stripe's data that do not decode, in order.
     pub lost: Vec<Range<u32>>,
@@ -24,6 +28,8 @@ pub struct Verdict {
     pub harm: usize,
     /// What kept a shard from being checked, if that was no fault of its disk. Nothing then counts as lost.
     pub obstacle: Option<Fault>,
+    /// Why a bad shard could not be written anew.
+    pub mend_failure: Option<Fault>,
 }
 
 /// The bad blocks of each symbol that has any.
@@ -42,61 +48,69 @@ struct Scan {
     unopenable: Columns,
 }
 
-impl Store {
+/// Reads every block of a stripe, and rewrites the bad ones.
+#[derive(new)]
+pub struct StripeVerifier {
+    disks: Arc<DiskSet>,
+    fetcher: Arc<Fetcher>,
+    repairer: Arc<Repairer>,
+}
+
+impl StripeVerifier {
     /// Unless the pool is read-only, bad blocks that decode are rewritten. Absent shards are left to the rebuild.
-    pub fn verify(&self, stripe: &Stripe) -> Verdict {
-        let (mut scan, mut verdict) = self.judge(stripe, Effort::Quick);
-        if scan.coarse && verdict.scarred {
-            (scan, verdict) = self.judge(stripe, Effort::Thorough);
+    pub fn verify(&self, stripe: &Stripe) -> StripeReport {
+        let (mut scan, mut report) = self.judge(stripe, Effort::Quick);
+        if scan.coarse && report.scarred {
+            (scan, report) = self.judge(stripe, Effort::Thorough);
         }
-        if scan.slow && verdict.scarred {
+        if scan.slow && report.scarred {
             // The cause may have passed, and nothing is called lost from memory.
             for (column, disk) in stripe.columns() {
                 self.disks.get(disk).inspect(|disk| disk.forget_bad_sectors(&ShardName::of(stripe, column).path()));
             }
-            (scan, verdict) = self.judge(stripe, Effort::Thorough);
+            (scan, report) = self.judge(stripe, Effort::Thorough);
         }
         if !scan.bad.is_empty() && self.disks.access() == Access::ReadWrite {
-            let mended = self.mend(stripe, &scan);
+            let mended = self.mend(stripe, &scan, &mut report);
             scan.bad.retain(|symbol, _| !mended.contains(symbol.column.into()));
             for symbol in scan.bad.keys() {
-                verdict.disks.entry(stripe.layout.disks[usize::from(symbol.column)]).or_default().mended_bytes = 0;
+                report.disks.entry(stripe.layout.disks[usize::from(symbol.column)]).or_default().mended_bytes = 0;
             }
-            verdict.scarred |= !scan.bad.is_empty();
+            report.scarred |= !scan.bad.is_empty();
         }
         scan.bad.retain(|symbol, _| self.disks.is_online(stripe.layout.disks[usize::from(symbol.column)]));
-        verdict.harm = scan.harm(stripe);
-        verdict
+        report.harm = scan.harm(stripe);
+        report
     }
 
-    fn judge(&self, stripe: &Stripe, effort: Effort) -> (Scan, Verdict) {
-        let mut verdict = Verdict::default();
-        let scan = self.scan(stripe, effort, &mut verdict);
+    fn judge(&self, stripe: &Stripe, effort: Effort) -> (Scan, StripeReport) {
+        let mut report = StripeReport::default();
+        let scan = self.scan(stripe, effort, &mut report);
         let (absent, bad) = (scan.absent, &scan.bad);
-        verdict.partial = !absent.is_empty();
-        if bad.is_empty() && absent.is_empty() || verdict.obstacle.is_some() {
-            return (scan, verdict);
+        report.partial = !absent.is_empty();
+        if bad.is_empty() && absent.is_empty() || report.obstacle.is_some() {
+            return (scan, report);
         }
         let bad_blocks =
             |symbol: Symbol| (!absent.contains(symbol.column.into())).then(|| bad.get(&symbol).map_or(&[][..], |b| b));
         for (blocks, erased) in erasures(&stripe.code, stripe.layout.symbol_blocks, bad_blocks) {
             let lost = stripe.code.undecodable(&erased);
             for symbol in erased.iter() {
-                let Some(tally) = verdict.disks.get_mut(&stripe.layout.disks[usize::from(symbol.column)]) else {
+                let Some(tally) = report.disks.get_mut(&stripe.layout.disks[usize::from(symbol.column)]) else {
                     continue;
                 };
                 let count = if lost.contains(symbol) { &mut tally.lost_bytes } else { &mut tally.mended_bytes };
                 *count += (blocks.len() * SECTOR_BYTES) as u64;
-                verdict.scarred |= lost.contains(symbol) && !absent.contains(symbol.column.into());
+                report.scarred |= lost.contains(symbol) && !absent.contains(symbol.column.into());
             }
-            verdict.scarred |= !bad.is_empty() && !lost.is_empty();
-            verdict.lost.extend(lost_ranges(stripe, blocks, |symbol| lost.contains(symbol)));
+            report.scarred |= !bad.is_empty() && !lost.is_empty();
+            report.lost.extend(lost_ranges(stripe, blocks, |symbol| lost.contains(symbol)));
         }
-        verdict.lost.sort_by_key(|range| range.start);
-        (scan, verdict)
+        report.lost.sort_by_key(|range| range.start);
+        (scan, report)
     }
 
-    fn scan(&self, stripe: &Stripe, effort: Effort, verdict: &mut Verdict) -> Scan {
+    fn scan(&self, stripe: &Stripe, effort: Effort, report: &mut StripeReport) -> Scan {
         let symbol_blocks = stripe.layout.symbol_blocks;
         let frames = stripe.code.alpha() as u32 * symbol_blocks;
         let (mut scan, mut batch) = (Scan::default(), Batch::new());
@@ -105,7 +119,7 @@ impl Store {
             let Some(disk) = self.disks.get(disk).filter(|disk| disk.files().is_some()) else {
                 continue;
             };
-            verdict.disks.entry(disk.id).or_default().checked_bytes += stripe.shard_bytes();
+            report.disks.entry(disk.id).or_default().checked_bytes += stripe.shard_bytes();
             if !stripe.layout.unwritten.contains(column) {
                 let shard = Shard::new(self.disks.pool, stripe, column);
                 batch.submit(&disk, Priority::Background, (column, disk.clone()), move |files| {
@@ -114,7 +128,7 @@ impl Store {
             }
         }
         for ((column, disk), result) in self.disks.finish(batch) {
-            self.note_read(stripe, &disk, result.as_ref());
+            self.fetcher.note_read(stripe, &disk, result.as_ref());
             let flawed = match result.map_err(|error| (Blame::of(&error), error.kind())) {
                 Ok(flaws) => {
                     scan.coarse |= flaws.misses.coarse;
@@ -122,8 +136,8 @@ impl Store {
                     flaws.frames
                 }
                 Err((Blame::Process(fault), _)) => {
-                    verdict.obstacle = verdict.obstacle.filter(|&known| known != Fault::Denied).or(Some(fault));
-                    verdict.disks.remove(&disk.id);
+                    report.obstacle = report.obstacle.filter(|&known| known != Fault::Denied).or(Some(fault));
+                    report.disks.remove(&disk.id);
                     continue;
                 }
                 Err((_, kind))
@@ -146,10 +160,10 @@ impl Store {
     }
 
     /// Returns the shards that are whole again.
-    fn mend(&self, stripe: &Stripe, scan: &Scan) -> Columns {
+    fn mend(&self, stripe: &Stripe, scan: &Scan, report: &mut StripeReport) -> Columns {
         let symbol_blocks = stripe.layout.symbol_blocks;
         let wanted: Vec<Symbol> = scan.bad.keys().copied().collect();
-        let runs = self.fetch(stripe, &wanted, 0..symbol_blocks, scan.absent, Purpose::Upkeep);
+        let runs = self.fetcher.fetch(stripe, &wanted, 0..symbol_blocks, scan.absent, Purpose::Upkeep);
         let mut holed = Columns::default();
         let mut patches: BTreeMap<usize, Vec<_>> = BTreeMap::new();
         for ((symbol, blocks), run) in scan.bad.iter().zip(runs) {
@@ -186,8 +200,10 @@ impl Store {
             }
         }
         if !targets.is_empty() {
-            let replaced = self.rewrite(&Rewrite { stripe: stripe.clone(), lacking: scan.absent, targets });
-            replaced.unwrap_or_default().iter().for_each(|column| mended.set(column, true));
+            match self.repairer.rewrite(&Rewrite { stripe: stripe.clone(), lacking: scan.absent, targets }) {
+                Ok(replaced) => replaced.iter().for_each(|column| mended.set(column, true)),
+                Err(fault) => report.mend_failure = Some(fault),
+            }
         }
         mended
     }

@@ -42,7 +42,7 @@ impl Listing {
 }
 
 /// What there is of one stripe.
-pub struct Stock {
+pub struct Shards {
     pub stripe: Stripe,
     whole: Columns,
     /// Too short, or of unknown length, but not known to be empty.
@@ -51,11 +51,12 @@ pub struct Stock {
     pub old_copies: Vec<(usize, (DiskId, String))>,
 }
 
+/// What one bucket's folders hold, sorted by stripe.
 pub struct Inventory {
     bucket: Bucket,
     unsealed: Vec<StripeId>,
     /// In the order of their ids.
-    pub stocks: Vec<Stock>,
+    pub stripes: Vec<Shards>,
     /// Files of ours that no record names.
     pub strays: Vec<(DiskId, String)>,
 }
@@ -63,8 +64,8 @@ pub struct Inventory {
 impl Inventory {
     pub fn new(bucket: Bucket, stripes: Vec<Stripe>, unsealed: Vec<StripeId>) -> Inventory {
         let (whole, partial) = Default::default();
-        let stocks = stripes.into_iter().map(|stripe| Stock { stripe, whole, partial, old_copies: Vec::new() });
-        Inventory { bucket, unsealed, stocks: stocks.collect(), strays: Vec::new() }
+        let found = stripes.into_iter().map(|stripe| Shards { stripe, whole, partial, old_copies: Vec::new() });
+        Inventory { bucket, unsealed, stripes: found.collect(), strays: Vec::new() }
     }
 
     pub fn take_in(&mut self, disk: DiskId, listing: &Listing) {
@@ -72,9 +73,9 @@ impl Inventory {
         for (file, len) in &listing.files {
             let place = || (disk, format!("{folder}/{file}"));
             match Listed::parse(file) {
-                Listed::Shard(name) => match stock_of(&mut self.stocks, name) {
-                    Some(stock) if stock.stripe.layout.disks[name.column] == disk => stock.note(name.column, *len),
-                    Some(stock) => stock.old_copies.push((name.column, place())),
+                Listed::Shard(name) => match shards_of(&mut self.stripes, name) {
+                    Some(shards) if shards.stripe.layout.disks[name.column] == disk => shards.note(name.column, *len),
+                    Some(shards) => shards.old_copies.push((name.column, place())),
                     None if self.unsealed.contains(&name.stripe) => {}
                     None => self.strays.push(place()),
                 },
@@ -86,19 +87,19 @@ impl Inventory {
 
     /// For a folder that this user may not list. That is reported for the disk, and loses nothing.
     pub fn presume_present(&mut self, disk: DiskId) {
-        for Stock { stripe, whole, .. } in &mut self.stocks {
+        for Shards { stripe, whole, .. } in &mut self.stripes {
             stripe.columns().filter(|&(_, on)| on == disk).for_each(|(column, _)| whole.set(column, true));
         }
     }
 }
 
-fn stock_of(stocks: &mut [Stock], name: ShardName) -> Option<&mut Stock> {
-    let at = stocks.binary_search_by_key(&name.stripe, |stock| stock.stripe.id).ok()?;
-    Some(&mut stocks[at])
-        .filter(|stock| stock.stripe.layout.salt == name.salt && name.column < stock.stripe.layout.disks.len())
+fn shards_of(stripes: &mut [Shards], name: ShardName) -> Option<&mut Shards> {
+    let at = stripes.binary_search_by_key(&name.stripe, |shards| shards.stripe.id).ok()?;
+    Some(&mut stripes[at])
+        .filter(|shards| shards.stripe.layout.salt == name.salt && name.column < shards.stripe.layout.disks.len())
 }
 
-impl Stock {
+impl Shards {
     fn note(&mut self, column: usize, len: Option<u64>) {
         match len {
             Some(0) => {}

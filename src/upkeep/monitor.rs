@@ -6,27 +6,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::Upkeep;
-use super::rejoin::{DIVERGED, Search};
-use crate::disk::examine::{Examined, examine_open};
-use crate::disk::{Batch, Blame, Disk, DiskFiles, DiskId, Health, Priority};
+use derive_new::new;
+use parking_lot::Mutex;
 
-/// A disk that takes longer answers at a later watch.
-pub(super) const PATIENCE: Duration = Duration::from_millis(200);
+use super::absences::Absences;
+use super::control::Control;
+use super::log::Log;
+use super::rejoin::{DIVERGED, Finder, PATIENCE};
+use crate::disk::examine::{Examined, examine_open};
+use crate::disk::{Batch, Blame, Disk, DiskFiles, DiskId, DiskSet, Health, Host, Priority, TREE};
+use crate::meta::Meta;
+use crate::stripe::shard::Listed;
+use crate::stripe::{Allocator, Suspects};
+
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(600);
 
-pub struct Monitor {
+#[derive(Default)]
+struct Probing {
     probes: Batch<Probe, Probed>,
     /// When each disk that failed may next be tried, and the wait that led there.
     retries: BTreeMap<DiskId, (Duration, Duration)>,
-    search: Search,
-}
-
-impl Default for Monitor {
-    fn default() -> Monitor {
-        Monitor { probes: Batch::new(), retries: BTreeMap::new(), search: Search::default() }
-    }
 }
 
 struct Probe {
@@ -62,70 +62,103 @@ fn probe(files: &DiskFiles, depth: Depth, keeper: bool, retry: bool) -> io::Resu
     })
 }
 
-impl Upkeep {
+/// Probes the disks, and changes their health by what it sees.
+#[derive(new)]
+pub struct Monitor {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    meta: Arc<Meta>,
+    allocator: Arc<Allocator>,
+    suspects: Arc<Suspects>,
+    control: Arc<Control>,
+    absences: Arc<Absences>,
+    finder: Arc<Finder>,
+    log: Arc<Log>,
+    #[new(default)]
+    probing: Mutex<Probing>,
+}
+
+impl Monitor {
     /// Looks at every disk once, and for those that are missing. It never waits long.
     pub fn watch(&self) {
-        let Some(mut monitor) = self.monitor.try_lock_for(4 * PATIENCE) else {
+        let Some(mut probing) = self.probing.try_lock_for(4 * PATIENCE) else {
             return;
         };
-        let before = self.standing();
-        self.store.disks.judge();
-        for disk in self.store.disks.all() {
+        let before = self.absences.disk_states();
+        self.disks.judge();
+        for disk in self.disks.all() {
             match disk.health() {
                 // Only now can none of its old writes land on top of a new one.
                 Health::Hung if !disk.is_busy() => disk.detach("it stopped answering".to_owned()),
-                Health::Online | Health::Failing => self.start_probe(&mut monitor, disk),
-                Health::Stuck if disk.is_unstuck() => self.start_probe(&mut monitor, disk),
+                Health::Online | Health::Failing => self.start_probe(&mut probing, disk),
+                Health::Stuck if disk.is_unstuck() => self.start_probe(&mut probing, disk),
                 Health::Stuck | Health::Hung | Health::Missing => {}
             }
         }
         let deadline = Instant::now() + PATIENCE;
-        while let Some((probe, result)) = monitor.probes.next(deadline.saturating_duration_since(Instant::now())) {
+        while let Some((probe, result)) = probing.probes.next(deadline.saturating_duration_since(Instant::now())) {
             if probe.disk.attachment() == probe.attachment {
                 self.take_probe(&probe.disk, result);
             }
         }
-        self.search(&mut monitor.search);
-        self.note_absences();
+        self.finder.search();
+        self.absences.update();
         self.suspect_slow_failures();
-        self.store.measure_capacity();
-        if self.standing() != before {
-            self.store.chores.notify();
-            self.wake.notify();
+        self.allocator.measure();
+        if self.absences.disk_states() != before {
+            self.control.wake_chores();
+            self.control.wake_worker();
         }
     }
 
-    fn start_probe(&self, monitor: &mut Monitor, disk: Arc<Disk>) {
-        if monitor.probes.pending().any(|probe| probe.disk.id == disk.id) {
+    /// A reader goes round a sector that is slow to fail, and is gone by the time that it does.
+    fn suspect_slow_failures(&self) {
+        for disk in self.disks.all() {
+            disk.take_error().into_iter().for_each(|error| self.log.failure(error));
+            // A disk that is out or behind counts against the pool already.
+            let harm = usize::from(disk.is_online() && !disk.is_behind());
+            for file in disk.take_slow_failures() {
+                match Listed::parse(file.rsplit('/').next().unwrap_or_default()) {
+                    Listed::Shard(name) => self.suspects.note_stripe(name.stripe, harm),
+                    _ if *file == *TREE => self.meta.suspect(disk.id),
+                    _ => continue,
+                }
+                self.control.wake_worker();
+            }
+        }
+    }
+
+    fn start_probe(&self, probing: &mut Probing, disk: Arc<Disk>) {
+        if probing.probes.pending().any(|probe| probe.disk.id == disk.id) {
             return;
         }
         let retry = match disk.health() {
-            _ if self.is_read_only() => false,
-            Health::Failing => self.is_time_to_retry(monitor, disk.id),
+            _ if self.disks.is_read_only() => false,
+            Health::Failing => self.is_time_to_retry(probing, disk.id),
             health => health == Health::Stuck,
         };
         let doubted = disk.doubted.swap(false, Relaxed);
         // All work may be waiting for one disk. Only a trial shows whether the idle ones are as slow.
-        let compare = disk.is_online() && self.store.disks.has_laggard();
-        let depth = if retry || compare && !self.is_read_only() {
+        let compare = disk.is_online() && self.disks.has_laggard();
+        let depth = if retry || compare && !self.disks.is_read_only() {
             Depth::Write
         } else if doubted || compare {
             Depth::Read
         } else {
             Depth::Cache
         };
-        let keeper = self.store.disks.roster(|roster| roster.keepers.contains(&disk.id));
+        let keeper = self.disks.roster(|roster| roster.keepers.contains(&disk.id));
         let tag = Probe { disk: disk.clone(), attachment: disk.attachment() };
-        monitor.probes.submit(&disk, Priority::Application, tag, move |files| probe(files, depth, keeper, retry));
+        probing.probes.submit(&disk, Priority::Application, tag, move |files| probe(files, depth, keeper, retry));
     }
 
     /// A disk that keeps failing is tried ever more seldom, unless the pool cannot write without it.
-    fn is_time_to_retry(&self, monitor: &mut Monitor, id: DiskId) -> bool {
-        let now = self.now();
-        monitor.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
-        let (due, wait) = monitor.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
+    fn is_time_to_retry(&self, probing: &mut Probing, id: DiskId) -> bool {
+        let now = self.host.uptime();
+        probing.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
+        let (due, wait) = probing.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
         if now < *due {
-            return self.store.disks.writable().is_err();
+            return self.disks.writable().is_err();
         }
         *wait = (*wait * 2).min(LAST_RETRY);
         *due = now + *wait;
@@ -133,7 +166,7 @@ impl Upkeep {
     }
 
     fn take_probe(&self, disk: &Disk, result: io::Result<Probed>) {
-        let disks = &self.store.disks;
+        let disks = &self.disks;
         let probed = match result {
             Ok(probed) => probed,
             // Its queue was full, or it counts as hung already.
@@ -147,13 +180,13 @@ impl Upkeep {
         if let Some(found) =
             probed.recovered.as_ref().filter(|_| matches!(disk.health(), Health::Failing | Health::Stuck))
         {
-            return self.admit(disk, found).unwrap_or_else(|reason| disk.detach(reason));
+            return self.finder.admit(disk, found).unwrap_or_else(|reason| disk.detach(reason));
         }
-        if self.is_read_only() || !disk.is_online() {
+        if self.disks.is_read_only() || !disk.is_online() {
             return;
         }
         if probed.metadata_gone && disks.drop_keeper(disk.id) {
-            self.store.chores.notify();
+            self.control.wake_chores();
         }
         if let Some(found) = probed.disturbed {
             // Not every filesystem's locks reach across machines, so this may be the pool mounted on another.
@@ -162,22 +195,7 @@ impl Upkeep {
                 return disk.detach(DIVERGED.to_owned());
             }
             disks.relabel();
-            self.store.chores.notify();
+            self.control.wake_chores();
         }
-    }
-
-    fn note_absences(&self) {
-        let away: Vec<_> = self.store.disks.all().iter().filter(|d| !d.is_online()).map(|d| d.id).collect();
-        let mut since = self.away_since.lock();
-        since.retain(|id, _| away.contains(id));
-        for id in away {
-            since.entry(id).or_insert(self.now());
-        }
-    }
-
-    /// Whether the disk has been out for so long that its shards should be rebuilt elsewhere.
-    pub(super) fn is_overdue(&self, id: DiskId) -> bool {
-        let since = self.away_since.lock().get(&id).copied();
-        since.is_some_and(|since| self.now().saturating_sub(since) >= self.settings.spare_delay)
     }
 }

@@ -1,114 +1,151 @@
 //! Writing the shards that a survey found missing or misplaced, nearest to loss first.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Upkeep;
-use super::crew::Crew;
-use super::shelf::Attempt;
-use super::survey::Gap;
-use crate::disk::Fault;
+use derive_new::new;
+
+use super::absences::Absences;
+use super::backoff::Backoff;
+use super::compare::Gap;
+use super::control::Control;
+use super::log::{Log, Work};
+use super::survey::Surveyor;
+use super::throttle::{Batching, Throttle};
+use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::Result;
+use crate::stripe::{Allocator, Committer, Keepers, Repairer, StateLock};
 
-/// Enough stripes in flight to keep every helper and target busy. They idle between shifts, so those are long.
-const CREW: Crew = Crew { hands: 8, shift: Duration::from_secs(30) };
+/// Enough stripes in flight to keep every helper and target busy. They idle between batches, so those are long.
+const BATCHING: Batching = Batching { threads: 8, longest: Duration::from_secs(30) };
 
-impl Upkeep {
-    pub(super) fn rebuild(&self) -> Result<bool> {
-        let Some(bucket) = self.most_urgent_bucket().filter(|_| !self.is_paused()) else {
+/// Restores the parity, and empties disks that are leaving.
+#[derive(new)]
+pub struct Rebuilder {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    committer: Arc<Committer>,
+    repairer: Arc<Repairer>,
+    keepers: Arc<Keepers>,
+    control: Arc<Control>,
+    absences: Arc<Absences>,
+    surveyor: Arc<Surveyor>,
+    throttle: Arc<Throttle>,
+    backoff: Arc<Backoff>,
+    log: Arc<Log>,
+    /// Shards were rebuilt, and that may not be durable yet.
+    #[new(default)]
+    is_begun: AtomicBool,
+}
+
+impl Rebuilder {
+    pub fn step(&self) -> Result<bool> {
+        let finished = self.finish();
+        // An end that cannot be made durable must not hold up the shards of disks that are leaving.
+        if finished == Ok(true) || self.rebuild()? { Ok(true) } else { finished }
+    }
+
+    fn rebuild(&self) -> Result<bool> {
+        let Some(bucket) = self.surveyor.most_urgent_bucket().filter(|_| !self.throttle.is_paused()) else {
             return Ok(false);
         };
-        let mut gaps = self.survey_bucket(bucket);
+        let mut gaps = self.surveyor.survey_bucket(bucket);
         let margin = |gap: &Gap| gap.stripe.margin(gap.lacking);
         let least = gaps.iter().map(margin).min();
         gaps.retain(|gap| Some(margin(gap)) == least);
-        let ground = self.ground();
-        if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !ground.is_draining(disk)) {
-            self.rebuilding.store(true, Relaxed);
+        let planner = self.absences.planner();
+        if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !planner.is_draining(disk)) {
+            self.is_begun.store(true, Relaxed);
         }
         let sized = |gap: Gap| {
             let bytes = gap.bytes.values().sum();
             (gap, bytes)
         };
         let items: Vec<_> = gaps.into_iter().map(sized).collect();
-        let done = self.run_shift(CREW, &items, |gap| match self.fill(gap) {
-            Ok(true) => self.note_written(gap),
+        let done = self.throttle.run_batch(BATCHING, &items, |gap| match self.fill(gap) {
+            Ok(true) => self.surveyor.note_written(gap),
             // It is tried again as soon as the shortage is over.
-            Err(Fault::NoDescriptors | Fault::NoMemory) => {}
-            Ok(false) | Err(_) => self.shelve(Attempt::Rewrite, gap.stripe.id),
+            Err(fault @ (Fault::NoDescriptors | Fault::NoMemory)) => {
+                _ = self.log.item_failed(Work::Rebuild, fault.into())
+            }
+            failed => self.backoff.defer(Work::Rebuild, gap.stripe.id, failed.err().map(Into::into)),
         });
-        self.resurvey(bucket);
-        Ok(done > 0 || self.store.disks.host.threaded())
+        self.surveyor.resurvey(bucket);
+        Ok(done > 0 || self.host.threaded())
     }
 
     /// Returns false if it failed in a way that trying again would repeat.
     fn fill(&self, gap: &Gap) -> std::result::Result<bool, Fault> {
-        if self.store.state().stripe(gap.stripe.id)?.is_none() {
+        if self.state.read().stripe(gap.stripe.id)?.is_none() {
             return Ok(true);
         }
         // Room is judged afresh, since the shards before this one have taken some.
-        let Some(rewrite) = self.ground().remedy(&gap.stripe, gap.lacking).rewrite else {
+        let Some(rewrite) = self.absences.planner().plan(&gap.stripe, gap.lacking).rewrite else {
             return Ok(true);
         };
-        let written = self.store.rewrite(&rewrite)?;
+        let written = self.repairer.rewrite(&rewrite)?;
         // A disk that turned out to be full is known to be so now, and is not tried again.
-        let is_full = |&(_, disk): &(usize, _)| self.store.map().get(disk).is_some_and(|c| c.account.repair_bytes == 0);
+        let is_full =
+            |&(_, disk): &(usize, _)| self.allocator.map().get(disk).is_some_and(|c| c.account.repair_bytes == 0);
         Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
     }
 
     /// Bytes that a rebuild has yet to write, if one is under way. Disks that are leaving are not counted.
-    pub fn rebuild_left(&self) -> Option<u64> {
-        self.store.disks.writable().ok()?;
+    pub fn bytes_left(&self) -> Option<u64> {
+        self.disks.writable().ok()?;
         let bytes = self.rebuild_bytes();
         // Replacing an absent disk's copy of the metadata leaves the pool as degraded as it was.
-        let all_present = self.store.map().0.iter().all(|disk| disk.online);
-        let unfinished = self.rebuilding.load(Relaxed)
+        let all_present = self.allocator.map().0.iter().all(|disk| disk.online);
+        let unfinished = self.is_begun.load(Relaxed)
             || self.is_anyone_behind()
-            || all_present && self.store.is_replicating()
-            || (self.has_suspect_copy() || self.store.meta.wants_checkpoint()) && !self.store.has_enough_copies(None);
+            || all_present && self.keepers.is_replicating()
+            || self.keepers.is_recovering();
         (bytes > 0 || unfinished).then_some(bytes)
     }
 
     fn rebuild_bytes(&self) -> u64 {
-        let ground = self.ground();
-        self.findings()
+        let planner = self.absences.planner();
+        self.surveyor
+            .findings()
             .pending_bytes
             .iter()
-            .filter(|(disk, _)| !ground.is_draining(**disk))
+            .filter(|(disk, _)| !planner.is_draining(**disk))
             .map(|(_, bytes)| bytes)
             .sum()
     }
 
     fn is_anyone_behind(&self) -> bool {
-        self.store.disks.online().iter().any(|disk| disk.is_behind())
+        self.disks.online().iter().any(|disk| disk.is_behind())
     }
 
     /// Once nothing more can be rebuilt, makes that durable and counts the disks as whole.
-    pub(super) fn finish_rebuild(&self) -> Result<bool> {
-        let disks = &self.store.disks;
-        let online: Vec<_> = disks.online().into_iter().map(|disk| (disk.attachment(), disk)).collect();
-        let begun = self.rebuilding.load(Relaxed) || self.is_anyone_behind();
-        if !begun || !self.is_surveyed() || self.rebuild_bytes() > 0 {
+    fn finish(&self) -> Result<bool> {
+        let online: Vec<_> = self.disks.online().into_iter().map(|disk| (disk.attachment(), disk)).collect();
+        let begun = self.is_begun.load(Relaxed) || self.is_anyone_behind();
+        if !begun || !self.surveyor.is_surveyed() || self.rebuild_bytes() > 0 {
             return Ok(false);
         }
-        if self.store.is_replicating() {
-            self.store.chores.notify();
+        if self.keepers.is_replicating() {
+            self.control.wake_chores();
             return Ok(false);
         }
         // This also waits for stripes that were being sealed without the disk.
-        self.store.commit()?;
-        if !self.is_surveyed() {
+        self.committer.commit()?;
+        if !self.surveyor.is_surveyed() {
             return Ok(false);
         }
-        self.store.delete_surplus_copies()?;
+        self.keepers.delete_surplus_copies()?;
         for (attachment, disk) in online {
             if disk.is_online() && disk.attachment() == attachment {
                 disk.behind.store(false, Relaxed);
                 disk.returning.store(false, Relaxed);
             }
         }
-        self.rebuilding.store(false, Relaxed);
-        disks.record_health()?;
+        self.is_begun.store(false, Relaxed);
+        self.disks.record_health()?;
         Ok(true)
     }
 }

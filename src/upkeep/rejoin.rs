@@ -5,42 +5,41 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::Upkeep;
-use super::monitor::PATIENCE;
+use derive_new::new;
+use parking_lot::Mutex;
+
+use super::mover::Mover;
 use crate::disk::choose::is_current_keeper;
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};
-use crate::disk::{Access, Batch, Blame, Disk, DiskId, Health, Host, PoolId, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Disk, DiskId, DiskSet, Health, Host, PoolId, Priority, Site};
 
+/// A disk that takes longer answers at a later watch.
+pub const PATIENCE: Duration = Duration::from_millis(200);
 pub const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
                         that side, then empty its directory";
 
-pub struct Search {
+#[derive(Default)]
+struct Search {
     /// A queue for each path, so that one that hangs holds up no other.
     queues: BTreeMap<PathBuf, Arc<Disk>>,
-    results: Batch<PathBuf, Sighting>,
+    results: Batch<PathBuf, Found>,
     /// Directories that were empty at the last look. It takes two looks, since a disk that is
     /// being mounted or moved can seem empty for a moment.
     blank: BTreeMap<PathBuf, Site>,
 }
 
-impl Default for Search {
-    fn default() -> Search {
-        Search { queues: BTreeMap::new(), results: Batch::new(), blank: BTreeMap::new() }
-    }
-}
-
-enum Sighting {
+enum Found {
     /// Locked, and ready to be attached.
-    RosterEntry(DiskId, Examined),
+    Listed(DiskId, Examined),
     Diverged(DiskId),
     Other(Examined),
 }
 
-/// All that a scout needs to decide on its own thread.
-struct Errand {
+/// All that a queue needs to decide on its own thread.
+struct Lookup {
     host: Arc<dyn Host>,
     access: Access,
     pool: PoolId,
@@ -50,14 +49,14 @@ struct Errand {
     refill: Option<Site>,
 }
 
-impl Errand {
-    fn run(&self, path: &Path) -> io::Result<Sighting> {
+impl Lookup {
+    fn run(&self, path: &Path) -> io::Result<Found> {
         let found = examine(&*self.host, path)?;
         let site = found.dir.site();
         let id = match &found.content {
             Content::Disk(disk) if disk.pool == self.pool && self.missing.contains_key(&disk.id) => {
                 if disk.label.as_ref().is_some_and(|label| !self.roster.descends_from(label)) {
-                    return Ok(Sighting::Diverged(disk.id));
+                    return Ok(Found::Diverged(disk.id));
                 }
                 Some(disk.id)
             }
@@ -68,39 +67,52 @@ impl Errand {
             _ => None,
         };
         let Some(id) = id else {
-            return Ok(Sighting::Other(found));
+            return Ok(Found::Other(found));
         };
         let locked = examine_open(found.dir, Some(self.access))?;
         if locked.content != found.content {
-            return Ok(Sighting::Other(locked));
+            return Ok(Found::Other(locked));
         }
         if self.access == Access::ReadWrite {
             locked.files(self.pool, &self.missing[&id]).claim()?;
         }
-        Ok(Sighting::RosterEntry(id, locked))
+        Ok(Found::Listed(id, locked))
     }
 }
 
-impl Upkeep {
-    pub(super) fn search(&self, search: &mut Search) {
-        let disks = &self.store.disks;
+/// Looks where missing disks may be, and takes them back.
+#[derive(new)]
+pub struct Finder {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    mover: Arc<Mover>,
+    /// Directories that the user named, where a missing disk may yet appear.
+    named: Vec<PathBuf>,
+    #[new(default)]
+    search: Mutex<Search>,
+}
+
+impl Finder {
+    pub fn search(&self) {
+        let search = &mut *self.search.lock();
+        let disks = &self.disks;
         let entries = disks.listed();
         let absent = || entries.iter().filter(|(_, disk)| disk.health() == Health::Missing && !disk.is_busy());
         let missing: BTreeMap<_, _> = absent().map(|(entry, disk)| (entry.id, disk.clone())).collect();
         let recorded = absent().filter(|(entry, _)| entry.path_trusted).map(|(entry, _)| entry.path());
-        let mut paths: BTreeSet<&Path> = recorded.chain(self.settings.named.iter().map(PathBuf::as_path)).collect();
+        let mut paths: BTreeSet<&Path> = recorded.chain(self.named.iter().map(PathBuf::as_path)).collect();
         let is_taken =
             |path: &Path| entries.iter().any(|(m, disk)| m.path() == path && disk.health() != Health::Missing);
         paths.retain(|path| !missing.is_empty() && !is_taken(path));
-        search.queues.retain(|path, scout| paths.contains(path.as_path()) || scout.is_busy());
+        search.queues.retain(|path, queue| paths.contains(path.as_path()) || queue.is_busy());
         search.blank.retain(|path, _| paths.contains(path.as_path()));
 
         for path in paths.into_iter().map(Path::to_path_buf) {
             if search.results.pending().any(|pending| *pending == path) {
                 continue;
             }
-            let errand = Errand {
-                host: disks.host.clone(),
+            let lookup = Lookup {
+                host: self.host.clone(),
                 access: disks.access(),
                 pool: disks.pool,
                 roster: disks.roster(Roster::clone),
@@ -108,19 +120,19 @@ impl Upkeep {
                 // With too many disks gone there is nothing to fill it from, and it may be a mistake.
                 refill: search.blank.remove(&path).filter(|_| disks.writable().is_ok()),
             };
-            let scout = search.queues.entry(path.clone()).or_insert_with(|| Disk::unlisted(&disks.host));
-            search.results.submit_bare(scout, Priority::Application, path.clone(), move || errand.run(&path));
+            let queue = search.queues.entry(path.clone()).or_insert_with(|| Disk::unlisted(&self.host));
+            search.results.submit_bare(queue, Priority::Application, path.clone(), move || lookup.run(&path));
         }
         let deadline = Instant::now() + PATIENCE;
-        while let Some((path, sighting)) = search.results.next(deadline.saturating_duration_since(Instant::now())) {
+        while let Some((path, outcome)) = search.results.next(deadline.saturating_duration_since(Instant::now())) {
             let recorded_here = || absent().filter(|(entry, _)| entry.path() == path).map(|(_, disk)| disk);
             let disk = |id| disks.get(id).filter(|disk| disk.health() == Health::Missing);
-            match sighting {
-                Ok(Sighting::RosterEntry(id, found)) => {
+            match outcome {
+                Ok(Found::Listed(id, found)) => {
                     disk(id).inspect(|disk| self.admit(disk, &found).unwrap_or_else(|why| disk.detach(why)));
                 }
-                Ok(Sighting::Diverged(id)) => drop(disk(id).inspect(|disk| disk.detach(DIVERGED.to_owned()))),
-                Ok(Sighting::Other(found)) => {
+                Ok(Found::Diverged(id)) => drop(disk(id).inspect(|disk| disk.detach(DIVERGED.to_owned()))),
+                Ok(Found::Other(found)) => {
                     let site = found.dir.site();
                     let blank = found.content == Content::Blank;
                     let emptied = blank && absent().any(|(entry, _)| entry.may_refill(site));
@@ -139,8 +151,8 @@ impl Upkeep {
     }
 
     /// Puts a disk back in its place, or says why not.
-    pub(super) fn admit(&self, disk: &Disk, found: &Examined) -> Result<(), String> {
-        let disks = &self.store.disks;
+    pub fn admit(&self, disk: &Disk, found: &Examined) -> Result<(), String> {
+        let disks = &self.disks;
         let seen = found.pool_disk();
         let unfit =
             |roster: &Roster| roster.keepers.contains(&disk.id) && !seen.is_some_and(|d| is_current_keeper(roster, d));
@@ -161,7 +173,7 @@ impl Upkeep {
         disk.returning.store(true, Relaxed);
         disk.attach(disks.pool, found);
         if was_vacated {
-            self.survey.lock().wants_rebalance = true;
+            self.mover.request();
         }
         Ok(())
     }

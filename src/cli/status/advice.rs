@@ -1,6 +1,6 @@
 //! What the user should do next, most urgent first.
 
-use crate::pool::status::{DiskState, DiskStatus, Status};
+use crate::pool::status::{DiskState, DiskStatus, Failure, Status};
 use crate::text::quote;
 
 /// `point` is the mount point as a shell word.
@@ -26,6 +26,7 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     }
     steps.extend(status.problems.iter().cloned());
     steps.extend(status.jobs.iter().filter_map(|job| job.blocked.clone()));
+    steps.extend(status.failing_work.iter().map(|Failure { work, cause }| format!("{work} keeps failing: {cause}")));
     if status.paused {
         steps.push(format!("background work is paused; run `plyfs resume {point}`"));
     }

@@ -1,11 +1,17 @@
 //! Running long work at the pace that the user and the applications allow.
 
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use derive_new::new;
 use parking_lot::Mutex;
 
-use super::Upkeep;
+use super::absences::Absences;
+use super::control::Control;
+use super::jobs::Jobs;
+use crate::disk::Host;
+use crate::fs::Fs;
 use crate::stripe::StripeId;
 
 const NAP: Duration = Duration::from_millis(20);
@@ -20,21 +26,21 @@ const LONGEST_REST: Duration = Duration::from_secs(10);
 
 /// How one kind of work is run.
 #[derive(Clone, Copy)]
-pub struct Crew {
+pub struct Batching {
     /// Threads, when applications are not busy.
-    pub hands: usize,
+    pub threads: usize,
     /// It stops after this, so that progress is stored and more urgent work is looked for.
-    pub shift: Duration,
+    pub longest: Duration,
 }
 
-impl Crew {
-    pub const fn of(hands: usize) -> Crew {
-        Crew { hands, shift: Duration::from_secs(5) }
+impl Batching {
+    pub const fn of(threads: usize) -> Batching {
+        Batching { threads, longest: Duration::from_secs(5) }
     }
 }
 
 #[derive(Default)]
-pub struct Pace {
+struct Pace {
     /// The rate limit, and when it next allows a start.
     limited: Option<(u64, Duration)>,
     resting_until: Duration,
@@ -52,9 +58,21 @@ pub struct Pass {
     pub resting_until: Duration,
 }
 
-impl Upkeep {
-    pub(super) fn applications_are_busy(&self) -> bool {
-        let (now, calls) = (self.now(), self.store.activity());
+/// Runs batches of long work, yielding to applications, the rate limit and `pause`.
+#[derive(new)]
+pub struct Throttle {
+    host: Arc<dyn Host>,
+    fs: Arc<Fs>,
+    control: Arc<Control>,
+    jobs: Arc<Jobs>,
+    absences: Arc<Absences>,
+    #[new(default)]
+    pace: Mutex<Pace>,
+}
+
+impl Throttle {
+    pub fn applications_are_busy(&self) -> bool {
+        let (now, calls) = (self.host.uptime(), self.fs.activity());
         let mut pace = self.pace.lock();
         let window = now.saturating_sub(pace.counted.0);
         if window >= ACTIVITY_WINDOW {
@@ -66,19 +84,19 @@ impl Upkeep {
         now < pace.busy_until
     }
 
-    pub(super) fn is_paused(&self) -> bool {
-        self.ledger.lock().paused || self.is_stopping()
+    pub fn is_paused(&self) -> bool {
+        self.jobs.record().paused || self.control.is_stopping()
     }
 
-    /// Runs `job` on the items in order, until the shift ends or the
+    /// Runs `job` on the items in order, until the batch ends or the
     /// disks change. Each item comes with the bytes that count towards the rate limit.
     /// Returns how many were run; none is left half done.
-    pub(super) fn run_shift<T: Sync>(&self, crew: Crew, items: &[(T, u64)], job: impl Fn(&T) + Sync) -> usize {
-        let threaded = self.store.disks.host.threaded();
-        let (end, standing) = (self.now() + crew.shift, self.standing());
+    pub fn run_batch<T: Sync>(&self, batching: Batching, items: &[(T, u64)], job: impl Fn(&T) + Sync) -> usize {
+        let threaded = self.host.threaded();
+        let (end, disk_states) = (self.host.uptime() + batching.longest, self.absences.disk_states());
         let taken = Mutex::new(0);
-        let hand = |first: bool| {
-            while self.now() < end && !self.is_paused() && self.standing() == standing {
+        let worker = |first: bool| {
+            while self.host.uptime() < end && !self.is_paused() && self.absences.disk_states() == disk_states {
                 let busy = self.applications_are_busy();
                 let mut taken = taken.lock();
                 let Some((item, bytes)) = items.get(*taken) else {
@@ -87,11 +105,11 @@ impl Upkeep {
                 let may_start = (first || !busy) && self.take_turn(*bytes, busy);
                 *taken += usize::from(may_start);
                 drop(taken);
-                let started = self.now();
+                let started = self.host.uptime();
                 if may_start {
                     job(item);
-                    let rest = ((self.now() - started) * REST_FACTOR).min(LONGEST_REST);
-                    self.pace.lock().resting_until = self.now() + rest;
+                    let rest = ((self.host.uptime() - started) * REST_FACTOR).min(LONGEST_REST);
+                    self.pace.lock().resting_until = self.host.uptime() + rest;
                 } else if threaded {
                     thread::sleep(NAP);
                 } else {
@@ -100,17 +118,17 @@ impl Upkeep {
             }
         };
         thread::scope(|scope| {
-            for _ in (1..crew.hands.min(items.len())).filter(|_| threaded) {
+            for _ in (1..batching.threads.min(items.len())).filter(|_| threaded) {
                 // If no thread can be had, the others do its share.
-                let _ = thread::Builder::new().name("upkeep".into()).spawn_scoped(scope, || hand(false));
+                let _ = thread::Builder::new().name("upkeep".into()).spawn_scoped(scope, || worker(false));
             }
-            hand(true);
+            worker(true);
         });
         taken.into_inner()
     }
 
     fn take_turn(&self, bytes: u64, busy: bool) -> bool {
-        let (now, limit) = (self.now(), self.ledger.lock().limit_bytes_per_second);
+        let (now, limit) = (self.host.uptime(), self.jobs.record().limit_bytes_per_second);
         let mut pace = self.pace.lock();
         let allowed = pace.limited.filter(|limited| Some(limited.0) == limit).map_or(now, |limited| limited.1);
         if now < allowed || busy && now < pace.resting_until {

@@ -2,52 +2,54 @@
 
 use std::collections::BTreeSet;
 
-use super::Upkeep;
+use derive_new::new;
+
+use crate::code::Code;
 use crate::disk::DiskId;
 use crate::disk::label::Role;
 use crate::stripe::{Columns, DiskSpace, Rewrite, SpaceMap, Stripe};
 
 /// The disks at one moment, and which have been away too long to wait for.
-pub struct Ground {
-    pub map: SpaceMap,
+#[derive(new)]
+pub struct Planner {
+    map: SpaceMap,
     overdue: BTreeSet<DiskId>,
 }
 
-pub struct Remedy {
+/// What can be done for one stripe.
+pub struct Plan {
     pub rewrite: Option<Rewrite>,
     /// Disks with a shard that lacks only the room to be written.
     pub cramped: Vec<DiskId>,
 }
 
-impl Upkeep {
-    pub(super) fn ground(&self) -> Ground {
-        let map = self.store.map();
-        let overdue = map.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(DiskSpace::id).collect();
-        Ground { map, overdue }
-    }
-}
-
-impl Ground {
+impl Planner {
     pub fn is_draining(&self, disk: DiskId) -> bool {
         self.map.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
     }
 
-    pub fn is_overdue(&self, disk: DiskId) -> bool {
+    /// Whether a new stripe would lack a shard for want of a disk that may soon be back.
+    pub fn awaits_a_disk(&self, code: &Code) -> bool {
+        let is_awaited = |c: &DiskSpace| !c.online && c.role == Role::Active && !self.is_overdue(c.id());
+        self.map.0.iter().any(is_awaited) && self.map.shortfall(code) > 0
+    }
+
+    fn is_overdue(&self, disk: DiskId) -> bool {
         self.overdue.contains(&disk)
     }
 
-    pub fn remedy(&self, stripe: &Stripe, lacking: Columns) -> Remedy {
+    pub fn plan(&self, stripe: &Stripe, lacking: Columns) -> Plan {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
-            let files = self.map.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
-            match files {
-                Some(files) if !files.online || !lacking.contains(column) => continue,
-                Some(files) if files.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
+            let own = self.map.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
+            match own {
+                Some(own) if !own.online || !lacking.contains(column) => continue,
+                Some(own) if own.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
                 _ => {
                     let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
                     match self.map.new_disk_for(stripe, column, &taken) {
                         Some(other) => targets.push((column, other.id())),
-                        None if files.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
+                        None if own.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
                         None => {}
                     }
                 }
@@ -58,7 +60,7 @@ impl Ground {
             targets.retain(|&(column, _)| !lacking.contains(column));
         }
         let rewrite = (!targets.is_empty()).then(|| Rewrite { stripe: stripe.clone(), lacking, targets });
-        Remedy { rewrite, cramped }
+        Plan { rewrite, cramped }
     }
 
     fn has_free_disk(&self, stripe: &Stripe) -> bool {

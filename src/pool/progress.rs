@@ -1,13 +1,18 @@
 //! The work that is under way, how far it has come, and what holds it up.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Parts;
+use derive_new::new;
+use parking_lot::Mutex;
+
 use super::status::{Job, JobKind};
 use crate::disk::label::Role;
-use crate::stripe::DiskSpace;
-use crate::upkeep::Obstacle;
+use crate::disk::{DiskSet, Host};
+use crate::meta::Meta;
+use crate::stripe::{Allocator, DiskSpace, Keepers};
+use crate::upkeep::{Mover, Obstacle, Rebuilder, Recoder, Retirer, Scrubber, Surveyor};
 
 /// The time left is judged by the speed over this many seconds.
 const SAMPLES: usize = 60;
@@ -16,11 +21,9 @@ const MISSING_DISK: &str = "a disk is missing; bring it back, or replace or remo
 const NO_SPACE: &str = "the other disks have no room; delete files, or add a disk";
 const DAMAGE: &str = "some data does not decode; bring back any missing disks, or delete the damaged files";
 
-pub type Meters = BTreeMap<JobKind, Meter>;
-
 /// Works out progress from how the bytes left go down.
 #[derive(Default)]
-pub struct Meter {
+struct Meter {
     done_bytes: u64,
     left_bytes: u64,
     /// A time and the bytes done by then, about once a second.
@@ -50,33 +53,50 @@ fn explain(obstacle: Obstacle) -> &'static str {
     }
 }
 
-impl Parts {
+/// Lists the [`Job`]s.
+#[derive(new)]
+pub struct Progress {
+    disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
+    meta: Arc<Meta>,
+    allocator: Arc<Allocator>,
+    keepers: Arc<Keepers>,
+    surveyor: Arc<Surveyor>,
+    rebuilder: Arc<Rebuilder>,
+    retirer: Arc<Retirer>,
+    recoder: Arc<Recoder>,
+    mover: Arc<Mover>,
+    scrubber: Arc<Scrubber>,
+    #[new(default)]
+    meters: Mutex<BTreeMap<JobKind, Meter>>,
+}
+
+impl Progress {
     pub(super) fn jobs(&self) -> Vec<Job> {
-        let upkeep = &self.upkeep;
-        let map = self.store.map();
+        let map = self.allocator.map();
         let draining = |replaced: bool| {
             let leaves = |role| matches!(role, Role::Draining { successor } if successor.is_some() == replaced);
             let disks: Vec<_> = map.0.iter().filter(|disk| leaves(disk.role)).collect();
-            (!disks.is_empty() || upkeep.retiring().is_some_and(leaves))
+            (!disks.is_empty() || self.retirer.retiring().is_some_and(leaves))
                 .then(|| (disks.iter().map(|disk| disk.shard_bytes).sum(), self.drain_obstacle(&disks)))
         };
-        let scrub = upkeep.scrub_progress();
+        let scrub = self.scrubber.progress();
         let unobstructed = |left: Option<u64>| left.map(|left| (left, None));
         let running = [
-            (JobKind::Rebuild, unobstructed(upkeep.rebuild_left())),
+            (JobKind::Rebuild, unobstructed(self.rebuilder.bytes_left())),
             (JobKind::Replace, draining(true)),
             (JobKind::Remove, draining(false)),
-            (JobKind::Recode, upkeep.recode_left().map(|left| (left, upkeep.recode_obstacle()))),
-            (JobKind::Rebalance, unobstructed(upkeep.rebalance_left())),
+            (JobKind::Recode, self.recoder.bytes_left().map(|left| (left, self.recoder.obstacle()))),
+            (JobKind::Rebalance, unobstructed(self.mover.bytes_left())),
             (JobKind::Scrub, unobstructed(scrub.map(|scrub| scrub.1))),
         ];
-        let unwritable = self.store.disks.writable().err().map(|fault| fault.to_string());
+        let unwritable = self.disks.writable().err().map(|fault| fault.to_string());
         let mut meters = self.meters.lock();
         meters.retain(|kind, _| running.iter().any(|job| job.0 == *kind && job.1.is_some()));
         let jobs = running.into_iter().filter_map(|(kind, job)| {
             let (left_bytes, obstacle) = job?;
             let meter = meters.entry(kind).or_default();
-            let seconds_left = meter.observe(self.store.disks.host.uptime(), left_bytes);
+            let seconds_left = meter.observe(self.host.uptime(), left_bytes);
             // Only a scrub's progress is stored, since the others' follows from what is left.
             let done_bytes = scrub.filter(|_| kind == JobKind::Scrub).map_or(meter.done_bytes, |scrub| scrub.0);
             let blocked = unwritable.clone().or(obstacle.map(|obstacle| explain(obstacle).to_owned()));
@@ -86,30 +106,29 @@ impl Parts {
     }
 
     fn drain_obstacle(&self, disks: &[&DiskSpace]) -> Option<Obstacle> {
-        let upkeep = &self.upkeep;
-        if upkeep.recode_left().is_some() {
-            return upkeep.recode_obstacle();
+        if self.recoder.bytes_left().is_some() {
+            return self.recoder.obstacle();
         }
-        let surveyed = upkeep.is_surveyed();
-        let findings = upkeep.findings();
+        let surveyed = self.surveyor.is_surveyed();
+        let findings = self.surveyor.findings();
         let stuck = |disk: &&&DiskSpace| {
             findings.stranded.contains(&disk.id()) && !findings.pending_bytes.contains_key(&disk.id())
         };
         let Some(disk) = disks.iter().find(stuck).filter(|_| surveyed) else {
             let is_idle = surveyed
                 && findings.pending_bytes.is_empty()
-                && !self.store.is_replicating()
-                && !upkeep.has_suspect_copy();
+                && !self.keepers.is_replicating()
+                && !self.keepers.has_suspect_copy();
             let held = |disk: &&DiskSpace| match disk.shard_bytes {
-                0 => upkeep.hold_on(&self.store.disks.roster(|roster| roster.entry(disk.id()).cloned())?),
+                0 => self.retirer.hold_on(&self.disks.roster(|roster| roster.entry(disk.id()).cloned())?),
                 // Its last shards belong to stripes whose records are lost.
-                _ => self.store.meta.has_lost_pages().then_some(Obstacle::Damage),
+                _ => self.meta.has_lost_pages().then_some(Obstacle::Damage),
             };
             return disks.iter().find_map(held).filter(|_| is_idle);
         };
         Some(match () {
             () if findings.cramped.contains(&disk.id()) => Obstacle::NoSpace,
-            () if upkeep.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,
+            () if self.surveyor.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,
             () => Obstacle::MissingDisk,
         })
     }

@@ -1,17 +1,24 @@
 //! Moving shards from fuller disks to emptier ones, after a disk is added or returns empty.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use derive_new::new;
 use parking_lot::Mutex;
 
-use super::Upkeep;
-use super::crew::{Crew, Pass};
+use super::control::Control;
+use super::jobs::Jobs;
+use super::log::{Log, Work};
+use super::survey::Surveyor;
+use super::throttle::{Batching, Pass, Throttle};
 use crate::disk::DiskId;
 use crate::fs::Result;
-use crate::stripe::{Bucket, Columns, Rewrite, SpaceMap, Stripe, StripeId};
+use crate::stripe::{Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId};
 
 /// Old copies are deleted after this many, so that the disks' free space stays near the truth.
 const MOVES_AT_ONCE: usize = 32;
 const STRIPES_AT_ONCE: usize = 1024;
-const HANDS: usize = 2;
+const THREADS: usize = 2;
 
 /// The move that evens the disks out most, if any does. It is counted in the lineup as done.
 fn best_move(map: &mut SpaceMap, stripe: &Stripe) -> Option<(usize, DiskId)> {
@@ -28,11 +35,29 @@ fn best_move(map: &mut SpaceMap, stripe: &Stripe) -> Option<(usize, DiskId)> {
     Some((column, to))
 }
 
-impl Upkeep {
+/// Evens out how full the disks are.
+#[derive(new)]
+pub struct Mover {
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    committer: Arc<Committer>,
+    repairer: Arc<Repairer>,
+    control: Arc<Control>,
+    jobs: Arc<Jobs>,
+    surveyor: Arc<Surveyor>,
+    throttle: Arc<Throttle>,
+    log: Arc<Log>,
+    #[new(default)]
+    pass: Mutex<Pass>,
+    #[new(default)]
+    is_requested: AtomicBool,
+}
+
+impl Mover {
     /// An estimate: what the emptier disks lack of the average.
-    pub fn rebalance_left(&self) -> Option<u64> {
-        self.ledger().rebalancing.then(|| {
-            let SpaceMap(mut disks) = self.store.map();
+    pub fn bytes_left(&self) -> Option<u64> {
+        self.jobs.record().rebalancing.then(|| {
+            let SpaceMap(mut disks) = self.allocator.map();
             disks.retain(|disk| disk.takes_shards());
             let stored: u64 = disks.iter().map(|disk| disk.shard_bytes).sum();
             let fill = stored as f64 / disks.iter().map(|disk| disk.capacity_bytes()).sum::<u64>().max(1) as f64;
@@ -43,26 +68,35 @@ impl Upkeep {
         })
     }
 
-    pub(super) fn rebalance(&self, pass: &mut Pass) -> Result<bool> {
-        let wanted = std::mem::take(&mut self.survey.lock().wants_rebalance);
-        if wanted {
-            self.edit_ledger(|ledger| ledger.rebalancing = true)?;
+    /// Has the disks evened out, as soon as the pool can record that.
+    pub fn request(&self) {
+        self.is_requested.store(true, Relaxed);
+    }
+
+    pub fn restart(&self) {
+        *self.pass.lock() = Pass::default();
+    }
+
+    pub fn step(&self) -> Result<bool> {
+        let pass = &mut *self.pass.lock();
+        if self.is_requested.swap(false, Relaxed) {
+            self.jobs.edit(|record| record.rebalancing = true)?;
         }
-        if !self.ledger().rebalancing || self.is_paused() || !self.is_surveyed() {
+        if !self.jobs.record().rebalancing || self.throttle.is_paused() || !self.surveyor.is_surveyed() {
             return Ok(false);
         }
-        let stripes = self.store.state().stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
+        let stripes = self.state.read().stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
         if stripes.is_empty() {
             if !std::mem::take(pass).progressed {
-                self.store.commit()?;
-                let _no_new_disk = self.reshaping.lock();
-                if self.is_surveyed() {
-                    self.edit_ledger(|ledger| ledger.rebalancing = false)?;
+                self.committer.commit()?;
+                let _no_new_disk = self.control.reshaping();
+                if self.surveyor.is_surveyed() {
+                    self.jobs.edit(|record| record.rebalancing = false)?;
                 }
             }
             return Ok(true);
         }
-        let mut map = self.store.map();
+        let mut map = self.allocator.map();
         let (mut moves, mut after) = (Vec::new(), pass.next);
         for stripe in stripes {
             after = StripeId(stripe.id.0 + 1);
@@ -75,10 +109,14 @@ impl Upkeep {
             }
         }
         let moved = Mutex::new(false);
-        let count = self.run_shift(Crew::of(HANDS), &moves, |rewrite| {
-            if self.store.rewrite(rewrite).is_ok_and(|written| !written.is_empty()) {
+        let count = self.throttle.run_batch(Batching::of(THREADS), &moves, |rewrite| {
+            if self
+                .log
+                .check(Work::Rebalance, self.repairer.rewrite(rewrite))
+                .is_some_and(|written| !written.is_empty())
+            {
                 *moved.lock() = true;
-                self.resurvey(Bucket::of(rewrite.stripe.id));
+                self.surveyor.resurvey(Bucket::of(rewrite.stripe.id));
             }
         });
         pass.progressed |= moved.into_inner();

@@ -1,0 +1,140 @@
+//! Whether a write fits, and cleaning on its behalf if it does not yet.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use derive_new::new;
+use parking_lot::Mutex;
+
+use super::relocate::Relocator;
+use super::{Fs, FsError, Result};
+use crate::disk::Fault;
+use crate::stripe::{Allocator, Checkpointer, DamageList, Deleter, StateLock, StripeId, Suspects};
+
+impl Fs {
+    /// Fails unless users may add this many bytes.
+    pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
+        self.check_room_held(bytes, 0)
+    }
+
+    fn check_room_held(&self, bytes: u64, held: u64) -> Result<()> {
+        if self.allocator.space().admits(bytes, held) {
+            return Ok(());
+        }
+        self.disks.writable()?;
+        // The kernel tells of a deleted file's end a moment after `rm` returns.
+        if self.holds.any_orphan() && self.host.threaded() {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        self.delete_orphans(&|| false)?;
+        // Bytes that died in memory count as taken until their stripe is sealed.
+        let sealed = self.checkpointer.seal_if_wasteful();
+        self.allocator.await_freed_room(|space| space.admits(bytes, held));
+        if self.allocator.space().admits(bytes, held) {
+            Ok(())
+        } else {
+            Err(sealed.err().unwrap_or(Fault::NoSpace).into())
+        }
+    }
+
+    /// Fails unless this many bytes can be accepted and kept. Cleans first if it must, also for metadata alone.
+    pub(super) fn reserve(&self, bytes: u64) -> Result<()> {
+        self.reserve_held(bytes, 0)
+    }
+
+    /// Like [`Fs::reserve`], where `held` of the bytes were set aside earlier.
+    pub(super) fn reserve_held(&self, bytes: u64, held: u64) -> Result<()> {
+        const MOST_IDLE_ROUNDS: usize = 8;
+        let mut idle_rounds = 0;
+        loop {
+            let space = self.allocator.space();
+            if space.admits(bytes, held) && space.ready > bytes {
+                return Ok(());
+            }
+            self.check_room_held(bytes, held)?;
+            if self.allocator.space().ready > bytes {
+                return Ok(());
+            }
+            idle_rounds += usize::from(!self.reclaimer.win_space(bytes)?);
+            if idle_rounds > MOST_IDLE_ROUNDS {
+                return Err(Fault::NoSpace.into());
+            }
+        }
+    }
+
+    /// Renaming works on a full pool, for as long as it leaves the cleaner its room.
+    pub(super) fn reserve_for_longer_name(&self) -> Result<()> {
+        let space = self.allocator.space();
+        // If others have taken that room already, refusing wins nothing, and the reserve will do.
+        if space.ready > 0 || space.for_moves <= space.cleaner_needs / 4 {
+            return Ok(());
+        }
+        self.reclaimer.win_space(0)?;
+        if self.allocator.space().ready > 0 { Ok(()) } else { Err(Fault::NoSpace.into()) }
+    }
+}
+
+/// Wins back dead bytes for a writer that waits. The cleaner does the same at leisure.
+#[derive(new)]
+pub struct Reclaimer {
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    checkpointer: Arc<Checkpointer>,
+    deleter: Arc<Deleter>,
+    damage: Arc<DamageList>,
+    suspects: Arc<Suspects>,
+    relocator: Arc<Relocator>,
+    #[new(default)]
+    turn: Mutex<()>,
+}
+
+impl Reclaimer {
+    /// One round of cleaning for a writer that waits. Returns whether it gained anything.
+    fn win_space(&self, wanted: u64) -> Result<bool> {
+        const MOST_VICTIMS: usize = 64;
+        let _turn = self.turn.lock();
+        let before = self.allocator.space();
+        if before.ready > wanted {
+            return Ok(true);
+        }
+        // Stripes that are dead already cost nothing to win back.
+        if self.deleter.commit_and_delete()? || self.allocator.await_freed_room(|space| space.ready > wanted) {
+            return Ok(true);
+        }
+        let dead_before = self.state.read().totals().dead_bytes;
+        let mut moved = 0;
+        let victims = self.victims(MOST_VICTIMS)?;
+        if victims.is_empty() || before.awaits_checkpoint {
+            self.checkpointer.checkpoint()?;
+        }
+        for victim in victims {
+            match self.relocator.evacuate(victim) {
+                Err(FsError::Storage(Fault::NoSpace)) => break,
+                // Its references may be in a lost page, which is no reason to fail this writer.
+                Err(FsError::Storage(Fault::MetadataUnreadable)) => {}
+                bytes => moved += bytes?,
+            }
+            if self.state.read().stripe(victim)?.is_some() {
+                // So that it is known as damaged, and passed over from then on.
+                self.suspects.note_stripe(victim, 0);
+            }
+            // Each round ends two stripes early, which wastes their last rows, so rounds are long.
+            if moved >= 2 * self.allocator.full_stripe_bytes() {
+                break;
+            }
+        }
+        self.deleter.commit_and_delete()?;
+        Ok(self.allocator.space().ready > before.ready || self.state.read().totals().dead_bytes < dead_before)
+    }
+
+    /// The stripes that give most for least: those with dead bytes, or else small ones, which cost an inode each.
+    fn victims(&self, limit: usize) -> Result<Vec<StripeId>> {
+        let state = self.state.read();
+        let is_movable = |id| self.damage.is_movable(&state, id);
+        let emptiest = state.emptiest(1.0, limit, is_movable)?;
+        if !emptiest.is_empty() {
+            return Ok(emptiest);
+        }
+        Ok(Some(state.small_stripes(limit, is_movable)?).filter(|small| small.len() > 2).unwrap_or_default())
+    }
+}

@@ -1,0 +1,46 @@
+//! The short work that must not wait behind a rebuild: labels, checkpoints, deletions, reserves.
+
+use std::sync::Arc;
+
+use derive_new::new;
+
+use super::control::Control;
+use super::log::{Log, Work};
+use crate::disk::DiskSet;
+use crate::fs::Fs;
+use crate::meta::Meta;
+use crate::stripe::{Allocator, Checkpointer, Deleter, Keepers, Tended};
+
+/// Keeps the metadata short and well copied, and deletes what was dropped.
+#[derive(new)]
+pub struct Chores {
+    disks: Arc<DiskSet>,
+    meta: Arc<Meta>,
+    fs: Arc<Fs>,
+    allocator: Arc<Allocator>,
+    checkpointer: Arc<Checkpointer>,
+    deleter: Arc<Deleter>,
+    keepers: Arc<Keepers>,
+    control: Arc<Control>,
+    log: Arc<Log>,
+}
+
+impl Chores {
+    /// Says whether there is more to do at once.
+    pub fn step(&self) -> bool {
+        if self.log.check(Work::Label, self.disks.settle()).is_none() {
+            return false;
+        }
+        let checkpointed = self.log.check(Work::Checkpoint, self.checkpointer.checkpoint_if_due());
+        self.deleter.delete_dropped();
+        self.allocator.tend_reserves();
+        let cleared = self.log.check(Work::Delete, self.fs.delete_orphans(&|| self.control.is_stopping()));
+        let Some(tended) = checkpointed.and_then(|()| self.log.check(Work::Mirror, self.keepers.tend())) else {
+            return false;
+        };
+        if tended == Tended::Finished {
+            self.control.wake_worker();
+        }
+        cleared.is_some() && (tended == Tended::Unfinished || self.meta.wants_checkpoint())
+    }
+}

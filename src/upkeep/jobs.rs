@@ -1,0 +1,105 @@
+//! What upkeep remembers from one mount to the next.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use derive_new::new;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::control::Control;
+use crate::disk::{DiskId, DiskSet, Fault, Host, Tally, decode, encode};
+use crate::meta::{Key, Table};
+use crate::stripe::{StripeId, Writer};
+
+const MAX_RECORD_BYTES: usize = 64 << 10;
+
+/// What the user has asked of upkeep, and how far the scrub has come.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobRecord {
+    /// In seconds since 1970, like the next.
+    pub created: u64,
+    pub last_scrub: Option<u64>,
+    pub paused: bool,
+    pub limit_bytes_per_second: Option<u64>,
+    /// As last asked for, so that a recode keeps it.
+    pub spare_disks: u16,
+    pub rebalancing: bool,
+    pub scrub: Option<ScrubCursor>,
+    /// Of the running scrub, or else the last one.
+    pub tallies: BTreeMap<DiskId, Tally>,
+}
+
+/// Where a running scrub is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubCursor {
+    pub next: StripeId,
+    /// Stripes from here on were written after it began. `None` until it has.
+    pub end: Option<StripeId>,
+    /// Of shards.
+    pub done_bytes: u64,
+}
+
+fn key() -> Key {
+    Key::new(b'U')
+}
+
+pub fn seconds_since_1970(host: &dyn Host) -> u64 {
+    host.wall_clock().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+impl JobRecord {
+    pub fn new(host: &dyn Host, spare_disks: u16) -> JobRecord {
+        JobRecord { created: seconds_since_1970(host), spare_disks, ..JobRecord::default() }
+    }
+
+    pub fn load(table: &Table) -> Result<JobRecord, Fault> {
+        decode(&table.blob(&key(), MAX_RECORD_BYTES)?, "record of upkeep")
+    }
+
+    pub fn save(&self, table: &mut Table) -> Result<(), Fault> {
+        table.put_blob(&key(), &encode(self))
+    }
+}
+
+/// Holds the [`JobRecord`], and stores its changes.
+#[derive(new)]
+pub struct Jobs {
+    disks: Arc<DiskSet>,
+    writer: Arc<Writer>,
+    control: Arc<Control>,
+    /// Never held around the state's lock, so that `status` always answers.
+    #[new(into)]
+    record: Mutex<JobRecord>,
+    #[new(default)]
+    saving: Mutex<()>,
+}
+
+impl Jobs {
+    pub fn record(&self) -> JobRecord {
+        self.record.lock().clone()
+    }
+
+    /// The change is durable at the next commit.
+    pub fn edit(&self, edit: impl FnOnce(&mut JobRecord)) -> Result<(), Fault> {
+        self.disks.writable()?;
+        let _in_order = self.saving.lock();
+        edit(&mut self.record.lock());
+        let edited = self.record();
+        self.writer.change(|txn| edited.save(txn.table))?;
+        self.control.wake_worker();
+        Ok(())
+    }
+
+    /// Shows a check's progress at once. It is stored with the next edit.
+    pub fn count_checked(&self, tallies: &BTreeMap<DiskId, Tally>, bytes: u64) {
+        let mut record = self.record.lock();
+        tallies.iter().for_each(|(&disk, tally)| record.tallies.entry(disk).or_default().add(tally));
+        record.scrub.iter_mut().for_each(|cursor| cursor.done_bytes = cursor.done_bytes.saturating_add(bytes));
+    }
+
+    pub fn forget_tallies(&self) {
+        self.record.lock().tallies.clear();
+    }
+}

@@ -1,0 +1,130 @@
+//! Where the outcome of all background work goes: each failure is logged once, and shown while it lasts.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use derive_new::new;
+use lru::LruCache;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::disk::{Fault, Host};
+use crate::fs::FsError;
+
+/// A failure is logged again only if it has not come up for this long.
+const QUIET_FOR: Duration = Duration::from_secs(3600);
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// Work keeps failing once its failures span this long.
+const LASTING: Duration = Duration::from_secs(10);
+/// One thread's success ends a failure only if no other thread has failed for this long.
+const SETTLED: Duration = Duration::from_secs(2);
+
+/// A kind of background work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Work {
+    Commit,
+    Seal,
+    Checkpoint,
+    Delete,
+    Label,
+    Mirror,
+    Survey,
+    Mend,
+    Rebuild,
+    Retire,
+    Salvage,
+    Recode,
+    Clean,
+    Rebalance,
+    Scrub,
+}
+
+impl fmt::Display for Work {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Work::Commit => "committing changes",
+            Work::Seal => "writing stripes",
+            Work::Checkpoint => "merging the journal into the tree",
+            Work::Delete => "clearing deleted files away",
+            Work::Label => "writing the labels",
+            Work::Mirror => "copying the metadata",
+            Work::Survey => "looking for missing shards",
+            Work::Mend => "mending bad blocks",
+            Work::Rebuild => "rebuilding",
+            Work::Retire => "letting a disk go",
+            Work::Salvage => "saving files from a damaged stripe",
+            Work::Recode => "recoding",
+            Work::Clean => "moving data to new stripes",
+            Work::Rebalance => "evening out the disks",
+            Work::Scrub => "scrubbing",
+        })
+    }
+}
+
+/// A sentence for the log.
+pub enum Line {
+    Notice(String),
+    Failure(String),
+}
+
+/// Writes [`Line`]s, and remembers what keeps failing.
+#[derive(new)]
+pub struct Log {
+    host: Arc<dyn Host>,
+    write: Arc<dyn Fn(Line) + Send + Sync>,
+    /// When each failure last came up.
+    #[new(value = "LruCache::new(REMEMBERED).into()")]
+    logged: Mutex<LruCache<String, Duration>>,
+    /// The latest cause, and the times of the first and the last failure.
+    #[new(default)]
+    failing: Mutex<BTreeMap<Work, (FsError, Range<Duration>)>>,
+}
+
+impl Log {
+    pub fn notice(&self, message: String) {
+        (self.write)(Line::Notice(message));
+    }
+
+    /// Logs it, unless it is a repeat.
+    pub fn failure(&self, message: String) {
+        let now = self.host.uptime();
+        let last = self.logged.lock().put(message.clone(), now);
+        if last.is_none_or(|last| now >= last + QUIET_FOR) {
+            (self.write)(Line::Failure(message));
+        }
+    }
+
+    /// Logs a failure of one item. Returns false if the cause is none, but only the pool's closing.
+    pub fn item_failed(&self, work: Work, cause: FsError) -> bool {
+        let is_error = !matches!(cause, FsError::Storage(Fault::ReadOnly | Fault::Closed));
+        if is_error {
+            self.failure(format!("{work} failed: {cause}"));
+        }
+        is_error
+    }
+
+    /// Takes the outcome of a step that will be tried again.
+    pub fn check<T>(&self, work: Work, outcome: std::result::Result<T, impl Into<FsError>>) -> Option<T> {
+        let (now, outcome) = (self.host.uptime(), outcome.map_err(Into::into));
+        let cause = outcome.as_ref().err().filter(|&&cause| self.item_failed(work, cause));
+        let mut failing = self.failing.lock();
+        let times = failing.get(&work).map_or(now..now, |(_, times)| times.clone());
+        match cause {
+            Some(&cause) => drop(failing.insert(work, (cause, times.start..now))),
+            None if now >= times.end + SETTLED => drop(failing.remove(&work)),
+            None => {}
+        }
+        outcome.ok()
+    }
+
+    pub fn keeps_failing(&self) -> BTreeMap<Work, FsError> {
+        let failing = self.failing.lock();
+        let lasting = failing.iter().filter(|(_, (_, times))| times.end >= times.start + LASTING);
+        lasting.map(|(&work, &(cause, _))| (work, cause)).collect()
+    }
+}

@@ -1,0 +1,68 @@
+//! Choosing the most urgent piece of long work.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use parking_lot::Mutex;
+
+use super::backoff::Backoff;
+use super::clean::Cleaner;
+use super::log::{Log, Work};
+use super::mend::Mender;
+use super::mover::Mover;
+use super::rebuild::Rebuilder;
+use super::recode::Recoder;
+use super::retire::Retirer;
+use super::scrub::Scrubber;
+use super::survey::Surveyor;
+use crate::disk::DiskSet;
+use crate::fs::Result;
+use crate::stripe::Suspects;
+
+/// Runs one step at a time, so that a survey never meets a shard that is being moved.
+#[derive(new)]
+pub struct Scheduler {
+    disks: Arc<DiskSet>,
+    suspects: Arc<Suspects>,
+    surveyor: Arc<Surveyor>,
+    mender: Arc<Mender>,
+    rebuilder: Arc<Rebuilder>,
+    retirer: Arc<Retirer>,
+    cleaner: Arc<Cleaner>,
+    recoder: Arc<Recoder>,
+    mover: Arc<Mover>,
+    scrubber: Arc<Scrubber>,
+    backoff: Arc<Backoff>,
+    log: Arc<Log>,
+    #[new(default)]
+    turn: Mutex<()>,
+}
+
+impl Scheduler {
+    /// Says whether there may be more to do.
+    pub fn step(&self) -> bool {
+        let _turn = self.turn.lock();
+        if self.surveyor.take_notice() {
+            // Another set of disks may succeed where the last one failed.
+            self.mender.restart();
+            self.recoder.restart();
+            self.mover.restart();
+            self.scrubber.restart();
+            self.backoff.clear();
+            self.suspects.retry_all();
+        }
+        let looked = self.surveyor.survey_some() | self.mender.step();
+        let steps: [(Work, &dyn Fn() -> Result<bool>); 7] = [
+            (Work::Rebuild, &|| self.rebuilder.step()),
+            (Work::Retire, &|| self.retirer.step()),
+            (Work::Salvage, &|| self.cleaner.salvage()),
+            (Work::Recode, &|| self.recoder.step()),
+            (Work::Clean, &|| self.cleaner.step()),
+            (Work::Rebalance, &|| self.mover.step()),
+            (Work::Scrub, &|| self.scrubber.step()),
+        ];
+        // One kind's failure must not starve the others.
+        let worked = |&(work, step): &(Work, &dyn Fn() -> _)| self.log.check(work, step()) == Some(true);
+        self.disks.writable().is_ok() && steps.iter().any(worked) || looked
+    }
+}
