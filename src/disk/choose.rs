@@ -48,7 +48,7 @@ pub enum Refusal {
     NoMajority { present: usize, total: usize, missing: Vec<PathBuf> },
     #[error(
         "every copy of the metadata is on a disk that refuses writes; with the pool unmounted, copy one to a good \
-         disk with `cp -a {} NEW_DIR`, and mount with the copy in its place",
+         disk with `cp -aT {} NEW_DIR`, and mount with the copy in its place",
         quote(&show(.0))
     )]
     KeepersUnwritable(PathBuf),

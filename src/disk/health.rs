@@ -49,7 +49,7 @@ pub struct Disk {
     pub doubted: AtomicBool,
     pub errors: Mutex<ErrorCounts>,
     pub size: Mutex<Size>,
-    /// It has rejoined, and its free space says little until it has caught up or proved full.
+    /// It has rejoined, and its free space says little until it has been surveyed or proved full.
     pub returning: AtomicBool,
     /// Of the shards that it lacks, and that a rebuild is about to write to it.
     pub owed_bytes: AtomicU64,

@@ -77,7 +77,7 @@ pub enum Fault {
     #[error("part of the metadata is unreadable on every copy; bring back any missing disks")]
     MetadataUnreadable,
     #[error(
-        "a record of the journal is unreadable on every copy; bring back any missing disks, or read the state before it with `--accept-stale`"
+        "a record of the journal is unreadable on every copy; bring back any missing disks, or save the state before it with `plyfs extract --accept-stale` and make a new pool"
     )]
     JournalBroken,
     #[error("the metadata holds an impossible {0}; copy the files out with `plyfs extract`")]

@@ -20,6 +20,8 @@ pub struct Verifier {
     /// Those with a page that it could not check or mend.
     unmended: BTreeSet<DiskId>,
     pub tallies: BTreeMap<DiskId, Tally>,
+    /// Whether a page that no copy supplies is looked for in known bad sectors too.
+    pub is_thorough: bool,
 }
 
 impl Meta {
@@ -36,7 +38,13 @@ impl Meta {
 impl Verifier {
     pub fn new(meta: &Meta) -> Verifier {
         let suspects = meta.pages.suspects.lock().clone();
-        Verifier { next: Some(Key::default()), suspects, unmended: BTreeSet::new(), tallies: BTreeMap::new() }
+        Verifier {
+            next: Some(Key::default()),
+            suspects,
+            unmended: BTreeSet::new(),
+            tallies: BTreeMap::new(),
+            is_thorough: true,
+        }
     }
 
     /// Verifies the next slice. Returns whether the pass has ended.
@@ -83,7 +91,10 @@ impl Verifier {
             };
             note_bad(disk, &flaw);
             flaw.as_ref().err().and_then(Blame::shortage).map_or(Ok(()), Err)?;
-            let try_again = |_| {
+            let try_again = |fault| {
+                if !self.is_thorough {
+                    return Err(fault);
+                }
                 // The cause may have passed, and nothing is called lost from memory.
                 meta.disks.all().iter().for_each(|disk| disk.forget_bad_sectors(TREE));
                 meta.pages.load_quietly(pointer)

@@ -78,8 +78,9 @@ impl Pool {
             }
             Access::ReadOnly => Opening::InDoubt,
         };
+        let is_stale = meta.is_cut_short || choice.keepers().is_err();
         let settings = Settings { named, spare_delay: options.spare_delay, scrub_interval: options.scrub_interval };
-        Ok(Pool::assemble(store, settings, listener, opening, warnings))
+        Ok(Pool::assemble(store, settings, listener, opening, is_stale, warnings))
     }
 
     fn assemble(
@@ -87,6 +88,7 @@ impl Pool {
         settings: Settings,
         listener: Listener,
         opening: Opening,
+        is_stale: bool,
         mut warnings: Vec<String>,
     ) -> Pool {
         let Store { host, disks, meta, state, suspects, allocator, committer, deleter, checkpointer, .. } = &store;
@@ -100,7 +102,7 @@ impl Pool {
         let upkeep = Upkeep::new(&store, &fs, &relocator, settings, Arc::new(Log::new(host.clone(), Arc::new(write))));
         let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
         let Upkeep { scrubber, monitor, .. } = &upkeep;
-        let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor));
+        let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor, is_stale));
         let progress = part!(Progress(
             disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, mover, scrubber
         ));

@@ -11,6 +11,9 @@ use crate::stripe::{Allocator, Committer, Keepers, Suspects};
 use crate::text::{quote, show};
 use crate::upkeep::Surveyor;
 
+const STALE: &str = "this is a stale state of the pool, without its latest changes; bring back any missing disks, or \
+                     copy the files to a new pool";
+
 fn paths(entries: &[RosterEntry]) -> String {
     entries.iter().map(|entry| show(entry.path())).collect::<Vec<_>>().join(", ")
 }
@@ -25,6 +28,8 @@ pub struct Problems {
     keepers: Arc<Keepers>,
     suspects: Arc<Suspects>,
     surveyor: Arc<Surveyor>,
+    /// It was opened with `--accept-stale`, and that was needed.
+    is_stale: bool,
 }
 
 impl Problems {
@@ -32,6 +37,7 @@ impl Problems {
     pub fn list(&self, restoring: bool) -> Vec<String> {
         let shortage = self.disks.all().iter().find_map(|disk| disk.shortage());
         let problems = [
+            self.is_stale.then(|| STALE.to_owned()),
             shortage.map(|fault| fault.to_string()),
             self.denial(),
             self.too_few_disks(),

@@ -16,7 +16,7 @@ use crate::fs::{self, Fs, FsError};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, DiskSpace, Keepers, StateLock, Suspects};
 use crate::text::{escape, show};
-use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Log, Surveyor};
+use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Log, Surveyor, Work};
 
 pub const MAX_DAMAGED_FILES: usize = 1000;
 
@@ -42,7 +42,7 @@ impl Reporter {
     pub fn status(&self, max_damaged_files: usize) -> Status {
         let disks = &self.disks;
         // In this order, so that work which ends meanwhile never shows as neither running nor done.
-        let jobs = self.progress.jobs();
+        let mut jobs = self.progress.jobs();
         let surveyed = self.surveyor.is_surveyed();
         let (findings, record, map) = (self.surveyor.findings(), self.jobs.record(), self.allocator.map());
         let writable = disks.writable().is_ok();
@@ -58,9 +58,16 @@ impl Reporter {
         let is_lost = |error: &FsError| {
             !matches!(error, FsError::Storage(Fault::NoDescriptors | Fault::NoMemory | Fault::Denied))
         };
-        let metadata_damaged = listed.as_ref().is_err_and(is_lost) || self.meta.has_lost_pages();
+        let metadata_damaged =
+            listed.as_ref().is_err_and(is_lost) || self.meta.has_lost_pages() || self.meta.is_cut_short;
         let missing_shards = findings.missing_shards.values().sum();
 
+        let failing_work = self.failing_work(writable);
+        // The last step of a rebuild is a checkpoint.
+        let stall = failing_work.iter().find(|failure| failure.work == Work::Checkpoint);
+        for job in jobs.iter_mut().filter(|job| job.kind == JobKind::Rebuild && job.done_bytes == job.total_bytes) {
+            job.blocked = job.blocked.take().or(stall.map(|failure| failure.cause.clone()));
+        }
         let all_present = map.0.iter().all(|disk| disk.online);
         let whole = all_present && missing_shards == 0;
         let restores = |kind| kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove);
@@ -99,7 +106,7 @@ impl Reporter {
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
             metadata_damaged,
             problems,
-            failing_work: self.failing_work(writable),
+            failing_work,
             jobs,
             paused: record.paused,
             limit_bytes_per_second: record.limit_bytes_per_second,

@@ -156,6 +156,8 @@ fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
     assert!(matches!(refusal, Some(PoolError::Storage(Fault::JournalBroken))), "{refusal:?}");
     let pool = open(&case.world, &Options { read_only: true, accept_stale: true, ..options() }).unwrap();
     assert!(Model::read_all(&pool.fs()) == Ok(case.model.clone()) && pool.warnings()[0].contains("stale"));
+    let status = pool.status();
+    assert!(status.state == PoolState::Damaged && status.problems[0].contains("stale"), "{status:#?}");
 }
 
 #[test]

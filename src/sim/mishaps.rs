@@ -1,5 +1,7 @@
 //! Particular mishaps that need a pool of some size, or damage on every copy.
 
+use std::sync::{Arc, mpsc};
+
 use super::calls::create;
 use super::cases::Case;
 use super::model::Model;
@@ -8,8 +10,8 @@ use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES, TREE};
 use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
-use crate::pool::Options;
-use crate::pool::status::PoolState;
+use crate::pool::status::{Change, PoolState, Work};
+use crate::pool::{Options, Pool};
 use crate::stripe::StripeId;
 
 const PAGE_BYTES: usize = 16 << 10;
@@ -51,7 +53,8 @@ impl Case {
     }
 
     /// Zeroes, on every disk, one of the leaves whose first key starts with `tag`.
-    fn destroy_a_leaf(&self, tag: u8) {
+    /// On the first keeper it also fails slowly, if `slow`.
+    fn destroy_a_leaf(&self, tag: u8, slow: bool) {
         let keeper = self.keepers()[0];
         let mut world = self.world.state();
         let image = &mut world.bays[keeper].image;
@@ -68,6 +71,8 @@ impl Case {
         let first_key = &leaves[(leaves.len() - 1) / 2].1[4..16];
         for (page, _) in leaves.iter().filter(|(_, page)| &page[4..16] == first_key) {
             (0..bays).for_each(|bay| self.zero(bay, TREE, (page * PAGE_BYTES) as u64, PAGE_BYTES));
+            let sector = slow.then_some((page * PAGE_BYTES / SECTOR_BYTES, 0));
+            self.world.state().bays[keeper].image.file(node).unwrap().bad_sectors.extend(sector);
         }
     }
 }
@@ -196,7 +201,7 @@ fn the_trees_file_shrinks_with_the_tree() {
 fn a_lost_page_of_names_holds_up_no_rebuild_and_no_new_copy() {
     let mut case = Case::plain(8);
     case.add_names(2000);
-    case.destroy_a_leaf(b'F');
+    case.destroy_a_leaf(b'F', false);
     case.remount();
     let shards = case.paths(0, ".shard").len();
     case.wipe(0);
@@ -211,7 +216,7 @@ fn a_lost_page_of_stripes_holds_up_no_others_and_costs_no_shard() {
     let mut case = Case::new(4, CodeRequest::default(), 64 << 20);
     case.pool.set_paused(true).unwrap();
     case.add_stripes(b"many", 1700, 100);
-    case.destroy_a_leaf(b'S');
+    case.destroy_a_leaf(b'S', false);
     case.remount();
     let shards = case.paths(1, ".shard").len();
     let known = case.pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap().len();
@@ -231,7 +236,7 @@ fn changes_that_belong_in_a_lost_page_stop_no_checkpoint() {
     let store = &case.pool.parts().store;
     (0..200).for_each(|number| store.writer.change(|txn| txn.table.put_blob(&key(2 * number), &[1; 2000])).unwrap());
     case.pool.sync().unwrap();
-    case.destroy_a_leaf(b'z');
+    case.destroy_a_leaf(b'z', false);
     case.remount();
     let put = |txn: &mut crate::stripe::Txn| {
         (0..200).for_each(|number| txn.table.put(key(2 * number + 1), &number));
@@ -394,5 +399,48 @@ fn when_all_keepers_refuse_writes_the_mount_says_to_copy_one() {
     case.pool.close().unwrap();
     keepers.iter().for_each(|&bay| case.world.state().bays[bay].ailment = Some((Ailment::ReadOnly, 100)));
     let refusal = open(&case.world, &options()).err().unwrap().to_string();
-    assert!(refusal.contains(&format!("`cp -a /bay/{} NEW_DIR`", keepers[0])), "{refusal}");
+    assert!(refusal.contains(&format!("`cp -aT /bay/{} NEW_DIR`", keepers[0])), "{refusal}");
+}
+
+#[test]
+fn a_lost_page_on_a_slow_sector_is_not_read_over_and_over() {
+    let mut case = Case::plain(4);
+    case.add_names(2000);
+    case.destroy_a_leaf(b'F', true);
+    case.remount();
+    case.pool.scrub().unwrap();
+    let errors = || case.work().disks.iter().map(|disk| disk.read_errors).sum::<u64>();
+    let counts: Vec<_> = (0..8).map(|_| errors()).collect();
+    assert!(counts[4] > 0 && counts[4] == counts[7] && case.work().jobs.is_empty(), "{counts:?}");
+}
+
+#[test]
+fn a_disk_that_returns_full_of_other_files_offers_no_room() {
+    let case = Case::plain(4);
+    case.pool.set_paused(true).unwrap();
+    case.set(0, Some(Ailment::Gone));
+    case.add_stripes(b"meanwhile", 1, 100_000);
+    case.world.state().bays[0].fill(200_000);
+    case.set(0, None);
+    assert_eq!(case.work().space.available_bytes, 0);
+}
+
+#[test]
+fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
+    let mut case = Case::plain(4);
+    case.pool.close().unwrap();
+    let (sender, events) = mpsc::channel();
+    let listener = Arc::new(move |event| drop(sender.send(event)));
+    case.pool = Pool::open_on(case.world.host(), &case.world.paths(), &options(), listener).unwrap();
+    case.pool.scrub().unwrap();
+    case.world.state().starvation = 100;
+    let failing = case.work().failing_work;
+    let scrub = failing.iter().find(|failure| failure.work == Work::Scrub);
+    assert_eq!(scrub.map(|failure| failure.cause.clone()), Some(Fault::NoDescriptors.to_string()), "{failing:?}");
+    case.world.state().starvation = 0;
+    let status = case.work();
+    assert!(status.failing_work.is_empty() && status.last_scrub.is_some(), "{status:#?}");
+    let failures = events.try_iter().filter(|event| matches!(event.change, Change::Failure));
+    let lines: Vec<_> = failures.map(|event| event.message).filter(|line| line.starts_with("scrubbing")).collect();
+    assert_eq!(lines, [format!("scrubbing failed: {}", Fault::NoDescriptors)]);
 }

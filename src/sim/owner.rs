@@ -43,7 +43,7 @@ impl Life {
 
     /// Returns false if the advice names nothing to do to an unmounted pool.
     fn act_offline(&mut self, advice: &str) -> bool {
-        if let Some(bay) = after(advice, "cp -a ").and_then(|path| World::bay_at(&path)) {
+        if let Some(bay) = after(advice, "cp -aT ").and_then(|path| World::bay_at(&path)) {
             let mut world = self.world.state();
             let copy = world.add_bay(24 << 20);
             world.bays[copy].image = world.bays[bay].image.clone();
@@ -54,7 +54,7 @@ impl Life {
         } else if let Some(disk) = after(advice, "plyfs forget DIR... --disk ") {
             match Pool::forget_on(self.world.host(), &self.world.paths(), &disk, &mut |_| true) {
                 Ok(_) => self.count("forgot"),
-                Err(error) if error.to_string().contains("cp -a") => return self.act_offline(&error.to_string()),
+                Err(error) if error.to_string().contains("cp -aT") => return self.act_offline(&error.to_string()),
                 Err(error) => panic!("seed {}: stuck: {advice}, but: {error}", self.seed),
             }
         } else {
@@ -75,7 +75,8 @@ impl Life {
                 if self.write_something(&pool) && pool.status().state == PoolState::Healthy {
                     return self.assert_cured(&pool);
                 }
-            } else if let Some(step) = steps.iter().find(|step| step.contains("plyfs forget") || step.contains("cp -a"))
+            } else if let Some(step) =
+                steps.iter().find(|step| step.contains("plyfs forget") || step.contains("cp -aT"))
             {
                 let _ = pool.close();
                 drop(pool);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use derive_new::new;
 use parking_lot::Mutex;
@@ -9,17 +10,20 @@ use parking_lot::Mutex;
 use super::backoff::Backoff;
 use super::control::Control;
 use super::log::{Log, Work};
-use crate::disk::{DiskId, DiskSet, Fault, Tally};
+use crate::disk::{DiskId, DiskSet, Fault, Host, Tally};
 use crate::meta::{Meta, Verifier};
 use crate::stripe::{DamageList, Keepers, StateLock, Stripe, StripeId, StripeReport, StripeVerifier, Suspects};
 use crate::text::show;
 
 const MENDS_AT_ONCE: usize = 8;
+const THOROUGH_EVERY: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 struct Mending {
     /// Under way while some keeper is suspect.
     copies: Option<Verifier>,
+    /// Each thorough pass may meet bad sectors that call for another pass, so those are seldom.
+    next_thorough: Duration,
     /// Damaged stripes below this have been tried with the present disks.
     retried: StripeId,
 }
@@ -28,6 +32,7 @@ struct Mending {
 #[derive(new)]
 pub struct Mender {
     disks: Arc<DiskSet>,
+    host: Arc<dyn Host>,
     meta: Arc<Meta>,
     state: Arc<StateLock>,
     keepers: Arc<Keepers>,
@@ -45,7 +50,7 @@ impl Mender {
     /// Verifies stripes in which a read met a bad block, and damaged ones when the disks change.
     pub fn step(&self) -> bool {
         let mut mending = self.mending.lock();
-        let any_copy = self.log.check(Work::Mirror, self.mend_copies(&mut mending.copies)) == Some(true);
+        let any_copy = self.log.check(Work::Mirror, self.mend_copies(&mut mending)) == Some(true);
         let suspects = &self.suspects;
         let mut due: Vec<_> = std::iter::from_fn(|| suspects.take_due()).take(MENDS_AT_ONCE).collect();
         if due.is_empty() && mending.retried != StripeId::END {
@@ -81,11 +86,19 @@ impl Mender {
     }
 
     /// One slice of the tree at a time, so that a bad page holds up no rebuild.
-    fn mend_copies(&self, pass: &mut Option<Verifier>) -> std::result::Result<bool, Fault> {
+    fn mend_copies(&self, mending: &mut Mending) -> std::result::Result<bool, Fault> {
+        let Mending { copies: pass, next_thorough, .. } = mending;
         if pass.is_none() && !self.keepers.has_suspect_copy() {
             return Ok(false);
         }
-        let verifier = pass.get_or_insert_with(|| Verifier::new(&self.meta));
+        let verifier = pass.get_or_insert_with(|| {
+            let (mut verifier, now) = (Verifier::new(&self.meta), self.host.uptime());
+            verifier.is_thorough = now >= *next_thorough;
+            if verifier.is_thorough {
+                *next_thorough = now + THOROUGH_EVERY;
+            }
+            verifier
+        });
         if !verifier.step(&self.meta)? {
             return Ok(true);
         }

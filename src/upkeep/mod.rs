@@ -99,7 +99,8 @@ impl Upkeep {
         let surveyor = part!(Surveyor(
             disks, host, state, allocator, committer, suspects, control, absences, backoff, comparer, log
         ));
-        let mender = part!(Mender(disks, meta, state, keepers, verifier, damage, suspects, control, backoff, log));
+        let mender =
+            part!(Mender(disks, host, meta, state, keepers, verifier, damage, suspects, control, backoff, log));
         let rebuilder = part!(Rebuilder(
             disks, host, state, allocator, committer, repairer, keepers, control, absences, surveyor, throttle,
             backoff, log

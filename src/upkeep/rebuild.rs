@@ -141,7 +141,6 @@ impl Rebuilder {
         for (attachment, disk) in online {
             if disk.is_online() && disk.attachment() == attachment {
                 disk.behind.store(false, Relaxed);
-                disk.returning.store(false, Relaxed);
             }
         }
         self.is_begun.store(false, Relaxed);

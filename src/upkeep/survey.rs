@@ -193,10 +193,15 @@ impl Surveyor {
             self.survey_bucket(bucket);
             any = true;
         }
+        let online = self.disks.online();
         if any && self.is_surveyed() {
             let owed = self.findings().pending_bytes;
             let owed_to = |disk: &Disk| owed.get(&disk.id).copied().unwrap_or(0);
-            self.disks.online().iter().for_each(|disk| disk.owed_bytes.store(owed_to(disk), Relaxed));
+            for disk in online {
+                disk.owed_bytes.store(owed_to(&disk), Relaxed);
+                // Its strays are gone, so its free space is what it seems.
+                disk.returning.fetch_and(self.disks.writable().is_err(), Relaxed);
+            }
         }
         self.surveyed.notify();
         any

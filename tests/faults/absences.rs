@@ -1,13 +1,16 @@
 //! Disks that go away and come back, and sets of disks that must be refused.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::thread::sleep;
+
+use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::bed::{Bed, number};
 use crate::common::MIB;
 use crate::common::command::{Run, program};
 use crate::common::data::{check_file, write_file};
+use crate::common::sys::{Mapping, open};
 use crate::common::wait::{seconds, wait_until};
 use crate::disk::Disk;
 
@@ -213,4 +216,24 @@ fn more_than_parity_vanish_and_return_only_after_a_crash() {
     bed.mount();
     ledger.check();
     bed.prove_sound_without(&[3, 4]);
+}
+
+#[test]
+fn calls_that_are_refused_in_an_outage_cost_a_mapping_none_of_its_stores() {
+    let bed = Bed::filled(5, &[]);
+    write_file(&bed.path("mapped"), 1, MIB);
+    bed.sync();
+    let file = open(&bed.path("mapped"));
+    let mapping = Mapping::new(&file, MIB).unwrap();
+    mapping.write(0, b"store");
+    bed.unplug(&[0, 1, 2]);
+    bed.wait_for("the pool to stop writing", seconds(30), |status| status["writable"] == false);
+    file.write_at(&[1; 4096], MIB as u64 / 2).unwrap_err();
+    fallocate(&file, FallocateFlags::empty(), MIB as u64, 4096).unwrap_err();
+    // Evictions follow a moment later.
+    sleep(seconds(1));
+    bed.plug(&[0, 1, 2]);
+    bed.wait_for("the pool to write", seconds(30), |status| status["writable"] == true);
+    mapping.sync().unwrap();
+    assert_eq!(fs::read(bed.path("mapped")).unwrap()[..5], *b"store");
 }

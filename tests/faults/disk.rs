@@ -112,7 +112,11 @@ impl Disk {
 
     /// The device is gone, but the cache answers for a while.
     pub fn die(&self) {
-        self.resize(0);
+        // A write between the two steps of resizing makes the image, and so the device, grow again.
+        let sectors = format!("/sys/block/{}/size", self.device.trim_start_matches("/dev/"));
+        while fs::read_to_string(&sectors).unwrap().trim() != "0" {
+            self.resize(0);
+        }
     }
 
     /// The device answers with zeros.

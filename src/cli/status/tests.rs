@@ -3,7 +3,7 @@ use serde_json::json;
 use super::advice::next_steps;
 use super::*;
 use crate::code::{Code, CodeRequest};
-use crate::pool::status::{Job, JobKind, ScrubTally, Space};
+use crate::pool::status::{Failure, Job, JobKind, ScrubTally, Space, Work};
 
 /// Three disks with parity 1, of which the first `missing` are gone.
 fn pool(state: PoolState, missing: i32) -> Status {
@@ -35,6 +35,13 @@ fn job(blocked: Option<&str>) -> Job {
 fn a_healthy_pool_needs_nothing() {
     let status = pool(PoolState::Healthy, 0);
     assert_eq!((Verdict::of(&status), next_steps(&status, "/p")), (Verdict::Ok, vec![]));
+}
+
+#[test]
+fn work_that_keeps_failing_is_named_with_its_cause() {
+    let failing_work = vec![Failure { work: Work::Scrub, cause: "no memory".into() }];
+    let status = Status { failing_work, ..pool(PoolState::Healthy, 0) };
+    assert_eq!(next_steps(&status, "/p"), ["scrubbing keeps failing: no memory"]);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use fuser::{FileAttr, Generation, ReplyAttr, ReplyCreate, ReplyEntry, Request, S
 use super::Files;
 use super::handle::Handle;
 use super::translate::{self, BLOCK_BYTES, errno, generation};
-use crate::fs::{self, Changes, Ino, Inode, Kind};
+use crate::fs::{self, Changes, Ino, Inode, Kind, MAX_FILE_BYTES};
 
 /// Every change passes through the kernel, so what it has cached stays true.
 const FOR_GOOD: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -94,8 +94,8 @@ impl Files {
             Err(error) => return reply.error(errno(error)),
         };
         let change = move |files: &Files| files.fs.set_attributes(ino, &changes);
-        if changes.size.is_some() {
-            self.reply_attributes(reply, ino, self.bytes_changed(ino, handle, change(self)));
+        if let Some(size) = changes.size {
+            self.reply_attributes(reply, ino, self.bytes_changed(ino, size..MAX_FILE_BYTES, handle, change(self)));
         } else if changes.modified.is_some() {
             // Or writing back an earlier store would set the time anew.
             self.after_stores(ino, change, move |files, result| files.reply_attributes(reply, ino, result));

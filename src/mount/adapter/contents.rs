@@ -1,10 +1,12 @@
 //! Opening files and changing their bytes, so that the page cache and the pool always agree.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use fuser::{FileHandle, FopenFlags, ReplyWrite, Request, WriteFlags};
 
 use super::Files;
+use super::evict::WHOLE_FILE;
 use super::handle::Handle;
 use super::translate::{self, errno};
 use crate::fs::{self, FsError, Ino};
@@ -23,7 +25,7 @@ pub struct Write<'a> {
 }
 
 impl Write<'_> {
-    pub fn range(&self) -> std::ops::Range<u64> {
+    pub fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.bytes.len() as u64
     }
 
@@ -81,7 +83,7 @@ impl Files {
         let result = if write.flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             self.write_back(write).inspect_err(|error| {
                 if *error == FsError::Refused(libc::EPERM) {
-                    self.evictions.doubt(write.ino);
+                    self.evictions.doubt(write.ino, WHOLE_FILE);
                 }
             })
         } else if write.handle.uncached {
@@ -90,7 +92,7 @@ impl Files {
             // If it must be durable, `fuse_cache_write_iter` follows it with an fsync.
             self.cache.note_cached_write(write.ino);
             // The kernel has put the bytes into its pages already, and leaves them there for mappings to see.
-            self.write_through(write).inspect_err(|_| self.evictions.doubt(write.ino))
+            self.write_through(write).inspect_err(|_| self.evictions.doubt(write.ino, write.range()))
         };
         written(reply, result.map(|()| write.bytes.len() as u64));
     }
@@ -140,24 +142,31 @@ impl Files {
 
     /// Like [`Files::changed`], for a call that changes bytes without a write. After an error the
     /// kernel keeps its pages, though the call may have taken effect.
-    pub fn bytes_changed<T>(&self, ino: Ino, handle: Option<Handle>, result: fs::Result<T>) -> fs::Result<T> {
+    pub fn bytes_changed<T>(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        handle: Option<Handle>,
+        result: fs::Result<T>,
+    ) -> fs::Result<T> {
         let result = match handle {
             Some(handle) if handle.synchronous => result.and_then(|value| self.fs.sync().map(|()| value)),
             _ => self.changed(result),
         };
         if let Err(FsError::Storage(_)) = result {
-            self.evictions.doubt(ino);
+            self.evictions.doubt(ino, range);
         }
         result
     }
 
     pub fn allocate(&self, request: &Request, to: (Ino, Handle), offset: u64, len: u64, mode: i32) -> fs::Result<()> {
         let ((ino, handle), how) = (to, translate::allocation(mode)?);
+        let zeroed = offset..offset.saturating_add(if how.zero { len } else { 0 });
         if how.zero {
-            self.cache.note_hole(ino, offset..offset.saturating_add(len));
+            self.cache.note_hole(ino, zeroed.clone());
         }
         let result = self.fs.allocate_range(ino, offset, len, how, self.keeps_setuid(request, ino)?);
-        self.bytes_changed(ino, Some(handle), result)
+        self.bytes_changed(ino, zeroed, Some(handle), result)
     }
 
     /// `__fuse_copy_file_range` has written back the stores into both files.
@@ -171,6 +180,6 @@ impl Files {
     ) -> fs::Result<u64> {
         self.check_append(to.0, handle, to.1)?;
         let result = self.fs.share_range(from, to, len.min(MAX_COPY_BYTES), self.keeps_setuid(request, to.0)?);
-        self.bytes_changed(to.0, Some(handle), result)
+        self.bytes_changed(to.0, to.1..to.1.saturating_add(len.min(MAX_COPY_BYTES)), Some(handle), result)
     }
 }

@@ -4,7 +4,7 @@
 //! a worker. It must not be waited for by a truncation, which holds write-back up, nor by one of
 //! the kernel's background requests, which may fill its queue.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::sync::mpsc::{Sender, channel};
@@ -22,7 +22,7 @@ type Job = Box<dyn FnOnce(&Kernel) + Send>;
 #[derive(Default)]
 pub struct Evictions {
     started: OnceLock<Started>,
-    doubted: Arc<Mutex<HashSet<Ino>>>,
+    doubted: Arc<Mutex<HashMap<Ino, Range<u64>>>>,
 }
 
 struct Started {
@@ -66,14 +66,21 @@ impl Evictions {
         let _ = self.started.get().map(|started| started.jobs.send(Box::new(job)));
     }
 
-    /// Evicts a file soon, after a failure that may have left its pages unlike its bytes.
-    pub fn doubt(&self, ino: Ino) {
-        if self.doubted.lock().insert(ino) {
-            let doubted = self.doubted.clone();
-            self.run(move |kernel| {
-                doubted.lock().remove(&ino);
-                kernel.evict(ino, WHOLE_FILE);
-            });
+    /// Evicts a range soon, after a failure that may have left its pages unlike its bytes. Stores
+    /// into it are lost if the pool still refuses them, so it should be no wider than it must.
+    pub fn doubt(&self, ino: Ino, range: Range<u64>) {
+        if range.is_empty() {
+            return;
         }
+        let mut waiting = self.doubted.lock();
+        if let Some(known) = waiting.get_mut(&ino) {
+            return *known = known.start.min(range.start)..known.end.max(range.end);
+        }
+        waiting.insert(ino, range);
+        let doubted = self.doubted.clone();
+        self.run(move |kernel| {
+            let range = doubted.lock().remove(&ino);
+            kernel.evict(ino, range.unwrap_or(WHOLE_FILE));
+        });
     }
 }
