@@ -1,0 +1,9 @@
+//! How commands reach a pool: through its daemon while it is mounted, or else by opening its disks.
+
+pub mod job;
+mod offline;
+mod online;
+
+pub use job::JobArgs;
+pub use offline::OfflineArgs;
+pub use online::{Mounted, PoolArg};

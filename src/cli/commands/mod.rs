@@ -1,0 +1,97 @@
+//! The commands. Each has its arguments, its help and its work in one file.
+
+mod check;
+pub mod create;
+mod demo;
+mod extract;
+mod forget;
+mod generate;
+pub mod mount;
+mod pace;
+mod plan;
+pub mod remount;
+mod reshape;
+mod scrub;
+pub mod status;
+mod sync;
+pub mod unmount;
+
+use super::Outcome;
+use super::access::PoolArg;
+
+const EXAMPLES: &str = "\
+Examples:
+  plyfs demo
+  plyfs create /mnt/disk*/tank
+  plyfs mount /mnt/disk*/tank /srv/tank
+  plyfs status /srv/tank";
+
+/// One directory over several disks, any few of which may fail
+#[derive(clap::Parser)]
+#[command(name = "plyfs", version, max_term_width = 100, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Try a throwaway pool: write files, pull disks, read, repair
+    #[command(after_help = "It needs 1 GiB free in $TMPDIR.\n\nExample:\n  plyfs demo")]
+    Demo,
+    Plan(plan::Args),
+    Create(create::Args),
+    Mount(mount::Args),
+    /// Return once all that was written is durable, as sync(1) does only with -o syncfs
+    #[command(after_help = "Example:\n  plyfs sync /srv/tank")]
+    Sync(PoolArg),
+    /// Unmount a pool; returns once all is durable and the disks are free
+    #[command(visible_alias = "umount", after_help = "Example:\n  plyfs unmount /srv/tank")]
+    Unmount(PoolArg),
+    Status(status::Args),
+    Scrub(scrub::Args),
+    Replace(reshape::ReplaceArgs),
+    Add(reshape::AddArgs),
+    Remove(reshape::RemoveArgs),
+    Recode(reshape::RecodeArgs),
+    /// Halt rebuilds, scrubs and moves
+    #[command(after_help = "Example:\n  plyfs pause /srv/tank")]
+    Pause(PoolArg),
+    /// Go on after a pause
+    #[command(after_help = "Example:\n  plyfs resume /srv/tank")]
+    Resume(PoolArg),
+    /// Limit the speed of rebuilds, scrubs and moves
+    #[command(after_help = "Examples:\n  plyfs limit /srv/tank 50M\n  plyfs limit /srv/tank off")]
+    Limit(pace::LimitArgs),
+    Check(check::Args),
+    Extract(extract::Args),
+    Forget(forget::Args),
+    #[command(hide = true)]
+    Generate(generate::Args),
+}
+
+impl Cli {
+    pub fn run(self) -> Outcome {
+        match self.command {
+            Command::Demo => demo::run(),
+            Command::Plan(args) => plan::run(args),
+            Command::Create(args) => create::run(args),
+            Command::Mount(args) => mount::run(args),
+            Command::Sync(pool) => sync::run(pool),
+            Command::Unmount(pool) => unmount::run(pool),
+            Command::Status(args) => status::run(args),
+            Command::Scrub(args) => scrub::run(args),
+            Command::Replace(args) => reshape::replace(args),
+            Command::Add(args) => reshape::add(args),
+            Command::Remove(args) => reshape::remove(args),
+            Command::Recode(args) => reshape::recode(args),
+            Command::Pause(pool) => pace::pause(pool),
+            Command::Resume(pool) => pace::resume(pool),
+            Command::Limit(args) => pace::limit(args),
+            Command::Check(args) => check::run(args),
+            Command::Extract(args) => extract::run(args),
+            Command::Forget(args) => forget::run(args),
+            Command::Generate(args) => generate::run(args),
+        }
+    }
+}

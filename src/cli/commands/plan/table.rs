@@ -1,0 +1,89 @@
+//! The table of codes, for someone who has never read the paper.
+
+use crate::cli::output::{self, GOOD, count, format_size, say};
+use crate::code::{Candidate, Design, Figures, Outer};
+
+/// The pool that the user asks about.
+pub struct PlannedPool {
+    pub disks: usize,
+    pub spare: usize,
+    pub disk_bytes: Option<u64>,
+    /// Whether the user gave -k, which `create` does not take together with --parity.
+    pub by_k: bool,
+}
+
+impl PlannedPool {
+    /// `disks` disks' worth in bytes, if the size is known and the result can be written.
+    fn size(&self, disks: f64) -> Option<String> {
+        let bytes = disks * self.disk_bytes? as f64;
+        (bytes < u64::MAX as f64).then(|| format_size(bytes as u64))
+    }
+
+    /// What a code that is this `fraction` data leaves for files.
+    fn usable(&self, fraction: f64) -> String {
+        let size = self.size(fraction * (self.disks - self.spare) as f64);
+        let size = size.map(|size| format!(" = {size}")).unwrap_or_default();
+        format!("{:.1} %{size}", 100.0 * fraction)
+    }
+
+    fn reads(&self, disks: f64) -> String {
+        self.size(disks).unwrap_or_else(|| count(disks, "disk"))
+    }
+
+    fn row(&self, code: &Candidate, is_default: bool) -> Vec<String> {
+        let figures = &code.figures;
+        let share = figures.repair_reads / figures.d as f64;
+        let each = self.size(share).unwrap_or_else(|| format!("{share:.2}"));
+        let marks = [
+            is_default.then(|| format!("{GOOD}default{GOOD:#}")),
+            (!code.mountable)
+                .then(|| format!("too large to mount: α = {}, K = {}", figures.alpha, figures.data_symbols)),
+        ];
+        let parity = if self.by_k { format!("-k {}", figures.k) } else { format!("--parity {}", figures.parity()) };
+        vec![
+            format!("{parity} -w {}", figures.w),
+            figures.parity().to_string(),
+            self.usable(figures.usable),
+            self.reads(figures.repair_reads),
+            format!("{} × {each}", figures.d),
+            "|".into(),
+            self.usable(figures.k as f64 / figures.n as f64),
+            self.reads(figures.k as f64),
+            marks.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        ]
+    }
+
+    /// What holds for every row.
+    fn describe(&self, chosen: &Figures) -> String {
+        let size = self.size(1.0).map(|size| format!(" of {size}")).unwrap_or_default();
+        let facts = [
+            (self.spare > 0).then(|| format!("{} spare", self.spare)),
+            (chosen.n < self.disks).then(|| format!("each stripe on {} of them", chosen.n)),
+            (chosen.groups > 1).then(|| format!("{} groups", chosen.groups)),
+            (chosen.design != Design::default()).then(|| format!("{} design", chosen.design)),
+            (chosen.outer != Outer::default()).then(|| format!("{} outer code", chosen.outer)),
+        ];
+        let facts: String = facts.into_iter().flatten().map(|fact| format!(", {fact}")).collect();
+        format!("Codes for {} disks{size}{facts}:", self.disks)
+    }
+}
+
+pub fn print(pool: &PlannedPool, codes: &[Candidate], chosen: &Figures) {
+    let heading = [
+        ["", "disks that", "usable", "repair", "helpers", "|", "Reed-Solomon:", "repair"],
+        ["code", "may fail", "space", "reads", "× each", "|", "usable space", "reads"],
+    ];
+    let mut rows: Vec<Vec<String>> = heading.map(|line| line.map(String::from).to_vec()).to_vec();
+    rows.extend(codes.iter().map(|code| pool.row(code, code.figures == *chosen)));
+    say!("{}\n", pool.describe(chosen));
+    output::table(&rows);
+    say!();
+    say!("Repair reads are what it takes to rebuild one full disk; the helper disks share them.");
+    say!("A lower -w reads less and leaves less space. Reed-Solomon is the code of RAID and ZFS.");
+    if pool.spare > 0 {
+        say!("Percentages are of the disks that are not spare. Metadata and a reserve take some more.");
+    } else {
+        say!("Metadata and a reserve come out of the usable space.");
+    }
+    say!("To pick a code, add its flags to `plyfs create`, with any others that you gave here.");
+}

@@ -1,0 +1,40 @@
+//! `plyfs scrub`
+
+use std::process::ExitCode;
+
+use crate::cli::access::{JobArgs, Mounted};
+use crate::cli::output::{self, format_size};
+use crate::cli::{Outcome, SUCCESS};
+use crate::mount::control::Request;
+use crate::pool::status::{DiskStatus, JobKind, PoolState, ScrubTally};
+use crate::text::json_word;
+
+/// Read all data back from the disks and mend what is bad
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  plyfs scrub /srv/tank --wait")]
+pub struct Args {
+    #[command(flatten)]
+    job: JobArgs,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let pool = Mounted::find(&args.job.pool.path)?;
+    pool.ask(Request::Scrub)?;
+    let Some(status) = args.job.follow(&pool, JobKind::Scrub)? else {
+        return Ok(SUCCESS);
+    };
+    print_tallies(&status.disks, "MENDED");
+    Ok(if status.state == PoolState::Damaged { ExitCode::FAILURE } else { SUCCESS })
+}
+
+/// `decodable` heads the column of bad bytes that the other disks can supply.
+pub fn print_tallies(disks: &[DiskStatus], decodable: &str) {
+    let mut rows = vec![["DISK", "STATE", "CHECKED", decodable, "LOST"].map(String::from).to_vec()];
+    for disk in disks {
+        let ScrubTally { checked_bytes, mended_bytes, lost_bytes } = disk.scrub;
+        let mut row = vec![disk.path.clone(), json_word(disk.state)];
+        row.extend([checked_bytes, mended_bytes, lost_bytes].map(format_size));
+        rows.push(row);
+    }
+    output::table(&rows);
+}

@@ -1,0 +1,90 @@
+//! `plyfs status`
+
+pub mod advice;
+mod prometheus;
+pub mod report;
+#[cfg(test)]
+mod tests;
+
+use std::process::ExitCode;
+
+use crate::cli::access::{Mounted, PoolArg};
+use crate::cli::output::{self, say};
+use crate::cli::{Outcome, SUCCESS};
+use crate::mount::point;
+use crate::pool::status::{DiskState, PoolState, Status};
+use crate::text::show;
+
+const HELP: &str = "\
+Exit code: 0 healthy, 1 degraded or rebuilding, 2 damaged, 3 unknown.
+With --prometheus it is 0 whenever metrics were printed.
+
+Examples:
+  plyfs status /srv/tank
+  plyfs status /srv/tank --json";
+
+/// Show whether the data is safe, which disk is bad, what is running and what to do next
+#[derive(clap::Args)]
+#[command(after_help = HELP)]
+pub struct Args {
+    #[command(flatten)]
+    pool: PoolArg,
+    /// Print JSON
+    #[arg(long, conflicts_with = "prometheus")]
+    json: bool,
+    /// Print metrics for node_exporter's textfile collector
+    #[arg(long)]
+    prometheus: bool,
+}
+
+/// The exit codes of a Nagios plugin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Ok = 0,
+    Warning = 1,
+    Critical = 2,
+    Unknown = 3,
+}
+
+impl Verdict {
+    pub fn of(status: &Status) -> Verdict {
+        let is_well = |state| matches!(state, DiskState::Online | DiskState::Draining);
+        if status.state == PoolState::Damaged || status.can_lose < 0 || status.metadata_damaged {
+            Verdict::Critical
+        } else if status.state == PoolState::Healthy
+            && status.disks.iter().all(|disk| is_well(disk.state))
+            && status.jobs.iter().all(|job| job.blocked.is_none())
+        {
+            Verdict::Ok
+        } else {
+            Verdict::Warning
+        }
+    }
+}
+
+impl From<Verdict> for ExitCode {
+    fn from(verdict: Verdict) -> ExitCode {
+        ExitCode::from(verdict as u8)
+    }
+}
+
+pub fn run(args: Args) -> Outcome {
+    let path = &args.pool.path;
+    let found = Mounted::find(path).and_then(|pool| Ok((pool.status()?, pool)));
+    if args.prometheus {
+        // After `&& mv`, a failure here would leave the last good metrics in place for ever.
+        let (status, point) = match found.inspect_err(|error| output::error(error)) {
+            Ok((status, pool)) => (Some(status), pool.point().to_owned()),
+            Err(_) => (None, point::resolve_leniently(path)?),
+        };
+        say!("{}", prometheus::render(&show(&point), status.as_ref()).trim_end());
+        return Ok(SUCCESS);
+    }
+    let (status, pool) = found?;
+    if args.json {
+        say!("{}", serde_json::to_string_pretty(&status)?);
+    } else {
+        report::print(&status, &show(pool.point()));
+    }
+    Ok(Verdict::of(&status).into())
+}

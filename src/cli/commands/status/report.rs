@@ -1,0 +1,114 @@
+//! The status for people: the answer first, then the details, then the next step.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use super::{Verdict, advice};
+use crate::cli::access::job;
+use crate::cli::output::{self, BAD, GOOD, WORRYING, count, format_size, format_time, say};
+use crate::pool::status::{DiskState, DiskStatus, Status};
+use crate::text::{json_word, quote};
+
+const MAX_LISTED_FILES: usize = 100;
+
+pub fn print(status: &Status, point: &str) {
+    say!("{point} is {}", headline(status));
+    say!();
+    output::table(&summary(status));
+    say!();
+    print_disks(&status.disks);
+    if !status.damaged_files.is_empty() {
+        say!("\nFiles with parts that cannot be read:");
+        for path in status.damaged_files.iter().take(MAX_LISTED_FILES) {
+            say!("  {path}");
+        }
+        if status.more_damaged_files || status.damaged_files.len() > MAX_LISTED_FILES {
+            say!("  and more; `plyfs check` lists them all once the pool is unmounted");
+        }
+    }
+    say!();
+    let steps = advice::next_steps(status, &quote(point));
+    if steps.is_empty() {
+        say!("Nothing needs doing.");
+    }
+    for step in steps {
+        say!("Next: {step}");
+    }
+}
+
+/// `healthy: all data is safe, and any 2 disks may fail.`
+pub fn headline(status: &Status) -> String {
+    let verdict = Verdict::of(status);
+    let (style, safety) = match (verdict, status.can_lose) {
+        (Verdict::Critical, _) => (BAD, "some data cannot be read".into()),
+        (_, 0) => (BAD, "all data is readable, but one more failed disk would lose some".into()),
+        (Verdict::Ok, disks) => (GOOD, format!("all data is safe, and any {} may fail", count(disks, "disk"))),
+        (_, disks) => (WORRYING, format!("all data is readable, and {} may fail", count(disks, "more disk"))),
+    };
+    format!("{style}{}{style:#}: {safety}.", json_word(status.state))
+}
+
+fn summary(status: &Status) -> Vec<Vec<String>> {
+    let (space, code) = (status.space, &status.code);
+    let (used, available) = (format_size(space.used_bytes), format_size(space.available_bytes));
+    let read_only = if status.writable { "" } else { "; takes no writes" };
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let last_scrub = status.last_scrub.map_or("none has finished yet".into(), |then| {
+        format!("last finished {} ago", format_time(now.saturating_sub(then)))
+    });
+
+    let mut rows = Vec::new();
+    let mut row = |label: &str, text: String| rows.push(vec![label.to_owned(), text]);
+    row("Space:", format!("{used} used, {available} available{read_only}"));
+    row("Code:", crate::cli::create::code_name(code));
+    row("Scrub:", last_scrub);
+    if let Some(limit) = status.limit_bytes_per_second {
+        row("Limit:", format!("{}/s for background work", format_size(limit)));
+    }
+    for job in &status.jobs {
+        let label = match (&job.blocked, status.paused) {
+            (Some(_), _) => "Blocked:",
+            (None, true) => "Paused:",
+            (None, false) => "Running:",
+        };
+        row(label, format!("{}, {}", json_word(job.kind), job::amount(job).describe()));
+    }
+    rows
+}
+
+fn print_disks(disks: &[DiskStatus]) {
+    let heads = ["ID", "DISK", "STATE", "DEVICE", "SIZE", "FREE", "ERRORS"];
+    let mut rows = vec![heads.map(String::from).to_vec()];
+    rows.extend(disks.iter().map(disk_row));
+    output::table(&rows);
+    for disk in disks {
+        if let Some(detail) = &disk.detail {
+            say!("Disk {}: {detail}", disk.id);
+        }
+    }
+}
+
+fn disk_row(disk: &DiskStatus) -> Vec<String> {
+    let style = match disk.state {
+        DiskState::Online => GOOD,
+        DiskState::Rebuilding | DiskState::Draining | DiskState::Full => WORRYING,
+        DiskState::Failing | DiskState::Hung | DiskState::Missing => BAD,
+    };
+    let size = |bytes| {
+        if disk.state == DiskState::Missing { "-".into() } else { format_size(bytes) }
+    };
+    let errors = match (disk.read_errors, disk.write_errors, disk.checksum_errors) {
+        (0, 0, 0) => "0".into(),
+        (read, write, sum) => {
+            format!("{WORRYING}{read} read, {write} write, {sum} checksum{WORRYING:#}")
+        }
+    };
+    vec![
+        disk.id.to_string(),
+        disk.path.clone(),
+        format!("{style}{}{style:#}", json_word(disk.state)),
+        disk.device.clone().unwrap_or("-".into()),
+        size(disk.size_bytes),
+        size(disk.free_bytes),
+        errors,
+    ]
+}

@@ -1,0 +1,62 @@
+//! `plyfs unmount`
+
+use std::time::Duration;
+
+use crate::cli::access::PoolArg;
+use crate::cli::{Outcome, SUCCESS};
+use crate::mount::MountError;
+use crate::mount::connection::{self, WRITE_BACK_LIMIT};
+use crate::mount::control::{Client, ControlError};
+use crate::mount::point::{self, IfBusy};
+use crate::mount_table::MountEntry;
+use crate::text::{quote, show};
+
+pub fn run(pool: PoolArg) -> Outcome {
+    let mount = point::find(&pool.path)?;
+    let place = quote(&show(&mount.point));
+    if point::resolve(&pool.path)? != mount.point {
+        return Err(format!("that is inside a pool; to unmount it, run `plyfs unmount {place}`").into());
+    }
+    // Connect first: once the mount is gone the daemon would not stay to be asked.
+    let daemon = match Client::connect(&mount) {
+        Err(ControlError::NoDaemon(_)) if point::is_dead(&mount.point) => {
+            point::detach(&mount.point, IfBusy::DetachAnyway)?;
+            return Err(died(&place).into());
+        }
+        // The kernel does not let even root see whether another user's mount is dead.
+        Err(ControlError::NoDaemon(_)) if rustix::process::geteuid().is_root() && point::owner(&mount) != Some(0) => {
+            point::detach(&mount.point, IfBusy::Refuse)?;
+            return Err(
+                format!("no daemon answered for another user's mount at {place}; the mount point is now free").into()
+            );
+        }
+        daemon => daemon?,
+    };
+    let mut others = point::pools()?.into_iter();
+    if let Some(other) = others.find(|other| other.device == mount.device && *other != mount) {
+        let other = quote(&show(&other.point));
+        return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
+    }
+    let daemon = let_stores_arrive(&mount, daemon)?;
+    point::detach(&mount.point, IfBusy::Refuse)?;
+    daemon.close()?;
+    Ok(SUCCESS)
+}
+
+/// Waits for the stores that an unmount would throw away, and returns a connection that is fresh.
+pub fn let_stores_arrive(mount: &MountEntry, daemon: Client) -> Result<Client, MountError> {
+    if connection::wait_for_write_back(mount, Duration::ZERO).is_ok() {
+        return Ok(daemon);
+    }
+    // The daemon drops a connection that idles.
+    drop(daemon);
+    connection::wait_for_write_back(mount, WRITE_BACK_LIMIT)?;
+    Ok(Client::connect(mount)?)
+}
+
+pub fn died(place: &str) -> String {
+    format!(
+        "the daemon of {place} had died; the mount point is now free and the pool can be mounted, \
+         but writes of the last 5 seconds before that may be lost unless they were synced"
+    )
+}

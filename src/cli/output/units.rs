@@ -1,0 +1,57 @@
+//! Counts, sizes and lengths of time as people read them.
+
+use std::fmt::Display;
+
+pub const PREFIXES: &str = "kmgtpe";
+pub const MINUTE: u64 = 60;
+pub const HOUR: u64 = 60 * MINUTE;
+pub const DAY: u64 = 24 * HOUR;
+
+/// `1 disk`, `2 disks`.
+pub fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    let plural = if number == "1" { "" } else { "s" };
+    format!("{number} {noun}{plural}")
+}
+
+/// Writes `512 B`, `1.5 KiB` or `3.6 TiB`.
+pub fn format_size(bytes: u64) -> String {
+    if bytes < 1024 {
+        return format!("{bytes} B");
+    }
+    let mut value = bytes as f64;
+    for prefix in PREFIXES.chars() {
+        value /= 1024.0;
+        if value < 1023.95 {
+            return format!("{value:.1} {}iB", prefix.to_ascii_uppercase());
+        }
+    }
+    unreachable!("a u64 is less than 1024 EiB")
+}
+
+/// Rounds to a unit that suits: `40 seconds`, `90 minutes`, `5 hours`, `3 days`.
+pub fn format_time(seconds: u64) -> String {
+    let units = [(DAY, "day"), (HOUR, "hour"), (MINUTE, "minute")];
+    let suits = |(unit, _): &(u64, &str)| seconds >= 2 * unit;
+    let (unit, name) = units.into_iter().find(suits).unwrap_or((1, "second"));
+    count(seconds.saturating_add(unit / 2) / unit, name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_written_in_binary_units() {
+        assert_eq!(format_size(1023), "1023 B");
+        assert_eq!(format_size((1 << 20) - 1), "1.0 MiB");
+        assert_eq!(format_size(4_000_000_000_000), "3.6 TiB");
+        assert_eq!(format_size(u64::MAX), "16.0 EiB");
+    }
+
+    #[test]
+    fn times_are_rounded_for_reading() {
+        let written = [1, 119, 5400, 17_000, 260_000].map(format_time);
+        assert_eq!(written, ["1 second", "119 seconds", "90 minutes", "5 hours", "3 days"]);
+    }
+}

@@ -1,0 +1,13 @@
+//! Reading what users write: flags, lists of disks, mount options, pool files, sizes and times.
+
+mod code;
+mod disk_list;
+mod mount_options;
+mod pool_file;
+mod units;
+
+pub use code::CodeArgs;
+pub use disk_list::{DiskList, is_disk_number};
+pub use mount_options::{MountOptions, asks_for_remount};
+pub use pool_file::PoolFile;
+pub use units::parse_size;

@@ -1,0 +1,270 @@
+//! The comma-separated options of `-o`, fstab and pool files.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use fuser::SessionACL;
+
+use super::units::{parse_memory_size, parse_time};
+use crate::mount::settings::{CONTEXTS, Settings};
+use crate::pool::Options;
+use crate::text::escape;
+
+/// Meant for mount(8) or systemd, or asking for what always holds. Reads never update atime.
+const IGNORED: &[&str] = &[
+    "",
+    "_netdev",
+    "atime",
+    "auto",
+    "comment",
+    "default_permissions",
+    "defaults",
+    "diratime",
+    "group",
+    "lazytime",
+    "noatime",
+    "noauto",
+    "nodiratime",
+    "nofail",
+    "nolazytime",
+    "norelatime",
+    "nostrictatime",
+    "nouser",
+    "owner",
+    "relatime",
+    "seclabel",
+    "strictatime",
+    "user",
+    "users",
+];
+
+/// What the kernel lists for a mount, and mount(8) hands back on a remount.
+const LISTED_BY_KERNEL: &[&str] = &["blksize", "group_id", "idmapped", "nosymfollow", "user_id"];
+
+/// The options read so far: the daemon's settings, and those that only `mount` itself needs.
+pub struct MountOptions {
+    pub settings: Settings,
+    /// How long to wait for absent disks before mounting without them.
+    pub wait: Duration,
+    /// Unknown options are no error, as with `mount -s`.
+    pub sloppy: bool,
+    pub remounting: bool,
+    /// The options that were applied.
+    pub named: Vec<String>,
+    /// A warning for each that `sloppy` let pass.
+    pub skipped: Vec<String>,
+}
+
+enum Mistake {
+    Unknown(&'static str),
+    BadValue(String),
+}
+
+impl From<String> for Mistake {
+    fn from(cause: String) -> Mistake {
+        Mistake::BadValue(cause)
+    }
+}
+
+pub fn asks_for_remount(lists: &[OsString]) -> bool {
+    lists.iter().flat_map(|list| split(list.as_bytes())).flatten().any(|option| option.trim_ascii() == b"remount")
+}
+
+impl MountOptions {
+    /// A mount by root is for everyone and behaves like ext4; others get what FUSE allows them.
+    pub fn new(as_root: bool) -> MountOptions {
+        let settings = Settings {
+            pool: Options::default(),
+            source: "plyfs".into(),
+            access: if as_root { SessionACL::All } else { SessionACL::Owner },
+            suid: as_root,
+            devices: as_root,
+            exec: true,
+            synchronous: false,
+            syncfs: false,
+            contexts: Default::default(),
+            on_change: None,
+        };
+        MountOptions {
+            settings,
+            wait: Duration::ZERO,
+            sloppy: false,
+            remounting: false,
+            named: Vec::new(),
+            skipped: Vec::new(),
+        }
+    }
+
+    /// Later options override earlier ones.
+    pub fn apply(&mut self, list: &OsStr) -> Result<(), String> {
+        for option in split(list.as_bytes())? {
+            let mut parts = option.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
+            let name = escape(parts.next().unwrap_or_default());
+            let applied = match parts.next() {
+                _ if is_ignored(&name) || self.remounting && LISTED_BY_KERNEL.contains(&&*name) => continue,
+                Some(value) => self.set_value(&name, OsStr::from_bytes(unquote(value))),
+                None => self.set_flag(&name),
+            };
+            match applied {
+                Ok(()) => self.named.push(name),
+                Err(Mistake::Unknown(cause)) if self.sloppy => {
+                    self.skipped.push(format!("skipping option {name}: {cause}"))
+                }
+                Err(Mistake::Unknown(cause)) => {
+                    return Err(format!("option {name}: {cause}; `plyfs mount --help` lists all"));
+                }
+                Err(Mistake::BadValue(cause)) => return Err(format!("option {name}: {cause}")),
+            }
+        }
+        Ok(())
+    }
+
+    fn set_flag(&mut self, name: &str) -> Result<(), Mistake> {
+        let settings = &mut self.settings;
+        match name {
+            "ro" | "rw" => settings.pool.read_only = name == "ro",
+            "suid" | "nosuid" => settings.suid = name == "suid",
+            "dev" | "nodev" => settings.devices = name == "dev",
+            "exec" | "noexec" => settings.exec = name == "exec",
+            "sync" | "async" => settings.synchronous = name == "sync",
+            "allow_other" => settings.access = SessionACL::All,
+            "allow_root" => settings.access = SessionACL::RootAndOwner,
+            "force" => settings.pool.force = true,
+            "accept_stale" => settings.pool.accept_stale = true,
+            "syncfs" => settings.syncfs = true,
+            "remount" if self.remounting => {}
+            "remount" => return Err(Mistake::BadValue("it belongs on the command line, not in a pool file".into())),
+            _ => return Err(Mistake::Unknown("unknown, or needs a value")),
+        }
+        Ok(())
+    }
+
+    fn set_value(&mut self, name: &str, value: &OsStr) -> Result<(), Mistake> {
+        let settings = &mut self.settings;
+        let text = value.to_string_lossy();
+        match name {
+            "memory" => settings.pool.memory_bytes = parse_memory(&text)?,
+            "spare_delay" => settings.pool.spare_delay = parse_time(&text)?,
+            "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text)?,
+            "wait" => self.wait = parse_time(&text)?,
+            "on_change" => settings.on_change = Some(parse_command(value)?),
+            "fsname" if text.is_empty() => return Err(Mistake::BadValue("the name is empty".into())),
+            "fsname" => settings.source = text.into_owned(),
+            _ if CONTEXTS.contains(&name) => drop(settings.contexts.insert(name.into(), parse_context(&text)?)),
+            _ => return Err(Mistake::Unknown("unknown, or takes no value")),
+        }
+        Ok(())
+    }
+}
+
+fn is_ignored(name: &str) -> bool {
+    IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-")
+}
+
+/// As in fstab, a comma between double quotes does not end an option.
+fn split(list: &[u8]) -> Result<Vec<&[u8]>, String> {
+    let mut quoted = false;
+    let is_separator = |&byte: &u8| {
+        quoted ^= byte == b'"';
+        byte == b',' && !quoted
+    };
+    let options = list.split(is_separator).collect();
+    if quoted { Err(format!("options {}: a quote is not closed", escape(list))) } else { Ok(options) }
+}
+
+fn unquote(value: &[u8]) -> &[u8] {
+    match value {
+        [b'"', inner @ .., b'"'] if !inner.contains(&b'"') => inner,
+        _ => value,
+    }
+}
+
+fn parse_memory(text: &str) -> Result<u64, String> {
+    match parse_memory_size(text)? {
+        bytes if bytes < 64 << 20 => Err(format!("{text} is too little; the least is 64MiB")),
+        bytes => Ok(bytes),
+    }
+}
+
+fn parse_interval(text: &str) -> Result<Option<Duration>, String> {
+    if text.eq_ignore_ascii_case("off") {
+        return Ok(None);
+    }
+    match parse_time(text)? {
+        Duration::ZERO => Err("0 would scrub without end; write off to never scrub".into()),
+        interval => Ok(Some(interval)),
+    }
+}
+
+/// The label goes to the kernel between quotes.
+fn parse_context(label: &str) -> Result<String, String> {
+    if label.is_empty() || label.contains('"') {
+        return Err("write a whole SELinux label in one pair of quotes, as in \"system_u:object_r:var_t:s0\"".into());
+    }
+    Ok(label.into())
+}
+
+/// A wrong command would otherwise show only on the day a disk dies.
+fn parse_command(command: &OsStr) -> Result<OsString, String> {
+    match command.as_bytes() {
+        [] => Err("the command is empty".into()),
+        [b'.', b'/', ..] | [b'.', b'.', b'/', ..] => Err("the command runs in /, so give its full path".into()),
+        _ => Ok(command.to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Result<MountOptions, String> {
+        let mut options = MountOptions::new(true);
+        options.apply(list.as_ref()).map(|()| options)
+    }
+
+    #[test]
+    fn an_fstab_line_is_understood() {
+        let list = "defaults,rw,ro,noatime,nofail,_netdev,x-systemd.after=/mnt/a,nosuid, \
+                    memory=1G,scrub_interval=off,spare_delay=2h,wait=20,";
+        let MountOptions { settings, wait, .. } = parse(list).unwrap();
+        assert!(settings.pool.read_only && !settings.suid && settings.devices);
+        assert_eq!(settings.pool.memory_bytes, 1 << 30);
+        assert_eq!(settings.pool.scrub_interval, None);
+        assert_eq!((settings.pool.spare_delay.as_secs(), wait.as_secs()), (7200, 20));
+    }
+
+    #[test]
+    fn quotes_protect_commas() {
+        let command = |list| parse(list).unwrap().settings.on_change.unwrap();
+        assert_eq!(command(r#"on_change="mail a,b",ro"#), "mail a,b");
+        assert_eq!(command(r#"on_change="$A" "b,c=d",ro"#), r#""$A" "b,c=d""#);
+    }
+
+    #[test]
+    fn labels_reach_the_kernel_whole_and_only_with_selinux() {
+        let list = r#"context=u:r:old:s0,rootcontext=u:r:t:s0,context="u:r:t:s0:c1,c2",noexec"#;
+        let settings = parse(list).unwrap().settings;
+        let passed: Vec<String> = settings.context_options(true).collect();
+        assert_eq!(passed, [r#"context="u:r:t:s0:c1,c2""#, r#"rootcontext="u:r:t:s0""#]);
+        assert_eq!((settings.context_options(false).count(), settings.exec), (0, false));
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (list, cause) in [
+            ("ro,nofial", "option nofial: unknown"),
+            ("memory", "needs a value"),
+            ("force=no", "takes no value"),
+            ("memory=512", "too little"),
+            ("scrub_interval=0", "write off"),
+            ("on_change=./alert", "full path"),
+            ("context=", "SELinux label"),
+            ("user_id=0", "unknown"),
+            ("on_change=\"a", "not closed"),
+        ] {
+            let error = parse(list).err().unwrap();
+            assert!(error.contains(cause), "{list}: {error}");
+        }
+    }
+}
