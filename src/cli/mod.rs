@@ -15,7 +15,7 @@ use clap::Parser;
 use commands::status::Verdict;
 #[cfg(test)]
 pub use commands::status::advice::next_steps;
-use commands::{Cli, create};
+use commands::{Command, create};
 use system::{boot_order, mount_helpers};
 
 /// How a command ended: with an exit code, or a failure.
@@ -42,7 +42,7 @@ pub fn run() -> ExitCode {
         Some("umount.fuse.plyfs" | "umount.fuseblk.plyfs") => Parser::try_parse().map(mount_helpers::umount),
         Some("plyfs-generator") => Parser::try_parse().map(boot_order::run),
         _ if mount_helpers::is_from_mount_fuse(&arguments) => Parser::try_parse().map(mount_helpers::mount),
-        _ => Cli::try_parse().map(Cli::run),
+        _ => Parser::try_parse().map(Command::run),
     };
     match (parsed, output::write_error()) {
         (Ok(Ok(code)), None) => return code,

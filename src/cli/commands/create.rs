@@ -66,16 +66,16 @@ pub fn print_code(code: &Figures) {
 
 /// `(n, k, d, w) = (8, 6, 7, 4)`, and whatever else is not the default.
 pub fn code_name(code: &Figures) -> String {
-    let Figures { n, k, d, w, groups, design, outer, .. } = code;
-    let mut name = format!("(n, k, d, w) = ({n}, {k}, {d}, {w})");
-    if *groups > 1 {
-        name += &format!(", {groups} groups");
-    }
-    if *design != Default::default() {
-        name += &format!(", {design} design");
-    }
-    if *outer != Default::default() {
-        name += &format!(", {outer} outer code");
-    }
-    name
+    let Figures { n, k, d, w, .. } = code;
+    format!("(n, k, d, w) = ({n}, {k}, {d}, {w}){}", unusual_choices(code))
+}
+
+/// `, 2 groups, complete design`, or nothing for a code that keeps to the defaults.
+pub fn unusual_choices(Figures { groups, design, outer, .. }: &Figures) -> String {
+    let choices = [
+        (*groups > 1).then(|| format!(", {groups} groups")),
+        (*design != Default::default()).then(|| format!(", {design} design")),
+        (*outer != Default::default()).then(|| format!(", {outer} outer code")),
+    ];
+    choices.into_iter().flatten().collect()
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::Cli;
+use super::Command;
 use crate::cli::{Outcome, SUCCESS};
 use crate::text::show;
 
@@ -30,14 +30,14 @@ fn write_all(share: &Path) -> io::Result<()> {
         let path = share.join(name);
         fs::create_dir_all(&path).map(|()| path)
     };
-    clap_mangen::generate_to(Cli::command(), directory("man/man1")?)?;
+    clap_mangen::generate_to(Command::command(), directory("man/man1")?)?;
     for (shell, folder, file) in [
         (Shell::Bash, "bash-completion/completions", "plyfs"),
         (Shell::Zsh, "zsh/vendor-completions", "_plyfs"),
         (Shell::Fish, "fish/vendor_completions.d", "plyfs.fish"),
     ] {
         let mut script = Vec::new();
-        clap_complete::generate(shell, &mut Cli::command(), "plyfs", &mut script);
+        clap_complete::generate(shell, &mut Command::command(), "plyfs", &mut script);
         fs::write(directory(folder)?.join(file), script)?;
     }
     Ok(())

@@ -29,13 +29,7 @@ Examples:
 /// One directory over several disks, any few of which may fail
 #[derive(clap::Parser)]
 #[command(name = "plyfs", version, max_term_width = 100, after_help = EXAMPLES)]
-pub struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Try a throwaway pool: write files, pull disks, read, repair
     #[command(after_help = "It needs 1 GiB free in $TMPDIR.\n\nExample:\n  plyfs demo")]
     Demo,
@@ -70,9 +64,9 @@ enum Command {
     Generate(generate::Args),
 }
 
-impl Cli {
+impl Command {
     pub fn run(self) -> Outcome {
-        match self.command {
+        match self {
             Command::Demo => demo::run(),
             Command::Plan(args) => plan::run(args),
             Command::Create(args) => create::run(args),

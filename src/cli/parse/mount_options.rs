@@ -56,17 +56,6 @@ pub struct MountOptions {
     pub skipped: Vec<String>,
 }
 
-enum Mistake {
-    Unknown(&'static str),
-    BadValue(String),
-}
-
-impl From<String> for Mistake {
-    fn from(cause: String) -> Mistake {
-        Mistake::BadValue(cause)
-    }
-}
-
 pub fn asks_for_remount(lists: &[OsString]) -> bool {
     lists.iter().flat_map(|list| split(list.as_bytes())).flatten().any(|option| option.trim_ascii() == b"remount")
 }
@@ -101,26 +90,22 @@ impl MountOptions {
         for option in split(list.as_bytes())? {
             let mut parts = option.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
             let name = escape(parts.next().unwrap_or_default());
-            let applied = match parts.next() {
+            let (is_known, unknown) = match parts.next() {
                 _ if is_ignored(&name) || self.remounting && LISTED_BY_KERNEL.contains(&&*name) => continue,
-                Some(value) => self.set_value(&name, OsStr::from_bytes(unquote(value))),
-                None => self.set_flag(&name),
+                Some(value) => (self.set_value(&name, OsStr::from_bytes(unquote(value))), "unknown, or takes no value"),
+                None => (self.set_flag(&name), "unknown, or needs a value"),
             };
-            match applied {
-                Ok(()) => self.named.push(name),
-                Err(Mistake::Unknown(cause)) if self.sloppy => {
-                    self.skipped.push(format!("skipping option {name}: {cause}"))
-                }
-                Err(Mistake::Unknown(cause)) => {
-                    return Err(format!("option {name}: {cause}; `plyfs mount --help` lists all"));
-                }
-                Err(Mistake::BadValue(cause)) => return Err(format!("option {name}: {cause}")),
+            match is_known.map_err(|cause| format!("option {name}: {cause}"))? {
+                true => self.named.push(name),
+                false if self.sloppy => self.skipped.push(format!("skipping option {name}: {unknown}")),
+                false => return Err(format!("option {name}: {unknown}; `plyfs mount --help` lists all")),
             }
         }
         Ok(())
     }
 
-    fn set_flag(&mut self, name: &str) -> Result<(), Mistake> {
+    /// Returns whether there is such a flag.
+    fn set_flag(&mut self, name: &str) -> Result<bool, String> {
         let settings = &mut self.settings;
         match name {
             "ro" | "rw" => settings.pool.read_only = name == "ro",
@@ -134,13 +119,14 @@ impl MountOptions {
             "accept_stale" => settings.pool.accept_stale = true,
             "syncfs" => settings.syncfs = true,
             "remount" if self.remounting => {}
-            "remount" => return Err(Mistake::BadValue("it belongs on the command line, not in a pool file".into())),
-            _ => return Err(Mistake::Unknown("unknown, or needs a value")),
+            "remount" => return Err("it belongs on the command line, not in a pool file".into()),
+            _ => return Ok(false),
         }
-        Ok(())
+        Ok(true)
     }
 
-    fn set_value(&mut self, name: &str, value: &OsStr) -> Result<(), Mistake> {
+    /// Returns whether there is such an option.
+    fn set_value(&mut self, name: &str, value: &OsStr) -> Result<bool, String> {
         let settings = &mut self.settings;
         let text = value.to_string_lossy();
         match name {
@@ -149,12 +135,12 @@ impl MountOptions {
             "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text)?,
             "wait" => self.wait = parse_time(&text)?,
             "on_change" => settings.on_change = Some(parse_command(value)?),
-            "fsname" if text.is_empty() => return Err(Mistake::BadValue("the name is empty".into())),
+            "fsname" if text.is_empty() => return Err("the name is empty".into()),
             "fsname" => settings.source = text.into_owned(),
             _ if CONTEXTS.contains(&name) => drop(settings.contexts.insert(name.into(), parse_context(&text)?)),
-            _ => return Err(Mistake::Unknown("unknown, or takes no value")),
+            _ => return Ok(false),
         }
-        Ok(())
+        Ok(true)
     }
 }
 

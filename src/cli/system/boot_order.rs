@@ -110,4 +110,11 @@ mod tests {
              After=mnt-d1.mount\n"
         );
     }
+
+    #[test]
+    fn a_units_name_gives_back_its_mount_point() {
+        let point = Path::new(OsStr::from_bytes(b"/.mnt/usb-1 \xff"));
+        assert_eq!(point_of(&unit(point)).as_deref(), Some(point));
+        assert_eq!(["a.service", "a\\x2.mount"].map(point_of), [None, None]);
+    }
 }

@@ -1,7 +1,8 @@
 //! The table of codes, for someone who has never read the paper.
 
+use crate::cli::commands::create::unusual_choices;
 use crate::cli::output::{self, GOOD, count, format_size, say};
-use crate::code::{Candidate, Design, Figures, Outer};
+use crate::code::{Candidate, Figures};
 
 /// The pool that the user asks about.
 pub struct PlannedPool {
@@ -56,15 +57,9 @@ impl PlannedPool {
     /// What holds for every row.
     fn describe(&self, chosen: &Figures) -> String {
         let size = self.size(1.0).map(|size| format!(" of {size}")).unwrap_or_default();
-        let facts = [
-            (self.spare > 0).then(|| format!("{} spare", self.spare)),
-            (chosen.n < self.disks).then(|| format!("each stripe on {} of them", chosen.n)),
-            (chosen.groups > 1).then(|| format!("{} groups", chosen.groups)),
-            (chosen.design != Design::default()).then(|| format!("{} design", chosen.design)),
-            (chosen.outer != Outer::default()).then(|| format!("{} outer code", chosen.outer)),
-        ];
-        let facts: String = facts.into_iter().flatten().map(|fact| format!(", {fact}")).collect();
-        format!("Codes for {} disks{size}{facts}:", self.disks)
+        let spare = if self.spare > 0 { format!(", {} spare", self.spare) } else { String::new() };
+        let span = if chosen.n < self.disks { format!(", each stripe on {} of them", chosen.n) } else { String::new() };
+        format!("Codes for {} disks{size}{spare}{span}{}:", self.disks, unusual_choices(chosen))
     }
 }
 
