@@ -6,6 +6,8 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+use rustix::mount::MountFlags;
+
 /// One line of `/proc/self/mountinfo`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountEntry {
@@ -19,6 +21,33 @@ pub struct MountEntry {
     pub device: (u32, u32),
     /// The mount's options and then the filesystem's, separated by commas.
     pub options: String,
+}
+
+impl MountEntry {
+    pub fn flags(&self) -> MountFlags {
+        let flag = |name| match name {
+            "ro" => MountFlags::RDONLY,
+            "nosuid" => MountFlags::NOSUID,
+            "nodev" => MountFlags::NODEV,
+            "noexec" => MountFlags::NOEXEC,
+            "noatime" => MountFlags::NOATIME,
+            "nosymfollow" => MountFlags::NOSYMFOLLOW,
+            "sync" => MountFlags::SYNCHRONOUS,
+            _ => MountFlags::empty(),
+        };
+        self.options.split(',').map(flag).collect()
+    }
+
+    /// Whether the filesystem itself is read-only, rather than just this view of it.
+    pub fn is_read_only(&self) -> bool {
+        self.options.rsplit(',').find(|&option| option == "ro" || option == "rw") == Some("ro")
+    }
+
+    /// The user who mounted it, if it is a FUSE mount.
+    pub fn owner(&self) -> Option<u32> {
+        let value = self.options.split(',').find_map(|option| option.strip_prefix("user_id="));
+        value?.parse().ok()
+    }
 }
 
 /// Every mount that this process sees, oldest first.
@@ -117,6 +146,13 @@ mod tests {
             options: "ro,ro,noquota".into(),
         };
         assert_eq!(parse(TABLE)[1], expected);
+    }
+
+    #[test]
+    fn a_read_only_view_is_no_read_only_filesystem() {
+        let view = parse_line(b"23 20 0:41 / /view ro,nodev - fuse.plyfs plyfs rw,user_id=7").unwrap();
+        assert_eq!(view.flags(), MountFlags::RDONLY | MountFlags::NODEV);
+        assert_eq!((view.is_read_only(), view.owner()), (false, Some(7)));
     }
 
     #[test]

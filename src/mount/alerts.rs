@@ -20,6 +20,7 @@ const COMMAND_LIMIT: Duration = Duration::from_secs(30);
 /// Environment variables that describe one change.
 type Facts = Vec<(&'static str, String)>;
 
+/// Passes the pool's events on to the log and to `on_change`.
 pub struct Alerts {
     log: Log,
     command: Option<OsString>,

@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(2);
 
+/// A queue with one thread that empties it, which drops items rather than make a sender wait.
 pub struct Backlog<T> {
     capacity: usize,
     state: Mutex<State<T>>,

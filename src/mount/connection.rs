@@ -3,11 +3,14 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{Mode, OFlags, open, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::MountError;
 use crate::mount_table::MountEntry;
@@ -34,12 +37,25 @@ fn own_controls() -> rustix::io::Result<OwnedFd> {
 
 /// Fails every request, now and from now on. The mount's owner may do this too.
 pub fn abort(mount: &MountEntry) -> io::Result<()> {
-    open_abort(mount)?.write_all(b"1")
+    open_control(mount, "abort", OFlags::WRONLY)?.write_all(b"1")
 }
 
-/// Any write to this file does what [`abort`] does.
-pub fn open_abort(mount: &MountEntry) -> io::Result<File> {
-    open_control(mount, "abort", OFlags::WRONLY)
+/// Starts a guard process that does the same when the calling thread ends, so call it on the main one.
+///
+/// The kernel does that itself once all threads have gone. But one that is evicting pages waits
+/// for their write-back, which no signal ends and nobody is left to answer. The dead daemon would
+/// keep the disks, and every caller would hang. Only another process can break that circle.
+pub fn abort_when_daemon_dies(mount: &MountEntry) -> io::Result<()> {
+    // It waits for a signal, since the stuck thread keeps all pipes open too.
+    let script = "trap 'echo 1; exit' USR1; read -r nothing";
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", script, "plyfs-guard"]).env_clear().process_group(0);
+    // The file stays tied to this connection, so it cannot hit a later mount with the same number.
+    shell.stdin(Stdio::piped()).stdout(open_control(mount, "abort", OFlags::WRONLY)?).stderr(Stdio::null());
+    // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+    unsafe { shell.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::USR1))?)) };
+    // Its input must stay open for as long as this process lives.
+    shell.spawn().map(std::mem::forget)
 }
 
 /// Waits until the daemon has the stores of every mapping that has ended.

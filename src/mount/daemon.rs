@@ -13,16 +13,16 @@ use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
 use super::alerts::Alerts;
-use super::attach::Attachment;
 use super::child::run_within;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Phase, Server};
+use super::kernel_mount::PendingMount;
 use super::launch::{self, Launch};
 use super::log::{Level, Log};
 use super::point::{self, IfBusy};
-use super::service::Service;
+use super::responder::Responder;
 use super::settings::Settings;
-use super::{MountError, failed_to, guard, takeover, utab};
+use super::{MountError, failed_to, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
 
@@ -35,12 +35,6 @@ pub struct Target {
     pub pool: String,
     pub disks: Vec<PathBuf>,
     pub point: PathBuf,
-}
-
-/// Why the daemon stops serving.
-pub(super) enum Stop {
-    Asked,
-    SessionEnded(io::Result<()>),
 }
 
 /// Serves until unmounted or signalled, and returns once all is durable.
@@ -58,7 +52,7 @@ pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&
     let result = opened.and_then(|pool| {
         pool.warnings().iter().for_each(|warning| warn(warning));
         let daemon = Daemon { target, launch, log: &log, alerts: &alerts };
-        daemon.serve_and_close(&Arc::new(pool), settings, Attachment::prepare(&target.point, settings, warn))
+        daemon.serve_and_close(&Arc::new(pool), settings, PendingMount::prepare(&target.point, settings, warn))
     });
     if let (Err(error), Launch::Background) = (&result, launch) {
         log.write(Level::Error, error);
@@ -89,22 +83,23 @@ struct Daemon<'a> {
 /// A mount that is being served.
 struct Running {
     entry: MountEntry,
-    service: Arc<Service>,
-    server: Server,
-    stops: Receiver<Stop>,
+    responder: Arc<Responder>,
+    server: Arc<Server>,
+    /// Yields when the daemon is asked to stop, or with the result of a session that has ended.
+    stops: Receiver<io::Result<()>>,
 }
 
 impl Daemon<'_> {
-    fn serve_and_close(&self, pool: &Arc<Pool>, settings: &Settings, attachment: Attachment) -> Result<(), MountError> {
-        let running = self.mount(pool, settings, &attachment).inspect_err(|_| {
-            attachment.abandon();
+    fn serve_and_close(&self, pool: &Arc<Pool>, settings: &Settings, pending: PendingMount) -> Result<(), MountError> {
+        let running = self.mount(pool, settings, &pending).inspect_err(|_| {
+            pending.abandon();
             drop(pool.close());
         })?;
         // The mount alone holds the loop device from here on.
-        drop(attachment);
+        drop(pending);
         let served = self.announce().and_then(|()| wait_for_stop(&running));
 
-        running.service.begin_stopping();
+        running.responder.begin_stopping();
         self.launch.report_stopping();
         // The disks are still locked here, so no newer mount of this pool can be in the way.
         if let Err(error) = detach_if_ours(&running) {
@@ -114,31 +109,32 @@ impl Daemon<'_> {
         if closed.is_ok() {
             self.log.write(Level::Info, "unmounted; all is durable");
         }
-        running.service.report_closed(&closed);
+        running.responder.report_closed(&closed);
         running.server.wait_for_clients();
         self.alerts.flush();
         closed.map_err(MountError::from).and(served)
     }
 
-    fn mount(&self, pool: &Arc<Pool>, settings: &Settings, attachment: &Attachment) -> Result<Running, MountError> {
+    fn mount(&self, pool: &Arc<Pool>, settings: &Settings, pending: &PendingMount) -> Result<Running, MountError> {
         let point = &self.target.point;
         // One reason to stop is enough, so senders never wait for room.
         let (stop, stops) = mpsc::sync_channel(1);
         stop_on_signals(stop.clone()).map_err(failed_to("catch signals"))?;
 
-        let session = Adapter::mount(pool.fs(), attachment, &attachment.config())
+        let session = Adapter::mount(pool.fs(), pending, &pending.config())
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
-        let service = Arc::new(Service::new(Arc::clone(pool), &entry, settings, fuse, stop.clone(), self.log.clone()));
-        let server = Server::start(&self.target.pool, entry.device, service.clone())
+        let responder =
+            Arc::new(Responder::new(Arc::clone(pool), &entry, settings, fuse, stop.clone(), self.log.clone()));
+        let server = Server::start(&self.target.pool, entry.device, responder.clone())
             .map_err(failed_to("open the control socket"))?;
         if let Err(error) = server.listen_for_root(entry.device) {
             self.log.write(Level::Warning, format_args!("other users can hold up root's commands: {error}"));
         }
 
         // Without `fusectl` or a shell there is no guard, and `umount -f` does its work.
-        let _ = guard::start(&entry);
+        let _ = connection::abort_when_daemon_dies(&entry);
 
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;
@@ -149,14 +145,14 @@ impl Daemon<'_> {
         // then. `run` returns only once the kernel has let go, and then unmounts nothing.
         thread::Builder::new()
             .name("session".into())
-            .spawn(move || stop.try_send(Stop::SessionEnded(session.run())))
+            .spawn(move || stop.try_send(session.run()))
             .map_err(failed_to("start serving"))?;
-        Ok(Running { entry, service, server, stops })
+        Ok(Running { entry, responder, server, stops })
     }
 
     fn announce(&self) -> Result<(), MountError> {
         let Target { pool, point, .. } = self.target;
-        if let Err(error) = utab::enlist(point) {
+        if let Err(error) = utab::register(point) {
             let advice = "plain `umount` may not wait, so use `plyfs unmount`";
             self.log.write(Level::Warning, format_args!("{advice}: {error}"));
         }
@@ -166,10 +162,10 @@ impl Daemon<'_> {
     }
 }
 
-fn stop_on_signals(stop: SyncSender<Stop>) -> io::Result<()> {
+fn stop_on_signals(stop: SyncSender<io::Result<()>>) -> io::Result<()> {
     let hang_up = (!started_by_nohup()).then_some(SIGHUP);
     let mut signals = Signals::new([SIGTERM, SIGINT].into_iter().chain(hang_up))?;
-    let forward = move || signals.forever().for_each(|_| drop(stop.try_send(Stop::Asked)));
+    let forward = move || signals.forever().for_each(|_| drop(stop.try_send(Ok(()))));
     thread::Builder::new().name("signals".into()).spawn(forward).map(drop)
 }
 
@@ -183,10 +179,10 @@ fn started_by_nohup() -> bool {
 fn wait_for_stop(running: &Running) -> Result<(), MountError> {
     loop {
         match running.stops.recv_timeout(Duration::from_secs(1)) {
-            Ok(Stop::SessionEnded(result)) => return result.map_err(failed_to("serve the mount")),
+            Ok(result) => return result.map_err(failed_to("serve the mount")),
             // A worker that is stuck keeps the session from ending even after an unmount.
-            Err(RecvTimeoutError::Timeout) if running.service.phase() != Phase::Detached => {
-                running.service.follow_kernel()
+            Err(RecvTimeoutError::Timeout) if running.responder.phase() != Phase::Detached => {
+                running.responder.follow_kernel()
             }
             _ => return Ok(()),
         }
@@ -196,8 +192,9 @@ fn wait_for_stop(running: &Running) -> Result<(), MountError> {
 /// While the connection lives the device number is ours alone, so this never hits another mount.
 fn detach_if_ours(running: &Running) -> Result<(), MountError> {
     let MountEntry { point, device, .. } = &running.entry;
-    let is_ours =
-        || point::pool_at(point).is_some_and(|top| top.device == *device) && running.service.phase() != Phase::Detached;
+    let is_ours = || {
+        point::pool_at(point).is_some_and(|top| top.device == *device) && running.responder.phase() != Phase::Detached
+    };
     if is_ours() {
         // In another process: one that waits on its own mount could never exit.
         let mut sync = Command::new("sync");

@@ -15,6 +15,7 @@ use super::{MountError, failed_to};
 
 pub const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
 
+/// How the daemon was started.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Launch {
     /// Logs to standard error, and reports to systemd if that started it.

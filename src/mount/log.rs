@@ -11,6 +11,7 @@ use crate::text::show;
 
 const MAX_WAITING_LINES: usize = 1024;
 
+/// A line's priority, as syslog numbers it.
 #[derive(Clone, Copy)]
 #[repr(i32)]
 pub enum Level {
@@ -19,6 +20,7 @@ pub enum Level {
     Info = libc::LOG_INFO,
 }
 
+/// A handle on the log, whose lines one thread writes out.
 #[derive(Clone)]
 pub struct Log(Arc<Backlog<(Level, String)>>);
 

@@ -3,20 +3,19 @@
 
 mod adapter;
 mod alerts;
-mod attach;
 mod backlog;
 mod child;
 pub mod connection;
 pub mod control;
 pub mod daemon;
-mod guard;
+mod kernel_mount;
 pub mod launch;
 mod log;
 mod loop_device;
 pub mod namespace;
 pub mod point;
 pub mod remount;
-mod service;
+mod responder;
 pub mod settings;
 pub mod takeover;
 mod utab;
@@ -27,6 +26,7 @@ use std::path::PathBuf;
 use crate::pool::PoolError;
 use crate::text::{quote, show};
 
+/// Why a pool could not be mounted, found or unmounted, and what to do about it.
 #[derive(Debug, thiserror::Error)]
 pub enum MountError {
     #[error(transparent)]

@@ -33,7 +33,7 @@ pub fn pools() -> Result<Vec<MountEntry>, MountError> {
 }
 
 /// The pool that holds `canonical`, if one does.
-pub fn pool_holding(canonical: &Path) -> Option<MountEntry> {
+fn pool_holding(canonical: &Path) -> Option<MountEntry> {
     mount_table::containing(canonical).ok().filter(is_pool)
 }
 
@@ -103,12 +103,6 @@ pub fn check_apart(point: &Path, disk: &Path) -> Result<(), MountError> {
     }
 }
 
-/// The user who mounted it.
-pub fn owner(entry: &MountEntry) -> Option<u32> {
-    let value = entry.options.split(',').find_map(|option| option.strip_prefix("user_id="));
-    value?.parse().ok()
-}
-
 /// Whether the kernel has lost the daemon of this mount. One that only hangs is not dead.
 pub fn is_dead(point: &Path) -> bool {
     let (sender, receiver) = mpsc::channel();
@@ -118,6 +112,7 @@ pub fn is_dead(point: &Path) -> bool {
     matches!(receiver.recv_timeout(PROBE_LIMIT), Ok(Some(Errno::NOTCONN | Errno::CONNABORTED)))
 }
 
+/// What [`detach`] does with a mount that is in use.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum IfBusy {
     Refuse,

@@ -7,29 +7,10 @@ use super::control::{Client, Request};
 use super::{MountError, failed_to};
 use crate::mount_table::MountEntry;
 
-pub fn flags_of(mount: &MountEntry) -> MountFlags {
-    let flag = |name| match name {
-        "ro" => MountFlags::RDONLY,
-        "nosuid" => MountFlags::NOSUID,
-        "nodev" => MountFlags::NODEV,
-        "noexec" => MountFlags::NOEXEC,
-        "noatime" => MountFlags::NOATIME,
-        "nosymfollow" => MountFlags::NOSYMFOLLOW,
-        "sync" => MountFlags::SYNCHRONOUS,
-        _ => MountFlags::empty(),
-    };
-    mount.options.split(',').map(flag).collect()
-}
-
-/// Whether the filesystem itself is read-only, rather than just this view of it.
-pub fn is_read_only(mount: &MountEntry) -> bool {
-    mount.options.rsplit(',').find(|&option| option == "ro" || option == "rw") == Some("ro")
-}
-
 /// The pool is writable whenever the kernel lets programs write, so that no write is caught
 /// between the two. If the second step fails, the first is undone.
 pub fn apply(mount: &MountEntry, flags: MountFlags) -> Result<(), MountError> {
-    let before = flags_of(mount);
+    let before = mount.flags();
     let kept = MountFlags::NOSYMFOLLOW | MountFlags::SYNCHRONOUS;
     let flags = (flags - kept) | (before & kept);
     if flags.contains(MountFlags::RDONLY) {
@@ -37,7 +18,7 @@ pub fn apply(mount: &MountEntry, flags: MountFlags) -> Result<(), MountError> {
         tell_daemon(mount, true).inspect_err(|_| drop(tell_kernel(mount, before)))
     } else {
         tell_daemon(mount, false)?;
-        tell_kernel(mount, flags).inspect_err(|_| drop(tell_daemon(mount, is_read_only(mount))))
+        tell_kernel(mount, flags).inspect_err(|_| drop(tell_daemon(mount, mount.is_read_only())))
     }
 }
 

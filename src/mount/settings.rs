@@ -14,6 +14,7 @@ use crate::text::escape;
 /// The options that give SELinux labels to a mount.
 pub const CONTEXTS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
+/// How a pool is to be opened and mounted.
 pub struct Settings {
     pub pool: Options,
     /// Shown as the mount's source. `mount -a` knows an fstab line as mounted by it.
@@ -46,7 +47,7 @@ impl Settings {
 
     /// Takes over the flags that a mount has now.
     pub fn copy_flags(&mut self, mount: &MountEntry) {
-        let flags = super::remount::flags_of(mount);
+        let flags = mount.flags();
         self.pool.read_only = flags.contains(MountFlags::RDONLY);
         self.suid = !flags.contains(MountFlags::NOSUID);
         self.devices = !flags.contains(MountFlags::NODEV);

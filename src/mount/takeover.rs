@@ -70,7 +70,7 @@ pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, Po
             last_seen_finishing = Instant::now();
         }
         let mounted =
-            point::pools()?.into_iter().find(|entry| daemons.iter().any(|daemon| daemon.device() == entry.device));
+            point::pools()?.into_iter().find(|entry| daemons.iter().any(|daemon| daemon.device == entry.device));
         let (patience, refusal) = match (mounted, daemons.first()) {
             (Some(entry), _) => (SIGNAL_GRACE, MountError::AlreadyMounted { point: entry.point }),
             (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid() }),

@@ -17,7 +17,7 @@ const TABLE: &str = "/run/mount/utab";
 const SOURCE: &str = "plyfs-daemon";
 const LIMIT: Duration = Duration::from_secs(10);
 
-pub fn enlist(point: &Path) -> io::Result<()> {
+pub fn register(point: &Path) -> io::Result<()> {
     let is_needed = rustix::process::geteuid().is_root() && Path::new(HELPER).exists();
     let listed = mount_table::utab_points(&std::fs::read(TABLE).unwrap_or_default());
     if !is_needed || listed.iter().any(|listed| listed == point) {

@@ -28,7 +28,7 @@ pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlag
     if !rustix::process::geteuid().is_root() {
         return Err(format!("only root can remount; run `plyfs unmount {place}` and mount it again").into());
     }
-    let mut options = MountOptions::new(point::owner(&mount) == Some(0));
+    let mut options = MountOptions::new(mount.owner() == Some(0));
     (options.sloppy, options.remounting) = (sloppy, true);
     if other_flags == OtherFlags::Keep {
         options.settings.copy_flags(&mount);
@@ -39,7 +39,7 @@ pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlag
     // An fstab line repeats them all, so only a change is refused.
     let (wanted, running) = (options.settings.fixed(), Client::connect(&mount)?.fixed_options()?);
     let is_on = |name| running.get(name).is_some_and(|value| value == "true");
-    let is_synchronous = remount::flags_of(&mount).contains(MountFlags::SYNCHRONOUS);
+    let is_synchronous = mount.flags().contains(MountFlags::SYNCHRONOUS);
     // `syncfs` may have turned it on.
     let changes_sync = if options.settings.synchronous { !is_synchronous } else { is_synchronous && !is_on("syncfs") };
     let changed = options.named.iter().map(String::as_str).find(|&name| wanted.get(name) != running.get(name));

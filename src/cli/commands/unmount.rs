@@ -24,7 +24,7 @@ pub fn run(pool: PoolArg) -> Outcome {
             return Err(died(&place).into());
         }
         // The kernel does not let even root see whether another user's mount is dead.
-        Err(ControlError::NoDaemon(_)) if rustix::process::geteuid().is_root() && point::owner(&mount) != Some(0) => {
+        Err(ControlError::NoDaemon(_)) if rustix::process::geteuid().is_root() && mount.owner() != Some(0) => {
             point::detach(&mount.point, IfBusy::Refuse)?;
             return Err(
                 format!("no daemon answered for another user's mount at {place}; the mount point is now free").into()
@@ -32,8 +32,7 @@ pub fn run(pool: PoolArg) -> Outcome {
         }
         daemon => daemon?,
     };
-    let mut others = point::pools()?.into_iter();
-    if let Some(other) = others.find(|other| other.device == mount.device && *other != mount) {
+    if let Some(other) = point::pools()?.iter().find(|&other| other.device == mount.device && *other != mount) {
         let other = quote(&show(&other.point));
         return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
     }

@@ -11,10 +11,9 @@ use crate::cli::commands::remount::OtherFlags;
 use crate::cli::commands::{self, mount, unmount};
 use crate::cli::parse::{MountOptions, asks_for_remount};
 use crate::cli::{Failure, Outcome, SUCCESS, output};
-use crate::mount::connection;
 use crate::mount::control::{Client, ControlError, Phase, Request};
 use crate::mount::point::{self, IfBusy};
-use crate::mount::{MountError, namespace, remount};
+use crate::mount::{MountError, connection, namespace, remount};
 use crate::mount_table::MountEntry;
 use crate::text::show;
 
@@ -118,8 +117,7 @@ fn is_mounted_with_syncfs(point: &Path, lists: &[OsString]) -> Result<bool, Fail
     let mount = point::pool_at(&point::resolve(point)?).filter(|_| options.settings.syncfs);
     let Some(mount) = mount else { return Ok(false) };
     let (wanted, running) = (options.settings.fixed(), Client::connect(&mount)?.fixed_options()?);
-    Ok(point::owner(&mount) == Some(0)
-        && ["fsname", "syncfs"].iter().all(|&name| wanted.get(name) == running.get(name)))
+    Ok(mount.owner() == Some(0) && ["fsname", "syncfs"].iter().all(|&name| wanted.get(name) == running.get(name)))
 }
 
 /// Moves to the namespace, if one is named, and returns `point` as it is to be written there.
@@ -145,7 +143,7 @@ pub fn umount(helper: UmountHelper) -> Outcome {
     }
     match point::detach(&point, if helper.lazy { IfBusy::DetachAnyway } else { IfBusy::Refuse }) {
         Err(MountError::Busy { .. }) if helper.read_only_if_busy => {
-            remount::apply(&mount, remount::flags_of(&mount) | MountFlags::RDONLY)?;
+            remount::apply(&mount, mount.flags() | MountFlags::RDONLY)?;
             output::warn(format_args!("{} is busy, and was remounted read-only", show(&point)));
             return Ok(SUCCESS);
         }

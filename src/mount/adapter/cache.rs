@@ -20,6 +20,7 @@ use crate::fs::Ino;
 /// `fuse_writepage_locked` sent a copy, and an eviction did not wait for one that was on its way.
 const WRITE_BACK_IS_AWAITED: Version = Version(7, 44);
 
+/// What is known of each file's pages in the kernel.
 #[derive(Default)]
 pub struct PageCache {
     evictions_are_complete: AtomicBool,
@@ -47,12 +48,12 @@ struct Watched {
     seeking: bool,
     /// There have been such stores.
     undated: bool,
-    turn: Turn,
+    change_lock: ChangeLock,
 }
 
 /// Held while a file is changed in a way that must not cross a write-back. It guards the range of
 /// an uncached write that is made but not yet answered.
-pub type Turn = Arc<Mutex<Range<u64>>>;
+pub type ChangeLock = Arc<Mutex<Range<u64>>>;
 
 fn bit(ino: Ino) -> (u64, u64) {
     (ino.0 / 64, 1 << (ino.0 % 64))
@@ -155,8 +156,8 @@ impl PageCache {
         self.with(ino, |file| overlap(&file.read, range)) == Some(true)
     }
 
-    pub fn turn(&self, ino: Ino) -> Turn {
-        self.with(ino, |file| file.turn.clone()).unwrap_or_default()
+    pub fn change_lock(&self, ino: Ino) -> ChangeLock {
+        self.with(ino, |file| file.change_lock.clone()).unwrap_or_default()
     }
 
     pub fn without_dating(&self, ino: Ino, evict: impl FnOnce()) {

@@ -12,6 +12,7 @@ use crate::fs::{self, FsError, Ino};
 /// The reply counts bytes in 32 bits.
 const MAX_COPY_BYTES: u64 = 1 << 30;
 
+/// One write request.
 pub struct Write<'a> {
     pub ino: Ino,
     pub handle: Handle,
@@ -115,8 +116,8 @@ impl Files {
     /// answer, and keep the write-backs that this brings off the new bytes. That needs an eviction
     /// to be complete. Where it is not, no file is opened uncached.
     fn write_uncached(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
-        let (ino, range, turn) = (write.ino, write.range(), self.cache.turn(write.ino));
-        let mut unanswered = turn.lock();
+        let (ino, range, lock) = (write.ino, write.range(), self.cache.change_lock(write.ino));
+        let mut unanswered = lock.lock();
         if let Err(error) = self.write_through(write) {
             return reply.error(errno(error));
         }
@@ -126,14 +127,14 @@ impl Files {
         let synced = if write.open_flags & libc::O_DSYNC != 0 { self.fs.sync() } else { Ok(()) };
         let result = synced.map(|()| write.bytes.len() as u64);
         let answer = move || {
-            *turn.lock() = 0..0;
+            *lock.lock() = 0..0;
             written(reply, result);
         };
         if !self.cache.was_read(ino, &range) {
             return answer();
         }
-        self.evictions.run(move |kernel| {
-            kernel.evict(ino, range);
+        self.evictions.run(move |evictor| {
+            evictor.evict(ino, range);
             answer();
         });
     }

@@ -17,8 +17,9 @@ use crate::fs::{Ino, MAX_FILE_BYTES};
 
 pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
 
-type Job = Box<dyn FnOnce(&Kernel) + Send>;
+type Job = Box<dyn FnOnce(&Evictor) + Send>;
 
+/// The queue of the evicting thread.
 #[derive(Default)]
 pub struct Evictions {
     started: OnceLock<Started>,
@@ -31,10 +32,10 @@ struct Started {
     notifier: Notifier,
 }
 
-/// Only the evicting thread has it.
-pub struct Kernel(Notifier);
+/// The means to evict pages, which only the evicting thread has.
+pub struct Evictor(Notifier);
 
-impl Kernel {
+impl Evictor {
     pub fn evict(&self, ino: Ino, range: Range<u64>) {
         if !range.is_empty() {
             // It fails only once the inode or the mount is gone, and its pages with it.
@@ -46,8 +47,8 @@ impl Kernel {
 impl Evictions {
     /// Call it before the first request is served.
     pub fn start(&self, notifier: Notifier) -> io::Result<()> {
-        let ((jobs, queue), kernel) = (channel::<Job>(), Kernel(notifier.clone()));
-        let work = move || queue.into_iter().for_each(|job| job(&kernel));
+        let ((jobs, queue), evictor) = (channel::<Job>(), Evictor(notifier.clone()));
+        let work = move || queue.into_iter().for_each(|job| job(&evictor));
         std::thread::Builder::new().name("evict".into()).spawn(work)?;
         self.started.get_or_init(|| Started { jobs, notifier });
         Ok(())
@@ -61,7 +62,7 @@ impl Evictions {
     }
 
     /// Runs `job`, which answers a request, on the evicting thread.
-    pub fn run(&self, job: impl FnOnce(&Kernel) + Send + 'static) {
+    pub fn run(&self, job: impl FnOnce(&Evictor) + Send + 'static) {
         // A reply that is dropped says EIO.
         let _ = self.started.get().map(|started| started.jobs.send(Box::new(job)));
     }
@@ -70,9 +71,9 @@ impl Evictions {
     pub fn doubt(&self, ino: Ino) {
         if self.doubted.lock().insert(ino) {
             let doubted = self.doubted.clone();
-            self.run(move |kernel| {
+            self.run(move |evictor| {
                 doubted.lock().remove(&ino);
-                kernel.evict(ino, WHOLE_FILE);
+                evictor.evict(ino, WHOLE_FILE);
             });
         }
     }

@@ -2,6 +2,7 @@
 
 use fuser::{FileHandle, FopenFlags};
 
+/// How a file was opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Handle {
     /// Its reads and writes skip the page cache, though the program did not ask for that.

@@ -19,6 +19,7 @@ const STATMOUNT_BYTES: usize = 32 << 10;
 #[derive(Debug, PartialEq, Eq)]
 struct IdMap(Vec<[u32; 3]>);
 
+/// The user and group maps of one namespace or mount.
 #[derive(Debug, PartialEq, Eq)]
 pub struct IdMaps {
     users: IdMap,

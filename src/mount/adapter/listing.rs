@@ -19,6 +19,7 @@ use crate::fs::{self, Fs, Ino, Inode, Kind};
 const PLUS_ENTRY_BYTES: usize = 160;
 const PLAIN_ENTRY_BYTES: usize = 32;
 
+/// The open directories, and where the listing of each ends.
 #[derive(Default)]
 pub struct Listings(Mutex<Open>);
 

@@ -14,10 +14,10 @@ mod flags;
 mod handle;
 mod idmap;
 mod listing;
-mod relay;
 mod requests;
 mod stores;
 mod translate;
+mod workers;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -26,12 +26,12 @@ use std::sync::{Arc, OnceLock};
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use crate::fs::{self, Fs};
-use crate::mount::attach::Attachment;
+use crate::mount::kernel_mount::PendingMount;
 use crate::mount_table;
 use cache::PageCache;
 use evict::Evictions;
 use listing::Listings;
-use relay::Relay;
+use workers::Workers;
 
 /// Not `FUSE_ASYNC_DIO`: `generic_file_direct_write` drops the pages that were read during a
 /// direct write only if it waited for that write. We could not drop them in its place, since the
@@ -46,10 +46,11 @@ const WANTED: InitFlags = InitFlags::FUSE_ASYNC_READ
     .union(InitFlags::FUSE_POSIX_ACL);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 
+/// The filesystem as fuser calls it.
 pub struct Adapter {
     files: Arc<Files>,
     listings: Listings,
-    relay: Arc<Relay>,
+    workers: Arc<Workers>,
 }
 
 /// All that it takes to answer a request about a file, on whichever thread.
@@ -66,7 +67,7 @@ struct Files {
 
 impl Adapter {
     /// Mounts the filesystem. It is served once the session runs.
-    pub fn mount(fs: Arc<Fs>, attachment: &Attachment, config: &Config) -> io::Result<Session<Adapter>> {
+    pub fn mount(fs: Arc<Fs>, pending: &PendingMount, config: &Config) -> io::Result<Session<Adapter>> {
         let files = Arc::new(Files {
             fs,
             cache: PageCache::default(),
@@ -75,11 +76,11 @@ impl Adapter {
             synchronous: config.mount_options.contains(&MountOption::Sync),
             device: OnceLock::new(),
         });
-        let relay = Arc::<Relay>::default();
-        let adapter = Adapter { files: files.clone(), listings: Listings::default(), relay: relay.clone() };
-        let session = attachment.mount(adapter, config)?;
-        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mount_table::containing(attachment.point)?.device);
-        relay.device.get_or_init(|| fuse);
+        let workers = Arc::<Workers>::default();
+        let adapter = Adapter { files: files.clone(), listings: Listings::default(), workers: workers.clone() };
+        let session = pending.mount(adapter, config)?;
+        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mount_table::containing(pending.point)?.device);
+        workers.device.get_or_init(|| fuse);
         files.device.get_or_init(|| device);
         files.evictions.start(session.notifier())?;
         Ok(session)

@@ -34,7 +34,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_entry(reply, self.files.fs.lookup(Ino(dir.0), name.as_bytes()));
     }
 
@@ -46,12 +46,12 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_attributes(reply, Ino(ino.0), self.files.fs.inode(Ino(ino.0)));
     }
 
     fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         match self.files.fs.inode(Ino(ino.0)) {
             Ok(inode) => {
                 let statx =
@@ -81,7 +81,7 @@ impl Filesystem for Adapter {
         drop_setuid: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let [accessed, modified] = [accessed, modified].map(|time| time.filter(|_| !touch).map(translate::time));
         let permissions = mode.map(|mode| mode as u16);
@@ -91,7 +91,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         match self.files.fs.read_link(Ino(ino.0)) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -109,7 +109,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_named(reply, self.make(dir, Some(name), &NewNode { device, ..node(mode, umask, owner) }));
     }
 
@@ -123,7 +123,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_named(
             reply,
             self.make(dir, Some(name), &NewNode { kind: Kind::Directory, ..node(mode, umask, owner) }),
@@ -131,7 +131,7 @@ impl Filesystem for Adapter {
     }
 
     fn symlink(&self, request: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let new = NewNode { target: target.as_os_str().as_bytes(), ..node(libc::S_IFLNK | 0o777, 0, owner) };
         self.files.reply_named(reply, self.make(dir, Some(name), &new));
     }
@@ -148,7 +148,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_created(reply, flags, self.make(dir, Some(name), &node(mode, umask, owner)));
     }
 
@@ -163,12 +163,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_created(reply, flags, self.make(dir, None, &node(mode, umask, owner)));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.reply_named(
             reply,
             self.files.fs.link(Ino(ino.0), Ino(dir.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)),
@@ -176,12 +176,12 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         empty(reply, self.files.changed(self.files.fs.unlink(Ino(dir.0), name.as_bytes())));
     }
 
     fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         empty(reply, self.files.changed(self.files.fs.remove_directory(Ino(dir.0), name.as_bytes())));
     }
 
@@ -196,7 +196,7 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let (from, to) = ((Ino(dir.0), name.as_bytes()), (Ino(new_dir.0), new_name.as_bytes()));
         let left = whiteout.map(|owner| node(libc::S_IFCHR, 0, owner));
         let rename = |mode| self.files.fs.rename(from, to, mode, left);
@@ -204,7 +204,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         match self.files.open(Ino(ino.0), flags.0) {
             Ok((handle, flags)) => reply.opened(handle, flags),
             Err(error) => reply.error(errno(error)),
@@ -221,24 +221,24 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.release(Ino(ino.0), handle.into());
         reply.ok();
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
     fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.listings.release(handle);
         reply.ok();
     }
 
     fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         reply.error(Errno::ENOSYS);
     }
 
@@ -253,7 +253,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.relay.begin_read(request, len);
+        let _turn = self.workers.begin_read(request, len);
         self.files.cache.note_read(Ino(ino.0), offset..offset + u64::from(len));
         match self.files.fs.read(Ino(ino.0), offset, len) {
             Ok(bytes) => reply.data(&bytes),
@@ -273,28 +273,28 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.write(&Write { ino: Ino(ino.0), handle: handle.into(), offset, bytes, flags, open_flags }, reply);
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.date_stores(Ino(ino.0));
         empty(reply, self.files.fs.sync());
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         empty(reply, self.files.fs.sync());
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         empty(reply, self.files.fs.sync());
     }
 
     fn readdir(&self, request: &Request, dir: INodeNo, handle: FileHandle, after: u64, mut reply: ReplyDirectory) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let rest = self.listings.rest(&self.files.fs, handle, Ino(dir.0), after);
         match rest.and_then(|rest| self.files.list(rest, &mut reply)) {
             Ok(()) => reply.ok(),
@@ -310,7 +310,7 @@ impl Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let rest = self.listings.rest(&self.files.fs, handle, Ino(dir.0), after);
         match rest.and_then(|rest| self.files.list_plus(rest, &mut reply)) {
             Ok(()) => reply.ok(),
@@ -319,7 +319,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         match self.files.fs.usage() {
             Ok(usage) => {
                 let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES), usage.available_bytes / BLOCK_BYTES);
@@ -349,24 +349,24 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let (ino, mode) = (Ino(ino.0), translate::xattr_mode(flags));
         let keeps_setgid = |_| self.files.fs.inode(ino).is_ok_and(|inode| self.files.keeps_setgid(request, &inode));
         empty(reply, self.files.changed(self.files.fs.set_xattr(ino, name.as_bytes(), value, mode, &keeps_setgid)));
     }
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         sized(reply, room, self.files.fs.xattr(Ino(ino.0), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         sized(reply, room, self.files.visible_xattrs(request, Ino(ino.0)));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         empty(reply, self.files.remove_xattr(request, Ino(ino.0), name.as_bytes()));
     }
 
@@ -380,7 +380,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         empty(reply, self.files.allocate(request, (Ino(ino.0), handle.into()), offset, len, mode));
     }
 
@@ -395,12 +395,12 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.ioctl(Ino(ino.0), number, flags, input, reply);
     }
 
     fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         self.files.seek(Ino(ino.0), offset as u64, whence, reply);
     }
 
@@ -417,7 +417,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.relay.begin(request);
+        let _turn = self.workers.begin(request);
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
         written(reply, self.files.copy(request, from, to, handle.into(), len));
     }

@@ -7,7 +7,7 @@ use fuser::ReplyLseek;
 
 use super::Files;
 use super::contents::Write;
-use super::evict::{Kernel, WHOLE_FILE};
+use super::evict::{Evictor, WHOLE_FILE};
 use super::translate::errno;
 use crate::fs::{self, Changes, FsError, Ino};
 
@@ -20,8 +20,8 @@ fn found(reply: ReplyLseek, result: fs::Result<u64>) {
 
 impl Files {
     pub fn write_back(&self, write: &Write) -> fs::Result<()> {
-        let (ino, range, turn) = (write.ino, write.range(), self.cache.turn(write.ino));
-        let newer = turn.lock();
+        let (ino, range, lock) = (write.ino, write.range(), self.cache.change_lock(write.ino));
+        let newer = lock.lock();
         let overdue = self.cache.is_overdue(ino, &range);
         if !overdue {
             let flags = self.fs.inode(ino)?.flags;
@@ -37,8 +37,8 @@ impl Files {
 
     /// Sets the time for the stores that a seek has fetched. Call it where they would else have come.
     pub fn date_stores(&self, ino: Ino) {
-        let turn = self.cache.turn(ino);
-        let _no_change = turn.lock();
+        let lock = self.cache.change_lock(ino);
+        let _no_change = lock.lock();
         if self.cache.take_undated(ino) {
             // If the pool takes no change now, the caller will hear of that otherwise.
             let _ = self
@@ -59,12 +59,12 @@ impl Files {
             return answer(self, self.changed(change(self)));
         }
         let files = self.clone();
-        self.evictions.run(move |kernel| {
+        self.evictions.run(move |evictor| {
             files.cache.start_afresh(ino);
-            kernel.evict(ino, WHOLE_FILE);
+            evictor.evict(ino, WHOLE_FILE);
             files.date_stores(ino);
-            let turn = files.cache.turn(ino);
-            let no_write_back = turn.lock();
+            let lock = files.cache.change_lock(ino);
+            let no_write_back = lock.lock();
             let took_stores = files.fs.inode(ino).is_ok_and(|inode| !inode.flags.protect());
             let result = change(&files);
             if took_stores && result.is_ok() {
@@ -86,7 +86,7 @@ impl Files {
             found(reply, if to_data { self.fs.next_data(ino, offset) } else { self.fs.next_hole(ino, offset) });
         } else if self.cache.evictions_are_complete() {
             let (files, seek) = (self.clone(), if to_data { Files::true_data } else { Files::true_hole });
-            self.evictions.run(move |kernel| found(reply, seek(&files, kernel, ino, offset)));
+            self.evictions.run(move |evictor| found(reply, seek(&files, evictor, ino, offset)));
         } else {
             // To call it all data is always safe.
             let size = self.fs.inode(ino).map(|inode| inode.size);
@@ -97,25 +97,25 @@ impl Files {
     }
 
     /// Fetches the stores into the hole at `offset`, if there is one, and returns where it ended.
-    fn evict_hole(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
+    fn evict_hole(&self, evictor: &Evictor, ino: Ino, offset: u64) -> fs::Result<u64> {
         let end = match self.fs.next_data(ino, offset) {
             Err(FsError::Refused(libc::ENXIO)) => self.fs.inode(ino)?.size,
             data => data?,
         };
         // If the time moved now, `tar` would say that the file had changed while it was read.
-        self.cache.without_dating(ino, || kernel.evict(ino, offset..end));
+        self.cache.without_dating(ino, || evictor.evict(ino, offset..end));
         Ok(end)
     }
 
-    fn true_data(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
-        self.evict_hole(kernel, ino, offset)?;
+    fn true_data(&self, evictor: &Evictor, ino: Ino, offset: u64) -> fs::Result<u64> {
+        self.evict_hole(evictor, ino, offset)?;
         self.fs.next_data(ino, offset)
     }
 
-    fn true_hole(&self, kernel: &Kernel, ino: Ino, offset: u64) -> fs::Result<u64> {
+    fn true_hole(&self, evictor: &Evictor, ino: Ino, offset: u64) -> fs::Result<u64> {
         let (mut hole, mut evicted_to) = (self.fs.next_hole(ino, offset)?, 0);
         while hole >= evicted_to {
-            evicted_to = self.evict_hole(kernel, ino, hole)?;
+            evicted_to = self.evict_hole(evictor, ino, hole)?;
             if evicted_to <= hole {
                 break;
             }

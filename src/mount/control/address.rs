@@ -16,6 +16,7 @@ pub fn private_path((major, minor): (u32, u32)) -> PathBuf {
     format!("{PRIVATE_DIRECTORY}/{major}:{minor}").into()
 }
 
+/// The name of one daemon's abstract socket.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     pub pool: String,

@@ -12,7 +12,6 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use super::address::{Address, private_path};
 use super::wire::{Peer, Wire};
 use super::{Phase, Reply, Request};
-use crate::mount::point;
 use crate::mount::settings::FixedOptions;
 use crate::mount_table::MountEntry;
 use crate::pool::status::Status;
@@ -25,6 +24,7 @@ const EXIT_LIMIT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 /// The kernel's list of sockets can skip a line when others close while it is read.
 const SEARCHES: usize = 3;
 
+/// Why a request got no answer, or was refused.
 #[derive(Debug, thiserror::Error)]
 pub enum ControlError {
     #[error(
@@ -56,10 +56,11 @@ impl From<io::Error> for ControlError {
     }
 }
 
+/// A connection to a daemon.
 pub struct Client {
     wire: Wire,
     peer: Peer,
-    device: (u32, u32),
+    pub device: (u32, u32),
     phase: Phase,
 }
 
@@ -71,7 +72,7 @@ impl Client {
 
     /// The same, giving the daemon only so long to answer.
     pub fn connect_within(mount: &MountEntry, limit: Duration) -> Result<Client, ControlError> {
-        let owner = point::owner(mount);
+        let owner = mount.owner();
         let try_socket = |dialled: io::Result<(UnixStream, Peer)>| {
             let (stream, peer) = dialled.ok().filter(|(_, peer)| Some(peer.uid) == owner)?;
             match Client::greet(stream, peer, mount.device, limit) {
@@ -124,10 +125,6 @@ impl Client {
     /// As the daemon last reported it.
     pub fn phase(&self) -> Phase {
         self.phase
-    }
-
-    pub fn device(&self) -> (u32, u32) {
-        self.device
     }
 
     pub fn pid(&self) -> i32 {

@@ -24,7 +24,7 @@ use crate::code::{CodeRequest, Figures};
 use crate::mount::settings::FixedOptions;
 use crate::pool::status::Status;
 
-/// Paths are absolute, and are `OsString`s because serde refuses a `PathBuf` that is not UTF-8.
+/// What a command asks. Paths are absolute, and `OsString`s since serde refuses a `PathBuf` that is not UTF-8.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Phase,
@@ -53,6 +53,7 @@ pub enum Request {
     },
 }
 
+/// What the daemon answers.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
     Phase(Phase),
@@ -69,6 +70,7 @@ impl Reply {
     }
 }
 
+/// How near a daemon is to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
     Serving,

@@ -19,29 +19,28 @@ pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 /// How long a client may take to send its next request.
 const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 
+/// What answers the requests that a [`Server`] receives.
 pub trait Handler: Send + Sync + 'static {
     fn handle(&self, request: Request) -> Reply;
 }
 
-/// Listens for as long as the process lives.
-pub struct Server(Arc<Shared>);
-
-struct Shared {
+/// The listening sockets, which stay open for as long as the process lives.
+pub struct Server {
     /// Each connection holds a clone, so the count of references tells how many there are.
     seats: Arc<()>,
     handler: Arc<dyn Handler>,
 }
 
 impl Server {
-    pub fn start(pool: &str, device: (u32, u32), handler: Arc<dyn Handler>) -> io::Result<Server> {
+    pub fn start(pool: &str, device: (u32, u32), handler: Arc<dyn Handler>) -> io::Result<Arc<Server>> {
         let name = Address::new(pool, device)?.to_string();
-        let server = Server(Arc::new(Shared { seats: Arc::default(), handler }));
+        let server = Arc::new(Server { seats: Arc::default(), handler });
         server.listen(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?)?;
         Ok(server)
     }
 
     /// Opens the private socket, if this is root's daemon.
-    pub fn listen_for_root(&self, device: (u32, u32)) -> io::Result<()> {
+    pub fn listen_for_root(self: &Arc<Self>, device: (u32, u32)) -> io::Result<()> {
         if !rustix::process::geteuid().is_root() {
             return Ok(());
         }
@@ -58,11 +57,11 @@ impl Server {
         )
     }
 
-    fn listen(&self, listener: UnixListener) -> io::Result<()> {
-        let shared = Arc::clone(&self.0);
+    fn listen(self: &Arc<Self>, listener: UnixListener) -> io::Result<()> {
+        let server = Arc::clone(self);
         let accept = move || {
             for stream in listener.incoming() {
-                if stream.and_then(|stream| admit(stream, &shared.seats, &shared.handler)).is_err() {
+                if stream.and_then(|stream| server.admit(stream)).is_err() {
                     // Out of descriptors or threads; that client can try again.
                     thread::sleep(Duration::from_millis(100));
                 }
@@ -74,37 +73,34 @@ impl Server {
     /// Lets connected clients collect their answers before the process ends.
     pub fn wait_for_clients(&self) {
         let deadline = Instant::now() + REQUEST_LIMIT;
-        while clients(&self.0.seats) > 0 && Instant::now() < deadline {
+        while self.clients() > 0 && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(2));
         }
     }
-}
 
-fn clients(seats: &Arc<()>) -> usize {
-    Arc::strong_count(seats).saturating_sub(1)
-}
+    fn clients(&self) -> usize {
+        Arc::strong_count(&self.seats).saturating_sub(1)
+    }
 
-fn admit(stream: UnixStream, seats: &Arc<()>, handler: &Arc<dyn Handler>) -> io::Result<()> {
-    let (user, owner) = (Peer::of(&stream)?.uid, rustix::process::geteuid().as_raw());
-    let mut wire = Wire::new(stream);
-    let refusal = if user != owner && user != 0 {
-        format!(
-            "permission denied: only root and the user who mounted this pool (uid {owner}) \
-             may administer it"
-        )
-    } else if clients(seats) >= MAX_CLIENTS {
-        format!("{MAX_CLIENTS} commands are already talking to this pool; try again later")
-    } else {
-        let (seat, handler) = (Arc::clone(seats), Arc::clone(handler));
-        let serve = move || {
-            let _ = converse(&mut wire, &*handler);
-            drop(seat);
+    fn admit(&self, stream: UnixStream) -> io::Result<()> {
+        let (user, owner) = (Peer::of(&stream)?.uid, rustix::process::geteuid().as_raw());
+        let mut wire = Wire::new(stream);
+        let refusal = if user != owner && user != 0 {
+            format!("permission denied: only root and the user who mounted this pool (uid {owner}) may administer it")
+        } else if self.clients() >= MAX_CLIENTS {
+            format!("{MAX_CLIENTS} commands are already talking to this pool; try again later")
+        } else {
+            let (seat, handler) = (Arc::clone(&self.seats), Arc::clone(&self.handler));
+            let serve = move || {
+                let _ = converse(&mut wire, &*handler);
+                drop(seat);
+            };
+            return thread::Builder::new().name("control-client".into()).spawn(serve).map(drop);
         };
-        return thread::Builder::new().name("control-client".into()).spawn(serve).map(drop);
-    };
-    // A first short line fits the socket's buffer, so a stranger cannot hold up this thread.
-    let _ = wire.send(&Reply::Failed(refusal));
-    Ok(())
+        // A first short line fits the socket's buffer, so a stranger cannot hold up this thread.
+        let _ = wire.send(&Reply::Failed(refusal));
+        Ok(())
+    }
 }
 
 fn converse(wire: &mut Wire, handler: &dyn Handler) -> io::Result<()> {

@@ -26,7 +26,7 @@ impl Handler for Echo {
 }
 
 struct Fixture {
-    server: Server,
+    server: Arc<Server>,
     address: Address,
 }
 

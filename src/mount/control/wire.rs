@@ -30,6 +30,7 @@ impl Peer {
     }
 }
 
+/// A socket that carries whole messages.
 pub struct Wire(BufReader<Timed>);
 
 impl Wire {

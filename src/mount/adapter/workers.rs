@@ -26,8 +26,9 @@ const OUSTED_AFTER: Duration = Duration::from_micros(500);
 const OUSTED_MEMORY: u64 = 32;
 const SMALL_READ_BYTES: u32 = 64 << 10;
 
+/// Decides which FUSE worker listens for the next request.
 #[derive(Default)]
-pub struct Relay {
+pub struct Workers {
     /// The kernel's end of the mount. Without it, no worker polls.
     pub device: OnceLock<OwnedFd>,
     state: Mutex<State>,
@@ -62,10 +63,10 @@ enum Lookout {
 }
 
 /// Held while a request is served. Dropping it may wait until this worker is needed again.
-pub struct Turn<'a>(&'a Relay);
+pub struct Turn<'a>(&'a Workers);
 
 /// A worker ends only when the mount has, and then the others must get to see that too.
-struct Membership(Arc<Relay>);
+struct Membership(Arc<Workers>);
 
 thread_local!(static MEMBERSHIP: OnceCell<Membership> = const { OnceCell::new() });
 
@@ -77,7 +78,7 @@ impl Drop for Membership {
     }
 }
 
-impl Relay {
+impl Workers {
     pub fn begin(self: &Arc<Self>, request: &Request) -> Turn<'_> {
         self.begin_with(request.pid(), false)
     }
@@ -134,32 +135,32 @@ impl Relay {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let relay = self.0;
-        let mut state = relay.state.lock();
+        let workers = self.0;
+        let mut state = workers.state.lock();
         if state.listening == 0 {
             state.listening = 1;
             if state.started >= state.no_polling_until {
                 drop(state);
-                relay.poll_briefly();
+                workers.poll_briefly();
             }
             return;
         }
-        relay.bench.wait_while(&mut state, |state| state.lookout != Lookout::Nobody && !state.ended);
+        workers.bench.wait_while(&mut state, |state| state.lookout != Lookout::Nobody && !state.ended);
         state.lookout = Lookout::Awake;
         while !state.ended && state.lookout != Lookout::Called {
             let started = state.started;
-            relay.lookout.wait_for(&mut state, STEP_IN_AFTER);
+            workers.lookout.wait_for(&mut state, STEP_IN_AFTER);
             match (state.started == started && state.lookout == Lookout::Awake, state.listening) {
                 (true, 0) => break,
                 (true, _) => {
                     state.lookout = Lookout::Dozing;
-                    relay.lookout.wait_while(&mut state, |state| state.lookout == Lookout::Dozing && !state.ended);
+                    workers.lookout.wait_while(&mut state, |state| state.lookout == Lookout::Dozing && !state.ended);
                 }
                 (false, _) => {}
             }
         }
         state.lookout = Lookout::Nobody;
         state.listening += 1;
-        relay.bench.notify_one();
+        workers.bench.notify_one();
     }
 }

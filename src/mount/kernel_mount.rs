@@ -25,7 +25,7 @@ const FUSE_THREADS: usize = 16;
 const FIRST_WITH_SYNCFS: (u32, u32) = (6, 18);
 
 /// A mount that is about to be made.
-pub struct Attachment<'a> {
+pub struct PendingMount<'a> {
     pub point: &'a Path,
     settings: &'a Settings,
     device: Option<LoopDevice>,
@@ -33,19 +33,8 @@ pub struct Attachment<'a> {
     is_mounted: Cell<bool>,
 }
 
-/// Why the kernel will not pass sync(2) on.
-#[derive(Debug, thiserror::Error)]
-enum NoSyncfs {
-    #[error("the kernel passes sync on only to root's mounts")]
-    NotRoot,
-    #[error("only Linux 6.18 and later pass sync on")]
-    OldKernel,
-    #[error("there is no loop device to be had ({0}; try `modprobe loop`)")]
-    NoLoopDevice(io::Error),
-}
-
-impl<'a> Attachment<'a> {
-    pub fn prepare(point: &'a Path, settings: &'a Settings, warn: &dyn Fn(&str)) -> Attachment<'a> {
+impl<'a> PendingMount<'a> {
+    pub fn prepare(point: &'a Path, settings: &'a Settings, warn: &dyn Fn(&str)) -> PendingMount<'a> {
         let device = settings.syncfs.then(device_for_syncfs).transpose().unwrap_or_else(|cause| {
             warn(&format!(
                 "option syncfs: {cause}, so every change is made durable at once, as with -o sync; if that is \
@@ -53,7 +42,7 @@ impl<'a> Attachment<'a> {
             ));
             None
         });
-        Attachment { point, settings, device, is_mounted: Cell::new(false) }
+        PendingMount { point, settings, device, is_mounted: Cell::new(false) }
     }
 
     pub fn config(&self) -> Config {
@@ -104,7 +93,7 @@ impl<'a> Attachment<'a> {
         let mut flags = self.settings.kernel_flags();
         flags.set(MountFlags::SYNCHRONOUS, self.is_synchronous());
         let (source, fs_type) = match &self.device {
-            Some(device) => (device.path(), "fuseblk"),
+            Some(device) => (device.path.as_path(), "fuseblk"),
             None => (Path::new(&self.settings.source), "fuse"),
         };
         match rustix::mount::mount(source, self.point, fs_type, flags, &*CString::new(options.join(","))?) {
@@ -128,13 +117,14 @@ impl<'a> Attachment<'a> {
     }
 }
 
-fn device_for_syncfs() -> Result<LoopDevice, NoSyncfs> {
+/// The error says why the kernel will not pass sync(2) on.
+fn device_for_syncfs() -> Result<LoopDevice, String> {
     if !geteuid().is_root() {
-        Err(NoSyncfs::NotRoot)
+        Err("the kernel passes sync on only to root's mounts".into())
     } else if !passes_syncfs_on(&fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default()) {
-        Err(NoSyncfs::OldKernel)
+        Err("only Linux 6.18 and later pass sync on".into())
     } else {
-        LoopDevice::empty().map_err(NoSyncfs::NoLoopDevice)
+        LoopDevice::empty().map_err(|error| format!("there is no loop device to be had ({error}; try `modprobe loop`)"))
     }
 }
 

@@ -1,5 +1,6 @@
 //! What the daemon does for each request on the control channel.
 
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,14 +12,14 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Handler, Phase, Reply, Request};
-use super::daemon::Stop;
 use super::log::{Level, Log};
 use super::settings::{FixedOptions, Settings};
-use super::{MountError, point, remount};
+use super::{MountError, point};
 use crate::mount_table::MountEntry;
 use crate::pool::{Pool, PoolError};
 
-pub struct Service {
+/// The daemon's [`Handler`], which also knows its phase and whether it is read-only.
+pub struct Responder {
     pool: Arc<Pool>,
     mount: MountEntry,
     options: FixedOptions,
@@ -27,7 +28,7 @@ pub struct Service {
     log: Log,
     /// The kernel's end of the mount.
     fuse: OwnedFd,
-    stop: SyncSender<Stop>,
+    stop: SyncSender<io::Result<()>>,
     stopping: AtomicBool,
     closed: OnceLock<Result<(), String>>,
 }
@@ -38,16 +39,16 @@ struct ReadOnly {
     pool: bool,
 }
 
-impl Service {
+impl Responder {
     pub fn new(
         pool: Arc<Pool>,
         mount: &MountEntry,
         settings: &Settings,
         fuse: OwnedFd,
-        stop: SyncSender<Stop>,
+        stop: SyncSender<io::Result<()>>,
         log: Log,
-    ) -> Service {
-        Service {
+    ) -> Responder {
+        Responder {
             pool,
             mount: mount.clone(),
             options: settings.fixed(),
@@ -101,7 +102,7 @@ impl Service {
 
     /// Whether the filesystem is read-only there, unless no mount of it is in sight.
     fn ask_kernel(&self) -> Option<bool> {
-        point::pools().ok()?.iter().find(|mount| mount.device == self.mount.device).map(remount::is_read_only)
+        point::pools().ok()?.iter().find(|mount| mount.device == self.mount.device).map(MountEntry::is_read_only)
     }
 
     fn change_over(&self, state: &mut ReadOnly, read_only: bool) -> Result<(), MountError> {
@@ -117,12 +118,12 @@ impl Service {
     }
 
     fn close(&self) -> Reply {
-        let _ = self.stop.try_send(Stop::Asked);
+        let _ = self.stop.try_send(Ok(()));
         self.closed.wait().clone().map_or_else(Reply::Failed, |()| Reply::done())
     }
 }
 
-impl Handler for Service {
+impl Handler for Responder {
     fn handle(&self, request: Request) -> Reply {
         let pool = &self.pool;
         let done = |()| Reply::done();
