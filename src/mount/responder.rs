@@ -1,0 +1,154 @@
+//! What the daemon does for each request on the control channel.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::connection::{self, WRITE_BACK_LIMIT};
+use super::control::{Handler, Phase, Reply, Request};
+use super::log::{Level, Log};
+use super::settings::{FixedOptions, Settings};
+use super::{MountError, point};
+use crate::mount_table::MountEntry;
+use crate::pool::{Pool, PoolError};
+
+/// The daemon's [`Handler`], which also knows its phase and whether it is read-only.
+pub struct Responder {
+    pool: Arc<Pool>,
+    mount: MountEntry,
+    options: FixedOptions,
+    /// Locked while the pool changes over.
+    read_only: Mutex<ReadOnly>,
+    log: Log,
+    /// The kernel's end of the mount.
+    fuse: OwnedFd,
+    stop: SyncSender<io::Result<()>>,
+    stopping: AtomicBool,
+    closed: OnceLock<Result<(), String>>,
+}
+
+struct ReadOnly {
+    /// As last seen.
+    kernel: bool,
+    pool: bool,
+}
+
+impl Responder {
+    pub fn new(
+        pool: Arc<Pool>,
+        mount: &MountEntry,
+        settings: &Settings,
+        fuse: OwnedFd,
+        stop: SyncSender<io::Result<()>>,
+        log: Log,
+    ) -> Responder {
+        Responder {
+            pool,
+            mount: mount.clone(),
+            options: settings.fixed(),
+            read_only: Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only }),
+            log,
+            fuse,
+            stop,
+            stopping: AtomicBool::new(false),
+            closed: OnceLock::new(),
+        }
+    }
+
+    pub fn phase(&self) -> Phase {
+        let mut watched = [PollFd::new(&self.fuse, PollFlags::empty())];
+        let _ = poll(&mut watched, Some(&Timespec::default()));
+        if watched[0].revents().contains(PollFlags::ERR) {
+            Phase::Detached
+        } else if self.stopping.load(Ordering::Relaxed) {
+            Phase::Stopping
+        } else {
+            Phase::Serving
+        }
+    }
+
+    pub fn begin_stopping(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
+    }
+
+    /// Answers everyone who waits for the pool to close.
+    pub fn report_closed(&self, result: &Result<(), PoolError>) {
+        let _ = self.closed.set(result.as_ref().copied().map_err(PoolError::to_string));
+    }
+
+    /// Catches up with a remount that went past the helper, as `mount -i` and a shutdown do.
+    pub fn follow_kernel(&self) {
+        let Some(mut state) = self.read_only.try_lock() else { return };
+        if let Some(read_only) = self.ask_kernel().filter(|&now| now != state.kernel) {
+            state.kernel = read_only;
+            if let Err(error) = self.change_over(&mut state, read_only) {
+                self.log.write(Level::Error, format_args!("cannot follow the remount: {error}"));
+            }
+        }
+    }
+
+    fn set_read_only(&self, read_only: bool) -> Reply {
+        let mut state = self.read_only.lock();
+        state.kernel = self.ask_kernel().unwrap_or(state.kernel);
+        self.change_over(&mut state, read_only)
+            .map_or_else(|error| Reply::Failed(error.to_string()), |()| Reply::done())
+    }
+
+    /// Whether the filesystem is read-only there, unless no mount of it is in sight.
+    fn ask_kernel(&self) -> Option<bool> {
+        point::pools().ok()?.iter().find(|mount| mount.device == self.mount.device).map(MountEntry::is_read_only)
+    }
+
+    fn change_over(&self, state: &mut ReadOnly, read_only: bool) -> Result<(), MountError> {
+        if read_only {
+            connection::wait_for_write_back(&self.mount, WRITE_BACK_LIMIT)?;
+        }
+        self.pool.set_read_only(read_only)?;
+        if std::mem::replace(&mut state.pool, read_only) != read_only {
+            let news = if read_only { "remounted read-only; all is durable" } else { "remounted writable" };
+            self.log.write(Level::Info, news);
+        }
+        Ok(())
+    }
+
+    fn close(&self) -> Reply {
+        let _ = self.stop.try_send(Ok(()));
+        self.closed.wait().clone().map_or_else(Reply::Failed, |()| Reply::done())
+    }
+}
+
+impl Handler for Responder {
+    fn handle(&self, request: Request) -> Reply {
+        let pool = &self.pool;
+        let done = |()| Reply::done();
+        let warned = |warnings| Reply::Done { warnings };
+        let phase = self.phase();
+        let result = match request {
+            Request::Phase => Ok(Reply::Phase(phase)),
+            Request::Close => Ok(self.close()),
+            // Closing makes all durable too.
+            Request::Sync if phase != Phase::Serving => Ok(self.close()),
+            _ if phase != Phase::Serving => {
+                Ok(Reply::Failed("the pool is being unmounted; unfinished work goes on at its next mount".into()))
+            }
+            Request::Status => Ok(Reply::Status(Box::new(pool.status()))),
+            Request::Sync => pool.sync().map(done),
+            Request::FixedOptions => Ok(Reply::FixedOptions(self.options.clone())),
+            Request::ReadOnly(read_only) => Ok(self.set_read_only(read_only)),
+            Request::Scrub => pool.scrub().map(done),
+            Request::Replace { old, new } => pool.replace(Path::new(&old), Path::new(&new)).map(warned),
+            Request::Add { disk } => pool.add(Path::new(&disk)).map(warned),
+            Request::Remove { disk } => pool.remove(Path::new(&disk)).map(warned),
+            Request::Recode(code) => pool.recode(&code).map(Reply::Code),
+            Request::Pause(paused) => pool.set_paused(paused).map(done),
+            Request::Limit { bytes_per_second } => pool.set_limit(bytes_per_second).map(done),
+        };
+        result.unwrap_or_else(|error| Reply::Failed(error.to_string()))
+    }
+}
