@@ -12,10 +12,10 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use commands::Command;
 use commands::status::Verdict;
 #[cfg(test)]
 pub use commands::status::advice::next_steps;
-use commands::{Command, create};
 use system::{boot_order, mount_helpers};
 
 /// How a command ended: with an exit code, or a failure.

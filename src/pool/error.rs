@@ -8,10 +8,16 @@ use crate::disk::Fault;
 use crate::disk::choose::Refusal;
 use crate::disk::label::{FORMAT_VERSION, MAX_DISKS};
 use crate::fs::FsError;
-use crate::text::show;
+use crate::text::{quote, show};
 
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
+    #[error(
+        "{} has the only copy of the metadata that is here; bring back another that has one, or if this disk is \
+         dying, copy it to a good one with `cp -aT {} NEW_DIR` and use the copy in its place",
+        show(.path), quote(&show(.path))
+    )]
+    OnlyCopy { path: PathBuf },
     #[error(transparent)]
     Code(#[from] CodeError),
     #[error(transparent)]

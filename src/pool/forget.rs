@@ -10,7 +10,6 @@ use super::locate::locate;
 use super::open::usable_roster;
 use super::reshape::find_entry;
 use super::{Options, Pool, PoolError};
-use crate::disk::choose::Refusal;
 use crate::disk::{Access, Authority, DiskSet, Host, Machine};
 use crate::stripe::{Limits, Store};
 
@@ -53,7 +52,7 @@ impl Pool {
             let forgotten = Forgotten { path: entry.path().into(), is_present: disks.is_online(entry.id) };
             let is_only_copy = disks.keepers().iter().all(|disk| disk.id == entry.id || !disk.is_online());
             if is_only_copy {
-                return Err(Refusal::KeepersUnwritable(forgotten.path).into());
+                return Err(PoolError::OnlyCopy { path: forgotten.path });
             }
             // Or it would take part in the round, and so get its vote back.
             disks.get(entry.id).inspect(|disk| disk.detach("it is being forgotten".into()));

@@ -116,8 +116,7 @@ impl Problems {
     }
 
     fn bad_blocks(&self) -> Option<String> {
-        let has_losses = self.surveyor.losses().is_ok_and(|(mut losses, _)| losses.any(|(_, lost)| !lost.is_empty()));
-        (self.suspects.harm().lasting && !has_losses).then(|| match self.disks.access() {
+        (self.suspects.harm().lasting && !self.surveyor.has_losses()).then(|| match self.disks.access() {
             Access::ReadOnly => "some blocks are bad; mount the pool for writing and run `plyfs scrub`".into(),
             Access::ReadWrite => "some bad blocks could not be mended yet; if that lasts, run `plyfs scrub`".into(),
         })

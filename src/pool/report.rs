@@ -88,7 +88,7 @@ impl Reporter {
             worst_margin: findings.worst_margin,
             harm: self.suspects.harm(),
             good_copies: self.keepers.good().len(),
-            has_loss: metadata_damaged || !damaged_files.is_empty(),
+            has_loss: metadata_damaged || !damaged_files.is_empty() || listed.is_err() && self.surveyor.has_losses(),
             has_problem: !problems.is_empty(),
             restoring,
         });

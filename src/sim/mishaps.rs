@@ -444,3 +444,16 @@ fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
     let lines: Vec<_> = failures.map(|event| event.message).filter(|line| line.starts_with("scrubbing")).collect();
     assert_eq!(lines, [format!("scrubbing failed: {}", Fault::NoDescriptors)]);
 }
+
+#[test]
+fn a_survey_that_fails_does_not_make_a_damaged_pool_look_readable() {
+    let case = Case::plain(4);
+    for (bay, path) in (0..3).flat_map(|bay| case.paths(bay, ".shard").into_iter().map(move |path| (bay, path))) {
+        case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
+    }
+    case.pool.parts().upkeep.surveyor.resurvey_all();
+    assert_eq!(case.work().state, PoolState::Damaged);
+    case.world.state().starvation = 100;
+    case.pool.parts().upkeep.surveyor.resurvey_all();
+    assert_eq!(case.work().state, PoolState::Damaged);
+}

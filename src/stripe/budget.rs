@@ -2,7 +2,7 @@
 
 use parking_lot::{Condvar, Mutex};
 
-use super::fetch::Purpose;
+use super::Purpose;
 
 /// Small reads never wait; there are too few threads for them to add up.
 const NEGLIGIBLE_BYTES: usize = 1 << 20;

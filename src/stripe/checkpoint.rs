@@ -5,12 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::commit::Committer;
-use super::delete::Deleter;
-use super::limits::Limits;
-use super::signal::Signal;
-use super::space::Allocator;
-use super::state::StateLock;
+use super::{Allocator, Committer, Deleter, Limits, Signal, StateLock};
 use crate::disk::{DiskSet, Fault};
 use crate::meta::{Change, Meta};
 

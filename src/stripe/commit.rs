@@ -10,9 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use derive_new::new;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use super::seal::Sealer;
-use super::space::Allocator;
-use super::state::{State, StateLock};
+use super::{Allocator, Sealer, State, StateLock};
 use crate::disk::{DiskSet, Fault};
 use crate::meta::{Attachment, Meta};
 

@@ -5,12 +5,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::limits::Limits;
-use super::record::{Columns, Stripe, StripeId};
-use super::state::{State, StateLock, key, tag};
-use super::suspects::Suspects;
-use super::verify::{StripeReport, lost_ranges};
-use super::write::Writer;
+use super::state::{key, tag};
+use super::verify::lost_ranges;
+use super::{Columns, Limits, State, StateLock, Stripe, StripeId, StripeReport, Suspects, Writer};
 use crate::disk::{DiskSet, Fault, decode};
 use crate::meta::Key;
 

@@ -6,12 +6,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::commit::Committer;
-use super::record::Stripe;
-use super::shard::Bucket;
-use super::space::Allocator;
-use super::state::StateLock;
-use super::suspects::Suspects;
+use super::{Allocator, Bucket, Committer, StateLock, Stripe, Suspects};
 use crate::disk::{DiskSet, Fault};
 
 const STRIPES_AT_ONCE: usize = 64;

@@ -10,10 +10,9 @@ use std::time::Duration;
 
 use derive_new::new;
 
-use super::budget::{MemoryBudget, Permit};
-use super::record::{Columns, Stripe};
+use super::budget::Permit;
 use super::shard::{Blocks, Flaws, Shard};
-use super::suspects::Suspects;
+use super::{Columns, MemoryBudget, Stripe, Suspects};
 use crate::code::{BLOCK_BYTES, Code, Plan, Symbol, SymbolSet};
 use crate::disk::{Batch, Blame, Buffer, Disk, DiskSet, Effort, Fault, Priority, SECTOR_BYTES};
 

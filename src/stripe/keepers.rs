@@ -6,11 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::MutexGuard;
 
-use super::checkpoint::Checkpointer;
-use super::commit::Committer;
-use super::place::{DiskSpace, SpaceMap};
-use super::space::Allocator;
-use super::state::StateLock;
+use super::{Allocator, Checkpointer, Committer, DiskSpace, SpaceMap, StateLock};
 use crate::disk::label::Role;
 use crate::disk::{Access, Disk, DiskFiles, DiskId, DiskSet, Fault, Priority};
 use crate::meta::Meta;

@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::limits::Limits;
-use super::record::{CodeId, MAX_STRIPE_BYTES, MAX_SYMBOL_BLOCKS, Span, StripeId, StripeRecord};
-use super::state::State;
+use super::record::{CodeId, MAX_STRIPE_BYTES, MAX_SYMBOL_BLOCKS, StripeRecord};
+use super::{Limits, Span, State, StripeId};
 use crate::code::{BLOCK_BYTES, Code};
 use crate::disk::{Buffer, Fault, SECTOR_BYTES};
 use crate::meta::Attachment;

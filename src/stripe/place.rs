@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::Stripe;
 use super::account::Account;
-use super::record::Stripe;
 use crate::code::Code;
 use crate::disk::label::Role;
 use crate::disk::{Disk, DiskId, Fault};

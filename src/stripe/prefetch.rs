@@ -10,11 +10,9 @@ use std::sync::{Arc, OnceLock};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::fetch::{Fetcher, Purpose};
-use super::read::{Patch, SMALL_GAP_BYTES, Source, coalesce};
-use super::record::{Stripe, StripeId};
+use super::read::{Patch, SMALL_GAP_BYTES, coalesce};
 use super::shard::Blocks;
-use super::signal::Signal;
+use super::{Fetcher, Purpose, Signal, Source, Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
 use crate::disk::{DiskId, DiskSet};
 

@@ -6,12 +6,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::fetch::{Fetcher, Purpose};
 use super::pack::Phase;
-use super::prefetch::Prefetcher;
-use super::record::{Columns, Span, Stripe, StripeId};
 use super::shard::Blocks;
-use super::state::State;
+use super::{Columns, Fetcher, Prefetcher, Purpose, Span, State, Stripe, StripeId};
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Buffer, Fault};
 

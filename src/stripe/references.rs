@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{Owner, Span, StripeId};
-use super::state::{Txn, key, tag};
+use super::state::{key, tag};
+use super::{Owner, Span, StripeId, Txn};
 use crate::disk::{Fault, decode};
 use crate::meta::{Direction, Key, Table};
 

@@ -5,14 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use derive_new::new;
 
-use super::commit::Committer;
-use super::damage::DamageList;
-use super::fetch::{Fetcher, Purpose};
-use super::record::{Columns, Stripe, StripeId};
 use super::shard::{Blocks, Content, Shard};
-use super::state::StateLock;
-use super::suspects::Suspects;
-use super::write::Writer;
+use super::{Columns, Committer, DamageList, Fetcher, Purpose, StateLock, Stripe, StripeId, Suspects, Writer};
 use crate::code::Symbol;
 use crate::disk::{Batch, Blame, DiskId, DiskSet, Fault, Priority};
 

@@ -7,12 +7,10 @@ use std::time::Duration;
 use derive_new::new;
 
 use super::pack::{Phase, row_bytes};
-use super::record::{Columns, Layout, Stripe, StripeId};
-use super::shard::{Bucket, Content, Shard};
-use super::signal::{Signal, Waiter};
-use super::space::Allocator;
-use super::state::StateLock;
-use super::suspects::Suspects;
+use super::record::Layout;
+use super::shard::{Content, Shard};
+use super::signal::Waiter;
+use super::{Allocator, Bucket, Columns, Signal, StateLock, Stripe, StripeId, Suspects};
 use crate::code::{Code, Symbol};
 use crate::disk::{Batch, Blame, Buffer, DiskSet, Fault, Host, Priority};
 

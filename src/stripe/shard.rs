@@ -8,7 +8,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::record::{Stripe, StripeId};
+use super::{Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
 use crate::disk::{
     BackingFile, Buffer, DiskFiles, DiskId, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at,

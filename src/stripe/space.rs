@@ -10,10 +10,9 @@ use derive_new::new;
 use parking_lot::Mutex;
 
 use super::account::{Account, Demands, Measured, unit_bytes};
-use super::limits::Limits;
 use super::pack::full_stripe_bytes;
-use super::place::{DiskSpace, SpaceMap, data_per_column_byte};
-use super::state::StateLock;
+use super::place::data_per_column_byte;
+use super::{DiskSpace, Limits, SpaceMap, StateLock};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
 use crate::disk::{Batch, DiskFiles, DiskSet, Host, Need, Priority, Site};

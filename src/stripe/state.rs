@@ -8,8 +8,8 @@ use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::delete::Dropped;
 use super::pack::Unsealed;
-use super::record::{CodeId, Layout, Stripe, StripeId, StripeRecord, Totals};
-use super::shard::Bucket;
+use super::record::{CodeId, Layout, StripeRecord, Totals};
+use super::{Bucket, Stripe, StripeId};
 use crate::code::Code;
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, MAX_BODY_BYTES, Table};

@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-use super::record::StripeId;
-use super::shard::Bucket;
+use super::{Bucket, StripeId};
 
 const MAX_STRIPES: usize = 4096;
 

@@ -7,10 +7,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::fetch::{Fetcher, Purpose, erasures};
-use super::record::{Columns, Stripe};
-use super::repair::{Repairer, Rewrite};
+use super::fetch::erasures;
 use super::shard::{Shard, ShardName};
+use super::{Columns, Fetcher, Purpose, Repairer, Rewrite, Stripe};
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Access, Batch, Blame, DiskId, DiskSet, Effort, Fault, Priority, SECTOR_BYTES, Tally};
 

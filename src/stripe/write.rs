@@ -4,14 +4,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::checkpoint::Checkpointer;
-use super::commit::Committer;
-use super::limits::Limits;
-use super::pack::{Phase, Stream, full_stripe_bytes};
-use super::record::Span;
-use super::seal::Sealer;
-use super::space::{Allocator, Capacity};
-use super::state::{StateLock, Txn};
+use super::pack::{Phase, full_stripe_bytes};
+use super::space::Capacity;
+use super::{Allocator, Checkpointer, Committer, Limits, Sealer, Span, StateLock, Stream, Txn};
 use crate::code::Code;
 use crate::disk::Fault;
 

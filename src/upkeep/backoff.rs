@@ -7,7 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::log::{Log, Work};
+use super::{Log, Work};
 use crate::disk::Host;
 use crate::fs::FsError;
 use crate::stripe::StripeId;

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::control::Control;
-use super::log::{Log, Work};
+use super::{Control, Log, Work};
 use crate::disk::DiskSet;
 use crate::fs::Fs;
 use crate::meta::Meta;

@@ -7,11 +7,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::absences::Absences;
-use super::backoff::Backoff;
-use super::log::Work;
-use super::survey::Surveyor;
-use super::throttle::{Batching, Throttle};
+use super::{Absences, Backoff, Batching, Surveyor, Throttle, Work};
 use crate::disk::Fault;
 use crate::fs::{Fs, FsError, Relocator, Result};
 use crate::stripe::{Bucket, DamageList, Deleter, StateLock, Stripe};

@@ -7,11 +7,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use derive_new::new;
 
-use super::absences::Absences;
-use super::backoff::Backoff;
 use super::inventory::{Inventory, Listing, Shards};
-use super::log::{Log, Work};
 use super::plan::Planner;
+use super::{Absences, Backoff, Log, Work};
 use crate::disk::{Blame, DiskId, DiskSet, Fault, Host, Priority};
 use crate::stripe::{Bucket, Columns, Committer, Repairer, StateLock, Stripe, StripeId, Suspects};
 

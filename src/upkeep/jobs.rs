@@ -8,7 +8,7 @@ use derive_new::new;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::control::Control;
+use super::Control;
 use crate::disk::{DiskId, DiskSet, Fault, Host, Tally, decode, encode};
 use crate::meta::{Key, Table};
 use crate::stripe::{StripeId, Writer};

@@ -7,9 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::backoff::Backoff;
-use super::control::Control;
-use super::log::{Log, Work};
+use super::{Backoff, Control, Log, Work};
 use crate::disk::{DiskId, DiskSet, Fault, Host, Tally};
 use crate::meta::{Meta, Verifier};
 use crate::stripe::{DamageList, Keepers, StateLock, Stripe, StripeId, StripeReport, StripeVerifier, Suspects};

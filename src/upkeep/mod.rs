@@ -30,11 +30,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use absences::Absences;
 pub use backoff::Backoff;
+pub use clean::Cleaner;
 pub use compare::Findings;
 pub use control::Control;
 pub use jobs::{JobRecord, Jobs};
 pub use log::{Line, Log, Work};
+pub use mend::Mender;
 pub use monitor::Monitor;
 pub use mover::Mover;
 pub use rebuild::Rebuilder;
@@ -42,17 +45,14 @@ pub use recode::{Obstacle, Recoder};
 pub use retire::Retirer;
 pub use scrub::Scrubber;
 pub use survey::Surveyor;
+pub use throttle::{Batching, Pass, Throttle};
 
 use crate::fs::{Fs, Relocator};
 use crate::stripe::{Store, part};
-use absences::Absences;
 use chores::Chores;
-use clean::Cleaner;
 use compare::Comparer;
-use mend::Mender;
 use rejoin::Finder;
 use scheduler::Scheduler;
-use throttle::Throttle;
 
 /// What the user may choose about upkeep at a mount.
 pub struct Settings {

@@ -9,10 +9,8 @@ use std::time::{Duration, Instant};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::absences::Absences;
-use super::control::Control;
-use super::log::Log;
-use super::rejoin::{DIVERGED, Finder, PATIENCE};
+use super::rejoin::{DIVERGED, PATIENCE};
+use super::{Absences, Control, Finder, Log};
 use crate::disk::examine::{Examined, examine_open};
 use crate::disk::{Batch, Blame, Disk, DiskFiles, DiskId, DiskSet, Health, Host, Priority, TREE};
 use crate::meta::Meta;

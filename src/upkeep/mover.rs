@@ -6,11 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::control::Control;
-use super::jobs::Jobs;
-use super::log::{Log, Work};
-use super::survey::Surveyor;
-use super::throttle::{Batching, Pass, Throttle};
+use super::{Batching, Control, Jobs, Log, Pass, Surveyor, Throttle, Work};
 use crate::disk::DiskId;
 use crate::fs::Result;
 use crate::stripe::{Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId};

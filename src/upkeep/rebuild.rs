@@ -6,13 +6,8 @@ use std::time::Duration;
 
 use derive_new::new;
 
-use super::absences::Absences;
-use super::backoff::Backoff;
 use super::compare::Gap;
-use super::control::Control;
-use super::log::{Log, Work};
-use super::survey::Surveyor;
-use super::throttle::{Batching, Throttle};
+use super::{Absences, Backoff, Batching, Control, Log, Surveyor, Throttle, Work};
 use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::Result;
 use crate::stripe::{Allocator, Committer, Keepers, Repairer, StateLock};

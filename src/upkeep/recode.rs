@@ -7,11 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::backoff::Backoff;
-use super::clean::Cleaner;
-use super::control::Control;
-use super::survey::Surveyor;
-use super::throttle::{Pass, Throttle};
+use super::{Backoff, Cleaner, Control, Pass, Surveyor, Throttle};
 use crate::disk::{Fault, Host};
 use crate::fs::{FsError, Result};
 use crate::meta::Meta;

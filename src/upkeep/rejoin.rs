@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::mover::Mover;
+use super::Mover;
 use crate::disk::choose::is_current_keeper;
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};

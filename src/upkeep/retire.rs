@@ -5,11 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::absences::Absences;
-use super::control::Control;
-use super::log::Log;
-use super::recode::Obstacle;
-use super::survey::Surveyor;
+use super::{Absences, Control, Log, Obstacle, Surveyor};
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskFiles, DiskSet, Fault, Priority};
 use crate::fs::Result;

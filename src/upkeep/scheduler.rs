@@ -5,16 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::backoff::Backoff;
-use super::clean::Cleaner;
-use super::log::{Log, Work};
-use super::mend::Mender;
-use super::mover::Mover;
-use super::rebuild::Rebuilder;
-use super::recode::Recoder;
-use super::retire::Retirer;
-use super::scrub::Scrubber;
-use super::survey::Surveyor;
+use super::{Backoff, Cleaner, Log, Mender, Mover, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Work};
 use crate::disk::DiskSet;
 use crate::fs::Result;
 use crate::stripe::Suspects;

@@ -6,11 +6,8 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::jobs::{Jobs, ScrubCursor, seconds_since_1970};
-use super::log::{Log, Work};
-use super::mend::Mender;
-use super::survey::Surveyor;
-use super::throttle::{Batching, Throttle};
+use super::jobs::{ScrubCursor, seconds_since_1970};
+use super::{Batching, Jobs, Log, Mender, Surveyor, Throttle, Work};
 use crate::disk::{DiskSet, Fault, Host, Tally};
 use crate::fs::Result;
 use crate::meta::{Meta, Verifier};

@@ -12,12 +12,10 @@ use std::time::{Duration, Instant};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::absences::{Absences, DiskStates};
-use super::backoff::Backoff;
-use super::compare::{Comparer, Findings, Gap, Surveyed};
-use super::control::Control;
+use super::absences::DiskStates;
+use super::compare::{Gap, Surveyed};
 use super::inventory::folder_time;
-use super::log::{Log, Work};
+use super::{Absences, Backoff, Comparer, Control, Findings, Log, Work};
 use crate::disk::{Disk, DiskSet, Fault, Host, Priority};
 use crate::stripe::{Allocator, Bucket, Committer, Signal, StateLock, StripeId, Suspects};
 
@@ -85,6 +83,10 @@ impl Surveyor {
             Some((id, stripe.lost_without(lacking)))
         });
         Ok((damaged.into_iter().chain(lacking), more))
+    }
+
+    pub fn has_losses(&self) -> bool {
+        self.losses().is_ok_and(|(mut losses, _)| losses.any(|(_, lost)| !lost.is_empty()))
     }
 
     /// Whether the findings take in all that is known to have happened.
@@ -251,9 +253,8 @@ impl Surveyor {
         };
         self.log.check(Work::Survey, survey.failed.values().next().map_or(Ok(()), |&fault| Err(fault)));
         let Ok((surveyed, gaps)) = compared else {
-            // Until then nothing can be written for it, and no file of it is called lost.
-            let findings = &mut survey.buckets.entry(bucket).or_default().findings;
-            (findings.urgency, findings.lost, findings.more_lost) = (None, Vec::new(), false);
+            // Until then nothing can be written for it.
+            survey.buckets.entry(bucket).or_default().findings.urgency = None;
             return Vec::new();
         };
         match surveyed {

@@ -7,9 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::absences::Absences;
-use super::control::Control;
-use super::jobs::Jobs;
+use super::{Absences, Control, Jobs};
 use crate::disk::Host;
 use crate::fs::Fs;
 use crate::stripe::StripeId;

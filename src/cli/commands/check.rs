@@ -6,7 +6,7 @@ use super::scrub;
 use super::status::{Verdict, report};
 use crate::cli::Outcome;
 use crate::cli::access::OfflineArgs;
-use crate::cli::output::{Progress, count, format_size, say};
+use crate::cli::output::{Progress, count, format_size, say, warn};
 use crate::pool;
 
 const HELP: &str = "\
@@ -44,6 +44,7 @@ pub fn run(args: Args) -> Outcome {
     if status.metadata_damaged {
         say!("Part of the metadata cannot be read, so some files cannot even be named.");
     }
+    status.problems.iter().for_each(warn);
     let mendable: u64 = status.disks.iter().map(|disk| disk.scrub.mended_bytes).sum();
     if mendable > 0 {
         say!("{} is bad but can be mended: mount the pool and run `plyfs scrub`.", format_size(mendable));

@@ -4,6 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{Verdict, advice};
 use crate::cli::access::job;
+use crate::cli::commands::create::code_name;
 use crate::cli::output::{self, BAD, GOOD, WORRYING, count, format_size, format_time, say};
 use crate::pool::status::{DiskState, DiskStatus, Status};
 use crate::text::{json_word, quote};
@@ -59,7 +60,7 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     let mut rows = Vec::new();
     let mut row = |label: &str, text: String| rows.push(vec![label.to_owned(), text]);
     row("Space:", format!("{used} used, {available} available{read_only}"));
-    row("Code:", crate::cli::create::code_name(code));
+    row("Code:", code_name(code));
     row("Scrub:", last_scrub);
     if let Some(limit) = status.limit_bytes_per_second {
         row("Limit:", format!("{}/s for background work", format_size(limit)));
