@@ -4,9 +4,9 @@
 use super::checks::Checks;
 use super::inner::Recipes;
 use super::layout::Layout;
-use super::limits::{self, MAX_COLUMNS, MAX_PARITY};
+use super::limits::{MAX_ALPHA, MAX_COLUMNS, MAX_DATA_SYMBOLS, MAX_PARITY, MAX_PROOF_WORK, outer_fits};
 use super::request::Shape;
-use super::{Code, CodeError, CodeRequest, Design, Figures, Outer};
+use super::{Amount, CodeError, CodeRequest, Design, Figures, Outer};
 use super::{formulas, gabidulin, pattern, search};
 use crate::gf::Extension;
 
@@ -46,7 +46,7 @@ impl Blueprint {
             Design::Compact => pattern::compact(&shape),
             Design::Complete => {
                 let (alpha, data) = (formulas::alpha(&shape), formulas::data_symbols(&shape));
-                if let Some(limit) = limits::exceeded(&shape, alpha, data, formulas::checks(&shape)) {
+                if let Some(limit) = limit_exceeded(&shape, alpha, data, formulas::checks(&shape)) {
                     return Self { shape, figures: Figures::new(&shape, alpha, data), layout: Err(limit) };
                 }
                 pattern::complete(&shape)
@@ -58,7 +58,7 @@ impl Blueprint {
             Outer::Gabidulin => search::least_checks(&layout),
         };
         let (alpha, data) = (layout.alpha.into(), (layout.information_symbols() - checks).into());
-        let layout = limits::exceeded(&shape, alpha, data, checks as f64).map_or(Ok(layout), Err);
+        let layout = limit_exceeded(&shape, alpha, data, checks as f64).map_or(Ok(layout), Err);
         Self { shape, figures: Figures::new(&shape, alpha, data), layout }
     }
 
@@ -66,9 +66,11 @@ impl Blueprint {
         self.layout.is_ok()
     }
 
-    pub fn build(self) -> Result<Code, CodeError> {
+    pub fn build(self) -> Result<(Layout, Checks), CodeError> {
         match self.layout {
-            Ok(layout) => with_outer_code(layout, self.figures.data_symbols.to_f64() as usize),
+            Ok(layout) => {
+                outer_code(&layout, self.figures.data_symbols.to_f64() as usize).map(|checks| (layout, checks))
+            }
             Err(limit) => {
                 let nearest = nearest_compact(&self.shape);
                 Err(CodeError::TooLarge { alpha: self.figures.alpha, limit, nearest })
@@ -77,22 +79,47 @@ impl Blueprint {
     }
 }
 
-/// Completes a layout with a proved outer code that leaves it `data_symbols`.
-pub(super) fn with_outer_code(layout: Layout, data_symbols: usize) -> Result<Code, CodeError> {
+/// The limit, if any, that a code of these sizes passes. `checks` counts outer checks.
+fn limit_exceeded(shape: &Shape, alpha: Amount, data: Amount, checks: f64) -> Option<String> {
+    if shape.n > MAX_COLUMNS {
+        return Some(format!("it has {} columns where the limit is {MAX_COLUMNS}", shape.n));
+    }
+    if shape.parity() > MAX_PARITY {
+        return Some(format!("its parity is {} where the limit is {MAX_PARITY}", shape.parity()));
+    }
+    if alpha.to_f64() > MAX_ALPHA as f64 {
+        return Some(format!("the limit is {MAX_ALPHA}"));
+    }
+    if data.to_f64() > MAX_DATA_SYMBOLS as f64 {
+        return Some(format!("it has {data} data symbols where the limit is {MAX_DATA_SYMBOLS}"));
+    }
+    let (data, checks) = (data.to_f64() as usize, checks as usize);
+    let losses = Amount::binomial(shape.n, shape.parity()).to_f64();
+    let fits = match shape.outer {
+        _ if checks == 0 => true,
+        Outer::Matrix => outer_fits(data, checks, 1) && losses * (checks * checks) as f64 <= MAX_PROOF_WORK,
+        Outer::Gabidulin => {
+            gabidulin::degree(shape, data + checks).is_some_and(|degree| outer_fits(data, checks, degree))
+        }
+    };
+    (!fits).then(|| format!("its {} outer code of {checks} checks on {data} symbols is too big", shape.outer))
+}
+
+/// A proved outer code that leaves the layout `data_symbols`.
+pub(super) fn outer_code(layout: &Layout, data_symbols: usize) -> Result<Checks, CodeError> {
     let shape = layout.shape;
     let count = layout.information_symbols() - data_symbols;
     let checks = match shape.outer {
         _ if count == 0 => Some(Checks::new(Extension::trivial(), data_symbols, 0)),
-        Outer::Matrix => search::find(&layout, count),
+        Outer::Matrix => search::find(layout, count),
         // The theorem covers every loss. Solving the hardest one guards the arithmetic.
         Outer::Gabidulin => gabidulin::checks(&shape, data_symbols, count).filter(|checks| {
-            let hardest = search::losses(&layout).max_by_key(|&loss| layout.shortfall(loss));
-            hardest.is_some_and(|loss| checks.survives(&layout, &mut Recipes::new(&shape), loss))
+            let hardest = search::losses(layout).max_by_key(|&loss| layout.shortfall(loss));
+            hardest.is_some_and(|loss| checks.survives(layout, &mut Recipes::new(&shape), loss))
         }),
     };
     let canonical_d = shape.group_columns().saturating_sub(shape.parity()).max(1);
-    let checks = checks.ok_or(CodeError::Unproved { parity: shape.parity(), canonical_d })?;
-    Ok(Code::new(layout, checks))
+    checks.ok_or(CodeError::Unproved { parity: shape.parity(), canonical_d })
 }
 
 /// The flags and figures of the mountable code most like `shape`.
@@ -120,9 +147,9 @@ mod tests {
     fn an_outer_code_that_fails_some_loss_is_never_returned() {
         for outer in [Outer::Matrix, Outer::Gabidulin] {
             let request = CodeRequest { outer: Some(outer), ..Default::default() };
-            let layout = || Blueprint::for_request(&request, 8, false).unwrap().layout.unwrap();
-            assert!(with_outer_code(layout(), 29).is_ok());
-            assert_eq!(with_outer_code(layout(), 30).unwrap_err(), CodeError::Unproved { parity: 2, canonical_d: 6 });
+            let layout = Blueprint::for_request(&request, 8, false).unwrap().layout.unwrap();
+            assert!(outer_code(&layout, 29).is_ok());
+            assert_eq!(outer_code(&layout, 30).unwrap_err(), CodeError::Unproved { parity: 2, canonical_d: 6 });
         }
     }
 }

@@ -10,6 +10,7 @@ use super::layout::{Layout, Place};
 use super::pattern::{members, set_of};
 use crate::gf::{Extension, Matrix};
 
+#[derive(Debug)]
 pub(super) struct Checks {
     field: Extension,
     data_symbols: usize,

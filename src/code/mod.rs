@@ -53,16 +53,13 @@ pub use figures::Figures;
 pub use plan::Plan;
 pub use request::{CodeRequest, Design, Outer};
 pub(crate) use survey::{Candidate, Point, Survey};
-pub use symbol::{Symbol, SymbolSet};
+pub use symbol::{BLOCK_BYTES, Symbol, SymbolSet};
 
 use blueprint::Blueprint;
 use cache::PlanCache;
 use checks::Checks;
 use layout::Layout;
 use planner::Planner;
-
-/// Symbols are whole blocks of this size: 4 KiB less a checksum.
-pub const BLOCK_BYTES: usize = 4088;
 
 /// The name of the arithmetic kernel in use, such as `avx2`: the fastest that the processor has,
 /// unless the environment variable `PLYFS_KERNEL` names another that it has.
@@ -79,7 +76,7 @@ pub struct Code {
 }
 
 impl Code {
-    fn new(layout: Layout, checks: Checks) -> Self {
+    fn new((layout, checks): (Layout, Checks)) -> Self {
         Self { layout, checks, encoder: OnceLock::new(), plans: Mutex::new(PlanCache::new()) }
     }
 
@@ -89,7 +86,7 @@ impl Code {
     /// and K up to 4,096. One version of plyfs always gives the same code, but another may not:
     /// keep [`to_bytes`](Self::to_bytes) with the data.
     pub fn choose(request: &CodeRequest, disks: usize) -> Result<Self, CodeError> {
-        Blueprint::for_request(request, disks, request.needs_wide_stripe())?.build()
+        Blueprint::for_request(request, disks, request.needs_wide_stripe())?.build().map(Self::new)
     }
 
     /// All that decoding depends on, in at most 1 MiB.
@@ -100,7 +97,7 @@ impl Code {
     /// Reads what [`to_bytes`](Self::to_bytes) wrote. Any bytes are safe to pass, but a changed
     /// factor makes another valid code, so keep them under a checksum.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, CodeError> {
-        stored::read(bytes).map(|(layout, checks)| Self::new(layout, checks))
+        stored::read(bytes).map(Self::new)
     }
 
     /// What the code gives and costs.

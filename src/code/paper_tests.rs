@@ -1,10 +1,10 @@
 //! Holds the complete design against the paper, also where it is too large to mount.
 
-use super::blueprint::with_outer_code;
+use super::blueprint::outer_code;
 use super::formulas::{self, gcd};
 use super::layout::Layout;
 use super::request::Shape;
-use super::{Amount, CodeRequest, Design, Symbol, pattern, search};
+use super::{Amount, Code, CodeRequest, Design, Symbol, pattern, search};
 
 fn complete(n: usize, k: usize, d: usize, w: usize) -> Shape {
     let (k, d, w, design) = (Some(k), Some(d), Some(w), Some(Design::Complete));
@@ -30,7 +30,7 @@ fn built_codes_and_formulas_match_every_row_of_the_table() {
         let layout = Layout::thread(shape, &layers);
         assert_eq!(layout.information_symbols(), inner, "{row}");
         let room = inner - search::checks_needed(&layout);
-        let code = with_outer_code(layout, room).unwrap();
+        let code = outer_code(&layout, room).map(|checks| Code::new((layout, checks))).unwrap();
         assert_eq!((code.alpha(), code.data_symbols()), (alpha, data), "{row}");
         assert_eq!(code.figures().beta, beta.into(), "{row}");
 

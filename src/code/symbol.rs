@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+/// Symbols are whole blocks of this size: 4 KiB less a checksum.
+pub const BLOCK_BYTES: usize = 4088;
+
 /// One place in a stripe: a row of one column's shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Symbol {
