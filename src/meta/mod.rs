@@ -16,6 +16,8 @@ mod pages;
 mod record;
 mod replay;
 mod table;
+#[cfg(test)]
+mod tests;
 mod verify;
 
 use std::collections::BTreeSet;
