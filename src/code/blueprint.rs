@@ -18,7 +18,7 @@ pub(super) struct Blueprint {
     pub shape: Shape,
     pub figures: Figures,
     /// The strands, or the limit that keeps the code from being mounted.
-    layout: Result<Layout, String>,
+    pub layout: Result<Layout, String>,
 }
 
 impl Blueprint {
@@ -60,10 +60,6 @@ impl Blueprint {
         let (alpha, data) = (layout.alpha.into(), (layout.information_symbols() - checks).into());
         let layout = limit_exceeded(&shape, alpha, data, checks as f64).map_or(Ok(layout), Err);
         Self { shape, figures: Figures::new(&shape, alpha, data), layout }
-    }
-
-    pub fn is_mountable(&self) -> bool {
-        self.layout.is_ok()
     }
 
     pub fn build(self) -> Result<(Layout, Checks), CodeError> {

@@ -39,20 +39,8 @@ pub struct Figures {
 impl Figures {
     pub(super) fn new(shape: &Shape, alpha: Amount, data_symbols: Amount) -> Self {
         let &Shape { n, k, d, w, groups, design, outer } = shape;
-        Self {
-            n,
-            k,
-            d,
-            w,
-            groups,
-            design,
-            outer,
-            alpha,
-            beta: alpha.times(w).over(d),
-            data_symbols,
-            usable: data_symbols.to_f64() / alpha.times(n).to_f64(),
-            repair_reads: w as f64,
-        }
+        let (beta, usable) = (alpha.times(w).over(d), data_symbols.to_f64() / alpha.times(n).to_f64());
+        Self { n, k, d, w, groups, design, outer, alpha, beta, data_symbols, usable, repair_reads: w as f64 }
     }
 
     /// Columns that may be lost.

@@ -97,8 +97,8 @@ impl Layout {
         (place.position < self.shape.w).then_some(place.strand * self.shape.w + place.position)
     }
 
-    pub fn information_symbol(&self, index: usize) -> Symbol {
-        self.strand(index / self.shape.w)[index % self.shape.w]
+    pub fn information_place(&self, index: usize) -> Place {
+        Place { strand: index / self.shape.w, position: index % self.shape.w }
     }
 
     pub fn symbol(&self, place: Place) -> Symbol {

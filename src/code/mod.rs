@@ -21,7 +21,6 @@
 
 mod amount;
 mod blueprint;
-mod cache;
 mod checks;
 mod error;
 mod figures;
@@ -37,7 +36,6 @@ mod plan;
 mod planner;
 mod request;
 mod search;
-mod solver;
 mod stored;
 mod survey;
 mod symbol;
@@ -47,6 +45,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+pub use crate::gf::kernel_name;
 pub use amount::Amount;
 pub use error::{CodeError, Undecodable};
 pub use figures::Figures;
@@ -56,16 +55,10 @@ pub(crate) use survey::{Candidate, Point, Survey};
 pub use symbol::{BLOCK_BYTES, Symbol, SymbolSet};
 
 use blueprint::Blueprint;
-use cache::PlanCache;
 use checks::Checks;
 use layout::Layout;
+use plan::PlanCache;
 use planner::Planner;
-
-/// The name of the arithmetic kernel in use, such as `avx2`: the fastest that the processor has,
-/// unless the environment variable `PLYFS_KERNEL` names another that it has.
-pub fn kernel_name() -> &'static str {
-    crate::gf::kernel_name()
-}
 
 /// A systematic code that is proved to survive the loss of any [`parity`](Self::parity) columns.
 pub struct Code {
@@ -136,7 +129,7 @@ impl Code {
     /// Unless `index` is below [`data_symbols`](Self::data_symbols).
     pub fn data_symbol(&self, index: usize) -> Symbol {
         assert!(index < self.data_symbols(), "there is no data symbol {index}");
-        self.layout.information_symbol(index)
+        self.layout.symbol(self.layout.information_place(index))
     }
 
     /// The plan that reads the data symbols, in order, and outputs all the others.

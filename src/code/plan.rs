@@ -1,10 +1,12 @@
 //! A plan: which symbols to read, and the arithmetic that turns them into the ones that are wanted.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use lru::LruCache;
 use smallvec::SmallVec;
 
-use super::{BLOCK_BYTES, Symbol};
+use super::{BLOCK_BYTES, Symbol, SymbolSet};
 use crate::gf::{self, Destination};
 
 /// How much of each symbol all steps go through before moving on, so that what one step has read
@@ -14,6 +16,11 @@ const SLICE_BYTES: usize = 4 * BLOCK_BYTES;
 /// A run over this many bytes pushes its own results out of the nearer caches, so it may as well
 /// send them straight to memory.
 const UNCACHED_RUN_BYTES: usize = 8 << 20;
+
+/// For each code. It holds thousands of a compact code's plans, and at least one of any code's.
+const CACHE_BYTES: usize = 12 << 20;
+/// Allowed for each entry's unreadable set and bookkeeping.
+const ENTRY_OVERHEAD_BYTES: usize = 4096;
 
 /// Where a step finds a symbol.
 #[derive(Clone, Copy, Debug)]
@@ -86,14 +93,6 @@ impl Plan {
             }
         }
     }
-
-    /// Roughly the memory that the plan holds.
-    pub(super) fn size_bytes(&self) -> usize {
-        let step_bytes = |step: &Step| {
-            size_of::<Step>() + size_of_val(&*step.sources) + size_of_val(&*step.targets) + step.matrix.len()
-        };
-        size_of_val(&*self.reads) + size_of_val(&*self.outputs) + self.steps.iter().map(step_bytes).sum::<usize>()
-    }
 }
 
 impl Step {
@@ -130,5 +129,63 @@ impl Step {
                 targets.iter_mut().flat_map(|target| target[block.clone()].chunks_mut(plane_bytes)).collect();
             gf::multiply(&self.matrix, &inputs, &mut outputs);
         }
+    }
+}
+
+/// The wanted symbols and the unreadable ones.
+type Question = (Vec<Symbol>, SymbolSet);
+
+/// Recently used plans, within a budget of memory.
+pub(super) struct PlanCache {
+    plans: LruCache<Question, Arc<Plan>>,
+    used_bytes: usize,
+}
+
+/// Roughly the memory that an entry holds.
+fn entry_bytes(question: &Question, plan: &Plan) -> usize {
+    let step_bytes =
+        |step: &Step| size_of::<Step>() + size_of_val(&*step.sources) + size_of_val(&*step.targets) + step.matrix.len();
+    let symbols_bytes = size_of_val(&*question.0) + size_of_val(&*plan.reads) + size_of_val(&*plan.outputs);
+    ENTRY_OVERHEAD_BYTES + symbols_bytes + plan.steps.iter().map(step_bytes).sum::<usize>()
+}
+
+impl PlanCache {
+    pub fn new() -> Self {
+        Self { plans: LruCache::unbounded(), used_bytes: 0 }
+    }
+
+    pub fn get(&mut self, question: &Question) -> Option<Arc<Plan>> {
+        self.plans.get(question).cloned()
+    }
+
+    pub fn insert(&mut self, question: Question, plan: Arc<Plan>) {
+        if self.plans.contains(&question) {
+            return;
+        }
+        self.used_bytes += entry_bytes(&question, &plan);
+        self.plans.put(question, plan);
+        while self.used_bytes > CACHE_BYTES
+            && let Some((question, plan)) = self.plans.pop_lru()
+        {
+            self.used_bytes -= entry_bytes(&question, &plan);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_plans_make_room() {
+        let question = |row| (vec![Symbol { column: 0, row }], SymbolSet::new(1, 1));
+        let plan = Arc::new(Plan { reads: Vec::new(), outputs: Vec::new(), steps: Vec::new() });
+        let mut cache = PlanCache::new();
+        for row in 0..10_000 {
+            cache.insert(question(row), plan.clone());
+            cache.insert(question(row), plan.clone());
+        }
+        assert_eq!(cache.plans.len(), CACHE_BYTES / entry_bytes(&question(0), &plan));
+        assert!(cache.get(&question(0)).is_none() && cache.get(&question(9_999)).is_some());
     }
 }

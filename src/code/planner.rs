@@ -12,8 +12,8 @@ use super::inner::Recipes;
 use super::layout::{Layout, Place};
 use super::pattern::{members, set_of};
 use super::plan::{Plan, Source, Step};
-use super::solver::Solver;
 use super::{Symbol, SymbolSet, Undecodable};
+use crate::gf::{self, Matrix};
 
 pub(super) struct Planner<'a> {
     layout: &'a Layout,
@@ -106,7 +106,8 @@ impl<'a> Planner<'a> {
 
     /// Whether the strand of some wanted symbol has too little left.
     fn needs_checks(&self) -> bool {
-        self.lost_positions.keys().any(|&strand| self.readable(strand) < self.layout.shape.w)
+        let unreadable = |strand| self.layout.positions(strand, |symbol| self.unreadable.contains(symbol));
+        self.lost_positions.keys().any(|&strand| unreadable(strand).count_ones() as usize > self.layout.shape.gamma())
     }
 
     fn plan_by_strands(&mut self) -> Plan {
@@ -137,10 +138,6 @@ impl<'a> Planner<'a> {
         }
         before.append(&mut after);
         Ok(self.finish(before))
-    }
-
-    fn readable(&self, strand: usize) -> usize {
-        self.layout.strand(strand).iter().filter(|&&symbol| !self.unreadable.contains(symbol)).count()
     }
 
     fn is_read(&self, solver: &Solver, place: Place) -> bool {
@@ -235,13 +232,13 @@ impl<'a> Planner<'a> {
         let planes = self.checks.planes();
         let planes_of = |index: usize| index * planes..(index + 1) * planes;
         let is_used = |&index: &usize| rows.iter().any(|row| row[planes_of(index)].iter().any(|&factor| factor != 0));
-        let used: Vec<usize> = (0..solver.places().len()).filter(is_used).collect();
+        let used: Vec<usize> = (0..solver.places.len()).filter(is_used).collect();
         let mut matrix = Vec::with_capacity(rows.len() * used.len() * planes);
         for row in &rows {
             used.iter().for_each(|&index| matrix.extend_from_slice(&row[planes_of(index)]));
         }
         Ok(Draft {
-            sources: used.iter().map(|&index| self.layout.symbol(solver.places()[index])).collect(),
+            sources: used.iter().map(|&index| self.layout.symbol(solver.places[index])).collect(),
             targets: targets.iter().map(|&place| self.layout.symbol(place)).collect(),
             planes,
             matrix,
@@ -268,5 +265,53 @@ impl<'a> Planner<'a> {
             matrix: draft.matrix,
         };
         Plan { steps: drafts.into_iter().map(step).collect(), reads, outputs }
+    }
+}
+
+/// The outer checks over the bases of all strands, solved for the earliest symbols possible.
+struct Solver {
+    /// The bases, the unreadable symbols first.
+    places: Vec<Place>,
+    indices: HashMap<Place, usize>,
+    unknowns: usize,
+    planes: usize,
+    /// In reduced row echelon form, with a column for each plane of each of `places`.
+    equations: Matrix,
+    /// For each column, the equation that is solved for it.
+    solved_by: Vec<Option<usize>>,
+}
+
+impl Solver {
+    /// `restated` has a row for each plane of each of `places`, whose first `unknowns` are unreadable.
+    fn new(restated: &Matrix, places: Vec<Place>, unknowns: usize, planes: usize) -> Self {
+        let mut equations = restated.transposed();
+        let mut solved_by = vec![None; equations.columns()];
+        for (equation, column) in equations.reduce().into_iter().enumerate() {
+            solved_by[column] = Some(equation);
+        }
+        let indices = places.iter().copied().zip(0..).collect();
+        Self { places, indices, unknowns, planes, equations, solved_by }
+    }
+
+    /// Whether the checks give this basis symbol, so that `express` never uses it.
+    fn replaces(&self, place: Place) -> bool {
+        self.solved_by[self.indices[&place] * self.planes].is_some()
+    }
+
+    /// Rewrites a sum of multiples of basis symbols without the unreadable ones, if that can be
+    /// done. The result has a row for each plane, with a factor for each plane of each of `places`.
+    fn express(&self, terms: &[(Place, u8)]) -> Option<Vec<Vec<u8>>> {
+        let express_plane = |plane: usize| {
+            let mut row = vec![0; self.equations.columns()];
+            for (place, factor) in terms {
+                let column = self.indices[place] * self.planes + plane;
+                row[column] ^= factor;
+                if let Some(equation) = self.solved_by[column] {
+                    gf::mul_add(&mut row, &self.equations[equation], *factor);
+                }
+            }
+            row[..self.unknowns * self.planes].iter().all(|&factor| factor == 0).then_some(row)
+        };
+        (0..self.planes).map(express_plane).collect()
     }
 }

@@ -92,8 +92,7 @@ impl Search<'_> {
     /// Redraws one symbol that `loss` depends on. Keeps the draw if that loss and all proved ones
     /// then decode.
     fn mend(&mut self, loss: u32) -> bool {
-        let w = self.layout.shape.w;
-        let place = |symbol: usize| Place { strand: symbol / w, position: symbol % w };
+        let place = |symbol| self.layout.information_place(symbol);
         let suspects: Vec<usize> =
             (0..self.checks.data_symbols()).filter(|&symbol| self.depends_on(loss, place(symbol))).collect();
         let Some(symbol) = self.rng.choice(suspects) else {

@@ -17,7 +17,7 @@ pub(crate) struct Candidate {
 
 impl From<Blueprint> for Candidate {
     fn from(blueprint: Blueprint) -> Self {
-        Self { mountable: blueprint.is_mountable(), figures: blueprint.figures }
+        Self { mountable: blueprint.layout.is_ok(), figures: blueprint.figures }
     }
 }
 

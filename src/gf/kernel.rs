@@ -113,7 +113,9 @@ fn kernel_for(len: usize) -> &'static Kernel {
     &SCALAR
 }
 
-pub(crate) fn kernel_name() -> &'static str {
+/// The name of the arithmetic kernel in use, such as `avx2`: the fastest that the processor has,
+/// unless the environment variable `PLYFS_KERNEL` names another that it has.
+pub fn kernel_name() -> &'static str {
     IN_USE[0].name
 }
 

@@ -14,7 +14,8 @@ mod simd;
 mod x86;
 
 pub(crate) use extension::Extension;
-pub(crate) use kernel::{Destination, kernel_name, mul_add, multiply, xor};
+pub use kernel::kernel_name;
+pub(crate) use kernel::{Destination, mul_add, multiply, xor};
 pub(crate) use matrix::Matrix;
 
 /// What x^8 reduces to.
