@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::checkpoint::PageRuns;
+use super::writer::PageRuns;
 use super::{Key, Meta};
 use crate::disk::label::{Checkpoint, PagePointer};
-use crate::disk::{Blame, Disk, DiskFiles, DiskId, Fault, Need, Priority};
+use crate::disk::{Blame, Disk, DiskFiles, DiskId, Fault, Mode, Need, Priority};
 
 /// Full disks are not left behind if that would leave fewer copies than this. The write is refused instead.
 const FEWEST_COPIES: usize = 2;
@@ -50,6 +50,19 @@ impl Meta {
             failures.iter().try_for_each(|(disk, error)| self.leave_behind(disk, error, copies))?;
         }
         Err(Fault::TooFewDisks)
+    }
+
+    /// Cuts each named file down to its length on every copy, except on full disks.
+    pub(super) fn shorten(&self, need: Need, lengths: Vec<(&'static str, u64)>) -> Result<(), Fault> {
+        self.mirror(need, move |files| {
+            for &(name, len) in &lengths {
+                if files.stat(name)?.len > len && !files.is_tight() {
+                    files.open(name, Mode::Write)?.set_len(len)?;
+                }
+            }
+            files.measure_room();
+            Ok(())
+        })
     }
 
     /// Goes on without a disk that failed a write which `copies` keepers did, or says why not.

@@ -15,7 +15,7 @@ use crate::disk::{Buffer, Disk, DiskFiles, Fault, JOURNALS, Mode, Need, SECTOR_B
 const GROWTH_BYTES: u64 = 256 << 10;
 
 /// Where the next record goes, and what it must carry.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Tail {
     pub second_file: bool,
     pub offset: u64,
@@ -38,6 +38,7 @@ impl Tail {
     }
 }
 
+#[derive(Default)]
 pub struct Journal {
     tail: Tail,
     /// The last record that was replayed, until it is known to be on every keeper.
@@ -64,15 +65,8 @@ struct Staged {
 impl Journal {
     /// An empty record is staged. It cuts off for good any that a crash left on a disk which did not read.
     pub fn after_replay(tail: Tail, last: Option<(Tail, Buffer)>, found_bytes: [u64; 2], seed: u64) -> Journal {
-        let mut journal = Journal {
-            tail,
-            inherited: last.map(|(at, record)| (at, Arc::new(record))),
-            file_bytes: [0; 2],
-            found_bytes,
-            staged: None,
-            copy_targets: Vec::new(),
-            uncopied: None,
-        };
+        let inherited = last.map(|(at, record)| (at, Arc::new(record)));
+        let mut journal = Journal { tail, inherited, found_bytes, ..Journal::default() };
         journal.stage(&encode(&Body { changes: Vec::new(), attachments: Vec::new() }), seed);
         journal
     }
@@ -177,14 +171,6 @@ impl Meta {
         lengths[usize::from(tail.second_file)] = tail.offset;
         (journal.file_bytes, journal.found_bytes) = (lengths, [0; 2]);
         drop(journal);
-        self.mirror(Need::Commit, move |files| {
-            for (name, len) in JOURNALS.into_iter().zip(lengths) {
-                if files.stat(name)?.len > len && !files.is_tight() {
-                    files.open(name, Mode::Write)?.set_len(len)?;
-                }
-            }
-            files.measure_room();
-            Ok(())
-        })
+        self.shorten(Need::Commit, JOURNALS.into_iter().zip(lengths).collect())
     }
 }

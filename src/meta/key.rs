@@ -9,7 +9,7 @@ use crate::disk::Fault;
 
 pub const MAX_KEY_BYTES: usize = 512;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key(SmallVec<[u8; 24]>);
 
 impl Key {
@@ -35,18 +35,6 @@ impl Key {
     /// Reads what follows this prefix in `key`.
     pub fn rest<'a>(&self, key: &'a [u8]) -> KeyReader<'a> {
         KeyReader(key.get(self.len()..).unwrap_or_default())
-    }
-}
-
-impl Ord for Key {
-    fn cmp(&self, other: &Key) -> std::cmp::Ordering {
-        self.0[..].cmp(&other.0[..])
-    }
-}
-
-impl PartialOrd for Key {
-    fn partial_cmp(&self, other: &Key) -> Option<std::cmp::Ordering> {
-        Some(self.cmp(other))
     }
 }
 

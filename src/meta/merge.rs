@@ -9,30 +9,24 @@ use super::key::Key;
 use super::node::{Node, ROOM_BYTES, entry_bytes, parse_pointer, pointer_value};
 use super::pages::Pages;
 use super::record::Change;
+use super::writer::PageWriter;
 use crate::disk::Fault;
 use crate::disk::label::PagePointer;
 
 /// A page that would hold less than this takes in its neighbour.
 const SPARSE_BYTES: usize = ROOM_BYTES / 4;
 
-pub trait PageSink {
-    fn store(&mut self, node: Node) -> Result<PagePointer, Fault>;
-    fn retire(&mut self, pointer: PagePointer);
-    /// Whether to write a page anew though nothing in it changes.
-    fn wants_moved(&mut self, pointer: PagePointer) -> bool;
-}
-
 /// Returns the new root, and the changes that belong in pages which are lost.
 pub fn merge<'a>(
     pages: &'a Pages,
-    sink: &mut dyn PageSink,
+    writer: &mut PageWriter<'a>,
     root: Option<PagePointer>,
     changes: &[Change<'a>],
 ) -> Result<(Option<PagePointer>, Vec<Change<'a>>), Fault> {
-    if changes.is_empty() && !root.is_some_and(|root| sink.wants_moved(root)) {
+    if changes.is_empty() && !root.is_some_and(|root| writer.wants_moved(root)) {
         return Ok((root, Vec::new()));
     }
-    let mut merger = Merger { pages, sink, levels: Vec::new(), unplaced: Vec::new() };
+    let mut merger = Merger { pages, writer, levels: Vec::new(), unplaced: Vec::new() };
     match root {
         Some(root) => merger.rewrite(root, &*pages.load(root)?, changes)?,
         None => merger.add_changes(changes)?,
@@ -49,9 +43,9 @@ pub fn merge<'a>(
     Ok((None, merger.unplaced))
 }
 
-struct Merger<'a, 's> {
+struct Merger<'a, 'w> {
     pages: &'a Pages,
-    sink: &'s mut dyn PageSink,
+    writer: &'w mut PageWriter<'a>,
     levels: Vec<Level>,
     unplaced: Vec<Change<'a>>,
 }
@@ -64,7 +58,7 @@ struct Level {
 
 impl<'a> Merger<'a, '_> {
     fn rewrite(&mut self, pointer: PagePointer, node: &Node, mut changes: &[Change<'a>]) -> Result<(), Fault> {
-        self.sink.retire(pointer);
+        self.writer.retired.push(pointer);
         let mut take_below = |end: Option<&[u8]>, inclusive: bool| {
             let below = |change: &Change| end.is_none_or(|end| change.key < end || inclusive && change.key == end);
             let (taken, rest) = changes.split_at(changes.partition_point(below));
@@ -88,7 +82,7 @@ impl<'a> Merger<'a, '_> {
     }
 
     fn descend(&mut self, first_key: &[u8], child: PagePointer, changes: &[Change<'a>]) -> Result<(), Fault> {
-        if !changes.is_empty() || self.sink.wants_moved(child) {
+        if !changes.is_empty() || self.writer.wants_moved(child) {
             match self.pages.load(child) {
                 Err(fault) if self.pages.is_local(fault) => self.unplaced.extend(changes),
                 node => return self.rewrite(child, &*node?, changes),
@@ -153,7 +147,7 @@ impl<'a> Merger<'a, '_> {
         level.entries.drain(..count);
         level.bytes -= bytes;
         let first_key = Key::from(node.key(0));
-        let pointer = self.sink.store(node)?;
+        let pointer = self.writer.store(node)?;
         self.add(height + 1, &first_key, &pointer_value(pointer))
     }
 }

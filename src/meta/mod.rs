@@ -11,7 +11,6 @@ mod journal;
 mod key;
 mod merge;
 mod node;
-mod page_space;
 mod pages;
 mod record;
 mod replay;
@@ -19,6 +18,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod verify;
+mod writer;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -32,7 +32,7 @@ pub use record::{Attachment, Change, MAX_BODY_BYTES};
 pub use table::Table;
 pub use verify::Verifier;
 
-use replay::{Replayed, Step};
+use replay::Replayed;
 
 use crate::disk::{DiskId, DiskSet, Fault, JOURNALS, Priority, TREE};
 
@@ -41,7 +41,7 @@ pub struct Meta {
     pages: Arc<pages::Pages>,
     journal: Mutex<journal::Journal>,
     /// Held by whoever writes to the tree's files.
-    space: Mutex<page_space::PageSpace>,
+    space: Mutex<writer::PageSpace>,
     tree_bytes: AtomicU64,
     /// Of those, the bytes in pages that the tree does not use. Zero until a checkpoint has counted.
     unused_tree_bytes: AtomicU64,
@@ -66,21 +66,8 @@ impl Meta {
             pages.check_copies(root)?;
         }
         let mut table = Table::new(pages.clone(), start.root);
-        let Replayed { tail, last, flawed, is_cut_short } = replay::replay(&disks, start, &mut |step| match step {
-            Step::Switch(sequel) => {
-                table.freeze(sequel, true);
-                Ok(())
-            }
-            Step::Record(body) => {
-                let body = record::Body::parse(body)?;
-                body.changes.iter().for_each(|change| table.restore(change));
-                body.attachments.into_iter().try_for_each(&mut *attached)
-            }
-        })?;
-        let shortest = |name: &'static str| {
-            let lengths = disks.each(&disks.keepers(), Priority::Application, move |files| Ok(files.stat(name)?.len));
-            lengths.into_iter().filter_map(|(_, len)| len.ok()).min().unwrap_or(0)
-        };
+        let Replayed { tail, last, flawed, is_cut_short } = replay::replay(&disks, start, &mut table, attached)?;
+        let shortest = |name| file_lengths(&disks, name).min().unwrap_or(0);
         let meta = Meta {
             is_cut_short,
             flawed_journals: flawed.into(),
@@ -93,6 +80,15 @@ impl Meta {
             disks,
         };
         Ok((meta, table))
+    }
+
+    /// Whether a keeper's copy has shown a bad page since it was last verified.
+    pub fn is_suspect(&self, disk: DiskId) -> bool {
+        self.pages.suspects.lock().contains_key(&disk)
+    }
+
+    pub fn suspect(&self, disk: DiskId) {
+        self.pages.suspect(disk);
     }
 
     pub fn has_flawed_journal(&self, disk: DiskId) -> bool {
@@ -119,4 +115,10 @@ impl Meta {
     pub fn tree_bytes(&self) -> u64 {
         self.tree_bytes.load(Relaxed)
     }
+}
+
+/// The length of a file on each keeper that can tell it.
+fn file_lengths(disks: &DiskSet, name: &'static str) -> impl Iterator<Item = u64> {
+    let stats = disks.each(&disks.keepers(), Priority::Application, move |files| files.stat(name));
+    stats.into_iter().filter_map(|(_, stat)| Some(stat.ok()?.len))
 }

@@ -182,20 +182,6 @@ impl Pages {
         search.bad.into_iter().for_each(|disk| self.suspect(disk));
         self.load_quietly(pointer).map(drop)
     }
-
-    /// Visits the pointer of every page below `root`, reading none of the leaves.
-    pub fn walk(
-        &self,
-        root: PagePointer,
-        visit: &mut dyn FnMut(PagePointer) -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
-        visit(root)?;
-        if root.height > 0 {
-            let node = self.load(root)?;
-            (0..node.len()).try_for_each(|index| self.walk(node.child(index), visit))?;
-        }
-        Ok(())
-    }
 }
 
 impl Search {

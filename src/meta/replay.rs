@@ -6,7 +6,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::journal::Tail;
-use super::record::{HEADER_BYTES, Header, MAX_BODY_BYTES};
+use super::record::{Attachment, Body, HEADER_BYTES, Header, MAX_BODY_BYTES};
+use super::table::Table;
 use crate::disk::label::Checkpoint;
 use crate::disk::{
     BackingFile, Blame, Buffer, Disk, DiskId, DiskSet, Effort, Fault, Mode, Priority, SECTOR_BYTES, checksum,
@@ -15,13 +16,6 @@ use crate::disk::{
 const WINDOW_BYTES: usize = 2 << 20;
 /// More than two journals can hold.
 const NEAR_RECORDS: u64 = 1 << 18;
-
-/// What the journal holds, in order.
-pub enum Step<'a> {
-    Record(&'a [u8]),
-    /// A checkpoint began, and appends moved there.
-    Switch(Tail),
-}
 
 pub struct Replayed {
     pub tail: Tail,
@@ -33,14 +27,16 @@ pub struct Replayed {
     pub is_cut_short: bool,
 }
 
-/// Gives `apply` all that came after `start`.
+/// Applies to `table` all that came after `start`, and gives `attached` the attachments.
 pub fn replay(
     disks: &DiskSet,
     start: Checkpoint,
-    apply: &mut dyn FnMut(Step) -> Result<(), Fault>,
+    table: &mut Table,
+    attached: &mut dyn FnMut(Attachment) -> Result<(), Fault>,
 ) -> Result<Replayed, Fault> {
     let first = Tail { second_file: start.second_journal, offset: 0, sequence: start.sequence, chain: start.chain };
-    let mut copies: Vec<_> = disks.keepers().into_iter().map(|disk| Copy::new(disks, disk)).collect();
+    let mut copies: Vec<_> =
+        disks.keepers().into_iter().map(|disk| Reader { disks, disk, window: None, obstacle: None }).collect();
     let (mut tail, mut last, mut flawed, mut lacking_last) = (first, None, BTreeSet::new(), Vec::new());
     loop {
         // If a checkpoint was under way, the records go on at the start of the other file.
@@ -51,9 +47,11 @@ pub fn replay(
             for (index, copy) in copies.iter_mut().enumerate() {
                 if let Ok(Some((header, record))) = copy.record(at) {
                     if at.second_file != tail.second_file {
-                        apply(Step::Switch(at))?;
+                        table.freeze(at, true);
                     }
-                    apply(Step::Record(&record[HEADER_BYTES..]))?;
+                    let body = Body::parse(&record[HEADER_BYTES..])?;
+                    body.changes.iter().for_each(|change| table.restore(change));
+                    body.attachments.into_iter().try_for_each(&mut *attached)?;
                     last = Some((at, Buffer::padded(record, SECTOR_BYTES)));
                     found = Some((index, at, at.after(&header, disks.pool.0)));
                     break 'search;
@@ -92,7 +90,7 @@ enum Ending {
 }
 
 /// One keeper's journal, read a window at a time.
-struct Copy<'a> {
+struct Reader<'a> {
     disks: &'a DiskSet,
     disk: Arc<Disk>,
     window: Option<Window>,
@@ -107,11 +105,7 @@ struct Window {
     bytes: Buffer,
 }
 
-impl<'a> Copy<'a> {
-    fn new(disks: &'a DiskSet, disk: Arc<Disk>) -> Self {
-        Copy { disks, disk, window: None, obstacle: None }
-    }
-
+impl Reader<'_> {
     /// The next `len` bytes, or fewer at the end of the file.
     fn read(&mut self, at: Tail, len: usize) -> io::Result<&[u8]> {
         let covers = |window: &Window| {

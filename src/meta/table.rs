@@ -1,14 +1,12 @@
 //! The map as it is now: recent changes in memory, laid over the last checkpoint's tree.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry as Slot;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::checkpoint::Frozen;
 use super::cursor::{Cursor, Direction, LostPages};
 use super::journal::Tail;
 use super::key::{Key, MAX_KEY_BYTES};
@@ -33,54 +31,59 @@ pub struct Entry {
     listed: bool,
 }
 
+/// Changes set aside for a checkpoint.
+pub struct Frozen {
+    pub(super) changes: Layer,
+    added_bytes: usize,
+    /// An earlier process set them aside, and wrote records after them.
+    pub(super) inherited: bool,
+    /// The tree that they apply to, and where the journal goes on after them.
+    pub(super) base: Checkpoint,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Sizes {
+    /// What the recent changes take in memory.
+    recent_bytes: usize,
+    /// Of those, the bytes of keys and values that may be new to the tree.
+    added_bytes: usize,
+    /// At least what the unjournaled changes take in a record.
+    record_bytes: usize,
+}
+
 pub struct Table {
     pages: Arc<Pages>,
     root: Option<PagePointer>,
     /// Changes that a checkpoint is merging into the tree.
-    pub(super) frozen: Option<Arc<Frozen>>,
+    frozen: Option<Arc<Frozen>>,
     recent: Layer,
-    recent_bytes: usize,
-    /// Of those, the bytes of keys and values that may be new to the tree.
-    added_bytes: usize,
     unjournaled: Vec<Key>,
-    /// At least what those take in a record.
-    record_bytes: usize,
-    /// The three counts above, as they were before the open transaction.
-    counted: [usize; 3],
+    sizes: Sizes,
+    /// As they were before the open transaction.
+    kept_sizes: Sizes,
     /// What the open transaction replaced.
     undo: Vec<(Key, Option<Entry>)>,
 }
 
 impl Table {
     pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
-        let (recent, unjournaled, undo) = Default::default();
-        Table {
-            pages,
-            root,
-            frozen: None,
-            recent,
-            recent_bytes: 0,
-            added_bytes: 0,
-            unjournaled,
-            record_bytes: 0,
-            counted: [0; 3],
-            undo,
-        }
+        let (recent, unjournaled, sizes, undo) = Default::default();
+        Table { pages, root, frozen: None, recent, unjournaled, sizes, kept_sizes: sizes, undo }
     }
 
     /// Memory taken by changes since the last checkpoint began.
     pub fn recent_bytes(&self) -> usize {
-        self.recent_bytes
+        self.sizes.recent_bytes
     }
 
     /// How much the tree may grow by changes that are not in it yet.
     pub fn growth_bytes(&self) -> usize {
-        self.added_bytes + self.frozen.as_ref().map_or(0, |frozen| frozen.added_bytes)
+        self.sizes.added_bytes + self.frozen.as_ref().map_or(0, |frozen| frozen.added_bytes)
     }
 
     /// At least what the changes that are not in the journal yet will take there.
     pub fn record_bytes(&self) -> usize {
-        self.record_bytes
+        self.sizes.record_bytes
     }
 
     pub fn frozen(&self) -> Option<Arc<Frozen>> {
@@ -208,21 +211,14 @@ impl Table {
         let value_bytes = value.as_ref().map_or(0, |value| value.len());
         assert!(key.len() <= MAX_KEY_BYTES && value_bytes <= MAX_VALUE_BYTES, "entry too large");
         let is_deletion = value.is_none();
-        let entry = Entry { value, listed: true };
-        let old = match self.recent.entry(key.clone()) {
-            Slot::Occupied(mut slot) => Some(slot.insert(entry)),
-            Slot::Vacant(slot) => {
-                slot.insert(entry);
-                None
-            }
-        };
+        let old = self.recent.insert(key.clone(), Entry { value, listed: true });
         let was_listed = old.as_ref().is_some_and(|old| old.listed);
         let old_bytes = old.as_ref().and_then(|old| old.value.as_ref()).map(|old| old.len());
         let (whole, growth) =
             (STORED_OVERHEAD_BYTES + key.len() + value_bytes, value_bytes.saturating_sub(old_bytes.unwrap_or(0)));
-        self.recent_bytes += if old.is_some() { growth } else { ENTRY_OVERHEAD_BYTES + key.len() + value_bytes };
-        self.added_bytes += if old_bytes.is_none() && !is_deletion { whole } else { growth };
-        self.record_bytes += if was_listed { growth } else { whole };
+        self.sizes.recent_bytes += if old.is_some() { growth } else { ENTRY_OVERHEAD_BYTES + key.len() + value_bytes };
+        self.sizes.added_bytes += if old_bytes.is_none() && !is_deletion { whole } else { growth };
+        self.sizes.record_bytes += if was_listed { growth } else { whole };
         if !was_listed {
             self.unjournaled.push(key.clone());
         }
@@ -258,12 +254,12 @@ impl Table {
     pub fn keep(&mut self) -> bool {
         let changed = !self.undo.is_empty();
         self.undo.clear();
-        self.counted = [self.recent_bytes, self.added_bytes, self.record_bytes];
+        self.kept_sizes = self.sizes;
         changed
     }
 
     pub fn roll_back(&mut self) {
-        [self.recent_bytes, self.added_bytes, self.record_bytes] = self.counted;
+        self.sizes = self.kept_sizes;
         while let Some((key, old)) = self.undo.pop() {
             if !old.as_ref().is_some_and(|old| old.listed) {
                 self.unjournaled.pop();
@@ -293,7 +289,7 @@ impl Table {
     /// Hands over the latest value of each key changed since the last call.
     pub(super) fn take_unjournaled<T>(&mut self, encode: impl FnOnce(Vec<Change>) -> T) -> T {
         let keys = std::mem::take(&mut self.unjournaled);
-        self.record_bytes = 0;
+        self.sizes.record_bytes = 0;
         self.keep();
         for key in &keys {
             self.recent.get_mut(key).into_iter().for_each(|entry| entry.listed = false);
@@ -307,9 +303,9 @@ impl Table {
         assert!(self.frozen.is_none(), "the last checkpoint has not ended");
         let Tail { second_file, sequence, chain, .. } = sequel;
         let base = Checkpoint { root: self.root, second_journal: second_file, sequence, chain };
-        let (changes, added_bytes) = (std::mem::take(&mut self.recent), std::mem::take(&mut self.added_bytes));
+        let (changes, added_bytes) = (std::mem::take(&mut self.recent), std::mem::take(&mut self.sizes.added_bytes));
         self.frozen = Some(Arc::new(Frozen { changes, added_bytes, inherited, base }));
-        self.recent_bytes = 0;
+        self.sizes.recent_bytes = 0;
         self.keep();
     }
 

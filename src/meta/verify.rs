@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
-use super::checkpoint::PageRuns;
 use super::copies::Slice;
 use super::node::{Node, PAGE_BYTES};
 use super::pages::{Answer, note_bad, read_page};
+use super::writer::PageRuns;
 use super::{Key, Meta};
 use crate::disk::label::PagePointer;
 use crate::disk::{Access, Blame, Disk, DiskFiles, DiskId, Effort, Fault, Need, Priority, TREE, Tally};
@@ -20,17 +20,6 @@ pub struct Verifier {
     /// Those with a page that it could not check or mend.
     unmended: BTreeSet<DiskId>,
     pub tallies: BTreeMap<DiskId, Tally>,
-}
-
-impl Meta {
-    /// Whether a keeper's copy has shown a bad page since it was last verified.
-    pub fn is_suspect(&self, disk: DiskId) -> bool {
-        self.pages.suspects.lock().contains_key(&disk)
-    }
-
-    pub fn suspect(&self, disk: DiskId) {
-        self.pages.suspect(disk);
-    }
 }
 
 impl Verifier {
@@ -46,8 +35,8 @@ impl Verifier {
         let Slice { pointers, next, .. } = meta.slice(from)?;
         let (list, seed) = (pointers.clone(), meta.pages.seed());
         let read_all = move |files: &DiskFiles| {
-            let flaw = |&pointer| Some(read_page(files, seed, pointer, Effort::Quick)).filter(|read| !is_good(read));
-            Ok(list.iter().map(flaw).collect::<Vec<_>>())
+            let reads = list.iter().map(|&pointer| read_page(files, seed, pointer, Effort::Quick));
+            Ok(reads.map(|read| (!matches!(read, Ok(Answer::Good(_)))).then_some(read)).collect::<Vec<_>>())
         };
         let keepers = meta.disks.keepers();
         self.unmended.extend(self.suspects.keys().filter(|&&id| keepers.iter().all(|keeper| keeper.id != id)));
@@ -102,10 +91,6 @@ impl Verifier {
         self.tallies.entry(disk.id).or_default().add(&tally);
         Ok(is_whole)
     }
-}
-
-fn is_good(read: &io::Result<Answer>) -> bool {
-    matches!(read, Ok(Answer::Good(_)))
 }
 
 fn write(meta: &Meta, disk: &Arc<Disk>, runs: PageRuns) -> bool {

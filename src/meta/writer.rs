@@ -1,8 +1,16 @@
-//! Which pages of the tree's file are in use.
+//! Writing pages into the unused places of the tree's file.
 
-use crate::disk::Fault;
+use std::sync::Arc;
+
+use super::Meta;
+use super::node::{Node, PAGE_BYTES};
+use super::pages::{Pages, page_offset};
 use crate::disk::label::PagePointer;
+use crate::disk::{Buffer, DiskFiles, Fault, Mode, Need, TREE, checksum};
 
+const PAGES_AT_ONCE: usize = 256;
+/// Leaves that one checkpoint moves only to shorten the file.
+pub const MOST_MOVED: usize = 1024;
 /// A tree of 4 TiB. It keeps the map of used pages within 32 MiB.
 const MAX_PAGES: u32 = 1 << 28;
 
@@ -41,13 +49,19 @@ impl PageSpace {
         changed
     }
 
-    /// Notes a page that a walk of the tree came to.
-    pub fn visit(&mut self, pointer: PagePointer) -> Result<(), Fault> {
-        let fresh = pointer.page < MAX_PAGES && self.mark(pointer.page, true);
-        if fresh { Ok(()) } else { Err(Fault::Malformed("tree pointer")) }
+    /// Marks every page from `root` down as used, reading none of the leaves.
+    pub fn mark_tree(&mut self, pages: &Pages, root: PagePointer) -> Result<(), Fault> {
+        if root.page >= MAX_PAGES || !self.mark(root.page, true) {
+            return Err(Fault::Malformed("tree pointer"));
+        }
+        if root.height > 0 {
+            let node = pages.load(root)?;
+            (0..node.len()).try_for_each(|index| self.mark_tree(pages, node.child(index)))?;
+        }
+        Ok(())
     }
 
-    pub fn take_lowest_free(&mut self, from: u32) -> Option<u32> {
+    fn take_lowest_free(&mut self, from: u32) -> Option<u32> {
         let first = from as usize / 64;
         let full = self.used.iter().skip(first).take_while(|&&word| word == u64::MAX).count();
         let word = self.used.get(first + full).copied().unwrap_or(0);
@@ -62,5 +76,78 @@ impl PageSpace {
     pub fn end(&self) -> u32 {
         let last = self.used.iter().rposition(|&word| word != 0);
         last.map_or(0, |at| at as u32 * 64 + 64 - self.used[at].leading_zeros())
+    }
+}
+
+/// Writes the new pages of one checkpoint to the keepers, and lists those that they replace.
+pub struct PageWriter<'a> {
+    meta: &'a Meta,
+    pub space: PageSpace,
+    last_page: u32,
+    unwritten: Vec<(u32, Arc<Node>)>,
+    pub retired: Vec<PagePointer>,
+    /// Pages from here on are moved, changed or not.
+    crowded_from: Option<u32>,
+    pub moved: usize,
+}
+
+impl<'a> PageWriter<'a> {
+    pub fn new(meta: &'a Meta, space: PageSpace) -> Self {
+        let crowded_from = space.crowded_from();
+        PageWriter { meta, space, last_page: 0, unwritten: Vec::new(), retired: Vec::new(), crowded_from, moved: 0 }
+    }
+
+    pub fn store(&mut self, node: Node) -> Result<PagePointer, Fault> {
+        let page = self.space.take_lowest_free(self.last_page).ok_or(Fault::NoSpace)?;
+        self.last_page = page;
+        let checksum = checksum(self.meta.pages.seed(), node.bytes());
+        let pointer = PagePointer { page, height: node.height(), checksum };
+        let node = Arc::new(node);
+        self.meta.pages.remember(pointer, node.clone());
+        self.unwritten.push((page, node));
+        if self.unwritten.len() == PAGES_AT_ONCE {
+            self.write_out()?;
+        }
+        Ok(pointer)
+    }
+
+    /// Whether to write a page anew though nothing in it changes.
+    pub fn wants_moved(&mut self, pointer: PagePointer) -> bool {
+        let Some(from) = self.crowded_from.filter(|_| self.moved < MOST_MOVED) else {
+            return false;
+        };
+        self.moved += usize::from(pointer.height == 0 && pointer.page >= from);
+        // Only an inner page tells where its children lie.
+        pointer.height > 0 || pointer.page >= from
+    }
+
+    pub fn write_out(&mut self) -> Result<(), Fault> {
+        if self.unwritten.is_empty() {
+            return Ok(());
+        }
+        let pages = PageRuns::new(&std::mem::take(&mut self.unwritten));
+        self.meta.mirror(Need::Tree, move |files| pages.write(files))
+    }
+}
+
+/// Pages to write, with neighbours joined.
+pub struct PageRuns(Vec<(u32, Buffer)>);
+
+impl PageRuns {
+    pub fn new(pages: &[(u32, Arc<Node>)]) -> PageRuns {
+        let runs = pages.chunk_by(|a, b| a.0 + 1 == b.0).map(|run| {
+            let mut bytes = Buffer::new(run.len() * PAGE_BYTES);
+            for (into, (_, node)) in bytes.chunks_mut(PAGE_BYTES).zip(run) {
+                into.copy_from_slice(node.bytes());
+            }
+            (run[0].0, bytes)
+        });
+        PageRuns(runs.collect())
+    }
+
+    pub fn write(&self, files: &DiskFiles) -> std::io::Result<()> {
+        let file = files.open(TREE, Mode::Write)?;
+        self.0.iter().try_for_each(|(page, bytes)| file.write_at(page_offset(*page), bytes))?;
+        file.sync()
     }
 }
