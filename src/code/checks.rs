@@ -10,6 +10,7 @@ use super::layout::{Layout, Place};
 use super::pattern::{members, set_of};
 use crate::gf::{Extension, Matrix};
 
+/// An outer code: each data symbol's factor in each check.
 #[derive(Debug)]
 pub(super) struct Checks {
     field: Extension,

@@ -15,6 +15,7 @@ use super::plan::{Plan, Source, Step};
 use super::{Symbol, SymbolSet, Undecodable};
 use crate::gf::{self, Matrix};
 
+/// Works out one plan, for one set of wanted symbols and one of unreadable ones.
 pub(super) struct Planner<'a> {
     layout: &'a Layout,
     checks: &'a Checks,
@@ -22,7 +23,7 @@ pub(super) struct Planner<'a> {
     recipes: Recipes,
     wanted: SymbolSet,
     /// The wanted symbols that are readable, and those that are not, in the order asked.
-    paid: Vec<Symbol>,
+    present: Vec<Symbol>,
     lost: Vec<Symbol>,
     /// The positions of `lost` in each strand that has any.
     lost_positions: BTreeMap<usize, u32>,
@@ -52,7 +53,7 @@ impl<'a> Planner<'a> {
             unreadable,
             recipes: Recipes::new(&layout.shape),
             wanted: layout.symbol_set(),
-            paid: Vec::new(),
+            present: Vec::new(),
             lost: Vec::new(),
             lost_positions: BTreeMap::new(),
             derived: BTreeMap::new(),
@@ -67,7 +68,7 @@ impl<'a> Planner<'a> {
                 planner.lost.push(symbol);
                 *planner.lost_positions.entry(place.strand).or_default() |= 1 << place.position;
             } else {
-                planner.paid.push(symbol);
+                planner.present.push(symbol);
             }
         }
         Ok(planner)
@@ -79,7 +80,7 @@ impl<'a> Planner<'a> {
         }
         let by_strands = self.plan_by_strands();
         // Any K independent symbols are enough, so past that many the checks may save reads.
-        if self.checks.count() > 0 && by_strands.reads.len() > self.checks.data_symbols().max(self.paid.len()) {
+        if self.checks.count() > 0 && by_strands.reads.len() > self.checks.data_symbols().max(self.present.len()) {
             let with_checks = self.plan_with_checks()?;
             if with_checks.reads.len() < by_strands.reads.len() {
                 return Ok(with_checks);
@@ -248,7 +249,7 @@ impl<'a> Planner<'a> {
     fn finish(&self, drafts: Vec<Draft>) -> Plan {
         let mut sources = self.layout.symbol_set();
         sources.extend(drafts.iter().flat_map(|draft| &draft.sources).copied());
-        let (mut reads, outputs) = (self.paid.clone(), self.lost.clone());
+        let (mut reads, outputs) = (self.present.clone(), self.lost.clone());
         reads.extend(sources.iter().filter(|&symbol| !self.wanted.contains(symbol)));
 
         let number = |symbols: &[Symbol]| -> HashMap<Symbol, usize> { symbols.iter().copied().zip(0..).collect() };

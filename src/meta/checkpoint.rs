@@ -32,7 +32,7 @@ impl Meta {
         }
         let changes: Vec<_> =
             frozen.changes.iter().map(|(key, entry)| Change { key, value: entry.value.as_deref() }).collect();
-        let (crowded_from, old_end) = (space.crowded_from(), space.end());
+        let (compact_from, old_end) = (space.compact_from(), space.end());
         let mut writer = PageWriter::new(self, space.clone());
 
         let (root, unplaced) = merge(&self.pages, &mut writer, frozen.base.root, &changes)?;
@@ -41,15 +41,15 @@ impl Meta {
             carry_over(&unplaced)?;
         }
 
-        with_table(&mut |table| table.thaw(root));
+        with_table(&mut |table| table.finish_checkpoint(root));
         *space = writer.space;
         for pointer in writer.retired {
             space.mark(pointer.page, false);
             self.pages.forget(pointer);
         }
         let in_vain =
-            crowded_from.is_some() && space.end() >= old_end && (writer.moved < MOST_MOVED || self.has_lost_pages());
-        self.checkpoint_wanted.store(frozen.inherited || space.crowded_from().is_some() && !in_vain, Relaxed);
+            compact_from.is_some() && space.end() >= old_end && (writer.moved < MOST_MOVED || self.has_lost_pages());
+        self.checkpoint_wanted.store(frozen.inherited || space.compact_from().is_some() && !in_vain, Relaxed);
         self.finish_copies(Checkpoint { root, ..frozen.base });
         self.disks.settle()?;
         if !frozen.inherited {

@@ -1,4 +1,4 @@
-//! Keeping enough good copies: writing to all keepers, and filling new ones.
+//! Keeping enough good copies: writing to all keepers, and filling the *copy targets* that are to become keepers.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -27,15 +27,16 @@ impl Meta {
             self.disks.settle()?;
             // One lock covers both lists, so a disk being promoted is in one or the other.
             let journal = self.journal.lock();
-            let mut disks = self.disks.keepers();
-            disks.extend(journal.copy_targets.iter().map(|(disk, _)| disk.clone()));
+            let mut pending = self.disks.keepers();
+            pending.extend(journal.copy_targets.iter().map(|(disk, _)| disk.clone()));
             drop(journal);
-            disks.retain(|disk| !done.contains(&(disk.id, disk.attachment())));
-            let attachments: BTreeMap<_, _> = disks.iter().map(|d| (d.id, d.attachment())).collect();
+            pending.retain(|disk| !done.contains(&(disk.id, disk.attachment())));
+            let attachments: BTreeMap<_, _> = pending.iter().map(|disk| (disk.id, disk.attachment())).collect();
             let job = job.clone();
             let mut failures = Vec::new();
-            let batch =
-                self.disks.start_each(&disks, Priority::Application, move |files| files.with_room(need, || job(files)));
+            let batch = self
+                .disks
+                .start_each(&pending, Priority::Application, move |files| files.with_room(need, || job(files)));
             for (disk, result) in self.disks.finish_commit(batch) {
                 match result {
                     Ok(()) => done.push((disk.id, attachments[&disk.id])),
@@ -94,15 +95,15 @@ impl Meta {
         self.cancel_copy(disk.id);
     }
 
-    /// From now on sends the disks all that the keepers are sent. Their old copies are not emptied.
+    /// Makes these disks the copy targets, which get all that the keepers get. Their old copies are not emptied.
     /// No checkpoint may be under way, here or in [`Meta::copy_slice`].
-    pub fn start_copy(&self, disks: &[Arc<Disk>]) -> Result<(), Fault> {
+    pub fn start_copy(&self, targets: &[Arc<Disk>]) -> Result<(), Fault> {
         // The labels must not still name one of them as a keeper when its old copy is written over.
         self.disks.settle()?;
         let root = self.disks.roster(|roster| roster.checkpoint.root);
-        let mut ready: Vec<_> = disks.iter().map(|disk| (disk.clone(), disk.attachment())).collect();
+        let mut ready: Vec<_> = targets.iter().map(|disk| (disk.clone(), disk.attachment())).collect();
         let mut all_whole = true;
-        for (disk, result) in self.disks.each(disks, Priority::Application, DiskFiles::prepare_metadata) {
+        for (disk, result) in self.disks.each(targets, Priority::Application, DiskFiles::prepare_metadata) {
             match result {
                 Ok(all_there) => all_whole &= all_there && disk.has_kept(root),
                 Err(error) => {
@@ -138,16 +139,16 @@ impl Meta {
         let Some(from) = self.journal.lock().uncopied.clone() else {
             return Ok(true);
         };
-        let Slice { pointers, next, mut is_holed } = self.slice(&from)?;
+        let Slice { pointers, next, mut is_incomplete } = self.slice(&from)?;
         let mut pages = Vec::new();
         for pointer in pointers {
             match self.pages.load(pointer) {
                 // A copy without that page is as good as any other.
-                Err(fault) if self.pages.is_local(fault) => is_holed = true,
+                Err(fault) if self.pages.is_local(fault) => is_incomplete = true,
                 node => pages.push((pointer.page, node?)),
             }
         }
-        if is_holed {
+        if is_incomplete {
             // The page may yet turn up, and is then to be copied.
             self.copy_targets().iter().for_each(|disk| self.pages.suspect(disk.id));
         }
@@ -191,7 +192,7 @@ impl Meta {
         let node = match (pointer.height > 0).then(|| self.pages.load_quietly(pointer)) {
             None => return Ok(()),
             Some(Err(fault)) if self.pages.is_local(fault) => {
-                slice.is_holed = true;
+                slice.is_incomplete = true;
                 return Ok(());
             }
             Some(node) => node?,
@@ -218,5 +219,5 @@ pub(super) struct Slice {
     /// The key to go on from.
     pub next: Option<Key>,
     /// The pages below a lost one were passed over.
-    pub is_holed: bool,
+    pub is_incomplete: bool,
 }

@@ -7,12 +7,14 @@ use super::pages::Pages;
 use crate::disk::Fault;
 use crate::disk::label::PagePointer;
 
+/// Which way a scan goes through the keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     Forward,
     Backward,
 }
 
+/// A position among the tree's entries, which moves one way.
 pub struct Cursor<'a> {
     pages: &'a Pages,
     direction: Direction,

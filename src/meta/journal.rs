@@ -38,6 +38,7 @@ impl Tail {
     }
 }
 
+/// The journal's end, the record that is on its way there, and the copy targets that get it too.
 #[derive(Default)]
 pub struct Journal {
     tail: Tail,
@@ -48,7 +49,7 @@ pub struct Journal {
     found_bytes: [u64; 2],
     /// Staged but not yet durable. It is retried as it is until it is.
     staged: Option<Staged>,
-    /// Disks that are getting a copy, each with its attachment when that began.
+    /// Disks that are getting a copy, each with its [`Disk::attachment`] when that began.
     pub(super) copy_targets: Vec<(Arc<Disk>, u64)>,
     /// They lack the tree's older pages from this key on.
     pub(super) uncopied: Option<Key>,

@@ -9,6 +9,7 @@ use crate::disk::Fault;
 
 pub const MAX_KEY_BYTES: usize = 512;
 
+/// A key of the map, or a prefix of keys, built part by part.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key(SmallVec<[u8; 24]>);
 
@@ -58,6 +59,7 @@ impl Borrow<[u8]> for Key {
     }
 }
 
+/// Takes a key apart, in the order in which it was built.
 pub struct KeyReader<'a>(&'a [u8]);
 
 impl<'a> KeyReader<'a> {

@@ -36,6 +36,7 @@ use replay::Replayed;
 
 use crate::disk::{DiskId, DiskSet, Fault, JOURNALS, Priority, TREE};
 
+/// The stored side of the map: its journal and tree, on every keeper.
 pub struct Meta {
     disks: Arc<DiskSet>,
     pages: Arc<pages::Pages>,

@@ -14,7 +14,7 @@ const ENTRY_HEADER_BYTES: usize = 4;
 const POINTER_BYTES: usize = 12;
 pub const ROOM_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
 
-/// At least one entry, in key order. Above the leaves, each is a child's first key and pointer.
+/// A page of at least one entry, in key order. Above the leaves, each is a child's first key and pointer.
 pub struct Node {
     page: Box<[u8]>,
     starts: Box<[u16]>,

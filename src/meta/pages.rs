@@ -19,6 +19,7 @@ use crate::disk::{
 const ASK_NEXT_AFTER: Duration = Duration::from_millis(500);
 const MAX_LOST_PAGES: usize = 4096;
 
+/// The reader and cache of the tree's pages, which remembers the bad ones.
 pub struct Pages {
     disks: Arc<DiskSet>,
     /// A pointer includes the checksum, so an entry can never go out of date.
@@ -30,7 +31,7 @@ pub struct Pages {
 }
 
 /// One disk's answer for a page.
-pub enum Answer {
+pub enum PageRead {
     Good(Buffer),
     /// Its bytes are not the ones that the pointer was made for.
     Wrong,
@@ -41,23 +42,23 @@ pub fn page_offset(page: u32) -> u64 {
     u64::from(page) * PAGE_BYTES as u64
 }
 
-pub fn read_page(files: &DiskFiles, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<Answer> {
+pub fn read_page(files: &DiskFiles, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<PageRead> {
     let (mut page, mut misses) = (Buffer::new(PAGE_BYTES), Misses::default());
     misses.read(files.open(TREE, Mode::Read)?.as_ref(), page_offset(pointer.page), &mut page, effort)?;
     Ok(match checksum(seed, &page) == pointer.checksum {
-        true => Answer::Good(page),
-        false if misses.any() => Answer::Unreadable(misses),
-        false => Answer::Wrong,
+        true => PageRead::Good(page),
+        false if misses.any() => PageRead::Unreadable(misses),
+        false => PageRead::Wrong,
     })
 }
 
 /// Counts a bad answer against its disk. Returns false if it says nothing about the disk's copy.
-pub fn note_bad(disk: &Disk, answer: &io::Result<Answer>) -> bool {
+pub fn note_bad(disk: &Disk, answer: &io::Result<PageRead>) -> bool {
     match answer {
-        Ok(Answer::Good(_)) => return false,
+        Ok(PageRead::Good(_)) => return false,
         _ if !disk.is_online() => return false,
-        Ok(Answer::Wrong) => disk.note_checksum_errors(1),
-        Ok(Answer::Unreadable(misses)) => disk.note_misses(misses),
+        Ok(PageRead::Wrong) => disk.note_checksum_errors(1),
+        Ok(PageRead::Unreadable(misses)) => disk.note_misses(misses),
         Err(error) => disk.note_read_error(error),
     }
     !answer.as_ref().is_err_and(|error| Blame::shortage(error).is_some() || error.kind() == io::ErrorKind::NotConnected)
@@ -165,7 +166,7 @@ impl Pages {
             }
             batch.hurry();
             match (self.disks.next_within(&mut batch, ASK_NEXT_AFTER), &mut search) {
-                (Some((_, Ok(Answer::Good(page)))), _) => return Some(page),
+                (Some((_, Ok(PageRead::Good(page)))), _) => return Some(page),
                 (Some((disk, answer)), Some(search)) => search.note(disk, &answer),
                 _ => {}
             }
@@ -185,7 +186,7 @@ impl Pages {
 }
 
 impl Search {
-    fn note(&mut self, disk: &Disk, answer: &io::Result<Answer>) {
+    fn note(&mut self, disk: &Disk, answer: &io::Result<PageRead>) {
         self.bad.extend(note_bad(disk, answer).then_some(disk.id));
         if let Err(Blame::Process(fault)) = answer.as_ref().map_err(Blame::of) {
             self.obstacle = Some(fault);

@@ -10,6 +10,7 @@ const MAGIC: &[u8; 8] = b"plyfs\0JR";
 pub const HEADER_BYTES: usize = 48;
 pub const MAX_BODY_BYTES: u64 = 256 << 20;
 
+/// The start of a record: its place in the journal, and its body's length and checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub sequence: u64,
@@ -40,6 +41,7 @@ impl Header {
     }
 }
 
+/// What one record carries.
 #[derive(Serialize, Deserialize)]
 pub struct Body<'a> {
     #[serde(borrow)]
@@ -48,6 +50,7 @@ pub struct Body<'a> {
     pub attachments: Vec<Attachment<'a>>,
 }
 
+/// A key's new value, or its deletion.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Change<'a> {
     #[serde(with = "serde_bytes")]

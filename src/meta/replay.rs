@@ -17,6 +17,7 @@ const WINDOW_BYTES: usize = 2 << 20;
 /// More than two journals can hold.
 const NEAR_RECORDS: u64 = 1 << 18;
 
+/// Where a replay ended, and what it found wrong.
 pub struct Replayed {
     pub tail: Tail,
     /// The last record, with its place.

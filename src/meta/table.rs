@@ -22,8 +22,10 @@ const ENTRY_OVERHEAD_BYTES: usize = 112;
 const STORED_OVERHEAD_BYTES: usize = 5;
 const BLOB_CHUNK_BYTES: usize = 2 << 10;
 
+/// Changes in memory, which hide the same keys in older layers and in the tree.
 pub type Layer = BTreeMap<Key, Entry>;
 
+/// A key's latest change in one layer.
 pub struct Entry {
     /// `None` hides the key in the layers below.
     pub value: Option<Box<[u8]>>,
@@ -51,6 +53,7 @@ struct Sizes {
     record_bytes: usize,
 }
 
+/// The map that callers read and change, one transaction at a time.
 pub struct Table {
     pages: Arc<Pages>,
     root: Option<PagePointer>,
@@ -298,10 +301,10 @@ impl Table {
         encode(entries.map(|(key, entry)| Change { key, value: entry.value.as_deref() }).collect())
     }
 
-    /// Sets the recent changes aside for a checkpoint, after which the journal goes on at `sequel`.
-    pub(super) fn freeze(&mut self, sequel: Tail, inherited: bool) {
+    /// Sets the recent changes aside for a checkpoint, after which the journal goes on at `next`.
+    pub(super) fn freeze(&mut self, next: Tail, inherited: bool) {
         assert!(self.frozen.is_none(), "the last checkpoint has not ended");
-        let Tail { second_file, sequence, chain, .. } = sequel;
+        let Tail { second_file, sequence, chain, .. } = next;
         let base = Checkpoint { root: self.root, second_journal: second_file, sequence, chain };
         let (changes, added_bytes) = (std::mem::take(&mut self.recent), std::mem::take(&mut self.sizes.added_bytes));
         self.frozen = Some(Arc::new(Frozen { changes, added_bytes, inherited, base }));
@@ -310,7 +313,7 @@ impl Table {
     }
 
     /// Switches to the tree that holds the frozen changes.
-    pub(super) fn thaw(&mut self, root: Option<PagePointer>) {
+    pub(super) fn finish_checkpoint(&mut self, root: Option<PagePointer>) {
         self.root = root;
         self.frozen = None;
     }

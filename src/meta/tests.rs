@@ -108,7 +108,7 @@ fn the_table_agrees_with_a_btree_map() {
             println!("seed {seed}, step {step}");
             match (rng.u8(..16), table.frozen()) {
                 (0..=1, Some(frozen)) => {
-                    meta.checkpoint(&frozen, |_| panic!("a page is lost"), |thaw| thaw(&mut table)).unwrap();
+                    meta.checkpoint(&frozen, |_| panic!("a page is lost"), |finish| finish(&mut table)).unwrap();
                     let root = meta.disks.roster(|roster| roster.checkpoint.root);
                     tallest = tallest.max(root.map_or(0, |root| root.height + 1));
                 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::copies::Slice;
 use super::node::{Node, PAGE_BYTES};
-use super::pages::{Answer, note_bad, read_page};
+use super::pages::{PageRead, note_bad, read_page};
 use super::writer::PageRuns;
 use super::{Key, Meta};
 use crate::disk::label::PagePointer;
@@ -36,7 +36,7 @@ impl Verifier {
         let (list, seed) = (pointers.clone(), meta.pages.seed());
         let read_all = move |files: &DiskFiles| {
             let reads = list.iter().map(|&pointer| read_page(files, seed, pointer, Effort::Quick));
-            Ok(reads.map(|read| (!matches!(read, Ok(Answer::Good(_)))).then_some(read)).collect::<Vec<_>>())
+            Ok(reads.map(|read| (!matches!(read, Ok(PageRead::Good(_)))).then_some(read)).collect::<Vec<_>>())
         };
         let keepers = meta.disks.keepers();
         self.unmended.extend(self.suspects.keys().filter(|&&id| keepers.iter().all(|keeper| keeper.id != id)));
@@ -61,7 +61,7 @@ impl Verifier {
         &mut self,
         meta: &Meta,
         disk: &Arc<Disk>,
-        pages: impl Iterator<Item = (PagePointer, Option<io::Result<Answer>>)>,
+        pages: impl Iterator<Item = (PagePointer, Option<io::Result<PageRead>>)>,
     ) -> Result<bool, Fault> {
         let (mut tally, mut good) = (Tally::default(), Vec::<(u32, Arc<Node>)>::new());
         for (pointer, flaw) in pages {

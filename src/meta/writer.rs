@@ -14,7 +14,7 @@ pub const MOST_MOVED: usize = 1024;
 /// A tree of 4 TiB. It keeps the map of used pages within 32 MiB.
 const MAX_PAGES: u32 = 1 << 28;
 
-/// It is not stored: the inner pages tell it.
+/// Which pages of the tree's file are in use. It is not stored: the inner pages tell it.
 #[derive(Clone, Default)]
 pub struct PageSpace {
     pub known: bool,
@@ -30,7 +30,7 @@ impl PageSpace {
     }
 
     /// If most of the file is unused, the page from which all others should move down.
-    pub fn crowded_from(&self) -> Option<u32> {
+    pub fn compact_from(&self) -> Option<u32> {
         // A checkpoint may copy every page, so as many unused as used ones are no waste.
         let count = self.count();
         (self.end() > 2 * count + count / 2 + 4).then_some(count + count / 2)
@@ -87,14 +87,14 @@ pub struct PageWriter<'a> {
     unwritten: Vec<(u32, Arc<Node>)>,
     pub retired: Vec<PagePointer>,
     /// Pages from here on are moved, changed or not.
-    crowded_from: Option<u32>,
+    compact_from: Option<u32>,
     pub moved: usize,
 }
 
 impl<'a> PageWriter<'a> {
     pub fn new(meta: &'a Meta, space: PageSpace) -> Self {
-        let crowded_from = space.crowded_from();
-        PageWriter { meta, space, last_page: 0, unwritten: Vec::new(), retired: Vec::new(), crowded_from, moved: 0 }
+        let compact_from = space.compact_from();
+        PageWriter { meta, space, last_page: 0, unwritten: Vec::new(), retired: Vec::new(), compact_from, moved: 0 }
     }
 
     pub fn store(&mut self, node: Node) -> Result<PagePointer, Fault> {
@@ -113,7 +113,7 @@ impl<'a> PageWriter<'a> {
 
     /// Whether to write a page anew though nothing in it changes.
     pub fn wants_moved(&mut self, pointer: PagePointer) -> bool {
-        let Some(from) = self.crowded_from.filter(|_| self.moved < MOST_MOVED) else {
+        let Some(from) = self.compact_from.filter(|_| self.moved < MOST_MOVED) else {
             return false;
         };
         self.moved += usize::from(pointer.height == 0 && pointer.page >= from);
