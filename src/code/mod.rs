@@ -21,7 +21,6 @@
 
 mod amount;
 mod blueprint;
-mod cache;
 mod checks;
 mod error;
 mod figures;
@@ -37,7 +36,6 @@ mod plan;
 mod planner;
 mod request;
 mod search;
-mod solver;
 mod stored;
 mod survey;
 mod symbol;
@@ -47,28 +45,20 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+pub use crate::gf::kernel_name;
 pub use amount::Amount;
 pub use error::{CodeError, Undecodable};
 pub use figures::Figures;
 pub use plan::Plan;
 pub use request::{CodeRequest, Design, Outer};
 pub(crate) use survey::{Candidate, Point, Survey};
-pub use symbol::{Symbol, SymbolSet};
+pub use symbol::{BLOCK_BYTES, Symbol, SymbolSet};
 
 use blueprint::Blueprint;
-use cache::PlanCache;
 use checks::Checks;
 use layout::Layout;
+use plan::PlanCache;
 use planner::Planner;
-
-/// Symbols are whole blocks of this size: 4 KiB less a checksum.
-pub const BLOCK_BYTES: usize = 4088;
-
-/// The name of the arithmetic kernel in use, such as `avx2`: the fastest that the processor has,
-/// unless the environment variable `PLYFS_KERNEL` names another that it has.
-pub fn kernel_name() -> &'static str {
-    crate::gf::kernel_name()
-}
 
 /// A systematic code that is proved to survive the loss of any [`parity`](Self::parity) columns.
 pub struct Code {
@@ -79,7 +69,7 @@ pub struct Code {
 }
 
 impl Code {
-    fn new(layout: Layout, checks: Checks) -> Self {
+    fn new((layout, checks): (Layout, Checks)) -> Self {
         Self { layout, checks, encoder: OnceLock::new(), plans: Mutex::new(PlanCache::new()) }
     }
 
@@ -89,7 +79,7 @@ impl Code {
     /// and K up to 4,096. One version of plyfs always gives the same code, but another may not:
     /// keep [`to_bytes`](Self::to_bytes) with the data.
     pub fn choose(request: &CodeRequest, disks: usize) -> Result<Self, CodeError> {
-        Blueprint::for_request(request, disks, request.needs_wide_stripe())?.build()
+        Blueprint::for_request(request, disks, request.needs_wide_stripe())?.build().map(Self::new)
     }
 
     /// All that decoding depends on, in at most 1 MiB.
@@ -100,7 +90,7 @@ impl Code {
     /// Reads what [`to_bytes`](Self::to_bytes) wrote. Any bytes are safe to pass, but a changed
     /// factor makes another valid code, so keep them under a checksum.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, CodeError> {
-        stored::read(bytes).map(|(layout, checks)| Self::new(layout, checks))
+        stored::read(bytes).map(Self::new)
     }
 
     /// What the code gives and costs.
@@ -139,7 +129,7 @@ impl Code {
     /// Unless `index` is below [`data_symbols`](Self::data_symbols).
     pub fn data_symbol(&self, index: usize) -> Symbol {
         assert!(index < self.data_symbols(), "there is no data symbol {index}");
-        self.layout.information_symbol(index)
+        self.layout.symbol(self.layout.information_place(index))
     }
 
     /// The plan that reads the data symbols, in order, and outputs all the others.

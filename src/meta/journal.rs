@@ -15,7 +15,7 @@ use crate::disk::{Buffer, Disk, DiskFiles, Fault, JOURNALS, Mode, Need, SECTOR_B
 const GROWTH_BYTES: u64 = 256 << 10;
 
 /// Where the next record goes, and what it must carry.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Tail {
     pub second_file: bool,
     pub offset: u64,
@@ -38,6 +38,8 @@ impl Tail {
     }
 }
 
+/// The journal's end, the record that is on its way there, and the copy targets that get it too.
+#[derive(Default)]
 pub struct Journal {
     tail: Tail,
     /// The last record that was replayed, until it is known to be on every keeper.
@@ -47,7 +49,7 @@ pub struct Journal {
     found_bytes: [u64; 2],
     /// Staged but not yet durable. It is retried as it is until it is.
     staged: Option<Staged>,
-    /// Disks that are getting a copy, each with its attachment when that began.
+    /// Disks that are getting a copy, each with its [`Disk::attachment`] when that began.
     pub(super) copy_targets: Vec<(Arc<Disk>, u64)>,
     /// They lack the tree's older pages from this key on.
     pub(super) uncopied: Option<Key>,
@@ -64,15 +66,8 @@ struct Staged {
 impl Journal {
     /// An empty record is staged. It cuts off for good any that a crash left on a disk which did not read.
     pub fn after_replay(tail: Tail, last: Option<(Tail, Buffer)>, found_bytes: [u64; 2], seed: u64) -> Journal {
-        let mut journal = Journal {
-            tail,
-            inherited: last.map(|(at, record)| (at, Arc::new(record))),
-            file_bytes: [0; 2],
-            found_bytes,
-            staged: None,
-            copy_targets: Vec::new(),
-            uncopied: None,
-        };
+        let inherited = last.map(|(at, record)| (at, Arc::new(record)));
+        let mut journal = Journal { tail, inherited, found_bytes, ..Journal::default() };
         journal.stage(&encode(&Body { changes: Vec::new(), attachments: Vec::new() }), seed);
         journal
     }
@@ -177,14 +172,6 @@ impl Meta {
         lengths[usize::from(tail.second_file)] = tail.offset;
         (journal.file_bytes, journal.found_bytes) = (lengths, [0; 2]);
         drop(journal);
-        self.mirror(Need::Commit, move |files| {
-            for (name, len) in JOURNALS.into_iter().zip(lengths) {
-                if files.stat(name)?.len > len && !files.is_tight() {
-                    files.open(name, Mode::Write)?.set_len(len)?;
-                }
-            }
-            files.measure_room();
-            Ok(())
-        })
+        self.shorten(Need::Commit, JOURNALS.into_iter().zip(lengths).collect())
     }
 }

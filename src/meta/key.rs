@@ -9,7 +9,8 @@ use crate::disk::Fault;
 
 pub const MAX_KEY_BYTES: usize = 512;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// A key of the map, or a prefix of keys, built part by part.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key(SmallVec<[u8; 24]>);
 
 impl Key {
@@ -38,18 +39,6 @@ impl Key {
     }
 }
 
-impl Ord for Key {
-    fn cmp(&self, other: &Key) -> std::cmp::Ordering {
-        self.0[..].cmp(&other.0[..])
-    }
-}
-
-impl PartialOrd for Key {
-    fn partial_cmp(&self, other: &Key) -> Option<std::cmp::Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
 impl From<&[u8]> for Key {
     fn from(bytes: &[u8]) -> Key {
         Key(SmallVec::from_slice(bytes))
@@ -70,6 +59,7 @@ impl Borrow<[u8]> for Key {
     }
 }
 
+/// Takes a key apart, in the order in which it was built.
 pub struct KeyReader<'a>(&'a [u8]);
 
 impl<'a> KeyReader<'a> {
