@@ -35,7 +35,7 @@ fn open(dir: &TempDir) -> (Meta, Table) {
         voters: [id].into_iter().collect(),
     };
     let roster = found.pool_disk().map_or_else(blank, |disk| disk.label.clone().unwrap().roster);
-    let disks = Arc::new(DiskSet::new(host, pool, roster, Access::ReadWrite, Authority::Votes));
+    let disks = Arc::new(DiskSet::new(&host, pool, roster, Access::ReadWrite, Authority::Votes));
     disks.all()[0].attach(pool, &found);
     disks.claim();
     disks.all()[0].files().unwrap().prepare_metadata().unwrap();
