@@ -51,6 +51,7 @@ pub trait BackingFile {
     fn sync(&self) -> io::Result<()>;
 }
 
+/// How a backing file is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Read,
@@ -60,6 +61,7 @@ pub enum Mode {
     Create,
 }
 
+/// Whether a pool may write to its disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     ReadOnly,
@@ -85,6 +87,7 @@ pub struct Site {
     pub depth: u16,
 }
 
+/// A filesystem's size, and what is free of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Room {
     pub size_bytes: u64,
@@ -93,6 +96,7 @@ pub struct Room {
     pub free_inodes: Option<u64>,
 }
 
+/// What plyfs needs to know of a backing file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stat {
     pub is_dir: bool,

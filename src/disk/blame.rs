@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 
 use super::Fault;
 
+/// Whose fault a failed call is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Blame {
     /// No room, in bytes or inodes.

@@ -12,6 +12,7 @@ use super::quorum::{Presence, Share};
 use super::{DiskId, PoolId};
 use crate::text::{quote, show};
 
+/// Why these disks may not be opened as a pool.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("no plyfs label was found; check that the disks are mounted, or make a pool with `plyfs create`")]
@@ -65,6 +66,7 @@ fn forget_command(missing: &[PathBuf]) -> String {
 /// A directory and the disk found in it.
 pub type SeenDisk<'a> = (&'a Path, &'a PoolDisk);
 
+/// The newest roster among the disks that were found.
 #[derive(Debug)]
 pub struct Choice {
     pub pool: PoolId,

@@ -10,6 +10,7 @@ use super::label_files::{self, COPY, SLOTS};
 use super::reserve::{Pieces, Reserve};
 use super::{Access, BackingDir, Blame, Disk, DiskFiles, DiskId, Host, PoolId, Room};
 
+/// A directory, and what one look at it showed.
 pub struct Examined {
     pub dir: Arc<dyn BackingDir>,
     pub room: Room,
@@ -19,6 +20,7 @@ pub struct Examined {
     pub content: Content,
 }
 
+/// What a directory holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
     Blank,
@@ -32,6 +34,7 @@ pub enum Content {
     Disk(Box<PoolDisk>),
 }
 
+/// What a directory that belongs to a pool says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PoolDisk {
     pub pool: PoolId,

@@ -24,6 +24,7 @@ pub(super) const LOCK: &str = "lock";
 
 const REMEMBERED_FOLDERS: usize = 8;
 
+/// plyfs's own files on one disk. Only that disk's workers use them.
 pub struct DiskFiles {
     dir: Arc<dyn BackingDir>,
     folder: String,

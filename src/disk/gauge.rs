@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::{BackingDir, Room};
 
+/// One disk's free space.
 #[derive(Default)]
 pub struct Gauge(Mutex<State>);
 

@@ -24,6 +24,7 @@ const UNFIT_FOR: Duration = Duration::from_secs(60);
 
 const UNLISTED: DiskId = DiskId(u16::MAX);
 
+/// Whether a disk takes reads and writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Health {
     Online,
@@ -37,6 +38,7 @@ pub enum Health {
     Missing,
 }
 
+/// One disk of an open pool, present or not: its queue, its health, its counts.
 pub struct Disk {
     pub id: DiskId,
     host: Arc<dyn Host>,

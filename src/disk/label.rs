@@ -25,6 +25,7 @@ const REMEMBERED_LIVES: usize = 256;
 /// Far beyond any real count, and far enough from overflow to add to.
 const MAX_COUNTER: u64 = 1 << 62;
 
+/// The file that says which disk of which pool a directory is, with the roster.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     /// The format that it was read in, from its header.
@@ -55,6 +56,7 @@ pub struct Roster {
     pub voters: Voters,
 }
 
+/// Names one round of labels.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     /// Drawn at random each time the pool is opened for writing.
@@ -63,6 +65,7 @@ pub struct Stamp {
     pub epoch: u64,
 }
 
+/// What the roster records of one disk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RosterEntry {
     pub id: DiskId,
@@ -96,6 +99,7 @@ pub struct Size {
 /// What follows the fields of format 1 in a label. The list has each disk's depth and size.
 type Sequel = (Voters, Vec<(u16, Size)>);
 
+/// Whether a disk is to hold shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     Active,
@@ -107,6 +111,7 @@ pub enum Role {
     },
 }
 
+/// A disk's errors over its whole life.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ErrorCounts {
     pub read: u64,
@@ -123,6 +128,7 @@ pub struct Checkpoint {
     pub chain: u64,
 }
 
+/// Where a page of the tree is, and the checksum that it must have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PagePointer {
     pub page: u32,
@@ -131,6 +137,7 @@ pub struct PagePointer {
     pub checksum: u64,
 }
 
+/// Why some bytes are no label that this program can use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LabelError {
     Damaged,

@@ -14,6 +14,7 @@ use super::{BackingDir, Blame, Buffer, DiskFiles, Mode, Need, Stat};
 pub const SLOTS: [&str; 2] = ["label-0", "label-1"];
 pub const COPY: &str = "roster";
 
+/// One disk's two labels, which are written in turn.
 #[derive(Default)]
 pub struct LabelFiles(Mutex<State>);
 

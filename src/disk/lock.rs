@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 use super::Access;
 
+/// The locks that keep other processes off one disk.
 #[derive(Default)]
 pub struct Lock {
     file: Mutex<Option<OwnedFd>>,

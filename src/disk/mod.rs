@@ -44,6 +44,7 @@ pub use set::{Authority, DiskSet};
 /// The unit of disk I/O: every offset, length and buffer address is a multiple of it.
 pub const SECTOR_BYTES: usize = 4096;
 
+/// Drawn at random when the pool is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PoolId(pub u64);
 

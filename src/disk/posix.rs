@@ -23,6 +23,7 @@ const MAX_LISTED_NAMES: usize = 1 << 18;
 /// Other workers close their files all the time, so a shortage of descriptors is worth waiting out.
 const DESCRIPTOR_PATIENCE: Duration = Duration::from_secs(2);
 
+/// The real [`Host`].
 pub struct Machine {
     started: Instant,
 }

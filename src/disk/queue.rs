@@ -17,6 +17,7 @@ const MAX_WAITING: usize = 256;
 /// How long a slow job counts towards [`Queue::lag`] after it ends.
 const LAG_MEMORY: Duration = Duration::from_secs(60);
 
+/// Whose job goes first on a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     Application,
@@ -42,6 +43,7 @@ pub fn note_progress() {
     WORKER.with(|worker| worker.get().into_iter().for_each(|(shared, slot)| shared.state.lock().lap(*slot)));
 }
 
+/// One disk's waiting jobs, and the threads that run them.
 pub struct Queue {
     /// `None` runs each job at once on the caller's thread.
     shared: Option<Arc<Shared>>,

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::DiskId;
 use super::label::{Role, Roster};
 
+/// The disks whose labels count towards a majority.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Voters {
     current: BTreeSet<DiskId>,

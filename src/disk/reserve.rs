@@ -63,6 +63,7 @@ impl Pieces {
     }
 }
 
+/// The files that hold room on one disk.
 pub struct Reserve {
     folder: String,
     pieces: Mutex<Pieces>,

@@ -13,6 +13,7 @@ use super::{Batch, Blame, DiskId, DiskSet, Fault, Priority};
 /// Each disk, and which attachment of it.
 type Recipients = Vec<(DiskId, u64)>;
 
+/// What the last rounds of labels achieved.
 #[derive(Default)]
 pub(super) struct Rounds {
     /// Who took the last round, if all who were sent it did.

@@ -34,6 +34,7 @@ pub enum Authority {
     Forgetting,
 }
 
+/// The disks of an open pool, and its roster.
 pub struct DiskSet {
     pub pool: PoolId,
     read_only: AtomicBool,

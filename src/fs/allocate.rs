@@ -6,6 +6,7 @@ use super::data::{Author, EXTENTS_AT_ONCE, checked_range, load_file, stored_byte
 use super::held::{self, Gaps};
 use super::{Fs, Ino, Result, extents};
 
+/// What a call of `fallocate` asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocation {
     /// Turn the range into a hole.

@@ -10,6 +10,7 @@ const GROUP_EXECUTE: u16 = 0o010;
 /// The attribute that holds the capabilities of a program.
 pub const CAPABILITIES: &[u8] = b"security.capability";
 
+/// The attributes that one call sets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub permissions: Option<u16>,

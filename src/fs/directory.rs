@@ -13,6 +13,7 @@ use crate::meta::{Key, Table};
 /// Lower cookies are left for `.` and `..`.
 pub const FIRST_COOKIE: u64 = 3;
 
+/// One name in a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub name: Vec<u8>,

@@ -10,6 +10,7 @@ use crate::disk::{Fault, decode};
 use crate::meta::{Direction, Key, Table};
 use crate::stripe::{Owner, Reference, Span, Txn};
 
+/// A run of a file's bytes, and where they are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
     /// In the file.

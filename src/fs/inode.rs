@@ -17,6 +17,7 @@ const MAX_COUNTER: u64 = 1 << 62;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
+/// The type of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     File,
@@ -28,6 +29,7 @@ pub enum Kind {
     BlockDevice,
 }
 
+/// A moment, counted from 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Time {
     /// Since 1970, and negative before.
@@ -35,6 +37,7 @@ pub struct Time {
     pub nanos: u32,
 }
 
+/// A file's attributes, as they are stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {
     pub kind: Kind,
@@ -70,6 +73,7 @@ fn trailing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -
     Ok(T::deserialize(from).unwrap_or_default())
 }
 
+/// How many inodes there are, and the last number given out.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Counters {
     pub last_ino: u64,

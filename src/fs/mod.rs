@@ -2,6 +2,8 @@
 //!
 //! It keeps POSIX's rules about what each call does. Who may make a call is the kernel's to check.
 
+#![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
+
 mod acl;
 mod allocate;
 mod attributes;
@@ -47,8 +49,10 @@ pub const MAX_NAME_BYTES: usize = 255;
 /// One pebibyte.
 pub const MAX_FILE_BYTES: u64 = 1 << 50;
 
+/// The outcome of a call on the filesystem.
 pub type Result<T> = std::result::Result<T, FsError>;
 
+/// Why a call on the filesystem failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FsError {
     /// The call is not allowed, for the reason that this errno gives.

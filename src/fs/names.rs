@@ -12,6 +12,7 @@ pub const MAX_SYMLINK_BYTES: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
 pub const SETGID: u16 = 0o2000;
 
+/// The attributes of a file that is to be made.
 #[derive(Clone, Copy, Debug)]
 pub struct NewNode<'a> {
     pub kind: Kind,

@@ -18,6 +18,7 @@ fn place(ino: Ino) -> (u64, usize) {
     (ino.0 / NEIGHBOURS as u64, ino.0 as usize % NEIGHBOURS)
 }
 
+/// Which inodes the kernel still knows.
 pub struct Holds {
     /// For each inode in the kernel's cache, which the kernel bounds. Neighbours are mostly
     /// cached together, so they share an entry and cost a few bytes each.

@@ -21,12 +21,12 @@ const EXTENTS_AHEAD: usize = 1024;
 
 /// Where each recently read file is being read.
 pub struct Readers {
-    files: LruCache<Ino, Progress>,
+    files: LruCache<Ino, Position>,
     reads: u64,
 }
 
 #[derive(Default)]
-struct Progress {
+struct Position {
     next: u64,
     run_bytes: u64,
     /// Read-ahead has been started up to here.
@@ -44,11 +44,11 @@ impl Readers {
     /// Notes a read, and returns what to read ahead. All sequential readers share `budget_bytes`.
     fn advance(&mut self, ino: Ino, read: Range<u64>, budget_bytes: u64) -> Option<Range<u64>> {
         self.reads += 1;
-        let reader = self.files.get_or_insert_mut(ino, Progress::default);
+        let reader = self.files.get_or_insert_mut(ino, Position::default);
         let len = read.end - read.start;
         // The kernel's own read-ahead arrives a little out of order.
         if read.start.abs_diff(reader.next) > 4 * len.max(reader.run_bytes.min(1 << 20)) {
-            *reader = Progress::default();
+            *reader = Position::default();
         }
         reader.run_bytes += len;
         reader.next = reader.next.max(read.end);

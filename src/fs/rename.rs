@@ -5,6 +5,7 @@ use super::paths::MAX_DEPTH;
 use super::{Fs, Ino, Inode, Kind, NewNode, Result, Time, refuse};
 use crate::meta::Table;
 
+/// What a rename does if the new name exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenameMode {
     Replace,

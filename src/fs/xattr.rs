@@ -11,6 +11,7 @@ const MAX_VALUE_BYTES: usize = 64 << 10;
 const MAX_LIST_BYTES: u32 = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
+/// Whether an attribute that is set must exist, or must not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XattrMode {
     Any,

@@ -19,6 +19,7 @@ use crate::upkeep::JobRecord;
 /// Below this, a disk would be nearly all reserve.
 const MIN_FREE_BYTES: u64 = 4 << 20;
 
+/// What `create` has made.
 #[derive(Clone, Debug)]
 pub struct Created {
     pub pool: String,

@@ -10,6 +10,7 @@ use crate::disk::label::{FORMAT_VERSION, MAX_DISKS};
 use crate::fs::FsError;
 use crate::text::{quote, show};
 
+/// Why a command on a pool failed, with the next step.
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
     #[error(

@@ -24,6 +24,7 @@ const READ_BYTES: u64 = 4 << 20;
 /// Past unreadable entries, the steps in search of the next readable one double this often.
 const PROBES_A_STEP: u32 = 256;
 
+/// Why `extract` could not go on.
 #[derive(Debug, thiserror::Error)]
 pub enum ExtractError {
     #[error("{} is not empty; name a new or empty directory", show(.0))]
@@ -52,6 +53,7 @@ pub enum News<'a> {
     },
 }
 
+/// What `extract` has saved.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Extracted {
     /// Everything but directories.

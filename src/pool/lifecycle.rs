@@ -12,7 +12,7 @@ use super::threads::Threads;
 use crate::disk::{Access, DiskSet, Fault, Host};
 use crate::fs::Fs;
 use crate::stripe::{Allocator, Checkpointer, Committer, Deleter, Keepers, StateLock};
-use crate::upkeep::{Control, Log, Surveyor, Work};
+use crate::upkeep::{Control, Surveyor, Work, WorkLog};
 
 /// How long `sync` and `close` spend on clearing deleted files away and on copying metadata.
 const TIDYING: Duration = Duration::from_secs(5);
@@ -43,7 +43,7 @@ pub struct Lifecycle {
     keepers: Arc<Keepers>,
     control: Arc<Control>,
     surveyor: Arc<Surveyor>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     threads: Arc<Threads>,
     /// Held while the pool closes, or turns read-only or writable.
     #[new(into)]

@@ -27,6 +27,7 @@ pub struct Peek {
     pub missing: Vec<PathBuf>,
 }
 
+/// A pool's disks as they were found, before it is opened.
 pub struct Located {
     pub choice: Choice,
     /// Disks only.

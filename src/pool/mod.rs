@@ -1,5 +1,7 @@
 //! A pool as the command line sees it: create, open, administer, report.
 
+#![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
+
 mod check;
 mod commands;
 mod create;

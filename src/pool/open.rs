@@ -9,7 +9,7 @@ use super::events::Announcer;
 use super::lifecycle::{Lifecycle, Opening, recover};
 use super::locate::{Located, locate};
 use super::problems::Problems;
-use super::progress::Progress;
+use super::progress::JobTracker;
 use super::report::Reporter;
 use super::reshape::Reshaper;
 use super::status::{Change, Event};
@@ -22,7 +22,7 @@ use crate::disk::{Access, Authority, DiskSet, Host, Machine, buffer};
 use crate::fs::Fs;
 use crate::stripe::{Limits, Store, part};
 use crate::text::show;
-use crate::upkeep::{Line, Log, Settings, Upkeep};
+use crate::upkeep::{Line, Settings, Upkeep, WorkLog};
 
 impl Pool {
     /// Fails at once with [`PoolError::InUse`] while another process has the disks.
@@ -99,15 +99,16 @@ impl Pool {
             Line::Notice(message) => tell(Event { change: Change::Notice, message }),
             Line::Failure(message) => tell(Event { change: Change::Failure, message }),
         };
-        let upkeep = Upkeep::new(&store, &fs, &relocator, settings, Arc::new(Log::new(host.clone(), Arc::new(write))));
+        let upkeep =
+            Upkeep::new(&store, &fs, &relocator, settings, Arc::new(WorkLog::new(host.clone(), Arc::new(write))));
         let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
         let Upkeep { scrubber, monitor, .. } = &upkeep;
         let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor, is_stale));
-        let progress = part!(Progress(
+        let tracker = part!(JobTracker(
             disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, mover, scrubber
         ));
         let reporter = part!(Reporter(
-            disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, backoff, log, progress, problems
+            disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, backoff, log, tracker, problems
         ));
         let announcer = part!(Announcer(control, monitor, reporter, listener));
         let threads = Arc::new(Threads::new(&store, &upkeep, &announcer));

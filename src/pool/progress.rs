@@ -55,7 +55,7 @@ fn explain(obstacle: Obstacle) -> &'static str {
 
 /// Lists the [`Job`]s.
 #[derive(new)]
-pub struct Progress {
+pub struct JobTracker {
     disks: Arc<DiskSet>,
     host: Arc<dyn Host>,
     meta: Arc<Meta>,
@@ -71,7 +71,7 @@ pub struct Progress {
     meters: Mutex<BTreeMap<JobKind, Meter>>,
 }
 
-impl Progress {
+impl JobTracker {
     pub(super) fn jobs(&self) -> Vec<Job> {
         let map = self.allocator.map();
         let draining = |replaced: bool| {
@@ -131,5 +131,18 @@ impl Progress {
             () if self.surveyor.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,
             () => Obstacle::MissingDisk,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn time_left_follows_the_pace_and_new_work_undoes_no_progress() {
+        let mut meter = Meter::default();
+        let left =
+            [(0, 100), (1, 90), (2, 200), (3, 180)].map(|(at, left)| meter.observe(Duration::from_secs(at), left));
+        assert_eq!((left, meter.done_bytes), ([None, Some(9), Some(40), Some(18)], 30));
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use derive_new::new;
 
 use super::problems::Problems;
-use super::progress::Progress;
+use super::progress::JobTracker;
 use super::status::{DiskState, DiskStatus, Failure, JobKind, Status};
 use super::verdict::{Facts, Verdict, judge};
 use crate::disk::label::{Role, RosterEntry};
@@ -16,7 +16,7 @@ use crate::fs::{self, Fs, FsError};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, DiskSpace, Keepers, StateLock, Suspects};
 use crate::text::{escape, show};
-use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Log, Surveyor, Work};
+use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Surveyor, Work, WorkLog};
 
 pub const MAX_DAMAGED_FILES: usize = 1000;
 
@@ -33,8 +33,8 @@ pub struct Reporter {
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
     backoff: Arc<Backoff>,
-    log: Arc<Log>,
-    progress: Arc<Progress>,
+    log: Arc<WorkLog>,
+    tracker: Arc<JobTracker>,
     problems: Arc<Problems>,
 }
 
@@ -42,7 +42,7 @@ impl Reporter {
     pub fn status(&self, max_damaged_files: usize) -> Status {
         let disks = &self.disks;
         // In this order, so that work which ends meanwhile never shows as neither running nor done.
-        let mut jobs = self.progress.jobs();
+        let mut jobs = self.tracker.jobs();
         let surveyed = self.surveyor.is_surveyed();
         let (findings, record, map) = (self.surveyor.findings(), self.jobs.record(), self.allocator.map());
         let writable = disks.writable().is_ok();

@@ -43,6 +43,7 @@ pub struct Status {
     pub last_scrub: Option<u64>,
 }
 
+/// The pool's health in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum PoolState {
@@ -55,6 +56,7 @@ pub enum PoolState {
     Damaged,
 }
 
+/// One disk at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DiskStatus {
     pub id: u16,
@@ -88,6 +90,7 @@ pub struct DiskStatus {
     pub scrub: ScrubTally,
 }
 
+/// A disk's health in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DiskState {
@@ -138,6 +141,7 @@ pub struct Job {
     pub blocked: Option<String>,
 }
 
+/// The kinds of long work that a user can follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum JobKind {
@@ -158,6 +162,7 @@ pub struct Event {
     pub message: String,
 }
 
+/// What an [`Event`] is about.
 #[derive(Clone, Debug)]
 pub enum Change {
     Disk {

@@ -6,6 +6,7 @@
 use super::status::PoolState;
 use crate::stripe::Harm;
 
+/// All that decides how safe a pool is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Facts {
     /// The least of any data.
@@ -29,6 +30,7 @@ pub struct Facts {
     pub restoring: bool,
 }
 
+/// How safe a pool is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub state: PoolState,

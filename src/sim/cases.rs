@@ -15,6 +15,7 @@ use crate::pool::status::{DiskState, PoolState, Status};
 use crate::pool::{Options, Pool, PoolError};
 use crate::stripe::{Columns, Rewrite, StripeId};
 
+/// A simulated pool, with a model of its files.
 pub struct Case {
     pub world: World,
     pub pool: Pool,

@@ -21,6 +21,7 @@ enum Write {
     Length(usize),
 }
 
+/// A simulated file, with the writes that are not flushed yet.
 #[derive(Clone, Default)]
 pub struct File {
     visible: Vec<Sector>,
@@ -42,6 +43,7 @@ struct Folder {
     unflushed: Vec<Relink>,
 }
 
+/// The files on one simulated disk.
 #[derive(Clone)]
 pub struct Image {
     files: BTreeMap<usize, File>,

@@ -7,6 +7,7 @@ use crate::fs::{self, Fs, FsError, Ino, Kind};
 
 pub const XATTR: &[u8] = b"user.note";
 
+/// What one file or directory should hold.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Node {
     pub is_directory: bool,

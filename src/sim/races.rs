@@ -124,7 +124,7 @@ fn live(seed: u64) {
                 let _ = match rng.u8(..3) {
                     0 => pool.sync(),
                     1 => pool.scrub(),
-                    _ => pool.parts().upkeep.jobs.edit(|ledger| ledger.rebalancing = true).map_err(Into::into),
+                    _ => pool.parts().upkeep.jobs.edit(|record| record.rebalancing = true).map_err(Into::into),
                 };
                 std::thread::sleep(Duration::from_millis(rng.u64(..10)));
             }

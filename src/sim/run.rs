@@ -22,6 +22,7 @@ use crate::pool::{Options, Pool, PoolError};
 
 const CRASHES_IN_LIFE: u64 = 12;
 
+/// What some seeds have come to do.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
     pub power_cuts: u64,
@@ -44,6 +45,7 @@ impl Counts {
     }
 }
 
+/// One seed's pool, from its creation through all its mounts.
 #[derive(Clone)]
 pub struct Life {
     pub seed: u64,

@@ -14,6 +14,7 @@ use crate::disk::{Access, BackingDir, BackingFile, Host, Mode, Room, SECTOR_BYTE
 
 const FIRST_DAY: Duration = Duration::from_secs(1_800_000_000);
 
+/// A way in which a simulated disk misbehaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ailment {
     /// Its path leads nowhere, and what was open fails.
@@ -46,6 +47,7 @@ impl Ailment {
     ];
 }
 
+/// A place for a simulated disk, with the disk that is in it.
 #[derive(Clone)]
 pub struct Bay {
     pub image: Image,
@@ -76,6 +78,7 @@ impl Bay {
     }
 }
 
+/// All that the simulated machine holds.
 #[derive(Clone)]
 pub struct State {
     pub rng: Rng,
@@ -99,6 +102,7 @@ pub struct State {
     pub meanwhile: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
+/// The simulated [`Host`].
 #[derive(Clone)]
 pub struct World(Arc<Mutex<State>>);
 

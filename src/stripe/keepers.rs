@@ -40,34 +40,34 @@ impl Keepers {
         most.unwrap_or_else(|| self.disks.roster(|roster| roster.parity.into())) + 2
     }
 
-    fn can_keep(&self, candidate: &DiskSpace) -> bool {
+    fn can_keep(&self, space: &DiskSpace) -> bool {
         // An outdated copy is written over, so its room counts.
-        let old_bytes = candidate.disk.files().map_or(0, |files| files.metadata_bytes());
-        let has_room = self.meta.tree_bytes().checked_sub(old_bytes).is_none_or(|more| candidate.fits_repair(more));
-        candidate.takes_shards() && (candidate.keeper || has_room && candidate.disk.is_fit_to_keep())
+        let old_bytes = space.disk.files().map_or(0, |files| files.metadata_bytes());
+        let has_room = self.meta.tree_bytes().checked_sub(old_bytes).is_none_or(|more| space.fits_repair(more));
+        space.takes_shards() && (space.keeper || has_room && space.disk.is_fit_to_keep())
     }
 
     /// The disks that should be given a copy now.
     fn new_keepers(&self) -> Vec<Arc<Disk>> {
         let SpaceMap(entries) = self.allocator.map();
         let (mut chosen, mut others): (Vec<_>, Vec<_>) =
-            entries.iter().filter(|c| self.can_keep(c)).partition(|c| c.keeper);
+            entries.iter().filter(|d| self.can_keep(d)).partition(|d| d.keeper);
         let (kept, wanted) = (chosen.len(), self.wanted());
         // One that has kept the whole tree is back at once, so it does not wait for the others.
         let root = self.disks.roster(|roster| roster.checkpoint.root);
-        if others.iter().any(|c| c.disk.has_kept(root)) {
-            others.retain(|c| c.disk.has_kept(root));
+        if others.iter().any(|d| d.disk.has_kept(root)) {
+            others.retain(|d| d.disk.has_kept(root));
         }
         while chosen.len() < wanted {
             // Spread over the groups, since a group may be one machine.
-            let neighbours = |c: &DiskSpace| chosen.iter().filter(|other| other.group == c.group).count();
+            let neighbours = |d: &DiskSpace| chosen.iter().filter(|other| other.group == d.group).count();
             let rank = |&at: &usize| (neighbours(others[at]), u64::MAX - others[at].capacity_bytes());
             let Some(best) = (0..others.len()).min_by_key(rank) else {
                 break;
             };
             chosen.push(others.remove(best));
         }
-        chosen[kept..].iter().map(|candidate| candidate.disk.clone()).collect()
+        chosen[kept..].iter().map(|space| space.disk.clone()).collect()
     }
 
     /// Whether some disk is getting a copy, or should be.
@@ -107,7 +107,7 @@ impl Keepers {
     /// Whether the metadata has all the copies that it should have, leaving out one disk's.
     pub fn has_enough_copies(&self, without: Option<DiskId>) -> bool {
         let SpaceMap(entries) = self.allocator.map();
-        let staying = entries.iter().filter(|c| c.role == Role::Active && Some(c.id()) != without).count();
+        let staying = entries.iter().filter(|d| d.role == Role::Active && Some(d.id()) != without).count();
         let good = self.good().into_iter().filter(|&id| Some(id) != without).count();
         // One fewer than wanted still outlives the parity.
         good >= (self.wanted() - 1).min(staying) && !self.meta.has_lost_pages()
@@ -128,14 +128,14 @@ impl Keepers {
             return Ok(());
         }
         let (SpaceMap(mut staying), good) = (self.allocator.map(), self.good());
-        staying.retain(|c| c.takes_shards() && good.contains(&c.id()));
+        staying.retain(|d| d.takes_shards() && good.contains(&d.id()));
         let Some(surplus) = staying.get(self.wanted()..) else {
             return Ok(());
         };
         surplus.iter().for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));
         // Taken before the labels settle, so that they name none of these as a keeper.
         let others: Vec<_> =
-            self.allocator.map().0.into_iter().filter(|c| c.online && !c.keeper).map(|c| c.disk).collect();
+            self.allocator.map().0.into_iter().filter(|d| d.online && !d.keeper).map(|d| d.disk).collect();
         self.disks.settle()?;
         others.iter().for_each(|disk| disk.forget_kept_tree());
         for (disk, result) in self.disks.each(&others, Priority::Background, DiskFiles::remove_metadata) {

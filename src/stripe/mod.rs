@@ -4,6 +4,8 @@
 //! is a transaction under one lock, so the pool's states form one sequence, and a commit makes a
 //! prefix of that sequence durable. Nothing here knows what a file is.
 
+#![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
+
 mod account;
 mod budget;
 mod checkpoint;

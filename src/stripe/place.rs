@@ -65,13 +65,13 @@ impl DiskSpace {
 
 impl SpaceMap {
     pub fn get(&self, id: DiskId) -> Option<&DiskSpace> {
-        self.0.iter().find(|candidate| candidate.id() == id)
+        self.0.iter().find(|space| space.id() == id)
     }
 
     /// The disks that may hold a group's columns.
     pub fn group(&self, code: &Code, group: usize) -> impl Iterator<Item = &DiskSpace> {
         let anywhere = code.groups() == 1;
-        self.0.iter().filter(move |candidate| anywhere || usize::from(candidate.group) == group)
+        self.0.iter().filter(move |space| anywhere || usize::from(space.group) == group)
     }
 
     /// Whether there is a disk for each column, present or not.
@@ -86,19 +86,19 @@ impl SpaceMap {
 
     /// Whether a new stripe could be written at all, if need be on disks that are leaving.
     pub fn can_place(&self, code: &Code) -> bool {
-        self.columns_left(code, |c| c.online) <= code.parity()
+        self.columns_left(code, |d| d.online) <= code.parity()
     }
 
     fn columns_left(&self, code: &Code, takes: impl Fn(&DiskSpace) -> bool) -> usize {
-        let takers = |group| self.group(code, group).filter(|c| takes(c)).count();
+        let takers = |group| self.group(code, group).filter(|d| takes(d)).count();
         (0..code.groups()).map(|group| (code.columns() / code.groups()).saturating_sub(takers(group))).sum()
     }
 
     pub fn suppose_moved(&mut self, bytes: u64, from: DiskId, to: DiskId) {
-        for candidate in &mut self.0 {
-            let change = bytes as i64 * (i64::from(candidate.id() == to) - i64::from(candidate.id() == from));
-            candidate.shard_bytes = candidate.shard_bytes.saturating_add_signed(change);
-            let Account { room_bytes, byte_room, repair_bytes, .. } = &mut candidate.account;
+        for space in &mut self.0 {
+            let change = bytes as i64 * (i64::from(space.id() == to) - i64::from(space.id() == from));
+            space.shard_bytes = space.shard_bytes.saturating_add_signed(change);
+            let Account { room_bytes, byte_room, repair_bytes, .. } = &mut space.account;
             [room_bytes, byte_room, repair_bytes]
                 .into_iter()
                 .for_each(|room| *room = room.saturating_add_signed(-change));
@@ -117,21 +117,21 @@ impl SpaceMap {
         let needs_all = self.shortfall(code) > code.parity();
         for group in 0..code.groups() {
             let mut entries: Vec<_> = self.group(code, group).collect();
-            let class = |c: &DiskSpace| {
-                let draining = matches!(c.role, Role::Draining { .. });
+            let class = |d: &DiskSpace| {
+                let draining = matches!(d.role, Role::Draining { .. });
                 (
-                    needs_all && !c.online,
+                    needs_all && !d.online,
                     draining,
-                    !c.online,
-                    c.role == Role::Vacated,
-                    c.account.room_bytes < shard_bytes,
+                    !d.online,
+                    d.role == Role::Vacated,
+                    d.account.room_bytes < shard_bytes,
                 )
             };
-            let fill = |c: &DiskSpace| c.fill(shard_bytes as i64 / 2);
+            let fill = |d: &DiskSpace| d.fill(shard_bytes as i64 / 2);
             entries.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
             // A fresh order for each stripe spreads a repair's reads evenly over the helpers.
             rng.shuffle(&mut entries[..width]);
-            disks.extend(entries[..width].iter().map(|candidate| candidate.id()));
+            disks.extend(entries[..width].iter().map(|space| space.id()));
         }
         Ok(disks)
     }
@@ -140,7 +140,7 @@ impl SpaceMap {
     pub fn new_disk_for(&self, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<&DiskSpace> {
         let from = self.get(stripe.layout.disks[column]);
         let eligible =
-            |c: &&DiskSpace| c.takes_shards() && !stripe.layout.disks.contains(&c.id()) && !taken.contains(&c.id());
+            |d: &&DiskSpace| d.takes_shards() && !stripe.layout.disks.contains(&d.id()) && !taken.contains(&d.id());
         if let Some(Role::Draining { successor: Some(successor) }) = from.map(|from| from.role)
             && let Some(successor) = self.get(successor).filter(eligible)
             && successor.fits_repair(stripe.shard_bytes())
@@ -148,18 +148,18 @@ impl SpaceMap {
             return Some(successor);
         }
         let entries = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
-        entries.filter(|c| c.account.room_bytes > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
+        entries.filter(|d| d.account.room_bytes > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
     }
 
     /// The data that `code` can put on the disks, if each has `room` for shards.
     pub fn data_capacity(&self, code: &Code, room: impl Fn(&DiskSpace) -> u64) -> u64 {
         let on = |group, counts: &dyn Fn(&DiskSpace) -> bool| {
-            let rooms: Vec<u64> = self.group(code, group).filter(|c| counts(c)).map(&room).collect();
+            let rooms: Vec<u64> = self.group(code, group).filter(|d| counts(d)).map(&room).collect();
             column_bytes(rooms.len().min(code.columns() / code.groups()), rooms)
         };
         // Columns of absent disks are skipped for now, and must fit when those return.
         let per_group = (0..code.groups()).flat_map(|group| {
-            [on(group, &DiskSpace::takes_shards), on(group, &|c| c.takes_shards() || c.is_awaited())]
+            [on(group, &DiskSpace::takes_shards), on(group, &|d| d.takes_shards() || d.is_awaited())]
         });
         let column = per_group.flatten().min().unwrap_or(0);
         (column as f64 * data_per_column_byte(code)) as u64

@@ -17,6 +17,7 @@ pub const MAX_STRIPE_BYTES: u32 = 256 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct StripeId(pub u64);
 
+/// The number under which a code is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CodeId(pub u32);
 
@@ -39,6 +40,7 @@ pub struct Owner {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Columns(u32);
 
+/// A stripe as it is stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StripeRecord {
     pub code: CodeId,
@@ -48,6 +50,7 @@ pub struct StripeRecord {
     pub layout: Option<Layout>,
 }
 
+/// A sealed stripe's size, and where its shards are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     pub data_bytes: u32,

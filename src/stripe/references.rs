@@ -12,6 +12,7 @@ use super::{Owner, Span, StripeId, Txn};
 use crate::disk::{Fault, decode};
 use crate::meta::{Direction, Key, Table};
 
+/// One owner's use of a span.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reference {
     pub span: Span,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use derive_new::new;
 
-use super::shard::{Blocks, Content, Shard};
+use super::shard::{Blocks, Shard, SymbolData};
 use super::{Columns, Committer, DamageList, Fetcher, Purpose, StateLock, Stripe, StripeId, Suspects, Writer};
 use crate::code::Symbol;
 use crate::disk::{Batch, Blame, DiskId, DiskSet, Fault, Priority};
@@ -63,7 +63,7 @@ impl Repairer {
 
         let mut batch = Batch::new();
         for (column, disk, whole, runs) in shards {
-            let contents: Vec<_> = runs.into_iter().map(Content::Blocks).collect();
+            let contents: Vec<_> = runs.into_iter().map(SymbolData::Blocks).collect();
             let Some(disk) = self.disks.get(disk).filter(|disk| disk.is_online()) else {
                 continue;
             };

@@ -8,7 +8,7 @@ use derive_new::new;
 
 use super::pack::{Phase, row_bytes};
 use super::record::Layout;
-use super::shard::{Content, Shard};
+use super::shard::{Shard, SymbolData};
 use super::signal::Waiter;
 use super::{Allocator, Bucket, Columns, Signal, StateLock, Stripe, StripeId, Suspects};
 use crate::code::{Code, Symbol};
@@ -147,7 +147,7 @@ impl Sealer {
 }
 
 /// Every symbol of the stripe.
-fn encode(code: &Code, data: &Arc<Buffer>, symbol_bytes: usize) -> BTreeMap<Symbol, Content> {
+fn encode(code: &Code, data: &Arc<Buffer>, symbol_bytes: usize) -> BTreeMap<Symbol, SymbolData> {
     let plan = code.encoder();
     let mut checks = Buffer::new(plan.outputs().len() * symbol_bytes);
     let inputs: Vec<&[u8]> = data.chunks(symbol_bytes).take(plan.reads().len()).collect();
@@ -156,7 +156,10 @@ fn encode(code: &Code, data: &Arc<Buffer>, symbol_bytes: usize) -> BTreeMap<Symb
     let sources = [(plan.reads(), data), (plan.outputs(), &checks)];
     let contents = sources.into_iter().flat_map(|(symbols, buffer)| {
         let range = move |index: usize| index * symbol_bytes..(index + 1) * symbol_bytes;
-        symbols.iter().enumerate().map(move |(index, &symbol)| (symbol, Content::Range(buffer.clone(), range(index))))
+        symbols
+            .iter()
+            .enumerate()
+            .map(move |(index, &symbol)| (symbol, SymbolData::Range(buffer.clone(), range(index))))
     });
     contents.collect()
 }

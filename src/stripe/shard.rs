@@ -128,17 +128,17 @@ impl Blocks {
 }
 
 /// What one symbol of a shard is written from.
-pub enum Content {
+pub enum SymbolData {
     Range(Arc<Buffer>, Range<usize>),
     /// Its bad blocks are written as frames that fail their check.
     Blocks(Blocks),
 }
 
-impl Content {
+impl SymbolData {
     fn blocks(&self) -> impl Iterator<Item = Option<&[u8]>> {
         let (bytes, bad) = match self {
-            Content::Range(buffer, range) => (&buffer[range.clone()], &[][..]),
-            Content::Blocks(run) => (&run.bytes[..], &run.bad[..]),
+            SymbolData::Range(buffer, range) => (&buffer[range.clone()], &[][..]),
+            SymbolData::Blocks(run) => (&run.bytes[..], &run.bad[..]),
         };
         (0..).zip(bytes.chunks(BLOCK_BYTES)).map(move |(index, block)| bad.binary_search(&index).err().map(|_| block))
     }
@@ -190,20 +190,20 @@ impl Shard {
     }
 
     /// Writes a shard that no record names yet, and makes it durable.
-    pub fn create(&self, files: &DiskFiles, symbols: &[Content]) -> io::Result<()> {
+    pub fn create(&self, files: &DiskFiles, symbols: &[SymbolData]) -> io::Result<()> {
         self.write_as(files, &self.name.file(), symbols)?;
         files.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
     /// Writes a shard that may be counted on as soon as its name appears.
-    pub fn replace(&self, files: &DiskFiles, symbols: &[Content]) -> io::Result<()> {
+    pub fn replace(&self, files: &DiskFiles, symbols: &[SymbolData]) -> io::Result<()> {
         self.write_as(files, &(self.name.file() + PARTIAL_SUFFIX), symbols)?;
         let partial = self.name.path() + PARTIAL_SUFFIX;
         files.rename(&partial, &self.name.path()).inspect_err(|_| drop(files.remove(&partial)))?;
         files.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
-    fn write_as(&self, files: &DiskFiles, name: &str, symbols: &[Content]) -> io::Result<()> {
+    fn write_as(&self, files: &DiskFiles, name: &str, symbols: &[SymbolData]) -> io::Result<()> {
         let folder = Bucket::of(self.name.stripe).folder();
         let written = files.with_room(Need::Shard, || {
             let file = files.create_in(&folder, name)?;
@@ -218,9 +218,9 @@ impl Shard {
     }
 
     /// Returns how many bytes they take.
-    fn write_frames(&self, file: &dyn BackingFile, symbols: &[Content]) -> io::Result<u64> {
+    fn write_frames(&self, file: &dyn BackingFile, symbols: &[SymbolData]) -> io::Result<u64> {
         let mut end = 0;
-        let mut blocks = (0..).zip(symbols.iter().flat_map(Content::blocks)).peekable();
+        let mut blocks = (0..).zip(symbols.iter().flat_map(SymbolData::blocks)).peekable();
         let mut frames = Buffer::new(FRAMES_AT_ONCE * SECTOR_BYTES);
         while let Some(&(first, _)) = blocks.peek() {
             let pairs = frames.chunks_mut(SECTOR_BYTES).zip(&mut blocks);

@@ -77,16 +77,16 @@ impl Capacity {
     }
 
     fn measure(map: &SpaceMap, code: &Code, most_stripe_bytes: usize) -> Capacity {
-        let counted = map.0.iter().filter(|c| c.online || c.role == Role::Active);
-        let unit = unit_bytes(counted.map(|c| c.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0));
+        let counted = map.0.iter().filter(|d| d.online || d.role == Role::Active);
+        let unit = unit_bytes(counted.map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0));
         let share = |held: fn(&Account) -> u64| {
-            let whole = map.data_capacity(code, |c| c.account.size_bytes);
-            whole.saturating_sub(map.data_capacity(code, |c| c.account.size_bytes.saturating_sub(held(&c.account))))
+            let whole = map.data_capacity(code, |d| d.account.size_bytes);
+            whole.saturating_sub(map.data_capacity(code, |d| d.account.size_bytes.saturating_sub(held(&d.account))))
         };
         let owed_by = |successor| {
-            map.0.iter().filter(|c| c.role == Role::Draining { successor }).map(|c| c.shard_bytes).sum::<u64>()
+            map.0.iter().filter(|d| d.role == Role::Draining { successor }).map(|d| d.shard_bytes).sum::<u64>()
         };
-        let unowed = |c: &DiskSpace, room: u64| room.saturating_sub(owed_by(Some(c.id())));
+        let unowed = |d: &DiskSpace, room: u64| room.saturating_sub(owed_by(Some(d.id())));
         let (stripe_bytes, per_column_byte) =
             (full_stripe_bytes(code, unit, most_stripe_bytes), data_per_column_byte(code));
         Capacity {
@@ -94,8 +94,8 @@ impl Capacity {
             shard_bytes: (stripe_bytes as f64 / per_column_byte) as u64,
             stripe_bytes: stripe_bytes as u64,
             can_place: map.can_place(code),
-            above_floor: map.data_capacity(code, |c| unowed(c, c.account.room_bytes)),
-            for_moves: map.data_capacity(code, |c| unowed(c, c.account.move_bytes)),
+            above_floor: map.data_capacity(code, |d| unowed(d, d.account.room_bytes)),
+            for_moves: map.data_capacity(code, |d| unowed(d, d.account.move_bytes)),
             for_cleaner: share(Account::cleaner_bytes),
             held_back: share(Account::held_back_bytes),
             floor: share(|account| account.floor_bytes),
@@ -145,7 +145,7 @@ impl Allocator {
             tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
             full_shard_bytes: self.capacity().shard_bytes,
         };
-        let candidates = entries.iter().map(|(entry, files, disk)| {
+        let spaces = entries.iter().map(|(entry, files, disk)| {
             let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
             let shard_bytes = disk_bytes.get(&entry.id).copied().unwrap_or(0);
             let measure = |files: &Arc<DiskFiles>| {
@@ -170,7 +170,7 @@ impl Allocator {
                 };
             DiskSpace { role: entry.role, group: entry.group, online, keeper, account, shard_bytes, disk: disk.clone() }
         });
-        SpaceMap(candidates.collect())
+        SpaceMap(spaces.collect())
     }
 
     /// Takes in the disks' latest free space.
@@ -223,7 +223,7 @@ impl Allocator {
     /// Has each disk hold the room that commits need. One that cannot is tried again the next time.
     pub fn tend_reserves(&self) {
         let mut batch = Batch::new();
-        for DiskSpace { disk, account, .. } in self.map().0.into_iter().filter(|c| c.online) {
+        for DiskSpace { disk, account, .. } in self.map().0.into_iter().filter(|d| d.online) {
             let target = account.reserve();
             if disk.files().is_some_and(|files| files.reserve().next_change(target, files.room()).is_some()) {
                 batch.submit(&disk, Priority::Background, disk.clone(), move |files| files.tend_reserve(target));

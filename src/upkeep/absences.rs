@@ -7,7 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::plan::Planner;
+use super::plan::RepairPlanner;
 use crate::disk::label::Role;
 use crate::disk::{DiskId, DiskSet, Health, Host};
 use crate::stripe::{Allocator, DiskSpace};
@@ -47,9 +47,9 @@ impl Absences {
         entries.map(|(m, disk)| (m.id, disk.health(), disk.attachment(), m.role, self.is_overdue(m.id))).collect()
     }
 
-    pub fn planner(&self) -> Planner {
+    pub fn planner(&self) -> RepairPlanner {
         let map = self.allocator.map();
-        let overdue = map.0.iter().filter(|c| !c.online && self.is_overdue(c.id())).map(DiskSpace::id).collect();
-        Planner::new(map, overdue)
+        let overdue = map.0.iter().filter(|d| !d.online && self.is_overdue(d.id())).map(DiskSpace::id).collect();
+        RepairPlanner::new(map, overdue)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Log, Work};
+use super::{Work, WorkLog};
 use crate::disk::Host;
 use crate::fs::FsError;
 use crate::stripe::StripeId;
@@ -23,7 +23,7 @@ type Deferred = (Duration, Option<FsError>);
 #[derive(new)]
 pub struct Backoff {
     host: Arc<dyn Host>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     #[new(default)]
     deferred: Mutex<BTreeMap<(StripeId, Work), Deferred>>,
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::{Control, Log, Work};
+use super::{Control, Work, WorkLog};
 use crate::disk::DiskSet;
 use crate::fs::Fs;
 use crate::meta::Meta;
@@ -21,7 +21,7 @@ pub struct Chores {
     deleter: Arc<Deleter>,
     keepers: Arc<Keepers>,
     control: Arc<Control>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
 }
 
 impl Chores {

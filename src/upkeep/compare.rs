@@ -8,8 +8,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use derive_new::new;
 
 use super::inventory::{Inventory, Listing, Shards};
-use super::plan::Planner;
-use super::{Absences, Backoff, Log, Work};
+use super::plan::RepairPlanner;
+use super::{Absences, Backoff, Work, WorkLog};
 use crate::disk::{Blame, DiskId, DiskSet, Fault, Host, Priority};
 use crate::stripe::{Bucket, Columns, Committer, Repairer, StateLock, Stripe, StripeId, Suspects};
 
@@ -82,7 +82,7 @@ pub struct Comparer {
     suspects: Arc<Suspects>,
     absences: Arc<Absences>,
     backoff: Arc<Backoff>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
 }
 
 impl Comparer {
@@ -170,7 +170,7 @@ impl Comparer {
         Ok(!is_lost && !lacking.contains(column) && self.state.read().is_damaged(stripe.id) == Ok(false))
     }
 
-    fn assess(&self, planner: &Planner, stripe: Stripe, lacking: Columns) -> (Findings, Option<Gap>) {
+    fn assess(&self, planner: &RepairPlanner, stripe: Stripe, lacking: Columns) -> (Findings, Option<Gap>) {
         let margin = stripe.margin(lacking);
         let plan = planner.plan(&stripe, lacking);
         let rewrite = plan.rewrite.filter(|_| !self.backoff.is_deferred(Work::Rebuild, stripe.id));

@@ -74,7 +74,7 @@ pub enum Line {
 
 /// Writes [`Line`]s, and remembers what keeps failing.
 #[derive(new)]
-pub struct Log {
+pub struct WorkLog {
     host: Arc<dyn Host>,
     write: Arc<dyn Fn(Line) + Send + Sync>,
     /// When each failure last came up.
@@ -85,7 +85,7 @@ pub struct Log {
     failing: Mutex<BTreeMap<Work, (FsError, Range<Duration>)>>,
 }
 
-impl Log {
+impl WorkLog {
     pub fn notice(&self, message: String) {
         (self.write)(Line::Notice(message));
     }

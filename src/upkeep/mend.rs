@@ -7,7 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Backoff, Control, Log, Work};
+use super::{Backoff, Control, Work, WorkLog};
 use crate::disk::{DiskId, DiskSet, Fault, Host, Tally};
 use crate::meta::{Meta, Verifier};
 use crate::stripe::{DamageList, Keepers, StateLock, Stripe, StripeId, StripeReport, StripeVerifier, Suspects};
@@ -39,7 +39,7 @@ pub struct Mender {
     suspects: Arc<Suspects>,
     control: Arc<Control>,
     backoff: Arc<Backoff>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     #[new(default)]
     mending: Mutex<Mending>,
 }

@@ -4,6 +4,8 @@
 //! [`Scheduler`]. Threads repeat them in a mounted pool; the simulator calls them in any order.
 //! What is left to do follows from the pool's state, so a crash interrupts nothing for good.
 
+#![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
+
 mod absences;
 mod backoff;
 mod chores;
@@ -36,7 +38,7 @@ pub use clean::Cleaner;
 pub use compare::Findings;
 pub use control::Control;
 pub use jobs::{JobRecord, Jobs};
-pub use log::{Line, Log, Work};
+pub use log::{Line, Work, WorkLog};
 pub use mend::Mender;
 pub use monitor::Monitor;
 pub use mover::Mover;
@@ -65,7 +67,7 @@ pub struct Settings {
 /// This layer's parts, for the pool to pick from. It does nothing itself.
 pub struct Upkeep {
     pub control: Arc<Control>,
-    pub log: Arc<Log>,
+    pub log: Arc<WorkLog>,
     pub jobs: Arc<Jobs>,
     pub backoff: Arc<Backoff>,
     pub surveyor: Arc<Surveyor>,
@@ -81,7 +83,13 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(store: &Store, fs: &Arc<Fs>, relocator: &Arc<Relocator>, settings: Settings, log: Arc<Log>) -> Upkeep {
+    pub fn new(
+        store: &Store,
+        fs: &Arc<Fs>,
+        relocator: &Arc<Relocator>,
+        settings: Settings,
+        log: Arc<WorkLog>,
+    ) -> Upkeep {
         let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, .. } = store;
         let Store { checkpointer, writer, keepers, damage, repairer, verifier, chores, .. } = store;
         let Settings { named, spare_delay, scrub_interval } = settings;

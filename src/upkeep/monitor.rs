@@ -10,7 +10,7 @@ use derive_new::new;
 use parking_lot::Mutex;
 
 use super::rejoin::{DIVERGED, PATIENCE};
-use super::{Absences, Control, Finder, Log};
+use super::{Absences, Control, Finder, WorkLog};
 use crate::disk::examine::{Examined, examine_open};
 use crate::disk::{Batch, Blame, Disk, DiskFiles, DiskId, DiskSet, Health, Host, Priority, TREE};
 use crate::meta::Meta;
@@ -71,7 +71,7 @@ pub struct Monitor {
     control: Arc<Control>,
     absences: Arc<Absences>,
     finder: Arc<Finder>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     #[new(default)]
     probing: Mutex<Probing>,
 }

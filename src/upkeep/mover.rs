@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Batching, Control, Jobs, Log, Pass, Surveyor, Throttle, Work};
+use super::{Batching, Control, Jobs, Pass, Surveyor, Throttle, Work, WorkLog};
 use crate::disk::DiskId;
 use crate::fs::Result;
 use crate::stripe::{Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId};
@@ -16,7 +16,7 @@ const MOVES_AT_ONCE: usize = 32;
 const STRIPES_AT_ONCE: usize = 1024;
 const THREADS: usize = 2;
 
-/// The move that evens the disks out most, if any does. It is counted in the lineup as done.
+/// The move that evens the disks out most, if any does. It is counted in the map as done.
 fn best_move(map: &mut SpaceMap, stripe: &Stripe) -> Option<(usize, DiskId)> {
     let bytes = stripe.shard_bytes();
     let moves = stripe.columns().filter_map(|(column, disk)| {
@@ -42,7 +42,7 @@ pub struct Mover {
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
     throttle: Arc<Throttle>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     #[new(default)]
     pass: Mutex<Pass>,
     #[new(default)]

@@ -11,26 +11,26 @@ use crate::stripe::{Columns, DiskSpace, Rewrite, SpaceMap, Stripe};
 
 /// The disks at one moment, and which have been away too long to wait for.
 #[derive(new)]
-pub struct Planner {
+pub struct RepairPlanner {
     map: SpaceMap,
     overdue: BTreeSet<DiskId>,
 }
 
 /// What can be done for one stripe.
-pub struct Plan {
+pub struct RepairPlan {
     pub rewrite: Option<Rewrite>,
     /// Disks with a shard that lacks only the room to be written.
     pub cramped: Vec<DiskId>,
 }
 
-impl Planner {
+impl RepairPlanner {
     pub fn is_draining(&self, disk: DiskId) -> bool {
-        self.map.get(disk).is_some_and(|c| matches!(c.role, Role::Draining { .. }))
+        self.map.get(disk).is_some_and(|d| matches!(d.role, Role::Draining { .. }))
     }
 
     /// Whether a new stripe would lack a shard for want of a disk that may soon be back.
     pub fn awaits_a_disk(&self, code: &Code) -> bool {
-        let is_awaited = |c: &DiskSpace| !c.online && c.role == Role::Active && !self.is_overdue(c.id());
+        let is_awaited = |d: &DiskSpace| !d.online && d.role == Role::Active && !self.is_overdue(d.id());
         self.map.0.iter().any(is_awaited) && self.map.shortfall(code) > 0
     }
 
@@ -38,10 +38,10 @@ impl Planner {
         self.overdue.contains(&disk)
     }
 
-    pub fn plan(&self, stripe: &Stripe, lacking: Columns) -> Plan {
+    pub fn plan(&self, stripe: &Stripe, lacking: Columns) -> RepairPlan {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
-            let own = self.map.get(disk).filter(|c| c.role == Role::Active && !self.is_overdue(disk));
+            let own = self.map.get(disk).filter(|d| d.role == Role::Active && !self.is_overdue(disk));
             match own {
                 Some(own) if !own.online || !lacking.contains(column) => continue,
                 Some(own) if own.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
@@ -60,10 +60,10 @@ impl Planner {
             targets.retain(|&(column, _)| !lacking.contains(column));
         }
         let rewrite = (!targets.is_empty()).then(|| Rewrite { stripe: stripe.clone(), lacking, targets });
-        Plan { rewrite, cramped }
+        RepairPlan { rewrite, cramped }
     }
 
     fn has_free_disk(&self, stripe: &Stripe) -> bool {
-        self.map.0.iter().any(|c| c.takes_shards() && !stripe.layout.disks.contains(&c.id()))
+        self.map.0.iter().any(|d| d.takes_shards() && !stripe.layout.disks.contains(&d.id()))
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use derive_new::new;
 
 use super::compare::Gap;
-use super::{Absences, Backoff, Batching, Control, Log, Surveyor, Throttle, Work};
+use super::{Absences, Backoff, Batching, Control, Surveyor, Throttle, Work, WorkLog};
 use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::Result;
 use crate::stripe::{Allocator, Committer, Keepers, Repairer, StateLock};
@@ -30,7 +30,7 @@ pub struct Rebuilder {
     surveyor: Arc<Surveyor>,
     throttle: Arc<Throttle>,
     backoff: Arc<Backoff>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     /// Shards were rebuilt, and that may not be durable yet.
     #[new(default)]
     is_begun: AtomicBool,
@@ -84,7 +84,7 @@ impl Rebuilder {
         let written = self.repairer.rewrite(&rewrite)?;
         // A disk that turned out to be full is known to be so now, and is not tried again.
         let is_full =
-            |&(_, disk): &(usize, _)| self.allocator.map().get(disk).is_some_and(|c| c.account.repair_bytes == 0);
+            |&(_, disk): &(usize, _)| self.allocator.map().get(disk).is_some_and(|d| d.account.repair_bytes == 0);
         Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
     }
 

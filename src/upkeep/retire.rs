@@ -5,7 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Absences, Control, Log, Obstacle, Surveyor};
+use super::{Absences, Control, Obstacle, Surveyor, WorkLog};
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskFiles, DiskSet, Fault, Priority};
 use crate::fs::Result;
@@ -25,7 +25,7 @@ pub struct Retirer {
     control: Arc<Control>,
     absences: Arc<Absences>,
     surveyor: Arc<Surveyor>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     /// A disk that has left the roster, and whose directory is being emptied.
     #[new(default)]
     retiring: Mutex<Option<Role>>,

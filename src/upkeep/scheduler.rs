@@ -5,7 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Backoff, Cleaner, Log, Mender, Mover, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Work};
+use super::{Backoff, Cleaner, Mender, Mover, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Work, WorkLog};
 use crate::disk::DiskSet;
 use crate::fs::Result;
 use crate::stripe::Suspects;
@@ -24,7 +24,7 @@ pub struct Scheduler {
     mover: Arc<Mover>,
     scrubber: Arc<Scrubber>,
     backoff: Arc<Backoff>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     #[new(default)]
     turn: Mutex<()>,
 }

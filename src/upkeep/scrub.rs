@@ -7,7 +7,7 @@ use derive_new::new;
 use parking_lot::Mutex;
 
 use super::jobs::{ScrubCursor, seconds_since_1970};
-use super::{Batching, Jobs, Log, Mender, Surveyor, Throttle, Work};
+use super::{Batching, Jobs, Mender, Surveyor, Throttle, Work, WorkLog};
 use crate::disk::{DiskSet, Fault, Host, Tally};
 use crate::fs::Result;
 use crate::meta::{Meta, Verifier};
@@ -31,7 +31,7 @@ pub struct Scrubber {
     surveyor: Arc<Surveyor>,
     mender: Arc<Mender>,
     throttle: Arc<Throttle>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     interval: Option<Duration>,
     /// The last part of a scrub.
     #[new(default)]

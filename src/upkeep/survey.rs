@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::absences::DiskStates;
 use super::compare::{Gap, Surveyed};
 use super::inventory::folder_time;
-use super::{Absences, Backoff, Comparer, Control, Findings, Log, Work};
+use super::{Absences, Backoff, Comparer, Control, Findings, Work, WorkLog};
 use crate::disk::{Disk, DiskSet, Fault, Host, Priority};
 use crate::stripe::{Allocator, Bucket, Committer, Signal, StateLock, StripeId, Suspects};
 
@@ -52,7 +52,7 @@ pub struct Surveyor {
     absences: Arc<Absences>,
     backoff: Arc<Backoff>,
     comparer: Arc<Comparer>,
-    log: Arc<Log>,
+    log: Arc<WorkLog>,
     /// Never held around the state's lock, so that `status` always answers.
     #[new(default)]
     survey: Mutex<Survey>,
@@ -167,7 +167,7 @@ impl Surveyor {
         let times = self.disks.each(&self.disks.readable(), Priority::Application, move |files| {
             buckets.iter().map(|&bucket| folder_time(files, bucket)).collect::<io::Result<Vec<_>>>()
         });
-        let room_bytes = self.allocator.map().0.iter().map(|c| c.account.repair_bytes).sum();
+        let room_bytes = self.allocator.map().0.iter().map(|d| d.account.repair_bytes).sum();
         let survey = &mut *self.survey.lock();
         for (disk, times) in times {
             let changed = |(bucket, time): &(&Bucket, Option<Duration>)| {

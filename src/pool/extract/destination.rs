@@ -19,6 +19,7 @@ use super::ExtractError;
 use super::attributes::{ACCESS_ACL, DEFAULT_ACL};
 use crate::fs::Ino;
 
+/// The directory that `extract` writes into.
 pub struct Destination {
     top: OwnedFd,
     /// Where files are made, before they get their names.
