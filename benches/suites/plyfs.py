@@ -20,6 +20,8 @@ class Plyfs:
     def __init__(self, rig, devices, options, code=(), mount_options=(), throttle=None):
         self.devices, self.binary = devices, options.binary
         self.code, self.mount_options, self.throttle = code, mount_options, throttle
+        if options.mount_options:
+            self.mount_options = ("-o", options.mount_options, *mount_options)
         self.disks = [rig.directory() for _ in devices]
         self.path = rig.directory()
         self.log = rig.directory() / "log"
