@@ -69,7 +69,7 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         self.poll_until = Instant::now() + POLL_FOR;
     }
 
-    /// Runs `job` on the disk's disk. It fails with `NotConnected` if there is none.
+    /// Runs `job` on the disk's files. It fails with `NotConnected` if the disk is away.
     pub fn submit(
         &mut self,
         disk: &Arc<Disk>,
@@ -83,7 +83,7 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         }
     }
 
-    /// Runs `job` on the disk's workers, whether or not it has a disk.
+    /// Runs `job` on the disk's workers, even if the disk is away.
     pub fn submit_bare(
         &mut self,
         disk: &Arc<Disk>,

@@ -114,7 +114,7 @@ impl Inode {
         self.next_cookie - 1
     }
 
-    pub(super) fn drop_keeper(&mut self, kind: Kind) {
+    pub(super) fn dismiss(&mut self, kind: Kind) {
         self.size = self.size.saturating_sub(1);
         self.links = self.links.saturating_sub((kind == Kind::Directory).into());
     }

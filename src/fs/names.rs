@@ -162,7 +162,7 @@ impl Fs {
             };
             parent.flags.allow_altering()?;
             self.remove_entry(txn.table, dir, &entry, as_directory, now)?;
-            parent.drop_keeper(entry.kind);
+            parent.dismiss(entry.kind);
             parent.touch(now);
             parent.save(txn.table, dir);
             Ok(())

@@ -39,7 +39,7 @@ impl Fs {
             }
             refuse_loop(table, &source, from_dir, to_dir)?;
             source.remove(table, from_dir);
-            edit(table, from_dir, now, |dir| dir.drop_keeper(source.kind))?;
+            edit(table, from_dir, now, |dir| dir.dismiss(source.kind))?;
             if let Some(target) = &target {
                 if mode == RenameMode::Exchange {
                     refuse_loop(table, target, to_dir, from_dir)?;
@@ -48,7 +48,7 @@ impl Fs {
                 } else {
                     self.remove_entry(table, to_dir, target, source.kind == Kind::Directory, now)?;
                 }
-                edit(table, to_dir, now, |dir| dir.drop_keeper(target.kind))?;
+                edit(table, to_dir, now, |dir| dir.dismiss(target.kind))?;
             }
             // Within a directory a file keeps its place, so that a listing meets it once under either name.
             let own_place = (from_dir == to_dir && left.is_none()).then_some(source.cookie);

@@ -8,7 +8,7 @@ use derive_new::new;
 
 use super::problems::Problems;
 use super::progress::JobTracker;
-use super::status::{DiskState, DiskStatus, Failure, JobKind, Status};
+use super::status::{DiskState, DiskStatus, Failure, Job, JobKind, Status};
 use super::verdict::{Facts, Verdict, judge};
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskSet, Fault, Health};
@@ -63,10 +63,10 @@ impl Reporter {
         let missing_shards = findings.missing_shards.values().sum();
 
         let failing_work = self.failing_work(writable);
-        // The last step of a rebuild is a checkpoint.
-        let stall = failing_work.iter().find(|failure| failure.work == Work::Checkpoint);
-        for job in jobs.iter_mut().filter(|job| job.kind == JobKind::Rebuild && job.done_bytes == job.total_bytes) {
-            job.blocked = job.blocked.take().or(stall.map(|failure| failure.cause.clone()));
+        let stalls = self.log.keeps_failing();
+        for job in &mut jobs {
+            let stall = steps_of(job).iter().find_map(|work| stalls.get(work));
+            job.blocked = job.blocked.take().or(stall.map(ToString::to_string));
         }
         let all_present = map.0.iter().all(|disk| disk.online);
         let whole = all_present && missing_shards == 0;
@@ -134,6 +134,18 @@ impl Reporter {
             }
         }
         Ok(more)
+    }
+}
+
+/// The work that a job cannot end without.
+fn steps_of(job: &Job) -> &'static [Work] {
+    match job.kind {
+        JobKind::Rebuild if job.done_bytes == job.total_bytes => &[Work::Rebuild, Work::Checkpoint],
+        JobKind::Rebuild => &[],
+        JobKind::Replace | JobKind::Remove => &[Work::Retire],
+        JobKind::Recode => &[Work::Recode],
+        JobKind::Rebalance => &[Work::Rebalance],
+        JobKind::Scrub => &[Work::Scrub],
     }
 }
 

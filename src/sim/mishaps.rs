@@ -10,7 +10,7 @@ use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES, TREE};
 use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
-use crate::pool::status::{Change, PoolState, Work};
+use crate::pool::status::{Change, PoolState, Status, Work};
 use crate::pool::{Options, Pool};
 use crate::stripe::StripeId;
 
@@ -434,7 +434,8 @@ fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
     case.pool = Pool::open_on(case.world.host(), &case.world.paths(), &options(), listener).unwrap();
     case.pool.scrub().unwrap();
     case.world.state().starvation = 100;
-    let failing = case.work().failing_work;
+    let Status { failing_work: failing, jobs, .. } = case.work();
+    assert_eq!(jobs[0].blocked, Some(Fault::NoDescriptors.to_string()));
     let scrub = failing.iter().find(|failure| failure.work == Work::Scrub);
     assert_eq!(scrub.map(|failure| failure.cause.clone()), Some(Fault::NoDescriptors.to_string()), "{failing:?}");
     case.world.state().starvation = 0;
@@ -456,4 +457,33 @@ fn a_survey_that_fails_does_not_make_a_damaged_pool_look_readable() {
     case.world.state().starvation = 100;
     case.pool.parts().upkeep.surveyor.resurvey_all();
     assert_eq!(case.work().state, PoolState::Damaged);
+}
+
+#[test]
+fn nor_does_it_after_a_disk_that_lacks_the_shards_has_come_back() {
+    let case = Case::plain(4);
+    for (bay, path) in (0..3).flat_map(|bay| case.paths(bay, ".shard").into_iter().map(move |path| (bay, path))) {
+        case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
+    }
+    let parts = case.pool.parts();
+    parts.upkeep.surveyor.resurvey_all();
+    assert_eq!(case.work().state, PoolState::Damaged);
+    parts.store.disks.all()[0].behind.store(true, std::sync::atomic::Ordering::Relaxed);
+    case.world.state().starvation = 100;
+    parts.upkeep.surveyor.resurvey_all();
+    assert_eq!(case.work().state, PoolState::Damaged);
+}
+
+#[test]
+fn one_success_ends_a_failure_even_if_the_work_is_then_done() {
+    let case = Case::plain(4);
+    let log = &case.pool.parts().upkeep.log;
+    let fail = || log.check(Work::Mend, Err::<(), _>(Fault::NoMemory));
+    fail();
+    case.world.state().uptime += std::time::Duration::from_secs(10);
+    fail();
+    log.check(Work::Mend, Ok::<_, Fault>(()));
+    assert_eq!(case.pool.status().failing_work.len(), 1);
+    case.world.state().uptime += std::time::Duration::from_secs(2);
+    assert_eq!(case.pool.status().failing_work.len(), 0);
 }

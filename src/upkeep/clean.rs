@@ -62,7 +62,7 @@ impl Cleaner {
             }
             self.backoff.defer(Work::Clean, id, None);
             if self.fs.holds_any_outside(id, &lost)? {
-                self.relocator.evacuate(id)?;
+                self.relocator.evacuate(id).inspect_err(|&cause| self.backoff.defer(Work::Clean, id, Some(cause)))?;
                 self.deleter.commit_and_delete()?;
                 self.surveyor.resurvey(Bucket::of(id));
                 return Ok(true);

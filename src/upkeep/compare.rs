@@ -23,6 +23,8 @@ pub struct Surveyed {
     pub findings: Findings,
     /// The folder's time on each disk when it was listed. Absent if it cannot be relied on.
     pub modified: BTreeMap<DiskId, Option<Duration>>,
+    /// The disks that were at hand, each with its [`Disk::attachment`](crate::disk::Disk::attachment).
+    pub seen: BTreeMap<DiskId, u64>,
 }
 
 /// What some stripes lack, and what can be done about it.
@@ -90,8 +92,9 @@ impl Comparer {
     pub fn compare(&self, bucket: Bucket) -> Result<(Option<Surveyed>, Vec<Gap>), Fault> {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
-        let listings =
-            self.disks.each(&self.disks.readable(), Priority::Application, move |files| Listing::of(files, bucket));
+        let readable = self.disks.readable();
+        let seen = readable.iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let listings = self.disks.each(&readable, Priority::Application, move |files| Listing::of(files, bucket));
         let state = self.state.read();
         let ((stripes, is_complete), first_unsealed) =
             (state.readable_stripes(bucket.ids(), usize::MAX)?, state.first_unsealed());
@@ -100,7 +103,7 @@ impl Comparer {
 
         let planner = self.absences.planner();
         let clock = self.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let mut surveyed = Surveyed::default();
+        let mut surveyed = Surveyed { seen, ..Surveyed::default() };
         for (disk, listing) in &listings {
             match listing {
                 Ok(listing) => {

@@ -80,9 +80,22 @@ pub struct WorkLog {
     /// When each failure last came up.
     #[new(value = "LruCache::new(REMEMBERED).into()")]
     logged: Mutex<LruCache<String, Duration>>,
-    /// The latest cause, and the times of the first and the last failure.
     #[new(default)]
-    failing: Mutex<BTreeMap<Work, (FsError, Range<Duration>)>>,
+    failing: Mutex<BTreeMap<Work, Streak>>,
+}
+
+/// The failures of one kind of work.
+struct Streak {
+    cause: FsError,
+    /// Of the first and the last.
+    times: Range<Duration>,
+    has_worked_since: bool,
+}
+
+impl Streak {
+    fn is_over(&self, now: Duration) -> bool {
+        self.has_worked_since && now >= self.times.end + SETTLED
+    }
 }
 
 impl WorkLog {
@@ -113,18 +126,19 @@ impl WorkLog {
         let (now, outcome) = (self.host.uptime(), outcome.map_err(Into::into));
         let cause = outcome.as_ref().err().filter(|&&cause| self.item_failed(work, cause));
         let mut failing = self.failing.lock();
-        let times = failing.get(&work).map_or(now..now, |(_, times)| times.clone());
         match cause {
-            Some(&cause) => drop(failing.insert(work, (cause, times.start..now))),
-            None if now >= times.end + SETTLED => drop(failing.remove(&work)),
-            None => {}
+            Some(&cause) => {
+                let start = failing.get(&work).filter(|streak| !streak.is_over(now)).map_or(now, |s| s.times.start);
+                failing.insert(work, Streak { cause, times: start..now, has_worked_since: false });
+            }
+            None => failing.get_mut(&work).into_iter().for_each(|streak| streak.has_worked_since = true),
         }
         outcome.ok()
     }
 
     pub fn keeps_failing(&self) -> BTreeMap<Work, FsError> {
-        let failing = self.failing.lock();
-        let lasting = failing.iter().filter(|(_, (_, times))| times.end >= times.start + LASTING);
-        lasting.map(|(&work, &(cause, _))| (work, cause)).collect()
+        let (now, failing) = (self.host.uptime(), self.failing.lock());
+        let lasting = failing.iter().filter(|(_, s)| s.times.end >= s.times.start + LASTING && !s.is_over(now));
+        lasting.map(|(&work, streak)| (work, streak.cause)).collect()
     }
 }

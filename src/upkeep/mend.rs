@@ -69,7 +69,8 @@ impl Mender {
     }
 
     pub fn restart(&self) {
-        *self.mending.lock() = Mending::default();
+        let mut mending = self.mending.lock();
+        (mending.copies, mending.retried) = (None, StripeId(0));
     }
 
     fn mend_stripe(&self, id: StripeId) -> std::result::Result<(), Fault> {

@@ -73,12 +73,12 @@ impl Surveyor {
         let findings = self.findings();
         let damaged = self.state.read().damaged(StripeId(0), DAMAGED_AT_ONCE)?;
         let more = findings.more_lost || damaged.len() == DAMAGED_AT_ONCE;
-        let is_surveyed = self.is_surveyed();
         let lacking = findings.lost.into_iter().filter_map(move |(id, mut lacking)| {
             let stripe = self.state.read().stripe(id).ok()??;
             // A disk that has just returned may have it, and nobody should be told to delete such a file.
-            let is_back = |disk| self.disks.get(disk).is_some_and(|d| d.is_online() && d.is_behind());
-            let awaiting_survey = stripe.columns().filter(|&(_, disk)| !is_surveyed && is_back(disk));
+            let seen = self.survey.lock().buckets.get(&Bucket::of(id))?.seen.clone();
+            let is_back = |disk: Arc<Disk>| disk.is_online() && seen.get(&disk.id) != Some(&disk.attachment());
+            let awaiting_survey = stripe.columns().filter(|&(_, disk)| self.disks.get(disk).is_some_and(is_back));
             awaiting_survey.for_each(|(column, _)| lacking.set(column, false));
             Some((id, stripe.lost_without(lacking)))
         });

@@ -225,15 +225,18 @@ fn calls_that_are_refused_in_an_outage_cost_a_mapping_none_of_its_stores() {
     bed.sync();
     let file = open(&bed.path("mapped"));
     let mapping = Mapping::new(&file, MIB).unwrap();
-    mapping.write(0, b"store");
+    mapping.write(MIB / 2, b"store");
     bed.unplug(&[0, 1, 2]);
     bed.wait_for("the pool to stop writing", seconds(30), |status| status["writable"] == false);
-    file.write_at(&[1; 4096], MIB as u64 / 2).unwrap_err();
+    for offset in [0, MIB as u64 - 4096].repeat(200) {
+        file.write_at(&[1; 4096], offset).unwrap_err();
+    }
+    file.set_len(4096).unwrap_err();
     fallocate(&file, FallocateFlags::empty(), MIB as u64, 4096).unwrap_err();
     // Evictions follow a moment later.
     sleep(seconds(1));
     bed.plug(&[0, 1, 2]);
     bed.wait_for("the pool to write", seconds(30), |status| status["writable"] == true);
     mapping.sync().unwrap();
-    assert_eq!(fs::read(bed.path("mapped")).unwrap()[..5], *b"store");
+    assert_eq!(fs::read(bed.path("mapped")).unwrap()[MIB / 2..][..5], *b"store");
 }

@@ -1,10 +1,11 @@
 //! Troubles that are no disk's fault: the daemon's own, and those of a single file.
 
 use std::fs;
-use std::os::unix::fs::chown;
+use std::os::unix::fs::{OpenOptionsExt, chown};
 use std::process::Command;
 use std::thread::sleep;
 
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, prlimit};
 
 use crate::bed::{Bed, list, uncache};
@@ -166,4 +167,17 @@ fn corrupt_inodes_of_shards_take_no_disk_out() {
     check_file(&bed.path("new"), 2, 2 * MIB);
     bed.assert_no_disk_was_taken_out();
     bed.prove_sound_without(&[6, 7]);
+}
+
+#[test]
+fn a_call_that_takes_effect_and_then_fails_to_be_durable_leaves_no_stale_size() {
+    let bed = Bed::filled(4, &[]);
+    write_file(&bed.path("grown"), 1, 100).sync_all().unwrap();
+    let file = fs::File::options().write(true).custom_flags(libc::O_SYNC).open(bed.path("grown")).unwrap();
+    assert_eq!(file.metadata().unwrap().len(), 100);
+    limit_descriptors(&bed, Some(3));
+    let allocated = fallocate(&file, FallocateFlags::empty(), 0, MIB as u64);
+    limit_descriptors(&bed, None);
+    allocated.unwrap_err();
+    assert_eq!(file.metadata().unwrap().len(), MIB as u64);
 }

@@ -95,7 +95,7 @@ impl Files {
         };
         let change = move |files: &Files| files.fs.set_attributes(ino, &changes);
         if let Some(size) = changes.size {
-            self.reply_attributes(reply, ino, self.bytes_changed(ino, size..MAX_FILE_BYTES, handle, change(self)));
+            self.reply_attributes(reply, ino, self.bytes_changed(ino, size..MAX_FILE_BYTES, handle, || change(self)));
         } else if changes.modified.is_some() {
             // Or writing back an earlier store would set the time anew.
             self.after_stores(ino, change, move |files, result| files.reply_attributes(reply, ino, result));

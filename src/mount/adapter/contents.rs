@@ -142,19 +142,22 @@ impl Files {
     }
 
     /// Like [`Files::changed`], for a call that changes bytes without a write. After an error the
-    /// kernel keeps its pages, though the call may have taken effect.
+    /// kernel keeps its pages and the size, though the call may have taken effect.
     pub fn bytes_changed<T>(
         &self,
         ino: Ino,
         range: Range<u64>,
         handle: Option<Handle>,
-        result: fs::Result<T>,
+        call: impl FnOnce() -> fs::Result<T>,
     ) -> fs::Result<T> {
+        let (before, result) = (self.fs.inode(ino)?, call());
         let result = match handle {
             Some(handle) if handle.synchronous => result.and_then(|value| self.fs.sync().map(|()| value)),
             _ => self.changed(result),
         };
-        if let Err(FsError::Storage(_)) = result {
+        // Any effect shows in the time of change.
+        if matches!(result, Err(FsError::Storage(_))) && self.fs.inode(ino) != Ok(before) {
+            self.evictions.expire_attributes(ino);
             self.evictions.doubt(ino, range);
         }
         result
@@ -166,8 +169,8 @@ impl Files {
         if how.zero {
             self.cache.note_hole(ino, zeroed.clone());
         }
-        let result = self.fs.allocate_range(ino, offset, len, how, self.keeps_setuid(request, ino)?);
-        self.bytes_changed(ino, zeroed, Some(handle), result)
+        let privileged = self.keeps_setuid(request, ino)?;
+        self.bytes_changed(ino, zeroed, Some(handle), || self.fs.allocate_range(ino, offset, len, how, privileged))
     }
 
     /// `__fuse_copy_file_range` has written back the stores into both files.
@@ -180,7 +183,8 @@ impl Files {
         len: u64,
     ) -> fs::Result<u64> {
         self.check_append(to.0, handle, to.1)?;
-        let result = self.fs.share_range(from, to, len.min(MAX_COPY_BYTES), self.keeps_setuid(request, to.0)?);
-        self.bytes_changed(to.0, to.1..to.1.saturating_add(len.min(MAX_COPY_BYTES)), Some(handle), result)
+        let (len, privileged) = (len.min(MAX_COPY_BYTES), self.keeps_setuid(request, to.0)?);
+        let share = || self.fs.share_range(from, to, len, privileged);
+        self.bytes_changed(to.0, to.1..to.1.saturating_add(len), Some(handle), share)
     }
 }

@@ -17,13 +17,16 @@ use crate::fs::{Ino, MAX_FILE_BYTES};
 
 pub const WHOLE_FILE: Range<u64> = 0..MAX_FILE_BYTES;
 
+/// For one file. Further ones widen the last.
+const MAX_DOUBTED_RANGES: usize = 256;
+
 type Job = Box<dyn FnOnce(&Evictor) + Send>;
 
 /// The queue of the evicting thread.
 #[derive(Default)]
 pub struct Evictions {
     started: OnceLock<Started>,
-    doubted: Arc<Mutex<HashMap<Ino, Range<u64>>>>,
+    doubted: Arc<Mutex<HashMap<Ino, Vec<Range<u64>>>>>,
 }
 
 struct Started {
@@ -75,13 +78,19 @@ impl Evictions {
         }
         let mut waiting = self.doubted.lock();
         if let Some(known) = waiting.get_mut(&ino) {
-            return *known = known.start.min(range.start)..known.end.max(range.end);
+            let is_full = known.len() == MAX_DOUBTED_RANGES;
+            let touches = |other: &Range<u64>| other.start <= range.end && range.start <= other.end;
+            match known.iter().position(touches).or(is_full.then_some(MAX_DOUBTED_RANGES - 1)) {
+                Some(at) => known[at] = known[at].start.min(range.start)..known[at].end.max(range.end),
+                None => known.push(range),
+            }
+            return;
         }
-        waiting.insert(ino, range);
+        waiting.insert(ino, vec![range]);
         let doubted = self.doubted.clone();
         self.run(move |evictor| {
-            let range = doubted.lock().remove(&ino);
-            evictor.evict(ino, range.unwrap_or(WHOLE_FILE));
+            let ranges = doubted.lock().remove(&ino);
+            ranges.into_iter().flatten().for_each(|range| evictor.evict(ino, range));
         });
     }
 }

@@ -54,6 +54,7 @@ impl Verdict {
         } else if status.state == PoolState::Healthy
             && status.disks.iter().all(|disk| is_well(disk.state))
             && status.jobs.iter().all(|job| job.blocked.is_none())
+            && status.failing_work.is_empty()
         {
             Verdict::Ok
         } else {

@@ -25,6 +25,7 @@ const POOL_METRICS: &[Metric<Status>] = &[
     ("available_bytes", "Room for users' data", |pool| pool.space.available_bytes),
     ("missing_shards", "Shards absent or out of reach", |pool| pool.missing_shards),
     ("damaged_files", "Damaged files listed", |pool| pool.damaged_files.len() as u64),
+    ("failing_work", "Kinds of background work that keep failing", |pool| pool.failing_work.len() as u64),
     ("last_scrub_timestamp_seconds", "End of the last full scrub, or 0", |pool| pool.last_scrub.unwrap_or(0)),
 ];
 

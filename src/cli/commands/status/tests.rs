@@ -42,6 +42,7 @@ fn work_that_keeps_failing_is_named_with_its_cause() {
     let failing_work = vec![Failure { work: Work::Scrub, cause: "no memory".into() }];
     let status = Status { failing_work, ..pool(PoolState::Healthy, 0) };
     assert_eq!(next_steps(&status, "/p"), ["scrubbing keeps failing: no memory"]);
+    assert_eq!(Verdict::of(&status), Verdict::Warning);
 }
 
 #[test]
