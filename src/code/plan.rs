@@ -93,6 +93,21 @@ impl Plan {
             }
         }
     }
+
+    /// For each output, the factor of each read in it. `None` if it is no plain sum of multiples.
+    pub(crate) fn factors(&self) -> Option<Vec<Vec<u8>>> {
+        if self.reads.len() > BLOCK_BYTES || self.steps.iter().any(|step| step.planes > 1) {
+            return None;
+        }
+        // Every byte is worked out alone, so byte i shows what becomes of read i.
+        let mut probe = vec![0; 2 * BLOCK_BYTES];
+        probe[BLOCK_BYTES] = 1;
+        let inputs: Vec<_> = (0..self.reads.len()).map(|index| &probe[BLOCK_BYTES - index..][..BLOCK_BYTES]).collect();
+        let mut outputs = vec![vec![0; BLOCK_BYTES]; self.outputs.len()];
+        self.run(&inputs, &mut outputs.iter_mut().map(|output| &mut output[..]).collect::<Vec<_>>());
+        outputs.iter_mut().for_each(|output| output.truncate(self.reads.len()));
+        Some(outputs)
+    }
 }
 
 impl Step {

@@ -61,15 +61,24 @@ enum Memory {
 
 impl Buffer {
     pub fn new(len: usize) -> Buffer {
-        if len > SMALL_BYTES {
-            let size = len.next_power_of_two();
-            if let Some(map) = take_or_map(size) {
-                return Buffer { memory: Memory::Mapped(map), len };
-            }
+        if len > SMALL_BYTES
+            && let Some(map) = take_or_map(Buffer::memory_bytes(len))
+        {
+            return Buffer { memory: Memory::Mapped(map), len };
         }
         let bytes = vec![0; len + SECTOR_BYTES];
         let start = bytes.as_ptr().addr().wrapping_neg() % SECTOR_BYTES;
         Buffer { memory: Memory::Small { bytes, start }, len }
+    }
+
+    /// What a buffer takes. Sizes are few, so that one can be reused, and closer together the larger they are.
+    pub fn memory_bytes(len: usize) -> usize {
+        const HUGE_PAGE_BYTES: usize = 2 << 20;
+        match len {
+            ..=SMALL_BYTES => len + SECTOR_BYTES,
+            _ if len <= HUGE_PAGE_BYTES => len.next_power_of_two(),
+            _ => len.next_multiple_of(len.next_power_of_two() / 16),
+        }
     }
 
     /// A copy of `bytes`, with zeros up to a multiple of `multiple`.

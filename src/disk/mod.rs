@@ -133,3 +133,15 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &'static str) -> Result<T, Fault> {
     postcard::from_bytes(bytes).map_err(|_| Fault::Malformed(what))
 }
+
+/// For a field that format 1 lacks: a value may end before it.
+pub fn trailing<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
+}
+
+impl Fault {
+    /// Whether it comes from one page or value of the metadata, so that work on others can go on.
+    pub fn is_of_one_record(self) -> bool {
+        matches!(self, Fault::MetadataUnreadable | Fault::Malformed(_))
+    }
+}

@@ -10,9 +10,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::clock;
 
-const WORKERS: usize = 5;
-/// How many workers each priority may take. Upkeep never takes them all.
-const SHARES: [usize; 3] = [WORKERS, 2, 1];
+const WORKERS: usize = 6;
+/// How many workers each priority may take. The lower ones never take them all.
+const SHARES: [usize; 4] = [WORKERS, 2, 2, 1];
 const MAX_WAITING: usize = 256;
 /// How long a slow job counts towards [`Queue::lag`] after it ends.
 const LAG_MEMORY: Duration = Duration::from_secs(60);
@@ -21,8 +21,9 @@ const LAG_MEMORY: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     Application,
+    ReadAhead,
     Background,
-    /// A repair's reads. One at a time saves seeks, and gets the first stripe written sooner.
+    /// The reads of repairs and scrubs. One at a time saves seeks, and gets the first stripe written sooner.
     RepairRead,
 }
 
@@ -66,7 +67,7 @@ struct Running {
 #[derive(Default)]
 struct State {
     /// By priority.
-    lanes: [VecDeque<(Ticket, Job)>; 3],
+    lanes: [VecDeque<(Ticket, Job)>; SHARES.len()],
     running: [Option<Running>; WORKERS],
     last_ticket: Ticket,
     workers: usize,

@@ -7,7 +7,7 @@ use super::attributes::drop_privileges;
 use super::extents::{self, Extent};
 use super::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, held, refuse};
 use crate::meta::Table;
-use crate::stripe::{Stream, Txn};
+use crate::stripe::Txn;
 
 /// A call that touches more extents than this takes effect in steps, which bounds its memory.
 pub const EXTENTS_AT_ONCE: usize = 4096;
@@ -109,16 +109,16 @@ impl Fs {
         let is_tight = may_fill && !self.allocator.space().admits(bytes.len() as u64, held_bytes);
         let freed_bytes = if is_tight { stored_bytes(&self.state.read().table, ino, range.clone())?.own } else { 0 };
         self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
-        // A file that has filled a stripe and is still growing is likely to fill more.
-        let large = offset >= self.allocator.full_stripe_bytes() && before.size <= offset;
-        let stream = if large { Stream::Own(ino.0) } else { Stream::Shared };
-        let appended = self.writer.append(stream, bytes, |txn, spans| {
+        let (appended, continues) = self.writer.append(bytes, |txn, spans| {
             self.modify(txn, ino, author, |txn, inode| {
                 let appended = inode.size <= offset;
                 held::release(txn, ino, inode, range.clone(), usize::MAX)?;
-                extents::replace(txn, ino, inode, range, spans).map(|()| appended)
+                Ok((appended, extents::replace(txn, ino, inode, range.clone(), spans)?))
             })
         })?;
+        if offset > 0 {
+            self.orderer.note_write(ino, range, !continues);
+        }
         if !appended {
             // The write stands whatever becomes of this.
             let _ = self.defragment(ino, offset);

@@ -6,7 +6,6 @@
 use super::extents::{self, Extent};
 use super::read::sources;
 use super::{Fs, Ino, Inode, Result};
-use crate::stripe::Stream;
 
 const WINDOW_BYTES: u64 = 64 << 10;
 /// More than this in a window are joined. It about triples what random 4 KiB writes cost.
@@ -43,7 +42,7 @@ impl Fs {
         drop(state);
         let bytes = self.reader.read(&sources)?;
         self.reserve(WINDOW_BYTES)?;
-        self.writer.append(Stream::Shared, &bytes, |txn, spans| {
+        self.writer.append(&bytes, |txn, spans| {
             // A write, or the cleaner, may have come in between.
             if parts_in(txn.table)? == parts {
                 let mut inode = Inode::load(txn.table, ino)?;

@@ -5,10 +5,12 @@
 use std::ops::Range;
 
 use super::keys::{self, Part};
-use super::{Ino, Inode, MAX_FILE_BYTES, Result};
+use super::{Ino, Inode, MAX_FILE_BYTES};
 use crate::disk::{Fault, decode};
 use crate::meta::{Direction, Key, Table};
 use crate::stripe::{Owner, Reference, Span, Txn};
+
+type Result<T> = std::result::Result<T, Fault>;
 
 /// A run of a file's bytes, and where they are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +31,7 @@ impl Extent {
         (start < end).then(|| Extent { start, span: self.span.part((start - self.start) as u32, (end - start) as u32) })
     }
 
-    fn parse(prefix: &Key, key: &[u8], value: &[u8]) -> std::result::Result<Extent, Fault> {
+    fn parse(prefix: &Key, key: &[u8], value: &[u8]) -> Result<Extent> {
         let mut rest = prefix.rest(key);
         let extent = Extent { start: rest.number()?, span: decode::<Span>(value, "extent")?.checked()? };
         let sound = extent.end() <= MAX_FILE_BYTES && rest.remainder().is_empty();
@@ -55,21 +57,35 @@ impl Extent {
         txn.unlink(self.reference(ino));
     }
 
-    /// Like [`Extent::put`], but lengthens the extent before it if this one continues it.
-    pub fn put_joined(&self, txn: &mut Txn, ino: Ino) -> Result<()> {
+    /// Like [`Extent::put`], but lengthens the extent before it if this one continues it. Says whether it did.
+    pub fn put_joined(&self, txn: &mut Txn, ino: Ino) -> Result<bool> {
         let continued = |before: &Extent| {
             before.end() == self.start
                 && before.span.stripe == self.span.stripe
                 && before.span.end() == self.span.offset
         };
-        match last_before(txn.table, ino, self.start, 1)?.pop().filter(continued) {
+        let before = last_before(txn.table, ino, self.start, 1)?.pop().filter(continued);
+        match before {
             Some(before) => {
                 Extent { span: before.span.part(0, before.span.len + self.span.len), ..before }.put(txn, ino)
             }
             None => self.put(txn, ino),
         }
-        Ok(())
+        Ok(before.is_some())
     }
+}
+
+/// The [`Repoint`](crate::stripe::Repoint) of files.
+pub fn repoint(txn: &mut Txn, Reference { span, owner }: Reference, new: Span) -> Result<()> {
+    let (ino, old) = (Ino(owner.object), Extent { start: owner.position, span });
+    if last_before(txn.table, ino, old.start + 1, 1)? != [old] {
+        return Err(Fault::Malformed("reference to a file"));
+    }
+    old.delete(txn, ino);
+    let moved = Extent { span: new, ..old };
+    moved.put_joined(txn, ino)?;
+    old.within(moved.end()..u64::MAX).inspect(|rest| rest.put(txn, ino));
+    Ok(())
 }
 
 /// Up to `limit` extents that start before `end`, last first, down to the one that holds or precedes `floor`.
@@ -134,17 +150,18 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, limi
 }
 
 /// Makes the range hold `spans`, which were just appended and are as long in all.
-pub fn replace(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, spans: &[Span]) -> Result<()> {
+/// Says whether they continue the extent before them.
+pub fn replace(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, spans: &[Span]) -> Result<bool> {
     punch(txn, ino, inode, range.start..range.end.min(inode.size), usize::MAX)?;
-    let mut start = range.start;
+    let (mut start, mut continues) = (range.start, false);
     for &span in spans {
         txn.claim(span)?;
-        Extent { start, span }.put_joined(txn, ino)?;
+        continues |= Extent { start, span }.put_joined(txn, ino)?;
         start += u64::from(span.len);
     }
     inode.stored_bytes += range.end - range.start;
     inode.size = inode.size.max(range.end);
-    Ok(())
+    Ok(continues)
 }
 
 /// Shortens the file towards `size`, touching at most `limit` extents. Returns the size reached.

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use super::keys::{self, Part};
 use super::{Flags, FsError, MAX_FILE_BYTES, Result};
-use crate::disk::Fault;
+use crate::disk::{Fault, trailing};
 use crate::meta::Table;
 
 const NANOS_IN_SECOND: u32 = 1_000_000_000;
@@ -66,11 +66,6 @@ pub struct Inode {
     /// Room set aside for bytes that are yet to be written.
     #[serde(deserialize_with = "trailing")]
     pub held_bytes: u64,
-}
-
-/// A field that format 1 lacks: an inode may end before it.
-fn trailing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> std::result::Result<T, D::Error> {
-    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 /// How many inodes there are, and the last number given out.

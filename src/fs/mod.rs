@@ -5,6 +5,7 @@
 #![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
 
 mod acl;
+mod ahead;
 mod allocate;
 mod attributes;
 mod data;
@@ -20,9 +21,9 @@ mod names;
 mod orphans;
 mod paths;
 mod read;
-mod relocate;
 mod rename;
 mod room;
+mod scatter;
 mod xattr;
 
 use std::sync::Arc;
@@ -31,18 +32,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::Mutex;
 
+pub use ahead::ReadAhead;
 pub use allocate::Allocation;
 pub use attributes::{CAPABILITIES, Changes};
 pub use directory::Entry;
+pub use extents::repoint;
 pub use flags::Flags;
 pub use inode::{Ino, Inode, Kind, Time};
 pub use names::NewNode;
-pub use relocate::Relocator;
 pub use rename::RenameMode;
+pub use scatter::Orderer;
 pub use xattr::XattrMode;
 
 use crate::disk::{Access, DiskSet, Fault, Host};
-use crate::stripe::{Allocator, Checkpointer, Committer, Prefetcher, Reader, StateLock, Store, Writer, part};
+use crate::stripe::{Allocator, Checkpointer, Committer, Reader, StateLock, Store, Writer, part};
 use room::Reclaimer;
 
 pub const MAX_NAME_BYTES: usize = 255;
@@ -90,7 +93,8 @@ pub struct Fs {
     checkpointer: Arc<Checkpointer>,
     writer: Arc<Writer>,
     reader: Arc<Reader>,
-    prefetcher: Arc<Prefetcher>,
+    ahead: Arc<ReadAhead>,
+    orderer: Arc<Orderer>,
     reclaimer: Arc<Reclaimer>,
     /// Tells a reused inode number from its first use, which only a crash can undo.
     generation: u32,
@@ -98,8 +102,6 @@ pub struct Fs {
     holds: orphans::Holds,
     #[new(default)]
     ending: AtomicBool,
-    #[new(default)]
-    readers: Mutex<read::Readers>,
     /// Held from checking for room until it is set aside.
     #[new(default)]
     allocating: Mutex<()>,
@@ -117,11 +119,11 @@ pub struct Usage {
 }
 
 impl Fs {
-    /// Comes with its relocator, which the cleaner shares.
-    pub fn on(store: &Store) -> (Arc<Fs>, Arc<Relocator>) {
+    /// Comes with the parts that need driving from outside.
+    pub fn on(store: &Store) -> (Arc<Fs>, Arc<ReadAhead>, Arc<Orderer>) {
         let Store { host, disks, state, suspects, allocator, committer, deleter, checkpointer, .. } = store;
-        let Store { writer, prefetcher, reader, damage, .. } = store;
-        let relocator = part!(Relocator(state, allocator, reader, writer));
+        let Store { writer, prefetcher, reader, relocator, damage, .. } = store;
+        let (ahead, orderer) = (part!(ReadAhead(prefetcher)), part!(Orderer(host, state, allocator, relocator)));
         let reclaimer = part!(Reclaimer(state, allocator, checkpointer, deleter, damage, suspects, relocator));
         let generation = host.random() as u32;
         let fs = part!(Fs(
@@ -133,11 +135,12 @@ impl Fs {
             checkpointer,
             writer,
             reader,
-            prefetcher,
+            ahead,
+            orderer,
             reclaimer,
             generation
         ));
-        (fs, relocator)
+        (fs, ahead, orderer)
     }
 
     pub fn activity(&self) -> u64 {

@@ -6,10 +6,9 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::relocate::Relocator;
-use super::{Fs, FsError, Result};
+use super::{Fs, Result};
 use crate::disk::Fault;
-use crate::stripe::{Allocator, Checkpointer, DamageList, Deleter, StateLock, StripeId, Suspects};
+use crate::stripe::{Allocator, Checkpointer, DamageList, Deleter, Relocator, StateLock, StripeId, Suspects};
 
 impl Fs {
     /// Fails unless users may add this many bytes.
@@ -102,25 +101,26 @@ impl Reclaimer {
             return Ok(true);
         }
         let dead_before = self.state.read().totals().dead_bytes;
-        let mut moved = 0;
-        let victims = self.victims(MOST_VICTIMS)?;
+        let mut victims = self.victims(MOST_VICTIMS)?;
         if victims.is_empty() || before.awaits_checkpoint {
             self.checkpointer.checkpoint()?;
         }
+        // Each round ends a stripe early, which wastes its last rows, so rounds are long. Part of a victim would free nothing.
+        let mut room = (2 * self.allocator.full_stripe_bytes()).min(self.allocator.space().for_moves);
+        let fits = |id: &&StripeId| {
+            let live_bytes = self.state.read().stripe(**id).ok().flatten().map_or(0, |stripe| stripe.live_bytes);
+            room.checked_sub(live_bytes.into()).inspect(|&left| room = left).is_some()
+        };
+        victims.truncate(victims.iter().take_while(fits).count().max(1));
+        match self.relocator.evacuate(victims.clone()) {
+            Err(Fault::NoSpace) => victims.clear(),
+            // A victim's references may be in a lost page, which is no reason to fail this writer.
+            evacuated => drop(evacuated?),
+        }
         for victim in victims {
-            match self.relocator.evacuate(victim) {
-                Err(FsError::Storage(Fault::NoSpace)) => break,
-                // Its references may be in a lost page, which is no reason to fail this writer.
-                Err(FsError::Storage(Fault::MetadataUnreadable)) => {}
-                bytes => moved += bytes?,
-            }
             if self.state.read().stripe(victim)?.is_some() {
                 // So that it is known as damaged, and passed over from then on.
                 self.suspects.note_stripe(victim, 0);
-            }
-            // Each round ends two stripes early, which wastes their last rows, so rounds are long.
-            if moved >= 2 * self.allocator.full_stripe_bytes() {
-                break;
             }
         }
         self.deleter.commit_and_delete()?;

@@ -141,6 +141,7 @@ impl Handler for Responder {
             Request::Sync => pool.sync().map(done),
             Request::FixedOptions => Ok(Reply::FixedOptions(self.options.clone())),
             Request::ReadOnly(read_only) => Ok(self.set_read_only(read_only)),
+            Request::Upgrade => pool.upgrade().map(done),
             Request::Scrub => pool.scrub().map(done),
             Request::Replace { old, new } => pool.replace(Path::new(&old), Path::new(&new)).map(warned),
             Request::Add { disk } => pool.add(Path::new(&disk)).map(warned),

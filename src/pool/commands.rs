@@ -51,6 +51,11 @@ impl Pool {
         Ok(self.committer.commit()?)
     }
 
+    pub fn upgrade(&self) -> Result<(), PoolError> {
+        self.upgrader.start()?;
+        Ok(self.committer.commit()?)
+    }
+
     pub fn set_paused(&self, paused: bool) -> Result<(), PoolError> {
         self.record(|record| record.paused = paused)
     }

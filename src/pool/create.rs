@@ -11,7 +11,7 @@ use crate::code::{Code, CodeRequest, Figures};
 use crate::disk::examine::{Content, Examined};
 use crate::disk::label::{Checkpoint, MAX_DISKS, Roster, RosterEntry, Stamp};
 use crate::disk::{Access, Authority, DiskFiles, DiskId, DiskSet, Host, Machine, PoolId, Priority, Site};
-use crate::fs::Fs;
+use crate::fs::{Fs, repoint};
 use crate::stripe::{Limits, Store};
 use crate::text::show;
 use crate::upkeep::JobRecord;
@@ -143,8 +143,8 @@ fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, code: Code, spare: usize) 
         .chain(started)
         .try_for_each(|(disk, result)| result.map_err(|source| unusable(disk.id, source)))?;
 
-    let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes))?;
-    let (Store { writer, checkpointer, keepers, allocator, .. }, (fs, _)) = (&store, Fs::on(&store));
+    let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes), repoint)?;
+    let (Store { writer, checkpointer, keepers, allocator, .. }, (fs, ..)) = (&store, Fs::on(&store));
     writer.set_code(code)?;
     writer.change(|txn| JobRecord::new(&**host, spare as u16).save(txn.table))?;
     fs.make_root(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;

@@ -35,7 +35,7 @@ pub use locate::Peek;
 use crate::disk::Access;
 use crate::fs::Fs;
 use crate::stripe::{Committer, Store};
-use crate::upkeep::{Jobs, Scrubber, Surveyor, Upkeep};
+use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep};
 use events::Announcer;
 use lifecycle::Lifecycle;
 use problems::Problems;
@@ -85,6 +85,7 @@ pub struct Pool {
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
     scrubber: Arc<Scrubber>,
+    upgrader: Arc<Upgrader>,
     reporter: Arc<Reporter>,
     announcer: Arc<Announcer>,
     reshaper: Arc<Reshaper>,

@@ -19,7 +19,7 @@ use crate::disk::choose::Refusal;
 use crate::disk::examine::PoolDisk;
 use crate::disk::label::{FORMAT_VERSION, Roster};
 use crate::disk::{Access, Authority, DiskSet, Host, Machine, buffer};
-use crate::fs::Fs;
+use crate::fs::{Fs, repoint};
 use crate::stripe::{Limits, Store, part};
 use crate::text::show;
 use crate::upkeep::{Line, Settings, Upkeep, WorkLog};
@@ -93,25 +93,25 @@ impl Pool {
     ) -> Pool {
         let Store { host, disks, meta, state, suspects, allocator, committer, deleter, checkpointer, .. } = &store;
         let Store { writer, keepers, .. } = &store;
-        let (fs, relocator) = Fs::on(&store);
+        let (fs, ahead, orderer) = Fs::on(&store);
         let tell = listener.clone();
         let write = move |line| match line {
             Line::Notice(message) => tell(Event { change: Change::Notice, message }),
             Line::Failure(message) => tell(Event { change: Change::Failure, message }),
         };
         let upkeep =
-            Upkeep::new(&store, &fs, &relocator, settings, Arc::new(WorkLog::new(host.clone(), Arc::new(write))));
+            Upkeep::new(&store, &fs, &orderer, settings, Arc::new(WorkLog::new(host.clone(), Arc::new(write))));
         let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
-        let Upkeep { scrubber, monitor, .. } = &upkeep;
+        let Upkeep { upgrader, scrubber, monitor, .. } = &upkeep;
         let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor, is_stale));
         let tracker = part!(JobTracker(
-            disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, mover, scrubber
+            disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, upgrader, mover, scrubber
         ));
         let reporter = part!(Reporter(
             disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, backoff, log, tracker, problems
         ));
         let announcer = part!(Announcer(control, monitor, reporter, listener));
-        let threads = Arc::new(Threads::new(&store, &upkeep, &announcer));
+        let threads = Arc::new(Threads::new(&store, &ahead, &upkeep, &announcer));
         let reshaper =
             part!(Reshaper(disks, host, state, allocator, committer, writer, keepers, control, jobs, recoder));
         let lifecycle = part!(Lifecycle(
@@ -138,10 +138,23 @@ impl Pool {
             warnings.extend(disk.reason().map(|reason| format!("disk {} is missing: {reason}", show(entry.path()))));
         }
         announcer.announce_changes();
-        let (committer, jobs, surveyor, scrubber) =
-            (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone());
+        let (committer, jobs, surveyor, scrubber, upgrader) =
+            (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone(), upgrader.clone());
         let parts = Parts { store, upkeep, problems, threads };
-        Pool { fs, committer, jobs, surveyor, scrubber, reporter, announcer, reshaper, lifecycle, warnings, parts }
+        Pool {
+            fs,
+            committer,
+            jobs,
+            surveyor,
+            scrubber,
+            upgrader,
+            reporter,
+            announcer,
+            reshaper,
+            lifecycle,
+            warnings,
+            parts,
+        }
     }
 }
 
@@ -152,7 +165,7 @@ fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> 
     located.attach(&disks);
     let open = || {
         let open = if options.accept_stale { Store::open_what_reads } else { Store::open };
-        let store = open(host, disks.clone(), Limits::new(options.memory_bytes))?;
+        let store = open(host, disks.clone(), Limits::new(options.memory_bytes), repoint)?;
         let Store { meta, state, committer, allocator, .. } = &store;
         if state.read().code().is_err() {
             return Err(PoolError::Unfinished);

@@ -12,7 +12,7 @@ use crate::disk::label::Role;
 use crate::disk::{DiskSet, Host};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, DiskSpace, Keepers};
-use crate::upkeep::{Mover, Obstacle, Rebuilder, Recoder, Retirer, Scrubber, Surveyor};
+use crate::upkeep::{Mover, Obstacle, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Upgrader};
 
 /// The time left is judged by the speed over this many seconds.
 const SAMPLES: usize = 60;
@@ -65,6 +65,7 @@ pub struct JobTracker {
     rebuilder: Arc<Rebuilder>,
     retirer: Arc<Retirer>,
     recoder: Arc<Recoder>,
+    upgrader: Arc<Upgrader>,
     mover: Arc<Mover>,
     scrubber: Arc<Scrubber>,
     #[new(default)]
@@ -87,6 +88,7 @@ impl JobTracker {
             (JobKind::Replace, draining(true)),
             (JobKind::Remove, draining(false)),
             (JobKind::Recode, self.recoder.bytes_left().map(|left| (left, self.recoder.obstacle()))),
+            (JobKind::Upgrade, self.upgrader.progress()),
             (JobKind::Rebalance, unobstructed(self.mover.bytes_left())),
             (JobKind::Scrub, unobstructed(scrub.map(|scrub| scrub.1))),
         ];

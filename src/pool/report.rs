@@ -144,6 +144,7 @@ fn steps_of(job: &Job) -> &'static [Work] {
         JobKind::Rebuild => &[],
         JobKind::Replace | JobKind::Remove => &[Work::Retire],
         JobKind::Recode => &[Work::Recode],
+        JobKind::Upgrade => &[Work::Upgrade],
         JobKind::Rebalance => &[Work::Rebalance],
         JobKind::Scrub => &[Work::Scrub],
     }

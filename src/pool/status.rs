@@ -152,6 +152,7 @@ pub enum JobKind {
     /// Follows `add`.
     Rebalance,
     Scrub,
+    Upgrade,
 }
 
 /// One change in health, reported once.

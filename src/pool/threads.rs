@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::PoolError;
 use super::events::Announcer;
 use crate::disk::buffer;
+use crate::fs::ReadAhead;
 use crate::stripe::{Signal, Store};
 use crate::upkeep::{Control, Upkeep, Work};
 
@@ -17,7 +18,8 @@ const TICK: Duration = Duration::from_secs(1);
 const COMMIT_EVERY: Duration = Duration::from_secs(2);
 /// One stripe is encoded while another is written.
 const SEALERS: usize = 2;
-const PREFETCHERS: usize = 6;
+/// Each waits for one disk most of the time, and a disk should have its next request ready.
+const PREFETCHERS: usize = 24;
 
 /// What one thread does: a step that says whether there may be more to do at once, and when to repeat it otherwise.
 struct Routine {
@@ -43,7 +45,7 @@ macro_rules! step {
 }
 
 impl Threads {
-    pub fn new(store: &Store, upkeep: &Upkeep, announcer: &Arc<Announcer>) -> Threads {
+    pub fn new(store: &Store, ahead: &Arc<ReadAhead>, upkeep: &Upkeep, announcer: &Arc<Announcer>) -> Threads {
         let (Store { sealer, committer, prefetcher, .. }, Upkeep { control, log, chores, scheduler, .. }) =
             (store, upkeep);
         let mut routines = Vec::new();
@@ -56,9 +58,9 @@ impl Threads {
             1,
             &control.stopped,
             TICK,
-            step!(announcer, prefetcher => {
+            step!(announcer, ahead => {
                 announcer.watch();
-                prefetcher.expire();
+                ahead.tick();
                 buffer::release_unused();
                 false
             }),

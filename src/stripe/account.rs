@@ -26,13 +26,23 @@ const INODES_LEFT: [u64; 3] = [16, 10, 4];
 /// Keeps sums far from overflow, whatever a filesystem claims.
 const MAX_BYTES: u64 = 1 << 54;
 
-/// What scales with a disk: the largest shard, the journal, the reserve. 8 MiB from 1 GiB up.
+/// What scales with a disk: the journal and the reserve. 8 MiB from 1 GiB up.
 pub fn unit_bytes(disk_bytes: u64) -> u64 {
     (disk_bytes / 128).clamp(64 << 10, 8 << 20)
 }
 
+/// A unit, but growing on up to disks of 5 GiB.
+pub fn most_shard_bytes(disk_bytes: u64) -> u64 {
+    (disk_bytes / 128).clamp(64 << 10, 40 << 20)
+}
+
+/// What two shards take beyond a unit each: those of the stripes in memory, or of the cleaner's.
+fn large_shard_bytes(disk_bytes: u64) -> u64 {
+    2 * (most_shard_bytes(disk_bytes) - unit_bytes(disk_bytes))
+}
+
 pub fn floor_bytes(disk_bytes: u64) -> u64 {
-    FLOOR_UNITS * unit_bytes(disk_bytes)
+    FLOOR_UNITS * unit_bytes(disk_bytes) + large_shard_bytes(disk_bytes)
 }
 
 /// A disk that is present. Directories on one filesystem each get an equal share of it.
@@ -123,7 +133,7 @@ impl Account {
     }
 
     pub fn cleaner_bytes(&self) -> u64 {
-        CLEANER_UNITS * unit_bytes(self.size_bytes)
+        CLEANER_UNITS * unit_bytes(self.size_bytes) + large_shard_bytes(self.size_bytes)
     }
 
     /// The part of its room that users never get.

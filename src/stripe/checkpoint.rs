@@ -58,7 +58,7 @@ impl Checkpointer {
         self.checkpoint_if(|| {
             let state = self.state.read();
             let live = |id| state.record(id).ok().flatten().map_or(0, |record| record.live_bytes);
-            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len)
+            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len())
         })
     }
 

@@ -105,9 +105,9 @@ impl Committer {
         let mut state = loop {
             let listener = self.sealer.signal().listen();
             let mut state = self.state.write();
-            // A checkpoint ends the journal that holds the open stripes, so it seals them all.
-            state.close_stripes(|s| checkpoint || u64::from(s.len - s.journaled) > most_journaled)?;
-            if !state.is_sealing(|s| checkpoint || s.journaled < s.len) {
+            // A checkpoint ends the journal that holds the open stripe, so it seals that too.
+            state.close_stripe(|s| checkpoint || u64::from(s.len() - s.journaled) > most_journaled)?;
+            if !state.is_sealing(|s| checkpoint || s.journaled < s.len()) {
                 break state;
             }
             drop(state);
@@ -125,14 +125,11 @@ impl Committer {
         };
         state.save_totals();
         let State { table, unsealed, version, .. } = &mut *state;
-        let fresh = unsealed.iter().filter(|(_, stripe)| stripe.journaled < stripe.len);
-        let attachments = fresh.map(|(id, stripe)| Attachment {
-            owner: id.0,
-            offset: stripe.journaled.into(),
-            bytes: &stripe.data[stripe.journaled as usize..stripe.len as usize],
-        });
+        let fresh = unsealed.iter().filter(|(_, stripe)| stripe.journaled < stripe.len());
+        let fresh: Vec<_> = fresh.map(|(id, s)| (id.0, s.journaled, s.data.bytes(s.journaled..s.len()))).collect();
+        let attachments = fresh.iter().map(|(id, at, bytes)| Attachment { owner: *id, offset: (*at).into(), bytes });
         self.meta.stage(table, attachments.collect());
-        unsealed.values_mut().for_each(|stripe| stripe.journaled = stripe.len);
+        unsealed.values_mut().for_each(|stripe| stripe.journaled = stripe.len());
         if checkpoint {
             self.meta.freeze(table);
         }
@@ -146,14 +143,14 @@ impl Committer {
     /// Copies a piece of an unsealed stripe to the journal, and says whether any was left to copy.
     fn journal_one_piece(&self) -> Result<bool, Fault> {
         let mut state = self.state.write();
-        let Some((id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.journaled < s.len) else {
+        let Some((id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.journaled < s.len()) else {
             return Ok(false);
         };
-        let end = stripe.len.min(stripe.journaled + MOST_JOURNALED_BYTES as u32);
+        let end = stripe.len().min(stripe.journaled + MOST_JOURNALED_BYTES as u32);
         self.meta.stage_ahead(Attachment {
             owner: id.0,
             offset: stripe.journaled.into(),
-            bytes: &stripe.data[stripe.journaled as usize..end as usize],
+            bytes: &stripe.data.bytes(stripe.journaled..end),
         });
         stripe.journaled = end;
         drop(state);

@@ -12,7 +12,7 @@ use derive_new::new;
 
 use super::budget::Permit;
 use super::shard::{Blocks, Flaws, Shard};
-use super::{Columns, MemoryBudget, Stripe, Suspects};
+use super::{Columns, MemoryBudget, Stripe, Suspects, Use, fold};
 use crate::code::{BLOCK_BYTES, Code, Plan, Symbol, SymbolSet};
 use crate::disk::{Batch, Blame, Buffer, Disk, DiskSet, Effort, Fault, Priority, SECTOR_BYTES};
 
@@ -25,14 +25,43 @@ const SMALL_READ_BLOCKS: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Application,
+    /// May stand in a queue for long, so it goes round only a disk that has stalled.
+    ReadAhead,
     /// Waits for a slow disk, since going round it would read more.
     Upkeep,
 }
 
 impl Purpose {
     fn priority(self) -> Priority {
-        if self == Purpose::Application { Priority::Application } else { Priority::RepairRead }
+        match self {
+            Purpose::Application => Priority::Application,
+            Purpose::ReadAhead => Priority::ReadAhead,
+            Purpose::Upkeep => Priority::RepairRead,
+        }
     }
+
+    fn memory(self) -> Use {
+        if self == Purpose::Upkeep { Use::UpkeepReads } else { Use::Decoding }
+    }
+
+    fn patience(self) -> Duration {
+        match self {
+            Purpose::Application => GO_ROUND_AFTER,
+            Purpose::ReadAhead => GO_ROUND_AFTER / 3,
+            Purpose::Upkeep => Duration::MAX,
+        }
+    }
+}
+
+/// The same blocks of some symbols of a stripe.
+#[derive(Clone)]
+pub(super) struct Wanted<'a> {
+    pub stripe: &'a Stripe,
+    pub symbols: &'a [Symbol],
+    pub blocks: Range<u32>,
+    /// Shards that are known not to be there.
+    pub absent: Columns,
+    pub purpose: Purpose,
 }
 
 /// Reads symbols, and tells of what it found wrong on the way.
@@ -40,19 +69,36 @@ impl Purpose {
 pub struct Fetcher {
     disks: Arc<DiskSet>,
     suspects: Arc<Suspects>,
-    decode_memory: Arc<MemoryBudget>,
+    budget: Arc<MemoryBudget>,
 }
 
 impl Fetcher {
-    /// The same `blocks` of each wanted symbol. Those that do not decode are the run's bad blocks.
-    pub(super) fn fetch(
-        &self,
-        stripe: &Stripe,
-        wanted: &[Symbol],
-        blocks: Range<u32>,
-        absent: Columns,
-        purpose: Purpose,
-    ) -> Vec<Blocks> {
+    /// A run for each wanted symbol. Blocks that do not decode are its bad ones.
+    pub(super) fn fetch(&self, wanted: &Wanted) -> Vec<Blocks> {
+        let most_bytes = self.budget.portion(wanted.purpose.memory());
+        let folded = (wanted.purpose == Purpose::Upkeep).then(|| fold::fetch(&self.disks, &self.budget, wanted));
+        folded.flatten().unwrap_or_else(|| self.fetch_within(wanted, most_bytes, &mut wanted.stripe.code.symbol_set()))
+    }
+
+    /// Takes a slice of the blocks at a time, if the symbols to decode from would not fit in memory.
+    fn fetch_within(&self, wanted: &Wanted, most_bytes: usize, shunned: &mut SymbolSet) -> Vec<Blocks> {
+        let TooWide(symbols) = match self.start(wanted, most_bytes, shunned).run(wanted.symbols) {
+            Ok(runs) => return runs,
+            Err(too_wide) => too_wide,
+        };
+        let (Range { start, end }, step) = (wanted.blocks.clone(), (most_bytes / SECTOR_BYTES / symbols).max(1));
+        let blank = |_| Blocks::new(Buffer::new(wanted.blocks.len() * BLOCK_BYTES), Vec::new());
+        let mut runs: Vec<_> = wanted.symbols.iter().map(blank).collect();
+        for first in (start..end).step_by(step) {
+            let slice = Wanted { blocks: first..end.min(first + step as u32), ..*wanted };
+            let parts = self.fetch_within(&slice, most_bytes, shunned);
+            runs.iter_mut().zip(parts).for_each(|(run, part)| run.set(first - start, &part));
+        }
+        runs
+    }
+
+    fn start<'a>(&'a self, wanted: &Wanted<'a>, most_bytes: usize, shunned: &'a mut SymbolSet) -> Fetch<'a> {
+        let Wanted { stripe, blocks, absent, purpose, .. } = wanted.clone();
         let empty = stripe.code.symbol_set();
         let mut fetch = Fetch {
             fetcher: self,
@@ -63,7 +109,8 @@ impl Fetcher {
             runs: BTreeMap::new(),
             asked: empty.clone(),
             unreadable: empty.clone(),
-            shunned: empty.clone(),
+            shunned,
+            most_bytes,
             coarse: empty,
             flawed: Columns::default(),
             obstacle: None,
@@ -75,14 +122,14 @@ impl Fetcher {
             let disk = self.disks.get(disk).filter(|disk| !gone && disk.files().is_some());
             match &disk {
                 None => fetch.unreadable.insert_column(column),
-                Some(disk) if !disk.is_online() || purpose == Purpose::Application && disk.is_stalled() => {
+                Some(disk) if !disk.is_online() || purpose != Purpose::Upkeep && disk.is_stalled() => {
                     fetch.shunned.insert_column(column)
                 }
                 Some(_) => {}
             }
             fetch.disks.push(disk);
         }
-        fetch.run(wanted)
+        fetch
     }
 
     /// Counts what a read of a shard found against its disk, and has the scrubber look at it.
@@ -108,6 +155,9 @@ impl Fetcher {
     }
 }
 
+/// It would take this many symbols, which is too much at once.
+struct TooWide(usize);
+
 struct Fetch<'a> {
     fetcher: &'a Fetcher,
     stripe: &'a Stripe,
@@ -120,7 +170,9 @@ struct Fetch<'a> {
     /// Not to be had whole.
     unreadable: SymbolSet,
     /// Better not waited for.
-    shunned: SymbolSet,
+    shunned: &'a mut SymbolSet,
+    /// What it may read beyond the wanted symbols.
+    most_bytes: usize,
     /// Given up in large part, for a sector that is slow to fail.
     coarse: SymbolSet,
     /// Shards on disks that are online, which have shown bad blocks.
@@ -128,11 +180,11 @@ struct Fetch<'a> {
     /// What kept a shard from being read, if that was no fault of its disk.
     obstacle: Option<Fault>,
     batch: Batch<Vec<Symbol>, Vec<(Blocks, Flaws)>>,
-    permit: Option<Permit<'a>>,
+    permit: Option<Permit>,
 }
 
 impl Fetch<'_> {
-    fn run(mut self, wanted: &[Symbol]) -> Vec<Blocks> {
+    fn run(mut self, wanted: &[Symbol]) -> Result<Vec<Blocks>, TooWide> {
         loop {
             let direct = !wanted.iter().any(|&s| self.unreadable.contains(s) || self.is_shunned(s));
             let plan = if direct { None } else { self.plan(wanted) };
@@ -144,18 +196,21 @@ impl Fetch<'_> {
             if reads.iter().all(|symbol| self.runs.contains_key(symbol)) {
                 let decoded = plan.iter().flat_map(|plan| self.decode(plan)).collect::<Vec<_>>();
                 self.runs.extend(decoded);
-                return wanted.iter().filter_map(|symbol| self.runs.remove(symbol)).collect();
+                return Ok(wanted.iter().filter_map(|symbol| self.runs.remove(symbol)).collect());
             }
             if !direct {
-                self.reserve(reads.len());
+                self.reserve(reads.len() + plan.as_ref().map_or(0, |plan| plan.outputs().len()), wanted)?;
             }
             self.ask(reads.iter().copied(), Effort::Quick);
             if self.purpose == Purpose::Application && self.blocks.len() <= SMALL_READ_BLOCKS {
                 self.batch.hurry();
             }
-            let patience = if self.purpose == Purpose::Application { GO_ROUND_AFTER } else { Duration::MAX };
-            if !self.receive(patience) {
-                self.batch.pending().flatten().for_each(|&symbol| self.shunned.insert(symbol));
+            if !self.receive(self.purpose.patience()) {
+                let is_stalled = |symbol: &&Symbol| {
+                    self.disks[usize::from(symbol.column)].as_ref().is_some_and(|disk| disk.is_stalled())
+                };
+                let late = self.batch.pending().flatten();
+                self.shunned.extend(late.filter(|s| self.purpose == Purpose::Application || is_stalled(s)).copied());
             }
         }
     }
@@ -171,13 +226,17 @@ impl Fetch<'_> {
         code.plan(wanted, &avoided).or_else(|_| code.plan(wanted, &self.unreadable)).ok()
     }
 
-    fn reserve(&mut self, symbols: usize) {
-        let bytes = symbols * self.blocks.len() * SECTOR_BYTES;
-        if self.permit.as_ref().is_none_or(|permit| permit.bytes < bytes) {
+    /// Makes room for this many symbols, of which the wanted ones are the caller's to count.
+    fn reserve(&mut self, symbols: usize, wanted: &[Symbol]) -> Result<(), TooWide> {
+        let bytes = symbols.saturating_sub(wanted.len()) * self.blocks.len() * SECTOR_BYTES;
+        if bytes > self.most_bytes && self.blocks.len() > 1 {
+            return Err(TooWide(symbols));
+        } else if self.permit.as_ref().is_none_or(|permit| permit.bytes() < bytes) {
             // Waiting while holding a permit could leave everyone waiting.
             self.permit = None;
-            self.permit = Some(self.fetcher.decode_memory.take(bytes, self.purpose));
+            self.permit = Some(self.fetcher.budget.take(self.purpose.memory(), bytes));
         }
+        Ok(())
     }
 
     /// Starts reading those of the symbols that were not asked for yet, in one job a disk.
@@ -262,22 +321,22 @@ impl Fetch<'_> {
     }
 
     /// Whole symbols are too few, so reads everything and decodes block by block.
-    fn salvage(mut self, wanted: &[Symbol]) -> Vec<Blocks> {
+    fn salvage(mut self, wanted: &[Symbol]) -> Result<Vec<Blocks>, TooWide> {
         let stripe = self.stripe;
         let all = || (0..stripe.code.columns()).flat_map(|column| stripe.symbols_of(column));
-        self.reserve(all().count());
+        self.reserve(all().count() + wanted.len(), wanted)?;
         self.ask(all(), Effort::Quick);
         while self.receive(Duration::MAX) {}
         let runs = self.piece_together(wanted);
         let coarse = std::mem::replace(&mut self.coarse, stripe.code.symbol_set());
         if coarse.iter().next().is_none() || runs.iter().all(|run| run.bad_blocks().is_empty()) {
-            return runs;
+            return Ok(runs);
         }
         drop(runs);
         self.asked = stripe.code.symbol_set();
         self.ask(coarse.iter(), Effort::Thorough);
         while self.receive(Duration::MAX) {}
-        self.piece_together(wanted)
+        Ok(self.piece_together(wanted))
     }
 
     fn piece_together(&self, wanted: &[Symbol]) -> Vec<Blocks> {

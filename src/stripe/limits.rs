@@ -1,6 +1,9 @@
 //! How the memory budget is shared out.
 
-/// The shares leave about a tenth for threads, requests and the allocator.
+/// For the program, its threads and their requests, however small the budget.
+const FIXED_BYTES: usize = 24 << 20;
+
+/// The sizes that follow from the `memory` option.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     memory_bytes: usize,
@@ -8,29 +11,20 @@ pub struct Limits {
 
 impl Limits {
     /// Stripes that may be in memory at once, open or being sealed.
-    pub const UNSEALED_STRIPES: usize = 5;
+    pub const UNSEALED_STRIPES: usize = 4;
 
     pub fn new(memory_bytes: u64) -> Limits {
         Limits { memory_bytes: memory_bytes.try_into().unwrap_or(usize::MAX) }
     }
 
-    /// Data in one stripe.
-    pub fn stripe_bytes(&self) -> usize {
-        self.memory_bytes / 16
-    }
-
-    pub fn read_ahead_bytes(&self) -> usize {
-        self.memory_bytes / 16 * 3
-    }
-
-    /// Symbols read only to compute others.
-    pub fn decode_bytes(&self) -> usize {
-        self.memory_bytes / 16 * 3
-    }
-
-    /// The large buffers of all the above, idle ones included.
+    /// The large buffers of all that is written, read ahead, decoded and repaired, idle ones included.
     pub fn buffer_bytes(&self) -> usize {
-        self.memory_bytes / 2
+        (self.memory_bytes.saturating_sub(FIXED_BYTES) / 4 * 3).max(self.memory_bytes / 4)
+    }
+
+    /// One stripe with its parity.
+    pub fn coded_stripe_bytes(&self) -> usize {
+        self.buffer_bytes() / 4 * 3
     }
 
     pub fn page_cache_bytes(&self) -> usize {

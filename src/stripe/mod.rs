@@ -11,8 +11,12 @@ mod budget;
 mod checkpoint;
 mod commit;
 mod damage;
+mod data;
 mod delete;
+mod encode;
 mod fetch;
+mod fold;
+mod gather;
 mod keepers;
 mod limits;
 mod pack;
@@ -20,11 +24,14 @@ mod place;
 mod prefetch;
 mod read;
 mod record;
+mod redirect;
 mod references;
+mod relocate;
 mod repair;
 mod seal;
 pub mod shard;
 mod signal;
+mod sort;
 mod space;
 mod state;
 mod suspects;
@@ -40,14 +47,15 @@ pub use commit::Committer;
 pub use damage::DamageList;
 pub use delete::Deleter;
 pub use fetch::Purpose;
+pub use gather::{Evacuation, MAX_PIECES, Piece};
 pub use keepers::{Keepers, Tended};
 pub use limits::Limits;
-pub use pack::Stream;
 pub use place::{DiskSpace, SpaceMap};
-pub use prefetch::Prefetcher;
+pub use prefetch::{Prefetcher, Run};
 pub use read::{Bytes, Reader, Source};
 pub use record::{Columns, Owner, Span, Stripe, StripeId};
-pub use references::Reference;
+pub use references::{Reference, Repoint};
+pub use relocate::Relocator;
 pub use repair::{Repairer, Rewrite};
 pub use seal::Sealer;
 pub use shard::Bucket;
@@ -60,8 +68,9 @@ pub use write::Writer;
 
 use crate::disk::{DiskSet, Fault, Host};
 use crate::meta::Meta;
-use budget::MemoryBudget;
+use budget::{MemoryBudget, Use};
 use fetch::Fetcher;
+use redirect::Redirector;
 
 /// Makes a part of the pool, with a handle on each thing that it may touch.
 macro_rules! part {
@@ -71,7 +80,7 @@ pub(crate) use part;
 
 /// This layer's parts, for the next layer to pick from when it makes its own. It does nothing itself.
 ///
-/// Their locks are taken in this order: deleter, checkpointer, committer, state.
+/// Their locks are taken in this order: relocator, deleter, checkpointer, committer, state.
 pub struct Store {
     pub host: Arc<dyn Host>,
     pub disks: Arc<DiskSet>,
@@ -87,6 +96,7 @@ pub struct Store {
     pub keepers: Arc<Keepers>,
     pub prefetcher: Arc<Prefetcher>,
     pub reader: Arc<Reader>,
+    pub relocator: Arc<Relocator>,
     pub damage: Arc<DamageList>,
     pub repairer: Arc<Repairer>,
     pub verifier: Arc<StripeVerifier>,
@@ -96,39 +106,47 @@ pub struct Store {
 
 impl Store {
     /// Recovers the last committed state, in memory. The first commit makes sure of it on the disks.
-    pub fn open(host: Arc<dyn Host>, disks: Arc<DiskSet>, limits: Limits) -> Result<Store, Fault> {
-        Some(Store::open_what_reads(host, disks, limits)?)
+    pub fn open(host: Arc<dyn Host>, disks: Arc<DiskSet>, limits: Limits, repoint: Repoint) -> Result<Store, Fault> {
+        Some(Store::open_what_reads(host, disks, limits, repoint)?)
             .filter(|Store { meta, .. }| !meta.is_cut_short)
             .ok_or(Fault::JournalBroken)
     }
 
     /// The same, or the state before a record that no disk can supply. That must not be written.
-    pub fn open_what_reads(host: Arc<dyn Host>, disks: Arc<DiskSet>, limits: Limits) -> Result<Store, Fault> {
+    pub fn open_what_reads(
+        host: Arc<dyn Host>,
+        disks: Arc<DiskSet>,
+        limits: Limits,
+        repoint: Repoint,
+    ) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
         let (meta, table) = Meta::open(disks.clone(), limits.page_cache_bytes(), &mut |attachment| {
             pack::collect_journaled(&mut journaled, attachment)
         })?;
         let mut state = State::load(table, journaled.keys().copied())?;
-        state.restore_unsealed(journaled)?;
+        let budget = part!(MemoryBudget(limits.buffer_bytes()));
+        state.restore_unsealed(journaled, &budget)?;
         let (meta, state) = (Arc::new(meta), Arc::new(StateLock::new(state)));
         let (suspects, chores) = (Arc::<Suspects>::default(), Arc::<Signal>::default());
 
         let allocator = part!(Allocator(disks, host, meta, state, limits));
-        let sealer = part!(Sealer(disks, host, state, allocator, suspects));
+        let sealer = part!(Sealer(disks, host, state, allocator, suspects, budget, repoint));
         let committer = part!(Committer(disks, meta, state, allocator, sealer));
         let deleter = part!(Deleter(disks, state, allocator, committer, suspects));
         let checkpointer = part!(Checkpointer(disks, meta, state, allocator, committer, deleter, limits, chores));
-        let writer = part!(Writer(state, allocator, sealer, committer, checkpointer, limits));
-        let fetcher = part!(Fetcher(disks, suspects, part!(MemoryBudget(limits.decode_bytes()))));
-        let prefetcher = part!(Prefetcher(disks, fetcher, limits.read_ahead_bytes()));
+        let writer = part!(Writer(state, allocator, sealer, committer, checkpointer, budget, limits));
+        let fetcher = part!(Fetcher(disks, suspects, budget));
+        let prefetcher = part!(Prefetcher(disks, fetcher, budget));
+        let reader = part!(Reader(fetcher, prefetcher));
+        let redirector = part!(Redirector(state, writer, suspects, repoint));
         let damage = part!(DamageList(disks, state, writer, suspects, limits));
-        let repairer = part!(Repairer(disks, state, writer, committer, fetcher, damage, suspects));
+        let repairer = part!(Repairer(disks, state, writer, committer, fetcher, damage, suspects, budget));
         allocator.measure();
         damage.suspect_damaged();
         Ok(Store {
             keepers: part!(Keepers(disks, meta, state, allocator, committer, checkpointer)),
-            reader: part!(Reader(fetcher, prefetcher)),
-            verifier: part!(StripeVerifier(disks, fetcher, repairer)),
+            relocator: part!(Relocator(state, allocator, reader, sealer, redirector, budget)),
+            verifier: part!(StripeVerifier(disks, fetcher, repairer, budget)),
             host,
             disks,
             meta,
@@ -141,6 +159,7 @@ impl Store {
             checkpointer,
             writer,
             prefetcher,
+            reader,
             damage,
             repairer,
             chores,

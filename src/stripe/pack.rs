@@ -1,41 +1,33 @@
-//! Packing writes into open stripes, in bounded memory.
+//! Packing writes into the open stripe.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::budget::Permit;
+use super::data::StripeData;
 use super::record::{CodeId, MAX_STRIPE_BYTES, MAX_SYMBOL_BLOCKS, StripeRecord};
-use super::{Limits, Span, State, StripeId};
+use super::{Limits, MemoryBudget, Span, State, StripeId, Use};
 use crate::code::{BLOCK_BYTES, Code};
-use crate::disk::{Buffer, Fault, SECTOR_BYTES};
+use crate::disk::{Fault, SECTOR_BYTES};
 use crate::meta::Attachment;
-
-/// Large files that may fill stripes of their own at one time. Others share.
-const OWN_STREAMS: usize = 2;
-
-/// Writes of one stream follow each other in a stripe.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stream {
-    Shared,
-    Own(u64),
-    /// Data that outlived its first stripe, which is likely to outlive new data too.
-    Moved,
-}
 
 /// A stripe whose data is in memory.
 pub struct Unsealed {
     pub code: CodeId,
     /// Shared only once the stripe is closed.
-    pub data: Arc<Buffer>,
-    pub len: u32,
+    pub data: Arc<StripeData>,
     /// How much of it the journal holds.
     pub journaled: u32,
     pub phase: Phase,
+    /// For the data, and once it is closed for the parity too.
+    permit: Permit,
 }
 
 /// How far a stripe in memory is on its way to the disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
-    Open(Stream),
+    /// With the length at which it is full. At most one stripe is open.
+    Open(u32),
     Closed,
     Sealing,
 }
@@ -45,57 +37,68 @@ pub fn row_bytes(code: &Code) -> usize {
     code.data_symbols() * BLOCK_BYTES
 }
 
-/// The data in a full stripe, given the most that a shard and a stripe may take.
-pub fn full_stripe_bytes(code: &Code, shard_bytes: u64, stripe_bytes: usize) -> usize {
+/// What this much data takes in memory with its parity.
+pub fn coded_bytes(code: &Code, data_bytes: usize) -> usize {
+    data_bytes.div_ceil(row_bytes(code)) * code.columns() * code.alpha() * BLOCK_BYTES
+}
+
+/// The data in a full stripe, given the most that a shard may take, and the stripe with its parity.
+pub fn full_stripe_bytes(code: &Code, shard_bytes: u64, memory_bytes: usize) -> usize {
     let by_shard = shard_bytes as usize / (code.alpha() * SECTOR_BYTES);
-    let by_stripe = stripe_bytes.min(MAX_STRIPE_BYTES as usize) / row_bytes(code);
-    by_shard.min(by_stripe).clamp(1, MAX_SYMBOL_BLOCKS as usize) * row_bytes(code)
+    let by_format = MAX_STRIPE_BYTES as usize / row_bytes(code);
+    let by_memory = memory_bytes / coded_bytes(code, 1);
+    by_shard.min(by_format).min(by_memory).clamp(1, MAX_SYMBOL_BLOCKS as usize) * row_bytes(code)
 }
 
 impl Unsealed {
-    fn open_data(&mut self) -> &mut Buffer {
-        Arc::get_mut(&mut self.data).expect("an open stripe's buffer is not shared")
+    pub fn len(&self) -> u32 {
+        self.data.len()
     }
 
-    /// Stops appends, and zeroes what the last symbols have left over.
+    pub fn is_open(&self) -> bool {
+        matches!(self.phase, Phase::Open(_))
+    }
+
     fn close(&mut self, code: &Code) {
-        let len = self.len as usize;
-        self.open_data()[len..len.next_multiple_of(row_bytes(code))].fill(0);
+        self.permit.resize(coded_bytes(code, self.len() as usize).max(self.data.memory_bytes()));
         self.phase = Phase::Closed;
     }
 }
 
-pub fn collect_journaled(stripes: &mut BTreeMap<StripeId, Vec<u8>>, piece: Attachment) -> Result<(), Fault> {
-    let data = stripes.entry(StripeId(piece.owner)).or_default();
-    if piece.offset != data.len() as u64 || data.len() + piece.bytes.len() > MAX_STRIPE_BYTES as usize {
+pub fn collect_journaled(stripes: &mut BTreeMap<StripeId, StripeData>, piece: Attachment) -> Result<(), Fault> {
+    let data = stripes.entry(StripeId(piece.owner)).or_insert_with(|| StripeData::new(64 << 10));
+    if piece.offset != u64::from(data.len()) || data.len() as usize + piece.bytes.len() > MAX_STRIPE_BYTES as usize {
         return Err(Fault::Malformed("piece of a stripe in the journal"));
     }
-    data.extend_from_slice(piece.bytes);
+    data.push(piece.bytes);
     Ok(())
 }
 
 impl State {
     /// Takes back the stripes that the last commit left in the journal.
-    pub(super) fn restore_unsealed(&mut self, journaled: BTreeMap<StripeId, Vec<u8>>) -> Result<(), Fault> {
-        for (id, bytes) in journaled {
-            let Some(StripeRecord { code, layout: None, .. }) = self.record(id)? else {
+    pub(super) fn restore_unsealed(
+        &mut self,
+        journaled: BTreeMap<StripeId, StripeData>,
+        budget: &Arc<MemoryBudget>,
+    ) -> Result<(), Fault> {
+        for (id, data) in journaled {
+            let Some(StripeRecord { code: code_id, layout: None, .. }) = self.record(id)? else {
                 continue;
             };
-            let row = row_bytes(&*self.code_by_id(code)?);
-            let fits = (1..=row * MAX_SYMBOL_BLOCKS as usize).contains(&bytes.len());
-            if !fits || self.unsealed.len() > 4 * Limits::UNSEALED_STRIPES {
+            let (code, len) = (self.code_by_id(code_id)?, data.len());
+            let fits = (1..=row_bytes(&code) * MAX_SYMBOL_BLOCKS as usize).contains(&(len as usize));
+            if !fits || self.unsealed.len() > 5 * Limits::UNSEALED_STRIPES {
                 return Err(Fault::Malformed("stripe in the journal"));
             }
-            let (data, len) = (Arc::new(Buffer::padded(&bytes, row)), bytes.len() as u32);
-            self.unsealed.insert(id, Unsealed { code, data, len, journaled: len, phase: Phase::Closed });
+            let (data, permit) = (Arc::new(data), budget.charge(Use::Writing, coded_bytes(&code, len as usize)));
+            self.unsealed.insert(id, Unsealed { code: code_id, data, journaled: len, phase: Phase::Closed, permit });
         }
         Ok(())
     }
 
-    /// Closes the open stripes that `wanted` picks.
-    pub(super) fn close_stripes(&mut self, wanted: impl Fn(&Unsealed) -> bool) -> Result<(), Fault> {
-        let open = self.unsealed.iter().filter(|(_, s)| matches!(s.phase, Phase::Open(_)) && wanted(s));
-        for (id, code) in open.map(|(&id, stripe)| (id, stripe.code)).collect::<Vec<_>>() {
+    /// Closes the open stripe, if `wanted` picks it.
+    pub(super) fn close_stripe(&mut self, wanted: impl Fn(&Unsealed) -> bool) -> Result<(), Fault> {
+        if let Some((id, code)) = self.open_stripe().filter(|(_, s)| wanted(s)).map(|(id, s)| (id, s.code)) {
             let code = self.code_by_id(code)?;
             self.unsealed.entry(id).and_modify(|stripe| stripe.close(&code));
         }
@@ -104,52 +107,46 @@ impl State {
 
     /// Whether any stripe that `counts` is closed and not yet on the disks.
     pub(super) fn is_sealing(&self, counts: impl Fn(&Unsealed) -> bool) -> bool {
-        self.unsealed.values().any(|stripe| !matches!(stripe.phase, Phase::Open(_)) && counts(stripe))
+        self.unsealed.values().any(|stripe| !stripe.is_open() && counts(stripe))
     }
 
-    pub(super) fn open_stripe(&self, stream: Stream) -> Option<(StripeId, usize)> {
-        let found = self.unsealed.iter().find(|(_, stripe)| stripe.phase == Phase::Open(stream));
-        found.map(|(&id, stripe)| (id, stripe.data.len() - stripe.len as usize))
+    pub(super) fn open_stripe(&self) -> Option<(StripeId, &Unsealed)> {
+        self.unsealed.iter().find(|(_, stripe)| stripe.is_open()).map(|(&id, stripe)| (id, stripe))
     }
 
-    /// The stream that a write really joins.
-    pub(super) fn admit_stream(&self, stream: Stream) -> Stream {
-        let owned = self.unsealed.values().filter(|s| matches!(s.phase, Phase::Open(Stream::Own(_))));
-        match stream {
-            Stream::Own(_) if self.open_stripe(stream).is_none() && owned.count() >= OWN_STREAMS => Stream::Shared,
-            _ => stream,
-        }
+    /// Gives out the next stripe's id, with an empty record.
+    fn new_stripe(&mut self, code: CodeId) -> Result<StripeId, Fault> {
+        let id = self.totals.next_stripe;
+        self.transact(|txn| {
+            txn.replace_record(id, None, Some(StripeRecord { code, live_bytes: 0, layout: None }));
+            Ok::<_, Fault>(())
+        })?;
+        self.totals.next_stripe.0 += 1;
+        Ok(id)
     }
 
     pub(super) fn pack(
         &mut self,
-        stream: Stream,
         mut bytes: &[u8],
+        budget: &Arc<MemoryBudget>,
         full_bytes: impl Fn(&Code) -> usize,
     ) -> Result<Vec<Span>, Fault> {
         let mut spans = Vec::new();
         while !bytes.is_empty() {
-            let Some((id, room)) = self.open_stripe(stream) else {
-                let (id, code) = (self.totals.next_stripe, self.totals.code);
-                let data = Arc::new(Buffer::new(full_bytes(&*self.code()?)));
-                self.transact(|txn| {
-                    txn.replace_record(id, None, Some(StripeRecord { code, live_bytes: 0, layout: None }));
-                    Ok::<_, Fault>(())
-                })?;
-                self.totals.next_stripe.0 += 1;
-                self.unsealed.insert(id, Unsealed { code, data, len: 0, journaled: 0, phase: Phase::Open(stream) });
+            let open = self.unsealed.iter_mut().find(|(_, stripe)| stripe.is_open());
+            let Some((&id, stripe @ &mut Unsealed { phase: Phase::Open(full), .. })) = open else {
+                let (code, full) = (self.totals.code, full_bytes(&*self.code()?));
+                let (id, data) = (self.new_stripe(code)?, Arc::new(StripeData::new(full)));
+                let (phase, permit) = (Phase::Open(full as u32), budget.charge(Use::Writing, 0));
+                self.unsealed.insert(id, Unsealed { code, data, journaled: 0, phase, permit });
                 continue;
             };
-            let (now, later) = bytes.split_at(room.min(bytes.len()));
-            self.unsealed.entry(id).and_modify(|stripe| {
-                let offset = stripe.len;
-                stripe.open_data()[offset as usize..][..now.len()].copy_from_slice(now);
-                stripe.len += now.len() as u32;
-                spans.push(Span { stripe: id, offset, len: now.len() as u32 });
-                if now.len() == room {
-                    stripe.phase = Phase::Closed;
-                }
-            });
+            let offset = stripe.len();
+            let (now, later) = bytes.split_at(bytes.len().min((full - offset) as usize));
+            Arc::get_mut(&mut stripe.data).expect("an open stripe's data is not shared").push(now);
+            stripe.permit.resize(stripe.data.memory_bytes());
+            spans.push(Span { stripe: id, offset, len: now.len() as u32 });
+            self.close_stripe(|stripe| stripe.len() == full)?;
             bytes = later;
         }
         Ok(spans)

@@ -1,171 +1,197 @@
-//! Reading ahead, so that one sequential reader keeps every disk busy.
+//! Fetching what readers are about to want.
 //!
-//! Stripes never change, so what is held here cannot go out of date. It is no cache: a run is
-//! dropped once it has been read, since the kernel keeps what is worth keeping.
+//! Stripes never change, so what is held here cannot go out of date. A run lasts for as long as some
+//! reader holds it, so nothing is dropped under one who is still coming.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use derive_new::new;
 use parking_lot::Mutex;
 
+use super::budget::Permit;
 use super::read::{Patch, SMALL_GAP_BYTES, coalesce};
 use super::shard::Blocks;
-use super::{Fetcher, Purpose, Signal, Source, Stripe, StripeId};
+use super::{Fetcher, MemoryBudget, Purpose, Signal, Source, Stripe, StripeId, Use};
 use crate::code::BLOCK_BYTES;
-use crate::disk::{DiskId, DiskSet};
+use crate::disk::{Buffer, DiskId, DiskSet, SECTOR_BYTES};
 
-/// With nothing to decode, jobs this small let a reader start before the whole stripe is in.
-const BYTES_IN_JOB: u32 = 4 << 20;
+/// Small symbols go together, so that a disk gets one request for its part. A large one goes alone.
+const BYTES_IN_JOB: u32 = 16 << 20;
+const LARGE_SYMBOL_BYTES: u32 = 2 << 20;
 const MAX_RUNS: usize = 4096;
-/// Calls of [`Prefetcher::expire`] that an unread run survives.
-const LIFETIME: u64 = 5;
+/// A short run may lie within a longer one that starts before it.
+const RUNS_LOOKED_AT: usize = 4;
 
-/// `None` if it did not all decode. The reader then fetches its own part, and sees why.
-type Slot = Arc<OnceLock<Option<Arc<Blocks>>>>;
-type Place = (StripeId, u32);
-
-#[derive(Default)]
-struct Held {
-    runs: BTreeMap<Place, Entry>,
-    bytes: usize,
-    jobs: VecDeque<Job>,
-    age: u64,
-    added: u64,
+/// A piece of a stripe's data that is fetched ahead, or will be.
+pub struct Run {
+    len: u32,
+    /// `None` if it did not all decode. The reader then fetches its own part, and sees why.
+    blocks: OnceLock<Option<Arc<Blocks>>>,
+    _memory: Permit,
 }
 
-struct Entry {
-    slot: Slot,
-    len: u32,
-    unread: u32,
-    age: u64,
-    order: u64,
+impl Run {
+    pub fn is_in(&self) -> bool {
+        self.blocks.get().is_some()
+    }
 }
 
 struct Job {
     stripe: Arc<Stripe>,
     patch: Patch,
-    slots: Vec<Slot>,
+    runs: Vec<Weak<Run>>,
 }
 
 impl Drop for Job {
     fn drop(&mut self) {
-        self.slots.iter().for_each(|slot| drop(slot.set(None)));
+        self.runs.iter().filter_map(Weak::upgrade).for_each(|run| drop(run.blocks.set(None)));
     }
 }
 
-impl Held {
-    fn covering(&mut self, stripe: StripeId, offset: u32) -> Option<(u32, &mut Entry)> {
-        let (&(_, start), entry) = self.runs.range_mut((stripe, 0)..=(stripe, offset)).next_back()?;
-        (offset - start < entry.len).then_some((start, entry))
+#[derive(Default)]
+struct Index {
+    /// By their stripes, and where they start in the data.
+    runs: BTreeMap<(StripeId, u32), Weak<Run>>,
+    jobs: VecDeque<Job>,
+}
+
+impl Index {
+    fn covering(&self, stripe: StripeId, offset: u32) -> Option<(u32, Arc<Run>)> {
+        let earlier = self.runs.range((stripe, 0)..=(stripe, offset)).rev();
+        let held = earlier.filter_map(|(&(_, start), run)| Some((start, run.upgrade()?)));
+        held.take(RUNS_LOOKED_AT).find(|(start, run)| offset - start < run.len)
     }
 
-    fn remove(&mut self, place: Place) {
-        self.bytes -= self.runs.remove(&place).map_or(0, |entry| entry.len as usize);
+    fn next_start(&self, stripe: StripeId, range: Range<u32>) -> u32 {
+        let mut later = self.runs.range((stripe, range.start)..(stripe, range.end));
+        later.find(|(_, run)| run.strong_count() > 0).map_or(range.end, |(&(_, start), _)| start)
     }
 
-    /// Drops the oldest finished runs until `count` more of `len` bytes fit.
-    fn make_room(&mut self, count: usize, len: u32, limit_bytes: usize) -> bool {
-        while self.bytes + count * len as usize > limit_bytes || self.runs.len() + count > MAX_RUNS {
-            let finished = self.runs.iter().filter(|(_, entry)| entry.slot.get().is_some());
-            let Some((&oldest, _)) = finished.min_by_key(|(_, entry)| entry.order) else {
-                return false;
-            };
-            self.remove(oldest);
+    fn is_full(&mut self) -> bool {
+        if self.runs.len().max(self.jobs.len()) >= MAX_RUNS {
+            self.forget_dropped();
         }
-        true
+        self.runs.len().max(self.jobs.len()) >= MAX_RUNS
+    }
+
+    fn forget_dropped(&mut self) {
+        self.runs.retain(|_, run| run.strong_count() > 0);
+        self.jobs.retain(|job| job.runs.iter().any(|run| run.strong_count() > 0));
     }
 }
 
-/// Fetches what readers are about to want, and holds it until they come.
+/// Fetches [`Run`]s in the order in which they were asked for.
 #[derive(new)]
 pub struct Prefetcher {
     disks: Arc<DiskSet>,
     fetcher: Arc<Fetcher>,
-    limit_bytes: usize,
+    budget: Arc<MemoryBudget>,
     #[new(default)]
-    held: Mutex<Held>,
+    index: Mutex<Index>,
     #[new(default)]
     signal: Arc<Signal>,
 }
 
 impl Prefetcher {
-    fn add(&self, stripe: &Arc<Stripe>, mut patch: Patch) {
-        let mut held = self.held.lock();
-        let len = patch.blocks.len() as u32 * BLOCK_BYTES as u32;
-        let is_held = |start: u32| held.covering(stripe.id, start).is_some_and(|(at, e)| at + e.len >= start + len);
-        patch.symbols.start += patch.starts(stripe).map(is_held).take_while(|&held| held).count() as u32;
-        if patch.symbols.is_empty()
-            || held.jobs.len() == MAX_RUNS
-            || !held.make_room(patch.symbols.len(), len, self.limit_bytes)
-        {
-            return;
-        }
-        let mut slots = Vec::new();
-        for start in patch.starts(stripe) {
-            held.remove((stripe.id, start));
-            held.bytes += len as usize;
-            held.added += 1;
-            let entry = Entry { slot: Slot::default(), len, unread: len, age: held.age, order: held.added };
-            slots.push(entry.slot.clone());
-            held.runs.insert((stripe.id, start), entry);
-        }
-        held.jobs.push_back(Job { stripe: stripe.clone(), patch, slots });
-        drop(held);
-        self.signal.notify();
+    /// What all readers together may hold.
+    pub fn share_bytes(&self) -> usize {
+        self.budget.share(Use::ReadAhead)
     }
 
-    /// The run that holds the start of the range, and where it starts. Waits for it if it is on its way.
-    pub(super) fn take(&self, stripe: StripeId, range: Range<u32>) -> Option<(u32, Arc<Blocks>)> {
-        let mut held = self.held.lock();
-        let (start, entry) = held.covering(stripe, range.start)?;
-        let slot = entry.slot.clone();
-        entry.unread = entry.unread.saturating_sub(range.end.min(start + entry.len) - range.start);
-        if entry.unread == 0 {
-            held.remove((stripe, start));
-        }
-        // A job that nobody has started is done here, so no reader waits behind others' guesses.
-        let is_ours = |job: &Job| job.slots.iter().any(|other| Arc::ptr_eq(other, &slot));
-        let unstarted = held.jobs.iter().position(is_ours).and_then(|at| held.jobs.remove(at));
-        drop(held);
-        unstarted.into_iter().for_each(|job| self.fetch_ahead(&job));
-        slot.wait().clone().map(|run| (start, run))
+    pub fn room_bytes(&self) -> usize {
+        self.budget.room(Use::ReadAhead)
     }
 
-    /// Starts fetching sources that will soon be read.
-    pub fn start(&self, sources: &[Source]) {
-        for (stripe, range) in coalesce(sources, SMALL_GAP_BYTES) {
-            // Decoding needs neighbours, and one job reads them only once.
-            let whole =
-                stripe.layout.unwritten.is_empty() && stripe.layout.disks.iter().all(|&disk| self.is_whole(disk));
-            let step = if whole { BYTES_IN_JOB.div_ceil(stripe.symbol_bytes()) } else { u32::MAX };
-            for Patch { symbols, blocks } in Patch::covering(stripe, range) {
-                for first in symbols.clone().step_by(step as usize) {
-                    let symbols = first..first.saturating_add(step).min(symbols.end);
-                    self.add(stripe, Patch { symbols, blocks: blocks.clone() });
+    /// The runs that cover the sources, as far as there is memory for them. Those that are new are fetched.
+    pub fn hold(&self, sources: &[Source]) -> Vec<Arc<Run>> {
+        let (mut held, mut index) = (Vec::new(), self.index.lock());
+        let (waiting, mut has_room) = (index.jobs.len(), true);
+        for (stripe, mut rest) in coalesce(sources, SMALL_GAP_BYTES) {
+            while !rest.is_empty() {
+                if let Some((start, run)) = index.covering(stripe.id, rest.start) {
+                    rest.start = start + run.len;
+                    held.push(run);
+                    continue;
+                }
+                let gap = rest.start..index.next_start(stripe.id, rest.clone());
+                rest.start = gap.end;
+                for patch in self.patches(stripe, gap) {
+                    has_room = has_room && self.add(&mut index, stripe, patch, &mut held);
                 }
             }
         }
+        if index.jobs.len() != waiting {
+            drop(index);
+            self.signal.notify();
+        }
+        held
     }
 
-    fn is_whole(&self, disk: DiskId) -> bool {
-        self.disks.get(disk).is_some_and(|disk| !disk.is_behind())
+    fn patches(&self, stripe: &Stripe, range: Range<u32>) -> Vec<Patch> {
+        let is_whole = |&disk: &DiskId| self.disks.get(disk).is_some_and(|disk| !disk.is_behind());
+        let step = match stripe.symbol_bytes() {
+            // Decoding needs neighbours, and one job reads them only once.
+            _ if !stripe.layout.unwritten.is_empty() || !stripe.layout.disks.iter().all(is_whole) => u32::MAX,
+            LARGE_SYMBOL_BYTES.. => 1,
+            bytes => BYTES_IN_JOB / bytes,
+        };
+        let split = |Patch { symbols, blocks }| {
+            let end = symbols.end;
+            let part =
+                move |first: u32| Patch { symbols: first..first.saturating_add(step).min(end), blocks: blocks.clone() };
+            symbols.step_by(step as usize).map(part)
+        };
+        Patch::covering(stripe, range).into_iter().flat_map(split).collect()
     }
 
-    pub fn limit_bytes(&self) -> usize {
-        self.limit_bytes
+    /// Returns false if there is no room for it.
+    fn add(&self, index: &mut Index, stripe: &Arc<Stripe>, patch: Patch, held: &mut Vec<Arc<Run>>) -> bool {
+        let memory_bytes = Buffer::memory_bytes(patch.blocks.len() * SECTOR_BYTES);
+        if index.is_full() || self.room_bytes() < patch.symbols.len() * memory_bytes {
+            return false;
+        }
+        let mut runs = Vec::new();
+        for start in patch.starts(stripe) {
+            let (len, _memory) =
+                ((patch.blocks.len() * BLOCK_BYTES) as u32, self.budget.charge(Use::ReadAhead, memory_bytes));
+            let run = Arc::new(Run { len, blocks: OnceLock::new(), _memory });
+            index.runs.insert((stripe.id, start), Arc::downgrade(&run));
+            runs.push(Arc::downgrade(&run));
+            held.push(run);
+        }
+        index.jobs.push_back(Job { stripe: stripe.clone(), patch, runs });
+        true
+    }
+
+    /// The run that holds a byte, and where it starts. Waits for it if it is on its way.
+    pub(super) fn take(&self, stripe: StripeId, offset: u32) -> Option<(u32, Arc<Blocks>)> {
+        let mut index = self.index.lock();
+        let (start, run) = index.covering(stripe, offset)?;
+        // A job that nobody has started is done here, so no reader waits behind others' guesses.
+        let is_ours = |job: &Job| job.runs.iter().any(|other| other.as_ptr() == Arc::as_ptr(&run));
+        let unstarted =
+            (!run.is_in()).then(|| index.jobs.iter().position(is_ours).and_then(|at| index.jobs.remove(at)));
+        drop(index);
+        unstarted.flatten().inspect(|job| self.fetch_ahead(job));
+        run.blocks.wait().clone().map(|blocks| (start, blocks))
     }
 
     /// Does one waiting job, and says whether there was one.
     pub fn fetch_next(&self) -> bool {
-        let job = self.held.lock().jobs.pop_front();
+        let job = self.index.lock().jobs.pop_front();
         job.map(|job| self.fetch_ahead(&job)).is_some()
     }
 
     fn fetch_ahead(&self, job: &Job) {
-        for (slot, run) in job.slots.iter().zip(job.patch.fetch(&self.fetcher, &job.stripe, Purpose::Application)) {
-            slot.get_or_init(|| run.bad_blocks().is_empty().then(|| Arc::new(run)));
+        // Held meanwhile, so that their memory stays counted.
+        let runs: Vec<_> = job.runs.iter().map(Weak::upgrade).collect();
+        if runs.iter().any(Option::is_some) {
+            for (run, blocks) in runs.iter().zip(job.patch.fetch(&self.fetcher, &job.stripe, Purpose::ReadAhead)) {
+                run.as_ref()
+                    .map(|run| run.blocks.get_or_init(|| blocks.bad_blocks().is_empty().then(|| Arc::new(blocks))));
+            }
         }
     }
 
@@ -174,11 +200,7 @@ impl Prefetcher {
         &self.signal
     }
 
-    /// Drops what was read ahead a while ago for a reader who never came.
-    pub fn expire(&self) {
-        let mut held = self.held.lock();
-        held.age += 1;
-        let stale = held.runs.iter().filter(|(_, entry)| entry.age + LIFETIME < held.age && entry.slot.get().is_some());
-        stale.map(|(&place, _)| place).collect::<Vec<_>>().into_iter().for_each(|place| held.remove(place));
+    pub fn forget_dropped(&self) {
+        self.index.lock().forget_dropped();
     }
 }

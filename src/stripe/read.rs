@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::pack::Phase;
+use super::fetch::Wanted;
 use super::shard::Blocks;
 use super::{Columns, Fetcher, Prefetcher, Purpose, Span, State, Stripe, StripeId};
 use crate::code::{BLOCK_BYTES, Symbol};
@@ -15,13 +15,13 @@ use crate::disk::{Buffer, Fault};
 /// Where bytes can be had once the state is no longer locked.
 pub enum Source {
     Zeros(usize),
-    Memory(Arc<Buffer>, Range<usize>),
+    Memory(Arc<Buffer>),
     Sealed(Arc<Stripe>, Range<u32>),
 }
 
 /// Verified bytes.
 pub enum Bytes {
-    Memory(Arc<Buffer>, Range<usize>),
+    Memory(Arc<Buffer>),
     Blocks(Arc<Blocks>, Range<usize>),
 }
 
@@ -33,7 +33,7 @@ impl std::ops::Deref for Bytes {
 
     fn deref(&self) -> &[u8] {
         match self {
-            Bytes::Memory(buffer, range) => &buffer[range.clone()],
+            Bytes::Memory(buffer) => buffer,
             Bytes::Blocks(run, range) => run.get(range.clone()).expect("checked when it was cut"),
         }
     }
@@ -47,7 +47,7 @@ impl Source {
     fn len(&self) -> usize {
         match self {
             Source::Zeros(len) => *len,
-            Source::Memory(_, range) => range.len(),
+            Source::Memory(buffer) => buffer.len(),
             Source::Sealed(_, range) => range.len(),
         }
     }
@@ -58,14 +58,9 @@ impl State {
     pub fn locate(&self, span: Span, earlier: Option<&Source>) -> Result<Source, Fault> {
         let beyond = Fault::Malformed("extent beyond its stripe");
         if let Some(stripe) = self.unsealed.get(&span.stripe) {
-            let range = span.offset as usize..span.end() as usize;
-            return match stripe.phase {
-                _ if span.end() > stripe.len => Err(beyond),
-                Phase::Open(_) => {
-                    Ok(Source::Memory(Arc::new(Buffer::padded(&stripe.data[range], 1)), 0..span.len as usize))
-                }
-                Phase::Closed | Phase::Sealing => Ok(Source::Memory(stripe.data.clone(), range)),
-            };
+            let mut bytes = Buffer::new(Some(span.len).filter(|_| span.end() <= stripe.len()).ok_or(beyond)? as usize);
+            stripe.data.copy(span.offset, &mut bytes);
+            return Ok(Source::Memory(Arc::new(bytes)));
         }
         let stripe = match earlier {
             Some(Source::Sealed(stripe, _)) if stripe.id == span.stripe => stripe.clone(),
@@ -74,6 +69,9 @@ impl State {
         if span.end() > stripe.layout.data_bytes { Err(beyond) } else { Ok(Source::Sealed(stripe, span.range())) }
     }
 }
+
+/// Reading all of such a symbol costs less than asking for its end apart.
+const SMALL_SYMBOL_BYTES: u32 = 1 << 20;
 
 /// The same blocks of some consecutive data symbols.
 pub(super) struct Patch {
@@ -86,14 +84,16 @@ impl Patch {
     pub fn covering(stripe: &Stripe, range: Range<u32>) -> Vec<Patch> {
         let (size, block) = (stripe.symbol_bytes(), BLOCK_BYTES as u32);
         let symbols = range.start / size..range.end.div_ceil(size);
-        if range.len() >= size as usize {
+        if range.len() >= size as usize && size <= SMALL_SYMBOL_BYTES {
             return vec![Patch { symbols, blocks: 0..stripe.layout.symbol_blocks }];
         }
         let part = |symbol: u32| {
             let (start, end) = (range.start.saturating_sub(symbol * size), (range.end - symbol * size).min(size));
             Patch { symbols: symbol..symbol + 1, blocks: start / block..end.div_ceil(block) }
         };
-        symbols.map(part).collect()
+        let mut patches: Vec<_> = symbols.map(part).collect();
+        patches.dedup_by(|next, patch| (next.blocks == patch.blocks).then(|| patch.symbols.end += 1).is_some());
+        patches
     }
 
     /// Where each symbol's run starts in the stripe's data.
@@ -104,7 +104,13 @@ impl Patch {
 
     pub fn fetch(&self, fetcher: &Fetcher, stripe: &Stripe, purpose: Purpose) -> Vec<Blocks> {
         let wanted: Vec<Symbol> = self.symbols.clone().map(|index| stripe.code.data_symbol(index as usize)).collect();
-        fetcher.fetch(stripe, &wanted, self.blocks.clone(), Columns::default(), purpose)
+        fetcher.fetch(&Wanted {
+            stripe,
+            symbols: &wanted,
+            blocks: self.blocks.clone(),
+            absent: Columns::default(),
+            purpose,
+        })
     }
 }
 
@@ -144,9 +150,7 @@ impl Reader {
     pub fn read(&self, sources: &[Source]) -> Result<Bytes, Fault> {
         let loaded = self.load(sources, Purpose::Application);
         match sources {
-            [Source::Memory(buffer, range)] => {
-                return Ok(Bytes::Memory(buffer.clone(), range.clone()));
-            }
+            [Source::Memory(buffer)] => return Ok(Bytes::Memory(buffer.clone())),
             [Source::Sealed(stripe, range)] => {
                 let (run, part) = loaded.at(stripe.id, range.clone())?;
                 if part.len() == range.len() {
@@ -162,17 +166,16 @@ impl Reader {
             loaded.copy(source, &mut buffer[at..][..source.len()])?;
             at += source.len();
         }
-        Ok(Bytes::Memory(Arc::new(buffer), 0..total))
+        Ok(Bytes::Memory(Arc::new(buffer)))
     }
 
     /// Fetches what the sources need. Whether a source is whole shows when it is copied.
     pub fn load(&self, sources: &[Source], purpose: Purpose) -> Loaded {
-        let gap = if purpose == Purpose::Application { SMALL_GAP_BYTES } else { u32::MAX };
         let mut segments = Segments::new();
-        for (stripe, mut range) in coalesce(sources, gap) {
+        for (stripe, mut range) in coalesce(sources, SMALL_GAP_BYTES) {
             while purpose == Purpose::Application
                 && !range.is_empty()
-                && let Some((start, run)) = self.prefetcher.take(stripe.id, range.clone())
+                && let Some((start, run)) = self.prefetcher.take(stripe.id, range.start)
             {
                 range.start = start + run.len() as u32;
                 segments.insert((stripe.id, start), run);
@@ -204,18 +207,25 @@ impl Loaded {
         Ok((run, part))
     }
 
-    pub fn copy(&self, source: &Source, into: &mut [u8]) -> Result<(), Fault> {
+    /// Passes on a range of a stripe's data, run by run.
+    pub fn visit(&self, stripe: StripeId, mut range: Range<u32>, mut visit: impl FnMut(&[u8])) -> Result<(), Fault> {
+        while !range.is_empty() {
+            let (run, part) = self.at(stripe, range.clone())?;
+            range.start += part.len() as u32;
+            visit(run.get(part)?);
+        }
+        Ok(())
+    }
+
+    fn copy(&self, source: &Source, into: &mut [u8]) -> Result<(), Fault> {
+        let mut done = 0;
         match source {
             Source::Zeros(_) => into.fill(0),
-            Source::Memory(buffer, range) => into.copy_from_slice(&buffer[range.clone()]),
-            Source::Sealed(stripe, range) => {
-                let mut done = 0;
-                while done < into.len() {
-                    let (run, part) = self.at(stripe.id, range.start + done as u32..range.end)?;
-                    into[done..][..part.len()].copy_from_slice(run.get(part.clone())?);
-                    done += part.len();
-                }
-            }
+            Source::Memory(buffer) => into.copy_from_slice(buffer),
+            Source::Sealed(stripe, range) => self.visit(stripe.id, range.clone(), |run| {
+                into[done..][..run.len()].copy_from_slice(run);
+                done += run.len();
+            })?,
         }
         Ok(())
     }

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::code::{BLOCK_BYTES, Code, Symbol};
 use crate::disk::{DiskId, Fault, SECTOR_BYTES};
 
-/// A symbol of just under 1 MiB.
-pub const MAX_SYMBOL_BLOCKS: u32 = 256;
+/// A symbol of just under 8 MiB, which takes a hard disk five times as long to read as to find.
+pub const MAX_SYMBOL_BLOCKS: u32 = 2048;
 pub const MAX_STRIPE_BYTES: u32 = 256 << 20;
 
 /// Counts up, and is never reused once committed.
@@ -30,7 +30,7 @@ pub struct Span {
 }
 
 /// Who refers to a span. The numbers mean something only to the layer above.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Owner {
     pub object: u64,
     pub position: u64,
@@ -170,6 +170,19 @@ impl Stripe {
 
     pub fn symbols_of(&self, column: usize) -> impl Iterator<Item = Symbol> + use<> {
         (0..self.code.alpha() as u16).map(move |row| Symbol { column: column as u16, row })
+    }
+
+    /// The end of the last symbol that ends within a range of the data, or else the range's own.
+    pub fn symbol_boundary(&self, range: Range<u32>) -> u32 {
+        Some(range.end - range.end % self.symbol_bytes()).filter(|&end| end > range.start).unwrap_or(range.end)
+    }
+
+    /// Cuts a symbol's blocks into equal ranges, each of which fits in memory for this many symbols.
+    pub fn slices(&self, symbols: usize, memory_bytes: usize) -> impl Iterator<Item = Range<u32>> + use<> {
+        let blocks = self.layout.symbol_blocks;
+        let most = (memory_bytes / SECTOR_BYTES / symbols.max(1)).clamp(1, blocks as usize) as u32;
+        let step = blocks.div_ceil(blocks.div_ceil(most));
+        (0..blocks).step_by(step as usize).map(move |first| first..blocks.min(first + step))
     }
 
     /// How many more columns it could lose, with these gone.

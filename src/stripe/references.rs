@@ -26,7 +26,15 @@ struct SharedRun {
     extra: u64,
 }
 
+/// Has the owner of a reference use a new span for as many of its first bytes. The caller counts the bytes.
+pub type Repoint = fn(&mut Txn, Reference, Span) -> Result<(), Fault>;
+
 impl Reference {
+    /// Whether the other's bytes come right after this one's in their owner.
+    pub fn is_continued_by(&self, next: &Reference) -> bool {
+        next.owner == Owner { position: self.owner.position + u64::from(self.span.len), ..self.owner }
+    }
+
     fn key(&self) -> Key {
         let stripe = key(tag::REFERENCE, self.span.stripe);
         stripe.number(self.span.offset.into()).number(self.owner.object).number(self.owner.position)
@@ -86,6 +94,19 @@ impl Span {
             Ok(false)
         })?;
         Ok(shared)
+    }
+
+    /// Whether some reference covers both its first byte and the one before.
+    pub fn starts_within_another(&self, table: &Table) -> Result<bool, Fault> {
+        const MOST_COUNTED: usize = 64;
+        let (prefix, mut extra) = (key(tag::SHARED, self.stripe), 0);
+        table.scan(&prefix, &prefix.clone().number(self.offset.into()), Direction::Backward, |key, value| {
+            let run: SharedRun = decode(value, "shared run")?;
+            extra = if prefix.rest(key).number()? + u64::from(run.len) > self.offset.into() { run.extra } else { 0 };
+            Ok(false)
+        })?;
+        let starting = || Reference::starting_in(table, self.stripe, self.offset..self.offset + 1, MOST_COUNTED);
+        Ok(extra > 0 && starting()?.len() as u64 <= extra)
     }
 }
 

@@ -1,21 +1,19 @@
 //! Sealing: encoding a closed stripe, writing its shards, and only then recording where they are.
 
-use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use derive_new::new;
 
+use super::data::StripeData;
+use super::encode::Encoded;
 use super::pack::{Phase, row_bytes};
-use super::record::Layout;
-use super::shard::{Shard, SymbolData};
+use super::record::{CodeId, Layout};
+use super::shard::Shard;
 use super::signal::Waiter;
-use super::{Allocator, Bucket, Columns, Signal, StateLock, Stripe, StripeId, Suspects};
-use crate::code::{Code, Symbol};
-use crate::disk::{Batch, Blame, Buffer, DiskSet, Fault, Host, Priority};
-
-/// A stripe under this fraction of a full one counts as small.
-const SMALL_FRACTION: u64 = 8;
+use super::{Allocator, Bucket, Columns, MemoryBudget, Repoint, Signal, StateLock, Stripe, StripeId, Suspects, Use};
+use crate::disk::{Batch, Blame, DiskSet, Fault, Host, Priority};
 
 /// Turns the closed stripes in memory into shards.
 #[derive(new)]
@@ -25,6 +23,8 @@ pub struct Sealer {
     state: Arc<StateLock>,
     allocator: Arc<Allocator>,
     suspects: Arc<Suspects>,
+    budget: Arc<MemoryBudget>,
+    repoint: Repoint,
     #[new(default)]
     signal: Arc<Signal>,
 }
@@ -38,14 +38,22 @@ impl Sealer {
     /// Seals the oldest closed stripe, and says whether there was one. On an error it stays closed.
     pub fn seal_next(&self) -> Result<bool, Fault> {
         let mut state = self.state.write();
-        let Some((&id, stripe)) = state.unsealed.iter_mut().find(|(_, s)| s.phase == Phase::Closed) else {
+        let Some((&id, _)) = state.unsealed.iter().find(|(_, stripe)| stripe.phase == Phase::Closed) else {
             return Ok(false);
         };
+        // There is no memory for its parity until another stripe has gone.
+        if self.budget.room(Use::Writing) == 0 && state.is_sealing(|stripe| stripe.phase == Phase::Sealing) {
+            return Ok(false);
+        }
+        // It is sound in any order.
+        let id = state.sort(id, self.repoint).unwrap_or(id);
+        let record = state.record(id)?.filter(|record| record.live_bytes > 0);
+        let stripe = state.unsealed.get_mut(&id).expect("it is closed");
         stripe.phase = Phase::Sealing;
-        let (data, len) = (stripe.data.clone(), stripe.len);
+        let data = stripe.data.clone();
         drop(state);
 
-        let written = self.write_stripe(id, &data, len);
+        let written = record.map(|record| self.write_stripe(id, record.code, data, Priority::Application)).transpose();
         self.allocator.measure();
         let mut state = self.state.write();
         let recorded = written.and_then(|stripe| {
@@ -86,14 +94,15 @@ impl Sealer {
         Ok(())
     }
 
-    /// `None` if nothing in the stripe is live any more.
-    fn write_stripe(&self, id: StripeId, data: &Arc<Buffer>, len: u32) -> Result<Option<Stripe>, Fault> {
-        let state = self.state.read();
-        let Some(record) = state.record(id)?.filter(|record| record.live_bytes > 0) else {
-            return Ok(None);
-        };
-        let code = state.code_by_id(record.code)?;
-        drop(state);
+    /// Makes the shards of a stripe durable, for a record that is yet to name them.
+    pub(super) fn write_stripe(
+        &self,
+        id: StripeId,
+        code_id: CodeId,
+        data: Arc<StripeData>,
+        priority: Priority,
+    ) -> Result<Stripe, Fault> {
+        let (code, len) = (self.state.read().code_by_id(code_id)?, data.len());
         self.disks.writable()?;
         let mut layout = Layout {
             data_bytes: len,
@@ -101,12 +110,12 @@ impl Sealer {
             salt: self.host.random() as u32,
             disks: Vec::new(),
             unwritten: Columns::default(),
-            small: u64::from(len) < self.allocator.full_stripe_bytes() / SMALL_FRACTION,
+            small: self.allocator.is_small(len),
         };
         let map = Some(self.allocator.map()).filter(|map| map.can_place(&code)).ok_or(Fault::TooFewDisks)?;
         layout.disks = map.place(&code, layout.shard_bytes(&code), self.host.random())?;
-        let mut stripe = Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout };
-        let mut symbols = encode(&stripe.code, data, stripe.symbol_bytes() as usize);
+        let encoded = Arc::new(Encoded::new(&code, data, layout.symbol_blocks));
+        let mut stripe = Stripe { id, code_id, code, live_bytes: 0, layout };
 
         let mut batch = Batch::new();
         let mut unwritten = Columns::default();
@@ -116,9 +125,14 @@ impl Sealer {
                 continue;
             };
             let shard = Shard::new(self.disks.pool, &stripe, column);
-            let contents: Vec<_> = stripe.symbols_of(column).filter_map(|symbol| symbols.remove(&symbol)).collect();
-            batch.submit(&disk, Priority::Application, (column, disk.clone()), move |files| {
-                shard.create(files, &contents)
+            // A disk that hangs must not keep the stripe in memory.
+            let encoded = Arc::downgrade(&encoded);
+            batch.submit(&disk, priority, (column, disk.clone()), move |files| {
+                shard.create(files, |first, frames| {
+                    let encoded = encoded.upgrade().ok_or(io::ErrorKind::TimedOut)?;
+                    shard.fill(first, frames, |frame| Some(encoded.block(column, frame)));
+                    Ok(())
+                })
             });
         }
         let (mut cause, mut shortage) = (Fault::TooFewDisks, None);
@@ -142,24 +156,6 @@ impl Sealer {
             return Err(fault);
         }
         stripe.layout.unwritten = unwritten;
-        Ok(Some(stripe))
+        Ok(stripe)
     }
-}
-
-/// Every symbol of the stripe.
-fn encode(code: &Code, data: &Arc<Buffer>, symbol_bytes: usize) -> BTreeMap<Symbol, SymbolData> {
-    let plan = code.encoder();
-    let mut checks = Buffer::new(plan.outputs().len() * symbol_bytes);
-    let inputs: Vec<&[u8]> = data.chunks(symbol_bytes).take(plan.reads().len()).collect();
-    plan.run(&inputs, &mut checks.chunks_mut(symbol_bytes).collect::<Vec<_>>());
-    let checks = Arc::new(checks);
-    let sources = [(plan.reads(), data), (plan.outputs(), &checks)];
-    let contents = sources.into_iter().flat_map(|(symbols, buffer)| {
-        let range = move |index: usize| index * symbol_bytes..(index + 1) * symbol_bytes;
-        symbols
-            .iter()
-            .enumerate()
-            .map(move |(index, &symbol)| (symbol, SymbolData::Range(buffer.clone(), range(index))))
-    });
-    contents.collect()
 }

@@ -4,14 +4,15 @@
 //! that column of that stripe. So one read fetches data and proof together, and damage, like a
 //! misplaced write, erases exactly the blocks that it touches.
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::{Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
 use crate::disk::{
-    BackingFile, Buffer, DiskFiles, DiskId, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum, u64_at,
+    BackingFile, Buffer, DiskFiles, DiskId, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum,
+    note_progress, u64_at,
 };
 
 const STRIPES_IN_BUCKET: u64 = 4096;
@@ -118,6 +119,23 @@ impl Blocks {
         &self.bad
     }
 
+    /// `None` if it is bad.
+    fn block(&self, index: u32) -> Option<Cow<'_, [u8]>> {
+        self.bad
+            .binary_search(&index)
+            .is_err()
+            .then(|| self.bytes[index as usize * BLOCK_BYTES..][..BLOCK_BYTES].into())
+    }
+
+    /// Puts another run in place of the blocks from `first` on, which come after all bad ones so far.
+    pub(super) fn set(&mut self, first: u32, run: &Blocks) {
+        self.bytes[first as usize * BLOCK_BYTES..][..run.len()].copy_from_slice(&run.bytes);
+        self.bad.extend(run.bad.iter().map(|block| first + block));
+        if !run.bad.is_empty() && run.cause != Fault::DataLost {
+            self.cause = run.cause;
+        }
+    }
+
     pub fn get(&self, range: Range<usize>) -> Result<&[u8], Fault> {
         let blocks = (range.start / BLOCK_BYTES) as u32..range.end.div_ceil(BLOCK_BYTES) as u32;
         match self.bad.iter().any(|block| blocks.contains(block)) {
@@ -127,28 +145,17 @@ impl Blocks {
     }
 }
 
-/// What one symbol of a shard is written from.
-pub enum SymbolData {
-    Range(Arc<Buffer>, Range<usize>),
-    /// Its bad blocks are written as frames that fail their check.
-    Blocks(Blocks),
-}
+/// Puts a shard's frames into a buffer, from the given one on.
+pub trait Framer: Fn(u32, &mut [u8]) -> io::Result<()> {}
 
-impl SymbolData {
-    fn blocks(&self) -> impl Iterator<Item = Option<&[u8]>> {
-        let (bytes, bad) = match self {
-            SymbolData::Range(buffer, range) => (&buffer[range.clone()], &[][..]),
-            SymbolData::Blocks(run) => (&run.bytes[..], &run.bad[..]),
-        };
-        (0..).zip(bytes.chunks(BLOCK_BYTES)).map(move |(index, block)| bad.binary_search(&index).err().map(|_| block))
-    }
-}
+impl<T: Fn(u32, &mut [u8]) -> io::Result<()>> Framer for T {}
 
 /// Reads and writes one shard. It is cheap to copy to a disk's worker.
 #[derive(Clone, Copy)]
 pub struct Shard {
     name: ShardName,
     mask: u64,
+    frames: u32,
 }
 
 /// The bad frames of a read.
@@ -165,20 +172,25 @@ impl Shard {
     pub fn new(pool: PoolId, stripe: &Stripe, column: usize) -> Shard {
         let name = ShardName::of(stripe, column);
         let identity = [name.stripe.0, name.salt.into(), column as u64].map(u64::to_le_bytes);
-        Shard { name, mask: checksum(pool.0, identity.as_flattened()) }
+        let frames = stripe.code.alpha() as u32 * stripe.layout.symbol_blocks;
+        Shard { name, mask: checksum(pool.0, identity.as_flattened()), frames }
     }
 
     fn proof(&self, index: u32, block: &[u8]) -> u64 {
         checksum(0, block) ^ self.mask.wrapping_add(index.into())
     }
 
-    fn frame(&self, index: u32, block: Option<&[u8]>, frame: &mut [u8]) {
-        let Some(block) = block else {
-            return frame.fill(0);
-        };
-        frame[..BLOCK_BYTES].copy_from_slice(block);
-        let proof = self.proof(index, &frame[..BLOCK_BYTES]);
-        frame[BLOCK_BYTES..].copy_from_slice(&proof.to_le_bytes());
+    /// Makes frames of blocks, from frame `first` on. Without a block, a frame fails its check.
+    pub fn fill<'a>(&self, first: u32, frames: &mut [u8], block: impl Fn(u32) -> Option<Cow<'a, [u8]>>) {
+        for (index, frame) in (first..).zip(frames.chunks_mut(SECTOR_BYTES)) {
+            let Some(block) = block(index) else {
+                frame.fill(0);
+                continue;
+            };
+            frame[..BLOCK_BYTES].copy_from_slice(&block);
+            let proof = self.proof(index, &frame[..BLOCK_BYTES]);
+            frame[BLOCK_BYTES..].copy_from_slice(&proof.to_le_bytes());
+        }
     }
 
     pub fn open(&self, files: &DiskFiles) -> io::Result<Box<dyn BackingFile>> {
@@ -190,45 +202,67 @@ impl Shard {
     }
 
     /// Writes a shard that no record names yet, and makes it durable.
-    pub fn create(&self, files: &DiskFiles, symbols: &[SymbolData]) -> io::Result<()> {
-        self.write_as(files, &self.name.file(), symbols)?;
+    pub fn create(&self, files: &DiskFiles, framer: impl Framer) -> io::Result<()> {
+        self.write_as(files, &self.name.file(), Mode::Create, |file| {
+            write_frames(file, 0..self.frames, &framer)?;
+            file.sync().map(|()| self.frames)
+        })?;
         files.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
-    /// Writes a shard that may be counted on as soon as its name appears.
-    pub fn replace(&self, files: &DiskFiles, symbols: &[SymbolData]) -> io::Result<()> {
-        self.write_as(files, &(self.name.file() + PARTIAL_SUFFIX), symbols)?;
-        let partial = self.name.path() + PARTIAL_SUFFIX;
-        files.rename(&partial, &self.name.path()).inspect_err(|_| drop(files.remove(&partial)))?;
+    /// Writes the same blocks of every row into a draft, from block `first` on. The last make it durable.
+    pub fn draft(&self, files: &DiskFiles, first: u32, rows: &[Blocks]) -> io::Result<()> {
+        let (symbol_blocks, count) = (self.frames / rows.len() as u32, (rows[0].len() / BLOCK_BYTES) as u32);
+        let mode = if first == 0 { Mode::Create } else { Mode::Write };
+        self.write_as(files, &(self.name.file() + PARTIAL_SUFFIX), mode, |file| {
+            let block = |frame: u32| rows[(frame / symbol_blocks) as usize].block(frame % symbol_blocks - first);
+            let framer = |first, frames: &mut [u8]| {
+                self.fill(first, frames, block);
+                Ok(())
+            };
+            // Whole rows follow each other, and go in one run.
+            let len = if count == symbol_blocks { self.frames } else { count };
+            for start in (first..self.frames).step_by(len.max(symbol_blocks) as usize) {
+                write_frames(file, start..start + len, &framer)?;
+            }
+            if first + count == symbol_blocks {
+                file.sync()?;
+            }
+            Ok(count * rows.len() as u32)
+        })
+    }
+
+    /// Gives a finished draft the shard's name, under which it may be counted on.
+    pub fn adopt_draft(&self, files: &DiskFiles) -> io::Result<()> {
+        let draft = self.draft_path();
+        files.rename(&draft, &self.name.path()).inspect_err(|_| drop(files.remove(&draft)))?;
         files.sync_folder(&Bucket::of(self.name.stripe).folder())
     }
 
-    fn write_as(&self, files: &DiskFiles, name: &str, symbols: &[SymbolData]) -> io::Result<()> {
+    pub fn draft_path(&self) -> String {
+        self.name.path() + PARTIAL_SUFFIX
+    }
+
+    /// `write` returns how many frames it wrote.
+    fn write_as(
+        &self,
+        files: &DiskFiles,
+        name: &str,
+        mode: Mode,
+        write: impl Fn(&dyn BackingFile) -> io::Result<u32>,
+    ) -> io::Result<()> {
         let folder = Bucket::of(self.name.stripe).folder();
+        let path = format!("{folder}/{name}");
         let written = files.with_room(Need::Shard, || {
-            let file = files.create_in(&folder, name)?;
-            let written = self.write_frames(file.as_ref(), symbols).and_then(|bytes| file.sync().map(|()| bytes));
-            drop(file);
-            // On a full disk the fragment would take the room that the metadata needs.
-            written.inspect_err(|_| drop(files.remove(&format!("{folder}/{name}"))))
+            write(if mode == Mode::Create { files.create_in(&folder, name) } else { files.open(&path, mode) }?.as_ref())
         });
-        files.gauge.note_written(*written.as_ref().unwrap_or(&0));
+        match written {
+            Ok(frames) => files.gauge.note_written(frame_offset(frames)),
+            // On a full disk the fragment would take the room that the metadata needs.
+            Err(_) => drop(files.remove(&path)),
+        }
         files.measure_room();
         written.map(drop)
-    }
-
-    /// Returns how many bytes they take.
-    fn write_frames(&self, file: &dyn BackingFile, symbols: &[SymbolData]) -> io::Result<u64> {
-        let mut end = 0;
-        let mut blocks = (0..).zip(symbols.iter().flat_map(SymbolData::blocks)).peekable();
-        let mut frames = Buffer::new(FRAMES_AT_ONCE * SECTOR_BYTES);
-        while let Some(&(first, _)) = blocks.peek() {
-            let pairs = frames.chunks_mut(SECTOR_BYTES).zip(&mut blocks);
-            let count = pairs.map(|(frame, (index, block))| self.frame(index, block, frame)).count();
-            file.write_at(frame_offset(first), &frames[..count * SECTOR_BYTES])?;
-            end = frame_offset(first + count as u32);
-        }
-        Ok(end)
     }
 
     /// Overwrites bad frames where they lie, and says whether they then read.
@@ -242,10 +276,7 @@ impl Shard {
             let file = files.open(&self.name.path(), Mode::Write)?;
             for (first, run, stretch) in stretches() {
                 let mut frames = Buffer::new(stretch.len() * SECTOR_BYTES);
-                for (frame, &block) in frames.chunks_mut(SECTOR_BYTES).zip(stretch) {
-                    let at = block as usize * BLOCK_BYTES;
-                    self.frame(first + block, run.get(at..at + BLOCK_BYTES).ok(), frame);
-                }
+                self.fill(first + stretch[0], &mut frames, |frame| run.block(frame - first));
                 file.write_at(frame_offset(first + stretch[0]), &frames)?;
             }
             file.sync()
@@ -285,9 +316,27 @@ impl Shard {
         Ok(flaws)
     }
 
+    /// Reads frames as they are. Fails at the first flaw, and tells nobody of it.
+    pub fn read_flawless(&self, file: &dyn BackingFile, first: u32, bytes: &mut [u8]) -> io::Result<()> {
+        let is_whole = file.read_at(frame_offset(first), bytes)? == bytes.len()
+            && (first..).zip(bytes.chunks(SECTOR_BYTES)).all(|(index, frame)| self.holds(index, frame));
+        if is_whole { Ok(()) } else { Err(io::ErrorKind::InvalidData.into()) }
+    }
+
     fn holds(&self, index: u32, frame: &[u8]) -> bool {
         u64_at(frame, BLOCK_BYTES) == self.proof(index, &frame[..BLOCK_BYTES])
     }
+}
+
+fn write_frames(file: &dyn BackingFile, frames: Range<u32>, framer: &impl Framer) -> io::Result<()> {
+    let mut bytes = Buffer::new(FRAMES_AT_ONCE.min(frames.len()) * SECTOR_BYTES);
+    for first in frames.clone().step_by(FRAMES_AT_ONCE) {
+        let bytes = &mut bytes[..FRAMES_AT_ONCE.min((frames.end - first) as usize) * SECTOR_BYTES];
+        framer(first, bytes)?;
+        file.write_at(frame_offset(first), bytes)?;
+        note_progress();
+    }
+    Ok(())
 }
 
 fn frame_offset(index: u32) -> u64 {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::account::{Account, Demands, Measured, unit_bytes};
+use super::account::{Account, Demands, Measured, most_shard_bytes, unit_bytes};
 use super::pack::full_stripe_bytes;
 use super::place::data_per_column_byte;
 use super::{DiskSpace, Limits, SpaceMap, StateLock};
@@ -23,11 +23,12 @@ const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
 /// Held room keeps this part more from others, for the extents that scattered writes of 4 KiB make of it.
 const HELD_METADATA_FRACTION: u64 = 9;
 
-/// The disks as last measured. All but the first two are in bytes of data.
+/// The disks as last measured. All but the first three are in bytes of data.
 #[derive(Clone, Copy, Default)]
 pub struct Capacity {
-    /// Of the smallest disk.
+    /// Of the smallest disk, as is the next.
     pub unit_bytes: u64,
+    pub most_shard_bytes: u64,
     /// Of a full stripe, as is the next.
     pub shard_bytes: u64,
     pub stripe_bytes: u64,
@@ -73,12 +74,13 @@ impl Space {
 impl Capacity {
     /// Before any disk is measured, or any code chosen.
     fn unknown() -> Capacity {
-        Capacity { unit_bytes: unit_bytes(0), shard_bytes: unit_bytes(0), ..Capacity::default() }
+        let least = unit_bytes(0);
+        Capacity { unit_bytes: least, most_shard_bytes: least, shard_bytes: least, ..Capacity::default() }
     }
 
-    fn measure(map: &SpaceMap, code: &Code, most_stripe_bytes: usize) -> Capacity {
+    fn measure(map: &SpaceMap, code: &Code, coded_stripe_bytes: usize) -> Capacity {
         let counted = map.0.iter().filter(|d| d.online || d.role == Role::Active);
-        let unit = unit_bytes(counted.map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0));
+        let smallest = counted.map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0);
         let share = |held: fn(&Account) -> u64| {
             let whole = map.data_capacity(code, |d| d.account.size_bytes);
             whole.saturating_sub(map.data_capacity(code, |d| d.account.size_bytes.saturating_sub(held(&d.account))))
@@ -88,9 +90,10 @@ impl Capacity {
         };
         let unowed = |d: &DiskSpace, room: u64| room.saturating_sub(owed_by(Some(d.id())));
         let (stripe_bytes, per_column_byte) =
-            (full_stripe_bytes(code, unit, most_stripe_bytes), data_per_column_byte(code));
+            (full_stripe_bytes(code, most_shard_bytes(smallest), coded_stripe_bytes), data_per_column_byte(code));
         Capacity {
-            unit_bytes: unit,
+            unit_bytes: unit_bytes(smallest),
+            most_shard_bytes: most_shard_bytes(smallest),
             shard_bytes: (stripe_bytes as f64 / per_column_byte) as u64,
             stripe_bytes: stripe_bytes as u64,
             can_place: map.can_place(code),
@@ -125,6 +128,11 @@ impl Allocator {
     /// The data in a full stripe of the current code.
     pub fn full_stripe_bytes(&self) -> u64 {
         self.capacity().stripe_bytes
+    }
+
+    /// Whether a stripe of this size is worth merging with others.
+    pub fn is_small(&self, data_bytes: u32) -> bool {
+        u64::from(data_bytes) < self.full_stripe_bytes() / 2
     }
 
     /// Every disk's account, as it is now.
@@ -180,7 +188,7 @@ impl Allocator {
         // Shards that wait to be deleted belong to nobody, and would pass for other programs' files.
         let is_tidy = self.state.read().dropped.data_bytes() == 0;
         let map = self.map();
-        let capacity = Capacity::measure(&map, &code, self.limits.stripe_bytes());
+        let capacity = Capacity::measure(&map, &code, self.limits.coded_stripe_bytes());
         if std::mem::replace(&mut *self.capacity.lock(), capacity).shard_bytes < capacity.shard_bytes {
             // What the inodes hold was judged by smaller shards.
             return self.measure();
@@ -200,7 +208,9 @@ impl Allocator {
     pub fn space(&self) -> Space {
         let state = self.state.read();
         let capacity = self.capacity();
-        let unsealed: u64 = state.unsealed.values().map(|stripe| u64::from(stripe.len)).sum();
+        let unsealed: u64 = state.unsealed.values().map(|stripe| u64::from(stripe.len())).sum();
+        // Those are stored twice for a moment, and then their old place is dead.
+        let moving = state.moving.map_or(0, |(_, bytes)| u64::from(bytes));
         // With no room at all, the cleaner cannot win anything back.
         let dead = state.dropped.data_bytes() + if capacity.for_moves > 0 { state.totals.dead_bytes } else { 0 };
         let tree_growth = (state.table.growth_bytes() as f64 * capacity.per_metadata_byte) as u64;
@@ -212,7 +222,7 @@ impl Allocator {
         Space {
             used: state.totals.live_bytes + state.held_bytes,
             available: (capacity.above_floor + dead).saturating_sub(spoken_for),
-            ready: capacity.above_floor.saturating_sub(unsealed + capacity.for_cleaner + tree_growth),
+            ready: capacity.above_floor.saturating_sub(unsealed + moving + capacity.for_cleaner + tree_growth),
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,
             reserve: capacity.floor + capacity.held_back,

@@ -21,6 +21,7 @@ pub(super) mod tag {
     pub const GARBAGE: u8 = b'G';
     pub const SHARED: u8 = b'H';
     pub const SMALL: u8 = b'M';
+    pub const FORWARD: u8 = b'N';
     pub const HELD: u8 = b'P';
     pub const REFERENCE: u8 = b'R';
     pub const STRIPE: u8 = b'S';
@@ -53,6 +54,8 @@ pub struct State {
     pub(super) held_bytes: u64,
     codes: Codes,
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
+    /// The stripe that moved bytes are being written to, and their count. It has no record yet.
+    pub(super) moving: Option<(StripeId, u32)>,
     pub(super) dropped: Dropped,
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
@@ -161,6 +164,7 @@ impl State {
             held_bytes,
             codes,
             unsealed,
+            moving: None,
             dropped,
             fled_to: None,
             record_limit: MAX_UNJOURNALED_BYTES,
@@ -222,8 +226,14 @@ impl State {
         self.unsealed.contains_key(&id)
     }
 
+    /// The stripes whose shards may appear before a record names them.
     pub fn unsealed_ids(&self) -> Vec<StripeId> {
-        self.unsealed.keys().copied().collect()
+        self.unsealed.keys().copied().chain(self.moving.map(|(id, _)| id)).collect()
+    }
+
+    /// Whether a stripe of moved bytes may have shards on disks that the totals do not show.
+    pub fn is_moving(&self) -> bool {
+        self.moving.is_some()
     }
 
     /// Tells, at any later time, whether a stripe was sealed by now.
@@ -240,7 +250,7 @@ impl State {
 
     /// No stripe below this will ever be sealed again.
     pub fn first_unsealed(&self) -> StripeId {
-        self.unsealed.keys().next().copied().unwrap_or(self.totals.next_stripe)
+        self.unsealed_ids().into_iter().min().unwrap_or(self.totals.next_stripe)
     }
 
     /// Up to `limit` sealed stripes with ids in the range, leaving out those whose records are lost.

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::fetch::erasures;
+use super::fetch::{Wanted, erasures};
 use super::shard::{Shard, ShardName};
-use super::{Columns, Fetcher, Purpose, Repairer, Rewrite, Stripe};
+use super::{Columns, Fetcher, MemoryBudget, Purpose, Repairer, Rewrite, Stripe, Use};
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Access, Batch, Blame, DiskId, DiskSet, Effort, Fault, Priority, SECTOR_BYTES, Tally};
 
@@ -53,6 +53,7 @@ pub struct StripeVerifier {
     disks: Arc<DiskSet>,
     fetcher: Arc<Fetcher>,
     repairer: Arc<Repairer>,
+    budget: Arc<MemoryBudget>,
 }
 
 impl StripeVerifier {
@@ -121,7 +122,7 @@ impl StripeVerifier {
             report.disks.entry(disk.id).or_default().checked_bytes += stripe.shard_bytes();
             if !stripe.layout.unwritten.contains(column) {
                 let shard = Shard::new(self.disks.pool, stripe, column);
-                batch.submit(&disk, Priority::Background, (column, disk.clone()), move |files| {
+                batch.submit(&disk, Priority::RepairRead, (column, disk.clone()), move |files| {
                     shard.verify(shard.open(files)?.as_ref(), 0..frames, effort)
                 });
             }
@@ -158,46 +159,56 @@ impl StripeVerifier {
         scan
     }
 
-    /// Returns the shards that are whole again.
-    fn mend(&self, stripe: &Stripe, scan: &Scan, report: &mut StripeReport) -> Columns {
-        let symbol_blocks = stripe.layout.symbol_blocks;
-        let wanted: Vec<Symbol> = scan.bad.keys().copied().collect();
-        let runs = self.fetcher.fetch(stripe, &wanted, 0..symbol_blocks, scan.absent, Purpose::Upkeep);
-        let mut holed = Columns::default();
+    /// Rewrites the bad ones among some blocks of each symbol. Notes the shards of which some do not
+    /// decode, and those that a patch does not mend.
+    fn patch(&self, stripe: &Stripe, scan: &Scan, blocks: Range<u32>, holed: &mut Columns, failed: &mut Columns) {
+        let within = |bad: &Vec<u32>| bad.iter().filter(|b| blocks.contains(b)).map(|b| b - blocks.start).collect();
+        let mut bad: BadBlocks = scan.bad.iter().map(|(&symbol, bad)| (symbol, within(bad))).collect();
+        bad.retain(|_, blocks| !blocks.is_empty());
+        let symbols: Vec<Symbol> = bad.keys().copied().collect();
+        let _memory = self.budget.take(Use::Upkeep, symbols.len() * blocks.len() * SECTOR_BYTES);
+        let (first, absent) = (blocks.start, scan.absent);
+        let runs = self.fetcher.fetch(&Wanted { stripe, symbols: &symbols, blocks, absent, purpose: Purpose::Upkeep });
         let mut patches: BTreeMap<usize, Vec<_>> = BTreeMap::new();
-        for ((symbol, blocks), run) in scan.bad.iter().zip(runs) {
+        for ((symbol, blocks), run) in bad.iter().zip(runs) {
             let good: Vec<u32> = blocks.iter().copied().filter(|block| !run.bad_blocks().contains(block)).collect();
             if good.len() < blocks.len() {
                 holed.set(symbol.column.into(), true);
             }
             if !good.is_empty() {
-                patches.entry(symbol.column.into()).or_default().push((
-                    u32::from(symbol.row) * symbol_blocks,
-                    run,
-                    good,
-                ));
+                let first = u32::from(symbol.row) * stripe.layout.symbol_blocks + first;
+                patches.entry(symbol.column.into()).or_default().push((first, run, good));
             }
         }
         let mut batch = Batch::new();
         for (column, patches) in patches {
             let Some(disk) = self.disks.get(stripe.layout.disks[column]).filter(|disk| disk.is_online()) else {
+                holed.set(column, true);
                 continue;
             };
             let (shard, opens) = (Shard::new(self.disks.pool, stripe, column), !scan.unopenable.contains(column));
             let patch = move |files: &_| if opens { shard.patch(files, &patches) } else { Ok(false) };
-            batch.submit(&disk, Priority::Background, (column, disk.clone()), patch);
+            batch.submit(&disk, Priority::Background, column, patch);
         }
-        let (mut mended, mut targets) = (Columns::default(), Vec::new());
-        for ((column, disk), result) in self.disks.finish(batch) {
-            match result {
-                _ if holed.contains(column) => {}
-                Ok(true) => mended.set(column, true),
-                // A rebuild will find it absent.
-                Err(error) if error.kind() == ErrorKind::NotFound => mended.set(column, true),
-                // A new file lies in other sectors. If that fails too, the disk gets the blame.
-                Ok(false) | Err(_) => targets.push((column, disk.id)),
+        for (column, result) in self.disks.finish(batch) {
+            // If it is gone, a rebuild will find it absent.
+            if !result.unwrap_or_else(|error| error.kind() == ErrorKind::NotFound) {
+                failed.set(column, true);
             }
         }
+    }
+
+    /// Returns the shards that are whole again.
+    fn mend(&self, stripe: &Stripe, scan: &Scan, report: &mut StripeReport) -> Columns {
+        let (mut holed, mut failed) = Default::default();
+        for blocks in stripe.slices(scan.bad.len(), self.budget.portion(Use::Upkeep)) {
+            self.patch(stripe, scan, blocks, &mut holed, &mut failed);
+        }
+        let mut mended = Columns::default();
+        let columns = scan.bad.keys().map(|symbol| usize::from(symbol.column));
+        columns.for_each(|column| mended.set(column, !holed.contains(column) && !failed.contains(column)));
+        // A new file lies in other sectors. If that fails too, the disk gets the blame.
+        let targets: Vec<_> = stripe.columns().filter(|&(c, _)| failed.contains(c) && !holed.contains(c)).collect();
         if !targets.is_empty() {
             match self.repairer.rewrite(&Rewrite { stripe: stripe.clone(), lacking: scan.absent, targets }) {
                 Ok(replaced) => replaced.iter().for_each(|column| mended.set(column, true)),

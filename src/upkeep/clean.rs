@@ -1,4 +1,5 @@
-//! Giving space back: rewriting stripes that are largely dead, and merging small ones.
+//! Giving space back: rewriting stripes that are largely dead. And, at leisure, merging small ones
+//! and putting scattered files in order, so that hard disks get long runs.
 //!
 //! A writer that runs short cleans for itself, so this may be as lazy as it likes.
 
@@ -7,22 +8,25 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
+use super::merge::{SMALL_AT_ONCE, choose_merge};
 use super::{Absences, Backoff, Batching, Surveyor, Throttle, Work};
 use crate::disk::Fault;
-use crate::fs::{Fs, FsError, Relocator, Result};
-use crate::stripe::{Bucket, DamageList, Deleter, StateLock, Stripe};
+use crate::fs::{Fs, FsError, Orderer, Result};
+use crate::stripe::{Allocator, Bucket, DamageList, Deleter, Evacuation, Relocator, StateLock, Stripe, StripeId};
 
 /// A stripe is rewritten when less than this fraction of it is live.
 const LIVE_WHEN_IDLE: f64 = 0.75;
 const LIVE_WHEN_BUSY: f64 = 0.25;
 const VICTIMS_AT_ONCE: usize = 64;
-const FEWEST_TO_MERGE: usize = 8;
+const MOST_STEPS: u64 = 4096;
 
 /// Empties stripes: wasteful ones, damaged ones, and those that it is handed.
 #[derive(new)]
 pub struct Cleaner {
     state: Arc<StateLock>,
     fs: Arc<Fs>,
+    orderer: Arc<Orderer>,
+    allocator: Arc<Allocator>,
     relocator: Arc<Relocator>,
     deleter: Arc<Deleter>,
     damage: Arc<DamageList>,
@@ -34,23 +38,39 @@ pub struct Cleaner {
 
 impl Cleaner {
     pub fn step(&self) -> Result<bool> {
-        let busy = self.throttle.applications_are_busy();
+        if self.relocator.finish_interrupted()? {
+            return Ok(true);
+        }
+        let (busy, is_idle) = (self.throttle.applications_are_busy(), self.throttle.is_idle());
         let state = self.state.read();
         let is_wanted = |id| !self.backoff.is_deferred(Work::Clean, id) && self.damage.is_movable(&state, id);
-        let mut victims =
-            state.emptiest(if busy { LIVE_WHEN_BUSY } else { LIVE_WHEN_IDLE }, VICTIMS_AT_ONCE, is_wanted)?;
-        if victims.is_empty() {
-            victims = state.small_stripes(VICTIMS_AT_ONCE, is_wanted)?;
-            victims.truncate(if victims.len() < FEWEST_TO_MERGE { 0 } else { usize::MAX });
-        }
-        let stripes = victims.into_iter().filter_map(|id| state.stripe(id).transpose());
-        let stripes = stripes.collect::<std::result::Result<Vec<_>, Fault>>()?;
-        let code = state.code()?;
+        let load = |ids: Vec<StripeId>| {
+            ids.into_iter().filter_map(|id| state.stripe(id).transpose()).collect::<std::result::Result<Vec<_>, _>>()
+        };
+        let below = if busy { LIVE_WHEN_BUSY } else { LIVE_WHEN_IDLE };
+        let mut stripes = load(state.emptiest(below, VICTIMS_AT_ONCE, is_wanted)?)?;
+        let small = if stripes.is_empty() { load(state.small_stripes(SMALL_AT_ONCE, is_wanted)?)? } else { Vec::new() };
         drop(state);
-        if stripes.is_empty() || self.absences.planner().awaits_a_disk(&code) {
+        if !small.is_empty() {
+            let sizes: Vec<_> = small.iter().map(|stripe| stripe.live_bytes.into()).collect();
+            let (full, room) = (self.allocator.full_stripe_bytes(), self.relocator.capacity().into());
+            stripes.extend(choose_merge(&sizes, full, room, is_idle).into_iter().map(|index| small[index].clone()));
+        }
+        Ok(!stripes.is_empty() && !self.awaits_a_disk()? && self.evacuate_all(&stripes)?.1)
+    }
+
+    fn awaits_a_disk(&self) -> Result<bool> {
+        let code = self.state.read().code()?;
+        Ok(self.absences.planner().awaits_a_disk(&code))
+    }
+
+    pub fn put_files_in_order(&self) -> Result<bool> {
+        if !self.orderer.has_quiet_file() || self.throttle.applications_are_busy() || self.awaits_a_disk()? {
             return Ok(false);
         }
-        Ok(self.evacuate_all(&stripes)?.1)
+        let (result, one_stripe) = (Mutex::new(Ok(false)), [((), self.allocator.full_stripe_bytes())]);
+        self.throttle.run_batch(Batching::of(1), &one_stripe, |()| *result.lock() = self.orderer.put_some_in_order());
+        Ok(result.into_inner()? && self.deleter.commit_and_delete().map(|_| true)?)
     }
 
     /// Moves the files that a damaged stripe holds whole to safety. The stripe goes once the
@@ -62,7 +82,8 @@ impl Cleaner {
             }
             self.backoff.defer(Work::Clean, id, None);
             if self.fs.holds_any_outside(id, &lost)? {
-                self.relocator.evacuate(id).inspect_err(|&cause| self.backoff.defer(Work::Clean, id, Some(cause)))?;
+                let failures = self.relocator.evacuate(vec![id]).unwrap_or_else(|fault| vec![(id, fault)]);
+                failures.first().inspect(|(_, fault)| self.backoff.defer(Work::Clean, id, Some((*fault).into())));
                 self.deleter.commit_and_delete()?;
                 self.surveyor.resurvey(Bucket::of(id));
                 return Ok(true);
@@ -71,33 +92,37 @@ impl Cleaner {
         Ok(false)
     }
 
-    /// Empties stripes for one batch. Returns how many it came to, and whether any is gone.
+    /// Empties stripes for one batch. Returns how many it is through with, and whether it got anywhere.
     pub fn evacuate_all(&self, stripes: &[Stripe]) -> Result<(usize, bool)> {
-        let items: Vec<_> = stripes.iter().map(|stripe| (stripe.id, stripe.live_bytes.into())).collect();
-        let (emptied, failure) = (Mutex::new(false), Mutex::new(None));
-        let count = self.throttle.run_batch(Batching::of(1), &items, |&id| {
-            if self.backoff.is_deferred(Work::Clean, id) || failure.lock().is_some() {
-                return;
-            }
-            let moved = match self.relocator.evacuate(id) {
-                Err(FsError::Storage(Fault::NoSpace)) => {
-                    self.deleter.commit_and_delete().map_err(Into::into).and_then(|_| self.relocator.evacuate(id))
-                }
-                moved => moved,
-            };
-            match moved {
-                Err(
-                    error @ FsError::Storage(
-                        Fault::NoSpace | Fault::TooFewDisks | Fault::NoDescriptors | Fault::NoMemory,
-                    ),
-                ) => *failure.lock() = Some(error),
-                _ if self.state.read().stripe(id).is_ok_and(|stripe| stripe.is_none()) => *emptied.lock() = true,
-                moved => self.backoff.defer(Work::Clean, id, moved.err()),
+        let wanted: Vec<_> = stripes.iter().filter(|s| !self.backoff.is_deferred(Work::Clean, s.id)).collect();
+        let bytes: u64 = wanted.iter().map(|stripe| u64::from(stripe.live_bytes)).sum();
+        let each = u64::from(self.relocator.capacity()).clamp(bytes / MOST_STEPS + 1, bytes + 1);
+        let steps = vec![((), each); if wanted.is_empty() { 0 } else { bytes.div_ceil(each).max(1) as usize }];
+        let evacuation = Mutex::new((Evacuation::of(wanted.iter().map(|stripe| stripe.id).collect()), Ok(())));
+        let count = self.throttle.run_batch(Batching::of(1), &steps, |()| {
+            let (evacuation, result) = &mut *evacuation.lock();
+            if result.is_ok() && evacuation.current().is_some() {
+                *result = match self.relocator.advance(evacuation) {
+                    Err(Fault::NoSpace) if self.deleter.commit_and_delete() == Ok(true) => Ok(()),
+                    advanced => advanced,
+                };
             }
         });
-        if *emptied.lock() {
+        let (evacuation, result) = evacuation.into_inner();
+        let mut emptied = false;
+        for &id in evacuation.passed() {
+            if self.state.read().stripe(id).is_ok_and(|stripe| stripe.is_none()) {
+                emptied = true;
+            } else {
+                let cause = evacuation.failures.iter().find(|failure| failure.0 == id);
+                self.backoff.defer(Work::Clean, id, cause.map(|failure| FsError::from(failure.1)));
+            }
+        }
+        if emptied {
             self.deleter.commit_and_delete()?;
         }
-        failure.into_inner().map_or(Ok((count, emptied.into_inner())), Err)
+        result?;
+        let through = stripes.iter().position(|stripe| Some(stripe.id) == evacuation.current());
+        Ok((through.unwrap_or(stripes.len()), emptied || count > 0 && through.is_some()))
     }
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Control;
-use crate::disk::{DiskId, DiskSet, Fault, Host, Tally, decode, encode};
+use crate::disk::{DiskId, DiskSet, Fault, Host, Tally, decode, encode, trailing};
 use crate::meta::{Key, Table};
 use crate::stripe::{StripeId, Writer};
 
@@ -29,6 +29,9 @@ pub struct JobRecord {
     pub scrub: Option<ScrubCursor>,
     /// Of the running scrub, or else the last one.
     pub tallies: BTreeMap<DiskId, Tally>,
+    /// Small stripes before this one are being rewritten.
+    #[serde(deserialize_with = "trailing")]
+    pub upgrade_below: Option<StripeId>,
 }
 
 /// Where a running scrub is.

@@ -39,7 +39,9 @@ pub enum Work {
     Retire,
     Salvage,
     Recode,
+    Upgrade,
     Clean,
+    Order,
     Rebalance,
     Scrub,
 }
@@ -59,6 +61,8 @@ impl fmt::Display for Work {
             Work::Retire => "letting a disk go",
             Work::Salvage => "saving files from a damaged stripe",
             Work::Recode => "recoding",
+            Work::Upgrade => "upgrading",
+            Work::Order => "putting files in order",
             Work::Clean => "moving data to new stripes",
             Work::Rebalance => "evening out the disks",
             Work::Scrub => "scrubbing",

@@ -16,6 +16,7 @@ mod inventory;
 mod jobs;
 mod log;
 mod mend;
+mod merge;
 mod monitor;
 mod mover;
 mod plan;
@@ -27,6 +28,7 @@ mod scheduler;
 mod scrub;
 mod survey;
 mod throttle;
+mod upgrade;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -48,8 +50,9 @@ pub use retire::Retirer;
 pub use scrub::Scrubber;
 pub use survey::Surveyor;
 pub use throttle::{Batching, Pass, Throttle};
+pub use upgrade::Upgrader;
 
-use crate::fs::{Fs, Relocator};
+use crate::fs::{Fs, Orderer};
 use crate::stripe::{Store, part};
 use chores::Chores;
 use compare::Comparer;
@@ -75,6 +78,7 @@ pub struct Upkeep {
     pub rebuilder: Arc<Rebuilder>,
     pub retirer: Arc<Retirer>,
     pub recoder: Arc<Recoder>,
+    pub upgrader: Arc<Upgrader>,
     pub mover: Arc<Mover>,
     pub scrubber: Arc<Scrubber>,
     pub monitor: Arc<Monitor>,
@@ -83,15 +87,9 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(
-        store: &Store,
-        fs: &Arc<Fs>,
-        relocator: &Arc<Relocator>,
-        settings: Settings,
-        log: Arc<WorkLog>,
-    ) -> Upkeep {
+    pub fn new(store: &Store, fs: &Arc<Fs>, orderer: &Arc<Orderer>, settings: Settings, log: Arc<WorkLog>) -> Upkeep {
         let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, .. } = store;
-        let Store { checkpointer, writer, keepers, damage, repairer, verifier, chores, .. } = store;
+        let Store { checkpointer, writer, keepers, relocator, damage, repairer, verifier, chores, .. } = store;
         let Settings { named, spare_delay, scrub_interval } = settings;
         let record = JobRecord::load(&state.read().table).unwrap_or_else(|fault| {
             // That must not keep anyone from their files.
@@ -115,11 +113,14 @@ impl Upkeep {
         ));
         let retirer =
             part!(Retirer(disks, meta, state, allocator, committer, keepers, control, absences, surveyor, log));
-        let cleaner = part!(Cleaner(state, fs, relocator, deleter, damage, absences, surveyor, throttle, backoff));
+        let cleaner = part!(Cleaner(
+            state, fs, orderer, allocator, relocator, deleter, damage, absences, surveyor, throttle, backoff
+        ));
         let recoder = part!(Recoder(
             host, meta, state, allocator, sealer, committer, deleter, keepers, control, surveyor, cleaner, throttle,
             backoff
         ));
+        let upgrader = part!(Upgrader(host, state, allocator, committer, jobs, cleaner, throttle));
         let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle, log));
         let scrubber = part!(Scrubber(
             disks,
@@ -142,7 +143,8 @@ impl Upkeep {
             monitor: part!(Monitor(disks, host, meta, allocator, suspects, control, absences, finder, log)),
             chores: part!(Chores(disks, meta, fs, allocator, checkpointer, deleter, keepers, control, log)),
             scheduler: part!(Scheduler(
-                disks, suspects, surveyor, mender, rebuilder, retirer, cleaner, recoder, mover, scrubber, backoff, log
+                disks, suspects, surveyor, mender, rebuilder, retirer, cleaner, recoder, upgrader, mover, scrubber,
+                backoff, log
             )),
             control,
             log,
@@ -153,6 +155,7 @@ impl Upkeep {
             rebuilder,
             retirer,
             recoder,
+            upgrader,
             mover,
             scrubber,
         }

@@ -10,7 +10,7 @@ use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskFiles, DiskSet, Fault, Priority};
 use crate::fs::Result;
 use crate::meta::Meta;
-use crate::stripe::{Allocator, Committer, Keepers, StateLock};
+use crate::stripe::{Allocator, Committer, Keepers, State, StateLock};
 use crate::text::show;
 
 /// Lets go of disks that hold nothing more.
@@ -56,7 +56,8 @@ impl Retirer {
     /// Whether it is leaving or long gone, holds no shard, and is not needed for new ones.
     fn is_spent(&self, entry: &RosterEntry) -> bool {
         let leaving = entry.is_draining() || entry.role == Role::Active && self.absences.is_overdue(entry.id);
-        if !leaving || self.state.read().totals().disk_bytes.contains_key(&entry.id) {
+        let may_hold_shards = |state: &State| state.is_moving() || state.totals().disk_bytes.contains_key(&entry.id);
+        if !leaving || may_hold_shards(&self.state.read()) {
             return false;
         }
         let mut others = self.allocator.map();

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Backoff, Cleaner, Mender, Mover, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Work, WorkLog};
+use super::{
+    Backoff, Cleaner, Mender, Mover, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Upgrader, Work, WorkLog,
+};
 use crate::disk::DiskSet;
 use crate::fs::Result;
 use crate::stripe::Suspects;
@@ -21,6 +23,7 @@ pub struct Scheduler {
     retirer: Arc<Retirer>,
     cleaner: Arc<Cleaner>,
     recoder: Arc<Recoder>,
+    upgrader: Arc<Upgrader>,
     mover: Arc<Mover>,
     scrubber: Arc<Scrubber>,
     backoff: Arc<Backoff>,
@@ -43,11 +46,13 @@ impl Scheduler {
             self.suspects.retry_all();
         }
         let looked = self.surveyor.survey_some() | self.mender.step();
-        let steps: [(Work, &dyn Fn() -> Result<bool>); 7] = [
+        let steps: [(Work, &dyn Fn() -> Result<bool>); 9] = [
             (Work::Rebuild, &|| self.rebuilder.step()),
             (Work::Retire, &|| self.retirer.step()),
             (Work::Salvage, &|| self.cleaner.salvage()),
             (Work::Recode, &|| self.recoder.step()),
+            (Work::Upgrade, &|| self.upgrader.step()),
+            (Work::Order, &|| self.cleaner.put_files_in_order()),
             (Work::Clean, &|| self.cleaner.step()),
             (Work::Rebalance, &|| self.mover.step()),
             (Work::Scrub, &|| self.scrubber.step()),

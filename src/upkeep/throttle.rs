@@ -18,6 +18,7 @@ const BUSY_CALLS_PER_SECOND: f64 = 32.0;
 const ACTIVITY_WINDOW: Duration = Duration::from_millis(250);
 /// Applications stay busy this long, since upkeep itself may be what holds them up.
 const BUSY_MEMORY: Duration = Duration::from_secs(1);
+const IDLE_AFTER: Duration = Duration::from_secs(5);
 /// Beside busy applications, upkeep rests this many times as long as it works.
 const REST_FACTOR: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_secs(10);
@@ -43,6 +44,7 @@ struct Pace {
     limited: Option<(u64, Duration)>,
     resting_until: Duration,
     busy_until: Duration,
+    last_call: Duration,
     /// When the applications' calls were last counted, and the count.
     counted: (Duration, u64),
 }
@@ -77,9 +79,17 @@ impl Throttle {
             if calls.saturating_sub(pace.counted.1) as f64 > BUSY_CALLS_PER_SECOND * window.as_secs_f64() {
                 pace.busy_until = now + BUSY_MEMORY;
             }
+            if calls != pace.counted.1 {
+                pace.last_call = now;
+            }
             pace.counted = (now, calls);
         }
         now < pace.busy_until
+    }
+
+    /// No application has read or written for some seconds.
+    pub fn is_idle(&self) -> bool {
+        !self.applications_are_busy() && self.host.uptime() >= self.pace.lock().last_call + IDLE_AFTER
     }
 
     pub fn is_paused(&self) -> bool {

@@ -15,6 +15,7 @@ mod scrub;
 pub mod status;
 mod sync;
 pub mod unmount;
+mod upgrade;
 
 use super::Outcome;
 use super::access::PoolArg;
@@ -43,6 +44,7 @@ pub enum Command {
     #[command(visible_alias = "umount", after_help = "Example:\n  plyfs unmount /srv/tank")]
     Unmount(PoolArg),
     Status(status::Args),
+    Upgrade(upgrade::Args),
     Scrub(scrub::Args),
     Replace(reshape::ReplaceArgs),
     Add(reshape::AddArgs),
@@ -74,6 +76,7 @@ impl Command {
             Command::Sync(pool) => sync::run(pool),
             Command::Unmount(pool) => unmount::run(pool),
             Command::Status(args) => status::run(args),
+            Command::Upgrade(args) => upgrade::run(args),
             Command::Scrub(args) => scrub::run(args),
             Command::Replace(args) => reshape::replace(args),
             Command::Add(args) => reshape::add(args),

@@ -36,6 +36,7 @@ pub enum Request {
     /// The pool's half of a remount.
     ReadOnly(bool),
     Scrub,
+    Upgrade,
     Replace {
         old: OsString,
         new: OsString,

@@ -1,0 +1,151 @@
+//! Moving live data into a new stripe.
+//!
+//! The stripe is written first, off to the side, and only then do references turn to it. So no
+//! commit waits for a move, or cuts its stripe short.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use derive_new::new;
+use parking_lot::Mutex;
+
+use super::data::StripeData;
+use super::gather::{Evacuation, Piece};
+use super::pack::{coded_bytes, full_stripe_bytes};
+use super::redirect::{Move, Redirector};
+use super::{Allocator, MemoryBudget, Purpose, Reader, Sealer, Source, Span, StateLock, StripeId, Use};
+use crate::disk::{Fault, Priority};
+
+/// Copies pieces of stripes into one new stripe at a time.
+#[derive(new)]
+pub struct Relocator {
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    reader: Arc<Reader>,
+    sealer: Arc<Sealer>,
+    redirector: Arc<Redirector>,
+    budget: Arc<MemoryBudget>,
+    #[new(default)]
+    turn: Mutex<()>,
+}
+
+/// The stripes of which something could not be moved, and why.
+pub type Failures = Vec<(StripeId, Fault)>;
+
+impl Relocator {
+    /// The most that the next stripe could take, with the memory and the room that there are now.
+    pub fn capacity(&self) -> u32 {
+        let by_memory = |code| full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep)) as u64;
+        let code = self.state.read().code();
+        let most = self.allocator.full_stripe_bytes().min(self.allocator.space().for_moves);
+        code.as_deref().map_or(0, by_memory).min(most) as u32
+    }
+
+    /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
+    pub fn advance(&self, evacuation: &mut Evacuation) -> Result<(), Fault> {
+        let _turn = self.turn.lock();
+        self.redirector.finish_interrupted()?;
+        // Part of a stripe would take room and free none.
+        let live_bytes = evacuation.current().and_then(|id| self.state.read().stripe(id).ok()?).map(|s| s.live_bytes);
+        let least = self.allocator.full_stripe_bytes().min(live_bytes.unwrap_or(0).into()).max(1);
+        if !self.allocator.await_freed_room(|space| space.for_moves >= least) {
+            return Err(Fault::NoSpace);
+        }
+        let before = evacuation.place;
+        let moved =
+            evacuation.gather(&self.state, self.capacity().max(1)).and_then(|pieces| self.rewrite_in_turn(pieces));
+        let failures = moved.inspect_err(|_| evacuation.place = before)?;
+        evacuation.failures.extend(failures);
+        Ok(())
+    }
+
+    /// Empties the stripes as far as they can be.
+    pub fn evacuate(&self, stripes: Vec<StripeId>) -> Result<Failures, Fault> {
+        let mut evacuation = Evacuation::of(stripes);
+        while evacuation.current().is_some() {
+            self.advance(&mut evacuation)?;
+        }
+        Ok(evacuation.failures)
+    }
+
+    /// Moves pieces that add up to no more than the [`Relocator::capacity`].
+    pub fn rewrite(&self, mut pieces: Vec<Piece>) -> Result<Failures, Fault> {
+        let _turn = self.turn.lock();
+        self.redirector.finish_interrupted()?;
+        pieces.sort_by_key(|piece| (piece.span.stripe, piece.span.offset));
+        // Pieces that overlap hold shared bytes, which are copied once.
+        pieces.dedup_by(|Piece { span: next, .. }, Piece { span, .. }| {
+            let overlaps = next.stripe == span.stripe && next.offset < span.end();
+            overlaps.then(|| span.len = span.len.max(next.end() - span.offset)).is_some()
+        });
+        self.rewrite_in_turn(pieces)
+    }
+
+    /// Ends what a crash left of a move, and says whether there was any.
+    pub fn finish_interrupted(&self) -> Result<bool, Fault> {
+        self.turn.try_lock().map_or(Ok(false), |_turn| self.redirector.finish_interrupted())
+    }
+
+    fn rewrite_in_turn(&self, pieces: Vec<Piece>) -> Result<Failures, Fault> {
+        let bytes: usize = pieces.iter().map(|piece| piece.span.len as usize).sum();
+        let memory = self.budget.charge(Use::Upkeep, coded_bytes(&*self.state.read().code()?, bytes));
+        let (mut data, mut read) = self.read(&pieces, bytes);
+        if read.is_empty() {
+            return Ok(Failures::new());
+        }
+        read.sort_by_key(|(piece, _)| piece.owner);
+        data.arrange(read.iter().map(|(piece, at)| *at..at + piece.span.len));
+
+        let mut state = self.state.write_if_open()?;
+        let (id, code) = (state.totals.next_stripe, state.totals.code);
+        state.totals.next_stripe.0 += 1;
+        state.moving = Some((id, data.len()));
+        drop(state);
+        let written = self.sealer.write_stripe(id, code, Arc::new(data), Priority::Background);
+        drop(memory);
+        self.allocator.measure();
+        let mut end = 0;
+        let moves = read.iter().map(|(Piece { span, .. }, _)| {
+            end += span.len;
+            Move { from: *span, to: Span { stripe: id, offset: end - span.len, len: span.len } }
+        });
+        let result = written.and_then(|stripe| self.redirector.redirect(stripe, &moves.collect::<Vec<_>>()));
+        self.state.write().moving = None;
+        result
+    }
+
+    /// The pieces that decode, each with its place in the data. They come in the order of their places.
+    fn read(&self, pieces: &[Piece], bytes: usize) -> (StripeData, Vec<(Piece, u32)>) {
+        let (mut data, mut read) = (StripeData::new(bytes), Vec::new());
+        let window_bytes = self.budget.portion(Use::UpkeepReads).clamp(1, u32::MAX as usize / 2) as u32;
+        let _memory = self.budget.charge(Use::UpkeepReads, (window_bytes as usize).min(bytes));
+        for pieces in pieces.chunk_by(|a, b| a.span.stripe == b.span.stripe) {
+            let Ok(Some(stripe)) = self.state.read().stripe(pieces[0].span.stripe).map(|s| s.map(Arc::new)) else {
+                continue;
+            };
+            let (mut loaded, mut loaded_to) = (None, 0);
+            for (index, piece) in pieces.iter().enumerate().filter(|(_, p)| p.span.end() <= stripe.layout.data_bytes) {
+                let (at, mut rest) = (data.len(), piece.span.range());
+                while !rest.is_empty() {
+                    if rest.start >= loaded_to {
+                        loaded_to = stripe.symbol_boundary(rest.start..rest.start + window_bytes);
+                        let inside = pieces[index..].iter().take_while(|piece| piece.span.offset < loaded_to);
+                        let end = inside.last().map_or(0, |last| last.span.end()).min(loaded_to);
+                        let window = Source::Sealed(stripe.clone(), rest.start..end.min(stripe.layout.data_bytes));
+                        drop(loaded.take());
+                        loaded = Some(self.reader.load(&[window], Purpose::Upkeep));
+                    }
+                    let part: Range<u32> = rest.start..rest.end.min(loaded_to);
+                    let Some(Ok(())) = loaded.as_ref().map(|l| l.visit(stripe.id, part.clone(), |run| data.push(run)))
+                    else {
+                        data.truncate(at);
+                        break;
+                    };
+                    rest.start = part.end;
+                }
+                read.extend(rest.is_empty().then_some((*piece, at)));
+            }
+        }
+        (data, read)
+    }
+}

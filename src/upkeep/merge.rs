@@ -1,0 +1,62 @@
+//! Which small stripes are worth merging now? Pure: it does no I/O.
+
+/// How many are looked at. With that many, they are merged even beside applications.
+pub const SMALL_AT_ONCE: usize = 256;
+const FEWEST_TO_MERGE: usize = 8;
+
+/// Takes the stripes' live bytes, oldest first, and what the new one can hold of a `full` one. Returns indices.
+pub fn choose_merge(sizes: &[u64], full: u64, room: u64, is_idle: bool) -> Vec<usize> {
+    let fitting = |order: Vec<usize>| {
+        let mut sum = 0;
+        order.into_iter().take_while(|&index| (sum += sizes[index], sum <= room).1).collect::<Vec<_>>()
+    };
+    let sum = |chosen: &[usize]| chosen.iter().map(|&index| sizes[index]).sum::<u64>();
+    let oldest = fitting((0..sizes.len()).collect());
+    // The result is large, and so is never merged again.
+    if is_idle && sum(&oldest) >= full / 2 && oldest.len() < sizes.len() {
+        return oldest;
+    } else if !is_idle && sizes.len() < SMALL_AT_ONCE {
+        return Vec::new();
+    }
+    let mut smallest: Vec<_> = (0..sizes.len()).collect();
+    smallest.sort_by_key(|&index| sizes[index]);
+    let mut chosen = fitting(smallest);
+    // Each byte lands in a stripe at least twice as large, so it is rewritten only a few times.
+    while chosen.last().is_some_and(|&largest| 2 * sizes[largest] > sum(&chosen)) {
+        chosen.pop();
+    }
+    chosen.sort();
+    if chosen.len() >= FEWEST_TO_MERGE { chosen } else { Vec::new() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trickle_ends_in_large_stripes_and_is_rewritten_only_a_few_times() {
+        const FULL: u64 = 1 << 16;
+        for seed in 0..40 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (largest, mut small, mut written, mut rewritten) = (2 << (seed % 15), Vec::new(), 0, 0);
+            while written < 8 * FULL.min(largest * 200) {
+                small.push(rng.u64(1..largest));
+                written += small[small.len() - 1];
+                while let chosen @ [_, ..] = &choose_merge(&small, FULL, FULL, true)[..] {
+                    let bytes: u64 = chosen.iter().rev().map(|&index| small.remove(index)).sum();
+                    assert!(chosen.len() > 1 && bytes <= FULL);
+                    small.extend((bytes < FULL / 2).then_some(bytes));
+                    rewritten += bytes;
+                }
+                assert!(small.iter().sum::<u64>() <= FULL && small.len() < 32, "seed {seed}: {small:?}");
+            }
+            assert!(rewritten <= 8 * written, "seed {seed}: {rewritten} of {written}");
+        }
+    }
+
+    #[test]
+    fn beside_applications_only_a_crowd_is_merged() {
+        assert!(choose_merge(&[30; 20], 100, 100, false).is_empty());
+        assert_eq!(choose_merge(&[1; SMALL_AT_ONCE], 100, 100, false).len(), 100);
+    }
+}
