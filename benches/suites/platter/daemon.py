@@ -36,8 +36,14 @@ def stats(trial: Trial) -> None:
         trial.add("stat8", len(sample) / trial.seconds(load.together, stat_each, shares), column)
 
 
+def use(path: Path) -> None:
+    write_file(path, MIB)
+    load.read(path, MIB)
+
+
 def crash_mount(trial: Trial) -> None:
-    pool, dice = trial.pool(), random.Random(4)
+    # The whole tree stays cached until the crash, or setting it up would take minutes.
+    pool, dice = trial.pool(mount_option="memory=4G"), random.Random(4)
     paths = [pool.path / f"x{index}" for index in range(trial.scaled(9000))]
     for path in paths:
         path.touch()
@@ -45,16 +51,19 @@ def crash_mount(trial: Trial) -> None:
     # Large attributes, set in random order between checkpoints, scatter the files' pages over the disks.
     for index, path in enumerate(dice.sample(paths, len(paths))):
         os.setxattr(path, "user.a", dice.randbytes(ATTRIBUTE_BYTES))
-        if index % 15 == 0:
+        if index % 150 == 0:
             pool.sync()
     pool.sync()
     run("chmod", "-R", "go-r", pool.path)
     run("sync", paths[0])
     pool.crash()
-    seconds = pool.time_mount() / trial.options.slow
+    pool.mount_options = pool.mount_options[:-2]
+    trial.add("crash-mount", pool.time_mount() / trial.options.slow)
+    # Both begin while the first checkpoint is under way, and the second ends after it.
+    trial.add("crash-mount", trial.seconds(use, paths[-1]), "then an fsync")
+    trial.add("crash-mount", trial.seconds(pool.sync), "then a sync")
     if any(path.stat().st_mode & 0o044 for path in paths[::100]):
         raise Failure("a chmod was lost in the crash")
-    trial.add("crash-mount", seconds)
 
 
 def memory(trial: Trial, budget_mib: int) -> None:
