@@ -42,6 +42,7 @@ impl Meta {
         }
 
         with_table(&mut |table| table.finish_checkpoint(root));
+        self.pages.await_unpinned();
         *space = writer.space;
         for pointer in writer.retired {
             space.mark(pointer.page, false);

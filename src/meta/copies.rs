@@ -140,6 +140,7 @@ impl Meta {
             return Ok(true);
         };
         let Slice { pointers, next, mut is_incomplete } = self.slice(&from)?;
+        self.pages.prefetch(pointers.clone());
         let mut pages = Vec::new();
         for pointer in pointers {
             match self.pages.load(pointer) {

@@ -42,13 +42,13 @@ impl<'a> Cursor<'a> {
         lost_pages: LostPages,
     ) -> Result<Cursor<'a>, Fault> {
         let mut cursor = Cursor { pages, direction, path: Vec::new(), lost_pages, skipped: false };
-        let mut next = root;
-        while let Some(pointer) = next {
-            let Some(node) = cursor.load(pointer)? else {
+        let mut next = root.map(|root| pages.load(root));
+        while let Some(loaded) = next {
+            let Some(node) = cursor.unless_skipped(loaded)? else {
                 return cursor.advance().map(|()| cursor);
             };
             let index = node.count_up_to(key).saturating_sub(1);
-            next = (pointer.height > 0).then(|| node.child(index));
+            next = (node.height() > 0).then(|| pages.load_child(&node, index));
             cursor.path.push((node, index));
         }
         let passed = |found: &[u8]| match direction {
@@ -65,8 +65,8 @@ impl<'a> Cursor<'a> {
         self.path.last().map(|(leaf, index)| (leaf.key(*index), leaf.value(*index)))
     }
 
-    fn load(&mut self, pointer: PagePointer) -> Result<Option<Arc<Node>>, Fault> {
-        match self.pages.load(pointer) {
+    fn unless_skipped(&mut self, loaded: Result<Arc<Node>, Fault>) -> Result<Option<Arc<Node>>, Fault> {
+        match loaded {
             Err(fault) if self.lost_pages == LostPages::Skip && self.pages.is_local(fault) => {
                 self.skipped = true;
                 Ok(None)
@@ -94,7 +94,7 @@ impl<'a> Cursor<'a> {
         let forward = self.direction == Direction::Forward;
         let left = self.step();
         while let Some((node, index)) = self.path.last().filter(|(node, _)| node.height() > 0) {
-            match self.load(node.child(*index))? {
+            match self.unless_skipped(self.pages.load_child(node, *index))? {
                 Some(child) => {
                     let index = if forward { 0 } else { child.len() - 1 };
                     self.path.push((child, index));

@@ -23,7 +23,7 @@ pub fn merge<'a>(
     root: Option<PagePointer>,
     changes: &[Change<'a>],
 ) -> Result<(Option<PagePointer>, Vec<Change<'a>>), Fault> {
-    if changes.is_empty() && !root.is_some_and(|root| writer.wants_moved(root)) {
+    if changes.is_empty() && !root.is_some_and(|root| writer.take_move(root)) {
         return Ok((root, Vec::new()));
     }
     let mut merger = Merger { pages, writer, levels: Vec::new(), unplaced: Vec::new() };
@@ -43,6 +43,13 @@ pub fn merge<'a>(
     Ok((None, merger.unplaced))
 }
 
+/// Splits off the first changes, for as long as their keys are `below` some bound.
+fn take_while<'c, 'a>(changes: &mut &'c [Change<'a>], below: impl Fn(&[u8]) -> bool) -> &'c [Change<'a>] {
+    let (taken, rest) = changes.split_at(changes.partition_point(|change| below(change.key)));
+    *changes = rest;
+    taken
+}
+
 struct Merger<'a, 'w> {
     pages: &'a Pages,
     writer: &'w mut PageWriter<'a>,
@@ -57,32 +64,43 @@ struct Level {
 }
 
 impl<'a> Merger<'a, '_> {
-    fn rewrite(&mut self, pointer: PagePointer, node: &Node, mut changes: &[Change<'a>]) -> Result<(), Fault> {
+    fn rewrite(&mut self, pointer: PagePointer, node: &Node, changes: &[Change<'a>]) -> Result<(), Fault> {
         self.writer.retired.push(pointer);
-        let mut take_below = |end: Option<&[u8]>, inclusive: bool| {
-            let below = |change: &Change| end.is_none_or(|end| change.key < end || inclusive && change.key == end);
-            let (taken, rest) = changes.split_at(changes.partition_point(below));
-            changes = rest;
-            taken
-        };
+        if pointer.height == 0 { self.rewrite_leaf(node, changes) } else { self.rewrite_inner(node, changes) }
+    }
+
+    fn rewrite_leaf(&mut self, node: &Node, mut changes: &[Change<'a>]) -> Result<(), Fault> {
         for index in 0..node.len() {
             let key = node.key(index);
-            if pointer.height == 0 {
-                let taken = take_below(Some(key), true);
-                self.add_changes(taken)?;
-                if taken.last().is_none_or(|change| change.key != key) {
-                    self.add(0, key, node.value(index))?;
-                }
-            } else {
-                let next = (index + 1 < node.len()).then(|| node.key(index + 1));
-                self.descend(key, node.child(index), take_below(next, false))?;
+            let taken = take_while(&mut changes, |other| other <= key);
+            self.add_changes(taken)?;
+            if taken.last().is_none_or(|change| change.key != key) {
+                self.add(0, key, node.value(index))?;
             }
         }
         self.add_changes(changes)
     }
 
+    /// The children that will be read are fetched a window at a time, since key order would seek for each.
+    fn rewrite_inner(&mut self, node: &Node, mut changes: &[Change<'a>]) -> Result<(), Fault> {
+        let (mut next, window_pages) = (0, self.pages.window_pages());
+        while next < node.len() {
+            let (mut window, mut touched) = (Vec::new(), Vec::new());
+            while next < node.len() && touched.len() < window_pages {
+                let (child, end) = (node.child(next), (next + 1 < node.len()).then(|| node.key(next + 1)));
+                let taken = take_while(&mut changes, |key| end.is_none_or(|end| key < end));
+                touched.extend((!taken.is_empty() || self.writer.wants_moved(child)).then_some(child));
+                window.push((node.key(next), child, taken));
+                next += 1;
+            }
+            self.pages.prefetch(touched);
+            window.into_iter().try_for_each(|(key, child, taken)| self.descend(key, child, taken))?;
+        }
+        Ok(())
+    }
+
     fn descend(&mut self, first_key: &[u8], child: PagePointer, changes: &[Change<'a>]) -> Result<(), Fault> {
-        if !changes.is_empty() || self.writer.wants_moved(child) {
+        if !changes.is_empty() || self.writer.take_move(child) {
             match self.pages.load(child) {
                 Err(fault) if self.pages.is_local(fault) => self.unplaced.extend(changes),
                 node => return self.rewrite(child, &*node?, changes),

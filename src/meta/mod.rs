@@ -7,16 +7,20 @@
 mod checkpoint;
 mod copies;
 mod cursor;
+mod descent;
 mod journal;
 mod key;
+mod locality;
 mod merge;
 mod node;
 mod pages;
+mod prefetch;
 mod record;
 mod replay;
 mod table;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod verify;
 mod writer;
 
@@ -85,7 +89,7 @@ impl Meta {
 
     /// Whether a keeper's copy has shown a bad page since it was last verified.
     pub fn is_suspect(&self, disk: DiskId) -> bool {
-        self.pages.suspects.lock().contains_key(&disk)
+        self.pages.is_suspect(disk)
     }
 
     pub fn suspect(&self, disk: DiskId) {

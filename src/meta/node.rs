@@ -112,6 +112,10 @@ impl Node {
         parse_pointer(self.value(index), self.height() - 1)
     }
 
+    pub fn children(&self) -> impl Iterator<Item = PagePointer> {
+        (0..self.len()).map(|index| self.child(index))
+    }
+
     /// How many keys are at most `key`.
     pub fn count_up_to(&self, key: &[u8]) -> usize {
         self.starts.partition_point(|&start| self.key_at(start) <= key)

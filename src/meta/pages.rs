@@ -7,17 +7,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use super::locality::Locality;
 use super::node::{Node, PAGE_BYTES};
+use super::prefetch::prefetch;
+use super::traffic::Traffic;
 use crate::disk::label::PagePointer;
 use crate::disk::{
     Batch, Blame, Buffer, Disk, DiskFiles, DiskId, DiskSet, Effort, Fault, Misses, Mode, Priority, TREE, checksum,
 };
 
 /// How long one keeper gets before the next is asked too.
-const ASK_NEXT_AFTER: Duration = Duration::from_millis(500);
+pub const ASK_NEXT_AFTER: Duration = Duration::from_millis(500);
 const MAX_LOST_PAGES: usize = 4096;
+/// A disk reads this many in less time than it takes to seek.
+const MAX_RUN_PAGES: usize = 64;
 
 /// The reader and cache of the tree's pages, which remembers the bad ones.
 pub struct Pages {
@@ -28,6 +33,10 @@ pub struct Pages {
     pub suspects: Mutex<BTreeMap<DiskId, u64>>,
     /// Pages that were bad on every disk when last asked for.
     lost: Mutex<HashSet<PagePointer>>,
+    pub traffic: Traffic,
+    locality: Mutex<Locality>,
+    /// Shared by those who follow pointers without holding the table.
+    pins: RwLock<()>,
 }
 
 /// One disk's answer for a page.
@@ -38,6 +47,13 @@ pub enum PageRead {
     Unreadable(Misses),
 }
 
+impl PageRead {
+    /// For a page that fails its checksum.
+    pub fn bad(misses: Misses) -> PageRead {
+        if misses.any() { PageRead::Unreadable(misses) } else { PageRead::Wrong }
+    }
+}
+
 pub fn page_offset(page: u32) -> u64 {
     u64::from(page) * PAGE_BYTES as u64
 }
@@ -45,11 +61,7 @@ pub fn page_offset(page: u32) -> u64 {
 pub fn read_page(files: &DiskFiles, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<PageRead> {
     let (mut page, mut misses) = (Buffer::new(PAGE_BYTES), Misses::default());
     misses.read(files.open(TREE, Mode::Read)?.as_ref(), page_offset(pointer.page), &mut page, effort)?;
-    Ok(match checksum(seed, &page) == pointer.checksum {
-        true => PageRead::Good(page),
-        false if misses.any() => PageRead::Unreadable(misses),
-        false => PageRead::Wrong,
-    })
+    Ok(if checksum(seed, &page) == pointer.checksum { PageRead::Good(page) } else { PageRead::bad(misses) })
 }
 
 /// Counts a bad answer against its disk. Returns false if it says nothing about the disk's copy.
@@ -75,7 +87,8 @@ struct Search {
 impl Pages {
     pub fn new(disks: Arc<DiskSet>, cache_bytes: usize) -> Pages {
         let capacity = NonZeroUsize::new(cache_bytes / PAGE_BYTES).unwrap_or(NonZeroUsize::MIN);
-        Pages { disks, cache: Mutex::new(LruCache::new(capacity)), suspects: Mutex::default(), lost: Mutex::default() }
+        let (suspects, lost, traffic, locality, pins) = Default::default();
+        Pages { disks, cache: Mutex::new(LruCache::new(capacity)), suspects, lost, traffic, locality, pins }
     }
 
     /// How many pages a walk of the whole tree takes at a time: a small part of what the cache holds.
@@ -83,8 +96,30 @@ impl Pages {
         (self.cache.lock().cap().get() / 16).clamp(2, 256)
     }
 
+    /// How many pages one request may read.
+    pub fn run_pages(&self) -> usize {
+        self.slice_pages().min(MAX_RUN_PAGES)
+    }
+
+    /// How many pages may be fetched ahead, and still be cached when as many new ones have been written.
+    pub fn window_pages(&self) -> usize {
+        self.cache.lock().cap().get().div_ceil(4)
+    }
+
     pub fn seed(&self) -> u64 {
         self.disks.pool.0
+    }
+
+    pub fn cached(&self, pointer: PagePointer) -> Option<Arc<Node>> {
+        self.cache.lock().get(&pointer).cloned()
+    }
+
+    /// Caches a page that has passed its checksum.
+    pub fn admit(&self, pointer: PagePointer, page: &[u8]) -> Result<Arc<Node>, Fault> {
+        let node = Arc::new(Node::parse(page, pointer.height)?);
+        self.note_found(pointer);
+        self.remember(pointer, node.clone());
+        Ok(node)
     }
 
     pub fn remember(&self, pointer: PagePointer, node: Arc<Node>) {
@@ -100,6 +135,10 @@ impl Pages {
         self.lost.lock().remove(&pointer);
     }
 
+    pub fn is_lost(&self, pointer: PagePointer) -> bool {
+        self.lost.lock().contains(&pointer)
+    }
+
     pub fn has_lost(&self) -> bool {
         !self.lost.lock().is_empty()
     }
@@ -111,6 +150,44 @@ impl Pages {
 
     pub fn suspect(&self, disk: DiskId) {
         *self.suspects.lock().entry(disk).or_default() += 1;
+    }
+
+    pub fn is_suspect(&self, disk: DiskId) -> bool {
+        self.suspects.lock().contains_key(&disk)
+    }
+
+    /// While it is held, no page of the table's present tree is written over. Take it while holding the table.
+    pub fn pin(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        self.pins.try_read()
+    }
+
+    /// Waits until nobody follows the pointers of an earlier tree.
+    pub fn await_unpinned(&self) {
+        drop(self.pins.write());
+    }
+
+    /// Ties keep the roster's order, so a lone reader stays with one disk and gains by its read-ahead.
+    pub fn keepers_by_readiness(&self) -> Vec<Arc<Disk>> {
+        let mut keepers = self.disks.keepers();
+        keepers.sort_by_cached_key(|disk| (disk.is_shunned(), self.is_suspect(disk.id), self.traffic.on(disk.id)));
+        keepers
+    }
+
+    /// For at most [`Pages::window_pages`] that are about to be loaded.
+    pub fn prefetch(&self, pointers: Vec<PagePointer>) {
+        prefetch(self, &self.disks, pointers);
+    }
+
+    /// Like [`Pages::load`]. If this seems part of a walk, the child's neighbours come along.
+    pub fn load_child(&self, parent: &Node, index: usize) -> Result<Arc<Node>, Fault> {
+        let pointer = parent.child(index);
+        if let Some(node) = self.cached(pointer) {
+            return Ok(node);
+        }
+        let most_pages = self.run_pages();
+        let run = self.locality.lock().choose(parent, index, most_pages);
+        self.prefetch(run);
+        self.load(pointer)
     }
 
     pub fn load(&self, pointer: PagePointer) -> Result<Arc<Node>, Fault> {
@@ -127,13 +204,11 @@ impl Pages {
     }
 
     fn find(&self, pointer: PagePointer, search: &mut Search) -> Result<Arc<Node>, Fault> {
-        if let Some(node) = self.cache.lock().get(&pointer) {
-            return Ok(node.clone());
+        if let Some(node) = self.cached(pointer) {
+            return Ok(node);
         }
-        let mut keepers = self.disks.keepers();
-        keepers.sort_by_cached_key(|disk| disk.is_shunned());
         // The checksum vouches for a page wherever it comes from, so an outdated copy may do.
-        let page = self.ask_in_turn(&keepers, pointer, Effort::Quick, Some(search));
+        let page = self.ask_in_turn(&self.keepers_by_readiness(), pointer, Effort::Quick, Some(search));
         let Some(page) = page.or_else(|| self.ask_in_turn(&self.disks.all(), pointer, Effort::Thorough, None)) else {
             let fault = search.obstacle.unwrap_or(Fault::MetadataUnreadable);
             if self.is_local(fault) {
@@ -143,10 +218,7 @@ impl Pages {
             }
             return Err(fault);
         };
-        let node = Arc::new(Node::parse(&page, pointer.height)?);
-        self.note_found(pointer);
-        self.remember(pointer, node.clone());
-        Ok(node)
+        self.admit(pointer, &page)
     }
 
     fn ask_in_turn(
@@ -159,8 +231,13 @@ impl Pages {
         let (mut disks, mut batch, seed) = (disks.iter(), Batch::new(), self.seed());
         loop {
             match disks.next() {
-                Some(disk) => batch
-                    .submit(disk, Priority::Application, disk, move |files| read_page(files, seed, pointer, effort)),
+                Some(disk) => {
+                    let reading = self.traffic.begin(disk.id);
+                    batch.submit(disk, Priority::Application, disk, move |files| {
+                        let _reading = reading;
+                        read_page(files, seed, pointer, effort)
+                    });
+                }
                 None if batch.is_empty() => return None,
                 None => {}
             }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::cursor::{Cursor, Direction, LostPages};
+use super::descent::{Descent, find_leaf};
 use super::journal::Tail;
 use super::key::{Key, MAX_KEY_BYTES};
 use super::node::MAX_VALUE_BYTES;
@@ -102,18 +103,17 @@ impl Table {
         if let Some(entry) = self.layers().find_map(|layer| layer.get(key)) {
             return entry.value.as_ref().map(|value| decode(value, what)).transpose();
         }
-        let mut next = self.root;
-        while let Some(pointer) = next {
-            let node = self.pages.load(pointer)?;
-            let Some(index) = node.count_up_to(key).checked_sub(1) else {
-                break;
-            };
-            if pointer.height == 0 && node.key(index) == &key[..] {
-                return decode(node.value(index), what).map(Some);
-            }
-            next = (pointer.height > 0).then(|| node.child(index));
-        }
-        Ok(None)
+        let Some(leaf) = self.root.map_or(Ok(None), |root| find_leaf(&self.pages, root, key))? else {
+            return Ok(None);
+        };
+        let index = leaf.count_up_to(key).checked_sub(1).filter(|&index| leaf.key(index) == &key[..]);
+        index.map(|index| decode(leaf.value(index), what)).transpose()
+    }
+
+    /// The reads that [`Table::get`] would wait for, if any.
+    pub fn descent(&self, key: &Key) -> Option<Descent> {
+        let root = self.root.filter(|_| self.layers().all(|layer| !layer.contains_key(key)))?;
+        Descent::plan(&self.pages, root, key)
     }
 
     /// Visits the entries that start with `prefix`, from `from` inclusive, until `visit` returns false.

@@ -55,8 +55,13 @@ impl PageSpace {
             return Err(Fault::Malformed("tree pointer"));
         }
         if root.height > 0 {
-            let node = pages.load(root)?;
-            (0..node.len()).try_for_each(|index| self.mark_tree(pages, node.child(index)))?;
+            let children: Vec<_> = pages.load(root)?.children().collect();
+            for window in children.chunks(pages.window_pages()) {
+                if root.height > 1 {
+                    pages.prefetch(window.to_vec());
+                }
+                window.iter().try_for_each(|&child| self.mark_tree(pages, child))?;
+            }
         }
         Ok(())
     }
@@ -112,13 +117,16 @@ impl<'a> PageWriter<'a> {
     }
 
     /// Whether to write a page anew though nothing in it changes.
-    pub fn wants_moved(&mut self, pointer: PagePointer) -> bool {
-        let Some(from) = self.compact_from.filter(|_| self.moved < MOST_MOVED) else {
-            return false;
-        };
-        self.moved += usize::from(pointer.height == 0 && pointer.page >= from);
+    pub fn wants_moved(&self, pointer: PagePointer) -> bool {
         // Only an inner page tells where its children lie.
-        pointer.height > 0 || pointer.page >= from
+        self.moved < MOST_MOVED && self.compact_from.is_some_and(|from| pointer.height > 0 || pointer.page >= from)
+    }
+
+    /// Like [`PageWriter::wants_moved`], and counts the page as moved.
+    pub fn take_move(&mut self, pointer: PagePointer) -> bool {
+        let is_wanted = self.wants_moved(pointer);
+        self.moved += usize::from(is_wanted && pointer.height == 0);
+        is_wanted
     }
 
     pub fn write_out(&mut self) -> Result<(), Fault> {

@@ -19,6 +19,7 @@ mod leaks;
 mod mishaps;
 mod model;
 mod owner;
+mod paging;
 mod races;
 mod run;
 mod upgrade;

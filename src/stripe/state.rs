@@ -110,6 +110,15 @@ impl StateLock {
         self.0.read()
     }
 
+    /// Like [`StateLock::read`], with the key's pages fetched first. A change that waited for a
+    /// reader on a disk would hold up all other readers too.
+    pub fn read_for(&self, key: &Key) -> RwLockReadGuard<'_, State> {
+        let state = self.0.read();
+        let Some(descent) = state.table.descent(key) else { return state };
+        descent.run(key, state);
+        self.0.read()
+    }
+
     pub(super) fn write(&self) -> RwLockWriteGuard<'_, State> {
         self.0.write()
     }
