@@ -2,7 +2,7 @@
 
 use super::data::{EXTENTS_AT_ONCE, load_file};
 use super::names::SETGID;
-use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, Time, acl, extents, held, refuse, xattr};
+use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, Time, acl, extents, held, keys, refuse, xattr};
 use crate::meta::Table;
 
 const SETUID: u16 = 0o4000;
@@ -59,7 +59,7 @@ impl Inode {
 
 impl Fs {
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::load(&self.state.read().table, ino)
+        Inode::load(&self.state.read_for(&keys::part(ino, keys::Part::Inode)).table, ino)
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {

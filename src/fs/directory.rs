@@ -130,7 +130,12 @@ fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>>
 impl Fs {
     /// The inode of that name, which is then held: see [`Fs::forget`]. `.` and `..` are understood.
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
-        let state = self.state.read();
+        // This only fetches the pages. The name may change meanwhile, so it is found anew.
+        let seen = Entry::find(&self.state.read_for(&name_key(dir, name)).table, dir, name);
+        let state = match seen {
+            Ok(Some(entry)) => self.state.read_for(&keys::part(entry.ino, Part::Inode)),
+            _ => self.state.read(),
+        };
         let ino = match name {
             b"." => dir,
             b".." => parent(&state.table, dir)?,
