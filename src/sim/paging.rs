@@ -1,5 +1,7 @@
 //! Reading the tree's pages many at a time: how many requests it takes, and what a bad one among them costs.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -100,7 +102,7 @@ fn scattered_lookups_read_only_their_own_pages() {
 #[test]
 fn a_checkpoint_reads_many_pages_a_request() {
     let cold = Cold::new();
-    let checkpoint = |numbers: std::ops::Range<u64>, fill| {
+    let checkpoint = |numbers: Range<u64>, fill| {
         put(cold.store(), numbers.step_by(8), fill);
         cold.count_io(|| cold.store().checkpointer.checkpoint().unwrap())
     };
@@ -125,6 +127,22 @@ fn a_checkpoint_reads_from_every_keeper_and_takes_no_bad_page() {
 }
 
 #[test]
+fn the_first_change_after_a_crash_waits_for_no_merge() {
+    let mut cold = Cold::new();
+    put(cold.store(), 0..KEYS, 2);
+    cold.0.pool.fs().sync().unwrap();
+    cold.0.world.state().restart(true);
+    cold.0.pool = open(&cold.0.world, &options()).unwrap();
+    let calls = cold.count_io(|| {
+        put(cold.store(), 0..1, 3);
+        cold.0.pool.fs().sync().unwrap();
+    });
+    assert!(calls <= LEAVES / 4, "{calls} calls");
+    cold.0.work();
+    assert!(cold.store().state.read().table.frozen().is_none());
+}
+
+#[test]
 fn a_wrong_page_in_a_run_counts_once_against_its_own_disk() {
     let cold = Cold::new();
     let bay = cold.keeper(0);
@@ -139,7 +157,7 @@ fn a_wrong_page_in_a_run_counts_once_against_its_own_disk() {
 fn a_slow_sector_in_a_run_is_met_once_and_rewritten() {
     let cold = Cold::new();
     let bay = cold.keeper(0);
-    let with_bad_sectors = |act: &dyn Fn(&mut std::collections::BTreeMap<usize, u32>)| {
+    let with_bad_sectors = |act: &dyn Fn(&mut BTreeMap<usize, u32>)| {
         let image = &mut cold.0.world.state().bays[bay].image;
         let (_, node) = image.paths().into_iter().find(|(path, _)| path.ends_with(TREE)).unwrap();
         act(&mut image.file(node).unwrap().bad_sectors);

@@ -1,6 +1,7 @@
 //! When the journal is merged into the tree, and holding writers back while that is overdue.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use derive_new::new;
 use parking_lot::{Mutex, MutexGuard};
@@ -10,6 +11,10 @@ use crate::disk::{DiskSet, Fault};
 use crate::meta::{Change, Meta};
 
 const JOURNAL_UNITS: u64 = 2;
+/// The backlog at which changes wait.
+const OVERDUE: f64 = 1.5;
+/// How often a change that waits looks whether another thread has cleared the backlog.
+const RECHECK_EVERY: Duration = Duration::from_millis(10);
 
 /// Keeps the journal and the changes in memory short.
 #[derive(new)]
@@ -72,7 +77,6 @@ impl Checkpointer {
 
     /// Refuses a change that could not be committed, and holds it back while checkpoints catch up.
     pub(super) fn admit_change(&self) -> Result<(), Fault> {
-        const OVERDUE: f64 = 1.5;
         self.disks.writable()?;
         let is_record_filling = {
             let state = self.state.read();
@@ -83,7 +87,7 @@ impl Checkpointer {
         }
         match self.backlog() {
             OVERDUE.. => {
-                return match self.checkpoint_if(|| self.backlog() >= OVERDUE) {
+                return match self.clear_backlog() {
                     // Without checkpoints, the journal carries on for as long as memory allows.
                     Err(_) if self.state.read().table.recent_bytes() < 2 * self.limits.table_bytes() => {
                         self.committer.commit()
@@ -93,6 +97,19 @@ impl Checkpointer {
             }
             1.0.. => self.due.notify(),
             _ => {}
+        }
+        Ok(())
+    }
+
+    /// Returns once the backlog is frozen. Merging it may take many seeks, and no change need wait for that.
+    fn clear_backlog(&self) -> Result<(), Fault> {
+        while self.backlog() >= OVERDUE {
+            if let Some(_alone) = self.turn.try_lock_for(RECHECK_EVERY).filter(|_| self.backlog() >= OVERDUE) {
+                self.merge_frozen()?;
+                self.committer.start_checkpoint()?;
+                self.due.notify();
+                break;
+            }
         }
         Ok(())
     }
