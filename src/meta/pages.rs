@@ -184,8 +184,8 @@ impl Pages {
         if let Some(node) = self.cached(pointer) {
             return Ok(node);
         }
-        let most_pages = self.run_pages();
-        let run = self.locality.lock().choose(parent, index, most_pages);
+        let (most_pages, other_readers) = (self.run_pages(), self.traffic.total());
+        let run = self.locality.lock().choose(parent, index, most_pages, other_readers);
         self.prefetch(run);
         self.load(pointer)
     }

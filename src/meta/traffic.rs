@@ -21,6 +21,10 @@ impl Traffic {
         Reading { _count: self.0.lock().entry(disk).or_default().clone() }
     }
 
+    pub fn total(&self) -> usize {
+        self.0.lock().values().map(|count| Arc::strong_count(count) - 1).sum()
+    }
+
     pub fn on(&self, disk: DiskId) -> usize {
         self.0.lock().get(&disk).map_or(0, |count| Arc::strong_count(count) - 1)
     }

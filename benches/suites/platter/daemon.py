@@ -28,6 +28,8 @@ def stats(trial: Trial) -> None:
         path.parent.mkdir()
     for path in paths:
         path.write_bytes(NOISE[:FILE_BYTES])
+    # Or the cleaner would be merging their small stripes during the first timing only.
+    pool.command("pause")
     # Few of the files, so that one stat seldom fetches the page of another.
     sample = random.Random(3).sample(paths, max(8, trial.scaled(400)))
     for column, threads in {"plyfs": 8, "one thread": 1}.items():
