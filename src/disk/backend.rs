@@ -22,6 +22,7 @@ pub trait BackingDir: Send + Sync {
     /// Fails with `WouldBlock` while another plyfs process holds that file, or without one the directory.
     /// A writer makes that file if it is absent. `Unsupported` means that the filesystem has no locks.
     fn lock(&self, file: Option<&str>, access: Access) -> io::Result<()>;
+    /// Lets go of its locks and pins, for good.
     fn unlock(&self);
     /// Whether its path still leads to it.
     fn in_place(&self) -> bool;
@@ -30,6 +31,8 @@ pub trait BackingDir: Send + Sync {
     fn reclaim(&self) -> io::Result<Duration>;
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>>;
     fn stat(&self, name: &str) -> io::Result<Stat>;
+    /// Like `stat`, and if it can, keeps the name cached until it is removed, so that looking again reads nothing.
+    fn pin(&self, name: &str) -> io::Result<Stat>;
     fn list(&self, dir: &str) -> io::Result<Vec<String>>;
     fn make_dir(&self, name: &str) -> io::Result<()>;
     fn remove_dir(&self, name: &str) -> io::Result<()>;

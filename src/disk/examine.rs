@@ -62,7 +62,10 @@ pub fn examine_open(dir: Arc<dyn BackingDir>, claim: Option<Access>) -> io::Resu
         content => content,
     };
     let reserve = match &content {
-        Content::Disk(found) => Reserve::new(&folder_name(found.pool, found.id), Pieces::default()).look(&*dir),
+        Content::Disk(found) => {
+            let folder = folder_name(found.pool, found.id);
+            Reserve::new(&folder, Pieces::default()).look(|name| dir.stat(&format!("{folder}/{name}")))
+        }
         _ => Pieces::default(),
     };
     Ok(Examined { room: dir.room()?, reserve, lacks_locks, dir, content })
@@ -116,7 +119,7 @@ impl Examined {
     pub fn files(&self, pool: PoolId, disk: &Disk) -> Arc<DiskFiles> {
         let next_slot = self.pool_disk().map_or(0, |found| found.next_slot);
         let known = Known { next_slot, room: self.room, reserve: self.reserve };
-        DiskFiles::new(self.dir.clone(), pool, disk.id, disk.sectors.clone(), known)
+        DiskFiles::new(self.dir.clone(), pool, disk, known)
     }
 
     /// Why this is not the disk that was looked for here.

@@ -11,10 +11,12 @@ use parking_lot::Mutex;
 
 use super::gauge::Gauge;
 use super::label_files::{self, LabelFiles, SLOTS};
+use super::lookout::Lookout;
 use super::reserve::{Need, Pieces, Reserve, Target};
 use super::sectors::Sectors;
 use super::{
-    Access, BackingDir, BackingFile, Blame, Buffer, DiskId, Fault, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat, blame,
+    Access, BackingDir, BackingFile, Blame, Buffer, Disk, DiskId, Fault, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat,
+    blame,
 };
 
 pub const TREE: &str = "tree";
@@ -29,6 +31,7 @@ pub struct DiskFiles {
     dir: Arc<dyn BackingDir>,
     folder: String,
     labels: LabelFiles,
+    lookout: Lookout,
     pub gauge: Gauge,
     reserve: Reserve,
     sectors: Arc<Sectors>,
@@ -63,20 +66,15 @@ pub(super) fn tolerate(harmless: ErrorKind, result: io::Result<()>) -> io::Resul
 }
 
 impl DiskFiles {
-    pub fn new(
-        dir: Arc<dyn BackingDir>,
-        pool: PoolId,
-        id: DiskId,
-        sectors: Arc<Sectors>,
-        known: Known,
-    ) -> Arc<DiskFiles> {
-        let folder = folder_name(pool, id);
+    pub fn new(dir: Arc<dyn BackingDir>, pool: PoolId, disk: &Disk, known: Known) -> Arc<DiskFiles> {
+        let folder = folder_name(pool, disk.id);
         Arc::new(DiskFiles {
             dir,
             labels: LabelFiles::new(known.next_slot),
+            lookout: Lookout::new(disk.host.clone(), &folder),
             gauge: Gauge::new(known.room),
             reserve: Reserve::new(&folder, known.reserve),
-            sectors,
+            sectors: disk.sectors.clone(),
             metadata_bytes: AtomicU64::new(0),
             denied: Mutex::default(),
             durable_folders: Mutex::default(),
@@ -140,10 +138,11 @@ impl DiskFiles {
         if !self.dir.in_place() {
             return Err(io::Error::other("it was unmounted, moved or deleted"));
         }
-        self.stat("").map_err(|error| match error.kind() {
+        self.dir.pin(&self.folder).map_err(|error| match error.kind() {
             ErrorKind::NotFound => io::Error::other("its files are gone"),
             _ => error,
         })?;
+        SLOTS.iter().for_each(|label| drop(self.dir.pin(label)));
         // A filesystem that has shut down still answers `stat`, but not `open`.
         let try_label = |name| {
             let file = self.dir.open(name, Mode::Read)?;
@@ -157,8 +156,8 @@ impl DiskFiles {
             let still = self.dir.open(&self.path(&name), Mode::Read).is_err_and(|error| is_denied(&error));
             self.denied.lock().take_if(|denied| !still && *denied == name);
         }
-        self.reserve.look(&*self.dir);
-        let sizes = METADATA.iter().filter_map(|name| Some(self.stat(name).ok()?.allocated_bytes.min(1 << 50)));
+        self.reserve.look(|name| self.watch(name));
+        let sizes = METADATA.iter().filter_map(|name| Some(self.watch(name).ok()?.allocated_bytes.min(1 << 50)));
         self.metadata_bytes.store(sizes.sum(), Relaxed);
         self.measure_room();
         Ok(())
@@ -229,6 +228,7 @@ impl DiskFiles {
 
     pub fn tend_reserve(&self, target: Target) -> io::Result<()> {
         let tended = self.reserve.tend(&*self.dir, target);
+        self.lookout.expect_new_names();
         self.gauge.stop_expecting();
         self.measure_room();
         tended
@@ -278,6 +278,11 @@ impl DiskFiles {
         self.dir.stat(&self.path(name))
     }
 
+    /// Like `stat`, for a name at the top of the folder that is polled. Only the first call may read the disk.
+    pub fn watch(&self, name: &str) -> io::Result<Stat> {
+        self.lookout.stat(&*self.dir, name)
+    }
+
     /// A folder that does not exist is empty.
     pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         match self.note_denial(folder, self.dir.list(&self.path(folder))) {
@@ -318,6 +323,9 @@ impl DiskFiles {
     }
 
     pub fn sync_folder(&self, name: &str) -> io::Result<()> {
+        if name.is_empty() {
+            self.lookout.expect_new_names();
+        }
         self.dir.sync_dir(&self.path(name))
     }
 

@@ -41,7 +41,7 @@ pub enum Health {
 /// One disk of an open pool, present or not: its queue, its health, its counts.
 pub struct Disk {
     pub id: DiskId,
-    host: Arc<dyn Host>,
+    pub(super) host: Arc<dyn Host>,
     pub(super) queue: Queue,
     pub(super) sectors: Arc<Sectors>,
     state: Mutex<State>,

@@ -15,6 +15,7 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FileType, OFlags};
 use rustix::io::Errno;
 
 use super::lock::Lock;
+use super::pins::Pins;
 use super::{Access, BackingDir, BackingFile, Buffer, Host, Mode, Room, SECTOR_BYTES, Site, Stat, hardware};
 use crate::{mount_table, text};
 
@@ -52,7 +53,8 @@ impl Host for Machine {
             mount_point: mount.point,
             path,
         };
-        Ok(Arc::new(PosixDir { root, site, lock: Lock::default(), direct: Arc::new(AtomicBool::new(true)) }))
+        let direct = Arc::new(AtomicBool::new(true));
+        Ok(Arc::new(PosixDir { root, site, lock: Lock::default(), pins: Pins::default(), direct }))
     }
 
     fn uptime(&self) -> Duration {
@@ -78,6 +80,7 @@ struct PosixDir {
     root: File,
     site: Site,
     lock: Lock,
+    pins: Pins,
     /// Cleared once the filesystem refuses direct I/O.
     direct: Arc<AtomicBool>,
 }
@@ -95,11 +98,27 @@ impl PosixDir {
             };
             match opened {
                 Err(Errno::MFILE | Errno::NFILE) if started.elapsed() < DESCRIPTOR_PATIENCE => {
+                    self.pins.release_all();
                     std::thread::sleep(Duration::from_millis(2))
                 }
                 other => return other,
             }
         }
+    }
+
+    fn unlink(&self, name: &str, flags: AtFlags) -> io::Result<()> {
+        // A pinned file would keep its room.
+        self.pins.release(name);
+        Ok(fs::unlinkat(&self.root, name, flags)?)
+    }
+}
+
+fn summary(stat: fs::Stat) -> Stat {
+    Stat {
+        is_dir: FileType::from_raw_mode(stat.st_mode) == FileType::Directory,
+        len: stat.st_size as u64,
+        allocated_bytes: (stat.st_blocks as u64).saturating_mul(512),
+        modified: Duration::new(stat.st_mtime.max(0) as u64, stat.st_mtime_nsec as u32),
     }
 }
 
@@ -117,6 +136,7 @@ impl BackingDir for PosixDir {
 
     fn unlock(&self) {
         self.lock.release(&self.root);
+        self.pins.close();
     }
 
     fn in_place(&self) -> bool {
@@ -166,13 +186,13 @@ impl BackingDir for PosixDir {
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
-        let stat = fs::statat(&self.root, name, AtFlags::SYMLINK_NOFOLLOW)?;
-        Ok(Stat {
-            is_dir: FileType::from_raw_mode(stat.st_mode) == FileType::Directory,
-            len: stat.st_size as u64,
-            allocated_bytes: (stat.st_blocks as u64).saturating_mul(512),
-            modified: Duration::new(stat.st_mtime.max(0) as u64, stat.st_mtime_nsec as u32),
-        })
+        Ok(summary(fs::statat(&self.root, name, AtFlags::SYMLINK_NOFOLLOW)?))
+    }
+
+    fn pin(&self, name: &str) -> io::Result<Stat> {
+        let stat = fs::statat(&self.root, name, AtFlags::SYMLINK_NOFOLLOW).inspect_err(|_| self.pins.release(name))?;
+        self.pins.hold(&self.root, name, stat.st_ino);
+        Ok(summary(stat))
     }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
@@ -193,11 +213,11 @@ impl BackingDir for PosixDir {
     }
 
     fn remove_dir(&self, name: &str) -> io::Result<()> {
-        Ok(fs::unlinkat(&self.root, name, AtFlags::REMOVEDIR)?)
+        self.unlink(name, AtFlags::REMOVEDIR)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(fs::unlinkat(&self.root, name, AtFlags::empty())?)
+        self.unlink(name, AtFlags::empty())
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

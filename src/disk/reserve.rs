@@ -7,7 +7,7 @@ use std::io;
 
 use parking_lot::Mutex;
 
-use super::{BackingDir, Mode, Room, SECTOR_BYTES, is_full};
+use super::{BackingDir, Mode, Room, SECTOR_BYTES, Stat, is_full};
 
 const PIECES: usize = 8;
 /// The first pieces are of half a unit each, and no shard may have them.
@@ -63,6 +63,10 @@ impl Pieces {
     }
 }
 
+fn file_name(piece: usize) -> String {
+    format!("reserve-{piece}")
+}
+
 /// The files that hold room on one disk.
 pub struct Reserve {
     folder: String,
@@ -77,7 +81,7 @@ impl Reserve {
     }
 
     fn name(&self, piece: usize) -> String {
-        format!("{}/reserve-{piece}", self.folder)
+        format!("{}/{}", self.folder, file_name(piece))
     }
 
     /// As last seen.
@@ -85,10 +89,10 @@ impl Reserve {
         *self.pieces.lock()
     }
 
-    /// Finds out what the files really hold.
-    pub fn look(&self, dir: &dyn BackingDir) -> Pieces {
+    /// Finds out what the files really hold. `stat` takes a name in the folder.
+    pub fn look(&self, stat: impl Fn(&str) -> io::Result<Stat>) -> Pieces {
         let _alone = self.changing.lock();
-        let size = |piece| dir.stat(&self.name(piece)).map_or(0, |stat| stat.allocated_bytes.max(stat.len));
+        let size = |piece| stat(&file_name(piece)).map_or(0, |stat| stat.allocated_bytes.max(stat.len));
         let found = Pieces(std::array::from_fn(|piece| size(piece).min(1 << 50)));
         *self.pieces.lock() = found;
         found

@@ -59,6 +59,17 @@ pub struct Bay {
     pub ailment: Option<(Ailment, u8)>,
     /// Counts the times that another image was put in. Handles on an earlier one fail.
     pub swaps: u64,
+    /// Tells its directory from another that takes its place.
+    pub top_inode: u64,
+    pub looks: Looks,
+}
+
+/// The calls that read a disk's folders, unless the kernel happens to have them cached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Looks {
+    pub listings: u64,
+    /// Of names that are not pinned.
+    pub lookups: u64,
 }
 
 impl Bay {
@@ -138,6 +149,8 @@ impl State {
             foreign_bytes: 0,
             ailment: None,
             swaps: 0,
+            top_inode: self.bays.len() as u64,
+            looks: Looks::default(),
         });
         self.bays.len() - 1
     }
@@ -219,7 +232,7 @@ impl Host for World {
         let site = Site {
             path: path.into(),
             device: if bare { 0 } else { bay as u64 + 1 },
-            inode: bay as u64,
+            inode: state.bays[bay].top_inode,
             mount_point: if bare { "/".into() } else { path.into() },
             source: format!("bay {bay}"),
             filesystem: if bare { 0 } else { bay as u64 + 1 },
@@ -227,7 +240,7 @@ impl Host for World {
             depth: if bare { 2 } else { 0 },
         };
         let handle = Handle { world: self.clone(), bay, process: state.process, swaps: state.bays[bay].swaps, bare };
-        Ok(Arc::new(SimulatedDir { handle, site }))
+        Ok(Arc::new(SimulatedDir { handle, site, pinned: Mutex::default() }))
     }
 
     fn uptime(&self) -> Duration {
@@ -334,6 +347,14 @@ impl Handle {
 struct SimulatedDir {
     handle: Handle,
     site: Site,
+    pinned: Mutex<BTreeSet<String>>,
+}
+
+impl SimulatedDir {
+    fn count_lookup(&self, name: &str) {
+        let is_cold = !self.pinned.lock().contains(name);
+        self.handle.world.state().bays[self.handle.bay].looks.lookups += u64::from(is_cold);
+    }
 }
 
 impl BackingDir for SimulatedDir {
@@ -361,6 +382,7 @@ impl BackingDir for SimulatedDir {
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>> {
         self.handle.world.state().take_descriptor()?;
+        self.count_lookup(name);
         if mode == Mode::Create && !self.handle.has(name)? {
             self.handle.make(name, false)?;
         }
@@ -376,6 +398,7 @@ impl BackingDir for SimulatedDir {
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
+        self.count_lookup(name);
         self.handle.call(Call::Look, |state, bay| {
             let image = &mut state.bays[bay].image;
             let node = image.node(name)?;
@@ -386,7 +409,17 @@ impl BackingDir for SimulatedDir {
         })
     }
 
+    fn pin(&self, name: &str) -> io::Result<Stat> {
+        let stat = self.stat(name);
+        match stat {
+            Ok(_) => self.pinned.lock().insert(name.to_owned()),
+            Err(_) => self.pinned.lock().remove(name),
+        };
+        stat
+    }
+
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
+        self.handle.world.state().bays[self.handle.bay].looks.listings += 1;
         self.handle.world.state().take_descriptor()?;
         self.handle.call(Call::Read, |state, bay| state.bays[bay].image.list(dir))
     }

@@ -1,4 +1,4 @@
-//! Noticing disks that go away, fail or are emptied. On an idle pool it touches only cached inodes.
+//! Noticing disks that go away, fail or are emptied. On an idle pool it touches only pinned inodes.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};

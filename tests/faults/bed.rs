@@ -32,7 +32,10 @@ pub struct Bed {
 
 impl Bed {
     pub fn blank(sizes_bytes: &[usize]) -> Bed {
-        let disk: Vec<Disk> = sizes_bytes.iter().map(|&size| Disk::new(size)).collect();
+        Bed::over(sizes_bytes.iter().map(|&size| Disk::new(size)).collect())
+    }
+
+    pub fn over(disk: Vec<Disk>) -> Bed {
         let pool = Pool::blank_over(disk.iter().map(|disk| disk.path.clone()));
         Bed { pool, disk, stored: None }
     }
