@@ -16,6 +16,7 @@ mod hardship;
 mod honest;
 mod image;
 mod leaks;
+mod looks;
 mod mishaps;
 mod model;
 mod owner;

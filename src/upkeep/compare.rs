@@ -1,28 +1,26 @@
 //! Comparing one bucket's files with its stripes' records: what is missing, and what may go.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, UNIX_EPOCH};
 
 use derive_new::new;
 
-use super::inventory::{Inventory, Listing, Shards};
+use super::folders::{Digests, Folders, Look};
+use super::inventory::{Inventory, Shards};
 use super::plan::RepairPlanner;
 use super::{Absences, Backoff, Work, WorkLog};
-use crate::disk::{Blame, DiskId, DiskSet, Fault, Host, Priority};
+use crate::disk::{Batch, Blame, Disk, DiskId, DiskSet, Fault, Health, Host, Priority};
 use crate::stripe::{Bucket, Columns, Committer, Repairer, StateLock, Stripe, StripeId, Suspects};
 
-/// A folder's time is this coarse on some filesystems, so a newer one may hide a later change.
-const TIME_GRAIN: Duration = Duration::from_secs(2);
 const MAX_LOST_IN_BUCKET: usize = 256;
 
 /// The summary of one bucket.
 #[derive(Default)]
 pub struct Surveyed {
     pub findings: Findings,
-    /// The folder's time on each disk when it was listed. Absent if it cannot be relied on.
-    pub modified: BTreeMap<DiskId, Option<Duration>>,
+    pub folders: Folders,
 }
 
 /// What some stripes lack, and what can be done about it.
@@ -50,6 +48,15 @@ pub struct Gap {
     pub bytes: BTreeMap<DiskId, u64>,
 }
 
+/// A bucket's records, and the files that were found for them.
+struct Stock {
+    inventory: Inventory,
+    /// No record is unreadable.
+    is_complete: bool,
+    /// No stripe will be sealed in it any more.
+    is_past: bool,
+}
+
 fn least(a: Option<i32>, b: Option<i32>) -> Option<i32> {
     a.into_iter().chain(b).min()
 }
@@ -71,7 +78,7 @@ impl Findings {
     }
 }
 
-/// Lists a bucket on every disk, judges its stripes, and deletes its strays.
+/// Lists a bucket on the disks where it may have changed, judges its stripes, and deletes its strays.
 #[derive(new)]
 pub struct Comparer {
     disks: Arc<DiskSet>,
@@ -86,43 +93,19 @@ pub struct Comparer {
 }
 
 impl Comparer {
-    /// Gives no summary for a bucket that is empty for good.
-    pub fn compare(&self, bucket: Bucket) -> Result<(Option<Surveyed>, Vec<Gap>), Fault> {
+    /// Takes what is `known` of the folders from the last time. Gives no summary for a bucket that is gone for good.
+    pub fn compare(&self, bucket: Bucket, known: Folders) -> Result<(Option<Surveyed>, Vec<Gap>), Fault> {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
-        let listings =
-            self.disks.each(&self.disks.readable(), Priority::Application, move |files| Listing::of(files, bucket));
-        let state = self.state.read();
-        let ((stripes, is_complete), first_unsealed) =
-            (state.readable_stripes(bucket.ids(), usize::MAX)?, state.first_unsealed());
-        let mut inventory = Inventory::new(bucket, stripes, state.unsealed_ids());
-        drop(state);
-
+        let mut surveyed = Surveyed { folders: known, ..Surveyed::default() };
+        let Stock { inventory, is_complete, is_past } = self.take_stock(bucket, &mut surveyed.folders)?;
         let planner = self.absences.planner();
-        let clock = self.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let mut surveyed = Surveyed::default();
-        for (disk, listing) in &listings {
-            match listing {
-                Ok(listing) => {
-                    if listing.modified.is_none_or(|time| time.abs_diff(clock) > TIME_GRAIN) {
-                        surveyed.modified.insert(disk.id, listing.modified);
-                    }
-                    inventory.take_in(disk.id, listing);
-                }
-                Err(error) if Blame::of(error) == Blame::Process(Fault::Denied) => inventory.presume_present(disk.id),
-                Err(error) => {
-                    disk.note_shortage(error);
-                    Blame::shortage(error).map_or(Ok(()), Err)?;
-                    disk.doubted.store(true, Relaxed);
-                }
-            }
-        }
         let Inventory { stripes, mut strays, .. } = inventory;
         if !is_complete {
             // A record that is lost for now may name them.
             strays.clear();
         }
-        let finished = is_complete && stripes.is_empty() && bucket.ids().end <= first_unsealed;
+        let finished = is_complete && stripes.is_empty() && is_past;
         let mut gaps = Vec::new();
         for shards in stripes {
             let (lacking, doubtful) = shards.lacking(sealed_before(shards.stripe.id));
@@ -140,10 +123,10 @@ impl Comparer {
             gaps.extend(gap);
         }
         // The state that no longer needs these files must be durable before they go.
-        if (finished || !strays.is_empty())
+        let tidies = (finished || !strays.is_empty())
             && self.disks.writable().is_ok()
-            && self.log.check(Work::Commit, self.committer.commit()).is_some()
-        {
+            && self.log.check(Work::Commit, self.committer.commit()).is_some();
+        if tidies {
             self.disks.delete_files(strays.into_iter());
             if finished {
                 self.disks.each(&self.disks.online(), Priority::Background, move |files| {
@@ -151,7 +134,64 @@ impl Comparer {
                 });
             }
         }
-        Ok(((!finished).then_some(surveyed), gaps))
+        Ok(((!(finished && tidies)).then_some(surveyed), gaps))
+    }
+
+    /// Finds out what the disks hold, and brings `folders` up to date.
+    fn take_stock(&self, bucket: Bucket, folders: &mut Folders) -> Result<Stock, Fault> {
+        folders.retain(|id| self.disks.get(id).is_some());
+        // Taken first, so that nothing seen before a break passes for having been seen after it.
+        let breaks = self.disks.all().iter().map(|disk| (disk.id, self.absences.breaks(disk.id))).collect();
+        let mut stock = self.read_records(bucket)?;
+        let mut digests = Digests::of(&stock.inventory, &breaks);
+        let looks = self.look(bucket, folders, &digests);
+        if !looks.iter().all(|(_, look)| matches!(look, Ok(Look::Unchanged))) {
+            // Only records that are newer than a listing can tell what in it is a stray.
+            stock = self.read_records(bucket)?;
+            digests = Digests::of(&stock.inventory, &breaks);
+        }
+        for (disk, look) in looks {
+            match look {
+                Ok(Look::Unchanged) => stock.inventory.presume_present(disk.id),
+                Ok(Look::Listed(listing, time)) => {
+                    let is_in_order = stock.inventory.take_in(disk.id, &listing);
+                    folders.note(disk.id, time, digests.get(disk.id).filter(|_| is_in_order));
+                }
+                Err(error) => {
+                    folders.forget(disk.id);
+                    match Blame::of(&error) {
+                        // That is reported for the disk, and loses nothing.
+                        Blame::Process(Fault::Denied) => stock.inventory.presume_present(disk.id),
+                        Blame::Process(shortage) => {
+                            disk.note_shortage(&error);
+                            return Err(shortage);
+                        }
+                        _ => disk.doubted.store(true, Relaxed),
+                    }
+                }
+            }
+        }
+        Ok(stock)
+    }
+
+    fn read_records(&self, bucket: Bucket) -> Result<Stock, Fault> {
+        let state = self.state.read();
+        let (stripes, is_complete) = state.readable_stripes(bucket.ids(), usize::MAX)?;
+        let is_past = bucket.ids().end <= state.first_unsealed();
+        Ok(Stock { inventory: Inventory::new(bucket, stripes, state.unsealed_ids()), is_complete, is_past })
+    }
+
+    fn look(&self, bucket: Bucket, folders: &Folders, digests: &Digests) -> Vec<(Arc<Disk>, io::Result<Look>)> {
+        let mut batch = Batch::new();
+        for disk in self.disks.readable() {
+            // What failed a write may have harmed files too.
+            let in_order_at = folders.in_order_at(disk.id, digests).filter(|_| disk.health() != Health::Failing);
+            let host = self.host.clone();
+            batch.submit(&disk, Priority::Application, disk.clone(), move |files| {
+                Look::at(files, &*host, bucket, in_order_at)
+            });
+        }
+        self.disks.finish(batch)
     }
 
     /// A shard that was moved or rebuilt elsewhere may yet be the one that saves its stripe.

@@ -1,29 +1,21 @@
 //! Matching the files in one bucket's folders with the stripes that should be there.
 
 use std::io::{self, ErrorKind};
-use std::time::Duration;
 
 use crate::disk::{Blame, DiskFiles, DiskId, note_progress};
 use crate::stripe::shard::{Listed, ShardName};
 use crate::stripe::{Bucket, Columns, Stripe, StripeId};
 
 /// One disk's folder.
+#[derive(Default)]
 pub struct Listing {
-    pub modified: Option<Duration>,
     /// Each with its length, unless the filesystem cannot tell it.
     files: Vec<(String, Option<u64>)>,
 }
 
-pub fn folder_time(files: &DiskFiles, bucket: Bucket) -> io::Result<Option<Duration>> {
-    match files.stat(&bucket.folder()) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        stat => Ok(Some(stat?.modified)),
-    }
-}
-
 impl Listing {
     pub fn of(files: &DiskFiles, bucket: Bucket) -> io::Result<Listing> {
-        let (modified, folder) = (folder_time(files, bucket)?, bucket.folder());
+        let folder = bucket.folder();
         let mut names = files.list(&folder)?;
         // In the order in which they were made, which is how their inodes lie.
         names.sort_unstable();
@@ -37,7 +29,7 @@ impl Listing {
                 Err(error) => return Err(error),
             }
         }
-        Ok(Listing { modified, files: listed })
+        Ok(Listing { files: listed })
     }
 }
 
@@ -68,24 +60,31 @@ impl Inventory {
         Inventory { bucket, unsealed, stripes: found.collect(), strays: Vec::new() }
     }
 
-    pub fn take_in(&mut self, disk: DiskId, listing: &Listing) {
+    /// Returns whether the folder holds every shard that was written to it, whole, and nothing else of ours.
+    pub fn take_in(&mut self, disk: DiskId, listing: &Listing) -> bool {
         let folder = self.bucket.folder();
+        let mut has_extras = false;
         for (file, len) in &listing.files {
             let place = || (disk, format!("{folder}/{file}"));
             match Listed::parse(file) {
                 Listed::Shard(name) => match shards_of(&mut self.stripes, name) {
-                    Some(shards) if shards.stripe.layout.disks[name.column] == disk => shards.note(name.column, *len),
+                    Some(shards) if shards.stripe.layout.disks[name.column] == disk => {
+                        shards.note(name.column, *len);
+                        continue;
+                    }
                     Some(shards) => shards.old_copies.push((name.column, place())),
                     None if self.unsealed.contains(&name.stripe) => {}
                     None => self.strays.push(place()),
                 },
                 Listed::Partial => self.strays.push(place()),
-                Listed::Stranger => {}
+                Listed::Stranger => continue,
             }
+            has_extras = true;
         }
+        !has_extras && self.stripes.iter().all(|shards| shards.are_whole_on(disk))
     }
 
-    /// For a folder that this user may not list. That is reported for the disk, and loses nothing.
+    /// For a folder that is not listed.
     pub fn presume_present(&mut self, disk: DiskId) {
         for Shards { stripe, whole, .. } in &mut self.stripes {
             stripe.columns().filter(|&(_, on)| on == disk).for_each(|(column, _)| whole.set(column, true));
@@ -106,6 +105,11 @@ impl Shards {
             Some(len) if len >= self.stripe.shard_bytes() => self.whole.set(column, true),
             _ => self.partial.set(column, true),
         }
+    }
+
+    fn are_whole_on(&self, disk: DiskId) -> bool {
+        let mut here = self.stripe.columns().filter(|&(_, on)| on == disk);
+        here.all(|(column, _)| self.whole.contains(column) || self.stripe.layout.unwritten.contains(column))
     }
 
     /// The shards to rebuild, and how many others must be read to tell what is left of them.

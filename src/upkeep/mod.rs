@@ -12,6 +12,7 @@ mod chores;
 mod clean;
 mod compare;
 mod control;
+mod folders;
 mod inventory;
 mod jobs;
 mod log;
@@ -137,7 +138,7 @@ impl Upkeep {
             log,
             scrub_interval
         ));
-        let finder = part!(Finder(disks, host, mover, named));
+        let finder = part!(Finder(disks, host, absences, mover, named));
         Upkeep {
             monitor: part!(Monitor(disks, host, meta, allocator, suspects, control, absences, finder, log)),
             chores: part!(Chores(disks, meta, fs, allocator, checkpointer, deleter, keepers, control, log)),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::Mover;
+use super::{Absences, Mover};
 use crate::disk::choose::is_current_keeper;
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};
@@ -85,6 +85,7 @@ impl Lookup {
 pub struct Finder {
     disks: Arc<DiskSet>,
     host: Arc<dyn Host>,
+    absences: Arc<Absences>,
     mover: Arc<Mover>,
     /// Directories that the user named, where a missing disk may yet appear.
     named: Vec<PathBuf>,
@@ -159,6 +160,7 @@ impl Finder {
         if disks.roster(unfit) && !disks.drop_keeper(disk.id) {
             return Err("its metadata is stale or gone, and no disk with a current copy is present".to_owned());
         }
+        self.absences.note_return(disk.id, found);
         let was_vacated = disks.edit(|roster| {
             // Its label may hold a round that no other disk got. Ours must rank above that.
             let epoch = seen.and_then(|seen| seen.label.as_ref()).map_or(0, |label| label.roster.stamp.epoch);

@@ -14,9 +14,9 @@ use parking_lot::Mutex;
 
 use super::absences::DiskStates;
 use super::compare::{Gap, Surveyed};
-use super::inventory::folder_time;
+use super::folders::{FolderTime, folder_time};
 use super::{Absences, Backoff, Comparer, Control, Findings, Work, WorkLog};
-use crate::disk::{Disk, DiskSet, Fault, Host, Priority};
+use crate::disk::{Disk, DiskId, DiskSet, Fault, Host, Priority};
 use crate::stripe::{Allocator, Bucket, Committer, Signal, StateLock, StripeId, Suspects};
 
 const POLL_EVERY: Duration = Duration::from_secs(10);
@@ -31,12 +31,26 @@ pub type Loss = (StripeId, Vec<Range<u32>>);
 #[derive(Default)]
 struct Survey {
     disk_states: DiskStates,
+    /// Every folder is to be listed, however unchanged it seems.
+    doubts_all: bool,
+    /// The attachment of each disk in which its buckets were last looked for.
+    searched: BTreeSet<(DiskId, u64)>,
     buckets: BTreeMap<Bucket, Surveyed>,
     stale: BTreeSet<Bucket>,
     /// Those that could not be surveyed. They keep their old findings, and the next poll tries again.
     failed: BTreeMap<Bucket, Fault>,
     polled_at: Duration,
     room_bytes: u64,
+}
+
+impl Survey {
+    /// Has a bucket listed on every disk, since a file can change while its folder's time does not.
+    fn doubt(&mut self, bucket: Bucket) {
+        self.stale.insert(bucket);
+        if let Some(surveyed) = self.buckets.get_mut(&bucket) {
+            surveyed.folders = Default::default();
+        }
+    }
 }
 
 /// Keeps the [`Findings`] of every bucket up to date.
@@ -94,6 +108,7 @@ impl Surveyor {
         let disk_states = self.absences.disk_states();
         let survey = self.survey.lock();
         survey.disk_states == disk_states
+            && !survey.doubts_all
             && survey.stale.is_empty()
             && survey.failed.is_empty()
             && !self.suspects.has_buckets()
@@ -112,11 +127,12 @@ impl Surveyor {
         }
     }
 
-    /// Has every bucket surveyed again, and all that failed tried again.
+    /// Has every folder on every disk listed again, and all that failed tried again.
     pub fn resurvey_all(&self) {
-        self.survey.lock().disk_states.clear();
+        self.survey.lock().doubts_all = true;
     }
 
+    /// For a bucket in which upkeep has changed shards or records.
     pub fn resurvey(&self, bucket: Bucket) {
         self.survey.lock().stale.insert(bucket);
     }
@@ -125,12 +141,18 @@ impl Surveyor {
     pub fn take_notice(&self) -> bool {
         let disk_states = self.absences.disk_states();
         let mut survey = self.survey.lock();
-        survey.stale.extend(self.suspects.take_buckets());
+        self.suspects.take_buckets().into_iter().for_each(|bucket| survey.doubt(bucket));
+        if std::mem::take(&mut survey.doubts_all) {
+            survey.buckets.values_mut().for_each(|surveyed| surveyed.folders = Default::default());
+            survey.disk_states.clear();
+            survey.searched.clear();
+        }
         let changed = survey.disk_states != disk_states;
         let poll = self.host.uptime() >= survey.polled_at + POLL_EVERY;
         drop(survey);
         if changed {
-            let buckets = self.all_buckets();
+            let mut buckets = self.buckets_on_newcomers();
+            buckets.extend(self.buckets_with_stripes(Bucket(0)));
             let survey = &mut *self.survey.lock();
             survey.stale.extend(buckets.iter().chain(survey.buckets.keys()));
             survey.disk_states = disk_states;
@@ -140,13 +162,18 @@ impl Surveyor {
         changed
     }
 
-    /// Those that have stripes, or a folder on some disk.
-    fn all_buckets(&self) -> BTreeSet<Bucket> {
-        let listings = self.disks.each(&self.disks.readable(), Priority::Application, |files| files.list(""));
+    /// Those with a folder on a disk that has come since the last call. It may have some that the others have deleted.
+    fn buckets_on_newcomers(&self) -> BTreeSet<Bucket> {
+        let present: Vec<_> =
+            self.disks.readable().into_iter().map(|disk| ((disk.id, disk.attachment()), disk)).collect();
+        let searched = std::mem::take(&mut self.survey.lock().searched);
+        let newcomers: Vec<_> =
+            present.iter().filter(|(key, _)| !searched.contains(key)).map(|(_, disk)| disk.clone()).collect();
+        let listings = self.disks.each(&newcomers, Priority::Application, |files| files.list(""));
+        let has_failed = |id| listings.iter().any(|(disk, names)| disk.id == id && names.is_err());
+        self.survey.lock().searched = present.iter().map(|(key, _)| *key).filter(|key| !has_failed(key.0)).collect();
         let names = listings.into_iter().flat_map(|(_, names)| names.unwrap_or_default());
-        let mut buckets: BTreeSet<Bucket> = names.filter_map(|name| Bucket::parse(&name)).collect();
-        buckets.extend(self.buckets_with_stripes(Bucket(0)));
-        buckets
+        names.filter_map(|name| Bucket::parse(&name)).collect()
     }
 
     fn buckets_with_stripes(&self, mut from: Bucket) -> impl Iterator<Item = Bucket> {
@@ -157,12 +184,12 @@ impl Surveyor {
         })
     }
 
-    /// Finds shards deleted by hand from their folders' times, which the kernel has in its cache.
+    /// Finds shards deleted by hand from their folders' times, which are pinned in the kernel's cache.
     fn poll(&self) {
         let known: Vec<Bucket> = self.survey.lock().buckets.keys().copied().collect();
         let mut stale: BTreeSet<_> =
             self.buckets_with_stripes(Bucket(known.last().map_or(0, |last| last.0 + 1))).collect();
-        stale.extend(self.backoff.expire().into_iter().map(Bucket::of));
+        let retries = self.backoff.expire();
         let buckets = known.clone();
         let times = self.disks.each(&self.disks.readable(), Priority::Application, move |files| {
             buckets.iter().map(|&bucket| folder_time(files, bucket)).collect::<io::Result<Vec<_>>>()
@@ -170,9 +197,8 @@ impl Surveyor {
         let room_bytes = self.allocator.map().0.iter().map(|d| d.account.repair_bytes).sum();
         let survey = &mut *self.survey.lock();
         for (disk, times) in times {
-            let changed = |(bucket, time): &(&Bucket, Option<Duration>)| {
-                survey.buckets[*bucket].modified.get(&disk.id) != Some(time)
-            };
+            let changed =
+                |(bucket, time): &(&Bucket, FolderTime)| survey.buckets[*bucket].folders.time(disk.id) != Some(*time);
             stale.extend(known.iter().zip(times.unwrap_or_default()).filter(changed).map(|(bucket, _)| bucket));
         }
         if std::mem::replace(&mut survey.room_bytes, room_bytes) < room_bytes {
@@ -181,6 +207,7 @@ impl Surveyor {
             );
         }
         survey.stale.extend(stale.iter().chain(survey.failed.keys()));
+        retries.into_iter().for_each(|id| survey.doubt(Bucket::of(id)));
         survey.polled_at = self.host.uptime();
     }
 
@@ -237,7 +264,9 @@ impl Surveyor {
     /// Brings a bucket's findings up to date, deletes its strays, and returns its gaps.
     pub fn survey_bucket(&self, bucket: Bucket) -> Vec<Gap> {
         let margin = |surveyed: Option<&Surveyed>| surveyed.and_then(|s| s.findings.worst_margin).unwrap_or(i32::MAX);
-        let compared = self.comparer.compare(bucket).and_then(|(surveyed, gaps)| {
+        // Taken out, so that nothing is presumed after a survey that fails.
+        let known = self.survey.lock().buckets.get_mut(&bucket).map(|surveyed| std::mem::take(&mut surveyed.folders));
+        let compared = self.comparer.compare(bucket, known.unwrap_or_default()).and_then(|(surveyed, gaps)| {
             let is_better = margin(surveyed.as_ref()) > margin(self.survey.lock().buckets.get(&bucket));
             // Good news counts only once a power cut would keep it.
             if is_better && self.disks.writable().is_ok() {

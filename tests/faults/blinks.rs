@@ -1,9 +1,9 @@
-//! Keepers of the metadata that drop out for a moment, while the tree takes long to copy.
+//! Disks that drop out for a moment. That must cost no survey, and no commit while the tree is copied.
 
 use std::fs;
 use std::thread::sleep;
 
-use rustix::fs::{XattrFlags, setxattr};
+use rustix::fs::{XattrFlags, inotify, setxattr};
 
 use crate::bed::Bed;
 use crate::common::data::{bytes, check_file, write_file};
@@ -74,4 +74,25 @@ fn commits_go_on_after_two_keepers_blink() {
 #[test]
 fn commits_go_on_while_two_keepers_get_a_new_tree() {
     two_keepers_blink(true);
+}
+
+#[test]
+fn a_blink_has_no_shard_looked_at() {
+    let bed = Bed::filled(5, &[]);
+    bed.wait_until_whole();
+    // Until a poll has found the folders' times old enough to go by.
+    sleep(seconds(25));
+    let accesses = inotify::init(inotify::CreateFlags::NONBLOCK | inotify::CreateFlags::CLOEXEC).unwrap();
+    for disk in &bed.disk {
+        // Listing a folder is an access to it.
+        inotify::add_watch(&accesses, disk.shards()[0].parent().unwrap(), inotify::WatchFlags::ACCESS).unwrap();
+    }
+    let was_accessed = || rustix::io::read(&accesses, &mut [0; 4096]).is_ok();
+    bed.unplug(&[0]);
+    bed.wait_for("its shards to be missed", seconds(60), |status| status["missing_shards"] != 0);
+    bed.plug(&[0]);
+    bed.wait_until_whole();
+    assert!(!was_accessed());
+    bed.disk[0].shards();
+    assert!(was_accessed(), "a listing would have gone unseen");
 }
