@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::calls::create;
 use super::cases::Case;
 use super::world::{Ailment, Looks};
+use crate::code::CodeRequest;
 use crate::fs::{Ino, Kind};
 use crate::pool::status::PoolState;
 use crate::stripe::Bucket;
@@ -180,6 +181,16 @@ fn nothing_is_presumed_of_a_disk_with_an_old_label() {
     let missing = case.missing_after(|case| {
         case.world.state().swap(0, earlier);
         case.empty_a_shard(0);
+    });
+    assert_eq!(missing, 1);
+}
+
+#[test]
+fn nothing_is_presumed_before_an_old_copy_is_deleted() {
+    let case = Case::new(5, CodeRequest { spare: Some(1), ..CodeRequest::default() }, 16 << 20);
+    let missing = case.missing_after(|case| {
+        assert_eq!(case.work().missing_shards, 0);
+        case.empty_a_shard(1);
     });
     assert_eq!(missing, 1);
 }

@@ -55,6 +55,8 @@ struct Stock {
     is_complete: bool,
     /// No stripe will be sealed in it any more.
     is_past: bool,
+    /// Some folder seemed unchanged, and was not listed.
+    is_presumed: bool,
 }
 
 fn least(a: Option<i32>, b: Option<i32>) -> Option<i32> {
@@ -98,7 +100,13 @@ impl Comparer {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
         let mut surveyed = Surveyed { folders: known, ..Surveyed::default() };
-        let Stock { inventory, is_complete, is_past } = self.take_stock(bucket, &mut surveyed.folders)?;
+        let mut stock = self.take_stock(bucket, &mut surveyed.folders)?;
+        if stock.is_presumed && stock.inventory.stripes.iter().any(|shards| !shards.old_copies.is_empty()) {
+            // An old copy may be the last good one, so it goes only once the others have been seen.
+            surveyed.folders = Folders::default();
+            stock = self.take_stock(bucket, &mut surveyed.folders)?;
+        }
+        let Stock { inventory, is_complete, is_past, .. } = stock;
         let planner = self.absences.planner();
         let Inventory { stripes, mut strays, .. } = inventory;
         if !is_complete {
@@ -152,7 +160,10 @@ impl Comparer {
         }
         for (disk, look) in looks {
             match look {
-                Ok(Look::Unchanged) => stock.inventory.presume_present(disk.id),
+                Ok(Look::Unchanged) => {
+                    stock.inventory.presume_present(disk.id);
+                    stock.is_presumed = true;
+                }
                 Ok(Look::Listed(listing, time)) => {
                     let is_in_order = stock.inventory.take_in(disk.id, &listing);
                     folders.note(disk.id, time, digests.get(disk.id).filter(|_| is_in_order));
@@ -178,7 +189,8 @@ impl Comparer {
         let state = self.state.read();
         let (stripes, is_complete) = state.readable_stripes(bucket.ids(), usize::MAX)?;
         let is_past = bucket.ids().end <= state.first_unsealed();
-        Ok(Stock { inventory: Inventory::new(bucket, stripes, state.unsealed_ids()), is_complete, is_past })
+        let inventory = Inventory::new(bucket, stripes, state.unsealed_ids());
+        Ok(Stock { inventory, is_complete, is_past, is_presumed: false })
     }
 
     fn look(&self, bucket: Bucket, folders: &Folders, digests: &Digests) -> Vec<(Arc<Disk>, io::Result<Look>)> {

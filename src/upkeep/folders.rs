@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use super::inventory::{Inventory, Listing, Shards};
-use crate::disk::{DiskFiles, DiskId, Host, checksum, is_telling};
+use crate::disk::{DiskFiles, DiskId, Host, checksum, is_telling, note_progress};
 use crate::stripe::Bucket;
 
 /// What a look at a bucket's folder shows without listing it.
@@ -19,6 +19,7 @@ pub enum FolderTime {
 }
 
 pub fn folder_time(files: &DiskFiles, bucket: Bucket) -> io::Result<FolderTime> {
+    note_progress();
     match files.watch(&bucket.folder()) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(FolderTime::Absent),
         stat => Ok(FolderTime::Modified(stat?.modified)),
