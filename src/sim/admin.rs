@@ -27,7 +27,7 @@ impl Life {
         let has_room = self.world.state().bays.len() < MOST_BAYS;
         let parity = self.rng.usize(1..=3);
         // Writing needs a majority too, so pools keep more than twice their parity in disks.
-        let (event, result) = match self.rng.u8(..6) {
+        let (event, result) = match self.rng.u8(..7) {
             0 if has_room => ("add", pool.add(&self.new_bay()).map(drop)),
             1 | 2 if has_room => ("replace", pool.replace(&disk, &self.new_bay()).map(drop)),
             3 if active > 2 * status.code.parity().max(self.parity) + 1 => ("remove", pool.remove(&disk).map(drop)),
@@ -42,6 +42,7 @@ impl Life {
                     pool.recode(&CodeRequest { parity: Some(parity), w, groups, ..CodeRequest::default() }).map(drop),
                 )
             }
+            5 => ("upgrade", pool.upgrade()),
             _ => ("scrub", pool.scrub()),
         };
         self.tell(format_args!("{event} {disk:?} {parity}: {result:?}"));

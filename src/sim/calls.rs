@@ -16,7 +16,7 @@ fn length(rng: &mut Rng) -> usize {
     rng.usize(1..most)
 }
 
-fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
+pub fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);
     bytes

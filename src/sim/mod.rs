@@ -19,6 +19,7 @@ mod leaks;
 mod looks;
 mod mishaps;
 mod model;
+mod moves;
 mod owner;
 mod paging;
 mod races;

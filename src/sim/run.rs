@@ -11,7 +11,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::afflict::Secret;
-use super::calls::make_call;
+use super::calls::{make_call, random_bytes};
 use super::image::Image;
 use super::model::Model;
 use super::world::{Ailment, World};
@@ -213,7 +213,7 @@ impl Life {
     /// Does one random thing, and says what kind.
     fn step(&mut self, pool: &Pool) -> &'static str {
         let parts = pool.parts();
-        let phase = match self.rng.u8(..106) {
+        let phase = match self.rng.u8(..108) {
             0..=49 => self.call(pool),
             50..=63 => {
                 self.tell("fsync");
@@ -239,6 +239,7 @@ impl Life {
             100..=103 if !self.outage => self.check_honesty(pool),
             104 if !self.outage => self.kill_a_stripe_as_it_is_sealed(pool),
             105 if !self.outage => self.starve(pool),
+            106 | 107 => self.scatter(pool),
             _ => {
                 if self.end_outage() {
                     // They rejoin by themselves, with no step of repair.
@@ -266,6 +267,29 @@ impl Life {
             }
             Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => self.count("no space"),
             Err(error) => self.excuse(error),
+        }
+        "call"
+    }
+
+    /// Writes two files by turns, one of them backwards, which sorting and ordering then have to mend.
+    fn scatter(&mut self, pool: &Pool) -> &'static str {
+        let mut state = self.states.last().expect("there is a current state").clone();
+        let files: Vec<_> = state.nodes.iter().filter(|(_, node)| !node.is_directory).map(|(&ino, _)| ino).collect();
+        let Some((&forwards, &backwards)) = self.rng.choice(&files).zip(self.rng.choice(&files)) else {
+            return "call";
+        };
+        let (len, pieces) = (self.rng.usize(1..3000), self.rng.usize(8..30));
+        self.tell(format_args!("scatter {pieces} pieces of {len} over {forwards:?} and {backwards:?}"));
+        for (ino, piece) in (0..pieces).flat_map(|piece| [(forwards, piece), (backwards, pieces - 1 - piece)]) {
+            let bytes = random_bytes(&mut self.rng, len);
+            match pool.fs().write(ino, (piece * len) as u64, &bytes, true) {
+                Ok(()) => {
+                    state.write(ino, piece * len, &bytes);
+                    self.states.push(state.clone());
+                }
+                Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => {}
+                Err(error) => self.excuse(error),
+            }
         }
         "call"
     }

@@ -3,11 +3,13 @@
 use std::path::Path;
 
 use super::model::Model;
+use super::moves::{cut_at_every_step, idle};
 use super::run::{open, options};
 use super::world::World;
 use crate::disk::label::{FORMAT_VERSION, Label};
 use crate::fs::{Fs, Ino, Kind};
-use crate::pool::Options;
+use crate::pool::{Options, Pool};
+use crate::stripe::StripeId;
 
 const DISKS: usize = 5;
 
@@ -78,4 +80,21 @@ fn a_pool_of_format_1_survives_a_power_cut_at_every_step_of_its_first_mount() {
             return assert!(io > 100);
         }
     }
+}
+
+#[test]
+fn its_small_stripes_are_rewritten_on_request_whenever_the_power_fails() {
+    let (world, roomy) = (stored_pool(), Options { memory_bytes: 64 << 20, ..options() });
+    let count = |pool: &Pool| pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, 99).unwrap().len();
+    let pool = open(&world, &roomy).unwrap();
+    let (expected, before) = (contents(&pool.fs()), count(&pool));
+    pool.upgrade().unwrap();
+    pool.close().unwrap();
+    world.state().restart(true);
+    cut_at_every_step(&world, &roomy, idle, |world, pool| {
+        assert!(contents(&pool.fs()) == expected);
+        idle(world, pool);
+        assert!(contents(&pool.fs()) == expected && pool.status().jobs.is_empty());
+        assert!(before > 1 && count(pool) == 1, "{before} stripes became {}", count(pool));
+    });
 }

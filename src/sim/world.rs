@@ -100,6 +100,7 @@ pub struct State {
     /// Reads, writes and flushes so far.
     pub io_count: u64,
     pub changes: u64,
+    pub read_bytes: u64,
     /// From this I/O on, nothing reaches a disk.
     pub stop_at: Option<u64>,
     /// These bays are gone from this I/O on.
@@ -186,6 +187,7 @@ impl World {
             process: 0,
             io_count: 0,
             changes: 0,
+            read_bytes: 0,
             stop_at: None,
             vanish_at: None,
             threaded: false,
@@ -480,6 +482,7 @@ impl BackingFile for OpenFile {
                 return Err(error(libc::EIO));
             }
             let count = file.read(offset, into);
+            state.read_bytes += count as u64;
             if count > 0 && state.strikes(bay, Ailment::FlippedReads) {
                 into[state.rng.usize(..count)] ^= 1 << state.rng.u8(..8);
             }

@@ -1,0 +1,250 @@
+//! Where bytes come to lie: in order, in large stripes and still shared, whenever the power fails.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::calls::create;
+use super::cases::Case;
+use super::model::Model;
+use super::run::{open, options};
+use super::world::World;
+use crate::code::CodeRequest;
+use crate::fs::{Allocation, Ino, Kind};
+use crate::pool::{Options, Pool};
+use crate::stripe::{Reference, Stripe, StripeId};
+
+const PIECE_BYTES: usize = 2000;
+
+/// Enough for stripes that only the disks' size limits.
+fn roomy() -> Options {
+    Options { memory_bytes: 64 << 20, ..options() }
+}
+
+fn stripes(pool: &Pool) -> Vec<Stripe> {
+    pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap()
+}
+
+fn extents(pool: &Pool, ino: Ino) -> usize {
+    let stripes = stripes(pool);
+    let state = pool.parts().store.state.read();
+    let all = stripes.iter().flat_map(|stripe| Reference::list(&state.table, stripe.id, None, usize::MAX).unwrap());
+    all.filter(|reference| reference.owner.object == ino.0).count()
+}
+
+fn live_bytes(pool: &Pool) -> u64 {
+    pool.parts().store.state.read().totals().live_bytes
+}
+
+/// Lets upkeep work on an idle pool until it has nothing left to do.
+pub fn idle(world: &World, pool: &Pool) {
+    let mut quiet = 0;
+    while quiet < 4 && !world.state().has_stopped() {
+        world.state().uptime += Duration::from_secs(4);
+        pool.watch();
+        let upkeep = &pool.parts().upkeep;
+        quiet = if upkeep.chores.step() | upkeep.scheduler.step() { 0 } else { quiet + 1 };
+    }
+}
+
+/// Runs `work` on copies of a pool, cutting the power one step later each time, and has each `checked` after a new start.
+pub fn cut_at_every_step(
+    world: &World,
+    options: &Options,
+    work: impl Fn(&World, &Pool),
+    check: impl Fn(&World, &Pool),
+) {
+    for io in 1.. {
+        let world = world.fork();
+        let pool = open(&world, options).unwrap();
+        let start = world.state().io_count;
+        world.state().stop_at = Some(start + io);
+        world.state().rng.seed(io);
+        work(&world, &pool);
+        let was_cut = world.state().has_stopped();
+        world.state().restart(true);
+        drop(pool);
+        check(&world, &open(&world, options).unwrap());
+        if !was_cut {
+            return assert!(io > 20, "there was no work");
+        }
+    }
+}
+
+impl Case {
+    fn empty(disks: usize, options: &Options) -> Case {
+        let mut case = Case::new(disks, CodeRequest::default(), 64 << 20);
+        case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+        case.model = Model::default();
+        case.reopen(options);
+        case
+    }
+
+    fn reopen(&mut self, options: &Options) {
+        self.pool.close().unwrap();
+        self.world.state().restart(true);
+        self.pool = open(&self.world, options).unwrap();
+    }
+
+    fn create(&mut self, name: &str) -> Ino {
+        create(&self.pool.fs(), &mut self.model, Ino::ROOT, name.as_bytes(), Kind::File).unwrap()
+    }
+
+    fn write(&mut self, ino: Ino, offset: usize, len: usize) {
+        let mut bytes = vec![0; len];
+        Rng::with_seed(ino.0 << 32 | offset as u64).fill(&mut bytes);
+        self.pool.fs().write(ino, offset as u64, &bytes, true).unwrap();
+        self.model.write(ino, offset, &bytes);
+    }
+
+    fn share(&mut self, from: Ino, offset: usize, len: usize, name: &str) -> Ino {
+        let copy = self.create(name);
+        let count = self.pool.fs().share_range((from, offset as u64), (copy, 0), len as u64, true);
+        assert_eq!(count, Ok(len as u64));
+        self.model.write(copy, 0, &self.model.nodes[&from].bytes.clone()[offset..][..len]);
+        copy
+    }
+
+    fn punch(&mut self, ino: Ino, offset: usize, len: usize) {
+        let hole = Allocation { zero: true, check_room: false, keep_size: true };
+        self.pool.fs().allocate_range(ino, offset as u64, len as u64, hole, true).unwrap();
+        self.model.node_mut(ino).bytes[offset..][..len].fill(0);
+    }
+
+    /// Each piece is committed by itself, so none is sorted on its way.
+    fn write_scattered(&mut self, name: &str, pieces: usize) -> Ino {
+        let (ino, mut order) = (self.create(name), (0..pieces).collect::<Vec<_>>());
+        Rng::with_seed(1).shuffle(&mut order);
+        for piece in order {
+            self.write(ino, piece * PIECE_BYTES, PIECE_BYTES);
+            self.pool.fs().sync().unwrap();
+        }
+        self.pool.sync().unwrap();
+        ino
+    }
+}
+
+#[test]
+fn writers_that_take_turns_each_get_one_run() {
+    let mut case = Case::empty(8, &roomy());
+    let files = ["a", "b", "c"].map(|name| case.create(name));
+    for piece in 0..100 {
+        files.iter().for_each(|&ino| case.write(ino, piece * PIECE_BYTES, PIECE_BYTES));
+    }
+    case.pool.sync().unwrap();
+    assert_eq!(files.map(|ino| extents(&case.pool, ino)), [1; 3]);
+    case.reopen(&roomy());
+    case.assert_whole();
+}
+
+#[test]
+fn a_scattered_file_is_put_in_order_once_it_is_quiet_and_stays_shared() {
+    let mut case = Case::empty(8, &roomy());
+    let file = case.write_scattered("pieces", 300);
+    let copy = case.share(file, 0, 300 * PIECE_BYTES, "copy");
+    case.share(file, 7777, 55_555, "part");
+    assert!(extents(&case.pool, file) > 290);
+    idle(&case.world, &case.pool);
+    assert_eq!([extents(&case.pool, file), extents(&case.pool, copy)], [1, 1]);
+    assert_eq!(live_bytes(&case.pool), 300 * PIECE_BYTES as u64);
+    case.assert_whole();
+}
+
+#[test]
+fn a_few_overwrites_do_not_have_a_whole_file_rewritten() {
+    let mut case = Case::empty(8, &roomy());
+    let file = case.create("database");
+    case.write(file, 0, 2 << 20);
+    case.pool.sync().unwrap();
+    let first = stripes(&case.pool)[0].id;
+    (0..40).for_each(|page| case.write(file, page * 40_000, 100));
+    case.pool.sync().unwrap();
+    idle(&case.world, &case.pool);
+    assert_eq!(stripes(&case.pool)[0].id, first);
+    case.assert_whole();
+}
+
+#[test]
+fn a_slow_writer_s_stripes_become_large_once_the_pool_is_idle() {
+    let mut case = Case::empty(8, &roomy());
+    let full = case.pool.parts().store.allocator.full_stripe_bytes() as usize;
+    for number in 0..40 {
+        let file = case.create(&number.to_string());
+        case.write(file, 0, full / 11);
+        case.pool.sync().unwrap();
+    }
+    assert_eq!(stripes(&case.pool).len(), 40);
+    idle(&case.world, &case.pool);
+    let large = stripes(&case.pool).into_iter().filter(|stripe| !stripe.layout.small);
+    assert_eq!(large.map(|stripe| stripe.live_bytes as usize).collect::<Vec<_>>(), [full / 11 * 11; 3]);
+    case.assert_whole();
+}
+
+#[test]
+fn shared_bytes_stay_shared_through_cleaning_and_a_new_code_whenever_the_power_fails() {
+    let mut case = Case::empty(5, &options());
+    let file = case.create("original");
+    case.write(file, 0, 120_000);
+    // More than one transaction turns, so the move is under way across commits.
+    for number in 0..20 {
+        case.share(file, number * 1000, 20_000, &number.to_string());
+    }
+    case.punch(file, 50_000, 70_000);
+    case.pool.close().unwrap();
+    case.world.state().restart(true);
+    let check = |world: &World, pool: &Pool| {
+        assert!(Model::read_all(&pool.fs()) == Ok(case.model.clone()));
+        idle(world, pool);
+        assert!(Model::read_all(&pool.fs()) == Ok(case.model.clone()));
+        let stored: u32 = stripes(pool).iter().map(|stripe| stripe.layout.data_bytes).sum();
+        assert_eq!((live_bytes(pool), stored), (50_000, 50_000));
+    };
+    let commit_often = |pool: &Pool| pool.parts().store.state.limit_records(2000);
+    let clean = |world: &World, pool: &Pool| {
+        commit_often(pool);
+        idle(world, pool);
+    };
+    cut_at_every_step(&case.world, &options(), clean, check);
+    let recode = |world: &World, pool: &Pool| {
+        let _ = pool.recode(&CodeRequest { parity: Some(1), ..CodeRequest::default() });
+        clean(world, pool);
+    };
+    cut_at_every_step(&case.world, &options(), recode, check);
+}
+
+#[test]
+fn readers_who_take_turns_have_each_byte_fetched_once_and_ahead() {
+    const PART: usize = 3 << 20;
+    const READ: usize = 128 << 10;
+    let mut case = Case::empty(8, &roomy());
+    let file = case.create("large");
+    (0..4).for_each(|part| case.write(file, part * PART, PART));
+    case.reopen(&roomy());
+    let (fs, read_bytes) = (case.pool.fs(), || case.world.state().read_bytes as usize);
+    let (start, mut waited) = (read_bytes(), 0);
+    for offset in (0..PART).step_by(READ).flat_map(|at| (0..4).map(move |part| part * PART + at)) {
+        let before = read_bytes();
+        assert!(*fs.read(file, offset as u64, READ as u32).unwrap() == case.model.nodes[&file].bytes[offset..][..READ]);
+        waited += usize::from(read_bytes() > before);
+        while case.pool.parts().store.prefetcher.fetch_next() {}
+    }
+    assert!(waited <= 4 * 3, "{waited} reads went to the disks");
+    assert!(read_bytes() - start < 4 * PART * 3 / 2, "{} bytes were read", read_bytes() - start);
+}
+
+#[test]
+fn small_files_that_were_written_together_are_fetched_together() {
+    let mut case = Case::empty(8, &roomy());
+    let files: Vec<_> = (0..400).map(|number| case.create(&number.to_string())).collect();
+    files.iter().for_each(|&ino| case.write(ino, 0, 9000));
+    case.reopen(&roomy());
+    files.iter().for_each(|&ino| drop(case.pool.fs().inode(ino)));
+    let mut waited = 0;
+    for &ino in &files {
+        let before = case.world.state().read_bytes;
+        assert!(*case.pool.fs().read(ino, 0, 9000).unwrap() == case.model.nodes[&ino].bytes);
+        waited += usize::from(case.world.state().read_bytes > before);
+        while case.pool.parts().store.prefetcher.fetch_next() {}
+    }
+    assert!(waited <= 8, "{waited} reads went to the disks");
+}
