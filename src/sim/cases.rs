@@ -111,9 +111,12 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
 #[test]
 fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
     let case = Case::new(5, CodeRequest { spare: Some(1), ..CodeRequest::default() }, 16 << 20);
-    case.set(0, Some(Ailment::Gone));
+    let first = case.pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, 1).unwrap().remove(0);
+    let bays: Vec<usize> = first.layout.disks.iter().map(|disk| disk.0.into()).collect();
+    case.set(bays[0], Some(Ailment::Gone));
     assert_eq!(case.work().can_lose, 1);
-    for bay in [3, 4] {
+    // With the spare's, one more than the parity is lost.
+    for bay in [bays[1], (0..5).find(|bay| !bays.contains(bay)).unwrap()] {
         let image = &mut case.world.state().bays[bay].image;
         for (path, _) in image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")) {
             image.relink(&[(&path, None)]).unwrap();
@@ -122,7 +125,7 @@ fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
     case.pool.parts().upkeep.surveyor.resurvey_all();
     let lost = |status: Status| status.missing_shards;
     let before = lost(case.work());
-    case.set(0, None);
+    case.set(bays[0], None);
     assert!(lost(case.work()) < before, "the old shards rescued nothing");
 }
 
