@@ -62,10 +62,10 @@ impl Reporter {
             listed.as_ref().is_err_and(is_lost) || self.meta.has_lost_pages() || self.meta.is_cut_short;
         let missing_shards = findings.missing_shards.values().sum();
 
-        let failing_work = self.failing_work(writable);
+        let failing_work = self.failing_work(writable, !damaged_files.is_empty());
         let stalls = self.log.keeps_failing();
         for job in &mut jobs {
-            let stall = steps_of(job).iter().find_map(|work| stalls.get(work));
+            let stall = steps_of(job).iter().chain([&Work::Survey]).find_map(|work| stalls.get(work));
             job.blocked = job.blocked.take().or(stall.map(ToString::to_string));
         }
         let all_present = map.0.iter().all(|disk| disk.online);
@@ -114,8 +114,10 @@ impl Reporter {
         }
     }
 
-    fn failing_work(&self, writable: bool) -> Vec<Failure> {
-        let mut causes = self.backoff.causes();
+    fn failing_work(&self, writable: bool, is_damaged: bool) -> Vec<Failure> {
+        let mut causes = self.backoff.causes(|id| !matches!(self.state.read().stripe(id), Ok(None)));
+        // At once, since the files may then be sound after all.
+        causes.extend(self.surveyor.failure().filter(|_| is_damaged).map(|fault| (Work::Survey, fault.into())));
         causes.append(&mut self.log.keeps_failing());
         // That stops all work alike, and is among the problems.
         causes.retain(|_, cause| writable || *cause != Fault::TooFewDisks.into());
@@ -137,12 +139,12 @@ impl Reporter {
     }
 }
 
-/// The work that a job cannot end without.
+/// The work that a job cannot end without, besides the survey.
 fn steps_of(job: &Job) -> &'static [Work] {
     match job.kind {
         JobKind::Rebuild if job.done_bytes == job.total_bytes => &[Work::Rebuild, Work::Checkpoint],
-        JobKind::Rebuild => &[],
-        JobKind::Replace | JobKind::Remove => &[Work::Retire],
+        JobKind::Rebuild => &[Work::Rebuild],
+        JobKind::Replace | JobKind::Remove => &[Work::Rebuild, Work::Retire],
         JobKind::Recode => &[Work::Recode],
         JobKind::Rebalance => &[Work::Rebalance],
         JobKind::Scrub => &[Work::Scrub],

@@ -468,10 +468,50 @@ fn nor_does_it_after_a_disk_that_lacks_the_shards_has_come_back() {
     let parts = case.pool.parts();
     parts.upkeep.surveyor.resurvey_all();
     assert_eq!(case.work().state, PoolState::Damaged);
-    parts.store.disks.all()[0].behind.store(true, std::sync::atomic::Ordering::Relaxed);
+    case.set(0, Some(Ailment::Gone));
+    case.work();
+    case.set(0, None);
     case.world.state().starvation = 100;
-    parts.upkeep.surveyor.resurvey_all();
-    assert_eq!(case.work().state, PoolState::Damaged);
+    parts.upkeep.scheduler.step();
+    let status = case.pool.status();
+    assert_eq!((status.state, status.failing_work[0].work), (PoolState::Damaged, Work::Survey));
+}
+
+#[test]
+fn a_failure_on_one_stripe_ends_with_that_stripe() {
+    let case = Case::plain(4);
+    let parts = case.pool.parts();
+    let stripe = parts.store.state.read().stripes(StripeId(0)..StripeId::END, 1).unwrap().remove(0);
+    parts.upkeep.backoff.defer(Work::Clean, stripe.id, Some(Fault::NoSpace.into()));
+    assert_eq!(case.pool.status().failing_work.len(), 1);
+    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+    case.pool.sync().unwrap();
+    assert_eq!(case.pool.status().failing_work.len(), 0);
+}
+
+#[test]
+fn every_job_says_so_while_its_work_keeps_failing_and_no_longer() {
+    let starts: [fn(&Case, &std::path::Path); 3] = [
+        |case, new| drop(case.pool.add(new).unwrap()),
+        |case, new| drop(case.pool.replace(&World::path(1), new).unwrap()),
+        |case, _| case.wipe(0),
+    ];
+    for start in starts {
+        let case = Case::plain(4);
+        let new = World::path(case.world.state().add_bay(16 << 20));
+        start(&case, &new);
+        case.pool.scrub().unwrap();
+        case.world.state().starvation = 100;
+        let jobs = case.work().jobs;
+        assert!(jobs.len() > 1 && jobs.iter().all(|job| job.blocked.is_some()), "{jobs:#?}");
+        case.world.state().starvation = 0;
+        for _ in 0..2 {
+            case.world.state().uptime += std::time::Duration::from_secs(10);
+            let _ = (case.pool.parts().upkeep.chores.step(), case.pool.parts().upkeep.scheduler.step());
+        }
+        let jobs = case.pool.status().jobs;
+        assert!(!jobs.is_empty() && jobs.iter().all(|job| job.blocked.is_none()), "{jobs:#?}");
+    }
 }
 
 #[test]

@@ -46,8 +46,14 @@ impl Backoff {
         !self.deferred.lock().is_empty()
     }
 
-    pub fn causes(&self) -> BTreeMap<Work, FsError> {
-        self.deferred.lock().iter().filter_map(|(&(_, work), &(_, cause))| Some((work, cause?))).collect()
+    /// Of the stripes that are `still_there`.
+    pub fn causes(&self, still_there: impl Fn(StripeId) -> bool) -> BTreeMap<Work, FsError> {
+        let deferred = self.deferred.lock().clone();
+        let mut causes = BTreeMap::new();
+        for ((id, work), (_, cause)) in deferred {
+            causes.extend(cause.filter(|_| !causes.contains_key(&work) && still_there(id)).map(|cause| (work, cause)));
+        }
+        causes
     }
 
     pub fn clear(&self) {

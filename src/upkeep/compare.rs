@@ -23,8 +23,8 @@ pub struct Surveyed {
     pub findings: Findings,
     /// The folder's time on each disk when it was listed. Absent if it cannot be relied on.
     pub modified: BTreeMap<DiskId, Option<Duration>>,
-    /// The disks that were at hand, each with its [`Disk::attachment`](crate::disk::Disk::attachment).
-    pub seen: BTreeMap<DiskId, u64>,
+    /// The disks that were at hand.
+    pub seen: Vec<DiskId>,
 }
 
 /// What some stripes lack, and what can be done about it.
@@ -93,7 +93,7 @@ impl Comparer {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
         let readable = self.disks.readable();
-        let seen = readable.iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let seen = readable.iter().map(|disk| disk.id).collect();
         let listings = self.disks.each(&readable, Priority::Application, move |files| Listing::of(files, bucket));
         let state = self.state.read();
         let ((stripes, is_complete), first_unsealed) =

@@ -136,6 +136,11 @@ impl WorkLog {
         outcome.ok()
     }
 
+    /// For work that is put off or asked for anew. If it still fails, that will show again.
+    pub fn forget(&self, work: Work) {
+        self.failing.lock().remove(&work);
+    }
+
     pub fn keeps_failing(&self) -> BTreeMap<Work, FsError> {
         let (now, failing) = (self.host.uptime(), self.failing.lock());
         let lasting = failing.iter().filter(|(_, s)| s.times.end >= s.times.start + LASTING && !s.is_over(now));

@@ -110,8 +110,7 @@ impl Upkeep {
         let mender =
             part!(Mender(disks, host, meta, state, keepers, verifier, damage, suspects, control, backoff, log));
         let rebuilder = part!(Rebuilder(
-            disks, host, state, allocator, committer, repairer, keepers, control, absences, surveyor, throttle,
-            backoff, log
+            disks, host, state, allocator, committer, repairer, keepers, control, absences, surveyor, throttle, backoff
         ));
         let retirer =
             part!(Retirer(disks, meta, state, allocator, committer, keepers, control, absences, surveyor, log));
@@ -120,7 +119,7 @@ impl Upkeep {
             host, meta, state, allocator, sealer, committer, deleter, keepers, control, surveyor, cleaner, throttle,
             backoff
         ));
-        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle, log));
+        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle));
         let scrubber = part!(Scrubber(
             disks,
             host,

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Batching, Control, Jobs, Pass, Surveyor, Throttle, Work, WorkLog};
+use super::{Batching, Control, Jobs, Pass, Surveyor, Throttle};
 use crate::disk::DiskId;
 use crate::fs::Result;
 use crate::stripe::{Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId};
@@ -42,7 +42,6 @@ pub struct Mover {
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
     throttle: Arc<Throttle>,
-    log: Arc<WorkLog>,
     #[new(default)]
     pass: Mutex<Pass>,
     #[new(default)]
@@ -104,19 +103,19 @@ impl Mover {
                 break;
             }
         }
-        let moved = Mutex::new(false);
-        let count = self.throttle.run_batch(Batching::of(THREADS), &moves, |rewrite| {
-            if self
-                .log
-                .check(Work::Rebalance, self.repairer.rewrite(rewrite))
-                .is_some_and(|written| !written.is_empty())
-            {
-                *moved.lock() = true;
-                self.surveyor.resurvey(Bucket::of(rewrite.stripe.id));
-            }
-        });
+        let (moved, failure) = (Mutex::new(false), Mutex::new(Ok(())));
+        let count =
+            self.throttle.run_batch(Batching::of(THREADS), &moves, |rewrite| match self.repairer.rewrite(rewrite) {
+                Ok(written) if written.is_empty() => {}
+                Ok(_) => {
+                    *moved.lock() = true;
+                    self.surveyor.resurvey(Bucket::of(rewrite.stripe.id));
+                }
+                Err(fault) => *failure.lock() = Err(fault),
+            });
         pass.progressed |= moved.into_inner();
         pass.next = moves.get(count).map_or(after, |(rewrite, _)| rewrite.stripe.id);
+        failure.into_inner()?;
         Ok(true)
     }
 }

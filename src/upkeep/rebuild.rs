@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use derive_new::new;
+use parking_lot::Mutex;
 
 use super::compare::Gap;
-use super::{Absences, Backoff, Batching, Control, Surveyor, Throttle, Work, WorkLog};
+use super::{Absences, Backoff, Batching, Control, Surveyor, Throttle, Work};
 use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::Result;
 use crate::stripe::{Allocator, Committer, Keepers, Repairer, StateLock};
@@ -30,7 +31,6 @@ pub struct Rebuilder {
     surveyor: Arc<Surveyor>,
     throttle: Arc<Throttle>,
     backoff: Arc<Backoff>,
-    log: Arc<WorkLog>,
     /// Shards were rebuilt, and that may not be durable yet.
     #[new(default)]
     is_begun: AtomicBool,
@@ -60,15 +60,15 @@ impl Rebuilder {
             (gap, bytes)
         };
         let items: Vec<_> = gaps.into_iter().map(sized).collect();
+        let shortage = Mutex::new(Ok(()));
         let done = self.throttle.run_batch(BATCHING, &items, |gap| match self.fill(gap) {
             Ok(true) => self.surveyor.note_written(gap),
             // It is tried again as soon as the shortage is over.
-            Err(fault @ (Fault::NoDescriptors | Fault::NoMemory)) => {
-                _ = self.log.item_failed(Work::Rebuild, fault.into())
-            }
+            Err(fault @ (Fault::NoDescriptors | Fault::NoMemory)) => *shortage.lock() = Err(fault),
             failed => self.backoff.defer(Work::Rebuild, gap.stripe.id, failed.err().map(Into::into)),
         });
         self.surveyor.resurvey(bucket);
+        shortage.into_inner()?;
         Ok(done > 0 || self.host.threaded())
     }
 

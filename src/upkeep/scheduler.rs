@@ -54,6 +54,8 @@ impl Scheduler {
         ];
         // One kind's failure must not starve the others.
         let worked = |&(work, step): &(Work, &dyn Fn() -> _)| self.log.check(work, step()) == Some(true);
-        self.disks.writable().is_ok() && steps.iter().any(worked) || looked
+        let first = self.disks.writable().ok().and_then(|()| steps.iter().position(worked));
+        first.into_iter().flat_map(|first| &steps[first + 1..]).for_each(|&(work, _)| self.log.forget(work));
+        first.is_some() || looked
     }
 }

@@ -48,6 +48,7 @@ impl Scrubber {
             }
         })?;
         self.surveyor.resurvey_all();
+        self.log.forget(Work::Scrub);
         Ok(())
     }
 

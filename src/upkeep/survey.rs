@@ -39,6 +39,14 @@ struct Survey {
     room_bytes: u64,
 }
 
+impl Survey {
+    fn findings(&self) -> Findings {
+        let mut sum = Findings::default();
+        self.buckets.values().for_each(|bucket| sum.add(&bucket.findings, MAX_LOST));
+        sum
+    }
+}
+
 /// Keeps the [`Findings`] of every bucket up to date.
 #[derive(new)]
 pub struct Surveyor {
@@ -63,26 +71,35 @@ pub struct Surveyor {
 impl Surveyor {
     /// The sum over all buckets, as last surveyed.
     pub fn findings(&self) -> Findings {
-        let mut sum = Findings::default();
-        self.survey.lock().buckets.values().for_each(|bucket| sum.add(&bucket.findings, MAX_LOST));
-        sum
+        self.survey.lock().findings()
     }
 
     /// The stripes known to have lost data or to be scarred, and whether there are more than these.
     pub fn losses(&self) -> std::result::Result<(impl Iterator<Item = Loss>, bool), Fault> {
-        let findings = self.findings();
+        let (online, survey) = (self.disks.online(), self.survey.lock());
+        let findings = survey.findings();
+        // A disk that has just returned may have the shard, and nobody should be told to delete such a file.
+        let awaiting_survey = |&(id, _): &(StripeId, _)| -> Vec<_> {
+            let (bucket, disks) = (Bucket::of(id), online.iter().map(|disk| disk.id));
+            let is_unseen = |disk: &_| survey.buckets.get(&bucket).is_some_and(|b| !b.seen.contains(disk));
+            disks.filter(|disk| is_unseen(disk) && !survey.failed.contains_key(&bucket)).collect()
+        };
+        let excused: Vec<_> = findings.lost.iter().map(awaiting_survey).collect();
+        drop(survey);
         let damaged = self.state.read().damaged(StripeId(0), DAMAGED_AT_ONCE)?;
         let more = findings.more_lost || damaged.len() == DAMAGED_AT_ONCE;
-        let lacking = findings.lost.into_iter().filter_map(move |(id, mut lacking)| {
+        let lacking = findings.lost.into_iter().zip(excused).filter_map(move |((id, mut lacking), excused)| {
             let stripe = self.state.read().stripe(id).ok()??;
-            // A disk that has just returned may have it, and nobody should be told to delete such a file.
-            let seen = self.survey.lock().buckets.get(&Bucket::of(id))?.seen.clone();
-            let is_back = |disk: Arc<Disk>| disk.is_online() && seen.get(&disk.id) != Some(&disk.attachment());
-            let awaiting_survey = stripe.columns().filter(|&(_, disk)| self.disks.get(disk).is_some_and(is_back));
-            awaiting_survey.for_each(|(column, _)| lacking.set(column, false));
+            let is_excused = |(_, disk): &(usize, _)| excused.contains(disk);
+            stripe.columns().filter(is_excused).for_each(|(column, _)| lacking.set(column, false));
             Some((id, stripe.lost_without(lacking)))
         });
         Ok((damaged.into_iter().chain(lacking), more))
+    }
+
+    /// Why some findings are out of date, if a survey has failed.
+    pub fn failure(&self) -> Option<Fault> {
+        self.survey.lock().failed.values().next().copied()
     }
 
     pub fn has_losses(&self) -> bool {

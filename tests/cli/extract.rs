@@ -1,5 +1,6 @@
 //! `plyfs extract`
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
@@ -125,8 +126,11 @@ fn past_the_parity_each_file_is_either_whole_or_listed() {
     (0..3).for_each(|disk| pool.pull(disk));
     let ran = extract(&pool, &pool.outside("out")).run().exits(1);
     let listed = ran.stdout.lines().filter_map(|line| line.strip_prefix("not saved: /"));
-    let listed: Vec<&str> = listed.map(|line| line.split_once(": ").unwrap().0).collect();
-    assert!(listed.contains(&"large") && listed.len() < 30, "{ran}");
+    let listed: BTreeSet<&str> = listed.map(|line| line.split_once(": ").unwrap().0).collect();
+    // How many are hit depends on where the columns fell, so they are held against those that do not decode.
+    let checked = plyfs("check").args(&pool.disks).run().exits(2);
+    let damaged: BTreeSet<_> = checked.stdout.lines().filter_map(|line| line.strip_prefix("damaged: /")).collect();
+    assert!(listed.contains("large") && listed == damaged, "{ran}{checked}");
     for path in listed {
         tree.0.remove(Path::new(path)).expect(path);
     }

@@ -223,11 +223,14 @@ fn calls_that_are_refused_in_an_outage_cost_a_mapping_none_of_its_stores() {
     let bed = Bed::filled(5, &[]);
     write_file(&bed.path("mapped"), 1, MIB);
     bed.sync();
-    let file = open(&bed.path("mapped"));
-    let mapping = Mapping::new(&file, MIB).unwrap();
-    mapping.write(MIB / 2, b"store");
+    let file = fs::File::options().write(true).open(bed.path("mapped")).unwrap();
+    // A descriptor that can map would write the store back whenever a child process closes it.
+    let mapping = Mapping::new(&open(&bed.path("mapped")), MIB).unwrap();
+    mapping.write(MIB / 2, b"first");
+    mapping.sync().unwrap();
     bed.unplug(&[0, 1, 2]);
     bed.wait_for("the pool to stop writing", seconds(30), |status| status["writable"] == false);
+    mapping.write(MIB / 2, b"store");
     for offset in [0, MIB as u64 - 4096].repeat(200) {
         file.write_at(&[1; 4096], offset).unwrap_err();
     }

@@ -12,6 +12,7 @@ use crate::bed::{Bed, list, uncache};
 use crate::common::MIB;
 use crate::common::command::{PLYFS, Run, program};
 use crate::common::data::{check_file, write_file};
+use crate::common::sys::{Mapping, open};
 use crate::common::user::STRANGER;
 use crate::common::wait::{seconds, wait_until};
 
@@ -180,4 +181,29 @@ fn a_call_that_takes_effect_and_then_fails_to_be_durable_leaves_no_stale_size() 
     limit_descriptors(&bed, None);
     allocated.unwrap_err();
     assert_eq!(file.metadata().unwrap().len(), MIB as u64);
+}
+
+#[test]
+fn nor_does_the_new_size_cost_a_mapping_its_stores() {
+    let bed = Bed::filled(4, &[]);
+    write_file(&bed.path("grown"), 1, MIB).sync_all().unwrap();
+    let file = fs::File::options().write(true).custom_flags(libc::O_SYNC).open(bed.path("grown")).unwrap();
+    // A descriptor that can map would write the store back whenever a child process closes it.
+    let mapping = Mapping::new(&open(&bed.path("grown")), MIB).unwrap();
+    mapping.write(4096, b"first");
+    mapping.sync().unwrap();
+    limit_descriptors(&bed, Some(3));
+    let allocated = fallocate(&file, FallocateFlags::empty(), MIB as u64, 4096);
+    limit_descriptors(&bed, None);
+    allocated.unwrap_err();
+    bed.unplug(&[0, 1, 2]);
+    bed.wait_for("the pool to stop writing", seconds(30), |status| status["writable"] == false);
+    mapping.write(4096, b"store");
+    assert_eq!(file.metadata().unwrap().len(), MIB as u64 + 4096);
+    bed.plug(&[0, 1, 2]);
+    bed.wait_for("the pool to write", seconds(30), |status| status["writable"] == true);
+    mapping.sync().unwrap();
+    drop(mapping);
+    uncache(&bed.path("grown"));
+    assert_eq!(fs::read(bed.path("grown")).unwrap()[4096..][..5], *b"store");
 }

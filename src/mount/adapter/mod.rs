@@ -36,10 +36,14 @@ use workers::Workers;
 /// Not `FUSE_ASYNC_DIO`: `generic_file_direct_write` drops the pages that were read during a
 /// direct write only if it waited for that write. We could not drop them in its place, since the
 /// unanswered writes may fill the queue in which the reads of those pages wait.
+///
+/// Without `FUSE_EXPLICIT_INVAL_DATA`, `fuse_change_attributes` meets a new size by dropping all
+/// of the file's pages, and with them any store that the pool cannot take just then.
 const WANTED: InitFlags = InitFlags::FUSE_ASYNC_READ
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
     .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_EXPLICIT_INVAL_DATA)
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)

@@ -1,6 +1,6 @@
 //! What the user should do next, most urgent first.
 
-use crate::pool::status::{DiskState, DiskStatus, Failure, Status};
+use crate::pool::status::{DiskState, DiskStatus, Failure, Status, Work};
 use crate::text::quote;
 
 /// `point` is the mount point as a shell word.
@@ -19,7 +19,7 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     } else {
         if status.metadata_damaged {
             steps.push("unmount the pool and save its files with `plyfs extract`".into());
-        } else if is_damaged {
+        } else if is_damaged && status.failing_work.iter().all(|failure| failure.work != Work::Survey) {
             steps.push("restore the damaged files from a backup, or delete them".into());
         }
         steps.extend(status.disks.iter().filter_map(|disk| for_disk(disk, point, status.writable)));
