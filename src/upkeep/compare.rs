@@ -21,8 +21,8 @@ const MAX_LOST_IN_BUCKET: usize = 256;
 pub struct Surveyed {
     pub findings: Findings,
     pub folders: Folders,
-    /// The disks that were at hand, each with its [`Disk::attachment`].
-    pub seen: BTreeMap<DiskId, u64>,
+    /// The disks that were at hand.
+    pub seen: Vec<DiskId>,
 }
 
 /// What some stripes lack, and what can be done about it.
@@ -101,7 +101,7 @@ impl Comparer {
     pub fn compare(&self, bucket: Bucket, known: Folders) -> Result<(Option<Surveyed>, Vec<Gap>), Fault> {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
-        let seen = self.disks.readable().iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let seen = self.disks.readable().iter().map(|disk| disk.id).collect();
         let mut surveyed = Surveyed { folders: known, seen, ..Surveyed::default() };
         let mut stock = self.take_stock(bucket, &mut surveyed.folders)?;
         if stock.is_presumed && stock.inventory.stripes.iter().any(|shards| !shards.old_copies.is_empty()) {

@@ -109,8 +109,7 @@ impl Upkeep {
         let mender =
             part!(Mender(disks, host, meta, state, keepers, verifier, damage, suspects, control, backoff, log));
         let rebuilder = part!(Rebuilder(
-            disks, host, state, allocator, committer, repairer, keepers, control, absences, surveyor, throttle,
-            backoff, log
+            disks, host, state, allocator, committer, repairer, keepers, control, absences, surveyor, throttle, backoff
         ));
         let retirer =
             part!(Retirer(disks, meta, state, allocator, committer, keepers, control, absences, surveyor, log));
@@ -122,7 +121,7 @@ impl Upkeep {
             backoff
         ));
         let upgrader = part!(Upgrader(host, state, allocator, committer, jobs, cleaner, throttle));
-        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle, log));
+        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle));
         let scrubber = part!(Scrubber(
             disks,
             host,
