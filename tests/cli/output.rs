@@ -18,7 +18,7 @@ fn every_help_has_an_example_and_the_manual_lists_every_command() {
         .filter_map(|row| row.strip_prefix("  ")?.split(' ').next())
         .filter(|verb| !["", "help"].contains(verb))
         .collect();
-    assert_eq!(verbs.len(), 18, "{verbs:?}");
+    assert_eq!(verbs.len(), 19, "{verbs:?}");
     for verb in verbs {
         let help = plyfs(verb).arg("--help").ok().stdout;
         let (_, examples) = help.split_once("\nExample").expect(verb);
