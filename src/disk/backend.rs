@@ -43,7 +43,7 @@ pub trait BackingDir: Send + Sync {
 }
 
 /// Offsets, lengths and addresses are multiples of [`super::SECTOR_BYTES`].
-pub trait BackingFile {
+pub trait BackingFile: Send + Sync {
     /// Reads from the device, not from a cache. The count is short only at the end of the file.
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;

@@ -39,7 +39,11 @@ impl Blame {
 
     /// A shortage that would meet any other disk as well, so that going round this one is no use.
     pub fn shortage(error: &io::Error) -> Option<Fault> {
-        match Blame::of(error) {
+        Blame::of(error).of_shortage()
+    }
+
+    pub fn of_shortage(self) -> Option<Fault> {
+        match self {
             Blame::Process(fault @ (Fault::NoDescriptors | Fault::NoMemory)) => Some(fault),
             _ => None,
         }

@@ -3,6 +3,7 @@
 //! Two labels lie at the top. All else is in one private folder, whose name gives the pool and
 //! the disk, so that a disk is still known when both labels are destroyed.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -41,6 +42,8 @@ pub struct DiskFiles {
     denied: Mutex<Option<String>>,
     /// Subfolders whose own entries are known to be durable, newest last.
     durable_folders: Mutex<Vec<String>>,
+    /// Written, and yet to be flushed. Another descriptor might not hear of an error in between.
+    unflushed: Mutex<BTreeMap<String, Arc<dyn BackingFile>>>,
 }
 
 /// What was found out about a directory before it became a [`DiskFiles`].
@@ -78,6 +81,7 @@ impl DiskFiles {
             metadata_bytes: AtomicU64::new(0),
             denied: Mutex::default(),
             durable_folders: Mutex::default(),
+            unflushed: Mutex::default(),
             folder,
         })
     }
@@ -274,6 +278,22 @@ impl DiskFiles {
         self.open(&path, Mode::Create)
     }
 
+    /// Like [`DiskFiles::create_in`], but the file stays open until it is flushed or removed.
+    pub fn create_unflushed(&self, folder: &str, name: &str) -> io::Result<Arc<dyn BackingFile>> {
+        let file = Arc::<dyn BackingFile>::from(self.create_in(folder, name)?);
+        let _earlier = self.unflushed.lock().insert(format!("{folder}/{name}"), file.clone());
+        Ok(file)
+    }
+
+    pub fn unflushed(&self, name: &str) -> io::Result<Arc<dyn BackingFile>> {
+        self.unflushed.lock().get(name).cloned().ok_or(ErrorKind::NotFound.into())
+    }
+
+    pub fn flush(&self, name: &str) -> io::Result<()> {
+        let file = self.unflushed.lock().remove(name);
+        file.ok_or(ErrorKind::NotFound)?.sync()
+    }
+
     pub fn stat(&self, name: &str) -> io::Result<Stat> {
         self.dir.stat(&self.path(name))
     }
@@ -293,6 +313,8 @@ impl DiskFiles {
 
     /// Succeeds if the file is gone already.
     pub fn remove(&self, name: &str) -> io::Result<()> {
+        let unflushed = self.unflushed.lock().remove(name);
+        drop(unflushed);
         self.sectors.forget(name);
         tolerate(ErrorKind::NotFound, self.on_name(|| self.dir.remove(&self.path(name))))
     }

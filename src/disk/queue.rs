@@ -10,9 +10,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::clock;
 
-const WORKERS: usize = 6;
+const WORKERS: usize = 5;
 /// How many workers each priority may take. The lower ones never take them all.
-const SHARES: [usize; 4] = [WORKERS, 2, 2, 1];
+const SHARES: [usize; 4] = [WORKERS, 1, 2, 1];
 const MAX_WAITING: usize = 256;
 /// How long a slow job counts towards [`Queue::lag`] after it ends.
 const LAG_MEMORY: Duration = Duration::from_secs(60);
@@ -21,10 +21,22 @@ const LAG_MEMORY: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     Application,
-    ReadAhead,
+    /// With its turn. These run one at a time and by their turns, which is mostly the order on the disk.
+    ReadAhead(u64),
     Background,
     /// The reads of repairs and scrubs. One at a time saves seeks, and gets the first stripe written sooner.
     RepairRead,
+}
+
+impl Priority {
+    fn lane_and_turn(self) -> (usize, u64) {
+        match self {
+            Priority::Application => (0, 0),
+            Priority::ReadAhead(turn) => (1, turn),
+            Priority::Background => (2, 0),
+            Priority::RepairRead => (3, 0),
+        }
+    }
 }
 
 /// Called exactly once, or dropped unrun when the queue is full, cleared or closed.
@@ -66,8 +78,8 @@ struct Running {
 
 #[derive(Default)]
 struct State {
-    /// By priority.
-    lanes: [VecDeque<(Ticket, Job)>; SHARES.len()],
+    /// By priority, and in each by turn.
+    lanes: [VecDeque<(Ticket, Job, u64)>; SHARES.len()],
     running: [Option<Running>; WORKERS],
     last_ticket: Ticket,
     workers: usize,
@@ -82,7 +94,7 @@ impl State {
         self.lanes.iter().map(VecDeque::len).sum()
     }
 
-    fn next(&mut self) -> Option<((Ticket, Job), usize)> {
+    fn next(&mut self) -> Option<((Ticket, Job, u64), usize)> {
         let running = self.running;
         let has_share = |&lane: &usize| running.iter().flatten().filter(|job| job.lane == lane).count() < SHARES[lane];
         (0..SHARES.len()).filter(has_share).find_map(|lane| Some((self.lanes[lane].pop_front()?, lane)))
@@ -117,8 +129,9 @@ impl Queue {
             return;
         }
         state.last_ticket.0 += 1;
-        let ticket = state.last_ticket;
-        state.lanes[priority as usize].push_back((ticket, job));
+        let (ticket, (lane, turn)) = (state.last_ticket, priority.lane_and_turn());
+        let place = state.lanes[lane].partition_point(|waiting| waiting.2 <= turn);
+        state.lanes[lane].insert(place, (ticket, job, turn));
         if state.idle_workers < state.waiting() && state.workers < WORKERS {
             let (shared, slot) = (shared.clone(), state.workers);
             let spawned = thread::Builder::new().name("disk".into()).spawn(move || shared.work(slot));
@@ -154,7 +167,7 @@ impl Queue {
     /// Whether every job up to that one has ended or was dropped.
     pub fn is_past(&self, ticket: Ticket) -> bool {
         !self.inspect(|state| {
-            let waiting = state.lanes.iter().filter_map(|lane| Some(lane.front()?.0));
+            let waiting = state.lanes.iter().flatten().map(|waiting| waiting.0);
             waiting.chain(state.running.iter().flatten().map(|job| job.ticket)).any(|other| other <= ticket)
         })
     }
@@ -175,7 +188,7 @@ impl Shared {
         WORKER.with(|worker| drop(worker.set((self.clone(), slot))));
         let mut state = self.state.lock();
         while !state.closed {
-            let Some(((ticket, job), lane)) = state.next() else {
+            let Some(((ticket, job, _), lane)) = state.next() else {
                 state.idle_workers += 1;
                 self.wake.wait(&mut state);
                 state.idle_workers -= 1;

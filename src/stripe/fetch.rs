@@ -25,8 +25,8 @@ const SMALL_READ_BLOCKS: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Application,
-    /// May stand in a queue for long, so it goes round only a disk that has stalled.
-    ReadAhead,
+    /// With its turn. It may stand in a queue for long, so it goes round only a disk that has stalled.
+    ReadAhead(u64),
     /// Waits for a slow disk, since going round it would read more.
     Upkeep,
 }
@@ -35,7 +35,7 @@ impl Purpose {
     fn priority(self) -> Priority {
         match self {
             Purpose::Application => Priority::Application,
-            Purpose::ReadAhead => Priority::ReadAhead,
+            Purpose::ReadAhead(turn) => Priority::ReadAhead(turn),
             Purpose::Upkeep => Priority::RepairRead,
         }
     }
@@ -47,7 +47,7 @@ impl Purpose {
     fn patience(self) -> Duration {
         match self {
             Purpose::Application => GO_ROUND_AFTER,
-            Purpose::ReadAhead => GO_ROUND_AFTER / 3,
+            Purpose::ReadAhead(_) => GO_ROUND_AFTER / 3,
             Purpose::Upkeep => Duration::MAX,
         }
     }

@@ -56,7 +56,7 @@ pub use read::{Bytes, Reader, Source};
 pub use record::{Columns, Owner, Span, Stripe, StripeId};
 pub use references::{Reference, Repoint};
 pub use relocate::Relocator;
-pub use repair::{Repairer, Rewrite};
+pub use repair::{Drafts, Repairer, Rewrite};
 pub use seal::Sealer;
 pub use shard::Bucket;
 pub use signal::Signal;

@@ -39,6 +39,7 @@ impl Run {
 }
 
 struct Job {
+    turn: u64,
     stripe: Arc<Stripe>,
     patch: Patch,
     runs: Vec<Weak<Run>>,
@@ -55,6 +56,7 @@ struct Index {
     /// By their stripes, and where they start in the data.
     runs: BTreeMap<(StripeId, u32), Weak<Run>>,
     jobs: VecDeque<Job>,
+    last_turn: u64,
 }
 
 impl Index {
@@ -161,7 +163,8 @@ impl Prefetcher {
             runs.push(Arc::downgrade(&run));
             held.push(run);
         }
-        index.jobs.push_back(Job { stripe: stripe.clone(), patch, runs });
+        index.last_turn += 1;
+        index.jobs.push_back(Job { turn: index.last_turn, stripe: stripe.clone(), patch, runs });
         true
     }
 
@@ -188,7 +191,9 @@ impl Prefetcher {
         // Held meanwhile, so that their memory stays counted.
         let runs: Vec<_> = job.runs.iter().map(Weak::upgrade).collect();
         if runs.iter().any(Option::is_some) {
-            for (run, blocks) in runs.iter().zip(job.patch.fetch(&self.fetcher, &job.stripe, Purpose::ReadAhead)) {
+            for (run, blocks) in
+                runs.iter().zip(job.patch.fetch(&self.fetcher, &job.stripe, Purpose::ReadAhead(job.turn)))
+            {
                 run.as_ref()
                     .map(|run| run.blocks.get_or_init(|| blocks.bad_blocks().is_empty().then(|| Arc::new(blocks))));
             }

@@ -1,5 +1,6 @@
 //! Writing whole shards again: in place to rebuild them, or on another disk to move them.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +11,8 @@ use derive_new::new;
 use super::fetch::Wanted;
 use super::shard::{Blocks, Shard};
 use super::{
-    Columns, Committer, DamageList, Fetcher, MemoryBudget, Purpose, StateLock, Stripe, StripeId, Suspects, Use, Writer,
+    Bucket, Columns, Committer, DamageList, Fetcher, MemoryBudget, Purpose, StateLock, Stripe, StripeId, Suspects, Use,
+    Writer,
 };
 use crate::code::Symbol;
 use crate::disk::{Batch, Blame, Disk, DiskId, DiskSet, Fault, Priority, SECTOR_BYTES};
@@ -48,42 +50,89 @@ struct Draft {
     attachment: u64,
     /// The blocks of each row that it has been sent.
     sent: u32,
-    error: Option<io::Error>,
+    is_adopted: bool,
+    blame: Option<Blame>,
+}
+
+/// The new shards of a [`Rewrite`], which count only once they are [adopted](Repairer::adopt).
+pub struct Drafts {
+    stripe: Stripe,
+    shards: Vec<Draft>,
 }
 
 impl Draft {
     fn is_wanted(&self, stripe: &Stripe) -> bool {
         let is_in_reach = self.disk.is_online() && self.disk.attachment() == self.attachment;
-        self.error.is_none() && is_in_reach && (self.is_whole || stripe.layout.disks[self.column] == self.disk.id)
+        self.blame.is_none() && is_in_reach && (self.is_whole || stripe.layout.disks[self.column] == self.disk.id)
+    }
+
+    fn fail(&mut self, error: &io::Error) {
+        self.disk.note_write_error(error);
+        self.blame = Some(Blame::of(error));
     }
 }
 
 impl Repairer {
-    /// Returns the columns that were written. Old copies may go only after the next commit.
-    ///
+    /// Drafts and adopts one stripe's shards.
+    pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
+        self.adopt(vec![self.draft(job)?]).remove(0)
+    }
+
     /// A shard with blocks that do not decode is written only where it belongs and is absent. It
     /// never takes the place of another copy, which may read better once a disk is back.
-    pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
-        let stripe = &job.stripe;
+    pub fn draft(&self, job: &Rewrite) -> Result<Drafts, Fault> {
         let draft = |&(column, disk): &(usize, DiskId)| {
-            let (disk, shard) = (self.disks.get(disk)?, Shard::new(self.disks.pool, stripe, column));
-            Some(Draft { column, attachment: disk.attachment(), disk, shard, is_whole: true, sent: 0, error: None })
+            let (disk, shard) = (self.disks.get(disk)?, Shard::new(self.disks.pool, &job.stripe, column));
+            let attachment = disk.attachment();
+            Some(Draft { column, attachment, disk, shard, is_whole: true, sent: 0, is_adopted: false, blame: None })
         };
-        let mut drafts: Vec<_> = job.targets.iter().filter_map(draft).collect();
-        let adopted = self.write_drafts(job, &mut drafts).map(|()| self.adopt_drafts(stripe, &mut drafts));
-        let is_left = |draft: &&Draft| draft.sent > 0 && !adopted.is_ok_and(|adopted| adopted.contains(draft.column));
-        self.disks.delete_files(drafts.iter().filter(is_left).map(|draft| (draft.disk.id, draft.shard.draft_path())));
-        let mut written = adopted?;
-        let (mut layout, mut shortage, mut is_unwritable) = (stripe.layout.clone(), None, false);
-        for Draft { column, disk, error, .. } in drafts {
-            if written.contains(column) {
-                disk.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
-                layout.unwritten.set(column, false);
-                layout.disks[column] = disk.id;
-            } else if let Some(error) = error {
-                shortage = shortage.or(Blame::shortage(&error));
-                is_unwritable |= Blame::of(&error) == Blame::File;
+        let mut shards: Vec<_> = job.targets.iter().filter_map(draft).collect();
+        self.write_drafts(job, &mut shards).inspect_err(|_| self.delete_unadopted(shards.iter()))?;
+        Ok(Drafts { stripe: job.stripe.clone(), shards })
+    }
+
+    /// Returns each stripe's columns that were written. Old copies may go only after the next commit.
+    pub fn adopt(&self, mut all: Vec<Drafts>) -> Vec<Result<Columns, Fault>> {
+        let mut folders: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for Drafts { stripe, shards } in &mut all {
+            let is_dropped = self.state.read().stripe(stripe.id).is_ok_and(|stripe| stripe.is_none());
+            let is_finished = |draft: &&mut Draft| draft.sent == stripe.layout.symbol_blocks && draft.is_wanted(stripe);
+            for draft in shards.iter_mut().filter(is_finished).filter(|_| !is_dropped) {
+                let may_overwrite = draft.is_whole || stripe.layout.unwritten.contains(draft.column);
+                folders.entry((draft.disk.id, Bucket::of(stripe.id))).or_default().push((draft, may_overwrite));
             }
+        }
+        let mut batch = Batch::new();
+        for ((_, bucket), drafts) in folders {
+            let shards: Vec<_> = drafts.iter().map(|(draft, may_overwrite)| (draft.shard, *may_overwrite)).collect();
+            let adopt = move |files: &_| Shard::adopt_drafts(files, bucket, &shards);
+            batch.submit(&drafts[0].0.disk.clone(), Priority::Background, drafts, adopt);
+        }
+        for (mut drafts, results) in self.disks.finish(batch) {
+            if let Err(error) = &results {
+                drafts[0].0.disk.note_write_error(error);
+                drafts.iter_mut().for_each(|(draft, _)| draft.blame = Some(Blame::of(error)));
+            }
+            for ((draft, _), result) in drafts.into_iter().zip(results.into_iter().flatten()) {
+                draft.is_adopted = result.inspect_err(|error| draft.fail(error)).unwrap_or(false);
+            }
+        }
+        self.delete_unadopted(all.iter().flat_map(|drafts| &drafts.shards));
+        all.iter().map(|drafts| self.record(drafts)).collect()
+    }
+
+    fn delete_unadopted<'a>(&self, drafts: impl Iterator<Item = &'a Draft>) {
+        let left = drafts.filter(|draft| draft.sent > 0 && !draft.is_adopted);
+        self.disks.delete_files(left.map(|draft| (draft.disk.id, draft.shard.draft_path())));
+    }
+
+    fn record(&self, Drafts { stripe, shards }: &Drafts) -> Result<Columns, Fault> {
+        let (mut layout, mut written) = (stripe.layout.clone(), Columns::default());
+        for Draft { column, disk, .. } in shards.iter().filter(|draft| draft.is_adopted) {
+            disk.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
+            written.set(*column, true);
+            layout.unwritten.set(*column, false);
+            layout.disks[*column] = disk.id;
         }
         if layout != stripe.layout {
             self.writer.change(|txn| match txn.record(stripe.id)? {
@@ -98,14 +147,14 @@ impl Repairer {
                 }
             })?;
         }
-        if is_unwritable {
+        if shards.iter().any(|draft| draft.blame == Some(Blame::File)) {
             // The shard can have no other name, so the data must move to a new stripe, as after damage.
             self.damage.mark(stripe.id)?;
         }
         if self.state.read().is_damaged(stripe.id).unwrap_or(true) {
             self.suspects.note_stripe(stripe.id, 0);
         }
-        shortage.map_or(Ok(written), Err)
+        shards.iter().find_map(|draft| draft.blame?.of_shortage()).map_or(Ok(written), Err)
     }
 
     fn write_drafts(&self, job: &Rewrite, drafts: &mut [Draft]) -> Result<(), Fault> {
@@ -142,41 +191,10 @@ impl Repairer {
                 batch.submit(&draft.disk, Priority::Background, index, move |files| shard.draft(files, first, &rows));
             }
         }
-        self.note_results(batch, drafts);
-        Ok(())
-    }
-
-    /// Returns the columns whose drafts have become shards.
-    fn adopt_drafts(&self, stripe: &Stripe, drafts: &mut [Draft]) -> Columns {
-        let is_dropped = self.state.read().stripe(stripe.id).is_ok_and(|stripe| stripe.is_none());
-        let (mut batch, mut adopted) = (Batch::new(), Columns::default());
-        for (index, draft) in drafts.iter().enumerate() {
-            let (shard, may_overwrite) =
-                (draft.shard, draft.is_whole || stripe.layout.unwritten.contains(draft.column));
-            if draft.sent == stripe.layout.symbol_blocks && draft.is_wanted(stripe) && !is_dropped {
-                batch.submit(&draft.disk, Priority::Background, index, move |files| {
-                    match may_overwrite || shard.is_absent(files) {
-                        true => shard.adopt_draft(files).map(|()| true),
-                        false => Ok(false),
-                    }
-                });
-            }
-        }
-        self.note_results(batch, drafts).into_iter().for_each(|(column, is_adopted)| adopted.set(column, is_adopted));
-        adopted
-    }
-
-    /// Waits for jobs on drafts. Returns the results of those that worked, by column.
-    fn note_results<T: Send + 'static>(&self, batch: Batch<usize, T>, drafts: &mut [Draft]) -> Vec<(usize, T)> {
-        let mut results = Vec::new();
         for (index, result) in self.disks.finish(batch) {
-            let draft = &mut drafts[index];
-            match result {
-                Ok(value) => results.push((draft.column, value)),
-                Err(error) => draft.disk.note_write_error(draft.error.insert(error)),
-            }
+            result.unwrap_or_else(|error| drafts[index].fail(&error));
         }
-        results
+        Ok(())
     }
 
     /// Points a column back at an old copy of its shard, which is then verified.

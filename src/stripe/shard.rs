@@ -203,66 +203,66 @@ impl Shard {
 
     /// Writes a shard that no record names yet, and makes it durable.
     pub fn create(&self, files: &DiskFiles, framer: impl Framer) -> io::Result<()> {
-        self.write_as(files, &self.name.file(), Mode::Create, |file| {
-            write_frames(file, 0..self.frames, &framer)?;
+        let folder = Bucket::of(self.name.stripe).folder();
+        write_or_remove(files, &self.name.path(), || {
+            let file = files.create_in(&folder, &self.name.file())?;
+            write_frames(file.as_ref(), 0..self.frames, &framer)?;
             file.sync().map(|()| self.frames)
         })?;
-        files.sync_folder(&Bucket::of(self.name.stripe).folder())
+        files.sync_folder(&folder)
     }
 
-    /// Writes the same blocks of every row into a draft, from block `first` on. The last make it durable.
+    /// Writes the same blocks of every row into a draft, from block `first` on.
     pub fn draft(&self, files: &DiskFiles, first: u32, rows: &[Blocks]) -> io::Result<()> {
         let (symbol_blocks, count) = (self.frames / rows.len() as u32, (rows[0].len() / BLOCK_BYTES) as u32);
-        let mode = if first == 0 { Mode::Create } else { Mode::Write };
-        self.write_as(files, &(self.name.file() + PARTIAL_SUFFIX), mode, |file| {
-            let block = |frame: u32| rows[(frame / symbol_blocks) as usize].block(frame % symbol_blocks - first);
-            let framer = |first, frames: &mut [u8]| {
-                self.fill(first, frames, block);
-                Ok(())
-            };
+        let block = |frame: u32| rows[(frame / symbol_blocks) as usize].block(frame % symbol_blocks - first);
+        let framer = |first, frames: &mut [u8]| {
+            self.fill(first, frames, block);
+            Ok(())
+        };
+        write_or_remove(files, &self.draft_path(), || {
+            let file = match first {
+                0 => {
+                    files.create_unflushed(&Bucket::of(self.name.stripe).folder(), &(self.name.file() + PARTIAL_SUFFIX))
+                }
+                _ => files.unflushed(&self.draft_path()),
+            }?;
             // Whole rows follow each other, and go in one run.
             let len = if count == symbol_blocks { self.frames } else { count };
             for start in (first..self.frames).step_by(len.max(symbol_blocks) as usize) {
-                write_frames(file, start..start + len, &framer)?;
+                write_frames(file.as_ref(), start..start + len, &framer)?;
             }
-            if first + count == symbol_blocks {
+            // Some filesystems run out of room only in a flush, and only here can the write be tried again.
+            if files.is_tight() {
                 file.sync()?;
             }
             Ok(count * rows.len() as u32)
         })
     }
 
-    /// Gives a finished draft the shard's name, under which it may be counted on.
-    pub fn adopt_draft(&self, files: &DiskFiles) -> io::Result<()> {
-        let draft = self.draft_path();
-        files.rename(&draft, &self.name.path()).inspect_err(|_| drop(files.remove(&draft)))?;
-        files.sync_folder(&Bucket::of(self.name.stripe).folder())
+    /// Makes one bucket's finished drafts durable under their shards' names, all flushed together.
+    /// One that may not overwrite takes only a name that is free. Says which have become shards.
+    pub fn adopt_drafts(
+        files: &DiskFiles,
+        bucket: Bucket,
+        drafts: &[(Shard, bool)],
+    ) -> io::Result<Vec<io::Result<bool>>> {
+        let flush = |(shard, _): &(Shard, bool)| files.flush(&shard.draft_path()).inspect(|()| note_progress());
+        let rename = |(flushed, (shard, may_overwrite)): (io::Result<()>, &(Shard, bool))| {
+            flushed?;
+            let takes_name = *may_overwrite || shard.is_absent(files);
+            if takes_name {
+                files.rename(&shard.draft_path(), &shard.name.path())?;
+            }
+            Ok(takes_name)
+        };
+        let flushed: Vec<_> = drafts.iter().map(flush).collect();
+        let adopted = flushed.into_iter().zip(drafts).map(rename).collect();
+        files.sync_folder(&bucket.folder()).map(|()| adopted)
     }
 
     pub fn draft_path(&self) -> String {
         self.name.path() + PARTIAL_SUFFIX
-    }
-
-    /// `write` returns how many frames it wrote.
-    fn write_as(
-        &self,
-        files: &DiskFiles,
-        name: &str,
-        mode: Mode,
-        write: impl Fn(&dyn BackingFile) -> io::Result<u32>,
-    ) -> io::Result<()> {
-        let folder = Bucket::of(self.name.stripe).folder();
-        let path = format!("{folder}/{name}");
-        let written = files.with_room(Need::Shard, || {
-            write(if mode == Mode::Create { files.create_in(&folder, name) } else { files.open(&path, mode) }?.as_ref())
-        });
-        match written {
-            Ok(frames) => files.gauge.note_written(frame_offset(frames)),
-            // On a full disk the fragment would take the room that the metadata needs.
-            Err(_) => drop(files.remove(&path)),
-        }
-        files.measure_room();
-        written.map(drop)
     }
 
     /// Overwrites bad frames where they lie, and says whether they then read.
@@ -326,6 +326,18 @@ impl Shard {
     fn holds(&self, index: u32, frame: &[u8]) -> bool {
         u64_at(frame, BLOCK_BYTES) == self.proof(index, &frame[..BLOCK_BYTES])
     }
+}
+
+/// `write` returns how many frames it wrote.
+fn write_or_remove(files: &DiskFiles, path: &str, write: impl Fn() -> io::Result<u32>) -> io::Result<()> {
+    let written = files.with_room(Need::Shard, write);
+    match written {
+        Ok(frames) => files.gauge.note_written(frame_offset(frames)),
+        // On a full disk the fragment would take the room that the metadata needs.
+        Err(_) => drop(files.remove(path)),
+    }
+    files.measure_room();
+    written.map(drop)
 }
 
 fn write_frames(file: &dyn BackingFile, frames: Range<u32>, framer: &impl Framer) -> io::Result<()> {

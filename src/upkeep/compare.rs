@@ -44,6 +44,7 @@ pub struct Findings {
 }
 
 /// A stripe for which there is something to write.
+#[derive(Clone)]
 pub struct Gap {
     pub stripe: Stripe,
     pub lacking: Columns,

@@ -11,10 +11,17 @@ use super::compare::Gap;
 use super::{Absences, Backoff, Batching, Control, Surveyor, Throttle, Work};
 use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::Result;
-use crate::stripe::{Allocator, Committer, Keepers, Repairer, StateLock};
+use crate::stripe::{Allocator, Committer, Drafts, Keepers, Repairer, Rewrite, StateLock};
 
 /// Enough stripes in flight to keep every helper and target busy. They idle between batches, so those are long.
 const BATCHING: Batching = Batching { threads: 8, longest: Duration::from_secs(30) };
+
+/// A flush costs a hard disk several seeks, so many stripes share one.
+const MOST_UNFLUSHED: usize = 64;
+const FLUSH_EVERY: Duration = Duration::from_secs(4);
+
+type Drafted = (Drafts, (Gap, Rewrite));
+type Shortage = Mutex<std::result::Result<(), Fault>>;
 
 /// Restores the parity, and empties disks that are leaving.
 #[derive(new)]
@@ -60,32 +67,53 @@ impl Rebuilder {
             (gap, bytes)
         };
         let items: Vec<_> = gaps.into_iter().map(sized).collect();
-        let shortage = Mutex::new(Ok(()));
-        let done = self.throttle.run_batch(BATCHING, &items, |gap| match self.fill(gap) {
-            Ok(true) => self.surveyor.note_written(gap),
-            // It is tried again as soon as the shortage is over.
-            Err(fault @ (Fault::NoDescriptors | Fault::NoMemory)) => *shortage.lock() = Err(fault),
-            failed => self.backoff.defer(Work::Rebuild, gap.stripe.id, failed.err().map(Into::into)),
+        let (shortage, pending) = (Mutex::new(Ok(())), Mutex::new((self.host.uptime(), Vec::new())));
+        let done = self.throttle.run_batch(BATCHING, &items, |gap| {
+            let drafted = self.draft(gap).inspect_err(|&fault| self.note_outcome(gap, Err(fault), &shortage));
+            let (now, mut pending) = (self.host.uptime(), pending.lock());
+            pending.1.extend(drafted.ok().flatten());
+            if pending.1.len() >= MOST_UNFLUSHED || now >= pending.0 + FLUSH_EVERY {
+                let (_, due) = std::mem::replace(&mut *pending, (now, Vec::new()));
+                drop(pending);
+                self.adopt(due, &shortage);
+            }
         });
+        self.adopt(pending.into_inner().1, &shortage);
         self.surveyor.resurvey(bucket);
         shortage.into_inner()?;
         Ok(done > 0 || self.host.threaded())
     }
 
-    /// Returns false if it failed in a way that trying again would repeat.
-    fn fill(&self, gap: &Gap) -> std::result::Result<bool, Fault> {
-        if self.state.read().stripe(gap.stripe.id)?.is_none() {
-            return Ok(true);
-        }
+    /// `None` if there is nothing to do for it after all.
+    fn draft(&self, gap: &Gap) -> std::result::Result<Option<Drafted>, Fault> {
+        let is_there = self.state.read().stripe(gap.stripe.id)?.is_some();
         // Room is judged afresh, since the shards before this one have taken some.
-        let Some(rewrite) = self.absences.planner().plan(&gap.stripe, gap.lacking).rewrite else {
-            return Ok(true);
+        let Some(rewrite) = self.absences.planner().plan(&gap.stripe, gap.lacking).rewrite.filter(|_| is_there) else {
+            self.surveyor.note_written(gap);
+            return Ok(None);
         };
-        let written = self.repairer.rewrite(&rewrite)?;
+        Ok(Some((self.repairer.draft(&rewrite)?, (gap.clone(), rewrite))))
+    }
+
+    fn adopt(&self, drafted: Vec<Drafted>, shortage: &Shortage) {
+        let (drafts, jobs): (Vec<_>, Vec<_>) = drafted.into_iter().unzip();
         // A disk that turned out to be full is known to be so now, and is not tried again.
         let is_full =
             |&(_, disk): &(usize, _)| self.allocator.map().get(disk).is_some_and(|d| d.account.repair_bytes == 0);
-        Ok(!written.is_empty() || rewrite.targets.iter().any(is_full))
+        for (written, (gap, rewrite)) in self.repairer.adopt(drafts).into_iter().zip(jobs) {
+            let is_done = written.map(|written| !written.is_empty() || rewrite.targets.iter().any(is_full));
+            self.note_outcome(&gap, is_done, shortage);
+        }
+    }
+
+    /// It is not done if it failed in a way that trying again would repeat.
+    fn note_outcome(&self, gap: &Gap, is_done: std::result::Result<bool, Fault>, shortage: &Shortage) {
+        match is_done {
+            Ok(true) => self.surveyor.note_written(gap),
+            // It is tried again as soon as the shortage is over.
+            Err(fault @ (Fault::NoDescriptors | Fault::NoMemory)) => *shortage.lock() = Err(fault),
+            failed => self.backoff.defer(Work::Rebuild, gap.stripe.id, failed.err().map(Into::into)),
+        }
     }
 
     /// Bytes that a rebuild has yet to write, if one is under way. Disks that are leaving are not counted.

@@ -42,7 +42,7 @@ def rebuild(trial: Trial, pool: Plyfs, file: Path) -> tuple[float, float]:
     pool.lose_first_disk()
     helpers = pool.devices[1:]
     before = sum(device.read_bytes() for device in helpers)
-    seconds = trial.seconds(lambda: (pool.rebuild(), pool.sync()))
+    seconds = trial.seconds(pool.rebuild)
     read_bytes = sum(device.read_bytes() for device in helpers) - before
     rebuilt_bytes = pool.status()["disks"][0]["repair_written_bytes"]
     check_repair(pool, file)
@@ -98,7 +98,7 @@ def healing_speed(trial: Trial, *code: str) -> float:
     unmount(pool.disks[0])
     pool.wait_for("the loss to be noticed", lambda status: status["missing_shards"] > 0)
     time.sleep(2)  # outlasts spare_delay
-    speed = trial.speed(lost_bytes, lambda: (pool.rebuild(), pool.sync()))
+    speed = trial.speed(lost_bytes, pool.rebuild)
     check_repair(pool, file)
     return speed
 
