@@ -2,10 +2,14 @@
 //!
 //! XFS frees a deleted file's blocks a moment later, ZFS within seconds, and btrfs when its
 //! transaction ends. A writer that took their word meanwhile would be refused for nothing.
+//! btrfs is as late to show what was written, which would let a pool outgrow its reserves.
 
 use parking_lot::Mutex;
 
 use super::{BackingDir, Room};
+
+/// The filesystem is made to catch up once this part of its free space was written.
+const UNCONFIRMED_FRACTION: u64 = 8;
 
 /// One disk's free space.
 #[derive(Default)]
@@ -16,11 +20,13 @@ struct State {
     room: Room,
     /// The free bytes that should show once deletions have taken effect.
     expected_bytes: u64,
+    /// Written since the filesystem last had to catch up.
+    unconfirmed_bytes: u64,
 }
 
 impl Gauge {
     pub fn new(room: Room) -> Gauge {
-        Gauge(State { room, expected_bytes: 0 }.into())
+        Gauge(State { room, ..State::default() }.into())
     }
 
     pub fn room(&self) -> Room {
@@ -43,9 +49,17 @@ impl Gauge {
         state.expected_bytes = state.expected_bytes.max(state.room.free_bytes).saturating_add(bytes - bytes / 4);
     }
 
-    pub fn note_written(&self, bytes: u64) {
+    /// Call it before measuring again.
+    pub fn note_written(&self, dir: &dyn BackingDir, bytes: u64) {
         let mut state = self.0.lock();
         state.expected_bytes = state.expected_bytes.saturating_sub(bytes);
+        state.unconfirmed_bytes += bytes;
+        if state.unconfirmed_bytes > state.room.free_bytes / UNCONFIRMED_FRACTION {
+            state.unconfirmed_bytes = 0;
+            drop(state);
+            // If it fails, so will the next write, which is blamed.
+            let _ = dir.reclaim();
+        }
     }
 
     pub fn note_full(&self) {

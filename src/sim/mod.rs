@@ -23,6 +23,7 @@ mod moves;
 mod owner;
 mod paging;
 mod races;
+mod reserves;
 mod run;
 mod upgrade;
 mod world;

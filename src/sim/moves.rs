@@ -80,17 +80,17 @@ impl Case {
         case
     }
 
-    fn reopen(&mut self, options: &Options) {
+    pub fn reopen(&mut self, options: &Options) {
         self.pool.close().unwrap();
         self.world.state().restart(true);
         self.pool = open(&self.world, options).unwrap();
     }
 
-    fn create(&mut self, name: &str) -> Ino {
+    pub fn create(&mut self, name: &str) -> Ino {
         create(&self.pool.fs(), &mut self.model, Ino::ROOT, name.as_bytes(), Kind::File).unwrap()
     }
 
-    fn write(&mut self, ino: Ino, offset: usize, len: usize) {
+    pub fn write(&mut self, ino: Ino, offset: usize, len: usize) {
         let mut bytes = vec![0; len];
         Rng::with_seed(ino.0 << 32 | offset as u64).fill(&mut bytes);
         self.pool.fs().write(ino, offset as u64, &bytes, true).unwrap();
@@ -134,6 +134,24 @@ fn writers_that_take_turns_each_get_one_run() {
     case.pool.sync().unwrap();
     assert_eq!(files.map(|ino| extents(&case.pool, ino)), [1; 3]);
     case.reopen(&roomy());
+    case.assert_whole();
+}
+
+#[test]
+fn a_stripe_that_failed_to_seal_may_be_shuffled_before_the_next_try() {
+    let mut case = Case::empty(8, &roomy());
+    let (from, to) = (case.create("from"), case.create("to"));
+    (0..32).rev().for_each(|piece| case.write(from, piece * PIECE_BYTES, PIECE_BYTES));
+    case.world.state().starvation = 100;
+    assert!(case.pool.sync().is_err());
+    let fs = case.pool.fs();
+    for (source, target) in (0..32).map(|piece| (piece * PIECE_BYTES, (31 - piece) * PIECE_BYTES)) {
+        fs.share_range((from, source as u64), (to, target as u64), PIECE_BYTES as u64, true).unwrap();
+        case.model.write(to, target, &case.model.nodes[&from].bytes.clone()[source..][..PIECE_BYTES]);
+    }
+    case.punch(from, 0, 32 * PIECE_BYTES);
+    case.world.state().starvation = 0;
+    case.pool.sync().unwrap();
     case.assert_whole();
 }
 

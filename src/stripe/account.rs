@@ -41,6 +41,11 @@ fn large_shard_bytes(disk_bytes: u64) -> u64 {
     2 * (most_shard_bytes(disk_bytes) - unit_bytes(disk_bytes))
 }
 
+/// The shards in memory that the reserve has room for, should others fill the disk. A move may add a unit.
+pub fn in_flight_bytes(disk_bytes: u64) -> u64 {
+    4 * unit_bytes(disk_bytes) + large_shard_bytes(disk_bytes)
+}
+
 pub fn floor_bytes(disk_bytes: u64) -> u64 {
     FLOOR_UNITS * unit_bytes(disk_bytes) + large_shard_bytes(disk_bytes)
 }
@@ -103,7 +108,9 @@ impl Account {
         let [for_users, for_cleaner, for_repairs] = INODES_LEFT.map(|left| {
             disk.free_inodes.map_or(u64::MAX, |free| free.saturating_sub(left).saturating_mul(demands.full_shard_bytes))
         });
-        let move_bytes = unowed.saturating_sub(for_commits).min(reachable).min(for_cleaner);
+        // The cleaner may borrow the room for large shards, which a pool that format 1 filled has never had.
+        let unborrowed = for_commits.saturating_sub(large_shard_bytes(size_bytes)).max(LAST_UNITS * unit);
+        let move_bytes = unowed.saturating_sub(unborrowed).min(reachable).min(for_cleaner);
         let byte_room = unowed.saturating_sub(for_commits + tree_growth_bytes);
         Account {
             size_bytes,

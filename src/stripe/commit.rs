@@ -115,8 +115,12 @@ impl Committer {
             unnotified.take().inspect(|signal| signal.notify());
             match self.sealer.help_seal(listener) {
                 // Deletions and new disks must commit even so, since only they lead out of this.
-                Err(Fault::NoSpace | Fault::TooFewDisks | Fault::Denied) if !checkpoint => {
+                Err(fault @ (Fault::NoSpace | Fault::TooFewDisks | Fault::Denied)) if !checkpoint => {
                     self.disks.writable()?;
+                    let bytes = self.state.read().unsealed.values().map(|s| u64::from(s.len() - s.journaled)).sum();
+                    if bytes > most_journaled && !self.allocator.journals_can_take(bytes) {
+                        return Err(fault);
+                    }
                     while self.journal_one_piece()? {}
                     break self.state.write();
                 }

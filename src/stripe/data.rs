@@ -49,9 +49,13 @@ impl StripeData {
         self.len = self.len.min(len);
     }
 
+    pub fn is_arranged(&self) -> bool {
+        !self.order.is_empty()
+    }
+
     /// From now on it consists of these of its ranges, one after another.
     pub fn arrange(&mut self, ranges: impl Iterator<Item = Range<u32>>) {
-        assert!(self.order.is_empty(), "it is arranged already");
+        assert!(!self.is_arranged(), "it is arranged already");
         self.len = 0;
         for range in ranges {
             let continues = self.order.last().is_some_and(|&(start, from)| from + (self.len - start) == range.start);

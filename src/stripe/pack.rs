@@ -75,6 +75,10 @@ pub fn collect_journaled(stripes: &mut BTreeMap<StripeId, StripeData>, piece: At
 }
 
 impl State {
+    pub(super) fn unsealed_bytes(&self) -> u64 {
+        self.unsealed.values().map(|stripe| u64::from(stripe.len())).sum()
+    }
+
     /// Takes back the stripes that the last commit left in the journal.
     pub(super) fn restore_unsealed(
         &mut self,

@@ -13,6 +13,7 @@ use super::data::StripeData;
 use super::gather::{Evacuation, Piece};
 use super::pack::{coded_bytes, full_stripe_bytes};
 use super::redirect::{Move, Redirector};
+use super::space::Capacity;
 use super::{Allocator, MemoryBudget, Purpose, Reader, Sealer, Source, Span, StateLock, StripeId, Use};
 use crate::disk::{Fault, Priority};
 
@@ -37,7 +38,9 @@ impl Relocator {
     pub fn capacity(&self) -> u32 {
         let by_memory = |code| full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep)) as u64;
         let code = self.state.read().code();
-        let most = self.allocator.full_stripe_bytes().min(self.allocator.space().for_moves);
+        let Capacity { stripe_bytes, in_flight_bytes, unit_bytes, .. } = self.allocator.capacity();
+        let by_reserve = in_flight_bytes.saturating_sub(self.state.read().unsealed_bytes()) + unit_bytes;
+        let most = stripe_bytes.min(by_reserve).min(self.allocator.space().for_moves);
         code.as_deref().map_or(0, by_memory).min(most) as u32
     }
 

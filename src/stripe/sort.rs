@@ -14,7 +14,7 @@ impl State {
     /// may be comparing a file's extents with what they were, to tell whether it has changed.
     pub(super) fn sort(&mut self, id: StripeId, repoint: Repoint) -> Result<StripeId, Fault> {
         let stripe = &self.unsealed[&id];
-        if stripe.journaled > 0 || Arc::strong_count(&stripe.data) > 1 {
+        if stripe.journaled > 0 || stripe.data.is_arranged() || Arc::strong_count(&stripe.data) > 1 {
             return Ok(id);
         }
         let mut references = Reference::list(&self.table, id, None, MOST_REFERENCES)?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::account::{Account, Demands, Measured, most_shard_bytes, unit_bytes};
+use super::account::{Account, Demands, Measured, in_flight_bytes, most_shard_bytes, unit_bytes};
 use super::pack::full_stripe_bytes;
 use super::place::data_per_column_byte;
 use super::{DiskSpace, Limits, SpaceMap, StateLock};
@@ -32,6 +32,8 @@ pub struct Capacity {
     /// Of a full stripe, as is the next.
     pub shard_bytes: u64,
     pub stripe_bytes: u64,
+    /// What may wait in memory to be written.
+    pub in_flight_bytes: u64,
     /// Enough disks are here for a new stripe.
     pub can_place: bool,
     above_floor: u64,
@@ -96,6 +98,7 @@ impl Capacity {
             most_shard_bytes: most_shard_bytes(smallest),
             shard_bytes: (stripe_bytes as f64 / per_column_byte) as u64,
             stripe_bytes: stripe_bytes as u64,
+            in_flight_bytes: (in_flight_bytes(smallest) as f64 * per_column_byte) as u64,
             can_place: map.can_place(code),
             above_floor: map.data_capacity(code, |d| unowed(d, d.account.room_bytes)),
             for_moves: map.data_capacity(code, |d| unowed(d, d.account.move_bytes)),
@@ -208,11 +211,12 @@ impl Allocator {
     pub fn space(&self) -> Space {
         let state = self.state.read();
         let capacity = self.capacity();
-        let unsealed: u64 = state.unsealed.values().map(|stripe| u64::from(stripe.len())).sum();
+        let unsealed = state.unsealed_bytes();
         // Those are stored twice for a moment, and then their old place is dead.
         let moving = state.moving.map_or(0, |(_, bytes)| u64::from(bytes));
-        // With no room at all, the cleaner cannot win anything back.
-        let dead = state.dropped.data_bytes() + if capacity.for_moves > 0 { state.totals.dead_bytes } else { 0 };
+        // With no room at all, and none about to come back, the cleaner cannot win anything.
+        let can_clean = capacity.for_moves + moving + state.dropped.data_bytes() > 0;
+        let dead = state.dropped.data_bytes() + if can_clean { state.totals.dead_bytes } else { 0 };
         let tree_growth = (state.table.growth_bytes() as f64 * capacity.per_metadata_byte) as u64;
         let spoken_for = unsealed
             + capacity.held_back
@@ -228,6 +232,16 @@ impl Allocator {
             reserve: capacity.floor + capacity.held_back,
             awaits_checkpoint: tree_growth > capacity.for_cleaner / 3,
         }
+    }
+
+    /// Whether the keepers can add this much to their journals, and still hold the room to mount and to delete.
+    /// One may fall short, since commits go on without it.
+    pub(super) fn journals_can_take(&self, bytes: u64) -> bool {
+        let keepers = self.map().0.into_iter().filter(|d| d.online && d.keeper).filter_map(|d| d.disk.files());
+        keepers
+            .filter(|files| files.room().free_bytes.saturating_add(files.reserve().bytes_for(Need::Tree)) < bytes)
+            .count()
+            <= 1
     }
 
     /// Has each disk hold the room that commits need. One that cannot is tried again the next time.

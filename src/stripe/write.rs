@@ -37,14 +37,14 @@ impl Writer {
     ) -> Result<T, E> {
         self.checkpointer.admit_change()?;
         let _no_commit = self.committer.hold_off();
-        let Capacity { most_shard_bytes, can_place, .. } = self.allocator.capacity();
+        let Capacity { most_shard_bytes, in_flight_bytes, can_place, .. } = self.allocator.capacity();
         if !can_place {
             return Err(Fault::TooFewDisks.into());
         }
         loop {
             let listener = self.sealer.signal().listen();
             let mut state = self.state.write_if_open()?;
-            if self.must_wait(&mut state, bytes.len())? {
+            if self.must_wait(&mut state, bytes.len(), in_flight_bytes)? {
                 drop(state);
                 self.sealer.help_seal(listener)?;
                 continue;
@@ -61,8 +61,8 @@ impl Writer {
         }
     }
 
-    /// Whether some stripe must be sealed before these bytes fit in memory.
-    fn must_wait(&self, state: &mut State, bytes: usize) -> Result<bool, Fault> {
+    /// Whether some stripe must be sealed before these bytes fit in memory, and in the disks' reserves.
+    fn must_wait(&self, state: &mut State, bytes: usize, in_flight_bytes: u64) -> Result<bool, Fault> {
         let (code, share) = (state.code()?, self.budget.share(Use::Writing));
         let (len, full) = match state.open_stripe() {
             Some((_, stripe @ &Unsealed { phase: Phase::Open(full), .. })) => (stripe.len() as usize, full as usize),
@@ -74,7 +74,9 @@ impl Writer {
             self.sealer.signal().notify();
             return Ok(true);
         }
-        let is_crowded = len + bytes > full && state.unsealed.len() >= Limits::UNSEALED_STRIPES;
+        let moving = state.moving.map_or(0, |(_, bytes)| u64::from(bytes));
+        let is_crowded = len + bytes > full && state.unsealed.len() >= Limits::UNSEALED_STRIPES
+            || state.unsealed_bytes() + moving + bytes as u64 > in_flight_bytes;
         Ok(state.is_sealing(|_| true) && (is_crowded || self.budget.room(Use::Writing) < bytes))
     }
 

@@ -1,0 +1,90 @@
+//! The room that large disks hold back, against stripes too large for the other tests' disks.
+
+use super::cases::Case;
+use super::run::{open, options};
+use crate::code::CodeRequest;
+use crate::disk::{Fault, Need};
+use crate::fs::Ino;
+use crate::pool::Options;
+
+const MIB: usize = 1 << 20;
+
+fn pool_of(disk_bytes: u64) -> Case {
+    let mut case = Case::new(4, CodeRequest::default(), disk_bytes);
+    case.reopen(&ample());
+    case.work();
+    case
+}
+
+fn ample() -> Options {
+    Options { memory_bytes: 4 << 30, ..options() }
+}
+
+impl Case {
+    fn write_mebibytes(&mut self, count: usize) {
+        for number in 0..count {
+            let ino = self.create(&number.to_string());
+            self.write(ino, 0, MIB);
+        }
+    }
+
+    /// Takes the reserves' pieces from the `first` on, and all free room but `spare_bytes`.
+    fn crowd(&self, first: usize, spare_bytes: u64) {
+        for bay in &mut self.world.state().bays {
+            let is_taken = |path: &str| (first..8).any(|piece| path.ends_with(&format!("reserve-{piece}")));
+            for (_, node) in bay.image.paths().into_iter().filter(|(path, _)| is_taken(path)) {
+                bay.image.file(node).unwrap().set_len(0);
+            }
+            bay.image.write_back();
+            bay.fill(spare_bytes);
+        }
+    }
+}
+
+#[test]
+fn what_was_accepted_gets_its_parity_when_others_fill_the_disks() {
+    let mut case = pool_of(2 << 30);
+    let stripe_bytes = case.pool.parts().store.allocator.full_stripe_bytes() as usize;
+    case.write_mebibytes(4 * stripe_bytes / MIB - 2);
+    case.crowd(8, 0);
+    assert_eq!(case.pool.fs().sync(), Ok(()));
+    let status = case.pool.status();
+    assert_eq!((status.missing_shards, status.can_lose), (0, 1));
+    case.assert_whole();
+}
+
+#[test]
+fn data_that_fits_nowhere_leaves_the_room_to_mount_and_delete() {
+    let mut case = pool_of(2 << 30);
+    case.write_mebibytes(30);
+    case.crowd(4, 0);
+    case.pool.watch();
+    assert_eq!(case.pool.fs().sync(), Err(Fault::NoSpace.into()));
+    for space in case.pool.parts().store.allocator.map().0 {
+        assert!(space.disk.files().unwrap().reserve().bytes_for(Need::Commit) > 0);
+    }
+    case.world.state().restart(false);
+    let pool = open(&case.world, &ample()).unwrap();
+    pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+    assert_eq!(pool.fs().sync(), Ok(()));
+}
+
+/// Format 1 kept 56 MiB of each disk, and let a busy pool run down to about 80.
+#[test]
+fn a_pool_that_is_fuller_than_the_floor_is_cleaned() {
+    let mut case = pool_of(5 << 30);
+    case.reopen(&Options { memory_bytes: 64 << 20, ..options() });
+    let fs = case.pool.fs();
+    let [kept, deleted] = ["kept", "deleted"].map(|name| case.create(name));
+    for turn in 0..8 {
+        for (ino, len) in [(kept, MIB / 4), (deleted, MIB)] {
+            case.write(ino, turn * len, len);
+        }
+        case.pool.sync().unwrap();
+    }
+    case.crowd(0, 80 << 20);
+    case.pool.watch();
+    fs.unlink(Ino::ROOT, b"deleted").unwrap();
+    case.work();
+    assert_eq!(case.pool.parts().store.state.read().totals().dead_bytes, 0);
+}
