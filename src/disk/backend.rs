@@ -27,7 +27,7 @@ pub trait BackingDir: Send + Sync {
     /// Whether its path still leads to it.
     fn in_place(&self) -> bool;
     fn room(&self) -> io::Result<Room>;
-    /// Urges the filesystem to show what was written and deleted in its free space, and says how long that may yet take.
+    /// Urges the filesystem to give back what deleted files took, and says how long that may yet take.
     fn reclaim(&self) -> io::Result<Duration>;
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn BackingFile>>;
     fn stat(&self, name: &str) -> io::Result<Stat>;
@@ -97,6 +97,8 @@ pub struct Room {
     pub free_bytes: u64,
     /// `None` if the filesystem has no such limit.
     pub free_inodes: Option<u64>,
+    /// What was written shows in `free_bytes` only when the filesystem's transaction ends.
+    pub is_late: bool,
 }
 
 /// What plyfs needs to know of a backing file.

@@ -231,7 +231,9 @@ impl DiskFiles {
     }
 
     pub fn tend_reserve(&self, target: Target) -> io::Result<()> {
+        let held_bytes = self.reserve().bytes_for(Need::Commit);
         let tended = self.reserve.tend(&*self.dir, target);
+        self.gauge.note_written(self.reserve().bytes_for(Need::Commit).saturating_sub(held_bytes));
         self.lookout.expect_new_names();
         self.gauge.stop_expecting();
         self.measure_room();

@@ -8,9 +8,6 @@ use parking_lot::Mutex;
 
 use super::{BackingDir, Room};
 
-/// The filesystem is made to catch up once this part of its free space was written.
-const UNCONFIRMED_FRACTION: u64 = 8;
-
 /// One disk's free space.
 #[derive(Default)]
 pub struct Gauge(Mutex<State>);
@@ -20,8 +17,8 @@ struct State {
     room: Room,
     /// The free bytes that should show once deletions have taken effect.
     expected_bytes: u64,
-    /// Written since the filesystem last had to catch up.
-    unconfirmed_bytes: u64,
+    /// Written since a filesystem that [is late](Room::is_late) last showed a change.
+    unshown_bytes: u64,
 }
 
 impl Gauge {
@@ -30,13 +27,16 @@ impl Gauge {
     }
 
     pub fn room(&self) -> Room {
-        self.0.lock().room
+        let State { room, unshown_bytes, .. } = *self.0.lock();
+        Room { free_bytes: room.free_bytes.saturating_sub(unshown_bytes), ..room }
     }
 
     pub fn measure(&self, dir: &dyn BackingDir) {
         let Ok(room) = dir.room() else { return };
         let mut state = self.0.lock();
-        state.room = room;
+        if std::mem::replace(&mut state.room, room).free_bytes != room.free_bytes {
+            state.unshown_bytes = 0;
+        }
         if room.free_bytes >= state.expected_bytes {
             state.expected_bytes = 0;
         }
@@ -49,17 +49,10 @@ impl Gauge {
         state.expected_bytes = state.expected_bytes.max(state.room.free_bytes).saturating_add(bytes - bytes / 4);
     }
 
-    /// Call it before measuring again.
-    pub fn note_written(&self, dir: &dyn BackingDir, bytes: u64) {
+    pub fn note_written(&self, bytes: u64) {
         let mut state = self.0.lock();
         state.expected_bytes = state.expected_bytes.saturating_sub(bytes);
-        state.unconfirmed_bytes += bytes;
-        if state.unconfirmed_bytes > state.room.free_bytes / UNCONFIRMED_FRACTION {
-            state.unconfirmed_bytes = 0;
-            drop(state);
-            // If it fails, so will the next write, which is blamed.
-            let _ = dir.reclaim();
-        }
+        state.unshown_bytes += if state.room.is_late { bytes } else { 0 };
     }
 
     pub fn note_full(&self) {

@@ -19,6 +19,10 @@ use super::pins::Pins;
 use super::{Access, BackingDir, BackingFile, Buffer, Host, Mode, Room, SECTOR_BYTES, Site, Stat, hardware};
 use crate::{mount_table, text};
 
+const BTRFS: u32 = 0x9123_683e;
+const XFS: u32 = 0x5846_5342;
+const ZFS: u32 = 0x2fc1_2fc1;
+
 /// No directory of ours comes near this.
 const MAX_LISTED_NAMES: usize = 1 << 18;
 /// Other workers close their files all the time, so a shortage of descriptors is worth waiting out.
@@ -147,6 +151,7 @@ impl BackingDir for PosixDir {
     fn room(&self) -> io::Result<Room> {
         let stat = fs::fstatvfs(&self.root)?;
         Ok(Room {
+            is_late: fs::fstatfs(&self.root)?.f_type as u32 == BTRFS,
             size_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
             free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
             free_inodes: (stat.f_files > 0).then_some(stat.f_favail.max(stat.f_ffree)),
@@ -154,9 +159,6 @@ impl BackingDir for PosixDir {
     }
 
     fn reclaim(&self) -> io::Result<Duration> {
-        const BTRFS: u32 = 0x9123_683e;
-        const XFS: u32 = 0x5846_5342;
-        const ZFS: u32 = 0x2fc1_2fc1;
         Ok(match fs::fstatfs(&self.root)?.f_type as u32 {
             // It frees room only as a transaction ends, which by itself is every 30 seconds.
             BTRFS => fs::syncfs(&self.root).map(|()| Duration::ZERO)?,

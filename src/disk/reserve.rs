@@ -148,7 +148,7 @@ mod tests {
     fn settled(mut pieces: Pieces, bytes: u64, size: u64) -> Pieces {
         for _ in 0..2 * PIECES {
             let free_bytes = size.saturating_sub(pieces.bytes_for(Need::Commit));
-            let room = Room { size_bytes: size, free_bytes, free_inodes: None };
+            let room = Room { size_bytes: size, free_bytes, ..Room::default() };
             match pieces.next_change(Target { bytes, unit_bytes: UNIT }, room) {
                 Some((piece, bytes)) => pieces.0[piece] = bytes,
                 None => return pieces,

@@ -69,6 +69,16 @@ fn data_that_fits_nowhere_leaves_the_room_to_mount_and_delete() {
     assert_eq!(pool.fs().sync(), Ok(()));
 }
 
+#[test]
+fn data_that_fits_in_the_last_of_the_reserve_holds_up_no_deletion() {
+    let mut case = pool_of(2 << 30);
+    case.write_mebibytes(12);
+    case.crowd(4, 0);
+    case.pool.watch();
+    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+    assert_eq!(case.pool.fs().sync(), Ok(()));
+}
+
 /// Format 1 kept 56 MiB of each disk, and let a busy pool run down to about 80.
 #[test]
 fn a_pool_that_is_fuller_than_the_floor_is_cleaned() {

@@ -80,6 +80,7 @@ impl Bay {
             size_bytes: self.size_bytes,
             free_bytes: if is_full { 0 } else { self.size_bytes.saturating_sub(bytes + self.foreign_bytes) },
             free_inodes: self.inodes.map(|all| all.saturating_sub(inodes)),
+            is_late: false,
         }
     }
 

@@ -118,6 +118,7 @@ impl Committer {
                 Err(fault @ (Fault::NoSpace | Fault::TooFewDisks | Fault::Denied)) if !checkpoint => {
                     self.disks.writable()?;
                     let bytes = self.state.read().unsealed.values().map(|s| u64::from(s.len() - s.journaled)).sum();
+                    // Trying in vain would spend the room that the next mount needs.
                     if bytes > most_journaled && !self.allocator.journals_can_take(bytes) {
                         return Err(fault);
                     }

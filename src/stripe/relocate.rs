@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::data::StripeData;
 use super::gather::{Evacuation, Piece};
 use super::pack::{coded_bytes, full_stripe_bytes};
+use super::record::CodeId;
 use super::redirect::{Move, Redirector};
 use super::space::Capacity;
 use super::{Allocator, MemoryBudget, Purpose, Reader, Sealer, Source, Span, StateLock, StripeId, Use};
@@ -91,19 +92,26 @@ impl Relocator {
 
     fn rewrite_in_turn(&self, pieces: Vec<Piece>) -> Result<Failures, Fault> {
         let bytes: usize = pieces.iter().map(|piece| piece.span.len as usize).sum();
+        let mut state = self.state.write_if_open()?;
+        let (id, code) = (state.totals.next_stripe, state.totals.code);
+        state.totals.next_stripe.0 += 1;
+        // Before the reading, so that writers leave it its room meanwhile.
+        state.moving = Some((id, bytes as u32));
+        drop(state);
+        let result = self.copy_to(id, code, &pieces, bytes);
+        self.state.write().moving = None;
+        result
+    }
+
+    fn copy_to(&self, id: StripeId, code: CodeId, pieces: &[Piece], bytes: usize) -> Result<Failures, Fault> {
         let memory = self.budget.charge(Use::Upkeep, coded_bytes(&*self.state.read().code()?, bytes));
-        let (mut data, mut read) = self.read(&pieces, bytes);
+        let (mut data, mut read) = self.read(pieces, bytes);
         if read.is_empty() {
             return Ok(Failures::new());
         }
         read.sort_by_key(|(piece, _)| piece.owner);
         data.arrange(read.iter().map(|(piece, at)| *at..at + piece.span.len));
-
-        let mut state = self.state.write_if_open()?;
-        let (id, code) = (state.totals.next_stripe, state.totals.code);
-        state.totals.next_stripe.0 += 1;
-        state.moving = Some((id, data.len()));
-        drop(state);
+        drop(self.state.write_if_open()?);
         let written = self.sealer.write_stripe(id, code, Arc::new(data), Priority::Background);
         drop(memory);
         self.allocator.measure();
@@ -112,9 +120,7 @@ impl Relocator {
             end += span.len;
             Move { from: *span, to: Span { stripe: id, offset: end - span.len, len: span.len } }
         });
-        let result = written.and_then(|stripe| self.redirector.redirect(stripe, &moves.collect::<Vec<_>>()));
-        self.state.write().moving = None;
-        result
+        self.redirector.redirect(written?, &moves.collect::<Vec<_>>())
     }
 
     /// The pieces that decode, each with its place in the data. They come in the order of their places.

@@ -332,7 +332,7 @@ impl Shard {
 fn write_or_remove(files: &DiskFiles, path: &str, write: impl Fn() -> io::Result<u32>) -> io::Result<()> {
     let written = files.with_room(Need::Shard, write);
     match written {
-        Ok(frames) => files.gauge.note_written(&**files.dir(), frame_offset(frames)),
+        Ok(frames) => files.gauge.note_written(frame_offset(frames)),
         // On a full disk the fragment would take the room that the metadata needs.
         Err(_) => drop(files.remove(path)),
     }

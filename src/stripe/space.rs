@@ -16,7 +16,7 @@ use super::{DiskSpace, Limits, SpaceMap, StateLock};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
 use crate::disk::{Batch, DiskFiles, DiskSet, Host, Need, Priority, Site};
-use crate::meta::Meta;
+use crate::meta::{FEWEST_COPIES, Meta};
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
@@ -234,14 +234,14 @@ impl Allocator {
         }
     }
 
-    /// Whether the keepers can add this much to their journals, and still hold the room to mount and to delete.
-    /// One may fall short, since commits go on without it.
+    /// Whether enough keepers could add this much to their journals, and then the record that counts it.
     pub(super) fn journals_can_take(&self, bytes: u64) -> bool {
+        let needed = bytes + self.capacity().unit_bytes / 8;
+        let has_room = |files: &DiskFiles| {
+            files.room().free_bytes >= needed.saturating_sub(files.reserve().bytes_for(Need::Commit))
+        };
         let keepers = self.map().0.into_iter().filter(|d| d.online && d.keeper).filter_map(|d| d.disk.files());
-        keepers
-            .filter(|files| files.room().free_bytes.saturating_add(files.reserve().bytes_for(Need::Tree)) < bytes)
-            .count()
-            <= 1
+        keepers.filter(|files| has_room(files)).count() >= FEWEST_COPIES
     }
 
     /// Has each disk hold the room that commits need. One that cannot is tried again the next time.

@@ -23,29 +23,6 @@ const FLUSH_EVERY: Duration = Duration::from_secs(4);
 type Drafted = (Drafts, (Gap, Rewrite));
 type Shortage = Mutex<std::result::Result<(), Fault>>;
 
-/// Shards that are written, and wait to share a flush.
-#[derive(new)]
-struct Unflushed {
-    flushed_at: Duration,
-    #[new(default)]
-    drafted: Vec<Drafted>,
-    #[new(default)]
-    under_way: usize,
-}
-
-impl Unflushed {
-    /// Ends a job, and returns what is due. The last job to end leaves nothing, since the next may be long in coming.
-    fn add(&mut self, drafted: Option<Drafted>, now: Duration) -> Vec<Drafted> {
-        self.drafted.extend(drafted);
-        self.under_way -= 1;
-        if self.under_way > 0 && self.drafted.len() < MOST_UNFLUSHED && now < self.flushed_at + FLUSH_EVERY {
-            return Vec::new();
-        }
-        self.flushed_at = now;
-        std::mem::take(&mut self.drafted)
-    }
-}
-
 /// Restores the parity, and empties disks that are leaving.
 #[derive(new)]
 pub struct Rebuilder {
@@ -90,13 +67,20 @@ impl Rebuilder {
             (gap, bytes)
         };
         let items: Vec<_> = gaps.into_iter().map(sized).collect();
-        let (shortage, unflushed) = (Mutex::new(Ok(())), Mutex::new(Unflushed::new(self.host.uptime())));
+        let (shortage, pending) = (Mutex::new(Ok(())), Mutex::new((self.host.uptime(), Vec::new())));
         let done = self.throttle.run_batch(BATCHING, &items, |gap| {
-            unflushed.lock().under_way += 1;
             let drafted = self.draft(gap).inspect_err(|&fault| self.note_outcome(gap, Err(fault), &shortage));
-            let due = unflushed.lock().add(drafted.ok().flatten(), self.host.uptime());
-            self.adopt(due, &shortage);
+            // The next stripe may be long in coming.
+            let is_held_back = self.throttle.is_holding_back();
+            let (now, mut pending) = (self.host.uptime(), pending.lock());
+            pending.1.extend(drafted.ok().flatten());
+            if is_held_back || pending.1.len() >= MOST_UNFLUSHED || now >= pending.0 + FLUSH_EVERY {
+                let (_, due) = std::mem::replace(&mut *pending, (now, Vec::new()));
+                drop(pending);
+                self.adopt(due, &shortage);
+            }
         });
+        self.adopt(pending.into_inner().1, &shortage);
         self.surveyor.resurvey(bucket);
         shortage.into_inner()?;
         Ok(done > 0 || self.host.threaded())

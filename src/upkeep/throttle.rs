@@ -92,6 +92,11 @@ impl Throttle {
         !self.applications_are_busy() && self.host.uptime() >= self.pace.lock().last_call + IDLE_AFTER
     }
 
+    /// Whether work may have to wait for its turn.
+    pub fn is_holding_back(&self) -> bool {
+        self.jobs.record().limit_bytes_per_second.is_some() || self.applications_are_busy()
+    }
+
     pub fn is_paused(&self) -> bool {
         self.jobs.record().paused || self.control.is_stopping()
     }
