@@ -71,6 +71,7 @@ impl DiskSet {
             if kept.is_empty() {
                 return Err(Fault::TooFewDisks);
             }
+            self.roster.lock().labelled_keepers.retain(|id| kept.contains(id));
             roster.keepers = kept;
 
             let mut batch = Batch::new();
@@ -97,6 +98,9 @@ impl DiskSet {
                 let current = &mut self.roster.lock().roster;
                 current.settled = roster.stamp;
                 current.keepers.retain(|id| !left_out.contains(id));
+            }
+            if took == sent {
+                self.roster.lock().labelled_keepers = roster.keepers;
             }
             // A new set of disks gets a second round, which tells it that the first one settled. Its
             // labels then show that it may have acknowledged writes, should the pool ever split.

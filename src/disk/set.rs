@@ -1,6 +1,6 @@
 //! All the disks of an open pool, and waiting for them without trusting any one to answer.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -52,6 +52,8 @@ pub(super) struct Edited {
     pub roster: Roster,
     /// Counts edits, so that a round knows whether it wrote the latest.
     pub edits: u64,
+    /// The keepers that all the latest labels name. A round that fell short may have left some out.
+    pub labelled_keepers: BTreeSet<DiskId>,
 }
 
 impl DiskSet {
@@ -73,7 +75,7 @@ impl DiskSet {
         });
         DiskSet {
             disks: RwLock::new(disks.collect()),
-            roster: Mutex::new(Edited { roster, edits: 1 }),
+            roster: Mutex::new(Edited { labelled_keepers: roster.keepers.clone(), roster, edits: 1 }),
             rounds: Mutex::default(),
             relabel_wanted: AtomicBool::new(false),
             pool,
@@ -124,6 +126,11 @@ impl DiskSet {
 
     pub fn keepers(&self) -> Vec<Arc<Disk>> {
         self.roster(|roster| roster.keepers.iter().filter_map(|&id| self.get(id)).collect())
+    }
+
+    /// Whether its copy of the metadata would count as current after a crash.
+    pub fn is_labelled_keeper(&self, id: DiskId) -> bool {
+        self.roster.lock().labelled_keepers.contains(&id)
     }
 
     pub fn roster<T>(&self, look: impl FnOnce(&Roster) -> T) -> T {

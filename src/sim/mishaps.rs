@@ -527,3 +527,35 @@ fn one_success_ends_a_failure_even_if_the_work_is_then_done() {
     case.world.state().uptime += std::time::Duration::from_secs(2);
     assert_eq!(case.pool.status().failing_work.len(), 0);
 }
+
+#[test]
+fn a_disk_that_drops_out_counts_against_short_stripes_before_the_next_survey() {
+    let case = Case::plain(8);
+    case.pool.fs().write(case.file, 0, &[1; 100_000], true).unwrap();
+    case.set(0, Some(Ailment::Full));
+    case.pool.sync().unwrap();
+    assert_eq!(case.work().can_lose, 1);
+    case.set(1, Some(Ailment::Gone));
+    assert_eq!(case.pool.status().can_lose, 0);
+}
+
+#[test]
+fn keepers_that_a_failed_round_left_out_count_again_only_once_the_labels_name_them() {
+    let case = Case::plain(8);
+    let (keepers, disks) = (case.keepers(), case.pool.parts().store.disks.clone());
+    let gone: Vec<_> = (0..8).filter(|bay| !keepers[..2].contains(bay)).collect();
+    // The keepers are known to be gone, and the others go during the round.
+    for &bay in &gone {
+        case.world.state().bays[bay].ailment = Some((Ailment::Gone, 100));
+    }
+    keepers[2..].iter().for_each(|&bay| disks.all()[bay].fail(&std::io::Error::from_raw_os_error(libc::EIO)));
+    assert_eq!(disks.settle(), Err(Fault::TooFewDisks));
+    gone.iter().for_each(|&bay| case.world.state().bays[bay].ailment = None);
+    for _ in 0..20 {
+        case.world.state().uptime += std::time::Duration::from_secs(4);
+        case.pool.watch();
+    }
+    case.pool.parts().upkeep.surveyor.survey_all();
+    assert_eq!((disks.online().len(), case.pool.status().can_lose), (8, 1));
+    assert_eq!(case.work().can_lose, 2);
+}

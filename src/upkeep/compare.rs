@@ -23,6 +23,8 @@ pub struct Surveyed {
     pub folders: Folders,
     /// The disks that were at hand.
     pub seen: Vec<DiskId>,
+    /// Those that were online, each with its attachment.
+    pub relied_on: Vec<(DiskId, u64)>,
 }
 
 /// What some stripes lack, and what can be done about it.
@@ -103,7 +105,8 @@ impl Comparer {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
         let seen = self.disks.readable().iter().map(|disk| disk.id).collect();
-        let mut surveyed = Surveyed { folders: known, seen, ..Surveyed::default() };
+        let relied_on = self.disks.online().iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let mut surveyed = Surveyed { folders: known, seen, relied_on, ..Surveyed::default() };
         let mut stock = self.take_stock(bucket, &mut surveyed.folders)?;
         if stock.is_presumed && stock.inventory.stripes.iter().any(|shards| !shards.old_copies.is_empty()) {
             // An old copy may be the last good one, so it goes only once the others have been seen.

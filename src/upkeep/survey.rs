@@ -86,6 +86,16 @@ impl Surveyor {
         self.survey.lock().findings()
     }
 
+    /// The least margin of a stripe that lacks shards. A disk that has dropped out since its survey may have had one more.
+    pub fn worst_margin(&self) -> Option<i32> {
+        let online: Vec<_> = self.disks.online().iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let margin = |surveyed: &Surveyed| {
+            let dropped_out = surveyed.relied_on.iter().filter(|disk| !online.contains(disk));
+            Some(surveyed.findings.worst_margin? - dropped_out.count() as i32)
+        };
+        self.survey.lock().buckets.values().filter_map(margin).min()
+    }
+
     /// The stripes known to have lost data or to be scarred, and whether there are more than these.
     pub fn losses(&self) -> std::result::Result<(impl Iterator<Item = Loss>, bool), Fault> {
         let (online, survey) = (self.disks.online(), self.survey.lock());
