@@ -20,6 +20,7 @@ const LEAST_FREE_INODES: u64 = 8;
 pub enum Need {
     /// The journal and the labels. Only with these can anything be deleted.
     Commit = 0,
+    /// Also data that waits in the journal for want of room.
     Tree = 2,
     Shard = 4,
 }

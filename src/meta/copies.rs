@@ -10,7 +10,7 @@ use crate::disk::label::{Checkpoint, PagePointer};
 use crate::disk::{Blame, Disk, DiskFiles, DiskId, Fault, Mode, Need, Priority};
 
 /// Full disks are not left behind if that would leave fewer copies than this. The write is refused instead.
-pub const FEWEST_COPIES: usize = 2;
+const FEWEST_COPIES: usize = 2;
 
 impl Meta {
     /// Runs a write on every keeper and copy target. When it returns `Ok`, the labels name as

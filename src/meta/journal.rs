@@ -133,6 +133,15 @@ impl Meta {
 
     /// Makes the staged record, if any, durable on every keeper. Callers take turns.
     pub fn flush(&self) -> Result<(), Fault> {
+        self.flush_for(Need::Commit)
+    }
+
+    /// Like [`Meta::flush`], for what [`Meta::stage_ahead`] staged. Data leaves the room that labels and deletions need.
+    pub fn flush_ahead(&self) -> Result<(), Fault> {
+        self.flush_for(Need::Tree)
+    }
+
+    fn flush_for(&self, need: Need) -> Result<(), Fault> {
         let inherited = self.journal.lock().inherited.clone();
         if let Some((at, record)) = inherited {
             self.mirror(Need::Commit, move |files| complete_record(files, at, &record))?;
@@ -141,7 +150,7 @@ impl Meta {
         let Some(Staged { at, padded, len }) = self.journal.lock().staged.clone() else {
             return Ok(());
         };
-        self.mirror(Need::Commit, move |files| {
+        self.mirror(need, move |files| {
             let file = files.open(at.file(), Mode::Write)?;
             // Zeros only save time, which is not worth the last of a disk's room.
             let pads = padded.len() > len && !files.is_tight();

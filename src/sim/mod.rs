@@ -36,6 +36,13 @@ fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
+/// `None` if the work panics or hangs. With one thread, whatever waits is waiting for itself.
+fn within_time<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (done, result) = std::sync::mpsc::channel();
+    std::thread::spawn(move || done.send(work()).is_ok());
+    result.recv_timeout(std::time::Duration::from_secs(200)).ok()
+}
+
 #[test]
 fn crashes_and_faults_break_no_promise() {
     if let Some(seed) = setting("PLYFS_SEED") {
@@ -51,9 +58,9 @@ fn crashes_and_faults_break_no_promise() {
             scope.spawn(|| {
                 while total.lock().power_cuts < wanted && failed.lock().len() < 5 {
                     let seed = seeds.fetch_add(1, Relaxed);
-                    match std::panic::catch_unwind(|| run::run(seed, false)) {
-                        Ok(counts) => total.lock().add(&counts),
-                        Err(_) => failed.lock().push(seed),
+                    match within_time(move || run::run(seed, false)) {
+                        Some(counts) => total.lock().add(&counts),
+                        None => failed.lock().push(seed),
                     }
                 }
             });

@@ -266,3 +266,20 @@ fn small_files_that_were_written_together_are_fetched_together() {
     }
     assert!(waited <= 8, "{waited} reads went to the disks");
 }
+
+#[test]
+fn a_move_that_takes_all_its_memory_still_decodes() {
+    let finished = super::within_time(|| {
+        let mut case = Case::new(8, CodeRequest::default(), 2 << 30);
+        case.reopen(&roomy());
+        case.work();
+        case.write_mebibytes(40);
+        case.pool.sync().unwrap();
+        (0..2).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
+        let old: Vec<_> = stripes(&case.pool).iter().map(|stripe| stripe.id).collect();
+        assert_eq!(case.pool.parts().store.relocator.evacuate(old.clone()), Ok(Vec::new()));
+        assert!(stripes(&case.pool).iter().all(|stripe| !old.contains(&stripe.id)));
+        case.assert_whole();
+    });
+    assert!(finished.is_some());
+}

@@ -21,16 +21,27 @@ fn ample() -> Options {
 }
 
 impl Case {
-    fn write_mebibytes(&mut self, count: usize) {
+    pub fn write_mebibytes(&mut self, count: usize) {
         for number in 0..count {
             let ino = self.create(&number.to_string());
             self.write(ino, 0, MIB);
         }
     }
 
+    fn assert_last_pieces_are_held(&self) {
+        for space in self.pool.parts().store.allocator.map().0 {
+            let reserve = space.disk.files().unwrap().reserve();
+            assert_eq!(reserve.bytes_for(Need::Commit) - reserve.bytes_for(Need::Tree), 8 << 20);
+        }
+    }
+
     /// Takes the reserves' pieces from the `first` on, and all free room but `spare_bytes`.
     fn crowd(&self, first: usize, spare_bytes: u64) {
-        for bay in &mut self.world.state().bays {
+        self.crowd_some(|_| true, first, spare_bytes);
+    }
+
+    fn crowd_some(&self, is_crowded: impl Fn(usize) -> bool, first: usize, spare_bytes: u64) {
+        for (_, bay) in self.world.state().bays.iter_mut().enumerate().filter(|(index, _)| is_crowded(*index)) {
             let is_taken = |path: &str| (first..8).any(|piece| path.ends_with(&format!("reserve-{piece}")));
             for (_, node) in bay.image.paths().into_iter().filter(|(path, _)| is_taken(path)) {
                 bay.image.file(node).unwrap().set_len(0);
@@ -55,28 +66,43 @@ fn what_was_accepted_gets_its_parity_when_others_fill_the_disks() {
 
 #[test]
 fn data_that_fits_nowhere_leaves_the_room_to_mount_and_delete() {
-    let mut case = pool_of(2 << 30);
-    case.write_mebibytes(30);
-    case.crowd(4, 0);
-    case.pool.watch();
-    assert_eq!(case.pool.fs().sync(), Err(Fault::NoSpace.into()));
-    for space in case.pool.parts().store.allocator.map().0 {
-        assert!(space.disk.files().unwrap().reserve().bytes_for(Need::Commit) > 0);
+    // The 12 would fit, in the very last pieces.
+    for mebibytes in [12, 30] {
+        let mut case = pool_of(2 << 30);
+        case.write_mebibytes(mebibytes);
+        case.crowd(4, 0);
+        case.pool.watch();
+        assert_eq!(case.pool.fs().sync(), Err(Fault::NoSpace.into()));
+        case.assert_last_pieces_are_held();
+        case.world.state().restart(false);
+        let pool = open(&case.world, &ample()).unwrap();
+        pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+        assert_eq!(pool.fs().sync(), Ok(()));
     }
-    case.world.state().restart(false);
-    let pool = open(&case.world, &ample()).unwrap();
-    pool.fs().unlink(Ino::ROOT, b"file").unwrap();
-    assert_eq!(pool.fs().sync(), Ok(()));
 }
 
 #[test]
-fn data_that_fits_in_the_last_of_the_reserve_holds_up_no_deletion() {
+fn data_that_fits_in_the_journal_holds_up_no_deletion() {
     let mut case = pool_of(2 << 30);
-    case.write_mebibytes(12);
+    case.write_mebibytes(6);
     case.crowd(4, 0);
     case.pool.watch();
     case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
     assert_eq!(case.pool.fs().sync(), Ok(()));
+    case.assert_last_pieces_are_held();
+}
+
+#[test]
+fn new_data_does_not_cost_the_metadata_the_copies_that_the_parity_needs() {
+    let mut case = Case::new(8, CodeRequest::default(), 2 << 30);
+    case.reopen(&ample());
+    case.work();
+    case.write_mebibytes(30);
+    let keepers = |case: &Case| case.pool.parts().store.allocator.map().0.iter().filter(|disk| disk.keeper).count();
+    let roomy: Vec<_> = case.pool.parts().store.allocator.map().0.into_iter().filter(|d| d.keeper).take(2).collect();
+    case.crowd_some(|bay| roomy.iter().all(|space| usize::from(space.disk.id.0) != bay), 4, 0);
+    case.pool.watch();
+    assert_eq!((case.pool.fs().sync(), keepers(&case)), (Err(Fault::NoSpace.into()), 4));
 }
 
 /// Format 1 kept 56 MiB of each disk, and let a busy pool run down to about 80.

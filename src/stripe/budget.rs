@@ -20,7 +20,7 @@ pub enum Use {
     Decoding,
     /// Shards and stripes that upkeep is putting together.
     Upkeep,
-    /// What upkeep reads for those.
+    /// What upkeep reads for those. A fetch waits for it, so whoever calls one must hold none.
     UpkeepReads,
 }
 

@@ -159,6 +159,6 @@ impl Committer {
         });
         stripe.journaled = end;
         drop(state);
-        self.meta.flush().map(|()| true)
+        self.meta.flush_ahead().map(|()| true)
     }
 }

@@ -127,7 +127,7 @@ impl Relocator {
     fn read(&self, pieces: &[Piece], bytes: usize) -> (StripeData, Vec<(Piece, u32)>) {
         let (mut data, mut read) = (StripeData::new(bytes), Vec::new());
         let window_bytes = self.budget.portion(Use::UpkeepReads).clamp(1, u32::MAX as usize / 2) as u32;
-        let _memory = self.budget.charge(Use::UpkeepReads, (window_bytes as usize).min(bytes));
+        let _memory = self.budget.charge(Use::Upkeep, (window_bytes as usize).min(bytes));
         for pieces in pieces.chunk_by(|a, b| a.span.stripe == b.span.stripe) {
             let Ok(Some(stripe)) = self.state.read().stripe(pieces[0].span.stripe).map(|s| s.map(Arc::new)) else {
                 continue;

@@ -16,7 +16,7 @@ use super::{DiskSpace, Limits, SpaceMap, StateLock};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
 use crate::disk::{Batch, DiskFiles, DiskSet, Host, Need, Priority, Site};
-use crate::meta::{FEWEST_COPIES, Meta};
+use crate::meta::Meta;
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
@@ -234,14 +234,15 @@ impl Allocator {
         }
     }
 
-    /// Whether enough keepers could add this much to their journals, and then the record that counts it.
+    /// Whether enough keepers to outlast the parity's disks could add this much data to their journals.
     pub(super) fn journals_can_take(&self, bytes: u64) -> bool {
         let needed = bytes + self.capacity().unit_bytes / 8;
-        let has_room = |files: &DiskFiles| {
-            files.room().free_bytes >= needed.saturating_sub(files.reserve().bytes_for(Need::Commit))
-        };
+        let has_room =
+            |files: &DiskFiles| files.room().free_bytes >= needed.saturating_sub(files.reserve().bytes_for(Need::Tree));
         let keepers = self.map().0.into_iter().filter(|d| d.online && d.keeper).filter_map(|d| d.disk.files());
-        keepers.filter(|files| has_room(files)).count() >= FEWEST_COPIES
+        let (able, unable): (Vec<_>, Vec<_>) = keepers.partition(|files| has_room(files));
+        // The others would cease to be keepers, and all the old files would have fewer copies of their metadata.
+        unable.is_empty() || able.len() > self.disks.roster(|roster| roster.parity.into())
     }
 
     /// Has each disk hold the room that commits need. One that cannot is tried again the next time.
@@ -260,18 +261,20 @@ impl Allocator {
 
     /// Waits for the room of deleted shards to show as free, until there is `enough`. Returns whether there is.
     pub fn await_freed_room(&self, enough: impl Fn(Space) -> bool) -> bool {
-        let owing = || {
+        let owing = |is_first_round: bool| {
+            let owes =
+                |files: Arc<DiskFiles>| files.gauge.is_owed_room() || is_first_round && files.gauge.is_guessing();
             let mut disks = self.disks.online();
-            disks.retain(|disk| disk.files().is_some_and(|files| files.gauge.is_owed_room()));
+            disks.retain(|disk| disk.files().is_some_and(owes));
             disks
         };
         let (host, mut since) = (&self.host, None);
         loop {
-            let disks = owing();
+            let disks = owing(since.is_none());
             if enough(self.space()) || disks.is_empty() {
                 return enough(self.space());
             }
-            let reclaim = |files: &DiskFiles| files.dir().reclaim().inspect(|_| files.measure_room());
+            let reclaim = |files: &DiskFiles| files.gauge.reclaim(files.dir().as_ref());
             let started = *since.get_or_insert_with(|| host.uptime());
             let waited = host.uptime() - started;
             for (disk, patience) in self.disks.each(&disks, Priority::Application, reclaim) {
@@ -280,7 +283,7 @@ impl Allocator {
                 }
             }
             self.measure();
-            if !owing().is_empty() && !enough(self.space()) {
+            if !owing(false).is_empty() && !enough(self.space()) {
                 std::thread::sleep(Duration::from_millis(5));
             }
         }

@@ -23,8 +23,24 @@ pub struct Surveyed {
     pub folders: Folders,
     /// The disks that were at hand.
     pub seen: Vec<DiskId>,
-    /// Those that were online, each with its attachment.
-    pub relied_on: Vec<(DiskId, u64)>,
+    /// How those stood then.
+    pub relied_on: Vec<Standing>,
+}
+
+/// What must stay the same of a disk for its shards to count as they did.
+#[derive(PartialEq, Eq)]
+pub struct Standing {
+    disk: DiskId,
+    attachment: u64,
+    is_online: bool,
+}
+
+impl Standing {
+    pub fn of_readable(disks: &DiskSet) -> Vec<Standing> {
+        let of =
+            |disk: &Arc<Disk>| Standing { disk: disk.id, attachment: disk.attachment(), is_online: disk.is_online() };
+        disks.readable().iter().map(of).collect()
+    }
 }
 
 /// What some stripes lack, and what can be done about it.
@@ -105,7 +121,7 @@ impl Comparer {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
         let seen = self.disks.readable().iter().map(|disk| disk.id).collect();
-        let relied_on = self.disks.online().iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let relied_on = Standing::of_readable(&self.disks);
         let mut surveyed = Surveyed { folders: known, seen, relied_on, ..Surveyed::default() };
         let mut stock = self.take_stock(bucket, &mut surveyed.folders)?;
         if stock.is_presumed && stock.inventory.stripes.iter().any(|shards| !shards.old_copies.is_empty()) {

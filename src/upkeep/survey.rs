@@ -13,7 +13,7 @@ use derive_new::new;
 use parking_lot::Mutex;
 
 use super::absences::DiskStates;
-use super::compare::{Gap, Surveyed};
+use super::compare::{Gap, Standing, Surveyed};
 use super::folders::{FolderTime, folder_time};
 use super::{Absences, Backoff, Comparer, Control, Findings, Work, WorkLog};
 use crate::disk::{Disk, DiskId, DiskSet, Fault, Host, Priority};
@@ -88,9 +88,9 @@ impl Surveyor {
 
     /// The least margin of a stripe that lacks shards. A disk that has dropped out since its survey may have had one more.
     pub fn worst_margin(&self) -> Option<i32> {
-        let online: Vec<_> = self.disks.online().iter().map(|disk| (disk.id, disk.attachment())).collect();
+        let now = Standing::of_readable(&self.disks);
         let margin = |surveyed: &Surveyed| {
-            let dropped_out = surveyed.relied_on.iter().filter(|disk| !online.contains(disk));
+            let dropped_out = surveyed.relied_on.iter().filter(|disk| !now.contains(disk));
             Some(surveyed.findings.worst_margin? - dropped_out.count() as i32)
         };
         self.survey.lock().buckets.values().filter_map(margin).min()

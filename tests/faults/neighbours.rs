@@ -82,6 +82,21 @@ fn on_btrfs_room_comes_back_at_once() {
 }
 
 #[test]
+fn on_btrfs_what_is_written_and_soon_deleted_leaves_its_room() {
+    const FILE_BYTES: usize = 4 * MIB;
+    let bed = Bed::sharing(6, BTRFS_BYTES, Format::Btrfs);
+    let files = fill_with_files(&bed, FILE_BYTES, true);
+    files[..12].iter().for_each(|file| fs::remove_file(file).unwrap());
+    for round in 0..4 {
+        try_write(&bed.path("brief"), round, 10 * FILE_BYTES, true).unwrap();
+        fs::remove_file(bed.path("brief")).unwrap();
+        // Until the shards are deleted.
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        bed.disk.iter().for_each(Disk::flush);
+    }
+}
+
+#[test]
 fn subvolumes_of_one_btrfs_are_not_taken_for_separate_disks() {
     const WARNING: &str = "share one device";
     let disks = [(); 3].map(|()| Disk::formatted(BTRFS_BYTES, Format::Btrfs));
