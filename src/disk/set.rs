@@ -190,6 +190,12 @@ impl DiskSet {
             && (self.authority == Authority::Forgetting || roster.spare_for_writing(self.width(), has) >= 0)
     }
 
+    /// Whether writing goes on only because this disk stands in for one that is out.
+    pub fn is_needed_for_writing(&self, id: DiskId) -> bool {
+        let spare = |has: Presence| self.roster(|roster| roster.spare_for_writing(self.width(), has));
+        spare(&|other| self.is_online(other)) >= 0 && spare(&|other| other != id && self.is_online(other)) < 0
+    }
+
     /// Names the disks that are lacking, if that is why it cannot write.
     pub fn enough_disks(&self) -> Result<(), Refusal> {
         self.roster(|roster| enough_disks(roster, self.width(), &|id| self.is_online(id)))

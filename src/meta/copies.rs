@@ -10,13 +10,23 @@ use crate::disk::label::{Checkpoint, PagePointer};
 use crate::disk::{Blame, Disk, DiskFiles, DiskId, Fault, Mode, Need, Priority};
 
 /// Full disks are not left behind if that would leave fewer copies than this. The write is refused instead.
-const FEWEST_COPIES: usize = 2;
+pub const FEWEST_COPIES: usize = 2;
 
 impl Meta {
     /// Runs a write on every keeper and copy target. When it returns `Ok`, the labels name as
     /// keepers only disks that did it. The job may run more than once on a disk.
     pub(super) fn mirror(
         &self,
+        need: Need,
+        job: impl Fn(&DiskFiles) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Result<(), Fault> {
+        self.mirror_on(FEWEST_COPIES, need, job)
+    }
+
+    /// Refuses the write rather than leave full disks behind, if fewer than `fewest` keepers did it.
+    pub(super) fn mirror_on(
+        &self,
+        fewest: usize,
         need: Need,
         job: impl Fn(&DiskFiles) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<(), Fault> {
@@ -48,7 +58,7 @@ impl Meta {
                 return self.disks.settle();
             }
             let copies = self.disks.keepers().iter().filter(|k| done.iter().any(|d| d.0 == k.id)).count();
-            failures.iter().try_for_each(|(disk, error)| self.leave_behind(disk, error, copies))?;
+            failures.iter().try_for_each(|(disk, error)| self.leave_behind(disk, error, copies, fewest))?;
         }
         Err(Fault::TooFewDisks)
     }
@@ -67,7 +77,13 @@ impl Meta {
     }
 
     /// Goes on without a disk that failed a write which `copies` keepers did, or says why not.
-    pub(super) fn leave_behind(&self, disk: &Disk, error: &io::Error, copies: usize) -> Result<(), Fault> {
+    pub(super) fn leave_behind(
+        &self,
+        disk: &Disk,
+        error: &io::Error,
+        copies: usize,
+        fewest: usize,
+    ) -> Result<(), Fault> {
         let is_keeper = self.disks.roster(|roster| roster.keepers.contains(&disk.id));
         // A copy that was deleted says nothing against its disk, which can be given a new one.
         let is_deleted = error.kind() == io::ErrorKind::NotFound;
@@ -79,7 +95,7 @@ impl Meta {
             _ if !is_keeper => self.cancel_copy_as_unfit(disk),
             // It is offline now, and the next round drops it.
             _ if !disk.is_online() => {}
-            Blame::Full if copies < FEWEST_COPIES => return Err(Fault::NoSpace),
+            Blame::Full if copies < fewest => return Err(Fault::NoSpace),
             Blame::Process(fault) if copies < FEWEST_COPIES => return Err(fault),
             Blame::File if copies == 0 => disk.fail(error),
             _ => {

@@ -133,15 +133,6 @@ impl Meta {
 
     /// Makes the staged record, if any, durable on every keeper. Callers take turns.
     pub fn flush(&self) -> Result<(), Fault> {
-        self.flush_for(Need::Commit)
-    }
-
-    /// Like [`Meta::flush`], for what [`Meta::stage_ahead`] staged. Data leaves the room that labels and deletions need.
-    pub fn flush_ahead(&self) -> Result<(), Fault> {
-        self.flush_for(Need::Tree)
-    }
-
-    fn flush_for(&self, need: Need) -> Result<(), Fault> {
         let inherited = self.journal.lock().inherited.clone();
         if let Some((at, record)) = inherited {
             self.mirror(Need::Commit, move |files| complete_record(files, at, &record))?;
@@ -150,7 +141,7 @@ impl Meta {
         let Some(Staged { at, padded, len }) = self.journal.lock().staged.clone() else {
             return Ok(());
         };
-        self.mirror(need, move |files| {
+        self.mirror(Need::Commit, move |files| {
             let file = files.open(at.file(), Mode::Write)?;
             // Zeros only save time, which is not worth the last of a disk's room.
             let pads = padded.len() > len && !files.is_tight();
@@ -159,6 +150,14 @@ impl Meta {
         })?;
         self.journal.lock().staged = None;
         Ok(())
+    }
+
+    /// Gets the room for this much data on at least `fewest` keepers, but not from what labels and deletions need.
+    /// It comes before [`Meta::stage_ahead`], since a staged record cannot be withdrawn.
+    pub fn make_journal_room(&self, bytes: u64, fewest: usize) -> Result<(), Fault> {
+        let tail = self.journal.lock().tail;
+        let len = tail.offset + bytes.next_multiple_of(SECTOR_BYTES as u64);
+        self.mirror_on(fewest, Need::Tree, move |files| files.open(tail.file(), Mode::Write)?.allocate(len))
     }
 
     /// Bytes appended since the last checkpoint began.

@@ -30,6 +30,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+pub use copies::FEWEST_COPIES;
 pub use cursor::Direction;
 pub use key::Key;
 pub use record::{Attachment, Change, MAX_BODY_BYTES};

@@ -113,7 +113,7 @@ fn write(meta: &Meta, disk: &Arc<Disk>, runs: PageRuns) -> bool {
     if let Err(error) = &written {
         // If it stays, the copy is given up, and it or another disk gets a new one.
         let others = meta.disks.keepers().iter().filter(|k| k.id != disk.id && !meta.is_suspect(k.id)).count();
-        let _ = meta.leave_behind(disk, error, others);
+        let _ = meta.leave_behind(disk, error, others, super::FEWEST_COPIES);
     }
     written.is_ok()
 }

@@ -99,6 +99,7 @@ pub struct Pool {
 pub struct Parts {
     pub store: Store,
     pub upkeep: Upkeep,
+    ahead: Arc<crate::fs::ReadAhead>,
     pub problems: Arc<Problems>,
     pub threads: Arc<Threads>,
 }
@@ -121,5 +122,6 @@ impl Pool {
     #[cfg(test)]
     pub fn watch(&self) {
         self.announcer.watch();
+        self.parts.ahead.tick();
     }
 }

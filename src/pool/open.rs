@@ -140,7 +140,7 @@ impl Pool {
         announcer.announce_changes();
         let (committer, jobs, surveyor, scrubber, upgrader) =
             (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone(), upgrader.clone());
-        let parts = Parts { store, upkeep, problems, threads };
+        let parts = Parts { store, upkeep, ahead, problems, threads };
         Pool {
             fs,
             committer,

@@ -104,6 +104,15 @@ impl Life {
             let shards: Vec<_> = bay.image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")).collect();
             bay.image.corrupt.retain(|node| shards.iter().any(|shard| shard.1 == *node));
             bay.foreign_bytes = 0;
+            // With bad sectors in two of its labels a disk may pass for dead, and would have to be replaced.
+            let mut labels = bay.image.paths();
+            labels.retain(|(path, node)| {
+                (path.contains("label") || path.ends_with("roster"))
+                    && bay.image.file(*node).is_ok_and(|file| !file.bad_sectors.is_empty())
+            });
+            if labels.len() >= 2 {
+                labels.iter().for_each(|(_, node)| bay.image.file(*node).expect("a file").bad_sectors.clear());
+            }
         }
         self.world.state().bays.iter_mut().for_each(|bay| bay.image.write_back());
         // A disk that could not take a copy of the metadata is asked again after a minute.

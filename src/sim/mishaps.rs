@@ -559,3 +559,24 @@ fn keepers_that_a_failed_round_left_out_count_again_only_once_the_labels_name_th
     assert_eq!((disks.online().len(), case.pool.status().can_lose), (8, 1));
     assert_eq!(case.work().can_lose, 2);
 }
+
+#[test]
+fn a_disk_that_is_leaving_stays_while_writing_needs_it() {
+    let case = Case::plain(4);
+    let (store, upkeep) = (&case.pool.parts().store, &case.pool.parts().upkeep);
+    let old = store.disks.all()[2].id;
+    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+    case.work();
+    let new = World::path(case.world.state().add_bay(16 << 20));
+    case.pool.replace(&World::path(2), &new).unwrap();
+    for _ in 0..20 {
+        upkeep.chores.step();
+    }
+    assert!(store.disks.roster(|roster| !roster.voters.contains(old)));
+    [0, 3].into_iter().for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    let status = case.work();
+    assert!(status.writable && status.disks.len() == 5, "{status:#?}");
+    [0, 3].into_iter().for_each(|bay| case.set(bay, None));
+    let status = case.work();
+    assert_eq!((status.state, status.disks.len()), (PoolState::Healthy, 4));
+}

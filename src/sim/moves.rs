@@ -1,5 +1,6 @@
 //! Where bytes come to lie: in order, in large stripes and still shared, whenever the power fails.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -10,9 +11,10 @@ use super::model::Model;
 use super::run::{open, options};
 use super::world::World;
 use crate::code::CodeRequest;
+use crate::disk::Fault;
 use crate::fs::{Allocation, Ino, Kind};
 use crate::pool::{Options, Pool};
-use crate::stripe::{Reference, Stripe, StripeId};
+use crate::stripe::{Reference, Source, Stripe, StripeId};
 
 const PIECE_BYTES: usize = 2000;
 
@@ -282,4 +284,22 @@ fn a_move_that_takes_all_its_memory_still_decodes() {
         case.assert_whole();
     });
     assert!(finished.is_some());
+}
+
+#[test]
+fn a_move_that_readers_leave_little_memory_does_not_take_the_last_inodes() {
+    let case = Case::plain(4);
+    let store = &case.pool.parts().store;
+    for bay in &mut case.world.state().bays {
+        bay.inodes = Some(bay.image.used().1 + 14);
+    }
+    case.pool.watch();
+    let old: Vec<_> = stripes(&case.pool).iter().map(|stripe| stripe.id).collect();
+    let everything = stripes(&case.pool).into_iter().map(|s| (0..s.layout.data_bytes, Arc::new(s)));
+    let held = store.prefetcher.hold(&everything.map(|(range, s)| Source::Sealed(s, range)).collect::<Vec<_>>());
+    assert_eq!(store.relocator.evacuate(old.clone()), Err(Fault::NoSpace));
+    assert_eq!(stripes(&case.pool).len(), old.len());
+    drop(held);
+    assert_eq!(store.relocator.evacuate(old), Ok(Vec::new()));
+    case.assert_whole();
 }

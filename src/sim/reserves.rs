@@ -103,6 +103,20 @@ fn new_data_does_not_cost_the_metadata_the_copies_that_the_parity_needs() {
     case.crowd_some(|bay| roomy.iter().all(|space| usize::from(space.disk.id.0) != bay), 4, 0);
     case.pool.watch();
     assert_eq!((case.pool.fs().sync(), keepers(&case)), (Err(Fault::NoSpace.into()), 4));
+    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+    case.work();
+    assert_eq!(case.pool.fs().sync(), Ok(()));
+}
+
+#[test]
+fn data_leaves_the_last_reserve_alone_when_room_goes_unseen() {
+    let mut case = pool_of(2 << 30);
+    case.write_mebibytes(6);
+    case.crowd(2, 0);
+    for _ in 0..3 {
+        assert_eq!(case.pool.fs().sync(), Err(Fault::NoSpace.into()));
+        case.assert_last_pieces_are_held();
+    }
 }
 
 /// Format 1 kept 56 MiB of each disk, and let a busy pool run down to about 80.

@@ -90,6 +90,8 @@ pub struct Account {
     pub move_bytes: u64,
     /// Restoring parity may dip into the floor, so that a full pool can still be rebuilt.
     pub repair_bytes: u64,
+    /// None are left for users.
+    pub has_few_inodes: bool,
     tree_growth_bytes: u64,
 }
 
@@ -119,6 +121,7 @@ impl Account {
             room_bytes: byte_room.min(move_bytes).min(for_users),
             move_bytes,
             repair_bytes: if for_repairs > 0 { free.saturating_sub(LAST_UNITS * unit).min(reachable) } else { 0 },
+            has_few_inodes: for_users == 0,
             tree_growth_bytes,
         }
     }

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use super::{Allocator, Sealer, State, StateLock};
 use crate::disk::{DiskSet, Fault};
-use crate::meta::{Attachment, Meta};
+use crate::meta::{Attachment, FEWEST_COPIES, Meta};
 
 /// More new data than this in a stripe is cheaper to seal than to copy to every keeper.
 const MOST_JOURNALED_BYTES: u64 = 1 << 20;
@@ -118,9 +118,8 @@ impl Committer {
                 Err(fault @ (Fault::NoSpace | Fault::TooFewDisks | Fault::Denied)) if !checkpoint => {
                     self.disks.writable()?;
                     let bytes = self.state.read().unsealed.values().map(|s| u64::from(s.len() - s.journaled)).sum();
-                    // Trying in vain would spend the room that the next mount needs.
-                    if bytes > most_journaled && !self.allocator.journals_can_take(bytes) {
-                        return Err(fault);
+                    if bytes > most_journaled {
+                        self.make_journal_room(bytes, fault)?;
                     }
                     while self.journal_one_piece()? {}
                     break self.state.write();
@@ -145,6 +144,21 @@ impl Committer {
         Ok(())
     }
 
+    /// For data that could not be sealed, with this `fault`, and then the record that counts it.
+    fn make_journal_room(&self, data_bytes: u64, fault: Fault) -> Result<(), Fault> {
+        let bytes = data_bytes + self.allocator.capacity().unit_bytes / 8;
+        // Keepers without room drop out, and all the old files have fewer copies of their metadata.
+        // That is worth it only for a commit that frees room, with which they can be had back.
+        let frees_room = self.state.read().dropped.data_bytes() > 0;
+        let fewest =
+            if frees_room { FEWEST_COPIES } else { self.disks.roster(|roster| usize::from(roster.parity) + 1) };
+        // Trying in vain would spend the room that checkpoints need.
+        if !self.allocator.journals_can_take(bytes, fewest) {
+            return Err(fault);
+        }
+        self.meta.make_journal_room(bytes, fewest.max(FEWEST_COPIES))
+    }
+
     /// Copies a piece of an unsealed stripe to the journal, and says whether any was left to copy.
     fn journal_one_piece(&self) -> Result<bool, Fault> {
         let mut state = self.state.write();
@@ -159,6 +173,6 @@ impl Committer {
         });
         stripe.journaled = end;
         drop(state);
-        self.meta.flush_ahead().map(|()| true)
+        self.meta.flush().map(|()| true)
     }
 }

@@ -37,12 +37,23 @@ pub type Failures = Vec<(StripeId, Fault)>;
 impl Relocator {
     /// The most that the next stripe could take, with the memory and the room that there are now.
     pub fn capacity(&self) -> u32 {
-        let by_memory = |code| full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep)) as u64;
+        self.capacity_by_memory().min(self.capacity_by_room()) as u32
+    }
+
+    fn capacity_by_memory(&self) -> u64 {
         let code = self.state.read().code();
+        code.map_or(0, |code| full_stripe_bytes(&code, u64::MAX, self.budget.share(Use::Upkeep)) as u64)
+    }
+
+    fn capacity_by_room(&self) -> u64 {
         let Capacity { stripe_bytes, in_flight_bytes, unit_bytes, .. } = self.allocator.capacity();
         let by_reserve = in_flight_bytes.saturating_sub(self.state.read().unsealed_bytes()) + unit_bytes;
-        let most = stripe_bytes.min(by_reserve).min(self.allocator.space().for_moves);
-        code.as_deref().map_or(0, by_memory).min(most) as u32
+        stripe_bytes.min(by_reserve).min(self.allocator.space().for_moves)
+    }
+
+    /// Whether readers and writers leave so little memory that this would become several small stripes.
+    fn would_splinter(&self, live_bytes: u64) -> bool {
+        self.capacity_by_memory() < live_bytes.min(self.capacity_by_room() / 2)
     }
 
     /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
@@ -53,6 +64,10 @@ impl Relocator {
         let live_bytes = evacuation.current().and_then(|id| self.state.read().stripe(id).ok()?).map(|s| s.live_bytes);
         let least = self.allocator.full_stripe_bytes().min(live_bytes.unwrap_or(0).into()).max(1);
         if !self.allocator.await_freed_room(|space| space.for_moves >= least) {
+            return Err(Fault::NoSpace);
+        }
+        // They would take the last inodes, and then none could be merged.
+        if self.allocator.capacity().has_few_inodes && self.would_splinter(least) {
             return Err(Fault::NoSpace);
         }
         let before = evacuation.place;

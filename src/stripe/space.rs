@@ -36,6 +36,8 @@ pub struct Capacity {
     pub in_flight_bytes: u64,
     /// Enough disks are here for a new stripe.
     pub can_place: bool,
+    /// Some disk has none left for users.
+    pub has_few_inodes: bool,
     above_floor: u64,
     for_moves: u64,
     for_cleaner: u64,
@@ -100,6 +102,7 @@ impl Capacity {
             stripe_bytes: stripe_bytes as u64,
             in_flight_bytes: (in_flight_bytes(smallest) as f64 * per_column_byte) as u64,
             can_place: map.can_place(code),
+            has_few_inodes: map.0.iter().any(|d| d.account.has_few_inodes),
             above_floor: map.data_capacity(code, |d| unowed(d, d.account.room_bytes)),
             for_moves: map.data_capacity(code, |d| unowed(d, d.account.move_bytes)),
             for_cleaner: share(Account::cleaner_bytes),
@@ -234,15 +237,14 @@ impl Allocator {
         }
     }
 
-    /// Whether enough keepers to outlast the parity's disks could add this much data to their journals.
-    pub(super) fn journals_can_take(&self, bytes: u64) -> bool {
-        let needed = bytes + self.capacity().unit_bytes / 8;
-        let has_room =
-            |files: &DiskFiles| files.room().free_bytes >= needed.saturating_sub(files.reserve().bytes_for(Need::Tree));
+    /// Whether all the keepers, or else `fewest` of them, could add this much data to their journals.
+    pub(super) fn journals_can_take(&self, bytes: u64, fewest: usize) -> bool {
+        let has_room = |files: &Arc<DiskFiles>| {
+            files.room().free_bytes >= bytes.saturating_sub(files.reserve().bytes_for(Need::Tree))
+        };
         let keepers = self.map().0.into_iter().filter(|d| d.online && d.keeper).filter_map(|d| d.disk.files());
-        let (able, unable): (Vec<_>, Vec<_>) = keepers.partition(|files| has_room(files));
-        // The others would cease to be keepers, and all the old files would have fewer copies of their metadata.
-        unable.is_empty() || able.len() > self.disks.roster(|roster| roster.parity.into())
+        let (able, unable): (Vec<_>, Vec<_>) = keepers.partition(has_room);
+        unable.is_empty() || able.len() >= fewest
     }
 
     /// Has each disk hold the room that commits need. One that cannot is tried again the next time.

@@ -77,7 +77,7 @@ impl Retirer {
         let is_last_copy = keeps && self.disks.is_online(entry.id) && !self.keepers.has_enough_copies(Some(entry.id));
         match () {
             () if !entry.is_draining() => None,
-            () if votes => Some(Obstacle::MissingDisk),
+            () if votes || self.disks.is_needed_for_writing(entry.id) => Some(Obstacle::MissingDisk),
             () if !is_last_copy => None,
             () if self.meta.has_lost_pages() => Some(Obstacle::Damage),
             () if self.disks.all().iter().all(|disk| disk.is_online()) => Some(Obstacle::NoSpace),
