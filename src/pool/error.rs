@@ -68,6 +68,8 @@ pub enum PoolError {
         "the disks that would remain are too few for parity {parity} ({cause}); replace the disk, or recode to a lower parity first"
     )]
     TooFewLeft { parity: usize, cause: String },
+    #[error("too many disks are out to write the new code; bring them back or replace them, then recode")]
+    TooManyOut,
     #[error("data is still stored in too many earlier codes; wait for the recode to finish")]
     TooManyCodes,
     #[error(

@@ -2,6 +2,7 @@
 //!
 //! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -120,6 +121,13 @@ impl Reshaper {
             disk.group = group_of(index, disks - spare, code.groups());
         }
         self.check_fit(&code, &map)?;
+        // Regrouping may go by way of a code that spans all the disks.
+        let width = if regroup && old.groups > 1 { disks } else { code.columns() };
+        let online: BTreeSet<_> = self.disks.online().iter().map(|disk| disk.id).collect();
+        let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &|id| online.contains(&id)));
+        if spare_disks < 0 || !map.can_place(&code) {
+            return Err(PoolError::TooManyOut);
+        }
         let figures = code.figures();
         if regroup {
             self.regroup(&map)?;

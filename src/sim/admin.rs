@@ -54,6 +54,7 @@ impl Life {
                 | PoolError::TooFewLeft { .. }
                 | PoolError::TooSmall { .. },
             ) => self.count("refused"),
+            Err(PoolError::TooManyOut) if !self.tainted.is_empty() => self.count("refused"),
             Err(error) => self.excuse(error),
         }
         "admin"

@@ -10,6 +10,7 @@ use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES, TREE};
 use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
+use crate::pool::PoolError;
 use crate::pool::status::{Change, PoolState, Status, Work};
 use crate::pool::{Options, Pool};
 use crate::stripe::StripeId;
@@ -579,4 +580,28 @@ fn a_disk_that_is_leaving_stays_while_writing_needs_it() {
     [0, 3].into_iter().for_each(|bay| case.set(bay, None));
     let status = case.work();
     assert_eq!((status.state, status.disks.len()), (PoolState::Healthy, 4));
+}
+
+#[test]
+fn a_code_that_the_disks_at_hand_cannot_take_is_refused() {
+    let case = Case::new(9, CodeRequest { spare: Some(1), ..CodeRequest::default() }, 16 << 20);
+    let (keepers, before) = (case.keepers(), case.pool.status().code);
+    (0..9).filter(|bay| !keepers.contains(bay)).take(3).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    let refused = case.pool.recode(&CodeRequest { spare: Some(0), ..CodeRequest::default() });
+    assert!(matches!(refused, Err(PoolError::TooManyOut)), "{refused:?}");
+    let status = case.pool.status();
+    assert_eq!((status.writable, status.code.n), (true, before.n));
+}
+
+#[test]
+fn files_on_disks_that_returned_are_not_called_damaged_for_want_of_descriptors() {
+    let case = Case::plain(4);
+    let surveyor = &case.pool.parts().upkeep.surveyor;
+    (0..2).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    surveyor.survey_all();
+    assert_eq!(case.pool.status().damaged_files, ["/file"]);
+    (0..2).for_each(|bay| case.set(bay, None));
+    case.world.state().starvation = 100;
+    surveyor.survey_all();
+    assert_eq!((surveyor.failure(), case.pool.status().damaged_files.len()), (Some(Fault::NoDescriptors), 0));
 }

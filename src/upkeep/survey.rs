@@ -16,7 +16,7 @@ use super::absences::DiskStates;
 use super::compare::{Gap, Standing, Surveyed};
 use super::folders::{FolderTime, folder_time};
 use super::{Absences, Backoff, Comparer, Control, Findings, Work, WorkLog};
-use crate::disk::{Disk, DiskId, DiskSet, Fault, Host, Priority};
+use crate::disk::{Blame, Disk, DiskId, DiskSet, Fault, Host, Priority};
 use crate::stripe::{Allocator, Bucket, Committer, Signal, StateLock, StripeId, Suspects};
 
 const POLL_EVERY: Duration = Duration::from_secs(10);
@@ -104,7 +104,9 @@ impl Surveyor {
         let awaiting_survey = |&(id, _): &(StripeId, _)| -> Vec<_> {
             let (bucket, disks) = (Bucket::of(id), online.iter().map(|disk| disk.id));
             let is_unseen = |disk: &_| survey.buckets.get(&bucket).is_some_and(|b| !b.seen.contains(disk));
-            disks.filter(|disk| is_unseen(disk) && !survey.failed.contains_key(&bucket)).collect()
+            // What this process lacks says nothing about the shards.
+            let is_passing = |fault: &Fault| Blame::Process(*fault).of_shortage().is_some();
+            disks.filter(|disk| is_unseen(disk) && survey.failed.get(&bucket).is_none_or(is_passing)).collect()
         };
         let excused: Vec<_> = findings.lost.iter().map(awaiting_survey).collect();
         drop(survey);
