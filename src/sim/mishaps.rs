@@ -605,3 +605,18 @@ fn files_on_disks_that_returned_are_not_called_damaged_for_want_of_descriptors()
     surveyor.survey_all();
     assert_eq!((surveyor.failure(), case.pool.status().damaged_files.len()), (Some(Fault::NoDescriptors), 0));
 }
+
+#[test]
+fn disks_that_failed_are_tried_at_once_while_their_group_cannot_do_without_them() {
+    let request = CodeRequest { parity: Some(1), groups: Some(2), spare: Some(2), ..CodeRequest::default() };
+    let case = Case::new(8, request, 16 << 20);
+    let store = &case.pool.parts().store;
+    let mut group = store.allocator.map().0;
+    group.retain(|space| space.group == 1);
+    group.sort_by_key(|space| space.keeper);
+    group[..3].iter().for_each(|space| space.disk.fail(&std::io::Error::from_raw_os_error(libc::EIO)));
+    store.allocator.measure();
+    assert_eq!((store.disks.writable(), store.allocator.can_place()), (Ok(()), false));
+    (0..3).for_each(|_| case.pool.watch());
+    assert!(store.allocator.can_place());
+}
