@@ -99,6 +99,7 @@ pub struct Pool {
 pub struct Parts {
     pub store: Store,
     pub upkeep: Upkeep,
+    #[cfg(test)]
     ahead: Arc<crate::fs::ReadAhead>,
     pub problems: Arc<Problems>,
     pub threads: Arc<Threads>,

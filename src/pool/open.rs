@@ -140,7 +140,14 @@ impl Pool {
         announcer.announce_changes();
         let (committer, jobs, surveyor, scrubber, upgrader) =
             (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone(), upgrader.clone());
-        let parts = Parts { store, upkeep, ahead, problems, threads };
+        let parts = Parts {
+            store,
+            upkeep,
+            #[cfg(test)]
+            ahead,
+            problems,
+            threads,
+        };
         Pool {
             fs,
             committer,

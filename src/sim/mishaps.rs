@@ -620,3 +620,18 @@ fn disks_that_failed_are_tried_at_once_while_their_group_cannot_do_without_them(
     (0..3).for_each(|_| case.pool.watch());
     assert!(store.allocator.can_place());
 }
+
+#[test]
+fn a_disk_that_is_leaving_stays_while_its_group_needs_it() {
+    let request = CodeRequest { parity: Some(1), groups: Some(2), spare: Some(2), ..CodeRequest::default() };
+    let case = Case::new(8, request, 16 << 20);
+    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
+    case.work();
+    let allocator = &case.pool.parts().store.allocator;
+    let group: Vec<usize> = allocator.map().0.iter().filter(|d| d.group == 1).map(|d| d.disk.id.0.into()).collect();
+    case.pool.remove(&World::path(group[0])).unwrap();
+    group[1..3].iter().for_each(|&bay| case.set(bay, Some(Ailment::Gone)));
+    assert_eq!((case.work().disks.len(), allocator.can_place()), (8, true));
+    group[1..3].iter().for_each(|&bay| case.set(bay, None));
+    assert_eq!(case.work().disks.len(), 7);
+}

@@ -94,10 +94,13 @@ fn data_that_fits_in_the_journal_holds_up_no_deletion() {
 
 #[test]
 fn new_data_does_not_cost_the_metadata_the_copies_that_the_parity_needs() {
-    let mut case = Case::new(8, CodeRequest::default(), 2 << 30);
+    let mut case = Case::new(8, CodeRequest::default(), 256 << 20);
     case.reopen(&ample());
     case.work();
-    case.write_mebibytes(30);
+    let large = case.create("large");
+    (0..48).for_each(|mebibyte| case.write(large, mebibyte * MIB, MIB));
+    case.pool.sync().unwrap();
+    case.write_mebibytes(4);
     let keepers = |case: &Case| case.pool.parts().store.allocator.map().0.iter().filter(|disk| disk.keeper).count();
     let roomy: Vec<_> = case.pool.parts().store.allocator.map().0.into_iter().filter(|d| d.keeper).take(2).collect();
     case.crowd_some(|bay| roomy.iter().all(|space| usize::from(space.disk.id.0) != bay), 4, 0);
@@ -105,7 +108,10 @@ fn new_data_does_not_cost_the_metadata_the_copies_that_the_parity_needs() {
     assert_eq!((case.pool.fs().sync(), keepers(&case)), (Err(Fault::NoSpace.into()), 4));
     case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
     case.work();
-    assert_eq!(case.pool.fs().sync(), Ok(()));
+    assert_eq!((case.pool.fs().sync(), keepers(&case)), (Err(Fault::NoSpace.into()), 4));
+    case.pool.fs().unlink(Ino::ROOT, b"large").unwrap();
+    case.work();
+    assert_eq!((case.pool.fs().sync(), case.work().can_lose), (Ok(()), 2));
 }
 
 #[test]

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use derive_new::new;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use super::space::Capacity;
 use super::{Allocator, Sealer, State, StateLock};
 use crate::disk::{DiskSet, Fault};
 use crate::meta::{Attachment, FEWEST_COPIES, Meta};
@@ -146,10 +147,12 @@ impl Committer {
 
     /// For data that could not be sealed, with this `fault`, and then the record that counts it.
     fn make_journal_room(&self, data_bytes: u64, fault: Fault) -> Result<(), Fault> {
-        let bytes = data_bytes + self.allocator.capacity().unit_bytes / 8;
+        let Capacity { unit_bytes, stripe_bytes, shard_bytes, .. } = self.allocator.capacity();
+        let bytes = data_bytes + unit_bytes / 8;
         // Keepers without room drop out, and all the old files have fewer copies of their metadata.
-        // That is worth it only for a commit that frees room, with which they can be had back.
-        let frees_room = self.state.read().dropped.data_bytes() > 0;
+        // That is worth it only for a commit that frees enough on each disk to have them back.
+        let freed_bytes = self.state.read().dropped.data_bytes() / stripe_bytes.div_ceil(shard_bytes.max(1)).max(1);
+        let frees_room = freed_bytes >= bytes + unit_bytes;
         let fewest =
             if frees_room { FEWEST_COPIES } else { self.disks.roster(|roster| usize::from(roster.parity) + 1) };
         // Trying in vain would spend the room that checkpoints need.

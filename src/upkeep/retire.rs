@@ -77,12 +77,20 @@ impl Retirer {
         let is_last_copy = keeps && self.disks.is_online(entry.id) && !self.keepers.has_enough_copies(Some(entry.id));
         match () {
             () if !entry.is_draining() => None,
-            () if votes || self.disks.is_needed_for_writing(entry.id) => Some(Obstacle::MissingDisk),
+            () if votes || self.is_needed_for_writing(entry) => Some(Obstacle::MissingDisk),
             () if !is_last_copy => None,
             () if self.meta.has_lost_pages() => Some(Obstacle::Damage),
             () if self.disks.all().iter().all(|disk| disk.is_online()) => Some(Obstacle::NoSpace),
             () => Some(Obstacle::MissingDisk),
         }
+    }
+
+    /// Whether writing goes on only because it stands in for a disk that is out, in the pool or in its group.
+    fn is_needed_for_writing(&self, entry: &RosterEntry) -> bool {
+        let (all, mut others) = (self.allocator.map(), self.allocator.map());
+        others.0.retain(|other| other.id() != entry.id);
+        self.disks.is_needed_for_writing(entry.id)
+            || self.state.read().codes_to_place().any(|code| all.can_place(&code) && !others.can_place(&code))
     }
 
     /// Stops waiting for an absent disk, so that the pool can lose its whole parity again.
