@@ -211,6 +211,12 @@ impl Allocator {
         self.capacity().can_place
     }
 
+    /// Also for the stripes in memory, which may have an earlier code.
+    pub fn can_place_all(&self) -> bool {
+        let map = self.map();
+        self.state.read().codes_to_place().all(|code| map.can_place(&code))
+    }
+
     pub fn space(&self) -> Space {
         let state = self.state.read();
         let capacity = self.capacity();

@@ -156,7 +156,7 @@ impl Monitor {
         probing.retries.retain(|_, (due, _)| now < *due + LAST_RETRY);
         let (due, wait) = probing.retries.entry(id).or_insert((now + FIRST_RETRY, FIRST_RETRY));
         if now < *due {
-            return self.disks.writable().is_err() || !self.allocator.can_place();
+            return self.disks.writable().is_err() || !self.allocator.can_place_all();
         }
         *wait = (*wait * 2).min(LAST_RETRY);
         *due = now + *wait;
