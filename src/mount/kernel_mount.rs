@@ -96,6 +96,9 @@ impl<'a> PendingMount<'a> {
             Some(device) => (device.path.as_path(), "fuseblk"),
             None => (Path::new(&self.settings.source), "fuse"),
         };
+        if self.device.is_some() {
+            hold_mount_namespace()?;
+        }
         match rustix::mount::mount(source, self.point, fs_type, flags, &*CString::new(options.join(","))?) {
             Err(Errno::INVAL) if self.labels().next().is_some() => {
                 return Err(io::Error::other("SELinux refuses the labels; `dmesg` says why"));
@@ -115,6 +118,13 @@ impl<'a> PendingMount<'a> {
             let _ = point::detach(self.point, IfBusy::Abort);
         }
     }
+}
+
+/// Taking off a `fuseblk` mount waits for the daemon's answer, and no signal ends that. A killed daemon that is the last
+/// in its namespace would take it off before its connection closes, and hang every sync(2) on the machine. With a
+/// descriptor on the namespace, exit closes all files in one round of `task_work_run`, and the mounts in the next.
+fn hold_mount_namespace() -> io::Result<()> {
+    File::open("/proc/thread-self/ns/mnt").map(std::mem::forget)
 }
 
 /// The error says why the kernel will not pass sync(2) on.

@@ -1,6 +1,7 @@
 //! `-o syncfs`, which makes a `fuseblk` mount from Linux 6.18 on, and a synchronous one before.
 
 use std::fs;
+use std::path::PathBuf;
 
 use rustix::process::Signal;
 
@@ -47,6 +48,31 @@ fn sync_and_syncfs_make_all_durable() {
             ));
             machine.wait_until_no_daemon();
             machine.sh(&format!("{MOUNT}; cmp /run/test/file /srv/tank/{round}/file"));
+        }
+    });
+}
+
+/// As when a container is stopped.
+#[test]
+fn a_killed_daemon_that_is_the_last_in_its_namespace_ends() {
+    with_syncfs(|machine| {
+        for _ in 0..5 {
+            let namespace = machine.sh(&format!("unshare -m bash -ec '{MOUNT}; readlink /proc/self/ns/mnt'")).stdout;
+            let is_inside = |process: &PathBuf| {
+                fs::read_link(process.join("ns/mnt")).is_ok_and(|link| link == *namespace.trim_end())
+            };
+            let inside = || fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path()).filter(is_inside);
+            let threads = |process: &PathBuf| fs::read_dir(process.join("task")).map_or(0, Iterator::count);
+            let mut processes: Vec<_> = inside().collect();
+            // The daemon has the most threads, and goes after its guard.
+            processes.sort_by_key(threads);
+            assert!(processes.last().is_some_and(|daemon| threads(daemon) > 1));
+            for process in &processes {
+                machine.try_sh(&format!("kill -9 {}", process.file_name().unwrap().display()));
+                wait_until("it ends with all its threads", seconds(30), || {
+                    !is_inside(process) && threads(process) <= 1
+                });
+            }
         }
     });
 }
