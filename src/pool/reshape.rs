@@ -2,7 +2,6 @@
 //!
 //! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -123,8 +122,8 @@ impl Reshaper {
         self.check_fit(&code, &map)?;
         // Regrouping may go by way of a code that spans all the disks.
         let width = if regroup && old.groups > 1 { disks } else { code.columns() };
-        let online: BTreeSet<_> = self.disks.online().iter().map(|disk| disk.id).collect();
-        let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &|id| online.contains(&id)));
+        let is_online = |id| self.disks.is_online(id);
+        let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &is_online));
         if spare_disks < 0 || !map.can_place(&code) {
             return Err(PoolError::TooManyOut);
         }

@@ -1,7 +1,5 @@
 //! Particular mishaps that need a pool of some size, or damage on every copy.
 
-use std::sync::{Arc, mpsc};
-
 use super::calls::create;
 use super::cases::Case;
 use super::model::Model;
@@ -10,9 +8,8 @@ use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES, TREE};
 use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
-use crate::pool::PoolError;
-use crate::pool::status::{Change, PoolState, Status, Work};
-use crate::pool::{Options, Pool};
+use crate::pool::Options;
+use crate::pool::status::PoolState;
 use crate::stripe::StripeId;
 
 const PAGE_BYTES: usize = 16 << 10;
@@ -25,11 +22,11 @@ impl Case {
         self.pool = open(&self.world, &options()).unwrap();
     }
 
-    fn keepers(&self) -> Vec<usize> {
+    pub fn keepers(&self) -> Vec<usize> {
         self.pool.status().disks.iter().filter(|disk| disk.metadata).map(|disk| disk.id.into()).collect()
     }
 
-    fn paths(&self, bay: usize, part: &str) -> Vec<String> {
+    pub fn paths(&self, bay: usize, part: &str) -> Vec<String> {
         let paths = self.world.state().bays[bay].image.paths().into_iter();
         paths.map(|(path, _)| path).filter(|path| path.contains(part)).collect()
     }
@@ -424,214 +421,4 @@ fn a_disk_that_returns_full_of_other_files_offers_no_room() {
     case.world.state().bays[0].fill(200_000);
     case.set(0, None);
     assert_eq!(case.work().space.available_bytes, 0);
-}
-
-#[test]
-fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
-    let mut case = Case::plain(4);
-    case.pool.close().unwrap();
-    let (sender, events) = mpsc::channel();
-    let listener = Arc::new(move |event| drop(sender.send(event)));
-    case.pool = Pool::open_on(case.world.host(), &case.world.paths(), &options(), listener).unwrap();
-    case.pool.scrub().unwrap();
-    case.world.state().starvation = 100;
-    let Status { failing_work: failing, jobs, .. } = case.work();
-    assert_eq!(jobs[0].blocked, Some(Fault::NoDescriptors.to_string()));
-    let scrub = failing.iter().find(|failure| failure.work == Work::Scrub);
-    assert_eq!(scrub.map(|failure| failure.cause.clone()), Some(Fault::NoDescriptors.to_string()), "{failing:?}");
-    case.world.state().starvation = 0;
-    let status = case.work();
-    assert!(status.failing_work.is_empty() && status.last_scrub.is_some(), "{status:#?}");
-    let failures = events.try_iter().filter(|event| matches!(event.change, Change::Failure));
-    let lines: Vec<_> = failures.map(|event| event.message).filter(|line| line.starts_with("scrubbing")).collect();
-    assert_eq!(lines, [format!("scrubbing failed: {}", Fault::NoDescriptors)]);
-}
-
-#[test]
-fn a_survey_that_fails_does_not_make_a_damaged_pool_look_readable() {
-    let case = Case::plain(4);
-    for (bay, path) in (0..3).flat_map(|bay| case.paths(bay, ".shard").into_iter().map(move |path| (bay, path))) {
-        case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
-    }
-    case.pool.parts().upkeep.surveyor.resurvey_all();
-    assert_eq!(case.work().state, PoolState::Damaged);
-    case.world.state().starvation = 100;
-    case.pool.parts().upkeep.surveyor.resurvey_all();
-    assert_eq!(case.work().state, PoolState::Damaged);
-}
-
-#[test]
-fn nor_does_it_after_a_disk_that_lacks_the_shards_has_come_back() {
-    let case = Case::plain(4);
-    for (bay, path) in (0..3).flat_map(|bay| case.paths(bay, ".shard").into_iter().map(move |path| (bay, path))) {
-        case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
-    }
-    let parts = case.pool.parts();
-    parts.upkeep.surveyor.resurvey_all();
-    assert_eq!(case.work().state, PoolState::Damaged);
-    case.set(0, Some(Ailment::Gone));
-    case.work();
-    case.set(0, None);
-    case.world.state().starvation = 100;
-    parts.upkeep.scheduler.step();
-    let status = case.pool.status();
-    assert_eq!((status.state, status.failing_work[0].work), (PoolState::Damaged, Work::Survey));
-}
-
-#[test]
-fn a_failure_on_one_stripe_ends_with_that_stripe() {
-    let case = Case::plain(4);
-    let parts = case.pool.parts();
-    let stripe = parts.store.state.read().stripes(StripeId(0)..StripeId::END, 1).unwrap().remove(0);
-    parts.upkeep.backoff.defer(Work::Clean, stripe.id, Some(Fault::NoSpace.into()));
-    assert_eq!(case.pool.status().failing_work.len(), 1);
-    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
-    case.pool.sync().unwrap();
-    assert_eq!(case.pool.status().failing_work.len(), 0);
-}
-
-#[test]
-fn every_job_says_so_while_its_work_keeps_failing_and_no_longer() {
-    let starts: [fn(&Case, &std::path::Path); 3] = [
-        |case, new| drop(case.pool.add(new).unwrap()),
-        |case, new| drop(case.pool.replace(&World::path(1), new).unwrap()),
-        |case, _| case.wipe(0),
-    ];
-    for start in starts {
-        let case = Case::plain(4);
-        let new = World::path(case.world.state().add_bay(16 << 20));
-        start(&case, &new);
-        case.pool.scrub().unwrap();
-        case.world.state().starvation = 100;
-        let jobs = case.work().jobs;
-        assert!(jobs.len() > 1 && jobs.iter().all(|job| job.blocked.is_some()), "{jobs:#?}");
-        case.world.state().starvation = 0;
-        for _ in 0..2 {
-            case.world.state().uptime += std::time::Duration::from_secs(10);
-            let _ = (case.pool.parts().upkeep.chores.step(), case.pool.parts().upkeep.scheduler.step());
-        }
-        let jobs = case.pool.status().jobs;
-        assert!(!jobs.is_empty() && jobs.iter().all(|job| job.blocked.is_none()), "{jobs:#?}");
-    }
-}
-
-#[test]
-fn one_success_ends_a_failure_even_if_the_work_is_then_done() {
-    let case = Case::plain(4);
-    let log = &case.pool.parts().upkeep.log;
-    let fail = || log.check(Work::Mend, Err::<(), _>(Fault::NoMemory));
-    fail();
-    case.world.state().uptime += std::time::Duration::from_secs(10);
-    fail();
-    log.check(Work::Mend, Ok::<_, Fault>(()));
-    assert_eq!(case.pool.status().failing_work.len(), 1);
-    case.world.state().uptime += std::time::Duration::from_secs(2);
-    assert_eq!(case.pool.status().failing_work.len(), 0);
-}
-
-#[test]
-fn a_disk_that_drops_out_counts_against_short_stripes_before_the_next_survey() {
-    let case = Case::plain(8);
-    case.pool.fs().write(case.file, 0, &[1; 100_000], true).unwrap();
-    case.set(0, Some(Ailment::Full));
-    case.pool.sync().unwrap();
-    assert_eq!(case.work().can_lose, 1);
-    case.set(1, Some(Ailment::Gone));
-    assert_eq!(case.pool.status().can_lose, 0);
-}
-
-#[test]
-fn keepers_that_a_failed_round_left_out_count_again_only_once_the_labels_name_them() {
-    let case = Case::plain(8);
-    let (keepers, disks) = (case.keepers(), case.pool.parts().store.disks.clone());
-    let gone: Vec<_> = (0..8).filter(|bay| !keepers[..2].contains(bay)).collect();
-    // The keepers are known to be gone, and the others go during the round.
-    for &bay in &gone {
-        case.world.state().bays[bay].ailment = Some((Ailment::Gone, 100));
-    }
-    keepers[2..].iter().for_each(|&bay| disks.all()[bay].fail(&std::io::Error::from_raw_os_error(libc::EIO)));
-    assert_eq!(disks.settle(), Err(Fault::TooFewDisks));
-    gone.iter().for_each(|&bay| case.world.state().bays[bay].ailment = None);
-    for _ in 0..20 {
-        case.world.state().uptime += std::time::Duration::from_secs(4);
-        case.pool.watch();
-    }
-    case.pool.parts().upkeep.surveyor.survey_all();
-    assert_eq!((disks.online().len(), case.pool.status().can_lose), (8, 1));
-    assert_eq!(case.work().can_lose, 2);
-}
-
-#[test]
-fn a_disk_that_is_leaving_stays_while_writing_needs_it() {
-    let case = Case::plain(4);
-    let (store, upkeep) = (&case.pool.parts().store, &case.pool.parts().upkeep);
-    let old = store.disks.all()[2].id;
-    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
-    case.work();
-    let new = World::path(case.world.state().add_bay(16 << 20));
-    case.pool.replace(&World::path(2), &new).unwrap();
-    for _ in 0..20 {
-        upkeep.chores.step();
-    }
-    assert!(store.disks.roster(|roster| !roster.voters.contains(old)));
-    [0, 3].into_iter().for_each(|bay| case.set(bay, Some(Ailment::Gone)));
-    let status = case.work();
-    assert!(status.writable && status.disks.len() == 5, "{status:#?}");
-    [0, 3].into_iter().for_each(|bay| case.set(bay, None));
-    let status = case.work();
-    assert_eq!((status.state, status.disks.len()), (PoolState::Healthy, 4));
-}
-
-#[test]
-fn a_code_that_the_disks_at_hand_cannot_take_is_refused() {
-    let case = Case::new(9, CodeRequest { spare: Some(1), ..CodeRequest::default() }, 16 << 20);
-    let (keepers, before) = (case.keepers(), case.pool.status().code);
-    (0..9).filter(|bay| !keepers.contains(bay)).take(3).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
-    let refused = case.pool.recode(&CodeRequest { spare: Some(0), ..CodeRequest::default() });
-    assert!(matches!(refused, Err(PoolError::TooManyOut)), "{refused:?}");
-    let status = case.pool.status();
-    assert_eq!((status.writable, status.code.n), (true, before.n));
-}
-
-#[test]
-fn files_on_disks_that_returned_are_not_called_damaged_for_want_of_descriptors() {
-    let case = Case::plain(4);
-    let surveyor = &case.pool.parts().upkeep.surveyor;
-    (0..2).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
-    surveyor.survey_all();
-    assert_eq!(case.pool.status().damaged_files, ["/file"]);
-    (0..2).for_each(|bay| case.set(bay, None));
-    case.world.state().starvation = 100;
-    surveyor.survey_all();
-    assert_eq!((surveyor.failure(), case.pool.status().damaged_files.len()), (Some(Fault::NoDescriptors), 0));
-}
-
-#[test]
-fn disks_that_failed_are_tried_at_once_while_their_group_cannot_do_without_them() {
-    let request = CodeRequest { parity: Some(1), groups: Some(2), spare: Some(2), ..CodeRequest::default() };
-    let case = Case::new(8, request, 16 << 20);
-    let store = &case.pool.parts().store;
-    let mut group = store.allocator.map().0;
-    group.retain(|space| space.group == 1);
-    group.sort_by_key(|space| space.keeper);
-    group[..3].iter().for_each(|space| space.disk.fail(&std::io::Error::from_raw_os_error(libc::EIO)));
-    store.allocator.measure();
-    assert_eq!((store.disks.writable(), store.allocator.can_place()), (Ok(()), false));
-    (0..3).for_each(|_| case.pool.watch());
-    assert!(store.allocator.can_place());
-}
-
-#[test]
-fn a_disk_that_is_leaving_stays_while_its_group_needs_it() {
-    let request = CodeRequest { parity: Some(1), groups: Some(2), spare: Some(2), ..CodeRequest::default() };
-    let case = Case::new(8, request, 16 << 20);
-    case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
-    case.work();
-    let allocator = &case.pool.parts().store.allocator;
-    let group: Vec<usize> = allocator.map().0.iter().filter(|d| d.group == 1).map(|d| d.disk.id.0.into()).collect();
-    case.pool.remove(&World::path(group[0])).unwrap();
-    group[1..3].iter().for_each(|&bay| case.set(bay, Some(Ailment::Gone)));
-    assert_eq!((case.work().disks.len(), allocator.can_place()), (8, true));
-    group[1..3].iter().for_each(|&bay| case.set(bay, None));
-    assert_eq!(case.work().disks.len(), 7);
 }

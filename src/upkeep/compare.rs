@@ -22,9 +22,13 @@ pub struct Surveyed {
     pub findings: Findings,
     pub folders: Folders,
     /// The disks that were at hand.
-    pub seen: Vec<DiskId>,
-    /// How those stood then.
     pub relied_on: Vec<Standing>,
+}
+
+impl Surveyed {
+    pub fn has_seen(&self, id: DiskId) -> bool {
+        self.relied_on.iter().any(|standing| standing.disk == id)
+    }
 }
 
 /// What must stay the same of a disk for its shards to count as they did.
@@ -120,9 +124,8 @@ impl Comparer {
     pub fn compare(&self, bucket: Bucket, known: Folders) -> Result<(Option<Surveyed>, Vec<Gap>), Fault> {
         // A stripe sealed while the folders are listed may or may not be in the lists.
         let sealed_before = self.state.read().sealed_so_far();
-        let seen = self.disks.readable().iter().map(|disk| disk.id).collect();
         let relied_on = Standing::of_readable(&self.disks);
-        let mut surveyed = Surveyed { folders: known, seen, relied_on, ..Surveyed::default() };
+        let mut surveyed = Surveyed { folders: known, relied_on, ..Surveyed::default() };
         let mut stock = self.take_stock(bucket, &mut surveyed.folders)?;
         if stock.is_presumed && stock.inventory.stripes.iter().any(|shards| !shards.old_copies.is_empty()) {
             // An old copy may be the last good one, so it goes only once the others have been seen.

@@ -103,7 +103,7 @@ impl Surveyor {
         // A disk that has just returned may have the shard, and nobody should be told to delete such a file.
         let awaiting_survey = |&(id, _): &(StripeId, _)| -> Vec<_> {
             let (bucket, disks) = (Bucket::of(id), online.iter().map(|disk| disk.id));
-            let is_unseen = |disk: &_| survey.buckets.get(&bucket).is_some_and(|b| !b.seen.contains(disk));
+            let is_unseen = |&disk: &DiskId| survey.buckets.get(&bucket).is_some_and(|b| !b.has_seen(disk));
             // What this process lacks says nothing about the shards.
             let is_passing = |fault: &Fault| Blame::Process(*fault).of_shortage().is_some();
             disks.filter(|disk| is_unseen(disk) && survey.failed.get(&bucket).is_none_or(is_passing)).collect()

@@ -165,7 +165,7 @@ impl Drop for Machine {
 }
 
 /// Only this test has started processes in its namespace.
-fn processes_in(namespace: &Path) -> Vec<Pid> {
+pub fn processes_in(namespace: &Path) -> Vec<Pid> {
     let entries = fs::read_dir("/proc").unwrap().flatten();
     let ours = entries.filter(|entry| fs::read_link(entry.path().join("ns/mnt")).is_ok_and(|it| it == namespace));
     ours.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)).collect()

@@ -1,12 +1,11 @@
 //! `-o syncfs`, which makes a `fuseblk` mount from Linux 6.18 on, and a synchronous one before.
 
 use std::fs;
-use std::path::PathBuf;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::wait::{seconds, wait_until};
-use crate::machine::{Machine, with_tank};
+use crate::machine::{Machine, processes_in, with_tank};
 use crate::manual::block;
 
 const MOUNT: &str = "plyfs mount -o syncfs /mnt/disk*/tank /srv/tank";
@@ -58,19 +57,17 @@ fn a_killed_daemon_that_is_the_last_in_its_namespace_ends() {
     with_syncfs(|machine| {
         for _ in 0..5 {
             let namespace = machine.sh(&format!("unshare -m bash -ec '{MOUNT}; readlink /proc/self/ns/mnt'")).stdout;
-            let is_inside = |process: &PathBuf| {
-                fs::read_link(process.join("ns/mnt")).is_ok_and(|link| link == *namespace.trim_end())
-            };
-            let inside = || fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path()).filter(is_inside);
-            let threads = |process: &PathBuf| fs::read_dir(process.join("task")).map_or(0, Iterator::count);
-            let mut processes: Vec<_> = inside().collect();
+            let inside = || processes_in(namespace.trim_end().as_ref());
+            let threads =
+                |pid: &Pid| fs::read_dir(format!("/proc/{}/task", pid.as_raw_nonzero())).map_or(0, Iterator::count);
+            let mut processes = inside();
             // The daemon has the most threads, and goes after its guard.
             processes.sort_by_key(threads);
             assert!(processes.last().is_some_and(|daemon| threads(daemon) > 1));
-            for process in &processes {
-                machine.try_sh(&format!("kill -9 {}", process.file_name().unwrap().display()));
+            for pid in &processes {
+                let _ = kill_process(*pid, Signal::KILL);
                 wait_until("it ends with all its threads", seconds(30), || {
-                    !is_inside(process) && threads(process) <= 1
+                    !inside().contains(pid) && threads(pid) <= 1
                 });
             }
         }
