@@ -28,6 +28,7 @@ impl Fs {
         self.delete_orphans(&|| false)?;
         // Bytes that died in memory count as taken until their stripe is sealed.
         let sealed = self.checkpointer.seal_if_wasteful();
+        self.reclaimer.await_writes();
         self.allocator.await_freed_room(|space| space.admits(bytes, held));
         if self.allocator.space().admits(bytes, held) {
             Ok(())
@@ -88,6 +89,11 @@ pub struct Reclaimer {
 }
 
 impl Reclaimer {
+    /// A stripe counts twice while it is written: as shards, and where its bytes came from.
+    fn await_writes(&self) {
+        self.relocator.await_writes();
+    }
+
     /// One round of cleaning for a writer that waits. Returns whether it gained anything.
     fn win_space(&self, wanted: u64) -> Result<bool> {
         const MOST_VICTIMS: usize = 64;

@@ -1,11 +1,17 @@
 //! The room that large disks hold back, against stripes too large for the other tests' disks.
 
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
 use super::cases::Case;
 use super::run::{open, options};
+use super::world::World;
 use crate::code::CodeRequest;
 use crate::disk::{Fault, Need};
-use crate::fs::Ino;
+use crate::fs::{Allocation, Ino};
 use crate::pool::Options;
+use crate::stripe::StripeId;
 
 const MIB: usize = 1 << 20;
 
@@ -143,4 +149,49 @@ fn a_pool_that_is_fuller_than_the_floor_is_cleaned() {
     fs.unlink(Ino::ROOT, b"deleted").unwrap();
     case.work();
     assert_eq!(case.pool.parts().store.state.read().totals().dead_bytes, 0);
+}
+
+fn after_files(world: &World, count: usize, action: Arc<dyn Fn() + Send + Sync>) {
+    let later = world.clone();
+    world.state().meanwhile =
+        Some(if count == 0 { action } else { Arc::new(move || after_files(&later, count - 1, action.clone())) });
+}
+
+/// While `work` makes the last shard of a stripe, another thread asks for nearly all that `df` showed before.
+fn assert_room_is_granted_during(case: &mut Case, work: impl FnOnce(&Case)) {
+    let (fs, allocator, (send, asked)) = (case.pool.fs(), case.pool.parts().store.allocator.clone(), mpsc::channel());
+    let disks = case.pool.parts().store.disks.online();
+    let (ino, wanted) = (case.create("waiting"), fs.usage().unwrap().available_bytes - (64 << 10));
+    let ask = move || {
+        disks.iter().filter_map(|disk| disk.files()).for_each(|files| files.gauge.measure(files.dir().as_ref()));
+        allocator.measure();
+        assert!(allocator.space().available < wanted, "the shards do not show yet");
+        let (fs, (ended, end)) = (fs.clone(), mpsc::channel());
+        let how = Allocation { zero: false, check_room: true, keep_size: false };
+        send.send(thread::spawn(move || (fs.allocate_range(ino, 0, wanted, how, true), ended.send(())).0)).unwrap();
+        // Only a refusal comes before the stripe is done.
+        let _ = end.recv_timeout(Duration::from_millis(300));
+    };
+    after_files(&case.world, 3, Arc::new(ask));
+    work(case);
+    assert_eq!(asked.try_recv().unwrap().join().unwrap(), Ok(()));
+}
+
+#[test]
+fn a_stripe_that_is_being_written_takes_no_room_twice() {
+    let mut case = pool_of(256 << 20);
+    case.write_mebibytes(3);
+    assert_room_is_granted_during(&mut case, |case| case.pool.fs().sync().unwrap());
+}
+
+#[test]
+fn a_stripe_that_is_being_moved_takes_no_room_twice() {
+    let mut case = pool_of(256 << 20);
+    case.write_mebibytes(3);
+    case.pool.sync().unwrap();
+    assert_room_is_granted_during(&mut case, |case| {
+        let store = &case.pool.parts().store;
+        let last = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap().pop().unwrap();
+        assert_eq!(store.relocator.evacuate(vec![last.id]), Ok(Vec::new()));
+    });
 }

@@ -100,6 +100,14 @@ impl Relocator {
         self.rewrite_in_turn(pieces)
     }
 
+    /// Waits for the stripes that are being written now, of new bytes or of moved ones.
+    pub fn await_writes(&self) {
+        self.sealer.await_writes();
+        if self.state.read().is_moving() {
+            drop(self.turn.lock());
+        }
+    }
+
     /// Ends what a crash left of a move, and says whether there was any.
     pub fn finish_interrupted(&self) -> Result<bool, Fault> {
         self.turn.try_lock().map_or(Ok(false), |_turn| self.redirector.finish_interrupted())

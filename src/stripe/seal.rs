@@ -15,6 +15,9 @@ use super::signal::Waiter;
 use super::{Allocator, Bucket, Columns, MemoryBudget, Repoint, Signal, StateLock, Stripe, StripeId, Suspects, Use};
 use crate::disk::{Batch, Blame, DiskSet, Fault, Host, Priority};
 
+/// A stripe that fails to seal signals nobody.
+const RECHECK_EVERY: Duration = Duration::from_millis(100);
+
 /// Turns the closed stripes in memory into shards.
 #[derive(new)]
 pub struct Sealer {
@@ -86,10 +89,24 @@ impl Sealer {
         recorded.map(|_| true)
     }
 
+    /// Returns once the stripes that are being written now are sealed, or have failed.
+    pub(super) fn await_writes(&self) {
+        let mut awaited: Vec<_> = self.state.read().unsealed.keys().copied().collect();
+        loop {
+            let (listener, state) = (self.signal.listen(), self.state.read());
+            awaited.retain(|id| state.unsealed.get(id).is_some_and(|stripe| stripe.phase == Phase::Sealing));
+            drop(state);
+            if awaited.is_empty() {
+                return;
+            }
+            listener.wait(RECHECK_EVERY);
+        }
+    }
+
     /// Seals a stripe, or else waits a little for whoever is doing so.
     pub(super) fn help_seal(&self, listener: Waiter) -> Result<(), Fault> {
         if !self.seal_next()? {
-            listener.wait(Duration::from_millis(100));
+            listener.wait(RECHECK_EVERY);
         }
         Ok(())
     }
