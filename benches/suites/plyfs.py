@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .rig import Failure, drop_caches, is_mounted, run, timed, unmount, wait_until
@@ -29,8 +30,8 @@ class Plyfs:
 
     def __enter__(self):
         try:
-            for device, disk in zip(self.devices, self.disks):
-                format_ext4(device, disk)
+            with ThreadPoolExecutor(len(self.devices)) as threads:
+                list(threads.map(format_ext4, self.devices, self.disks))
             run(self.binary, "create", *self.code, *self.disks)
             self.mount()
         except BaseException:

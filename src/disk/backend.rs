@@ -50,6 +50,8 @@ pub trait BackingFile: Send + Sync {
     fn set_len(&self, len: u64) -> io::Result<()>;
     /// Takes room for the first `len` bytes, perhaps without changing the file's length.
     fn allocate(&self, len: u64) -> io::Result<()>;
+    /// Says how long a new file will be, so that it may be laid out in one piece. Only a hint.
+    fn expect_len(&self, _len: u64) {}
     /// Makes the contents and the length durable, but not the name.
     fn sync(&self) -> io::Result<()>;
 }

@@ -20,9 +20,12 @@ use super::{Access, BackingDir, BackingFile, Buffer, Host, Mode, Room, SECTOR_BY
 use crate::{mount_table, text};
 
 const BTRFS: u32 = 0x9123_683e;
+const EXT4: u32 = 0xef53;
 const XFS: u32 = 0x5846_5342;
 const ZFS: u32 = 0x2fc1_2fc1;
 
+/// ext4 packs files up to this length together unasked.
+const PACKED_BYTES: u64 = 64 << 10;
 /// No directory of ours comes near this.
 const MAX_LISTED_NAMES: usize = 1 << 18;
 /// Other workers close their files all the time, so a shortage of descriptors is worth waiting out.
@@ -295,6 +298,16 @@ impl BackingFile for OpenFile {
             self.write_at(offset, &noise[..noise.len().min((len - offset) as usize)])?;
         }
         self.sync()
+    }
+
+    /// Left to itself, ext4 gives a growing file pieces of 1 to 8 MiB in different places. It rounds and aligns each
+    /// request (`ext4_mb_normalize_request`), but not one from `fallocate` that fits an extent (`ext4_alloc_file_blocks`).
+    fn expect_len(&self, len: u64) {
+        if len > PACKED_BYTES && fs::fstatfs(&self.file).is_ok_and(|stat| [EXT4, XFS].contains(&(stat.f_type as u32))) {
+            // The length grows only with the writes, so a file that a crash cut off is still seen to be short.
+            // If there is no room, the writes say so.
+            let _ = fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, 0, len);
+        }
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -192,6 +192,10 @@ impl BackingFile for Watched {
         self.file.allocate(len)
     }
 
+    fn expect_len(&self, len: u64) {
+        self.file.expect_len(len);
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.file.sync()
     }

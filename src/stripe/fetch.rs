@@ -70,13 +70,16 @@ pub struct Fetcher {
     disks: Arc<DiskSet>,
     suspects: Arc<Suspects>,
     budget: Arc<MemoryBudget>,
+    #[new(default)]
+    turn: fold::QueueTurn,
 }
 
 impl Fetcher {
     /// A run for each wanted symbol. Blocks that do not decode are its bad ones.
     pub(super) fn fetch(&self, wanted: &Wanted) -> Vec<Blocks> {
         let most_bytes = self.budget.portion(wanted.purpose.memory());
-        let folded = (wanted.purpose == Purpose::Upkeep).then(|| fold::fetch(&self.disks, &self.budget, wanted));
+        let folded =
+            (wanted.purpose == Purpose::Upkeep).then(|| fold::fetch(&self.disks, &self.budget, &self.turn, wanted));
         folded.flatten().unwrap_or_else(|| self.fetch_within(wanted, most_bytes, &mut wanted.stripe.code.symbol_set()))
     }
 

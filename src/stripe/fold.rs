@@ -30,8 +30,12 @@ struct Helper {
     terms: Vec<(usize, u8)>,
 }
 
+/// Held while one stripe's reads are queued. With the same order on every disk, the first stripe is soon whole.
+#[derive(Default)]
+pub struct QueueTurn(Mutex<()>);
+
 /// `None` if the helpers would fit in memory anyway, or if anything is amiss.
-pub fn fetch(disks: &DiskSet, budget: &MemoryBudget, wanted: &Wanted) -> Option<Vec<Blocks>> {
+pub fn fetch(disks: &DiskSet, budget: &MemoryBudget, turn: &QueueTurn, wanted: &Wanted) -> Option<Vec<Blocks>> {
     let Wanted { stripe, symbols, ref blocks, absent, .. } = *wanted;
     let mut unreadable = stripe.code.symbol_set();
     for (column, disk) in stripe.columns() {
@@ -55,6 +59,7 @@ pub fn fetch(disks: &DiskSet, budget: &MemoryBudget, wanted: &Wanted) -> Option<
     }
     let sums: Arc<Sums> = Arc::new(symbols.iter().map(|_| Mutex::default()).collect());
     let (mut batch, step) = (Batch::new(), (portion / SECTOR_BYTES / stripe.code.columns()).max(1));
+    let turn = turn.0.lock();
     for (column, mut helpers) in helpers {
         let (disk, shard) = (disks.get(stripe.layout.disks[column])?, Shard::new(disks.pool, stripe, column));
         disk.repair_read_bytes.fetch_add((helpers.len() * blocks.len() * SECTOR_BYTES) as u64, Relaxed);
@@ -63,6 +68,7 @@ pub fn fetch(disks: &DiskSet, budget: &MemoryBudget, wanted: &Wanted) -> Option<
         let sums = Arc::downgrade(&sums);
         batch.submit(&disk, Priority::RepairRead, (), move |files| add_up(files, shard, &helpers, step, &sums));
     }
+    drop(turn);
     while let Some(((), added)) = disks.next_within(&mut batch, Duration::MAX) {
         added.ok()?;
     }

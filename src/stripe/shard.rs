@@ -206,6 +206,7 @@ impl Shard {
         let folder = Bucket::of(self.name.stripe).folder();
         write_or_remove(files, &self.name.path(), || {
             let file = files.create_in(&folder, &self.name.file())?;
+            file.expect_len(frame_offset(self.frames));
             write_frames(file.as_ref(), 0..self.frames, &framer)?;
             file.sync().map(|()| self.frames)
         })?;
@@ -222,9 +223,9 @@ impl Shard {
         };
         write_or_remove(files, &self.draft_path(), || {
             let file = match first {
-                0 => {
-                    files.create_unflushed(&Bucket::of(self.name.stripe).folder(), &(self.name.file() + PARTIAL_SUFFIX))
-                }
+                0 => files
+                    .create_unflushed(&Bucket::of(self.name.stripe).folder(), &(self.name.file() + PARTIAL_SUFFIX))
+                    .inspect(|file| file.expect_len(frame_offset(self.frames))),
                 _ => files.unflushed(&self.draft_path()),
             }?;
             // Whole rows follow each other, and go in one run.

@@ -18,7 +18,7 @@ const BATCHING: Batching = Batching { threads: 8, longest: Duration::from_secs(3
 
 /// A flush costs a hard disk several seeks, so many stripes share one.
 const MOST_UNFLUSHED: usize = 64;
-const FLUSH_EVERY: Duration = Duration::from_secs(4);
+const FLUSH_EVERY: Duration = Duration::from_secs(10);
 
 type Drafted = (Drafts, (Gap, Rewrite));
 type Shortage = Mutex<std::result::Result<(), Fault>>;

@@ -26,11 +26,12 @@ BOTH: Trials = {
     files.overwrite: ("overwrite",),
 }
 PLYFS_ONLY: Trials = {
-    repair.one_disk: ("rebuild", "scrub", "heal", "rebuild-slow"),
+    repair.one_disk: ("rebuild", "scrub", "heal", "rebuild-slow", "rebuild-upgraded"),
     repair.scrub_and_rebuild: ("rebuild", "scrub", "rebuild-reads"),
     repair.heal: ("heal", "heal-vs-rs"),
     repair.heal_reed_solomon: ("heal-vs-rs",),
     repair.rebuild_slow: ("rebuild-slow",),
+    repair.rebuild_upgraded: ("rebuild-upgraded",),
     film.during_work: ("film-rebuild", "film-scrub", "film-copy"),
     daemon.stats: ("stat8",),
     daemon.crash_mount: ("crash-mount",),

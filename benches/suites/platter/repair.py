@@ -1,6 +1,9 @@
 """Trials of rebuilding, scrubbing and healing, and the one disk that they are held against."""
 
+import sys
 import time
+from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from statistics import mean
 
@@ -18,7 +21,7 @@ def one_disk(trial: Trial) -> None:
     (device,) = trial.devices(1)
     command = ("dd", f"if={device.path}", "of=/dev/null", "iflag=direct", "bs=4M", "count=32")
     speed = trial.speed(128 * MIB, run, *command)
-    for row in ("rebuild", "scrub", "heal", "rebuild-slow"):
+    for row in ("rebuild", "scrub", "heal", "rebuild-slow", "rebuild-upgraded"):
         trial.add(row, speed, "one disk")
 
 
@@ -87,6 +90,20 @@ def rebuild_slow(trial: Trial) -> None:
     wait_until_idle(pool)
     speed, _ = rebuild(trial, pool, paths[0])
     trial.add("rebuild-slow", speed)
+
+
+def rebuild_upgraded(trial: Trial) -> None:
+    if not trial.options.format_1:
+        print("  rebuild-upgraded: not measured without --format-1", file=sys.stderr)
+        return
+    older = Namespace(**{**vars(trial.options), "binary": trial.options.format_1.resolve()})
+    pool = replace(trial, options=older).pool()
+    file = fill(trial, pool)
+    pool.binary = trial.options.binary
+    pool.chill()
+    pool.command("upgrade", "--wait")
+    speed, _ = rebuild(trial, pool, file)
+    trial.add("rebuild-upgraded", speed)
 
 
 def healing_speed(trial: Trial, *code: str) -> float:

@@ -32,6 +32,7 @@ ROWS = [
     Row("torrent", "cold read of a file written in random 16 KiB pieces", "MB/s", Faster(0.8, BTRFS)),
     Row("overwrite", "4 KiB overwrites with fsync", "writes/s", Faster(2.0, BTRFS)),
     Row("rebuild-slow", "rebuild of a pool filled with an fsync every 3 MiB", "MB/s", Faster(0.8, DISK)),
+    Row("rebuild-upgraded", "rebuild of a pool of format 1, after `plyfs upgrade`", "MB/s", Faster(0.8, DISK)),
     Row("film-rebuild", "a film's longest wait during a rebuild", "s", AtMost(0.5)),
     Row("film-scrub", "a film's longest wait during a scrub", "s", AtMost(0.5)),
     Row("film-copy", "a film's longest wait during a bulk copy", "s", AtMost(0.5)),
