@@ -168,6 +168,12 @@ impl Code {
         self.planner(&wanted, unreadable).map_or_else(|_| unreadable.clone(), Planner::undecodable)
     }
 
+    /// Whether, with this many columns lost, decoding even one symbol may take as many reads as decoding all.
+    pub(crate) fn decodes_widely(&self, lost_columns: usize) -> bool {
+        let shape = &self.layout.shape;
+        lost_columns > shape.gamma() || lost_columns > 0 && 2 * shape.w > self.data_symbols()
+    }
+
     /// An empty set of this code's symbols.
     pub fn symbol_set(&self) -> SymbolSet {
         self.layout.symbol_set()

@@ -9,7 +9,7 @@ use super::calls::create;
 use super::cases::Case;
 use super::model::Model;
 use super::run::{open, options};
-use super::world::World;
+use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
 use crate::fs::{Allocation, Ino, Kind};
@@ -250,6 +250,26 @@ fn readers_who_take_turns_have_each_byte_fetched_once_and_ahead() {
     }
     assert!(waited <= 4 * 3, "{waited} reads went to the disks");
     assert!(read_bytes() - start < 4 * PART * 3 / 2, "{} bytes were read", read_bytes() - start);
+}
+
+#[test]
+fn a_reader_without_two_disks_has_each_stripe_read_about_once() {
+    const LEN: usize = 36 << 20;
+    const READ: usize = 128 << 10;
+    let ample = Options { memory_bytes: 128 << 20, ..options() };
+    let mut case = Case::new(8, CodeRequest::default(), 256 << 20);
+    case.reopen(&ample);
+    let file = case.create("large");
+    (0..LEN).step_by(1 << 20).for_each(|offset| case.write(file, offset, 1 << 20));
+    case.reopen(&ample);
+    (0..2).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    let (fs, start) = (case.pool.fs(), case.world.state().read_bytes as usize);
+    for offset in (0..LEN).step_by(READ) {
+        assert!(*fs.read(file, offset as u64, READ as u32).unwrap() == case.model.nodes[&file].bytes[offset..][..READ]);
+        while case.pool.parts().store.prefetcher.fetch_next() {}
+    }
+    let read_bytes = case.world.state().read_bytes as usize - start;
+    assert!(read_bytes < LEN / 4 * 5, "{read_bytes} bytes were read");
 }
 
 #[test]

@@ -110,7 +110,12 @@ impl Prefetcher {
     pub fn hold(&self, sources: &[Source]) -> Vec<Arc<Run>> {
         let (mut held, mut index) = (Vec::new(), self.index.lock());
         let (waiting, mut has_room) = (index.jobs.len(), true);
-        for (stripe, mut rest) in coalesce(sources, SMALL_GAP_BYTES) {
+        for (order, (stripe, wanted)) in coalesce(sources, SMALL_GAP_BYTES).into_iter().enumerate() {
+            let (lacking, symbol_bytes) = (self.lacking_columns(stripe), stripe.symbol_bytes());
+            // Decoding would read the rest of the stripe anyway, and again for each later piece.
+            let takes_rest = stripe.code.decodes_widely(lacking) && wanted.len() >= symbol_bytes as usize;
+            let end = if takes_rest { stripe.layout.data_bytes.next_multiple_of(symbol_bytes) } else { wanted.end };
+            let mut rest = wanted.start..end;
             while !rest.is_empty() {
                 if let Some((start, run)) = index.covering(stripe.id, rest.start) {
                     rest.start = start + run.len;
@@ -119,7 +124,12 @@ impl Prefetcher {
                 }
                 let gap = rest.start..index.next_start(stripe.id, rest.clone());
                 rest.start = gap.end;
-                for patch in self.patches(stripe, gap) {
+                let mut jobs = patches(stripe, gap.clone(), lacking > 0);
+                if gap.end > wanted.end && jobs.iter().map(memory_bytes).sum::<usize>() > self.room_bytes() {
+                    // There may be room by the time that the reader gets here.
+                    jobs = patches(stripe, gap.start..if order == 0 { wanted.end } else { 0 }, true);
+                }
+                for patch in jobs {
                     has_room = has_room && self.add(&mut index, stripe, patch, &mut held);
                 }
             }
@@ -131,33 +141,21 @@ impl Prefetcher {
         held
     }
 
-    fn patches(&self, stripe: &Stripe, range: Range<u32>) -> Vec<Patch> {
-        let is_whole = |&disk: &DiskId| self.disks.get(disk).is_some_and(|disk| !disk.is_behind());
-        let step = match stripe.symbol_bytes() {
-            // Decoding needs neighbours, and one job reads them only once.
-            _ if !stripe.layout.unwritten.is_empty() || !stripe.layout.disks.iter().all(is_whole) => u32::MAX,
-            LARGE_SYMBOL_BYTES.. => 1,
-            bytes => BYTES_IN_JOB / bytes,
-        };
-        let split = |Patch { symbols, blocks }| {
-            let end = symbols.end;
-            let part =
-                move |first: u32| Patch { symbols: first..first.saturating_add(step).min(end), blocks: blocks.clone() };
-            symbols.step_by(step as usize).map(part)
-        };
-        Patch::covering(stripe, range).into_iter().flat_map(split).collect()
+    /// How many of its shards may not be there.
+    fn lacking_columns(&self, stripe: &Stripe) -> usize {
+        let is_whole = |disk: DiskId| self.disks.get(disk).is_some_and(|disk| disk.is_online() && !disk.is_behind());
+        stripe.columns().filter(|&(column, disk)| stripe.layout.unwritten.contains(column) || !is_whole(disk)).count()
     }
 
     /// Returns false if there is no room for it.
     fn add(&self, index: &mut Index, stripe: &Arc<Stripe>, patch: Patch, held: &mut Vec<Arc<Run>>) -> bool {
-        let memory_bytes = Buffer::memory_bytes(patch.blocks.len() * SECTOR_BYTES);
-        if index.is_full() || self.room_bytes() < patch.symbols.len() * memory_bytes {
+        if index.is_full() || self.room_bytes() < memory_bytes(&patch) {
             return false;
         }
-        let mut runs = Vec::new();
+        let (mut runs, run_bytes) = (Vec::new(), Buffer::memory_bytes(patch.blocks.len() * SECTOR_BYTES));
         for start in patch.starts(stripe) {
             let (len, _memory) =
-                ((patch.blocks.len() * BLOCK_BYTES) as u32, self.budget.charge(Use::ReadAhead, memory_bytes));
+                ((patch.blocks.len() * BLOCK_BYTES) as u32, self.budget.charge(Use::ReadAhead, run_bytes));
             let run = Arc::new(Run { len, blocks: OnceLock::new(), _memory });
             index.runs.insert((stripe.id, start), Arc::downgrade(&run));
             runs.push(Arc::downgrade(&run));
@@ -208,4 +206,28 @@ impl Prefetcher {
     pub fn forget_dropped(&self) {
         self.index.lock().forget_dropped();
     }
+}
+
+/// One for each job.
+fn patches(stripe: &Stripe, range: Range<u32>, is_degraded: bool) -> Vec<Patch> {
+    if range.is_empty() {
+        return Vec::new();
+    }
+    let step = match stripe.symbol_bytes() {
+        // Decoding needs neighbours, and one job reads them only once.
+        _ if is_degraded => u32::MAX,
+        LARGE_SYMBOL_BYTES.. => 1,
+        bytes => BYTES_IN_JOB / bytes,
+    };
+    let split = |Patch { symbols, blocks }| {
+        let end = symbols.end;
+        let part =
+            move |first: u32| Patch { symbols: first..first.saturating_add(step).min(end), blocks: blocks.clone() };
+        symbols.step_by(step as usize).map(part)
+    };
+    Patch::covering(stripe, range).into_iter().flat_map(split).collect()
+}
+
+fn memory_bytes(patch: &Patch) -> usize {
+    patch.symbols.len() * Buffer::memory_bytes(patch.blocks.len() * SECTOR_BYTES)
 }
