@@ -11,6 +11,7 @@ mod mount_table;
 mod pool;
 #[cfg(test)]
 mod sim;
+mod size;
 mod stripe;
 mod text;
 mod upkeep;

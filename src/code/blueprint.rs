@@ -41,6 +41,12 @@ impl Blueprint {
             .unwrap_or_else(|| Self::new(with(last)))
     }
 
+    /// The same, but with the largest w if no other keeps that much.
+    pub fn thrifty(shape: Shape) -> Self {
+        let enough = DEFAULT_CAPACITY_SHARE * formulas::usable(&shape) - 1e-9;
+        Some(Self::with_default_w(shape)).filter(|it| it.figures.usable >= enough).unwrap_or_else(|| Self::new(shape))
+    }
+
     pub fn new(shape: Shape) -> Self {
         let layers = match shape.design {
             Design::Compact => pattern::compact(&shape),

@@ -82,6 +82,14 @@ impl Code {
         Blueprint::for_request(request, disks, request.needs_wide_stripe())?.build().map(Self::new)
     }
 
+    /// A code of the same parity and kind over fewer columns, with no more than `w` if that is given.
+    pub(crate) fn narrower(&self, columns: usize, w: Option<usize>) -> Result<Self, CodeError> {
+        let (shape, w) = (self.layout.shape, w.map(|w| w.min(columns - self.parity())));
+        let (parity, design, outer) = (Some(shape.parity()), Some(shape.design), Some(shape.outer));
+        let shape = CodeRequest { parity, w, design, outer, ..CodeRequest::default() }.shape_over(columns)?;
+        if w.is_some() { Blueprint::new(shape) } else { Blueprint::thrifty(shape) }.build().map(Self::new)
+    }
+
     /// All that decoding depends on, in at most 1 MiB.
     pub fn to_bytes(&self) -> Vec<u8> {
         stored::write(&self.layout, &self.checks)

@@ -62,7 +62,7 @@ named!(Outer, "outer code", Matrix = "matrix", Gabidulin = "gabidulin");
 /// The code that a user asks for. Whatever is `None` takes its default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CodeRequest {
-    /// Columns that may be lost. Default: 1 for up to 4 columns, else 2.
+    /// Columns that may be lost. Default: 1 for up to 4 disks, else 2.
     pub parity: Option<usize>,
     /// Columns that suffice to read: another way to give the parity.
     pub k: Option<usize>,
@@ -139,6 +139,19 @@ impl CodeRequest {
     /// was asked for. A `wide` stripe spans all the disks, however many.
     pub(super) fn shape(&self, disks: usize, wide: bool) -> Result<Shape, CodeError> {
         let (n, groups) = self.columns(disks, wide)?;
+        self.shape_of(n, groups, disks)
+    }
+
+    /// For a stripe of just `n` columns, which may be two: a pool's largest disks can mirror each other.
+    pub(super) fn shape_over(&self, n: usize) -> Result<Shape, CodeError> {
+        if n == 2 && self.groups.is_none_or(|groups| groups == 1) {
+            self.shape_of(n, 1, n)
+        } else {
+            self.shape(n, false)
+        }
+    }
+
+    fn shape_of(&self, n: usize, groups: usize, disks: usize) -> Result<Shape, CodeError> {
         let design = match self.design {
             Some(Design::Compact) if n > MAX_COLUMNS => {
                 return Err(CodeError::impossible(
@@ -153,7 +166,7 @@ impl CodeRequest {
         let place = if groups > 1 { "its group" } else { "the stripe" };
         let why = format!("a lost disk's helpers are among the {} others of {place}", local - 1);
         let d = within("-d", self.d.unwrap_or(local - 1), 1..=local - 1, why)?;
-        let parity = self.parity_for(n, local - d, design)?;
+        let parity = self.parity_for(n, disks, local - d, design)?;
         let why = format!("with parity {parity}, fewer helpers than that cannot be enough");
         within("-d", d, local.saturating_sub(parity).max(1)..=local - 1, why)?;
         let k = n - parity;
@@ -190,7 +203,7 @@ impl CodeRequest {
         Ok((most - most % groups, groups))
     }
 
-    fn parity_for(&self, n: usize, gamma: usize, design: Design) -> Result<usize, CodeError> {
+    fn parity_for(&self, n: usize, disks: usize, gamma: usize, design: Design) -> Result<usize, CodeError> {
         // The complete design has formulas, so its figures can be given past the limit.
         let most = if design == Design::Compact { MAX_PARITY.min(n - 1) } else { n - 1 };
         let why = format!("a stripe of {n} columns can be made to survive losing 1 to {most}");
@@ -201,7 +214,9 @@ impl CodeRequest {
                 "give only one of -k and --parity",
             )),
             (Some(parity), _) | (None, Some(parity)) => within("--parity", parity, 1..=most, why),
-            (None, None) => Ok(gamma.clamp(if n <= 4 { 1 } else { 2 }, most)),
+            // Spares lower it only if the w that was asked for leaves no room for more.
+            (None, None) if disks <= 4 || n <= 4 && self.w.is_some_and(|w| w > n - 2) => Ok(gamma.clamp(1, most)),
+            (None, None) => Ok(gamma.clamp(2, most)),
         }
     }
 }

@@ -62,7 +62,7 @@ impl<'a> Reader<'a> {
         let mut next = || self.number(1).map(Some);
         let (k, d, w, groups) = (next()?, next()?, next()?, next()?);
         let request = CodeRequest { k, d, w, groups, design, outer, ..Default::default() };
-        let shape = request.shape(n, false).ok();
+        let shape = request.shape_over(n).ok();
         shape
             .filter(|shape| n <= MAX_COLUMNS && shape.parity() <= MAX_PARITY)
             .ok_or(CodeError::Malformed("its parameters are impossible"))

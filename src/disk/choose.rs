@@ -128,7 +128,7 @@ pub fn enough_disks(roster: &Roster, width: Option<usize>, has: Presence) -> Res
         return Ok(());
     };
     let awaited = roster.awaited(has);
-    let present = roster.entries.iter().filter(|entry| has(entry.id)).count();
+    let present = roster.count_for_shards(has);
     let missing = awaited.iter().filter_map(|&id| Some(roster.entry(id)?.path().into())).collect();
     Err(Refusal::TooFew { present, needed: present + short as usize, total: present + awaited.len(), missing })
 }

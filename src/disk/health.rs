@@ -47,6 +47,8 @@ pub struct Disk {
     state: Mutex<State>,
     /// It was away or refused a write, so it may lack shards until a survey says otherwise.
     pub behind: AtomicBool,
+    /// Of shards that are being rebuilt or moved onto it, and that no record has there yet.
+    pub draft_bytes: AtomicU64,
     /// A read failed: the next probe should test the device itself.
     pub doubted: AtomicBool,
     pub errors: Mutex<ErrorCounts>,
@@ -86,6 +88,7 @@ impl Disk {
             sectors: Sectors::new(host.clone()),
             state: Mutex::new(State { reason, ..State::default() }),
             behind: AtomicBool::new(false),
+            draft_bytes: AtomicU64::new(0),
             doubted: AtomicBool::new(false),
             errors: Mutex::default(),
             size: Mutex::default(),

@@ -109,6 +109,8 @@ pub enum Role {
     Draining {
         successor: Option<DiskId>,
     },
+    /// It keeps a copy of the metadata and serves its reads. It has no shards and no vote.
+    Metadata,
 }
 
 /// A disk's errors over its whole life.

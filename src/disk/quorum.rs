@@ -95,12 +95,17 @@ impl Roster {
         counted.map(|entry| entry.id).filter(|&id| !has(id)).collect()
     }
 
+    /// The disks at hand that could take a shard.
+    pub fn count_for_shards(&self, has: Presence) -> usize {
+        self.entries.iter().filter(|entry| entry.role != Role::Metadata && has(entry.id)).count()
+    }
+
     /// How many more disks may go before writing stops for want of disks; negative if it has.
     ///
     /// It goes on while the parity covers those awaited, or those at hand can take a stripe of `width`.
     pub fn spare_for_writing(&self, width: Option<usize>, has: Presence) -> isize {
-        let present = self.entries.iter().filter(|entry| has(entry.id)).count();
-        let short = self.awaited(has).len().min(width.map_or(usize::MAX, |width| width.saturating_sub(present)));
+        let lacking = width.map_or(usize::MAX, |width| width.saturating_sub(self.count_for_shards(has)));
+        let short = self.awaited(has).len().min(lacking);
         isize::from(self.parity) - short as isize
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::choose::{Refusal, enough_disks};
-use super::label::{Roster, RosterEntry};
+use super::label::{Role, Roster, RosterEntry};
 use super::quorum::{Presence, Share};
 use super::rounds::Rounds;
 use super::sectors::STUCK_AFTER;
@@ -128,6 +128,15 @@ impl DiskSet {
         self.roster(|roster| roster.keepers.iter().filter_map(|&id| self.get(id)).collect())
     }
 
+    pub fn is_for_metadata(&self, id: DiskId) -> bool {
+        self.roster(|roster| roster.entry(id).is_some_and(|entry| entry.role == Role::Metadata))
+    }
+
+    /// Whether no disk is out that the pool would miss. It does as well without a metadata disk.
+    pub fn are_all_present(&self) -> bool {
+        self.all().iter().all(|disk| disk.is_online() || self.is_for_metadata(disk.id))
+    }
+
     /// Whether its copy of the metadata would count as current after a crash.
     pub fn is_labelled_keeper(&self, id: DiskId) -> bool {
         self.roster.lock().labelled_keepers.contains(&id)
@@ -235,9 +244,10 @@ impl DiskSet {
         lags.get(lags.len() * 2 / 3).copied().unwrap_or_default()
     }
 
-    /// Of the disks that are online, slowest first.
+    /// Of the disks that are online, slowest first. An SSD says nothing of how slow the others may be.
     fn lags(&self) -> Vec<Duration> {
-        let mut lags: Vec<_> = self.online().iter().map(|disk| disk.queue.lag()).collect();
+        let alike = self.online().into_iter().filter(|disk| !self.is_for_metadata(disk.id));
+        let mut lags: Vec<_> = alike.map(|disk| disk.queue.lag()).collect();
         lags.sort_by(|a, b| b.cmp(a));
         lags
     }

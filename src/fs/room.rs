@@ -92,6 +92,7 @@ impl Reclaimer {
     /// A stripe counts twice while it is written: as shards, and where its bytes came from.
     fn await_writes(&self) {
         self.relocator.await_writes();
+        self.allocator.measure();
     }
 
     /// One round of cleaning for a writer that waits. Returns whether it gained anything.
@@ -112,7 +113,7 @@ impl Reclaimer {
             self.checkpointer.checkpoint()?;
         }
         // Each round ends a stripe early, which wastes its last rows, so rounds are long. Part of a victim would free nothing.
-        let mut room = (2 * self.allocator.full_stripe_bytes()).min(self.allocator.space().for_moves);
+        let mut room = (2 * self.allocator.largest_stripe_bytes()).min(self.allocator.space().for_moves);
         let fits = |id: &&StripeId| {
             let live_bytes = self.state.read().stripe(**id).ok().flatten().map_or(0, |stripe| stripe.live_bytes);
             room.checked_sub(live_bytes.into()).inspect(|&left| room = left).is_some()

@@ -166,10 +166,18 @@ impl Pages {
         drop(self.pins.write());
     }
 
-    /// Ties keep the roster's order, so a lone reader stays with one disk and gains by its read-ahead.
+    /// Metadata disks come first, so that the others may sleep. Ties keep the roster's order, so a lone reader
+    /// stays with one disk and gains by its read-ahead.
     pub fn keepers_by_readiness(&self) -> Vec<Arc<Disk>> {
         let mut keepers = self.disks.keepers();
-        keepers.sort_by_cached_key(|disk| (disk.is_shunned(), self.is_suspect(disk.id), self.traffic.on(disk.id)));
+        keepers.sort_by_cached_key(|disk| {
+            (
+                disk.is_shunned(),
+                self.is_suspect(disk.id),
+                !self.disks.is_for_metadata(disk.id),
+                self.traffic.on(disk.id),
+            )
+        });
         keepers
     }
 

@@ -33,6 +33,9 @@ pub fn prefetch(pages: &Pages, disks: &DiskSet, mut pointers: Vec<PagePointer>) 
     if keepers.len() < 2 {
         return;
     }
+    if disks.is_for_metadata(keepers[0].id) {
+        keepers.retain(|disk| disks.is_for_metadata(disk.id));
+    }
     pointers.retain(|&pointer| !pages.is_lost(pointer));
     pointers.sort_by_key(|pointer| pointer.page);
     let runs = uncached_runs(pages, &pointers);

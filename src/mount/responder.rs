@@ -145,8 +145,9 @@ impl Handler for Responder {
             Request::Scrub => pool.scrub().map(done),
             Request::Replace { old, new } => pool.replace(Path::new(&old), Path::new(&new)).map(warned),
             Request::Add { disk } => pool.add(Path::new(&disk)).map(warned),
+            Request::AddForMetadata { disk } => pool.add_for_metadata(Path::new(&disk)).map(warned),
             Request::Remove { disk } => pool.remove(Path::new(&disk)).map(warned),
-            Request::Recode(code) => pool.recode(&code).map(Reply::Code),
+            Request::Recode(code) => pool.recode(&code).map(|(code, warnings)| Reply::Recoded { code, warnings }),
             Request::Pause(paused) => pool.set_paused(paused).map(done),
             Request::Limit { bytes_per_second } => pool.set_limit(bytes_per_second).map(done),
         };

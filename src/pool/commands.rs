@@ -29,9 +29,13 @@ impl Pool {
         self.lifecycle.close()
     }
 
-    /// Returns warnings, as do the next two.
+    /// Returns warnings, as do the next three.
     pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
         self.reshaper.add(dir)
+    }
+
+    pub fn add_for_metadata(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+        self.reshaper.add_for_metadata(dir)
     }
 
     pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
@@ -42,7 +46,7 @@ impl Pool {
         self.reshaper.remove(dir)
     }
 
-    pub fn recode(&self, request: &CodeRequest) -> Result<Figures, PoolError> {
+    pub fn recode(&self, request: &CodeRequest) -> Result<(Figures, Vec<String>), PoolError> {
         self.reshaper.recode(request)
     }
 

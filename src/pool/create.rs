@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::locate::{check_apart, examine_all, lock_all};
-use super::status::Space;
+use super::status::{Space, Tier};
 use super::{Options, Pool, PoolError};
 use crate::code::{Code, CodeRequest, Figures};
 use crate::disk::examine::{Content, Examined};
-use crate::disk::label::{Checkpoint, MAX_DISKS, Roster, RosterEntry, Stamp};
+use crate::disk::label::{Checkpoint, MAX_DISKS, Role, Roster, RosterEntry, Stamp};
 use crate::disk::{Access, Authority, DiskFiles, DiskId, DiskSet, Host, Machine, PoolId, Priority, Site};
 use crate::fs::{Fs, repoint};
-use crate::stripe::{Limits, Store};
+use crate::stripe::{DiskSpace, Limits, Store, Tiers, Widths};
 use crate::text::show;
 use crate::upkeep::JobRecord;
 
@@ -26,6 +26,7 @@ pub struct Created {
     pub code: Figures,
     pub disks: usize,
     pub space: Space,
+    pub tiers: Vec<Tier>,
     pub warnings: Vec<String>,
 }
 
@@ -86,28 +87,41 @@ pub(super) fn group_of(index: usize, disks: usize, groups: usize) -> u8 {
 
 impl Pool {
     /// On an error the directories are left as they were.
-    pub fn create(dirs: &[PathBuf], request: &CodeRequest) -> Result<Created, PoolError> {
-        Pool::create_on(Machine::shared(), dirs, request)
+    pub fn create(dirs: &[PathBuf], for_metadata: &[PathBuf], request: &CodeRequest) -> Result<Created, PoolError> {
+        Pool::create_with(Machine::shared(), dirs, for_metadata, request)
     }
 
+    #[cfg(test)]
     pub fn create_on(host: Arc<dyn Host>, dirs: &[PathBuf], request: &CodeRequest) -> Result<Created, PoolError> {
-        if dirs.len() > MAX_DISKS {
+        Pool::create_with(host, dirs, &[], request)
+    }
+
+    pub fn create_with(
+        host: Arc<dyn Host>,
+        dirs: &[PathBuf],
+        for_metadata: &[PathBuf],
+        request: &CodeRequest,
+    ) -> Result<Created, PoolError> {
+        let all = [dirs, for_metadata].concat();
+        if all.len() > MAX_DISKS {
             return Err(PoolError::TooManyDisks);
         }
-        let found = vet_new_disks(&host, dirs, &[])?;
-        let code = Code::choose(request, dirs.len())?;
-        let spare = request.spare.unwrap_or(0);
+        let found = vet_new_disks(&host, &all, &[])?;
+        let (code, spare) = (Arc::new(Code::choose(request, dirs.len())?), request.spare.unwrap_or(0));
         let entry = |(index, found): (usize, &Examined)| {
-            RosterEntry::new(DiskId(index as u16), found.dir.site(), group_of(index, dirs.len() - spare, code.groups()))
+            let group = group_of(index, dirs.len() - spare, code.groups());
+            let mut entry = RosterEntry::new(DiskId(index as u16), found.dir.site(), group);
+            entry.role = if index < dirs.len() { Role::Active } else { Role::Metadata };
+            entry
         };
         // A checkpoint copies the metadata from this disk to as many as are wanted.
-        let largest = (0..found.len()).rev().max_by_key(|&index| found[index].room.size_bytes).unwrap_or(0);
+        let largest = (0..dirs.len()).rev().max_by_key(|&index| found[index].room.size_bytes).unwrap_or(0);
         let roster = Roster {
             stamp: Stamp::default(),
             settled: Stamp::default(),
             ancestors: Vec::new(),
             parity: code.parity() as u8,
-            next_disk: dirs.len() as u16,
+            next_disk: all.len() as u16,
             entries: found.iter().enumerate().map(entry).collect(),
             keepers: [DiskId(largest as u16)].into(),
             checkpoint: Checkpoint { sequence: host.random() >> 4, ..Checkpoint::default() },
@@ -118,20 +132,22 @@ impl Pool {
             disk.attach(disks.pool, found);
         }
         let figures = code.figures();
-        let space = format(&host, &disks, code, spare)
+        let formatted = format(&host, &disks, Tiers { codes: vec![code], widths: Widths::of(request), spare })
             .inspect_err(|_| drop(disks.each(&disks.all(), Priority::Application, DiskFiles::erase)));
         disks.release();
-        Ok(Created {
-            pool: disks.pool.to_string(),
-            code: figures,
-            disks: dirs.len(),
-            space: space?,
-            warnings: shared_device_warnings(found.iter().map(|found| found.dir.site())),
-        })
+        let (space, tiers) = formatted?;
+        let mut warnings = shared_device_warnings(found.iter().map(|found| found.dir.site()));
+        if request.parity.or(request.k).is_none() && dirs.len() > 4 && figures.parity() == 1 {
+            warnings.push(format!(
+                "only 1 disk may fail, since `--spare {spare}` leaves too few for 2 at `-w {}`",
+                figures.w
+            ));
+        }
+        Ok(Created { pool: disks.pool.to_string(), code: figures, disks: dirs.len(), space, tiers, warnings })
     }
 }
 
-fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, code: Code, spare: usize) -> Result<Space, PoolError> {
+fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, tiers: Tiers) -> Result<(Space, Vec<Tier>), PoolError> {
     let unusable = |id, source| PoolError::Unusable {
         path: disks.roster(|r| r.entry(id).map(|m| m.path().into())).unwrap_or_default(),
         source,
@@ -145,13 +161,18 @@ fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, code: Code, spare: usize) 
 
     let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes), repoint)?;
     let (Store { writer, checkpointer, keepers, allocator, .. }, (fs, ..)) = (&store, Fs::on(&store));
-    writer.set_code(code)?;
-    writer.change(|txn| JobRecord::new(&**host, spare as u16).save(txn.table))?;
+    // The disks' room is known only once there is a code.
+    writer.set_tiers(&tiers, |_| false)?;
+    let tiers = tiers.fitted(&allocator.map().steady_rooms());
+    writer.set_tiers(&tiers, |_| false)?;
+    writer.change(|txn| JobRecord::new(&**host).save(txn.table))?;
     fs.make_root(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())?;
     checkpointer.checkpoint()?;
     keepers.replicate(&|| false)?;
+    keepers.delete_surplus_copies()?;
     for disk in disks.all() {
         disk.reason().map_or(Ok(()), |reason| Err(unusable(disk.id, std::io::Error::other(reason))))?;
     }
-    Ok(allocator.space().into())
+    let filling = allocator.map().fill(&tiers, DiskSpace::usable_bytes);
+    Ok((Space::new(allocator.space(), &filling), Tier::list(&tiers, &filling)))
 }

@@ -217,7 +217,7 @@ impl Pool {
         named.extend(entries.iter().filter(|entry| entry.path_trusted && !moved).map(|entry| entry.path().into()));
         named.sort();
         named.dedup();
-        let missing = entries.iter().filter(|entry| entry.role == Role::Active && !has(&disks, entry.id));
+        let missing = entries.iter().filter(|m| matches!(m.role, Role::Active | Role::Metadata) && !has(&disks, m.id));
         Ok(Peek {
             pool: choice.pool.to_string(),
             paths: named,

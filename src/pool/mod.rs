@@ -8,6 +8,7 @@ mod create;
 mod error;
 mod events;
 pub mod extract;
+mod forecast;
 mod forget;
 mod lifecycle;
 mod locate;
@@ -29,6 +30,7 @@ pub use check::check_on;
 pub use create::Created;
 pub use error::PoolError;
 pub use events::Listener;
+pub use forecast::Forecast;
 pub use forget::Forgotten;
 pub use locate::Peek;
 

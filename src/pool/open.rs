@@ -107,13 +107,16 @@ impl Pool {
         let tracker = part!(JobTracker(
             disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, upgrader, mover, scrubber
         ));
+        let Upkeep { refitter, widener, spares, .. } = &upkeep;
         let reporter = part!(Reporter(
-            disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, backoff, log, tracker, problems
+            disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, spares, backoff, log, tracker,
+            problems
         ));
         let announcer = part!(Announcer(control, monitor, reporter, listener));
         let threads = Arc::new(Threads::new(&store, &ahead, &upkeep, &announcer));
-        let reshaper =
-            part!(Reshaper(disks, host, state, allocator, committer, writer, keepers, control, jobs, recoder));
+        let reshaper = part!(Reshaper(
+            disks, host, state, allocator, committer, writer, keepers, control, jobs, recoder, refitter, widener
+        ));
         let lifecycle = part!(Lifecycle(
             disks,
             host,

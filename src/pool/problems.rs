@@ -103,8 +103,8 @@ impl Problems {
 
     fn too_few_copies(&self) -> Option<String> {
         let copies = self.keepers.good().len();
-        let all_present = self.disks.all().iter().all(|disk| disk.is_online());
-        (all_present && !self.keepers.has_enough_copies(None) && !self.meta.has_lost_pages()).then_some(())?;
+        (self.disks.are_all_present() && !self.keepers.has_enough_copies(None) && !self.meta.has_lost_pages())
+            .then_some(())?;
         let step = match self.disks.access() {
             Access::ReadOnly => "mount the pool for writing, so that it can make more",
             Access::ReadWrite => "no other disk takes one, so free some room on the full disks, or add a disk",

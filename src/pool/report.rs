@@ -8,15 +8,15 @@ use derive_new::new;
 
 use super::problems::Problems;
 use super::progress::JobTracker;
-use super::status::{DiskState, DiskStatus, Failure, Job, JobKind, Status};
+use super::status::{DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
 use super::verdict::{Facts, Verdict, judge};
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskSet, Fault, Health};
 use crate::fs::{self, Fs, FsError};
 use crate::meta::Meta;
-use crate::stripe::{Allocator, DiskSpace, Keepers, StateLock, Suspects};
+use crate::stripe::{Allocator, DiskSpace, Keepers, SpaceMap, StateLock, Suspects, Tiers};
 use crate::text::{escape, show};
-use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Surveyor, Work, WorkLog};
+use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, SpareKeeper, Surveyor, Work, WorkLog};
 
 pub const MAX_DAMAGED_FILES: usize = 1000;
 
@@ -32,6 +32,7 @@ pub struct Reporter {
     suspects: Arc<Suspects>,
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
+    spares: Arc<SpareKeeper>,
     backoff: Arc<Backoff>,
     log: Arc<WorkLog>,
     tracker: Arc<JobTracker>,
@@ -68,7 +69,7 @@ impl Reporter {
             let stall = steps_of(job).iter().chain([&Work::Survey]).find_map(|work| stalls.get(work));
             job.blocked = job.blocked.take().or(stall.map(ToString::to_string));
         }
-        let all_present = map.0.iter().all(|disk| disk.online);
+        let all_present = map.0.iter().all(|disk| disk.online || disk.role == Role::Metadata);
         let whole = all_present && missing_shards == 0;
         let restores = |kind| kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove);
         let restoring = jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none());
@@ -82,7 +83,13 @@ impl Reporter {
         let parity = parity.min(disks.roster(|roster| roster.parity.into()));
         let Verdict { state, can_lose } = judge(&Facts {
             parity,
-            disks_out: map.0.iter().filter(|disk| disk.role != Role::Vacated).filter(is_out).count(),
+            disks_out: map
+                .0
+                .iter()
+                .filter(|d| !matches!(d.role, Role::Vacated | Role::Metadata))
+                .filter(is_out)
+                .count(),
+            may_have_loss: !surveyed && map.0.iter().filter(|d| !d.online && d.shard_bytes > 0).count() > parity,
             disks_denied: map.0.iter().filter(is_denied).count(),
             whole,
             worst_margin: self.surveyor.worst_margin(),
@@ -92,15 +99,18 @@ impl Reporter {
             has_problem: !problems.is_empty(),
             restoring,
         });
-        let code = self.state.read().code().expect("a pool without a code is not opened").figures();
+        let tiers = self.allocator.tiers();
+        let when_empty = map.fill(&tiers, DiskSpace::usable_bytes);
         Status {
             pool: disks.pool.to_string(),
             state,
             writable,
             can_lose,
-            code,
+            code: tiers.widest().figures(),
+            tiers: Tier::list(&tiers, &when_empty),
+            spare: self.spare(&tiers, &map),
             disks: statuses,
-            space: self.allocator.space().into(),
+            space: Space::new(self.allocator.space(), &when_empty),
             missing_shards,
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
@@ -112,6 +122,16 @@ impl Reporter {
             limit_bytes_per_second: record.limit_bytes_per_second,
             last_scrub: record.last_scrub,
         }
+    }
+
+    fn spare(&self, tiers: &Tiers, map: &SpaceMap) -> Option<Spare> {
+        let at_hand = map.0.iter().filter(|disk| disk.takes_shards());
+        let left = tiers.spare.min(at_hand.clone().count().saturating_sub(tiers.widest().columns()));
+        // Other programs may have taken the room that a disk keeps.
+        let taken: u64 = at_hand.map(|disk| disk.spare_bytes.saturating_sub(disk.account.repair_bytes)).sum();
+        let taken = taken.saturating_mul(tiers.widest().figures().k as u64).min(self.allocator.space().used);
+        let lacking_bytes = self.spares.lacking_bytes().map(|bytes| bytes.max(taken));
+        (tiers.spare > 0).then_some(Spare { disks: tiers.spare, left, lacking_bytes })
     }
 
     fn failing_work(&self, writable: bool, is_damaged: bool) -> Vec<Failure> {
@@ -173,6 +193,7 @@ fn disk_status(
     };
     let detail = match disk.reason() {
         Some(reason) if entry.role == Role::Vacated => Some(format!("{reason}; its shards were rebuilt on the others")),
+        Some(reason) if entry.role == Role::Metadata => Some(format!("{reason}; it held only a copy of the metadata")),
         None if missing > 0 => Some(format!("it lacks {missing} of its shards")),
         reason => reason,
     };
@@ -188,6 +209,7 @@ fn disk_status(
         forgotten: false,
         group: entry.group,
         metadata: space.keeper,
+        metadata_only: entry.role == Role::Metadata,
         size_bytes: room.size_bytes,
         free_bytes: room.free_bytes,
         shard_bytes: space.shard_bytes,

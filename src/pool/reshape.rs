@@ -14,8 +14,11 @@ use crate::code::{Code, CodeError, CodeRequest, Figures};
 use crate::disk::examine::Examined;
 use crate::disk::label::{MAX_DISKS, Role, Roster, RosterEntry};
 use crate::disk::{Disk, DiskId, DiskSet, Fault, Host, Site};
-use crate::stripe::{Allocator, Committer, DiskSpace, Keepers, SpaceMap, StateLock, Writer, floor_bytes};
-use crate::upkeep::{Control, Jobs, Recoder};
+use crate::size::format_size;
+use crate::stripe::{
+    Allocator, Committer, DiskSpace, Keepers, SpaceMap, StateLock, Tiers, Widths, Writer, floor_bytes,
+};
+use crate::upkeep::{Control, Jobs, Recoder, Refitter, Widener};
 
 /// Changes which disks the pool has, and its code.
 #[derive(new)]
@@ -30,19 +33,43 @@ pub struct Reshaper {
     control: Arc<Control>,
     jobs: Arc<Jobs>,
     recoder: Arc<Recoder>,
+    refitter: Arc<Refitter>,
+    widener: Arc<Widener>,
 }
 
 impl Reshaper {
-    /// Returns warnings, as do the next two.
+    /// Returns warnings, as do the next ones.
     pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
         let _alone = self.control.reshaping();
         let found = self.vet(dir)?;
         let (map, code) = (self.allocator.map(), self.state.read().code()?);
         let capacity = |&group: &usize| map.group(&code, group).map(DiskSpace::capacity_bytes).sum::<u64>();
         let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
-        let warnings = self.join(dir, &found, group as u8, |_, _| {})?;
+        let mut warnings = self.join(dir, &found, group as u8, |_, _| {})?;
+        let rewriting =
+            |bytes| format!("to free the new room, up to {} is rewritten in wider stripes", format_size(bytes));
+        warnings.extend(self.widener.bytes_at_stake().map(rewriting));
         self.jobs.edit(|record| record.rebalancing = true)?;
         self.committer.commit()?;
+        Ok(warnings)
+    }
+
+    pub fn add_for_metadata(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+        let _alone = self.control.reshaping();
+        self.join_for_metadata(dir, &self.vet(dir)?, None)
+    }
+
+    fn join_for_metadata(&self, dir: &Path, found: &Examined, old: Option<DiskId>) -> Result<Vec<String>, PoolError> {
+        let (free_bytes, needed_bytes) = (found.room.free_bytes, self.keepers.copy_bytes(found.room.size_bytes));
+        if free_bytes < needed_bytes {
+            return Err(PoolError::TooSmall { path: dir.into(), free_bytes, needed_bytes });
+        }
+        let warnings = self.join(dir, found, 0, |roster, id| {
+            roster.entry_mut(id).into_iter().for_each(|entry| entry.role = Role::Metadata);
+            let old = old.and_then(|old| roster.entry_mut(old));
+            old.into_iter().for_each(|entry| entry.role = Role::Draining { successor: Some(id) });
+        })?;
+        self.control.wake_chores();
         Ok(warnings)
     }
 
@@ -56,6 +83,9 @@ impl Reshaper {
             }
             other => other?,
         };
+        if old.role == Role::Metadata {
+            return self.join_for_metadata(new, &found, Some(old.id));
+        }
         // It inherits what the old one was yet to inherit.
         let passes_on = |id, role| id == old.id || role == Role::Draining { successor: Some(old.id) };
         let SpaceMap(disks) = self.allocator.map();
@@ -78,18 +108,25 @@ impl Reshaper {
         let _alone = self.control.reshaping();
         let leaving = self.entry(dir)?;
         self.disks.writable()?;
-        let mut rest = self.allocator.map();
-        rest.0.retain(|disk| disk.id() != leaving.id && disk.role == Role::Active);
-        let code = self.state.read().code()?;
-        let narrower = (!rest.fits(&code)).then(|| narrowed(&code, &rest)).transpose()?;
-        self.check_fit(narrower.as_ref().unwrap_or(&code), &rest)?;
-        let mut warnings = Vec::new();
-        if let Some(code) = narrower {
-            let Figures { n, k, d, w, .. } = code.figures();
-            warnings
-                .push(format!("all data is being rewritten in a narrower code: (n, k, d, w) = ({n}, {k}, {d}, {w})"));
+        let (old, mut rest) = self.staying()?;
+        let before = rest.fill(&old, DiskSpace::usable_bytes).total_bytes();
+        rest.0.retain(|disk| disk.id() != leaving.id);
+        let mut tiers = old.clone();
+        if !rest.fits(old.widest()) {
+            tiers.codes = vec![Arc::new(narrowed(&old, &rest)?)];
+        }
+        tiers.spare = old.spare.min(rest.0.len() - tiers.widest().columns());
+        let tiers = tiers.fitted(&rest.steady_rooms());
+        let mut warnings = Vec::from_iter(shrinking(before, self.check_fit(&tiers, &rest)?));
+        if tiers.spare < old.spare {
+            warnings.push(format!(
+                "that takes a spare, and leaves {}; `plyfs recode --spare` can make another",
+                tiers.spare
+            ));
+        }
+        if tiers != old {
             // First, since after a crash a disk that is leaving must have somewhere to go.
-            self.adopt(code)?;
+            warnings.extend(self.adopt(&tiers, |code| rest.fits(code))?);
         }
         self.edit_roster(|roster| {
             roster.entry_mut(leaving.id).into_iter().for_each(|m| m.role = Role::Draining { successor: None })
@@ -97,54 +134,63 @@ impl Reshaper {
         Ok(warnings)
     }
 
-    /// Parity, spares, groups, design and outer code stay unless the request gives others.
-    pub fn recode(&self, request: &CodeRequest) -> Result<Figures, PoolError> {
+    /// Parity, spares, groups, design and outer code stay unless the request gives others. Returns warnings too.
+    pub fn recode(&self, asked: &CodeRequest) -> Result<(Figures, Vec<String>), PoolError> {
         let _alone = self.control.reshaping();
         self.disks.writable()?;
-        let mut map = self.allocator.map();
-        map.0.retain(|disk| disk.role == Role::Active);
-        let (old, disks) = (self.state.read().code()?.figures(), map.0.len());
-        let kept_spare = usize::from(self.jobs.record().spare_disks).min(disks.saturating_sub(old.n));
-        let spare = request.spare.unwrap_or(kept_spare);
+        let (current, mut map) = self.staying()?;
+        let (old, disks) = (current.widest().figures(), map.0.len());
+        let spare = asked.spare.unwrap_or(current.spare.min(disks.saturating_sub(old.n)));
         let request = CodeRequest {
-            parity: request.parity.or(request.k.is_none().then_some(old.parity())),
+            parity: asked.parity.or(asked.k.is_none().then_some(old.parity())),
             spare: Some(spare),
-            groups: request.groups.or(Some(old.groups)),
-            design: request.design.or(Some(old.design)),
-            outer: request.outer.or(Some(old.outer)),
-            ..request.clone()
+            groups: asked.groups.or(Some(old.groups)),
+            design: asked.design.or(Some(old.design)),
+            outer: asked.outer.or(Some(old.outer)),
+            ..asked.clone()
         };
-        let code = Code::choose(&request, disks)?;
-        let regroup = code.groups() > 1 && (code.groups() != old.groups || !map.fits(&code));
+        let before = map.fill(&current, DiskSpace::usable_bytes).total_bytes();
+        let tiers = Tiers::choose(&request, &map.steady_rooms())?;
+        let code = tiers.widest();
+        let regroup = code.groups() > 1 && (code.groups() != old.groups || !map.fits(code));
         for (index, disk) in map.0.iter_mut().enumerate().filter(|_| regroup) {
             disk.group = group_of(index, disks - spare, code.groups());
         }
-        self.check_fit(&code, &map)?;
+        let after = map.fill(&tiers, DiskSpace::usable_bytes).total_bytes();
+        if *asked == CodeRequest::default() && after < before {
+            let [before, after] = [before, after].map(format_size);
+            let kept = format!("the code stays as it is: the default would shrink the pool from {before} to {after}");
+            return Ok((old, vec![kept]));
+        }
+        self.check_fit(&tiers, &map)?;
         // Regrouping may go by way of a code that spans all the disks.
         let width = if regroup && old.groups > 1 { disks } else { code.columns() };
         let is_online = |id| self.disks.is_online(id);
         let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &is_online));
-        if spare_disks < 0 || !map.can_place(&code) {
+        if spare_disks < 0 || !map.can_place(code) {
             return Err(PoolError::TooManyOut);
         }
-        let figures = code.figures();
         if regroup {
-            self.regroup(&map)?;
+            self.regroup(&current, &map)?;
         }
-        self.adopt(code)?;
-        self.jobs.edit(|record| record.spare_disks = spare as u16)?;
-        self.committer.commit()?;
-        Ok(figures)
+        let warnings = shrinking(before, after).into_iter().chain(self.adopt(&tiers, |_| false)?);
+        Ok((code.figures(), warnings.collect()))
+    }
+
+    /// The tiers as they should be now, and the disks that are not leaving or healed.
+    fn staying(&self) -> Result<(Tiers, SpaceMap), PoolError> {
+        self.refitter.refit()?;
+        let mut map = self.allocator.map();
+        map.0.retain(|disk| disk.role == Role::Active);
+        Ok((self.allocator.tiers(), map))
     }
 
     /// Stripes in a code with groups must lie by the groups as they are, so this goes by way of a code without.
-    fn regroup(&self, map: &SpaceMap) -> Result<(), PoolError> {
-        let old = self.state.read().code()?;
-        if old.groups() > 1 {
-            self.adopt(Code::choose(
-                &CodeRequest { parity: Some(old.parity()), ..CodeRequest::default() },
-                map.0.len(),
-            )?)?;
+    fn regroup(&self, old: &Tiers, map: &SpaceMap) -> Result<(), PoolError> {
+        if old.widest().groups() > 1 {
+            let request = CodeRequest { parity: Some(old.widest().parity()), ..CodeRequest::default() };
+            let codes = vec![Arc::new(Code::choose(&request, map.0.len())?)];
+            self.adopt(&Tiers { codes, widths: Widths::Fixed, spare: 0 }, |_| false)?;
         }
         self.edit_roster(|roster| {
             for disk in &map.0 {
@@ -153,21 +199,27 @@ impl Reshaper {
         })
     }
 
-    fn adopt(&self, code: Code) -> Result<(), PoolError> {
-        if !self.state.read().takes_another_code() {
+    /// Has the data in other codes rewritten, except in those that `keeps` picks, and says so.
+    fn adopt(&self, tiers: &Tiers, keeps: impl Fn(&Code) -> bool) -> Result<Option<String>, PoolError> {
+        if !self.state.read().takes(tiers) {
             return Err(PoolError::TooManyCodes);
         }
-        self.writer.set_code(code)?;
+        self.writer.set_tiers(tiers, keeps)?;
+        let (bytes, all_bytes) = (self.recoder.outdated_bytes(), self.state.read().totals().live_bytes);
         self.recoder.begin();
         self.committer.commit()?;
         self.keepers.follow_parity()?;
-        Ok(())
+        let Figures { n, k, d, w, .. } = tiers.widest().figures();
+        let what = if bytes < all_bytes { "some of the data" } else { "all data" };
+        let into = format!("(n, k, d, w) = ({n}, {k}, {d}, {w})");
+        Ok((bytes > 0).then(|| format!("{what}, {}, is being rewritten in the code {into}", format_size(bytes))))
     }
 
-    fn check_fit(&self, code: &Code, map: &SpaceMap) -> Result<(), PoolError> {
+    /// Returns the room that there would be.
+    fn check_fit(&self, tiers: &Tiers, map: &SpaceMap) -> Result<u64, PoolError> {
         let used_bytes = self.allocator.space().used;
-        let room_bytes = map.data_capacity(code, DiskSpace::usable_bytes);
-        if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(()) }
+        let room_bytes = map.fill(tiers, DiskSpace::usable_bytes).total_bytes();
+        if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(room_bytes) }
     }
 
     fn entry(&self, name: &Path) -> Result<RosterEntry, PoolError> {
@@ -226,6 +278,8 @@ impl Reshaper {
             roster.entries.push(RosterEntry::new(id, site, group));
             place(roster, id);
         })?;
+        // The disk is in, whatever comes of this. Upkeep tries again, and reports what keeps failing.
+        let _ = self.refitter.refit();
         Ok(warnings)
     }
 
@@ -246,9 +300,14 @@ pub(super) fn find_entry(roster: &Roster, name: &Path) -> Result<RosterEntry, Po
     found.cloned().ok_or(PoolError::UnknownDisk { path: name.into() })
 }
 
+fn shrinking(before: u64, after: u64) -> Option<String> {
+    let [from, to] = [before, after].map(format_size);
+    (after < before && from != to).then(|| format!("the pool shrinks from {from} to {to}"))
+}
+
 /// The nearest code of the same parity that fits these disks.
-fn narrowed(code: &Code, disks: &SpaceMap) -> Result<Code, PoolError> {
-    let old = code.figures();
+fn narrowed(tiers: &Tiers, disks: &SpaceMap) -> Result<Code, PoolError> {
+    let (code, old) = (tiers.widest(), tiers.widest().figures());
     let smallest_group = (0..old.groups).map(|group| disks.group(code, group).count()).min().unwrap_or(0);
     let plain = CodeRequest { parity: Some(old.parity()), groups: Some(old.groups), ..CodeRequest::default() };
     let alike = CodeRequest {
@@ -260,7 +319,7 @@ fn narrowed(code: &Code, disks: &SpaceMap) -> Result<Code, PoolError> {
     };
     let choose = |request| Code::choose(request, smallest_group * old.groups);
     // What the user chose is kept where it can be; a default stays the default.
-    let was_default = Code::choose(&plain, old.n).is_ok_and(|default| default.figures() == old);
+    let was_default = Figures::of(&plain, old.n).is_ok_and(|default| default == old);
     let chosen = if was_default { choose(&plain) } else { choose(&alike).or_else(|_| choose(&plain)) };
     chosen.map_err(|error: CodeError| {
         let cause = error.to_string().split(';').next().unwrap_or_default().to_owned();

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::Figures;
 pub use crate::disk::Tally as ScrubTally;
+use crate::stripe::{Filling, Tiers};
 pub use crate::upkeep::Work;
 
 /// The pool at one moment.
@@ -17,8 +18,14 @@ pub struct Status {
     pub writable: bool,
     /// How many more disks may fail without loss, by the worst stripe, the metadata's copies and known bad blocks. Negative past the parity.
     pub can_lose: i32,
-    /// The code that new data gets.
+    /// The widest code that new data gets.
     pub code: Figures,
+    /// That code, and the narrower ones for the room that only the larger disks have.
+    #[serde(default)]
+    pub tiers: Vec<Tier>,
+    /// `None` without `--spare`.
+    #[serde(default)]
+    pub spare: Option<Spare>,
     pub disks: Vec<DiskStatus>,
     pub space: Space,
     /// Shards known to be absent or out of reach.
@@ -75,6 +82,9 @@ pub struct DiskStatus {
     pub group: u8,
     /// Whether it keeps a copy of the metadata.
     pub metadata: bool,
+    /// It is a metadata disk, and holds no shards.
+    #[serde(default)]
+    pub metadata_only: bool,
     pub size_bytes: u64,
     pub free_bytes: u64,
     /// Bytes of the shards that belong on it.
@@ -114,12 +124,42 @@ pub struct Space {
     pub available_bytes: u64,
     /// Held back for metadata and the cleaner.
     pub reserve_bytes: u64,
+    /// In bytes of the disks: room that no stripe can reach, since too few disks are so large.
+    #[serde(default)]
+    pub unusable_bytes: u64,
 }
 
-impl From<crate::stripe::Space> for Space {
-    fn from(space: crate::stripe::Space) -> Space {
-        Space { used_bytes: space.used, available_bytes: space.available, reserve_bytes: space.reserve }
+impl Space {
+    pub(super) fn new(space: crate::stripe::Space, when_empty: &Filling) -> Space {
+        let crate::stripe::Space { used: used_bytes, available: available_bytes, reserve: reserve_bytes, .. } = space;
+        Space { used_bytes, available_bytes, reserve_bytes, unusable_bytes: when_empty.unusable_bytes }
     }
+}
+
+/// One of the codes for new stripes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tier {
+    pub code: Figures,
+    /// What it holds of a pool that is filled from empty.
+    pub usable_bytes: u64,
+}
+
+impl Tier {
+    pub(super) fn list(tiers: &Tiers, when_empty: &Filling) -> Vec<Tier> {
+        let pairs = tiers.codes.iter().zip(&when_empty.data_bytes);
+        pairs.map(|(code, &usable_bytes)| Tier { code: code.figures(), usable_bytes }).collect()
+    }
+}
+
+/// The room that is kept to heal into.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Spare {
+    /// As asked for.
+    pub disks: usize,
+    /// Less the disks that are missing.
+    pub left: usize,
+    /// Data for which the room is not kept, since the pool is too full. `None` while it is counted.
+    pub lacking_bytes: Option<u64>,
 }
 
 /// A kind of background work that keeps failing.

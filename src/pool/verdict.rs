@@ -13,6 +13,8 @@ pub struct Facts {
     pub parity: usize,
     /// Disks that are away, or that may lack shards of which no survey has told yet.
     pub disks_out: usize,
+    /// More disks are away than the parity, and no survey has told yet what that has cost.
+    pub may_have_loss: bool,
     /// Disks with files that this user may not open.
     pub disks_denied: usize,
     /// Every disk is present, even those that were healed elsewhere, and no shard is known to be missing.
@@ -54,7 +56,7 @@ pub fn judge(facts: &Facts) -> Verdict {
     };
     let can_lose = match () {
         () if facts.has_loss => by_shards.min(-1),
-        () if facts.disks_denied as i32 > by_shards.max(0) => -1,
+        () if facts.may_have_loss || facts.disks_denied as i32 > by_shards.max(0) => -1,
         () => margin.max(0),
     };
     Verdict { state, can_lose }
@@ -70,6 +72,7 @@ mod tests {
             Facts {
                 parity: 1 + digit(3),
                 disks_out: digit(4),
+                may_have_loss: false,
                 disks_denied: digit(4),
                 worst_margin: [None, Some(-1), Some(0), Some(1), Some(2)][digit(5)],
                 harm: Harm { disks: digit(4), lasting: digit(2) == 1 },

@@ -28,6 +28,9 @@ impl Life {
         let parity = self.rng.usize(1..=3);
         // Writing needs a majority too, so pools keep more than twice their parity in disks.
         let (event, result) = match self.rng.u8(..7) {
+            0 if has_room && self.rng.u8(..4) == 0 => {
+                ("add for metadata", pool.add_for_metadata(&self.new_bay()).map(drop))
+            }
             0 if has_room => ("add", pool.add(&self.new_bay()).map(drop)),
             1 | 2 if has_room => ("replace", pool.replace(&disk, &self.new_bay()).map(drop)),
             3 if active > 2 * status.code.parity().max(self.parity) + 1 => ("remove", pool.remove(&disk).map(drop)),
@@ -157,7 +160,11 @@ impl Life {
         let status = self.settle(&pool).expect("nothing stops the process now");
         assert_eq!((status.space.used_bytes, fs.usage().expect("usage").inodes), (0, 1), "seed {}", self.seed);
         let totals = pool.parts().store.state.read().totals().clone();
-        assert!(totals.dead_bytes == 0 && totals.disk_bytes.is_empty(), "seed {}: {totals:?}", self.seed);
+        assert!(
+            totals.dead_bytes == 0 && totals.disk_bytes.is_empty() && totals.spare_bytes.is_empty(),
+            "seed {}: {totals:?}",
+            self.seed
+        );
         self.assert_all_room_is_back(&pool);
     }
 

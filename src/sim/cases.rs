@@ -110,7 +110,7 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
 
 #[test]
 fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
-    let case = Case::new(5, CodeRequest { spare: Some(1), ..CodeRequest::default() }, 16 << 20);
+    let case = Case::new(5, CodeRequest { parity: Some(1), spare: Some(1), ..CodeRequest::default() }, 16 << 20);
     let first = case.pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, 1).unwrap().remove(0);
     let bays: Vec<usize> = first.layout.disks.iter().map(|disk| disk.0.into()).collect();
     case.set(bays[0], Some(Ailment::Gone));

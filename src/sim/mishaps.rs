@@ -414,7 +414,8 @@ fn a_lost_page_on_a_slow_sector_is_not_read_over_and_over() {
 
 #[test]
 fn a_disk_that_returns_full_of_other_files_offers_no_room() {
-    let case = Case::plain(4);
+    // With its code named, so that no stripe can leave the disk out.
+    let case = Case::new(4, CodeRequest { k: Some(3), ..CodeRequest::default() }, 16 << 20);
     case.pool.set_paused(true).unwrap();
     case.set(0, Some(Ailment::Gone));
     case.add_stripes(b"meanwhile", 1, 100_000);

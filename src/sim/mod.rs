@@ -19,6 +19,7 @@ mod image;
 mod leaks;
 mod looks;
 mod mishaps;
+mod mixes;
 mod model;
 mod moves;
 mod outages;

@@ -64,7 +64,13 @@ impl Model {
     }
 
     pub fn read_all(fs: &Fs) -> fs::Result<Model> {
-        Model::read(fs, |ino| Ok(fs.read(ino, 0, u32::MAX)?.to_vec()))
+        Model::read(fs, |ino| {
+            let mut bytes = Vec::new();
+            while let piece @ [_, ..] = &*fs.read(ino, bytes.len() as u64, u32::MAX)? {
+                bytes.extend_from_slice(piece);
+            }
+            Ok(bytes)
+        })
     }
 
     /// The same, without the files' bytes.

@@ -114,3 +114,12 @@ fn a_disk_that_is_leaving_stays_while_its_group_needs_it() {
     group[1..3].iter().for_each(|&bay| case.set(bay, None));
     assert_eq!(case.work().disks.len(), 7);
 }
+
+#[test]
+fn past_the_parity_status_claims_no_margin_while_it_waits_for_a_survey() {
+    let case = Case::plain(5);
+    case.work();
+    (0..3).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    assert!(!case.pool.parts().upkeep.surveyor.is_surveyed());
+    assert_eq!(case.pool.status().can_lose, -1);
+}

@@ -8,10 +8,10 @@ use super::cases::Case;
 use super::run::{open, options};
 use super::world::World;
 use crate::code::CodeRequest;
-use crate::disk::{Fault, Need};
+use crate::disk::{DiskId, Fault, Need};
 use crate::fs::{Allocation, Ino};
 use crate::pool::Options;
-use crate::stripe::StripeId;
+use crate::stripe::{Columns, Rewrite, Stripe, StripeId};
 
 const MIB: usize = 1 << 20;
 
@@ -194,4 +194,31 @@ fn a_stripe_that_is_being_moved_takes_no_room_twice() {
         let last = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap().pop().unwrap();
         assert_eq!(store.relocator.evacuate(vec![last.id]), Ok(Vec::new()));
     });
+}
+
+#[test]
+fn shards_that_are_being_rebuilt_take_no_room_twice() {
+    for replaces in [false, true] {
+        let mut case = pool_of(256 << 20);
+        case.write_mebibytes(20);
+        case.pool.sync().unwrap();
+        case.pool.set_paused(true).unwrap();
+        let target = if replaces { 4 } else { 0 };
+        if replaces {
+            let new = World::path(case.world.state().add_bay(256 << 20));
+            case.pool.replace(&World::path(0), &new).unwrap();
+        } else {
+            case.wipe(0);
+        }
+        let (before, store) = (case.work().space.available_bytes, &case.pool.parts().store);
+        let draft = |stripe: Stripe| {
+            let (column, mut lacking) =
+                (stripe.columns().find(|column| column.1.0 == 0).unwrap().0, Columns::default());
+            lacking.set(column, !replaces);
+            store.repairer.draft(&Rewrite { stripe, lacking, targets: vec![(column, DiskId(target))] }).unwrap()
+        };
+        let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+        let _drafts: Vec<_> = stripes.into_iter().map(draft).collect();
+        assert!(case.pool.status().space.available_bytes.abs_diff(before) < MIB as u64);
+    }
 }

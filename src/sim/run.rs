@@ -86,6 +86,8 @@ fn choose_pool(rng: &mut Rng) -> (usize, CodeRequest) {
         3 => (7, CodeRequest { spare: Some(2), ..plain }),
         4 => (7, CodeRequest { parity: Some(3), ..plain }),
         5 => (8, CodeRequest { groups: Some(2), ..plain }),
+        6 if rng.bool() => (6, CodeRequest { spare: Some(1), ..plain }),
+        6 => (7, CodeRequest { d: Some(6), ..plain }),
         _ => (8, plain),
     }
 }
@@ -93,12 +95,16 @@ fn choose_pool(rng: &mut Rng) -> (usize, CodeRequest) {
 pub fn run(seed: u64, verbose: bool) -> Counts {
     let mut rng = Rng::with_seed(seed);
     let (disks, request) = choose_pool(&mut rng);
-    let sizes: Vec<u64> = (0..disks).map(|_| rng.u64(5..20) << 20).collect();
+    // One, or as many as relieve the other disks of the metadata.
+    let for_metadata = [0, 0, 0, 0, 1, if disks <= 4 { 3 } else { 1 }, if disks == 5 { 4 } else { 0 }][rng.usize(..7)];
+    let sizes: Vec<u64> = (0..disks + for_metadata).map(|_| rng.u64(5..20) << 20).collect();
     let world = World::new(rng.u64(..), &sizes);
     if rng.u8(..3) == 0 {
         world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(rng.u64(70..200)));
     }
-    let parity = Pool::create_on(world.host(), &world.paths(), &request).expect("create").code.parity();
+    let paths = world.paths();
+    let created = Pool::create_with(world.host(), &paths[..disks], &paths[disks..], &request);
+    let parity = created.expect("create").code.parity();
     let mut life = Life {
         seed,
         rng,
@@ -114,7 +120,7 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
         counts: Counts::default(),
         verbose,
     };
-    life.tell(format_args!("{disks} disks, {request:?}"));
+    life.tell(format_args!("{disks} disks, {for_metadata} for metadata, {request:?}"));
     while life.counts.power_cuts < CRASHES_IN_LIFE {
         life.boot();
     }

@@ -3,7 +3,7 @@
 //! A disk's room goes to these in turn, and none may eat what comes before it:
 //!
 //! 1. the journals, and a little for checkpoints, without which nothing can be deleted;
-//! 2. the shards that the disk lacks;
+//! 2. the shards that the disk lacks, and those that it is a spare for;
 //! 3. the cleaner, which wins room back;
 //! 4. a second copy of the tree's pages, which a checkpoint may write;
 //! 5. users.
@@ -50,6 +50,12 @@ pub fn floor_bytes(disk_bytes: u64) -> u64 {
     FLOOR_UNITS * unit_bytes(disk_bytes) + large_shard_bytes(disk_bytes)
 }
 
+/// The room for users' shards on a new disk of this size.
+pub fn usable_bytes_when_empty(disk_bytes: u64) -> u64 {
+    let account = Account { size_bytes: disk_bytes.min(MAX_BYTES), ..Account::default() };
+    account.size_bytes.saturating_sub(floor_bytes(disk_bytes) + account.held_back_bytes())
+}
+
 /// A disk that is present. Directories on one filesystem each get an equal share of it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Measured {
@@ -64,6 +70,8 @@ pub struct Measured {
     /// Of those, what it is known to lack. If it is `behind`, it may lack more.
     pub owed_bytes: u64,
     pub behind: bool,
+    /// Taken from its free space for shards that still count as lacking, or as lying elsewhere.
+    pub draft_bytes: u64,
     pub keeper: bool,
 }
 
@@ -106,7 +114,7 @@ impl Account {
         let free = disk.free_bytes.min(MAX_BYTES) + disk.held_bytes;
         let reachable = disk.free_bytes.min(MAX_BYTES) + disk.spendable_bytes;
         let if_whole = if disk.behind { size_bytes.saturating_sub(disk.shard_bytes) } else { u64::MAX };
-        let unowed = free.saturating_sub(disk.owed_bytes).min(if_whole);
+        let unowed = (free + disk.draft_bytes).saturating_sub(disk.owed_bytes).min(if_whole);
         let [for_users, for_cleaner, for_repairs] = INODES_LEFT.map(|left| {
             disk.free_inodes.map_or(u64::MAX, |free| free.saturating_sub(left).saturating_mul(demands.full_shard_bytes))
         });

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::MutexGuard;
 
-use super::{Allocator, Checkpointer, Committer, DiskSpace, SpaceMap, StateLock};
+use super::{Allocator, Checkpointer, Committer, DiskSpace, SpaceMap, StateLock, floor_bytes};
 use crate::disk::label::Role;
 use crate::disk::{Access, Disk, DiskFiles, DiskId, DiskSet, Fault, Priority};
 use crate::meta::Meta;
@@ -40,19 +40,32 @@ impl Keepers {
         most.unwrap_or_else(|| self.disks.roster(|roster| roster.parity.into())) + 2
     }
 
+    /// What a copy needs on a disk of this size.
+    pub fn copy_bytes(&self, disk_bytes: u64) -> u64 {
+        self.meta.tree_bytes() + floor_bytes(disk_bytes)
+    }
+
+    /// How many ordinary disks should keep a copy. Metadata disks replace all of them or none, so that losing one costs nothing.
+    fn wanted_beside(&self, metadata_disks: usize) -> usize {
+        Some(self.wanted()).filter(|&wanted| metadata_disks < wanted).unwrap_or(0)
+    }
+
     fn can_keep(&self, space: &DiskSpace) -> bool {
         // An outdated copy is written over, so its room counts.
         let old_bytes = space.disk.files().map_or(0, |files| files.metadata_bytes());
         let has_room = self.meta.tree_bytes().checked_sub(old_bytes).is_none_or(|more| space.fits_repair(more));
-        space.takes_shards() && (space.keeper || has_room && space.disk.is_fit_to_keep())
+        space.online
+            && matches!(space.role, Role::Active | Role::Metadata)
+            && (space.keeper || has_room && space.disk.is_fit_to_keep())
     }
 
     /// The disks that should be given a copy now.
     fn new_keepers(&self) -> Vec<Arc<Disk>> {
         let SpaceMap(entries) = self.allocator.map();
-        let (mut chosen, mut others): (Vec<_>, Vec<_>) =
-            entries.iter().filter(|d| self.can_keep(d)).partition(|d| d.keeper);
-        let (kept, wanted) = (chosen.len(), self.wanted());
+        let (dedicated, ordinary): (Vec<_>, Vec<_>) =
+            entries.iter().filter(|d| self.can_keep(d)).partition(|d| d.role == Role::Metadata);
+        let (mut chosen, mut others): (Vec<_>, Vec<_>) = ordinary.into_iter().partition(|d| d.keeper);
+        let (kept, wanted) = (chosen.len(), self.wanted_beside(dedicated.len()));
         // One that has kept the whole tree is back at once, so it does not wait for the others.
         let root = self.disks.roster(|roster| roster.checkpoint.root);
         if others.iter().any(|d| d.disk.has_kept(root)) {
@@ -67,7 +80,7 @@ impl Keepers {
             };
             chosen.push(others.remove(best));
         }
-        chosen[kept..].iter().map(|space| space.disk.clone()).collect()
+        chosen[kept..].iter().chain(dedicated.iter().filter(|d| !d.keeper)).map(|space| space.disk.clone()).collect()
     }
 
     /// Whether some disk is getting a copy, or should be.
@@ -128,8 +141,9 @@ impl Keepers {
             return Ok(());
         }
         let (SpaceMap(mut staying), good) = (self.allocator.map(), self.good());
+        let dedicated = staying.iter().filter(|d| d.role == Role::Metadata && good.contains(&d.id())).count();
         staying.retain(|d| d.takes_shards() && good.contains(&d.id()));
-        let Some(surplus) = staying.get(self.wanted()..) else {
+        let Some(surplus) = staying.get(self.wanted_beside(dedicated)..) else {
             return Ok(());
         };
         surplus.iter().for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));

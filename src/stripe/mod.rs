@@ -9,6 +9,7 @@
 mod account;
 mod budget;
 mod checkpoint;
+mod codes;
 mod commit;
 mod damage;
 mod data;
@@ -18,6 +19,7 @@ mod fetch;
 mod fold;
 mod gather;
 mod keepers;
+mod layers;
 mod limits;
 mod pack;
 mod place;
@@ -33,15 +35,17 @@ pub mod shard;
 mod signal;
 mod sort;
 mod space;
+mod spares;
 mod state;
 mod suspects;
+mod tiers;
 mod verify;
 mod write;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use account::floor_bytes;
+pub use account::{floor_bytes, usable_bytes_when_empty};
 pub use checkpoint::Checkpointer;
 pub use commit::Committer;
 pub use damage::DamageList;
@@ -63,6 +67,7 @@ pub use signal::Signal;
 pub use space::{Allocator, Space};
 pub use state::{State, StateLock, Txn};
 pub use suspects::{Harm, Suspects};
+pub use tiers::{Filling, Tiers, Widths};
 pub use verify::{StripeReport, StripeVerifier};
 pub use write::Writer;
 
@@ -134,7 +139,7 @@ impl Store {
         let committer = part!(Committer(disks, meta, state, allocator, sealer));
         let deleter = part!(Deleter(disks, state, allocator, committer, suspects));
         let checkpointer = part!(Checkpointer(disks, meta, state, allocator, committer, deleter, limits, chores));
-        let writer = part!(Writer(state, allocator, sealer, committer, checkpointer, budget, limits));
+        let writer = part!(Writer(state, allocator, sealer, committer, checkpointer, budget));
         let fetcher = part!(Fetcher(disks, suspects, budget));
         let prefetcher = part!(Prefetcher(disks, fetcher, budget));
         let reader = part!(Reader(fetcher, prefetcher));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::budget::Permit;
 use super::data::StripeData;
 use super::record::{CodeId, MAX_STRIPE_BYTES, MAX_SYMBOL_BLOCKS, StripeRecord};
-use super::{Limits, MemoryBudget, Span, State, StripeId, Use};
+use super::{Allocator, Limits, MemoryBudget, Span, State, StripeId, Use};
 use crate::code::{BLOCK_BYTES, Code};
 use crate::disk::{Fault, SECTOR_BYTES};
 use crate::meta::Attachment;
@@ -79,6 +79,11 @@ impl State {
         self.unsealed.values().map(|stripe| u64::from(stripe.len())).sum()
     }
 
+    /// The same, with the bytes that are being moved.
+    pub(super) fn pending_bytes(&self) -> u64 {
+        self.unsealed_bytes() + self.moving.map_or(0, |(_, bytes)| u64::from(bytes))
+    }
+
     /// Takes back the stripes that the last commit left in the journal.
     pub(super) fn restore_unsealed(
         &mut self,
@@ -133,13 +138,13 @@ impl State {
         &mut self,
         mut bytes: &[u8],
         budget: &Arc<MemoryBudget>,
-        full_bytes: impl Fn(&Code) -> usize,
+        allocator: &Allocator,
     ) -> Result<Vec<Span>, Fault> {
         let mut spans = Vec::new();
         while !bytes.is_empty() {
             let open = self.unsealed.iter_mut().find(|(_, stripe)| stripe.is_open());
             let Some((&id, stripe @ &mut Unsealed { phase: Phase::Open(full), .. })) = open else {
-                let (code, full) = (self.totals.code, full_bytes(&*self.code()?));
+                let (code, full) = allocator.next_code(self).map(|(id, code)| (id, allocator.full_bytes_in(&code)))?;
                 let (id, data) = (self.new_stripe(code)?, Arc::new(StripeData::new(full)));
                 let (phase, permit) = (Phase::Open(full as u32), budget.charge(Use::Writing, 0));
                 self.unsealed.insert(id, Unsealed { code, data, journaled: 0, phase, permit });

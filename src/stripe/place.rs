@@ -1,9 +1,16 @@
-//! Choosing disks for shards, so that disks fill in proportion to their size.
+//! Choosing disks for shards.
+//!
+//! With one width, disks fill in proportion to their size. With several, the disk with the most room
+//! goes first, which leaves the least of it out of reach.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::Stripe;
-use super::account::Account;
+use fastrand::Rng;
+
+use super::account::{Account, floor_bytes};
+use super::tiers::Filling;
+use super::{Stripe, Tiers};
 use crate::code::Code;
 use crate::disk::label::Role;
 use crate::disk::{Disk, DiskId, Fault};
@@ -18,6 +25,15 @@ pub struct DiskSpace {
     pub keeper: bool,
     pub account: Account,
     pub shard_bytes: u64,
+    /// Room that it keeps for other disks' shards.
+    pub spare_bytes: u64,
+}
+
+/// Where a new stripe goes.
+#[derive(Default)]
+pub(super) struct Placement {
+    pub disks: Vec<DiskId>,
+    pub spares: Vec<DiskId>,
 }
 
 /// All disks at one moment, in the roster's order.
@@ -32,20 +48,38 @@ impl DiskSpace {
         self.online && self.role == Role::Active
     }
 
-    /// What it could hold in shards if it had none.
-    pub fn capacity_bytes(&self) -> u64 {
-        self.shard_bytes.saturating_add(self.account.room_bytes)
+    fn taken_bytes(&self) -> u64 {
+        self.shard_bytes + self.spare_bytes
     }
 
-    /// The fraction that is full, with `change` more bytes on it.
-    fn fill(&self, change: i64) -> f64 {
-        self.shard_bytes.saturating_add_signed(change) as f64 / self.capacity_bytes().max(1) as f64
+    /// What it could hold in shards if it had none.
+    pub fn capacity_bytes(&self) -> u64 {
+        self.taken_bytes().saturating_add(self.account.room_bytes)
+    }
+
+    /// How it ranks as a place for `change` more bytes. The least goes first.
+    fn load(&self, tiers: &Tiers, change: i64) -> f64 {
+        self.load_within(self.account.room_bytes, tiers, change)
     }
 
     /// The same by bytes alone. Moving a shard changes no disk's size by this measure, so moves come to an end.
-    pub fn byte_fill(&self, change: i64) -> f64 {
-        self.shard_bytes.saturating_add_signed(change) as f64
-            / (self.shard_bytes + self.account.byte_room).max(1) as f64
+    pub fn byte_load(&self, tiers: &Tiers, change: i64) -> f64 {
+        self.load_within(self.account.byte_room, tiers, change)
+    }
+
+    fn load_within(&self, room_bytes: u64, tiers: &Tiers, change: i64) -> f64 {
+        match tiers.codes.len() {
+            1 => {
+                self.taken_bytes().saturating_add_signed(change) as f64
+                    / (self.taken_bytes() + room_bytes).max(1) as f64
+            }
+            _ => change as f64 + self.account.held_back_bytes() as f64 - room_bytes as f64,
+        }
+    }
+
+    /// What users' shards may yet take.
+    pub fn user_room_bytes(&self) -> u64 {
+        self.account.room_bytes.saturating_sub(self.account.held_back_bytes())
     }
 
     /// What it could hold in shards of users' data if it had none.
@@ -71,7 +105,7 @@ impl SpaceMap {
     /// The disks that may hold a group's columns.
     pub fn group(&self, code: &Code, group: usize) -> impl Iterator<Item = &DiskSpace> {
         let anywhere = code.groups() == 1;
-        self.0.iter().filter(move |space| anywhere || usize::from(space.group) == group)
+        self.0.iter().filter(move |d| d.role != Role::Metadata && (anywhere || usize::from(d.group) == group))
     }
 
     /// Whether there is a disk for each column, present or not.
@@ -105,88 +139,116 @@ impl SpaceMap {
         }
     }
 
-    /// A disk for each column of a new stripe. Absent disks are named only if the rest are too few.
-    pub(super) fn place(&self, code: &Code, shard_bytes: u64, seed: u64) -> Result<Vec<DiskId>, Fault> {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let width = code.columns() / code.groups();
-        let mut disks = Vec::new();
+    /// A disk for each column of a new stripe, and its spares.
+    pub(super) fn place(&self, tiers: &Tiers, code: &Code, shard_bytes: u64, seed: u64) -> Result<Placement, Fault> {
         if !self.fits(code) {
             return Err(Fault::TooFewDisks);
         }
+        let mut rng = Rng::with_seed(seed);
+        let by_room = tiers.counts_on_absent_disks().then(|| self.place_by_room(tiers, code, shard_bytes, &mut rng));
+        Ok(by_room.flatten().unwrap_or_else(|| self.place_by_presence(tiers, code, shard_bytes, &mut rng)))
+    }
+
+    /// On disks that stay and have room, though some be absent. Those are the spares, as far as that goes.
+    fn place_by_room(&self, tiers: &Tiers, code: &Code, shard_bytes: u64, rng: &mut Rng) -> Option<Placement> {
+        let (width, mut placement, mut absent) = (code.columns() / code.groups(), Placement::default(), 0);
+        let class =
+            |d: &DiskSpace| (d.account.room_bytes < shard_bytes, d.user_room_bytes() < shard_bytes / 2, !d.online);
+        for group in 0..code.groups() {
+            let mut entries = ranked(self.seats(code, group), class, tiers, shard_bytes);
+            entries.truncate(width + self.spares_wanted(code, group, tiers.spare));
+            rng.shuffle(&mut entries);
+            entries.sort_by_key(|disk| !disk.online);
+            let (disks, spares) = entries.split_at_checked(width)?;
+            absent += disks.iter().filter(|disk| !disk.online).count();
+            placement.disks.extend(disks.iter().map(|disk| disk.id()));
+            placement.spares.extend(spares.iter().map(|disk| disk.id()));
+        }
+        (absent <= code.parity()).then_some(placement)
+    }
+
+    /// Absent disks are named only if the rest are too few.
+    fn place_by_presence(&self, tiers: &Tiers, code: &Code, shard_bytes: u64, rng: &mut Rng) -> Placement {
+        let (width, mut placement) = (code.columns() / code.groups(), Placement::default());
         // A shard on a disk that is leaving may have nowhere to go, so that is the last resort.
         let needs_all = self.shortfall(code) > code.parity();
+        let class = |d: &DiskSpace| {
+            let draining = matches!(d.role, Role::Draining { .. });
+            (needs_all && !d.online, draining, !d.online, d.role == Role::Vacated, d.account.room_bytes < shard_bytes)
+        };
         for group in 0..code.groups() {
-            let mut entries: Vec<_> = self.group(code, group).collect();
-            let class = |d: &DiskSpace| {
-                let draining = matches!(d.role, Role::Draining { .. });
-                (
-                    needs_all && !d.online,
-                    draining,
-                    !d.online,
-                    d.role == Role::Vacated,
-                    d.account.room_bytes < shard_bytes,
-                )
-            };
-            let fill = |d: &DiskSpace| d.fill(shard_bytes as i64 / 2);
-            entries.sort_by(|a, b| class(a).cmp(&class(b)).then(fill(a).total_cmp(&fill(b))));
+            let mut entries = ranked(self.group(code, group), class, tiers, shard_bytes);
             // A fresh order for each stripe spreads a repair's reads evenly over the helpers.
             rng.shuffle(&mut entries[..width]);
-            disks.extend(entries[..width].iter().map(|space| space.id()));
+            placement.disks.extend(entries[..width].iter().map(|disk| disk.id()));
         }
-        Ok(disks)
+        placement
     }
 
-    /// The emptiest disk that could take over a column, other than those in `taken`.
-    pub fn new_disk_for(&self, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<&DiskSpace> {
-        let from = self.get(stripe.layout.disks[column]);
-        let eligible =
-            |d: &&DiskSpace| d.takes_shards() && !stripe.layout.disks.contains(&d.id()) && !taken.contains(&d.id());
-        if let Some(Role::Draining { successor: Some(successor) }) = from.map(|from| from.role)
-            && let Some(successor) = self.get(successor).filter(eligible)
-            && successor.fits_repair(stripe.shard_bytes())
-        {
-            return Some(successor);
-        }
-        let entries = self.group(&stripe.code, from.map_or(0, |from| from.group.into())).filter(eligible);
-        entries.filter(|d| d.account.room_bytes > stripe.shard_bytes()).min_by(|a, b| a.fill(0).total_cmp(&b.fill(0)))
+    /// The disks that could take over a column: in its group, and without a shard of the stripe.
+    fn strangers_to<'a>(&'a self, stripe: &'a Stripe, column: usize) -> impl Iterator<Item = &'a DiskSpace> {
+        let group = self.get(stripe.layout.disks[column]).map_or(0, |from| from.group.into());
+        self.group(&stripe.code, group).filter(|d| d.takes_shards() && !stripe.layout.disks.contains(&d.id()))
     }
 
-    /// The data that `code` can put on the disks, if each has `room` for shards.
-    pub fn data_capacity(&self, code: &Code, room: impl Fn(&DiskSpace) -> u64) -> u64 {
-        let on = |group, counts: &dyn Fn(&DiskSpace) -> bool| {
-            let rooms: Vec<u64> = self.group(code, group).filter(|d| counts(d)).map(&room).collect();
-            column_bytes(rooms.len().min(code.columns() / code.groups()), rooms)
+    /// The emptiest disk with free room for a column, other than the stripe's spares and those in `taken`.
+    pub fn emptiest_for(&self, tiers: &Tiers, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<DiskId> {
+        // What finds no place is rewritten in another width, which takes the room that is held back. Healing cannot wait for that.
+        let heals = self.get(stripe.layout.disks[column]).is_none_or(|from| !from.online && from.role == Role::Active);
+        let room = |d: &DiskSpace| if tiers.is_free() && !heals { d.user_room_bytes() } else { d.account.room_bytes };
+        let is_free = |d: &&DiskSpace| !taken.contains(&d.id()) && !stripe.layout.spares.contains(&d.id());
+        let entries = self
+            .strangers_to(stripe, column)
+            .filter(is_free)
+            .filter(|d| room(d) > stripe.shard_bytes() + d.disk.draft_bytes.load(Relaxed));
+        entries.min_by(|a, b| a.load(tiers, 0).total_cmp(&b.load(tiers, 0))).map(DiskSpace::id)
+    }
+
+    /// Where a column that cannot stay should go, other than to those in `taken`.
+    pub fn new_disk_for(&self, tiers: &Tiers, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<DiskId> {
+        let fits = |d: &&DiskSpace| d.fits_repair(stripe.shard_bytes()) && !taken.contains(&d.id());
+        let successor = match self.get(stripe.layout.disks[column]).map(|from| from.role) {
+            Some(Role::Draining { successor }) => successor.and_then(|successor| self.get(successor)),
+            _ => None,
+        };
+        let successor = successor.filter(|d| d.takes_shards() && !stripe.layout.disks.contains(&d.id()));
+        let spares = self.strangers_to(stripe, column).filter(|d| stripe.layout.spares.contains(&d.id()));
+        let meant = successor.into_iter().chain(spares).find(fits).map(DiskSpace::id);
+        meant.or_else(|| self.emptiest_for(tiers, stripe, column, taken))
+    }
+
+    /// What the tiers can put on the disks, if each has `room` for shards.
+    pub fn fill(&self, tiers: &Tiers, room: impl Fn(&DiskSpace) -> u64) -> Filling {
+        let on = |counts: &dyn Fn(&DiskSpace) -> bool| {
+            let rooms = |group| self.group(tiers.widest(), group).filter(|d| counts(d)).map(&room).collect();
+            tiers.fill((0..tiers.widest().groups()).map(rooms).collect())
         };
         // Columns of absent disks are skipped for now, and must fit when those return.
-        let per_group = (0..code.groups()).flat_map(|group| {
-            [on(group, &DiskSpace::takes_shards), on(group, &|d| d.takes_shards() || d.is_awaited())]
-        });
-        let column = per_group.flatten().min().unwrap_or(0);
-        (column as f64 * data_per_column_byte(code)) as u64
+        let with_absent = on(&|d| d.takes_shards() || d.is_awaited());
+        let is_limited = !tiers.counts_on_absent_disks() && self.0.iter().any(DiskSpace::is_awaited);
+        let at_hand = is_limited.then(|| on(&DiskSpace::takes_shards));
+        at_hand.filter(|at_hand| at_hand.total_bytes() < with_absent.total_bytes()).unwrap_or(with_absent)
+    }
+
+    /// The room for users' shards on each disk that stays, whatever the pool itself has put on it.
+    pub fn steady_rooms(&self) -> Vec<u64> {
+        let room = |d: &DiskSpace| {
+            let metadata_bytes = d.disk.files().filter(|_| d.online).map_or(0, |files| files.metadata_bytes());
+            (d.usable_bytes() + d.account.floor_bytes + metadata_bytes)
+                .saturating_sub(floor_bytes(d.account.size_bytes))
+        };
+        self.0.iter().filter(|d| d.role == Role::Active).map(room).collect()
     }
 }
 
-pub fn data_per_column_byte(code: &Code) -> f64 {
-    super::pack::row_bytes(code) as f64 / (code.alpha() * crate::disk::SECTOR_BYTES) as f64
-}
-
-/// The most that each of `columns` can hold when no disk takes two columns of one stripe.
-fn column_bytes(columns: usize, mut rooms: Vec<u64>) -> Option<u64> {
-    rooms.sort_unstable();
-    // With the largest disks each given a column outright, the rest share the other columns.
-    let shared = |outright: usize| rooms[..rooms.len() - outright].iter().sum::<u64>() / (columns - outright) as u64;
-    (0..columns).map(shared).min()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::column_bytes;
-
-    #[test]
-    fn capacity_is_bound_by_the_small_disks_only_when_it_must_be() {
-        assert_eq!(column_bytes(3, vec![10, 50, 50]), Some(10));
-        assert_eq!(column_bytes(3, vec![10, 10, 50, 50]), Some(20));
-        assert_eq!(column_bytes(6, [vec![30; 4], vec![60; 6]].concat()), Some(80));
-        assert_eq!(column_bytes(0, vec![]), None);
-    }
+/// By their class, and in each by their load.
+fn ranked<'a, C: Ord>(
+    disks: impl Iterator<Item = &'a DiskSpace>,
+    class: impl Fn(&DiskSpace) -> C,
+    tiers: &Tiers,
+    shard_bytes: u64,
+) -> Vec<&'a DiskSpace> {
+    let (mut disks, load) = (disks.collect::<Vec<_>>(), |d: &DiskSpace| d.load(tiers, shard_bytes as i64 / 2));
+    disks.sort_by(|a, b| class(a).cmp(&class(b)).then(load(a).total_cmp(&load(b))));
+    disks
 }

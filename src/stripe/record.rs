@@ -7,7 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::code::{BLOCK_BYTES, Code, Symbol};
-use crate::disk::{DiskId, Fault, SECTOR_BYTES};
+use crate::disk::label::MAX_DISKS;
+use crate::disk::{DiskId, Fault, SECTOR_BYTES, trailing};
 
 /// A symbol of just under 8 MiB, which takes a hard disk five times as long to read as to find.
 pub const MAX_SYMBOL_BLOCKS: u32 = 2048;
@@ -63,6 +64,9 @@ pub struct Layout {
     pub unwritten: Columns,
     /// Sealed so early that it is worth merging with others.
     pub small: bool,
+    /// Other disks, each of which keeps room for one of its shards.
+    #[serde(deserialize_with = "trailing")]
+    pub spares: Vec<DiskId>,
 }
 
 /// A sealed stripe, checked against its code.
@@ -78,7 +82,7 @@ pub struct Stripe {
 /// Sums over all stripe records, stored with each commit.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    /// For new stripes.
+    /// The widest for new stripes.
     pub code: CodeId,
     pub next_stripe: StripeId,
     pub live_bytes: u64,
@@ -88,6 +92,9 @@ pub struct Totals {
     pub disk_bytes: BTreeMap<DiskId, u64>,
     /// Live bytes in each code.
     pub code_bytes: BTreeMap<CodeId, u64>,
+    /// The room that each disk keeps as a spare. It has a key of its own, since a value could not hold it too.
+    #[serde(skip)]
+    pub spare_bytes: BTreeMap<DiskId, u64>,
 }
 
 impl StripeId {
@@ -143,10 +150,18 @@ impl Layout {
         let room = || code.data_symbols() as u64 * u64::from(self.symbol_blocks) * BLOCK_BYTES as u64;
         let first_symbol_beyond = (code.data_symbols() * BLOCK_BYTES) as u64;
         self.disks.len() == code.columns()
+            && self.spares.len() < MAX_DISKS
             && self.unwritten.0 >> code.columns() == 0
             && (1..=MAX_SYMBOL_BLOCKS).contains(&self.symbol_blocks)
             && (1..=MAX_STRIPE_BYTES).contains(&self.data_bytes)
             && room().checked_sub(self.data_bytes.into()).is_some_and(|pad| pad < first_symbol_beyond)
+    }
+
+    /// Notes that a column is whole on that disk, which is then a spare no more.
+    pub fn put(&mut self, column: usize, disk: DiskId) {
+        self.disks[column] = disk;
+        self.unwritten.set(column, false);
+        self.spares.retain(|&spare| spare != disk);
     }
 
     pub fn shard_bytes(&self, code: &Code) -> u64 {

@@ -16,6 +16,7 @@ use super::record::CodeId;
 use super::redirect::{Move, Redirector};
 use super::space::Capacity;
 use super::{Allocator, MemoryBudget, Purpose, Reader, Sealer, Source, Span, StateLock, StripeId, Use};
+use crate::code::Code;
 use crate::disk::{Fault, Priority};
 
 /// Copies pieces of stripes into one new stripe at a time.
@@ -37,23 +38,30 @@ pub type Failures = Vec<(StripeId, Fault)>;
 impl Relocator {
     /// The most that the next stripe could take, with the memory and the room that there are now.
     pub fn capacity(&self) -> u32 {
-        self.capacity_by_memory().min(self.capacity_by_room()) as u32
+        self.next_code().map_or(0, |(_, code)| self.capacity_in(&code))
     }
 
-    fn capacity_by_memory(&self) -> u64 {
-        let code = self.state.read().code();
-        code.map_or(0, |code| full_stripe_bytes(&code, u64::MAX, self.budget.share(Use::Upkeep)) as u64)
+    fn next_code(&self) -> Result<(CodeId, Arc<Code>), Fault> {
+        self.allocator.next_code(&self.state.read())
     }
 
-    fn capacity_by_room(&self) -> u64 {
-        let Capacity { stripe_bytes, in_flight_bytes, unit_bytes, .. } = self.allocator.capacity();
+    fn capacity_in(&self, code: &Code) -> u32 {
+        self.capacity_by_memory(code).min(self.capacity_by_room(code)) as u32
+    }
+
+    fn capacity_by_memory(&self, code: &Code) -> u64 {
+        full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep)) as u64
+    }
+
+    fn capacity_by_room(&self, code: &Code) -> u64 {
+        let Capacity { in_flight_bytes, unit_bytes, .. } = self.allocator.capacity();
         let by_reserve = in_flight_bytes.saturating_sub(self.state.read().unsealed_bytes()) + unit_bytes;
-        stripe_bytes.min(by_reserve).min(self.allocator.space().for_moves)
+        (self.allocator.full_bytes_in(code) as u64).min(by_reserve).min(self.allocator.space().for_moves)
     }
 
     /// Whether readers and writers leave so little memory that this would become several small stripes.
-    fn would_splinter(&self, live_bytes: u64) -> bool {
-        self.capacity_by_memory() < live_bytes.min(self.capacity_by_room() / 2)
+    fn would_splinter(&self, code: &Code, live_bytes: u64) -> bool {
+        self.capacity_by_memory(code) < live_bytes.min(self.capacity_by_room(code) / 2)
     }
 
     /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
@@ -62,17 +70,18 @@ impl Relocator {
         self.redirector.finish_interrupted()?;
         // Part of a stripe would take room and free none.
         let live_bytes = evacuation.current().and_then(|id| self.state.read().stripe(id).ok()?).map(|s| s.live_bytes);
-        let least = self.allocator.full_stripe_bytes().min(live_bytes.unwrap_or(0).into()).max(1);
+        let least = self.allocator.largest_stripe_bytes().min(live_bytes.unwrap_or(0).into()).max(1);
         if !self.allocator.await_freed_room(|space| space.for_moves >= least) {
             return Err(Fault::NoSpace);
         }
+        let code = self.next_code()?;
         // They would take the last inodes, and then none could be merged.
-        if self.allocator.capacity().has_few_inodes && self.would_splinter(least) {
+        if self.allocator.capacity().has_few_inodes && self.would_splinter(&code.1, least) {
             return Err(Fault::NoSpace);
         }
         let before = evacuation.place;
-        let moved =
-            evacuation.gather(&self.state, self.capacity().max(1)).and_then(|pieces| self.rewrite_in_turn(pieces));
+        let pieces = evacuation.gather(&self.state, self.capacity_in(&code.1).max(1));
+        let moved = pieces.and_then(|pieces| self.rewrite_in_turn(code.0, pieces));
         let failures = moved.inspect_err(|_| evacuation.place = before)?;
         evacuation.failures.extend(failures);
         Ok(())
@@ -97,7 +106,12 @@ impl Relocator {
             let overlaps = next.stripe == span.stripe && next.offset < span.end();
             overlaps.then(|| span.len = span.len.max(next.end() - span.offset)).is_some()
         });
-        self.rewrite_in_turn(pieces)
+        // A narrower tier may have come next since then.
+        let (id, code) = self.next_code()?;
+        let mut room = Some(self.allocator.full_bytes_in(&code));
+        pieces
+            .retain(|piece| (room = room.and_then(|room| room.checked_sub(piece.span.len as usize)), room.is_some()).1);
+        self.rewrite_in_turn(id, pieces)
     }
 
     /// Waits for the stripes that are being written now, of new bytes or of moved ones.
@@ -113,10 +127,10 @@ impl Relocator {
         self.turn.try_lock().map_or(Ok(false), |_turn| self.redirector.finish_interrupted())
     }
 
-    fn rewrite_in_turn(&self, pieces: Vec<Piece>) -> Result<Failures, Fault> {
+    fn rewrite_in_turn(&self, code: CodeId, pieces: Vec<Piece>) -> Result<Failures, Fault> {
         let bytes: usize = pieces.iter().map(|piece| piece.span.len as usize).sum();
         let mut state = self.state.write_if_open()?;
-        let (id, code) = (state.totals.next_stripe, state.totals.code);
+        let id = state.totals.next_stripe;
         state.totals.next_stripe.0 += 1;
         // Before the reading, so that writers leave it its room meanwhile.
         state.moving = Some((id, bytes as u32));
@@ -127,7 +141,7 @@ impl Relocator {
     }
 
     fn copy_to(&self, id: StripeId, code: CodeId, pieces: &[Piece], bytes: usize) -> Result<Failures, Fault> {
-        let memory = self.budget.charge(Use::Upkeep, coded_bytes(&*self.state.read().code()?, bytes));
+        let memory = self.budget.charge(Use::Upkeep, coded_bytes(&*self.state.read().code_by_id(code)?, bytes));
         let (mut data, mut read) = self.read(pieces, bytes);
         if read.is_empty() {
             return Ok(Failures::new());

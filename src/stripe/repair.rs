@@ -50,6 +50,8 @@ struct Draft {
     attachment: u64,
     /// The blocks of each row that it has been sent.
     sent: u32,
+    /// What it counts for in its disk's `draft_bytes`.
+    counted_bytes: u64,
     is_adopted: bool,
     blame: Option<Blame>,
 }
@@ -72,6 +74,12 @@ impl Draft {
     }
 }
 
+impl Drop for Draft {
+    fn drop(&mut self) {
+        self.disk.draft_bytes.fetch_sub(self.counted_bytes, Relaxed);
+    }
+}
+
 impl Repairer {
     /// Drafts and adopts one stripe's shards.
     pub fn rewrite(&self, job: &Rewrite) -> Result<Columns, Fault> {
@@ -84,7 +92,17 @@ impl Repairer {
         let draft = |&(column, disk): &(usize, DiskId)| {
             let (disk, shard) = (self.disks.get(disk)?, Shard::new(self.disks.pool, &job.stripe, column));
             let attachment = disk.attachment();
-            Some(Draft { column, attachment, disk, shard, is_whole: true, sent: 0, is_adopted: false, blame: None })
+            Some(Draft {
+                column,
+                attachment,
+                disk,
+                shard,
+                is_whole: true,
+                sent: 0,
+                counted_bytes: 0,
+                is_adopted: false,
+                blame: None,
+            })
         };
         let mut shards: Vec<_> = job.targets.iter().filter_map(draft).collect();
         self.write_drafts(job, &mut shards).inspect_err(|_| self.delete_unadopted(shards.iter()))?;
@@ -131,8 +149,7 @@ impl Repairer {
         for Draft { column, disk, .. } in shards.iter().filter(|draft| draft.is_adopted) {
             disk.repair_written_bytes.fetch_add(stripe.shard_bytes(), Relaxed);
             written.set(*column, true);
-            layout.unwritten.set(*column, false);
-            layout.disks[*column] = disk.id;
+            layout.put(*column, disk.id);
         }
         if layout != stripe.layout {
             self.writer.change(|txn| match txn.record(stripe.id)? {
@@ -188,6 +205,8 @@ impl Repairer {
             draft.is_whole &= rows.iter().all(|run| run.bad_blocks().is_empty());
             if draft.is_wanted(stripe) && draft.sent == first {
                 draft.sent = end;
+                draft.disk.draft_bytes.fetch_add(stripe.shard_bytes() - draft.counted_bytes, Relaxed);
+                draft.counted_bytes = stripe.shard_bytes();
                 batch.submit(&draft.disk, Priority::Background, index, move |files| shard.draft(files, first, &rows));
             }
         }
@@ -202,8 +221,7 @@ impl Repairer {
         self.writer.change(|txn| {
             txn.edit_record(id, |record| {
                 for layout in record.layout.iter_mut().filter(|layout| !layout.disks.contains(&disk)) {
-                    layout.disks[column] = disk;
-                    layout.unwritten.set(column, false);
+                    layout.put(column, disk);
                 }
             })
         })?;

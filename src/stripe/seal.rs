@@ -127,10 +127,13 @@ impl Sealer {
             salt: self.host.random() as u32,
             disks: Vec::new(),
             unwritten: Columns::default(),
-            small: self.allocator.is_small(len),
+            small: self.allocator.is_small(&code, len),
+            spares: Vec::new(),
         };
         let map = Some(self.allocator.map()).filter(|map| map.can_place(&code)).ok_or(Fault::TooFewDisks)?;
-        layout.disks = map.place(&code, layout.shard_bytes(&code), self.host.random())?;
+        let tiers = self.state.read().codes().tiers()?;
+        let placement = map.place(&tiers, &code, layout.shard_bytes(&code), self.host.random())?;
+        (layout.disks, layout.spares) = (placement.disks, placement.spares);
         let encoded = Arc::new(Encoded::new(&code, data, layout.symbol_blocks));
         let mut stripe = Stripe { id, code_id, code, live_bytes: 0, layout };
 

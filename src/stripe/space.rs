@@ -11,11 +11,12 @@ use parking_lot::Mutex;
 
 use super::account::{Account, Demands, Measured, in_flight_bytes, most_shard_bytes, unit_bytes};
 use super::pack::full_stripe_bytes;
-use super::place::data_per_column_byte;
-use super::{DiskSpace, Limits, SpaceMap, StateLock};
+use super::record::{CodeId, Totals};
+use super::tiers::data_per_column_byte;
+use super::{DiskSpace, Limits, SpaceMap, State, StateLock, Tiers};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
-use crate::disk::{Batch, DiskFiles, DiskSet, Host, Need, Priority, Site};
+use crate::disk::{Batch, DiskFiles, DiskSet, Fault, Host, Need, Priority, Site};
 use crate::meta::Meta;
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
@@ -29,9 +30,11 @@ pub struct Capacity {
     /// Of the smallest disk, as is the next.
     pub unit_bytes: u64,
     pub most_shard_bytes: u64,
-    /// Of a full stripe, as is the next.
+    /// Of a full stripe, in the tier where that is least.
     pub shard_bytes: u64,
+    /// A full stripe in the code that comes next, and in the tier where that is most.
     pub stripe_bytes: u64,
+    pub largest_stripe_bytes: u64,
     /// What may wait in memory to be written.
     pub in_flight_bytes: u64,
     /// Enough disks are here for a new stripe.
@@ -82,36 +85,76 @@ impl Capacity {
         Capacity { unit_bytes: least, most_shard_bytes: least, shard_bytes: least, ..Capacity::default() }
     }
 
-    fn measure(map: &SpaceMap, code: &Code, coded_stripe_bytes: usize) -> Capacity {
-        let counted = map.0.iter().filter(|d| d.online || d.role == Role::Active);
-        let smallest = counted.map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0);
+    fn measure(map: &SpaceMap, tiers: &Tiers, limits: Limits, pending_bytes: u64) -> (Capacity, Vec<TierRoom>) {
+        let counted = map.0.iter().filter(|d| d.online && d.role != Role::Metadata || d.role == Role::Active);
+        let smallest = counted.clone().map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0);
+        let whole = map.fill(tiers, |d| d.account.size_bytes).total_bytes();
         let share = |held: fn(&Account) -> u64| {
-            let whole = map.data_capacity(code, |d| d.account.size_bytes);
-            whole.saturating_sub(map.data_capacity(code, |d| d.account.size_bytes.saturating_sub(held(&d.account))))
+            whole.saturating_sub(
+                map.fill(tiers, |d| d.account.size_bytes.saturating_sub(held(&d.account))).total_bytes(),
+            )
         };
         let owed_by = |successor| {
             map.0.iter().filter(|d| d.role == Role::Draining { successor }).map(|d| d.shard_bytes).sum::<u64>()
         };
-        let unowed = |d: &DiskSpace, room: u64| room.saturating_sub(owed_by(Some(d.id())));
-        let (stripe_bytes, per_column_byte) =
-            (full_stripe_bytes(code, most_shard_bytes(smallest), coded_stripe_bytes), data_per_column_byte(code));
-        Capacity {
+        let unowed = |room: fn(&DiskSpace) -> u64| map.fill(tiers, |d| room(d).saturating_sub(owed_by(Some(d.id()))));
+        let (for_users, for_moves) = (unowed(DiskSpace::user_room_bytes), unowed(|d| d.account.move_bytes));
+        let with_slack = unowed(|d| d.account.room_bytes.saturating_sub(d.account.cleaner_bytes()));
+        let room = |(tier, code): (usize, &Arc<Code>)| TierRoom {
+            stripe_bytes: full_stripe_bytes(code, most_shard_bytes(smallest), limits.coded_stripe_bytes()) as u64,
+            per_column_byte: data_per_column_byte(code),
+            for_users: for_users.data_bytes[tier],
+            with_slack: with_slack.data_bytes[tier],
+            for_moves: for_moves.data_bytes[tier],
+        };
+        let rooms: Vec<TierRoom> = tiers.codes.iter().enumerate().map(room).collect();
+        let (widest, next) = (&rooms[0], &rooms[next_tier(&rooms, pending_bytes)]);
+        let shard_bytes = rooms.iter().map(|room| (room.stripe_bytes as f64 / room.per_column_byte) as u64).min();
+        let capacity = Capacity {
             unit_bytes: unit_bytes(smallest),
             most_shard_bytes: most_shard_bytes(smallest),
-            shard_bytes: (stripe_bytes as f64 / per_column_byte) as u64,
-            stripe_bytes: stripe_bytes as u64,
-            in_flight_bytes: (in_flight_bytes(smallest) as f64 * per_column_byte) as u64,
-            can_place: map.can_place(code),
-            has_few_inodes: map.0.iter().any(|d| d.account.has_few_inodes),
-            above_floor: map.data_capacity(code, |d| unowed(d, d.account.room_bytes)),
-            for_moves: map.data_capacity(code, |d| unowed(d, d.account.move_bytes)),
+            shard_bytes: shard_bytes.unwrap_or(0),
+            stripe_bytes: next.stripe_bytes,
+            largest_stripe_bytes: rooms.iter().map(|room| room.stripe_bytes).max().unwrap_or(0),
+            in_flight_bytes: (in_flight_bytes(smallest) as f64 * next.per_column_byte) as u64,
+            can_place: map.can_place(tiers.widest()),
+            has_few_inodes: counted.clone().any(|d| d.account.has_few_inodes),
+            above_floor: unowed(|d| d.account.room_bytes).total_bytes(),
+            for_moves: for_moves.total_bytes(),
             for_cleaner: share(Account::cleaner_bytes),
             held_back: share(Account::held_back_bytes),
             floor: share(|account| account.floor_bytes),
-            promised: (owed_by(None) as f64 * per_column_byte / code.columns() as f64) as u64,
-            per_metadata_byte: per_column_byte,
-        }
+            promised: (owed_by(None) as f64 * widest.per_column_byte / tiers.widest().columns() as f64) as u64,
+            per_metadata_byte: widest.per_column_byte,
+        };
+        (capacity, rooms)
     }
+}
+
+/// What one tier can take, in bytes of data.
+struct TierRoom {
+    stripe_bytes: u64,
+    per_column_byte: f64,
+    for_users: u64,
+    with_slack: u64,
+    for_moves: u64,
+}
+
+/// The widest tier with room for the next stripe, once the bytes that are pending have had theirs.
+fn next_tier(rooms: &[TierRoom], pending_bytes: u64) -> usize {
+    let first_with = |room: fn(&TierRoom) -> u64, halves: u64| {
+        let mut sum = 0;
+        rooms.iter().position(|tier| {
+            sum += room(tier);
+            room(tier).min(sum.saturating_sub(pending_bytes)) >= tier.stripe_bytes * halves / 2
+        })
+    };
+    let roomiest = || (0..rooms.len()).rev().max_by_key(|&tier| rooms[tier].for_moves).unwrap_or(0);
+    // Half a stripe may come out of the slack, so that as much is lost as gained where a tier ends.
+    first_with(|tier| tier.for_users, 1)
+        .or_else(|| first_with(|tier| tier.with_slack, 2))
+        .or_else(|| first_with(|tier| tier.for_moves, 2))
+        .unwrap_or_else(roomiest)
 }
 
 /// Measures the disks, and says how much room there is and where.
@@ -124,6 +167,9 @@ pub struct Allocator {
     limits: Limits,
     #[new(value = "Capacity::unknown().into()")]
     capacity: Mutex<Capacity>,
+    /// As last measured, with the codes that the tiers had then.
+    #[new(default)]
+    tier_rooms: Mutex<(Vec<CodeId>, Vec<TierRoom>)>,
 }
 
 impl Allocator {
@@ -131,19 +177,43 @@ impl Allocator {
         *self.capacity.lock()
     }
 
-    /// The data in a full stripe of the current code.
+    /// The data in a full stripe of the code that comes next.
     pub fn full_stripe_bytes(&self) -> u64 {
         self.capacity().stripe_bytes
     }
 
+    pub fn largest_stripe_bytes(&self) -> u64 {
+        self.capacity().largest_stripe_bytes
+    }
+
+    pub(super) fn full_bytes_in(&self, code: &Code) -> usize {
+        full_stripe_bytes(code, self.capacity().most_shard_bytes, self.limits.coded_stripe_bytes())
+    }
+
     /// Whether a stripe of this size is worth merging with others.
-    pub fn is_small(&self, data_bytes: u32) -> bool {
-        u64::from(data_bytes) < self.full_stripe_bytes() / 2
+    pub fn is_small(&self, code: &Code, data_bytes: u32) -> bool {
+        (data_bytes as usize) < self.full_bytes_in(code) / 2
+    }
+
+    /// The code for a stripe that is begun now.
+    pub(super) fn next_code(&self, state: &State) -> Result<(CodeId, Arc<Code>), Fault> {
+        let (ids, (measured, rooms)) = (state.codes().tier_ids(), &*self.tier_rooms.lock());
+        let id = ids[if measured == ids { next_tier(rooms, state.pending_bytes()) } else { 0 }];
+        Ok((id, state.code_by_id(id)?))
+    }
+
+    pub fn next_width(&self) -> usize {
+        self.next_code(&self.state.read()).map_or(0, |(_, code)| code.columns())
+    }
+
+    /// The codes of new stripes.
+    pub fn tiers(&self) -> Tiers {
+        self.state.read().codes().tiers().expect("a pool without a code is not opened")
     }
 
     /// Every disk's account, as it is now.
     pub fn map(&self) -> SpaceMap {
-        let disk_bytes = self.state.read().totals().disk_bytes.clone();
+        let Totals { disk_bytes, spare_bytes, .. } = self.state.read().totals().clone();
         let keepers = self.disks.roster(|roster| roster.keepers.clone());
         let entries: Vec<_> = self.disks.listed().into_iter().map(|(m, disk)| (m, disk.files(), disk)).collect();
         // An absent disk keeps its share, or the others would take the room that it comes back to.
@@ -161,7 +231,8 @@ impl Allocator {
         };
         let spaces = entries.iter().map(|(entry, files, disk)| {
             let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
-            let shard_bytes = disk_bytes.get(&entry.id).copied().unwrap_or(0);
+            let [shard_bytes, spare_bytes] =
+                [&disk_bytes, &spare_bytes].map(|sums| sums.get(&entry.id).map_or(0, |sum| *sum));
             let measure = |files: &Arc<DiskFiles>| {
                 let (room, reserve, sharing) = (files.room(), files.reserve(), shares(files.site()));
                 Measured {
@@ -170,31 +241,45 @@ impl Allocator {
                     free_inodes: room.free_inodes.map(|inodes| inodes / sharing),
                     held_bytes: reserve.bytes_for(Need::Commit),
                     spendable_bytes: reserve.bytes_for(Need::Shard),
-                    shard_bytes,
-                    owed_bytes: disk.owed_bytes.load(Relaxed),
+                    shard_bytes: shard_bytes + spare_bytes,
+                    owed_bytes: disk.owed_bytes.load(Relaxed).saturating_add(spare_bytes),
                     behind: disk.is_behind(),
+                    draft_bytes: disk.draft_bytes.load(Relaxed),
                     keeper,
                 }
             };
-            let absent = Account::of_absent(*disk.size.lock(), shard_bytes);
+            let absent = Account::of_absent(*disk.size.lock(), shard_bytes + spare_bytes);
             let account =
                 match files.as_ref().filter(|_| online).map(|files| Account::of_present(measure(files), demands)) {
                     Some(present) if disk.returning.load(Relaxed) => present.or_as_when_absent(absent),
                     present => present.unwrap_or(absent),
                 };
-            DiskSpace { role: entry.role, group: entry.group, online, keeper, account, shard_bytes, disk: disk.clone() }
+            DiskSpace {
+                role: entry.role,
+                group: entry.group,
+                online,
+                keeper,
+                account,
+                shard_bytes,
+                spare_bytes,
+                disk: disk.clone(),
+            }
         });
         SpaceMap(spaces.collect())
     }
 
     /// Takes in the disks' latest free space.
     pub fn measure(&self) {
-        let Ok(code) = self.state.read().code() else { return };
-        self.disks.set_width(code.columns());
+        let state = self.state.read();
+        let Ok(tiers) = state.codes().tiers() else { return };
+        let (ids, pending_bytes) = (state.codes().tier_ids().to_vec(), state.pending_bytes());
         // Shards that wait to be deleted belong to nobody, and would pass for other programs' files.
-        let is_tidy = self.state.read().dropped.data_bytes() == 0;
+        let is_tidy = state.dropped.data_bytes() == 0;
+        drop(state);
+        self.disks.set_width(tiers.widest().columns());
         let map = self.map();
-        let capacity = Capacity::measure(&map, &code, self.limits.coded_stripe_bytes());
+        let (capacity, rooms) = Capacity::measure(&map, &tiers, self.limits, pending_bytes);
+        *self.tier_rooms.lock() = (ids, rooms);
         if std::mem::replace(&mut *self.capacity.lock(), capacity).shard_bytes < capacity.shard_bytes {
             // What the inodes hold was judged by smaller shards.
             return self.measure();

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use super::codes::{Codes, MAX_CODES};
 use super::delete::Dropped;
 use super::pack::Unsealed;
 use super::record::{CodeId, Layout, StripeRecord, Totals};
-use super::{Bucket, Stripe, StripeId};
+use super::{Bucket, Stripe, StripeId, Tiers};
 use crate::code::Code;
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, MAX_BODY_BYTES, Table};
@@ -23,22 +24,19 @@ pub(super) mod tag {
     pub const SMALL: u8 = b'M';
     pub const FORWARD: u8 = b'N';
     pub const HELD: u8 = b'P';
+    pub const SPARE: u8 = b'Q';
     pub const REFERENCE: u8 = b'R';
     pub const STRIPE: u8 = b'S';
     pub const TOTALS: u8 = b'T';
+    pub const TIERS: u8 = b'W';
 }
 
-const MAX_CODE_BYTES: usize = 1 << 20;
-/// Codes that may have data at once.
-pub const MAX_CODES: usize = 16;
 /// The rest of a record is for the stripes' bytes and the totals.
 const MAX_UNJOURNALED_BYTES: usize = MAX_BODY_BYTES as usize - (32 << 20);
 /// Far beyond any real sum, and far enough from overflow to add to.
 const MAX_TOTAL: u64 = (1 << 54) - 1;
 /// Stripes are indexed by how many 256ths of them are live.
 const LIVE_LEVELS: u64 = 256;
-
-type Codes = BTreeMap<CodeId, Arc<Code>>;
 
 /// The lock under which the pool's states form one sequence.
 pub struct StateLock(RwLock<State>);
@@ -78,13 +76,9 @@ pub(super) fn key(tag: u8, id: StripeId) -> Key {
     Key::new(tag).number(id.0)
 }
 
-fn code_key(id: CodeId) -> Key {
-    Key::new(tag::CODE).number(id.0.into())
-}
-
 fn checked(codes: &Codes, record: StripeRecord) -> Result<StripeRecord, Fault> {
     let fits = |code: &Arc<Code>| record.layout.as_ref().is_none_or(|layout| layout.fits(code));
-    if codes.get(&record.code).is_some_and(fits) { Ok(record) } else { Err(Fault::Malformed("stripe")) }
+    if codes.get(record.code).is_some_and(fits) { Ok(record) } else { Err(Fault::Malformed("stripe")) }
 }
 
 fn record(table: &Table, codes: &Codes, id: StripeId) -> Result<Option<StripeRecord>, Fault> {
@@ -92,7 +86,7 @@ fn record(table: &Table, codes: &Codes, id: StripeId) -> Result<Option<StripeRec
 }
 
 fn sealed(codes: &Codes, id: StripeId, record: StripeRecord) -> Option<Stripe> {
-    let code = codes.get(&record.code)?.clone();
+    let code = codes.get(record.code)?.clone();
     Some(Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout: record.layout? })
 }
 
@@ -147,23 +141,20 @@ impl StateLock {
 
 impl State {
     pub(super) fn load(table: Table, journaled: impl Iterator<Item = StripeId>) -> Result<State, Fault> {
-        let totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
-        let sums = totals.disk_bytes.values().chain(totals.code_bytes.values());
+        let mut totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
+        totals.spare_bytes = table.get(&Key::new(tag::SPARE), "total")?.unwrap_or_default();
+        let sums = totals.disk_bytes.values().chain(totals.code_bytes.values()).chain(totals.spare_bytes.values());
         let held_bytes = table.get(&Key::new(tag::HELD), "total")?.unwrap_or(0);
         let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes, &held_bytes];
         if sums.chain(others).max().is_some_and(|count| *count > MAX_TOTAL) || totals.code_bytes.len() > 2 * MAX_CODES {
             return Err(Fault::Malformed("total"));
         }
-        let mut codes = Codes::new();
         // A stripe in the journal may have no live byte, and so a code that no other has.
-        let mut ids: BTreeSet<CodeId> = totals.code_bytes.keys().chain([&totals.code]).copied().collect();
+        let mut ids: BTreeSet<CodeId> = totals.code_bytes.keys().copied().collect();
         for id in journaled {
             ids.extend(table.get::<StripeRecord>(&key(tag::STRIPE, id), "stripe")?.map(|record| record.code));
         }
-        for id in ids.into_iter().filter(|id| id.0 != 0).take(4 * MAX_CODES) {
-            let code = Code::from_bytes(&table.blob(&code_key(id), MAX_CODE_BYTES)?);
-            codes.insert(id, Arc::new(code.map_err(|_| Fault::Malformed("code"))?));
-        }
+        let codes = Codes::load(&table, totals.code, ids)?;
         let (unsealed, dropped) = Default::default();
         Ok(State {
             table,
@@ -185,40 +176,44 @@ impl State {
         &self.totals
     }
 
-    /// The code of new stripes. Only a pool whose creation did not finish has none.
+    pub fn codes(&self) -> &Codes {
+        &self.codes
+    }
+
+    /// The widest code of new stripes. Only a pool whose creation did not finish has none.
     pub fn code(&self) -> Result<Arc<Code>, Fault> {
         self.code_by_id(self.totals.code)
     }
 
     pub(super) fn code_by_id(&self, id: CodeId) -> Result<Arc<Code>, Fault> {
-        self.codes.get(&id).cloned().ok_or(Fault::Malformed("code"))
+        self.codes.get(id).cloned().ok_or(Fault::Malformed("code"))
     }
 
     /// The parities of the code for new stripes and of all that still have data.
     pub fn parities(&self) -> impl Iterator<Item = usize> {
         let in_use = self.totals.code_bytes.keys().chain([&self.totals.code]);
-        in_use.filter_map(|id| self.codes.get(id)).map(|code| code.parity())
+        in_use.filter_map(|&id| self.codes.get(id)).map(|code| code.parity())
     }
 
-    /// Whether there is room for one more code beside those that have data.
-    pub fn takes_another_code(&self) -> bool {
-        self.totals.code_bytes.len() < MAX_CODES
+    pub fn live_bytes_by_code(&self) -> impl Iterator<Item = (&Code, u64)> {
+        self.totals.code_bytes.iter().filter_map(|(&id, &bytes)| Some((&**self.codes.get(id)?, bytes)))
     }
 
-    pub(super) fn adopt_code(&mut self, code: Code) -> Result<(), Fault> {
-        let bytes = code.to_bytes();
-        // An earlier code's stripes may lie by other groups, and must then be rewritten even so.
-        let reusable = |id: CodeId| id == self.totals.code || code.groups() == 1;
-        if let Some((&id, _)) = self.codes.iter().find(|(id, known)| reusable(**id) && known.to_bytes() == bytes) {
-            self.totals.code = id;
-        } else {
-            let newest = self.codes.last_key_value().map_or(0, |(id, _)| id.0);
-            let id = CodeId(newest.checked_add(1).ok_or(Fault::Malformed("code"))?);
-            self.transact(|txn| txn.table.put_blob(&code_key(id), &bytes))?;
-            self.codes.insert(id, Arc::new(code));
-            self.totals.code = id;
-        }
-        self.version += 1;
+    /// Whether there is room for these codes beside those that have data.
+    pub fn takes(&self, tiers: &Tiers) -> bool {
+        self.totals.code_bytes.len() + tiers.codes.len() <= MAX_CODES
+    }
+
+    /// Data in the earlier codes that `keeps` picks may stay as it is.
+    pub(super) fn adopt_tiers(&mut self, tiers: &Tiers, keeps: impl Fn(&Code) -> bool) -> Result<(), Fault> {
+        let mut in_use: BTreeSet<_> = self.totals.code_bytes.keys().copied().collect();
+        in_use.extend(self.unsealed.values().map(|stripe| stripe.code));
+        // A stripe of moved bytes has no record yet, and may be in any of them.
+        in_use.extend(self.codes.tier_ids().iter().filter(|_| self.is_moving()));
+        let codes = self.codes.clone();
+        self.codes =
+            self.transact(|txn| codes.with(txn.table, tiers, |id, code| in_use.contains(&id) && keeps(code)))?;
+        self.totals.code = self.codes.tier_ids()[0];
         Ok(())
     }
 
@@ -254,7 +249,7 @@ impl State {
     /// The codes of stripes that have yet to be given disks.
     pub fn codes_to_place(&self) -> impl Iterator<Item = Arc<Code>> {
         let ids = self.unsealed.values().map(|stripe| stripe.code).chain([self.totals.code]);
-        ids.filter_map(|id| self.codes.get(&id).cloned())
+        ids.filter_map(|id| self.codes.get(id).cloned())
     }
 
     /// No stripe below this will ever be sealed again.
@@ -342,8 +337,8 @@ impl State {
     }
 
     fn account(&mut self, id: StripeId, old: Option<StripeRecord>, new: Option<StripeRecord>) {
-        let disks = |record: &Option<StripeRecord>| Some(record.as_ref()?.layout.as_ref()?.disks.clone());
-        let moved = disks(&old) != disks(&new);
+        let [before, after] = [&old, &new].map(|record| record.as_ref()?.layout.as_ref());
+        let moved = before != after;
         let totals = &mut self.totals;
         for (record, sign) in [(&new, 1), (&old, -1)] {
             let Some(record) = record else { continue };
@@ -355,8 +350,11 @@ impl State {
             };
             let dead = (i64::from(layout.data_bytes) - live).max(0);
             totals.dead_bytes = totals.dead_bytes.saturating_add_signed(sign * dead);
-            let bytes = layout.shard_bytes(&self.codes[&record.code]) as i64;
-            layout.disks.iter().filter(|_| moved).for_each(|&disk| shift(&mut totals.disk_bytes, disk, sign * bytes));
+            if let Some(code) = self.codes.get(record.code).filter(|_| moved) {
+                let bytes = sign * layout.shard_bytes(code) as i64;
+                layout.disks.iter().for_each(|&disk| shift(&mut totals.disk_bytes, disk, bytes));
+                layout.spares.iter().for_each(|&disk| shift(&mut totals.spare_bytes, disk, bytes));
+            }
         }
         let gone = old.filter(|_| new.is_none()).and_then(|old| sealed(&self.codes, id, old));
         gone.into_iter().for_each(|stripe| self.dropped.push(self.version, stripe));
@@ -366,6 +364,9 @@ impl State {
     pub(super) fn save_totals(&mut self) {
         if self.totals != self.saved_totals {
             self.table.put(Key::new(tag::TOTALS), &self.totals);
+            if self.totals.spare_bytes != self.saved_totals.spare_bytes {
+                self.table.put(Key::new(tag::SPARE), &self.totals.spare_bytes);
+            }
             self.table.keep();
             self.saved_totals = self.totals.clone();
         }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::pack::{Phase, Unsealed, coded_bytes, full_stripe_bytes};
+use super::pack::{Phase, Unsealed, coded_bytes};
 use super::space::Capacity;
-use super::{Allocator, Checkpointer, Committer, Limits, MemoryBudget, Sealer, Span, State, StateLock, Txn, Use};
+use super::{
+    Allocator, Checkpointer, Committer, Limits, MemoryBudget, Sealer, Span, State, StateLock, StripeId, Tiers, Txn, Use,
+};
 use crate::code::Code;
-use crate::disk::Fault;
+use crate::disk::{DiskId, Fault};
 
 /// Runs transactions, and packs the bytes that come with them.
 #[derive(new)]
@@ -19,7 +21,6 @@ pub struct Writer {
     committer: Arc<Committer>,
     checkpointer: Arc<Checkpointer>,
     budget: Arc<MemoryBudget>,
-    limits: Limits,
 }
 
 impl Writer {
@@ -37,7 +38,7 @@ impl Writer {
     ) -> Result<T, E> {
         self.checkpointer.admit_change()?;
         let _no_commit = self.committer.hold_off();
-        let Capacity { most_shard_bytes, in_flight_bytes, can_place, .. } = self.allocator.capacity();
+        let Capacity { in_flight_bytes, can_place, .. } = self.allocator.capacity();
         if !can_place {
             return Err(Fault::TooFewDisks.into());
         }
@@ -49,8 +50,7 @@ impl Writer {
                 self.sealer.help_seal(listener)?;
                 continue;
             }
-            let full_bytes = |code: &Code| full_stripe_bytes(code, most_shard_bytes, self.limits.coded_stripe_bytes());
-            let spans = state.pack(bytes, &self.budget, full_bytes)?;
+            let spans = state.pack(bytes, &self.budget, &self.allocator)?;
             let result = state.transact(|txn| change(txn, &spans));
             let filled = spans.first().is_some_and(|span| !state.unsealed[&span.stripe].is_open());
             drop(state);
@@ -63,30 +63,45 @@ impl Writer {
 
     /// Whether some stripe must be sealed before these bytes fit in memory, and in the disks' reserves.
     fn must_wait(&self, state: &mut State, bytes: usize, in_flight_bytes: u64) -> Result<bool, Fault> {
-        let (code, share) = (state.code()?, self.budget.share(Use::Writing));
-        let (len, full) = match state.open_stripe() {
-            Some((_, stripe @ &Unsealed { phase: Phase::Open(full), .. })) => (stripe.len() as usize, full as usize),
-            _ => (0, 0),
+        let (code, len, full) = match state.open_stripe() {
+            Some((_, stripe @ &Unsealed { phase: Phase::Open(full), code, .. })) => {
+                (code, stripe.len() as usize, full as usize)
+            }
+            _ => (state.totals.code, 0, 0),
         };
+        let (code, share) = (state.code_by_id(code)?, self.budget.share(Use::Writing));
         // Others have borrowed memory, so it ends before it is full.
         if len > 0 && coded_bytes(&code, (len + bytes).min(full)) > share.max(coded_bytes(&code, 1)) {
             state.close_stripe(|_| true)?;
             self.sealer.signal().notify();
             return Ok(true);
         }
-        let moving = state.moving.map_or(0, |(_, bytes)| u64::from(bytes));
         let is_crowded = len + bytes > full && state.unsealed.len() >= Limits::UNSEALED_STRIPES
-            || state.unsealed_bytes() + moving + bytes as u64 > in_flight_bytes;
+            || state.pending_bytes() + bytes as u64 > in_flight_bytes;
         Ok(state.is_sealing(|_| true) && (is_crowded || self.budget.room(Use::Writing) < bytes))
     }
 
-    /// Makes `code` the code of new stripes.
-    pub fn set_code(&self, code: Code) -> Result<(), Fault> {
+    /// Makes these the codes of new stripes. Data in an earlier code is to be rewritten, unless `keeps` picks that.
+    pub fn set_tiers(&self, tiers: &Tiers, keeps: impl Fn(&Code) -> bool) -> Result<(), Fault> {
         self.checkpointer.admit_change()?;
-        let mut state = self.state.write();
+        let mut state = self.state.write_if_open()?;
         state.close_stripe(|_| true)?;
-        state.adopt_code(code)?;
+        state.adopt_tiers(tiers, keeps)?;
         drop(state);
+        self.allocator.measure();
+        Ok(())
+    }
+
+    /// Names other spares for each of the stripes that is still there.
+    pub fn set_spares(&self, changes: Vec<(StripeId, Vec<DiskId>)>) -> Result<(), Fault> {
+        self.change(|txn| {
+            for (id, spares) in changes {
+                if txn.record(id)?.is_some() {
+                    txn.edit_record(id, |record| _ = record.layout.as_mut().map(|layout| layout.spares = spares))?;
+                }
+            }
+            Ok::<_, Fault>(())
+        })?;
         self.allocator.measure();
         Ok(())
     }

@@ -93,6 +93,6 @@ impl Absences {
     pub fn planner(&self) -> RepairPlanner {
         let map = self.allocator.map();
         let overdue = map.0.iter().filter(|d| !d.online && self.is_overdue(d.id())).map(DiskSpace::id).collect();
-        RepairPlanner::new(map, overdue)
+        RepairPlanner::new(map, self.allocator.tiers(), overdue)
     }
 }

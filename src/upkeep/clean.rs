@@ -17,6 +17,7 @@ use crate::stripe::{Allocator, Bucket, DamageList, Deleter, Evacuation, Relocato
 /// A stripe is rewritten when less than this fraction of it is live.
 const LIVE_WHEN_IDLE: f64 = 0.75;
 const LIVE_WHEN_BUSY: f64 = 0.25;
+const LIVE_WHEN_NEEDED: f64 = 0.95;
 const VICTIMS_AT_ONCE: usize = 64;
 const MOST_STEPS: u64 = 4096;
 
@@ -57,6 +58,16 @@ impl Cleaner {
             stripes.extend(choose_merge(&sizes, full, room, is_idle).into_iter().map(|index| small[index].clone()));
         }
         Ok(!stripes.is_empty() && !self.awaits_a_disk()? && self.evacuate_all(&stripes)?.1)
+    }
+
+    /// Wins room for a job that needs it, however little is dead. Says whether it did.
+    pub fn make_room(&self) -> Result<bool> {
+        let state = self.state.read();
+        let is_wanted = |id| !self.backoff.is_deferred(Work::Clean, id) && self.damage.is_movable(&state, id);
+        let victims = state.emptiest(LIVE_WHEN_NEEDED, VICTIMS_AT_ONCE, is_wanted)?;
+        let stripes: Vec<_> = victims.into_iter().filter_map(|id| state.stripe(id).ok()?).collect();
+        drop(state);
+        Ok(self.evacuate_all(&stripes)?.1)
     }
 
     fn awaits_a_disk(&self) -> Result<bool> {

@@ -23,7 +23,7 @@ pub struct JobRecord {
     pub last_scrub: Option<u64>,
     pub paused: bool,
     pub limit_bytes_per_second: Option<u64>,
-    /// As last asked for, so that a recode keeps it.
+    /// Only format 1 has it here. It is now stored with the codes.
     pub spare_disks: u16,
     pub rebalancing: bool,
     pub scrub: Option<ScrubCursor>,
@@ -53,8 +53,8 @@ pub fn seconds_since_1970(host: &dyn Host) -> u64 {
 }
 
 impl JobRecord {
-    pub fn new(host: &dyn Host, spare_disks: u16) -> JobRecord {
-        JobRecord { created: seconds_since_1970(host), spare_disks, ..JobRecord::default() }
+    pub fn new(host: &dyn Host) -> JobRecord {
+        JobRecord { created: seconds_since_1970(host), ..JobRecord::default() }
     }
 
     pub fn load(table: &Table) -> Result<JobRecord, Fault> {

@@ -43,6 +43,8 @@ pub enum Work {
     Clean,
     Order,
     Rebalance,
+    Refit,
+    Spare,
     Scrub,
 }
 
@@ -65,6 +67,8 @@ impl fmt::Display for Work {
             Work::Order => "putting files in order",
             Work::Clean => "moving data to new stripes",
             Work::Rebalance => "evening out the disks",
+            Work::Refit => "fitting the stripes to the disks",
+            Work::Spare => "keeping spare room",
             Work::Scrub => "scrubbing",
         })
     }

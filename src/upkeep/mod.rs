@@ -23,13 +23,16 @@ mod mover;
 mod plan;
 mod rebuild;
 mod recode;
+mod refit;
 mod rejoin;
 mod retire;
 mod scheduler;
 mod scrub;
+mod spare;
 mod survey;
 mod throttle;
 mod upgrade;
+mod widen;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -47,11 +50,14 @@ pub use monitor::Monitor;
 pub use mover::Mover;
 pub use rebuild::Rebuilder;
 pub use recode::{Obstacle, Recoder};
+pub use refit::Refitter;
 pub use retire::Retirer;
 pub use scrub::Scrubber;
+pub use spare::SpareKeeper;
 pub use survey::Surveyor;
 pub use throttle::{Batching, Pass, Throttle};
 pub use upgrade::Upgrader;
+pub use widen::Widener;
 
 use crate::fs::{Fs, Orderer};
 use crate::stripe::{Store, part};
@@ -81,6 +87,9 @@ pub struct Upkeep {
     pub recoder: Arc<Recoder>,
     pub upgrader: Arc<Upgrader>,
     pub mover: Arc<Mover>,
+    pub refitter: Arc<Refitter>,
+    pub widener: Arc<Widener>,
+    pub spares: Arc<SpareKeeper>,
     pub scrubber: Arc<Scrubber>,
     pub monitor: Arc<Monitor>,
     pub chores: Arc<Chores>,
@@ -116,12 +125,15 @@ impl Upkeep {
         let cleaner = part!(Cleaner(
             state, fs, orderer, allocator, relocator, deleter, damage, absences, surveyor, throttle, backoff
         ));
+        let widener = part!(Widener(state, allocator, cleaner));
         let recoder = part!(Recoder(
-            host, meta, state, allocator, sealer, committer, deleter, keepers, control, surveyor, cleaner, throttle,
-            backoff
+            host, meta, state, allocator, sealer, committer, deleter, keepers, control, surveyor, cleaner, widener,
+            throttle, backoff
         ));
         let upgrader = part!(Upgrader(host, state, allocator, committer, jobs, cleaner, throttle));
-        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle));
+        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle, widener));
+        let refitter = part!(Refitter(state, allocator, writer, control, jobs, mover, widener));
+        let spares = part!(SpareKeeper(state, allocator, writer, jobs, absences));
         let scrubber = part!(Scrubber(
             disks,
             host,
@@ -143,8 +155,8 @@ impl Upkeep {
             monitor: part!(Monitor(disks, host, meta, allocator, suspects, control, absences, finder, log)),
             chores: part!(Chores(disks, meta, fs, allocator, checkpointer, deleter, keepers, control, log)),
             scheduler: part!(Scheduler(
-                disks, suspects, surveyor, mender, rebuilder, retirer, cleaner, recoder, upgrader, mover, scrubber,
-                backoff, log
+                disks, suspects, surveyor, mender, rebuilder, retirer, cleaner, recoder, upgrader, mover, refitter,
+                spares, scrubber, backoff, log
             )),
             control,
             log,
@@ -157,6 +169,9 @@ impl Upkeep {
             recoder,
             upgrader,
             mover,
+            refitter,
+            widener,
+            spares,
             scrubber,
         }
     }

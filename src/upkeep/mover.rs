@@ -6,10 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Batching, Control, Jobs, Pass, Surveyor, Throttle};
+use super::{Batching, Control, Jobs, Pass, Surveyor, Throttle, Widener};
 use crate::disk::DiskId;
 use crate::fs::Result;
-use crate::stripe::{Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId};
+use crate::stripe::{
+    Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId, Tiers,
+};
 
 /// Old copies are deleted after this many, so that the disks' free space stays near the truth.
 const MOVES_AT_ONCE: usize = 32;
@@ -17,14 +19,14 @@ const STRIPES_AT_ONCE: usize = 1024;
 const THREADS: usize = 2;
 
 /// The move that evens the disks out most, if any does. It is counted in the map as done.
-fn best_move(map: &mut SpaceMap, stripe: &Stripe) -> Option<(usize, DiskId)> {
+fn best_move(map: &mut SpaceMap, tiers: &Tiers, stripe: &Stripe) -> Option<(usize, DiskId)> {
     let bytes = stripe.shard_bytes();
     let moves = stripe.columns().filter_map(|(column, disk)| {
         let from = map.get(disk).filter(|from| from.takes_shards())?;
-        let to = map.new_disk_for(stripe, column, &[])?;
+        let to = map.get(map.emptiest_for(tiers, stripe, column, &[])?)?;
         // The source must stay the fuller, or the shard would be moved back and forth.
-        let gain = from.byte_fill(-(bytes as i64)) - to.byte_fill(bytes as i64);
-        (gain >= 0.0).then_some((from.byte_fill(0) - to.byte_fill(0), column, disk, to.id()))
+        let gain = from.byte_load(tiers, -(bytes as i64)) - to.byte_load(tiers, bytes as i64);
+        (gain >= 0.0).then_some((from.byte_load(tiers, 0) - to.byte_load(tiers, 0), column, disk, to.id()))
     });
     let (_, column, from, to) = moves.max_by(|a, b| a.0.total_cmp(&b.0))?;
     map.suppose_moved(bytes, from, to);
@@ -42,6 +44,7 @@ pub struct Mover {
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
     throttle: Arc<Throttle>,
+    widener: Arc<Widener>,
     #[new(default)]
     pass: Mutex<Pass>,
     #[new(default)]
@@ -82,6 +85,11 @@ impl Mover {
         }
         let stripes = self.state.read().stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
         if stripes.is_empty() {
+            // What that frees may call for more moves, and so for another pass.
+            if let Some(emptied) = self.widener.step()? {
+                (pass.next, pass.progressed) = (StripeId::END, pass.progressed || emptied);
+                return Ok(true);
+            }
             if !std::mem::take(pass).progressed {
                 self.committer.commit()?;
                 let _no_new_disk = self.control.reshaping();
@@ -91,11 +99,11 @@ impl Mover {
             }
             return Ok(true);
         }
-        let mut map = self.allocator.map();
+        let (mut map, tiers) = (self.allocator.map(), self.allocator.tiers());
         let (mut moves, mut after) = (Vec::new(), pass.next);
         for stripe in stripes {
             after = StripeId(stripe.id.0 + 1);
-            if let Some(target) = best_move(&mut map, &stripe) {
+            if let Some(target) = best_move(&mut map, &tiers, &stripe) {
                 let bytes = stripe.shard_bytes();
                 moves.push((Rewrite { stripe, lacking: Columns::default(), targets: vec![target] }, bytes));
             }

@@ -7,12 +7,13 @@ use derive_new::new;
 use crate::code::Code;
 use crate::disk::DiskId;
 use crate::disk::label::Role;
-use crate::stripe::{Columns, DiskSpace, Rewrite, SpaceMap, Stripe};
+use crate::stripe::{Columns, DiskSpace, Rewrite, SpaceMap, Stripe, Tiers};
 
 /// The disks at one moment, and which have been away too long to wait for.
 #[derive(new)]
 pub struct RepairPlanner {
     map: SpaceMap,
+    tiers: Tiers,
     overdue: BTreeSet<DiskId>,
 }
 
@@ -47,8 +48,8 @@ impl RepairPlanner {
                 Some(own) if own.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
                 _ => {
                     let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
-                    match self.map.new_disk_for(stripe, column, &taken) {
-                        Some(other) => targets.push((column, other.id())),
+                    match self.map.new_disk_for(&self.tiers, stripe, column, &taken) {
+                        Some(other) => targets.push((column, other)),
                         None if own.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
                         None => {}
                     }

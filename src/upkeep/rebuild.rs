@@ -58,6 +58,8 @@ impl Rebuilder {
         let margin = |gap: &Gap| gap.stripe.margin(gap.lacking);
         let least = gaps.iter().map(margin).min();
         gaps.retain(|gap| Some(margin(gap)) == least);
+        // The helpers are idle while the last shards are written, so those should be short.
+        gaps.sort_by_key(|gap| gap.stripe.layout.small);
         let planner = self.absences.planner();
         if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !planner.is_draining(disk)) {
             self.is_begun.store(true, Relaxed);
@@ -123,7 +125,7 @@ impl Rebuilder {
         self.disks.writable().ok()?;
         let bytes = self.rebuild_bytes();
         // Replacing an absent disk's copy of the metadata leaves the pool as degraded as it was.
-        let all_present = self.allocator.map().0.iter().all(|disk| disk.online);
+        let all_present = self.disks.are_all_present();
         let unfinished = self.is_begun.load(Relaxed)
             || self.is_anyone_behind()
             || all_present && self.keepers.is_replicating()

@@ -1,4 +1,4 @@
-//! Rewriting the stripes that are not in the current code.
+//! Rewriting the stripes that are in an outdated code, or whose shards have nowhere else to go.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -7,11 +7,14 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::{Backoff, Cleaner, Control, Pass, Surveyor, Throttle};
+use super::{Backoff, Cleaner, Control, Pass, Surveyor, Throttle, Widener};
+use crate::disk::label::Role;
 use crate::disk::{Fault, Host};
 use crate::fs::{FsError, Result};
 use crate::meta::Meta;
-use crate::stripe::{Allocator, Committer, Deleter, Keepers, Sealer, StateLock, StripeId};
+use crate::stripe::{
+    Allocator, Bucket, Committer, Deleter, DiskSpace, Keepers, Sealer, SpaceMap, StateLock, Stripe, StripeId,
+};
 
 const STRIPES_AT_ONCE: usize = 256;
 const REST: Duration = Duration::from_secs(5);
@@ -25,7 +28,7 @@ pub enum Obstacle {
     Damage,
 }
 
-/// Has the cleaner move all data into the current code.
+/// Has the cleaner move their data into new stripes.
 #[derive(new)]
 pub struct Recoder {
     host: Arc<dyn Host>,
@@ -39,6 +42,7 @@ pub struct Recoder {
     control: Arc<Control>,
     surveyor: Arc<Surveyor>,
     cleaner: Arc<Cleaner>,
+    widener: Arc<Widener>,
     throttle: Arc<Throttle>,
     backoff: Arc<Backoff>,
     #[new(default)]
@@ -59,16 +63,32 @@ impl Recoder {
         self.control.wake_worker();
     }
 
-    /// Live bytes that are not in the current code, if a recode is under way.
+    /// The bytes to rewrite, if a recode is under way.
     pub fn bytes_left(&self) -> Option<u64> {
-        let bytes = self.old_code_bytes();
+        let bytes = self.outdated_bytes().max(self.stranded().iter().map(|disk| disk.shard_bytes).sum());
         (bytes > 0 || self.is_begun.load(Relaxed)).then_some(bytes)
     }
 
-    fn old_code_bytes(&self) -> u64 {
+    pub fn outdated_bytes(&self) -> u64 {
         let state = self.state.read();
-        let totals = state.totals();
-        totals.code_bytes.iter().filter(|(code, _)| **code != totals.code).map(|(_, bytes)| bytes).sum()
+        state
+            .totals()
+            .code_bytes
+            .iter()
+            .filter(|(code, _)| state.codes().is_outdated(**code))
+            .map(|(_, bytes)| bytes)
+            .sum()
+    }
+
+    /// Disks that are being removed, with shards that fit on no other. In another width their data may fit.
+    fn stranded(&self) -> Vec<DiskSpace> {
+        let SpaceMap(mut disks) = self.allocator.map();
+        disks.retain(|disk| disk.role == Role::Draining { successor: None });
+        if !disks.is_empty() {
+            let (is_free, cramped) = (self.allocator.tiers().is_free(), self.surveyor.findings().cramped);
+            disks.retain(|disk| is_free && cramped.contains(&disk.id()));
+        }
+        disks
     }
 
     pub fn obstacle(&self) -> Option<Obstacle> {
@@ -112,7 +132,7 @@ impl Recoder {
 
     fn recode_some(&self, pass: &mut Pass) -> Result<Option<Obstacle>> {
         let state = self.state.read();
-        let (code, current) = (state.code()?, state.totals().code);
+        let (code, codes) = (state.code()?, state.codes().clone());
         let mut stripes = state.stripes(pass.next..StripeId::END, STRIPES_AT_ONCE)?;
         drop(state);
         if self.allocator.map().shortfall(&code) > 0 {
@@ -127,8 +147,21 @@ impl Recoder {
                 (!progressed && (self.meta.has_lost_pages() || self.backoff.has_any())).then_some(Obstacle::Damage)
             );
         };
-        stripes.retain(|stripe| stripe.code_id != current);
-        let (count, emptied) = self.cleaner.evacuate_all(&stripes)?;
+        let stranded = self.stranded();
+        let is_stranded = |stripe: &Stripe| stranded.iter().any(|disk| stripe.layout.disks.contains(&disk.id()));
+        stripes.retain(|stripe| codes.is_outdated(stripe.code_id) || is_stranded(stripe));
+        // The new stripes may take more room than the old. Once they have the cleaner's, nothing can win any back.
+        let mut room = self.allocator.space().ready;
+        let fits = |stripe: &&Stripe| room.checked_sub(stripe.live_bytes.into()).inspect(|&left| room = left).is_some();
+        let fitting = stripes.iter().take_while(fits).count();
+        if fitting == 0 && !stripes.is_empty() && (self.cleaner.make_room()? || self.widener.step()?.is_some()) {
+            pass.progressed = true;
+            return Ok(None);
+        }
+        let (count, emptied) = self.cleaner.evacuate_all(&stripes[..fitting.max(1).min(stripes.len())])?;
+        if !stranded.is_empty() {
+            stripes[..count].iter().for_each(|stripe| self.surveyor.resurvey(Bucket::of(stripe.id)));
+        }
         pass.progressed |= emptied;
         pass.next = stripes.get(count).map_or(after, |stripe| stripe.id);
         Ok(None)

@@ -80,7 +80,7 @@ impl Retirer {
             () if votes || self.is_needed_for_writing(entry) => Some(Obstacle::MissingDisk),
             () if !is_last_copy => None,
             () if self.meta.has_lost_pages() => Some(Obstacle::Damage),
-            () if self.disks.all().iter().all(|disk| disk.is_online()) => Some(Obstacle::NoSpace),
+            () if self.disks.are_all_present() => Some(Obstacle::NoSpace),
             () => Some(Obstacle::MissingDisk),
         }
     }

@@ -6,7 +6,8 @@ use derive_new::new;
 use parking_lot::Mutex;
 
 use super::{
-    Backoff, Cleaner, Mender, Mover, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Upgrader, Work, WorkLog,
+    Backoff, Cleaner, Mender, Mover, Rebuilder, Recoder, Refitter, Retirer, Scrubber, SpareKeeper, Surveyor, Upgrader,
+    Work, WorkLog,
 };
 use crate::disk::DiskSet;
 use crate::fs::Result;
@@ -25,6 +26,8 @@ pub struct Scheduler {
     recoder: Arc<Recoder>,
     upgrader: Arc<Upgrader>,
     mover: Arc<Mover>,
+    refitter: Arc<Refitter>,
+    spares: Arc<SpareKeeper>,
     scrubber: Arc<Scrubber>,
     backoff: Arc<Backoff>,
     log: Arc<WorkLog>,
@@ -46,10 +49,12 @@ impl Scheduler {
             self.suspects.retry_all();
         }
         let looked = self.surveyor.survey_some() | self.mender.step();
-        let steps: [(Work, &dyn Fn() -> Result<bool>); 9] = [
+        let steps: [(Work, &dyn Fn() -> Result<bool>); 11] = [
+            (Work::Refit, &|| self.refitter.step().map(|()| false)),
             (Work::Rebuild, &|| self.rebuilder.step()),
             (Work::Retire, &|| self.retirer.step()),
             (Work::Salvage, &|| self.cleaner.salvage()),
+            (Work::Spare, &|| self.spares.step()),
             (Work::Recode, &|| self.recoder.step()),
             (Work::Upgrade, &|| self.upgrader.step()),
             (Work::Order, &|| self.cleaner.put_files_in_order()),

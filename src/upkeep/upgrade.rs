@@ -75,7 +75,7 @@ impl Upgrader {
     fn small_from(&self, from: StripeId, end: StripeId) -> Result<(Vec<Stripe>, StripeId)> {
         let mut stripes = self.state.read().stripes(from..end, STRIPES_AT_ONCE)?;
         let after = stripes.get(STRIPES_AT_ONCE - 1).map_or(end, |last| StripeId(last.id.0 + 1));
-        stripes.retain(|stripe| self.allocator.is_small(stripe.layout.data_bytes));
+        stripes.retain(|stripe| self.allocator.is_small(&stripe.code, stripe.layout.data_bytes));
         Ok((stripes, after))
     }
 

@@ -95,7 +95,7 @@ fn any_request_gets_an_answer_and_the_files_stay() {
         let Some(Ok(reply)) = after_greeting else {
             panic!("seed {seed}: {after_greeting:?}");
         };
-        recodes += usize::from(reply.starts_with(r#"{"Code""#));
+        recodes += usize::from(reply.starts_with(r#"{"Recoded""#));
         refusals += usize::from(reply.starts_with(r#"{"Failed""#));
     }
     assert!(recodes > 0 && refusals > 500, "{recodes} recodes, {refusals} refusals");

@@ -10,6 +10,7 @@ mod handles;
 mod idmapped;
 mod killed;
 mod large;
+mod mixed;
 mod permissions;
 mod programs;
 mod space;

@@ -146,7 +146,7 @@ fn small_pool(missing: &[usize]) -> Pool {
 }
 
 /// Writes `data::bytes(seed, ..)` until `write` gives ENOSPC, and returns how many it accepted.
-fn fill(path: &Path, seed: u64) -> usize {
+pub fn fill(path: &Path, seed: u64) -> usize {
     let (mut file, mut rng) = (File::create(path).unwrap(), Rng::with_seed(seed));
     let (mut piece, mut accepted) = (vec![0; 128 * KIB], 0);
     loop {

@@ -26,6 +26,7 @@ mod families;
 mod hangs;
 mod jobs;
 mod labels;
+mod metadata_disks;
 mod neighbours;
 mod privacy;
 mod reports;

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::net::UnixDatagram;
 
 use crate::common::wait::{seconds, wait_until};
-use crate::machine::with_tank;
+use crate::machine::{on_new_machine, with_tank};
 
 /// The first block of code on a page of the manual that holds `words`.
 #[track_caller]
@@ -12,6 +12,7 @@ pub fn block(page: &str, words: &str) -> &'static str {
     let text = match page {
         "install" => include_str!("../../docs/install.md"),
         "monitoring" => include_str!("../../docs/monitoring.md"),
+        "moving-in" => include_str!("../../docs/moving-in.md"),
         "sharing" => include_str!("../../docs/sharing.md"),
         _ => panic!("no page {page}"),
     };
@@ -84,5 +85,41 @@ fn a_dead_disk_reaches_syslog_mail_cron_and_prometheus() {
         let is_well_formed =
             |line: &str| line.starts_with("<28>") && line.contains(" plyfs[") && line.contains("]: /srv/tank: ");
         assert!(matches!(about_the_disk[..], [line] if is_well_formed(line)), "{log}");
+    });
+}
+
+/// Four data disks that are two thirds full, and one of parity.
+const SNAPRAID_ARRAY: &str = r#"
+for d in /mnt/{disk{1..4},parity,new{1,2}}; do mkdir $d; mount -t tmpfs -o size=72M,mode=755 disk $d; done
+printf '%s\n' 'parity /mnt/parity/snapraid.parity' 'content /var/snapraid.content' >/etc/snapraid.conf
+for n in 1 2 3 4; do
+    echo "data d$n /mnt/disk$n" >>/etc/snapraid.conf
+    echo "content /mnt/disk$n/snapraid.content" >>/etc/snapraid.conf
+    mkdir /mnt/disk$n/films
+    for film in a b c; do head -c 16M /dev/urandom >/mnt/disk$n/films/$film$n; done
+    (cd /mnt/disk$n && md5sum films/*) >>/run/test/sums
+done
+snapraid sync
+"#;
+
+#[test]
+fn a_snapraid_array_moves_in_with_two_empty_disks_and_is_never_unprotected() {
+    on_new_machine(|machine| {
+        machine.sh("/run/test/packaging/install.sh /run/test/plyfs");
+        machine.sh(SNAPRAID_ARRAY);
+        let can_lose = || machine.sh("plyfs status --json /srv/tank").json()["can_lose"].clone();
+        machine.sh(block("moving-in", "snapraid check"));
+        machine.sh(block("moving-in", "plyfs create"));
+        for disk in 1..=4 {
+            machine.sh(&format!("{}\nmove_in d{disk} /mnt/disk{disk}", block("moving-in", "move_in() (")));
+            assert_eq!(can_lose(), 1);
+            if disk < 4 {
+                machine.sh("snapraid check");
+            }
+        }
+        machine.sh(block("moving-in", "--parity 2"));
+        assert_eq!(can_lose(), 2);
+        machine.sh("plyfs unmount /srv/tank; umount /mnt/new1 /mnt/disk4; plyfs mount /mnt/*/tank /srv/tank");
+        machine.sh("cd /srv/tank; md5sum --check /run/test/sums");
     });
 }

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from ..report import Results
 from ..rig import Rig
-from . import daemon, disks, files, film, repair
+from . import daemon, disks, files, film, repair, ssd
 from .rows import ROWS
 from .trial import Trial
 
@@ -33,6 +33,8 @@ PLYFS_ONLY: Trials = {
     repair.rebuild_slow: ("rebuild-slow",),
     repair.rebuild_upgraded: ("rebuild-upgraded",),
     film.during_work: ("film-rebuild", "film-scrub", "film-copy"),
+    ssd.walk: ("find-ssd",),
+    ssd.overwrite: ("overwrite-ssd",),
     daemon.stats: ("stat8",),
     daemon.crash_mount: ("crash-mount",),
     daemon.default_memory: ("memory",),

@@ -37,6 +37,8 @@ ROWS = [
     Row("film-scrub", "a film's longest wait during a scrub", "s", AtMost(0.5)),
     Row("film-copy", "a film's longest wait during a bulk copy", "s", AtMost(0.5)),
     Row("stat8", "cold stats from eight threads", "stats/s", Faster(3, ("one thread",))),
+    Row("find-ssd", "cold `du` of 200,000 files, with a metadata disk", "s", Faster(10, ("without",))),
+    Row("overwrite-ssd", "4 KiB overwrites with fsync, with four metadata disks", "writes/s", Faster(10, ("without",))),
     Row("crash-mount", "mount after kill -9, with scattered changes in the journal", "s", AtMost(10)),
     Row("rebuild-reads", "read from the helpers in a rebuild", "bytes a byte rebuilt", AtMost(4.2)),
     Row("memory", "the daemon's peak while it writes, reads and rebuilds", "x its budget", EachAtMost(1)),

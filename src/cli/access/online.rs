@@ -52,7 +52,7 @@ impl Mounted {
     /// Prints any warnings in the reply.
     pub fn ask(&self, request: Request) -> Result<Reply, Failure> {
         let reply = self.connect()?.call(&request)?;
-        if let Reply::Done { warnings } = &reply {
+        if let Reply::Done { warnings } | Reply::Recoded { warnings, .. } = &reply {
             warnings.iter().for_each(output::warn);
         }
         Ok(reply)

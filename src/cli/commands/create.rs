@@ -6,11 +6,16 @@ use crate::cli::output::{self, count, format_size, say};
 use crate::cli::parse::CodeArgs;
 use crate::cli::{Outcome, SUCCESS};
 use crate::code::Figures;
+use crate::pool::status::{Space, Tier};
 use crate::pool::{Created, Pool};
 use crate::text::{quote, show};
 
+/// The share of Reed-Solomon's space that a default may cost without a word.
+const WORTH_EXPLAINING: f64 = 0.050_001;
+
 const HELP: &str = "\
-`plyfs plan --disks N` compares the codes.
+`plyfs plan 4TB 8TB 8TB` shows what disks would hold, and `plyfs plan --disks N`
+compares the codes.
 
 Examples:
   plyfs create /mnt/disk*/tank
@@ -23,15 +28,21 @@ pub struct Args {
     /// The directories; at least 3
     #[arg(value_name = "DIR", required = true)]
     disks: Vec<PathBuf>,
+    /// A directory on an SSD, to hold a copy of the metadata and no data; may be repeated
+    #[arg(long, value_name = "DIR")]
+    metadata: Vec<PathBuf>,
     #[command(flatten)]
     code: CodeArgs,
 }
 
 pub fn run(args: Args) -> Outcome {
-    let created = Pool::create(&args.disks, &args.code.request())?;
+    let created = Pool::create(&args.disks, &args.metadata, &args.code.request())?;
     created.warnings.iter().for_each(output::warn);
     print_created(&created);
-    let disks: Vec<String> = args.disks.iter().map(|disk| quote(&show(disk))).collect();
+    if args.code.request().w.is_none() {
+        explain_cost(&created.code);
+    }
+    let disks: Vec<String> = args.disks.iter().chain(&args.metadata).map(|disk| quote(&show(disk))).collect();
     say!("\nNext: plyfs mount {} MOUNT_POINT", disks.join(" "));
     Ok(SUCCESS)
 }
@@ -40,6 +51,38 @@ fn print_created(created: &Created) {
     let room = format_size(created.space.available_bytes);
     say!("Created pool {} over {}, with {room} of usable space.", created.pool, count(created.disks, "disk"));
     print_code(&created.code);
+    let notes = [
+        narrower_widths(&created.tiers).map(|widths| format!("Stripes narrow to {widths} as the smaller disks fill.")),
+        unusable(&created.space).map(|text| format!("{text}.")),
+    ];
+    notes.into_iter().flatten().for_each(|note| say!("{note}"));
+}
+
+/// Few disks leave the default code little choice.
+fn explain_cost(code: &Figures) {
+    let (k, cost) = (code.k, 1.0 - code.usable * code.n as f64 / code.k as f64);
+    if cost > WORTH_EXPLAINING && code.groups == 1 && code.w < k.min(code.d) {
+        let saved = 100.0 * (1.0 - code.repair_reads / k as f64);
+        say!("\nThis code takes {:.0} % of the space that Reed-Solomon would give, so that a", 100.0 * cost);
+        say!(
+            "rebuild reads {saved:.0} % less. `-w {}` gives that space back, with `create` or `recode`.",
+            k.min(code.d)
+        );
+    }
+}
+
+/// `5 and 3 disks`, if there is more than one tier.
+pub fn narrower_widths(tiers: &[Tier]) -> Option<String> {
+    let mut widths: Vec<String> = tiers.iter().skip(1).map(|tier| tier.code.n.to_string()).collect();
+    let last = widths.pop()?;
+    Some(if widths.is_empty() { format!("{last} disks") } else { format!("{} and {last} disks", widths.join(", ")) })
+}
+
+/// Disks are never quite equal, so a little is not worth a word.
+pub fn unusable(space: &Space) -> Option<String> {
+    let size = format_size(space.unusable_bytes);
+    (space.unusable_bytes > (space.used_bytes + space.available_bytes) / 50)
+        .then(|| format!("{size} of the larger disks cannot be used: too few others are as large"))
 }
 
 /// What a code gives, in plain words.

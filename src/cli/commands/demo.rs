@@ -36,7 +36,7 @@ pub fn run() -> Outcome {
     takeover::check_fuse()?;
     let demo = Demo::new()?;
     say!("1. Create a pool over {DISKS} directories in {}, as if each were a disk.", show(demo.home.path()));
-    let code = Pool::create(&demo.disks, &CodeRequest::default())?.code;
+    let code = Pool::create(&demo.disks, &[], &CodeRequest::default())?.code;
     create::print_code(&code);
 
     say!("\n2. Mount it and write some files.");

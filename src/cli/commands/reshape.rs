@@ -32,19 +32,25 @@ pub fn replace(args: ReplaceArgs) -> Outcome {
 
 /// Grow the pool by one disk of any size, and spread the data over it
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  plyfs add /srv/tank /mnt/new/tank")]
+#[command(
+    after_help = "Examples:\n  plyfs add /srv/tank /mnt/new/tank\n  plyfs add /srv/tank --metadata /mnt/new/tank"
+)]
 pub struct AddArgs {
     #[command(flatten)]
     job: JobArgs,
     /// An empty directory on the new disk
     dir: PathBuf,
+    /// The disk is an SSD, to hold a copy of the metadata and no data
+    #[arg(long)]
+    metadata: bool,
 }
 
 pub fn add(args: AddArgs) -> Outcome {
     let pool = Mounted::find(&args.job.pool.path)?;
-    pool.ask(Request::Add { disk: pool.new_disk(&args.dir)? })?;
+    let disk = pool.new_disk(&args.dir)?;
+    pool.ask(if args.metadata { Request::AddForMetadata { disk } } else { Request::Add { disk } })?;
     say!("Added {}.", show(&args.dir));
-    args.job.follow(&pool, JobKind::Rebalance)?;
+    args.job.follow(&pool, if args.metadata { JobKind::Rebuild } else { JobKind::Rebalance })?;
     Ok(SUCCESS)
 }
 
@@ -77,7 +83,7 @@ pub struct RecodeArgs {
 
 pub fn recode(args: RecodeArgs) -> Outcome {
     let pool = Mounted::find(&args.job.pool.path)?;
-    if let Reply::Code(code) = pool.ask(Request::Recode(args.code.request()))? {
+    if let Reply::Code(code) | Reply::Recoded { code, .. } = pool.ask(Request::Recode(args.code.request()))? {
         create::print_code(&code);
     }
     args.job.follow(&pool, JobKind::Recode)?;

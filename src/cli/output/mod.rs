@@ -11,7 +11,9 @@ use std::sync::OnceLock;
 use anstyle::{AnsiColor, Style};
 
 pub use progress::{Amount, Progress};
-pub use units::{count, format_size, format_time};
+pub use units::{count, format_time};
+
+pub use crate::size::format_size;
 
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub const WORRYING: Style = AnsiColor::Yellow.on_default().bold();

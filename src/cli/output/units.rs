@@ -1,8 +1,7 @@
-//! Counts, sizes and lengths of time as people read them.
+//! Counts and lengths of time as people read them.
 
 use std::fmt::Display;
 
-pub const PREFIXES: &str = "kmgtpe";
 pub const MINUTE: u64 = 60;
 pub const HOUR: u64 = 60 * MINUTE;
 pub const DAY: u64 = 24 * HOUR;
@@ -12,21 +11,6 @@ pub fn count(number: impl Display, noun: &str) -> String {
     let number = number.to_string();
     let plural = if number == "1" { "" } else { "s" };
     format!("{number} {noun}{plural}")
-}
-
-/// Writes `512 B`, `1.5 KiB` or `3.6 TiB`.
-pub fn format_size(bytes: u64) -> String {
-    if bytes < 1024 {
-        return format!("{bytes} B");
-    }
-    let mut value = bytes as f64;
-    for prefix in PREFIXES.chars() {
-        value /= 1024.0;
-        if value < 1023.95 {
-            return format!("{value:.1} {}iB", prefix.to_ascii_uppercase());
-        }
-    }
-    unreachable!("a u64 is less than 1024 EiB")
 }
 
 /// Rounds to a unit that suits: `40 seconds`, `90 minutes`, `5 hours`, `3 days`.
@@ -40,14 +24,6 @@ pub fn format_time(seconds: u64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn sizes_are_written_in_binary_units() {
-        assert_eq!(format_size(1023), "1023 B");
-        assert_eq!(format_size((1 << 20) - 1), "1.0 MiB");
-        assert_eq!(format_size(4_000_000_000_000), "3.6 TiB");
-        assert_eq!(format_size(u64::MAX), "16.0 EiB");
-    }
 
     #[test]
     fn times_are_rounded_for_reading() {

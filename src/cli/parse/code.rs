@@ -18,7 +18,7 @@ pub struct CodeArgs {
     /// Bytes read for each byte rebuilt; a lower W costs space [default: the lowest that costs under 5 %]
     #[arg(short)]
     w: Option<usize>,
-    /// Keep this many disks' worth of space free, to rebuild a missing disk into
+    /// Keep room to rebuild this many missing disks into, even the largest
     #[arg(long, value_name = "S")]
     spare: Option<usize>,
     /// Split the disks, in the order given, into groups that each rebuild a disk alone

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::cli::output::units::{DAY, HOUR, MINUTE, PREFIXES};
+use crate::cli::output::units::{DAY, HOUR, MINUTE};
+use crate::size::PREFIXES;
 
 /// Keeps every deadline far from overflow.
 const LONGEST: Duration = Duration::from_secs(3650 * DAY);

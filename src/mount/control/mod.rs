@@ -44,6 +44,9 @@ pub enum Request {
     Add {
         disk: OsString,
     },
+    AddForMetadata {
+        disk: OsString,
+    },
     Remove {
         disk: OsString,
     },
@@ -59,9 +62,16 @@ pub enum Request {
 pub enum Reply {
     Phase(Phase),
     Status(Box<Status>),
+    /// An older daemon's answer to a recode.
     Code(Figures),
+    Recoded {
+        code: Figures,
+        warnings: Vec<String>,
+    },
     FixedOptions(FixedOptions),
-    Done { warnings: Vec<String> },
+    Done {
+        warnings: Vec<String>,
+    },
     Failed(String),
 }
 

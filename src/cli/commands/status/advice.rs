@@ -6,7 +6,10 @@ use crate::text::quote;
 /// `point` is the mount point as a shell word.
 pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     let is_away = |disk: &&DiskStatus| {
-        matches!(disk.state, DiskState::Missing | DiskState::Hung) && !disk.leaving && !disk.forgotten
+        matches!(disk.state, DiskState::Missing | DiskState::Hung)
+            && !disk.leaving
+            && !disk.forgotten
+            && (status.metadata_damaged || !disk.metadata_only)
     };
     let away: Vec<&str> = status.disks.iter().filter(is_away).map(|disk| &*disk.path).collect();
     let is_damaged = !status.damaged_files.is_empty();
@@ -27,6 +30,11 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     steps.extend(status.problems.iter().cloned());
     steps.extend(status.jobs.iter().filter_map(|job| job.blocked.clone()));
     steps.extend(status.failing_work.iter().map(|Failure { work, cause }| format!("{work} keeps failing: {cause}")));
+    if status.spare.is_some_and(|spare| spare.left > 0 && spare.lacking_bytes > Some(0)) && status.jobs.is_empty() {
+        steps.push(format!(
+            "the pool is too full to heal a lost disk into spare room; delete files, or run `plyfs add {point} NEW_DIR`"
+        ));
+    }
     if status.paused {
         steps.push(format!("background work is paused; run `plyfs resume {point}`"));
     }
@@ -48,6 +56,8 @@ fn for_disk(disk: &DiskStatus, point: &str, writable: bool) -> Option<String> {
     match disk.state {
         // Its job goes on without it, or says why not.
         _ if disk.leaving => None,
+        // The other disks stand in for it.
+        _ if disk.metadata_only => None,
         DiskState::Missing if disk.forgotten => Some(format!("{path} was given up; run {replace}")),
         DiskState::Missing => Some(format!("reconnect {path}, which rejoins by itself, or run {replace}")),
         DiskState::Hung => Some(format!("check the cable and power of {path}, or run {replace}")),

@@ -23,6 +23,7 @@ const POOL_METRICS: &[Metric<Status>] = &[
     ("paused", "Whether background work is paused", |pool| pool.paused.into()),
     ("used_bytes", "Users' data stored", |pool| pool.space.used_bytes),
     ("available_bytes", "Room for users' data", |pool| pool.space.available_bytes),
+    ("unusable_bytes", "Room on the larger disks that no stripe can reach", |pool| pool.space.unusable_bytes),
     ("missing_shards", "Shards absent or out of reach", |pool| pool.missing_shards),
     ("damaged_files", "Damaged files listed", |pool| pool.damaged_files.len() as u64),
     ("failing_work", "Kinds of background work that keep failing", |pool| pool.failing_work.len() as u64),

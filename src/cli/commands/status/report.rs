@@ -4,9 +4,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{Verdict, advice};
 use crate::cli::access::job;
-use crate::cli::commands::create::code_name;
+use crate::cli::commands::create::{code_name, narrower_widths, unusable};
 use crate::cli::output::{self, BAD, GOOD, WORRYING, count, format_size, format_time, say};
-use crate::pool::status::{DiskState, DiskStatus, Status};
+use crate::pool::status::{DiskState, DiskStatus, Spare, Status};
 use crate::text::{json_word, quote};
 
 const MAX_LISTED_FILES: usize = 100;
@@ -60,7 +60,10 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     let mut rows = Vec::new();
     let mut row = |label: &str, text: String| rows.push(vec![label.to_owned(), text]);
     row("Space:", format!("{used} used, {available} available{read_only}"));
-    row("Code:", code_name(code));
+    unusable(&space).into_iter().for_each(|text| row("", text));
+    let narrower = narrower_widths(&status.tiers).map(|widths| format!(", narrowing to {widths}"));
+    row("Code:", code_name(code) + &narrower.unwrap_or_default());
+    status.spare.into_iter().for_each(|spare| row("Spare:", describe_spare(spare)));
     row("Scrub:", last_scrub);
     if let Some(limit) = status.limit_bytes_per_second {
         row("Limit:", format!("{}/s for background work", format_size(limit)));
@@ -74,6 +77,16 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
         row(label, format!("{}, {}", json_word(job.kind), job::amount(job).describe()));
     }
     rows
+}
+
+fn describe_spare(Spare { disks, left, lacking_bytes }: Spare) -> String {
+    let room = format!("room to heal {}", count(left, "disk"));
+    match lacking_bytes {
+        _ if left == 0 => format!("in use, all {}", count(disks, "disk")),
+        None => format!("{room} is being checked"),
+        Some(0) => format!("{room} is kept"),
+        Some(bytes) => format!("{room} is not kept for {} of the data", format_size(bytes)),
+    }
 }
 
 fn print_disks(disks: &[DiskStatus]) {
@@ -105,7 +118,7 @@ fn disk_row(disk: &DiskStatus) -> Vec<String> {
     };
     vec![
         disk.id.to_string(),
-        disk.path.clone(),
+        if disk.metadata_only { format!("{} (metadata)", disk.path) } else { disk.path.clone() },
         format!("{style}{}{style:#}", json_word(disk.state)),
         disk.device.clone().unwrap_or("-".into()),
         size(disk.size_bytes),

@@ -1,0 +1,121 @@
+//! Giving spare room to the stripes that lack it: after a heal has used it up, or a disk has left.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use parking_lot::Mutex;
+
+use super::absences::DiskStates;
+use super::{Absences, Jobs};
+use crate::disk::DiskId;
+use crate::disk::label::Role;
+use crate::fs::Result;
+use crate::stripe::{Allocator, SpaceMap, StateLock, StripeId, Tiers, Writer};
+
+const STRIPES_AT_ONCE: usize = 1024;
+/// A pool that was too full is looked at again once this part of its data has gone.
+const DELETED_FRACTION: u64 = 100;
+
+/// What a walk holds for.
+#[derive(PartialEq)]
+struct Occasion {
+    disk_states: DiskStates,
+    tiers: Tiers,
+}
+
+/// A pass over all stripes.
+struct Walk {
+    occasion: Occasion,
+    /// With the room that was given out so far.
+    map: SpaceMap,
+    next: StripeId,
+    /// The first pass only finds out whether all would fit. Otherwise a full pool would lose its last room for nothing.
+    gives: bool,
+    is_needed: bool,
+    fits: bool,
+    /// Of the stripes that are left without.
+    lacking_bytes: u64,
+    live_bytes: u64,
+}
+
+/// Sees to it that each stripe names the disks on which it would be healed.
+#[derive(new)]
+pub struct SpareKeeper {
+    state: Arc<StateLock>,
+    allocator: Arc<Allocator>,
+    writer: Arc<Writer>,
+    jobs: Arc<Jobs>,
+    absences: Arc<Absences>,
+    #[new(default)]
+    walk: Mutex<Option<Walk>>,
+    #[new(default)]
+    lacking_bytes: Mutex<Option<u64>>,
+}
+
+impl SpareKeeper {
+    /// The data for which no spare room is kept. `None` while that is not known.
+    pub fn lacking_bytes(&self) -> Option<u64> {
+        *self.lacking_bytes.lock()
+    }
+
+    pub fn step(&self) -> Result<bool> {
+        let state = self.state.read();
+        let (tiers, live_bytes) = (state.codes().tiers()?, state.totals().live_bytes);
+        let is_unused = tiers.spare == 0 && state.totals().spare_bytes.is_empty();
+        drop(state);
+        let (occasion, walk) = (Occasion { disk_states: self.absences.disk_states(), tiers }, &mut *self.walk.lock());
+        // Shards are on the move, and take room as they go.
+        let is_unsettled = self.jobs.record().rebalancing
+            || occasion.disk_states.iter().any(|disk| matches!(disk.3, Role::Draining { .. }));
+        if is_unused || is_unsettled {
+            (*walk, *self.lacking_bytes.lock()) = (None, is_unused.then_some(0));
+            return Ok(false);
+        }
+        let may_fit_now =
+            |walk: &Walk| walk.lacking_bytes > 0 && live_bytes < walk.live_bytes - walk.live_bytes / DELETED_FRACTION;
+        walk.take_if(|walk| walk.occasion != occasion || walk.next == StripeId::END && may_fit_now(walk));
+        let current = walk.get_or_insert_with(|| self.begin(occasion, false));
+        if current.next == StripeId::END {
+            current.live_bytes = current.live_bytes.max(live_bytes);
+            return Ok(false);
+        }
+        self.advance(current)?;
+        match walk.take_if(|walk| walk.next == StripeId::END && !walk.gives && walk.is_needed && walk.fits) {
+            Some(trial) => *walk = Some(self.begin(trial.occasion, true)),
+            None => *self.lacking_bytes.lock() = walk.as_ref().and_then(Walk::result).or(self.lacking_bytes()),
+        }
+        Ok(true)
+    }
+
+    fn begin(&self, occasion: Occasion, gives: bool) -> Walk {
+        let (map, live_bytes) = (self.allocator.map(), self.state.read().totals().live_bytes);
+        Walk { occasion, map, next: StripeId(0), gives, is_needed: false, fits: true, lacking_bytes: 0, live_bytes }
+    }
+
+    fn advance(&self, walk: &mut Walk) -> Result<()> {
+        let stripes = self.state.read().stripes(walk.next..StripeId::END, STRIPES_AT_ONCE)?;
+        let mut changes: Vec<(StripeId, Vec<DiskId>)> = Vec::new();
+        for stripe in &stripes {
+            let spare = walk.occasion.tiers.spare;
+            let (held, lacking) = walk.map.spares_held(stripe, spare);
+            let found = if lacking > 0 { walk.map.find_spares(stripe, spare) } else { Some(held.clone()) };
+            walk.is_needed |= lacking > 0;
+            walk.fits &= found.is_some();
+            // Room that is no longer wanted is given back in any case.
+            let spares = found.filter(|_| walk.gives).unwrap_or_else(|| held.clone());
+            walk.lacking_bytes += if spares.len() < held.len() + lacking { stripe.live_bytes.into() } else { 0 };
+            changes.extend((spares != stripe.layout.spares).then_some((stripe.id, spares)));
+        }
+        if !changes.is_empty() {
+            self.writer.set_spares(changes)?;
+        }
+        walk.next = stripes.get(STRIPES_AT_ONCE - 1).map_or(StripeId::END, |last| StripeId(last.id.0 + 1));
+        Ok(())
+    }
+}
+
+impl Walk {
+    fn result(&self) -> Option<u64> {
+        (self.next == StripeId::END).then_some(self.lacking_bytes)
+    }
+}
