@@ -49,7 +49,7 @@ impl<'a> PendingMount<'a> {
         let settings = self.settings;
         let mut config = Config::default();
         config.acl = settings.access;
-        config.n_threads = Some(FUSE_THREADS);
+        config.n_threads = Some(settings.pool.threads(FUSE_THREADS));
         config.mount_options = vec![MountOption::FSName(settings.source.clone()), MountOption::NoAtime];
         let flags = [
             (settings.pool.read_only, MountOption::RO),

@@ -36,7 +36,7 @@ pub use locate::Peek;
 
 use crate::disk::Access;
 use crate::fs::Fs;
-use crate::stripe::{Committer, Store};
+use crate::stripe::{Committer, Limits, Store};
 use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep};
 use events::Announcer;
 use lifecycle::Lifecycle;
@@ -62,6 +62,11 @@ pub struct Options {
 }
 
 impl Options {
+    /// As many of `most` threads for applications' calls as the memory allows.
+    pub fn threads(&self, most: usize) -> usize {
+        Limits::new(self.memory_bytes).threads(most)
+    }
+
     fn access(&self) -> Access {
         if self.read_only { Access::ReadOnly } else { Access::ReadWrite }
     }

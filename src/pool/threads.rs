@@ -97,7 +97,7 @@ impl Threads {
         );
         add(
             "prefetch",
-            PREFETCHERS,
+            store.limits.threads(PREFETCHERS),
             prefetcher.signal(),
             Duration::from_secs(3600),
             step!(prefetcher => prefetcher.fetch_next()),

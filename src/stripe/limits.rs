@@ -1,7 +1,8 @@
 //! How the memory budget is shared out.
 
 /// For the program, its threads and their requests, however small the budget.
-const FIXED_BYTES: usize = 24 << 20;
+const FIXED_BYTES: usize = 40 << 20;
+const THREAD_BYTES: usize = 8 << 20;
 
 /// The sizes that follow from the `memory` option.
 #[derive(Clone, Copy, Debug)]
@@ -19,12 +20,17 @@ impl Limits {
 
     /// The large buffers of all that is written, read ahead, decoded and repaired, idle ones included.
     pub fn buffer_bytes(&self) -> usize {
-        (self.memory_bytes.saturating_sub(FIXED_BYTES) / 4 * 3).max(self.memory_bytes / 4)
+        (self.memory_bytes.saturating_sub(FIXED_BYTES) / 32 * 25).max(self.memory_bytes / 4)
     }
 
     /// One stripe with its parity.
     pub fn coded_stripe_bytes(&self) -> usize {
         self.buffer_bytes() / 4 * 3
+    }
+
+    /// As many of `most` threads as the budget pays for. Each holds a few MiB while it serves a read.
+    pub fn threads(&self, most: usize) -> usize {
+        most.min(self.memory_bytes / THREAD_BYTES).max(1)
     }
 
     pub fn page_cache_bytes(&self) -> usize {

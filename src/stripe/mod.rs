@@ -87,6 +87,7 @@ pub(crate) use part;
 ///
 /// Their locks are taken in this order: relocator, deleter, checkpointer, committer, state.
 pub struct Store {
+    pub limits: Limits,
     pub host: Arc<dyn Host>,
     pub disks: Arc<DiskSet>,
     pub meta: Arc<Meta>,
@@ -152,6 +153,7 @@ impl Store {
             keepers: part!(Keepers(disks, meta, state, allocator, committer, checkpointer)),
             relocator: part!(Relocator(state, allocator, reader, sealer, redirector, budget)),
             verifier: part!(StripeVerifier(disks, fetcher, repairer, budget)),
+            limits,
             host,
             disks,
             meta,

@@ -342,9 +342,11 @@ fn write_or_remove(files: &DiskFiles, path: &str, write: impl Fn() -> io::Result
 }
 
 fn write_frames(file: &dyn BackingFile, frames: Range<u32>, framer: &impl Framer) -> io::Result<()> {
-    let mut bytes = Buffer::new(FRAMES_AT_ONCE.min(frames.len()) * SECTOR_BYTES);
-    for first in frames.clone().step_by(FRAMES_AT_ONCE) {
-        let bytes = &mut bytes[..FRAMES_AT_ONCE.min((frames.end - first) as usize) * SECTOR_BYTES];
+    // Every disk takes such a buffer at once, so together they stay a small part of the stripe.
+    let step = (frames.len() / 8).next_power_of_two().clamp(FRAMES_AT_ONCE / 4, FRAMES_AT_ONCE);
+    let mut bytes = Buffer::new(step.min(frames.len()) * SECTOR_BYTES);
+    for first in frames.clone().step_by(step) {
+        let bytes = &mut bytes[..step.min((frames.end - first) as usize) * SECTOR_BYTES];
         framer(first, bytes)?;
         file.write_at(frame_offset(first), bytes)?;
         note_progress();

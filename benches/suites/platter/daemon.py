@@ -3,6 +3,7 @@
 import os
 import random
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from ..rig import MIB, Failure, run
@@ -79,7 +80,9 @@ def memory(trial: Trial, budget_mib: int) -> None:
     load.together(lambda path: load.read(path, size), paths)
     reading = pool.peak_memory_bytes()
     pool.lose_first_disk()
-    pool.rebuild()
+    readers = [partial(load.read, path, size // 4, part * size // 4) for path in paths for part in range(4)]
+    writers = [partial(write_file, pool.path / f"new {index}", size // 4) for index in range(2)]
+    load.together(lambda work: work(), [pool.rebuild, *readers, *writers])
     trial.add("memory", max(writing, reading, pool.peak_memory_bytes()) / (budget_mib * MIB), option)
 
 
