@@ -95,13 +95,22 @@ impl Reshaper {
         if free_bytes < needed_bytes {
             return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
         }
-        self.join(new, &found, old.group, |roster, successor| {
+        let before = self.size_bytes()?;
+        let mut warnings = self.join(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
             let at = roster.entries.iter().position(|entry| entry.id == old.id).unwrap_or(0);
             let leaving = roster.entries.iter_mut().filter(|entry| passes_on(entry.id, entry.role));
             leaving.for_each(|entry| entry.role = Role::Draining { successor: Some(successor) });
             roster.entries[at..].rotate_right(1);
-        })
+        })?;
+        warnings.extend(self.size_bytes().ok().and_then(|after| shrinking(before, after)));
+        Ok(warnings)
+    }
+
+    /// What the disks that stay would hold.
+    fn size_bytes(&self) -> Result<u64, PoolError> {
+        let (tiers, map) = self.staying()?;
+        Ok(map.fill(&tiers, DiskSpace::usable_bytes).total_bytes())
     }
 
     pub fn remove(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
@@ -302,7 +311,8 @@ pub(super) fn find_entry(roster: &Roster, name: &Path) -> Result<RosterEntry, Po
 
 fn shrinking(before: u64, after: u64) -> Option<String> {
     let [from, to] = [before, after].map(format_size);
-    (after < before && from != to).then(|| format!("the pool shrinks from {from} to {to}"))
+    // Disks of one size differ a little in what their filesystems and the metadata take.
+    (after < before - before / 100).then(|| format!("the pool shrinks from {from} to {to}"))
 }
 
 /// The nearest code of the same parity that fits these disks.

@@ -9,7 +9,7 @@ use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::Ino;
+use crate::fs::{Allocation, Changes, Ino, Kind, XattrMode};
 use crate::pool::status::{PoolState, Status};
 use crate::pool::{Options, Pool};
 use crate::stripe::usable_bytes_when_empty;
@@ -19,8 +19,14 @@ const PIECE_BYTES: usize = 64 << 10;
 
 impl Case {
     fn over(mebibytes: &[u64], request: CodeRequest) -> Case {
+        Case::with_metadata_disks(mebibytes, 0, request)
+    }
+
+    /// Those are the last.
+    fn with_metadata_disks(mebibytes: &[u64], count: usize, request: CodeRequest) -> Case {
         let world = World::new(0, &mebibytes.iter().map(|size| size * MIB).collect::<Vec<_>>());
-        Pool::create_on(world.host(), &world.paths(), &request).unwrap();
+        let (paths, first) = (world.paths(), mebibytes.len() - count);
+        Pool::create_with(world.host(), &paths[..first], &paths[first..], &request).unwrap();
         let pool = open(&world, &Options { memory_bytes: 64 << 20, ..options() }).unwrap();
         let case = Case { world, pool, file: Ino::ROOT, model: Model::default() };
         case.work();
@@ -59,6 +65,14 @@ impl Case {
         self.world.state().uptime += options().spare_delay;
         idle(&self.world, &self.pool);
         self.pool.status()
+    }
+
+    /// Says whether there was room for it.
+    fn add_attribute(&mut self, number: usize) -> bool {
+        let fs = self.pool.fs();
+        let made = super::calls::create(&fs, &mut self.model, Ino::ROOT, number.to_string().as_bytes(), Kind::File);
+        let set = made.and_then(|ino| fs.set_xattr(ino, b"user.large", &[1; 30_000], XattrMode::Any, &|_| true));
+        set.inspect_err(|error| assert_eq!(*error, Fault::NoSpace.into())).is_ok()
     }
 
     fn new_disk(&self, mebibytes: u64) -> std::path::PathBuf {
@@ -111,7 +125,7 @@ fn a_full_pool_gets_the_room_of_a_disk_that_is_added_replaced_or_grown() {
         let (stored, expected) = (case.assert_df_is_kept(name), usable_bytes_when_empty(mebibytes * MIB));
         assert!(stored >= expected / 100 * 85, "{name}: {stored} of {expected}");
     };
-    case.pool.replace(&World::path(0), &case.new_disk(24)).unwrap();
+    assert_eq!(case.pool.replace(&World::path(0), &case.new_disk(24)).unwrap(), [""; 0]);
     grows_by(&mut case, "replaced", 12);
     case.world.state().bays[1].size_bytes = 24 * MIB;
     grows_by(&mut case, "grown", 12);
@@ -137,7 +151,7 @@ fn any_disk_can_leave_a_mixed_pool_whose_data_fits_on_the_rest() {
             case.write([doomed, kept][stays], lengths[stays], PIECE_BYTES);
             lengths[stays] += PIECE_BYTES;
         }
-        case.pool.fs().set_attributes(doomed, &crate::fs::Changes { size: Some(0), ..Default::default() }).unwrap();
+        case.pool.fs().set_attributes(doomed, &Changes { size: Some(0), ..Default::default() }).unwrap();
         case.model.node_mut(doomed).bytes.clear();
         let warnings = case.pool.remove(&World::path(leaving)).unwrap();
         assert!(warnings[0].starts_with("the pool shrinks from") && warnings[1].contains("is being rewritten"));
@@ -195,8 +209,11 @@ fn a_pool_too_full_for_its_spare_stays_writable_and_says_so_until_there_is_room(
     assert!(crate::cli::next_steps(&status, "/p").concat().contains("too full to heal"), "{status:?}");
     assert!(case.available() > 2 * MIB);
     case.write(small, pieces * 3 / 10 * PIECE_BYTES, MIB as usize);
-    case.pool.fs().unlink(Ino::ROOT, b"small").unwrap();
-    case.pool.fs().forget(small, 1);
+    // No stripe dies whole, so the room comes only later, from the cleaner.
+    let hole = Allocation { zero: true, check_room: false, keep_size: true };
+    for offset in (0..pieces * 6 / 10 * PIECE_BYTES).step_by(PIECE_BYTES) {
+        case.pool.fs().allocate_range(large, offset as u64, PIECE_BYTES as u64 / 2, hole, true).unwrap();
+    }
     assert_eq!(case.rest().spare.unwrap().lacking_bytes, Some(0));
 }
 
@@ -218,4 +235,47 @@ fn a_bare_recode_never_shrinks_the_pool_and_another_says_that_it_does() {
 
     let (_, warnings) = case.pool.recode(&CodeRequest { parity: Some(3), ..CodeRequest::default() }).unwrap();
     assert!(warnings[0].starts_with("the pool shrinks from") && warnings[1].starts_with("all data, 1.0 MiB,"));
+}
+
+#[test]
+fn a_smaller_replacement_says_what_it_costs() {
+    let case = Case::over(&[16; 5], CodeRequest::default());
+    assert!(case.pool.replace(&World::path(0), &case.new_disk(8)).unwrap()[0].starts_with("the pool shrinks from"));
+}
+
+#[test]
+fn metadata_disks_that_fill_up_hand_the_tree_back() {
+    for (by_others, is_watched) in [(false, true), (false, false), (true, true)] {
+        let mut case = Case::with_metadata_disks(&[64, 64, 64, 64, 8, 8, 8], 3, CodeRequest::default());
+        assert_eq!(case.keepers(), [4, 5, 6]);
+        if by_others {
+            case.world.state().bays[4..].iter_mut().for_each(|bay| bay.fill(0));
+        }
+        for number in 0..400 {
+            if is_watched {
+                case.pool.watch();
+                while case.pool.parts().upkeep.chores.step() {}
+            }
+            // Only a writer that outruns upkeep is refused, and only until that has caught up.
+            if !case.add_attribute(number) {
+                assert!(!is_watched, "refused at {number}");
+                case.work();
+            }
+        }
+        case.pool.sync().unwrap();
+        let status = case.rest();
+        assert_eq!((status.state, status.can_lose), (PoolState::Healthy, 1), "{status:?}");
+        assert_eq!(case.keepers().iter().filter(|&&disk| disk < 4).count(), 3);
+    }
+}
+
+#[test]
+fn a_full_pool_has_room_for_the_tree_when_its_metadata_disks_die() {
+    let mut case = Case::with_metadata_disks(&[16, 16, 16, 16, 32, 32, 32], 3, CodeRequest::default());
+    assert!((0..150).all(|number| case.add_attribute(number)));
+    case.pool.sync().unwrap();
+    case.fill_up("large");
+    [4, 5].into_iter().for_each(|bay| case.set(bay, Some(Ailment::Gone)));
+    let status = case.rest();
+    assert_eq!((status.state, status.can_lose, case.keepers().len()), (PoolState::Healthy, 1, 4), "{status:?}");
 }

@@ -11,6 +11,11 @@ use crate::disk::label::Role;
 use crate::disk::{Access, Disk, DiskFiles, DiskId, DiskSet, Fault, Priority};
 use crate::meta::Meta;
 
+/// Room on a metadata disk for all that may be written while other disks get their copies back.
+fn has_headroom(disk: &DiskSpace, times: u64) -> bool {
+    disk.user_room_bytes() > times * (disk.account.size_bytes / 16).min(4 << 30)
+}
+
 /// How far a step of [`Keepers::tend`] came.
 #[derive(PartialEq, Eq)]
 pub enum Tended {
@@ -65,7 +70,8 @@ impl Keepers {
         let (dedicated, ordinary): (Vec<_>, Vec<_>) =
             entries.iter().filter(|d| self.can_keep(d)).partition(|d| d.role == Role::Metadata);
         let (mut chosen, mut others): (Vec<_>, Vec<_>) = ordinary.into_iter().partition(|d| d.keeper);
-        let (kept, wanted) = (chosen.len(), self.wanted_beside(dedicated.len()));
+        let (kept, wanted) =
+            (chosen.len(), self.wanted_beside(dedicated.iter().filter(|d| has_headroom(d, 1)).count()));
         // One that has kept the whole tree is back at once, so it does not wait for the others.
         let root = self.disks.roster(|roster| roster.checkpoint.root);
         if others.iter().any(|d| d.disk.has_kept(root)) {
@@ -141,7 +147,9 @@ impl Keepers {
             return Ok(());
         }
         let (SpaceMap(mut staying), good) = (self.allocator.map(), self.good());
-        let dedicated = staying.iter().filter(|d| d.role == Role::Metadata && good.contains(&d.id())).count();
+        // Twice the room that it takes to stay so, or copies would come and go with every change.
+        let dedicated =
+            staying.iter().filter(|d| d.role == Role::Metadata && good.contains(&d.id()) && has_headroom(d, 2)).count();
         staying.retain(|d| d.takes_shards() && good.contains(&d.id()));
         let Some(surplus) = staying.get(self.wanted_beside(dedicated)..) else {
             return Ok(());

@@ -2,6 +2,7 @@
 //!
 //! Dead bytes count as free, since the cleaner can win them back.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use super::tiers::data_per_column_byte;
 use super::{DiskSpace, Limits, SpaceMap, State, StateLock, Tiers};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
-use crate::disk::{Batch, DiskFiles, DiskSet, Fault, Host, Need, Priority, Site};
+use crate::disk::{Batch, DiskFiles, DiskId, DiskSet, Fault, Host, Need, Priority, Site};
 use crate::meta::Meta;
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
@@ -41,6 +42,8 @@ pub struct Capacity {
     pub can_place: bool,
     /// Some disk has none left for users.
     pub has_few_inodes: bool,
+    /// Only metadata disks keep the tree, and too many of them are full.
+    lacks_room_for_metadata: bool,
     above_floor: u64,
     for_moves: u64,
     for_cleaner: u64,
@@ -88,6 +91,12 @@ impl Capacity {
     fn measure(map: &SpaceMap, tiers: &Tiers, limits: Limits, pending_bytes: u64) -> (Capacity, Vec<TierRoom>) {
         let counted = map.0.iter().filter(|d| d.online && d.role != Role::Metadata || d.role == Role::Active);
         let smallest = counted.clone().map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0);
+        // The journals must suit the metadata disks too.
+        let sizes = map.0.iter().filter(|d| d.online && d.role == Role::Metadata).map(|d| d.account.size_bytes);
+        let unit_bytes = unit_bytes(sizes.fold(smallest, u64::min));
+        let keepers = map.0.iter().filter(|d| d.online && d.keeper);
+        let roomy_keepers = keepers.clone().filter(|d| d.user_room_bytes() > 0).count();
+        let is_relieved = map.0.iter().all(|d| !d.keeper || d.role == Role::Metadata);
         let whole = map.fill(tiers, |d| d.account.size_bytes).total_bytes();
         let share = |held: fn(&Account) -> u64| {
             whole.saturating_sub(
@@ -111,7 +120,8 @@ impl Capacity {
         let (widest, next) = (&rooms[0], &rooms[next_tier(&rooms, pending_bytes)]);
         let shard_bytes = rooms.iter().map(|room| (room.stripe_bytes as f64 / room.per_column_byte) as u64).min();
         let capacity = Capacity {
-            unit_bytes: unit_bytes(smallest),
+            unit_bytes,
+            lacks_room_for_metadata: is_relieved && roomy_keepers < keepers.count().min(tiers.widest().parity() + 1),
             most_shard_bytes: most_shard_bytes(smallest),
             shard_bytes: shard_bytes.unwrap_or(0),
             stripe_bytes: next.stripe_bytes,
@@ -229,12 +239,15 @@ impl Allocator {
             tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
             full_shard_bytes: self.capacity().shard_bytes,
         };
+        let standbys = self.standbys();
         let spaces = entries.iter().map(|(entry, files, disk)| {
             let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
             let [shard_bytes, spare_bytes] =
                 [&disk_bytes, &spare_bytes].map(|sums| sums.get(&entry.id).map_or(0, |sum| *sum));
             let measure = |files: &Arc<DiskFiles>| {
                 let (room, reserve, sharing) = (files.room(), files.reserve(), shares(files.site()));
+                let copy_bytes = if standbys.contains(&entry.id) { self.meta.tree_bytes() } else { 0 };
+                let kept_bytes = spare_bytes + copy_bytes.saturating_sub(files.metadata_bytes());
                 Measured {
                     size_bytes: room.size_bytes / sharing,
                     free_bytes: room.free_bytes / sharing,
@@ -242,7 +255,7 @@ impl Allocator {
                     held_bytes: reserve.bytes_for(Need::Commit),
                     spendable_bytes: reserve.bytes_for(Need::Shard),
                     shard_bytes: shard_bytes + spare_bytes,
-                    owed_bytes: disk.owed_bytes.load(Relaxed).saturating_add(spare_bytes),
+                    owed_bytes: disk.owed_bytes.load(Relaxed).saturating_add(kept_bytes),
                     behind: disk.is_behind(),
                     draft_bytes: disk.draft_bytes.load(Relaxed),
                     keeper,
@@ -266,6 +279,19 @@ impl Allocator {
             }
         });
         SpaceMap(spaces.collect())
+    }
+
+    /// While only metadata disks keep the tree, the disks that keep room to take over from them.
+    fn standbys(&self) -> Vec<DiskId> {
+        let (mut ids, parity) = self.disks.roster(|roster| {
+            let with_role = |role| roster.entries.iter().filter(move |entry| entry.role == role).map(|entry| entry.id);
+            let is_relieved =
+                with_role(Role::Metadata).filter(|id| roster.keepers.contains(id)).count() == roster.keepers.len();
+            (with_role(Role::Active).filter(|_| is_relieved).collect::<Vec<_>>(), roster.parity)
+        });
+        ids.sort_by_cached_key(|&id| Reverse(self.disks.get(id).map(|disk| disk.size.lock().disk_bytes)));
+        ids.truncate(usize::from(parity) + 2);
+        ids
     }
 
     /// Takes in the disks' latest free space.
@@ -319,7 +345,11 @@ impl Allocator {
             + state.held_bytes / HELD_METADATA_FRACTION;
         Space {
             used: state.totals.live_bytes + state.held_bytes,
-            available: (capacity.above_floor + dead).saturating_sub(spoken_for),
+            available: if capacity.lacks_room_for_metadata {
+                0
+            } else {
+                (capacity.above_floor + dead).saturating_sub(spoken_for)
+            },
             ready: capacity.above_floor.saturating_sub(unsealed + moving + capacity.for_cleaner + tree_growth),
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,

@@ -10,11 +10,11 @@ use super::{Absences, Jobs};
 use crate::disk::DiskId;
 use crate::disk::label::Role;
 use crate::fs::Result;
-use crate::stripe::{Allocator, SpaceMap, StateLock, StripeId, Tiers, Writer};
+use crate::stripe::{Allocator, DiskSpace, SpaceMap, StateLock, StripeId, Tiers, Writer};
 
 const STRIPES_AT_ONCE: usize = 1024;
-/// A pool that was too full is looked at again once this part of its data has gone.
-const DELETED_FRACTION: u64 = 100;
+/// A pool that was too full is looked at again once this part of its disks has come free.
+const FREED_FRACTION: u64 = 100;
 
 /// What a walk holds for.
 #[derive(PartialEq)]
@@ -35,7 +35,8 @@ struct Walk {
     fits: bool,
     /// Of the stripes that are left without.
     lacking_bytes: u64,
-    live_bytes: u64,
+    /// The least that the disks have had free since it began.
+    room_bytes: u64,
 }
 
 /// Sees to it that each stripe names the disks on which it would be healed.
@@ -60,7 +61,7 @@ impl SpareKeeper {
 
     pub fn step(&self) -> Result<bool> {
         let state = self.state.read();
-        let (tiers, live_bytes) = (state.codes().tiers()?, state.totals().live_bytes);
+        let tiers = state.codes().tiers()?;
         let is_unused = tiers.spare == 0 && state.totals().spare_bytes.is_empty();
         drop(state);
         let (occasion, walk) = (Occasion { disk_states: self.absences.disk_states(), tiers }, &mut *self.walk.lock());
@@ -71,12 +72,9 @@ impl SpareKeeper {
             (*walk, *self.lacking_bytes.lock()) = (None, is_unused.then_some(0));
             return Ok(false);
         }
-        let may_fit_now =
-            |walk: &Walk| walk.lacking_bytes > 0 && live_bytes < walk.live_bytes - walk.live_bytes / DELETED_FRACTION;
-        walk.take_if(|walk| walk.occasion != occasion || walk.next == StripeId::END && may_fit_now(walk));
+        walk.take_if(|walk| walk.occasion != occasion || walk.result() > Some(0) && self.has_more_room(walk));
         let current = walk.get_or_insert_with(|| self.begin(occasion, false));
-        if current.next == StripeId::END {
-            current.live_bytes = current.live_bytes.max(live_bytes);
+        if current.result().is_some() {
             return Ok(false);
         }
         self.advance(current)?;
@@ -87,9 +85,17 @@ impl SpareKeeper {
         Ok(true)
     }
 
+    fn has_more_room(&self, walk: &mut Walk) -> bool {
+        let map = self.allocator.map();
+        let room_bytes = sum(&map, DiskSpace::user_room_bytes);
+        walk.room_bytes = walk.room_bytes.min(room_bytes);
+        room_bytes > walk.room_bytes + sum(&map, DiskSpace::usable_bytes) / FREED_FRACTION
+    }
+
     fn begin(&self, occasion: Occasion, gives: bool) -> Walk {
-        let (map, live_bytes) = (self.allocator.map(), self.state.read().totals().live_bytes);
-        Walk { occasion, map, next: StripeId(0), gives, is_needed: false, fits: true, lacking_bytes: 0, live_bytes }
+        let map = self.allocator.map();
+        let room_bytes = sum(&map, DiskSpace::user_room_bytes);
+        Walk { occasion, map, next: StripeId(0), gives, is_needed: false, fits: true, lacking_bytes: 0, room_bytes }
     }
 
     fn advance(&self, walk: &mut Walk) -> Result<()> {
@@ -118,4 +124,8 @@ impl Walk {
     fn result(&self) -> Option<u64> {
         (self.next == StripeId::END).then_some(self.lacking_bytes)
     }
+}
+
+fn sum(map: &SpaceMap, bytes: fn(&DiskSpace) -> u64) -> u64 {
+    map.0.iter().filter(|disk| disk.role == Role::Active).map(bytes).sum()
 }

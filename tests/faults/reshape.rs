@@ -118,7 +118,8 @@ fn disks_of_two_sizes_fill_in_proportion_and_hold_90_percent() {
         (stat.f_bavail * stat.f_frsize) as f64
     };
     let (small, large) = (room(&bed, 0), room(&bed, 5));
-    bed.create(&[]);
+    // Stripes of a named code keep their width.
+    bed.create(&["-k", "4"]);
     bed.mount();
     bed.fill(60 * MIB);
     for _ in 0..4 {
