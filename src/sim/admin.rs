@@ -174,7 +174,9 @@ impl Life {
         for ((dir, name), ino) in state.names.iter().rev() {
             let removed =
                 if state.nodes[ino].is_directory { fs.remove_directory(*dir, name) } else { fs.unlink(*dir, name) };
-            removed.unwrap_or_else(|error| panic!("seed {}: stuck: cannot delete: {error}", self.seed));
+            removed.unwrap_or_else(|error| {
+                panic!("seed {}: stuck: cannot delete: {error}: {:?}", self.seed, pool.status())
+            });
         }
         pool.sync().unwrap_or_else(|error| panic!("seed {}: stuck: cannot commit deletions: {error}", self.seed));
         self.states = vec![Model::default()];

@@ -279,3 +279,17 @@ fn a_full_pool_has_room_for_the_tree_when_its_metadata_disks_die() {
     let status = case.rest();
     assert_eq!((status.state, status.can_lose, case.keepers().len()), (PoolState::Healthy, 1, 4), "{status:?}");
 }
+
+#[test]
+fn keepers_that_others_fill_give_way_and_keep_their_reserves() {
+    let mut case = Case::over(&[16, 16, 16, 16, 15, 15, 15, 15], CodeRequest::default());
+    assert_eq!(case.keepers(), [0, 1, 2, 3]);
+    case.world.state().bays[..4].iter_mut().for_each(|bay| bay.fill(0));
+    case.reopen(&options());
+    case.work();
+    for number in 0..100 {
+        assert!(case.add_attribute(number) || (case.work(), case.add_attribute(1000 + number)).1, "at {number}");
+    }
+    let status = case.rest();
+    assert_eq!((status.state, case.keepers()), (PoolState::Healthy, vec![4, 5, 6, 7]), "{status:?}");
+}

@@ -33,7 +33,7 @@ mod world;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-const CRASHES: u64 = 2000;
+const CRASHES: u64 = 4000;
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))

@@ -20,7 +20,7 @@ const PIECE_BYTES: usize = 2000;
 
 /// Enough for stripes that only the disks' size limits.
 fn roomy() -> Options {
-    Options { memory_bytes: 64 << 20, ..options() }
+    Options { memory_bytes: 80 << 20, ..options() }
 }
 
 fn stripes(pool: &Pool) -> Vec<Stripe> {

@@ -70,6 +70,13 @@ impl Keepers {
         let (dedicated, ordinary): (Vec<_>, Vec<_>) =
             entries.iter().filter(|d| self.can_keep(d)).partition(|d| d.role == Role::Metadata);
         let (mut chosen, mut others): (Vec<_>, Vec<_>) = ordinary.into_iter().partition(|d| d.keeper);
+        // One that others have filled gives way, as soon as a disk has ample room to take its place.
+        let is_ample = |d: &&DiskSpace| d.user_room_bytes() > 2 * self.meta.tree_bytes() + d.account.held_back_bytes();
+        let relief = others.iter().copied().filter(is_ample).collect::<Vec<_>>();
+        if chosen.len() >= self.wanted() && !relief.is_empty() {
+            chosen.retain(|d| d.has_room_for_metadata());
+            others = relief;
+        }
         let (kept, wanted) =
             (chosen.len(), self.wanted_beside(dedicated.iter().filter(|d| has_headroom(d, 1)).count()));
         // One that has kept the whole tree is back at once, so it does not wait for the others.
@@ -151,6 +158,7 @@ impl Keepers {
         let dedicated =
             staying.iter().filter(|d| d.role == Role::Metadata && good.contains(&d.id()) && has_headroom(d, 2)).count();
         staying.retain(|d| d.takes_shards() && good.contains(&d.id()));
+        staying.sort_by_key(|d| !d.has_room_for_metadata());
         let Some(surplus) = staying.get(self.wanted_beside(dedicated)..) else {
             return Ok(());
         };

@@ -87,6 +87,11 @@ impl DiskSpace {
         self.capacity_bytes().saturating_sub(self.account.held_back_bytes())
     }
 
+    /// Beyond its reserve. A metadata disk has no cleaner to win room back, so it stops sooner.
+    pub fn has_room_for_metadata(&self) -> bool {
+        if self.role == Role::Metadata { self.user_room_bytes() > 0 } else { self.account.byte_room > 0 }
+    }
+
     pub fn fits_repair(&self, shard_bytes: u64) -> bool {
         self.online && self.account.repair_bytes > shard_bytes
     }

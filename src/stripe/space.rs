@@ -42,7 +42,7 @@ pub struct Capacity {
     pub can_place: bool,
     /// Some disk has none left for users.
     pub has_few_inodes: bool,
-    /// Only metadata disks keep the tree, and too many of them are full.
+    /// Too many keepers are full. Stripes may still fit elsewhere, but their metadata would eat the reserves.
     lacks_room_for_metadata: bool,
     above_floor: u64,
     for_moves: u64,
@@ -95,8 +95,7 @@ impl Capacity {
         let sizes = map.0.iter().filter(|d| d.online && d.role == Role::Metadata).map(|d| d.account.size_bytes);
         let unit_bytes = unit_bytes(sizes.fold(smallest, u64::min));
         let keepers = map.0.iter().filter(|d| d.online && d.keeper);
-        let roomy_keepers = keepers.clone().filter(|d| d.user_room_bytes() > 0).count();
-        let is_relieved = map.0.iter().all(|d| !d.keeper || d.role == Role::Metadata);
+        let roomy_keepers = keepers.clone().filter(|d| d.has_room_for_metadata()).count();
         let whole = map.fill(tiers, |d| d.account.size_bytes).total_bytes();
         let share = |held: fn(&Account) -> u64| {
             whole.saturating_sub(
@@ -121,7 +120,7 @@ impl Capacity {
         let shard_bytes = rooms.iter().map(|room| (room.stripe_bytes as f64 / room.per_column_byte) as u64).min();
         let capacity = Capacity {
             unit_bytes,
-            lacks_room_for_metadata: is_relieved && roomy_keepers < keepers.count().min(tiers.widest().parity() + 1),
+            lacks_room_for_metadata: roomy_keepers < keepers.count().min(tiers.widest().parity() + 1),
             most_shard_bytes: most_shard_bytes(smallest),
             shard_bytes: shard_bytes.unwrap_or(0),
             stripe_bytes: next.stripe_bytes,
@@ -343,14 +342,11 @@ impl Allocator {
             + capacity.promised
             + state.held_bytes
             + state.held_bytes / HELD_METADATA_FRACTION;
+        let ready = capacity.above_floor.saturating_sub(unsealed + moving + capacity.for_cleaner + tree_growth);
         Space {
             used: state.totals.live_bytes + state.held_bytes,
-            available: if capacity.lacks_room_for_metadata {
-                0
-            } else {
-                (capacity.above_floor + dead).saturating_sub(spoken_for)
-            },
-            ready: capacity.above_floor.saturating_sub(unsealed + moving + capacity.for_cleaner + tree_growth),
+            available: (capacity.above_floor + dead).saturating_sub(spoken_for),
+            ready: if capacity.lacks_room_for_metadata { 0 } else { ready },
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,
             reserve: capacity.floor + capacity.held_back,

@@ -290,11 +290,10 @@ impl Surveyor {
 
     /// Brings a bucket's findings up to date, deletes its strays, and returns its gaps.
     pub fn survey_bucket(&self, bucket: Bucket) -> Vec<Gap> {
-        let margin = |surveyed: Option<&Surveyed>| surveyed.and_then(|s| s.findings.worst_margin).unwrap_or(i32::MAX);
         // Taken out, so that nothing is presumed after a survey that fails.
         let known = self.survey.lock().buckets.get_mut(&bucket).map(|surveyed| std::mem::take(&mut surveyed.folders));
         let compared = self.comparer.compare(bucket, known.unwrap_or_default()).and_then(|(surveyed, gaps)| {
-            let is_better = margin(surveyed.as_ref()) > margin(self.survey.lock().buckets.get(&bucket));
+            let is_better = is_better(surveyed.as_ref(), self.survey.lock().buckets.get(&bucket));
             // Good news counts only once a power cut would keep it.
             if is_better && self.disks.writable().is_ok() {
                 self.committer.commit()?;
@@ -319,4 +318,12 @@ impl Surveyor {
         };
         gaps
     }
+}
+
+/// Also if one disk has gained while another has lost, which leaves the margin as it was.
+fn is_better(now: Option<&Surveyed>, before: Option<&Surveyed>) -> bool {
+    let margin = |surveyed: Option<&Surveyed>| surveyed.and_then(|s| s.findings.worst_margin).unwrap_or(i32::MAX);
+    let missing_now = |disk| now.and_then(|now| now.findings.missing_shards.get(disk).copied()).unwrap_or(0);
+    let mut missing_before = before.iter().flat_map(|before| &before.findings.missing_shards);
+    margin(now) > margin(before) || missing_before.any(|(disk, &count)| missing_now(disk) < count)
 }
