@@ -10,6 +10,9 @@ use super::{Fs, Result};
 use crate::disk::Fault;
 use crate::stripe::{Allocator, Checkpointer, DamageList, Deleter, Relocator, StateLock, StripeId, Suspects};
 
+/// How long a writer waits for other disks to take over from full keepers.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(4);
+
 impl Fs {
     /// Fails unless users may add this many bytes.
     pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
@@ -55,9 +58,12 @@ impl Fs {
             if self.allocator.space().ready > bytes {
                 return Ok(());
             }
-            idle_rounds += usize::from(!self.reclaimer.win_space(bytes)?);
+            let (has_won, awaits_keepers) = (self.reclaimer.win_space(bytes)?, self.allocator.space().awaits_keepers);
+            idle_rounds += usize::from(!has_won || awaits_keepers);
             if idle_rounds > MOST_IDLE_ROUNDS {
                 return Err(Fault::NoSpace.into());
+            } else if awaits_keepers && self.host.threaded() {
+                std::thread::sleep(HANDOVER_PATIENCE / MOST_IDLE_ROUNDS as u32);
             }
         }
     }

@@ -200,7 +200,7 @@ fn a_stripe_that_is_being_moved_takes_no_room_twice() {
 fn shards_that_are_being_rebuilt_take_no_room_twice() {
     for replaces in [false, true] {
         let mut case = pool_of(256 << 20);
-        case.write_mebibytes(20);
+        case.write_mebibytes(60);
         case.pool.sync().unwrap();
         case.pool.set_paused(true).unwrap();
         let target = if replaces { 4 } else { 0 };

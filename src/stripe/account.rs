@@ -120,7 +120,7 @@ impl Account {
         });
         // The cleaner may borrow the room for large shards, which a pool that format 1 filled has never had.
         let unborrowed = for_commits.saturating_sub(large_shard_bytes(size_bytes)).max(LAST_UNITS * unit);
-        let move_bytes = unowed.saturating_sub(unborrowed).min(reachable).min(for_cleaner);
+        let move_bytes = unowed.saturating_sub(unborrowed).min(reachable + disk.draft_bytes).min(for_cleaner);
         let byte_room = unowed.saturating_sub(for_commits + tree_growth_bytes);
         Account {
             size_bytes,

@@ -3,6 +3,7 @@
 //! Dead bytes count as free, since the cleaner can win them back.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -71,6 +72,8 @@ pub struct Space {
     pub reserve: u64,
     /// Much of what `ready` lacks is only a guess at the tree's growth, which a checkpoint would settle.
     pub awaits_checkpoint: bool,
+    /// Nothing is `ready`, because too many keepers are full. Other disks may be about to take over.
+    pub awaits_keepers: bool,
 }
 
 impl Space {
@@ -93,7 +96,7 @@ impl Capacity {
         let smallest = counted.clone().map(|d| d.account.size_bytes).filter(|&size| size > 0).min().unwrap_or(0);
         // The journals must suit the metadata disks too.
         let sizes = map.0.iter().filter(|d| d.online && d.role == Role::Metadata).map(|d| d.account.size_bytes);
-        let unit_bytes = unit_bytes(sizes.fold(smallest, u64::min));
+        let unit_bytes = unit_bytes(sizes.filter(|&size| size > 0).fold(smallest, u64::min));
         let keepers = map.0.iter().filter(|d| d.online && d.keeper);
         let roomy_keepers = keepers.clone().filter(|d| d.has_room_for_metadata()).count();
         let whole = map.fill(tiers, |d| d.account.size_bytes).total_bytes();
@@ -238,7 +241,7 @@ impl Allocator {
             tree_growth_bytes: self.meta.tree_growth_bytes(MAX_TREE_COPY_BYTES),
             full_shard_bytes: self.capacity().shard_bytes,
         };
-        let standbys = self.standbys();
+        let standbys = self.standbys(&disk_bytes);
         let spaces = entries.iter().map(|(entry, files, disk)| {
             let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
             let [shard_bytes, spare_bytes] =
@@ -281,14 +284,19 @@ impl Allocator {
     }
 
     /// While only metadata disks keep the tree, the disks that keep room to take over from them.
-    fn standbys(&self) -> Vec<DiskId> {
+    fn standbys(&self, disk_bytes: &BTreeMap<DiskId, u64>) -> Vec<DiskId> {
         let (mut ids, parity) = self.disks.roster(|roster| {
-            let with_role = |role| roster.entries.iter().filter(move |entry| entry.role == role).map(|entry| entry.id);
-            let is_relieved =
-                with_role(Role::Metadata).filter(|id| roster.keepers.contains(id)).count() == roster.keepers.len();
-            (with_role(Role::Active).filter(|_| is_relieved).collect::<Vec<_>>(), roster.parity)
+            let ordinary = roster.entries.iter().filter(|entry| entry.role == Role::Active).map(|entry| entry.id);
+            let is_relieved = ordinary.clone().all(|id| !roster.keepers.contains(&id));
+            (ordinary.filter(|_| is_relieved).collect::<Vec<_>>(), roster.parity)
         });
-        ids.sort_by_cached_key(|&id| Reverse(self.disks.get(id).map(|disk| disk.size.lock().disk_bytes)));
+        let room = |id: &DiskId| {
+            let free_bytes =
+                self.disks.get(*id).and_then(|disk| disk.files()).map_or(0, |files| files.room().free_bytes);
+            free_bytes.saturating_add(disk_bytes.get(id).copied().unwrap_or(0))
+        };
+        // In steps of a tenth, so that equal disks do not take turns.
+        ids.sort_by_cached_key(|id| Reverse((room(id) as f64).log(1.1) as u32));
         ids.truncate(usize::from(parity) + 2);
         ids
     }
@@ -350,6 +358,7 @@ impl Allocator {
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,
             reserve: capacity.floor + capacity.held_back,
+            awaits_keepers: capacity.lacks_room_for_metadata,
             awaits_checkpoint: tree_growth > capacity.for_cleaner / 3,
         }
     }
