@@ -93,8 +93,8 @@ impl DiskSet {
                 *rounds = Rounds::default();
                 return Err(fault);
             }
-            // Short of a quorum nobody is dropped, so keepers that return can simply carry on.
-            if self.is_quorum(&roster, &|id| took.contains(&id)) {
+            // Short of a quorum, or of any keeper, nobody is dropped or outdated. So keepers that return can simply carry on.
+            if self.is_quorum(&roster, &|id| took.contains(&id)) && !roster.keepers.is_disjoint(&took) {
                 let current = &mut self.roster.lock().roster;
                 current.settled = roster.stamp;
                 current.keepers.retain(|id| !left_out.contains(id));

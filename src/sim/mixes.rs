@@ -293,3 +293,23 @@ fn keepers_that_others_fill_give_way_and_keep_their_reserves() {
     let status = case.rest();
     assert_eq!((status.state, case.keepers()), (PoolState::Healthy, vec![4, 5, 6, 7]), "{status:?}");
 }
+
+#[test]
+fn metadata_disks_that_all_blink_at_any_step_are_taken_back() {
+    let case = Case::with_metadata_disks(&[8; 6], 3, CodeRequest::default());
+    case.pool.close().unwrap();
+    case.world.state().restart(true);
+    for io in 0..120 {
+        let world = case.world.fork();
+        let pool = open(&world, &options()).unwrap();
+        let at = world.state().io_count + io;
+        world.state().vanish_at = Some((at, (3..6).collect()));
+        pool.parts().store.disks.relabel();
+        let _ = pool.parts().store.disks.settle();
+        (0..3).for_each(|_| pool.watch());
+        world.state().vanish_at = None;
+        world.state().bays.iter_mut().for_each(|bay| bay.ailment = None);
+        idle(&world, &pool);
+        assert!(pool.status().writable, "at {io}");
+    }
+}

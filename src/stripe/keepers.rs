@@ -13,7 +13,7 @@ use crate::meta::Meta;
 
 /// Room on a metadata disk for all that may be written while other disks get their copies back.
 fn has_headroom(disk: &DiskSpace, times: u64) -> bool {
-    disk.user_room_bytes() > times * (disk.account.size_bytes / 16).min(4 << 30)
+    disk.account.byte_room > disk.account.held_back_bytes() + times * (disk.account.size_bytes / 16).min(4 << 30)
 }
 
 /// How far a step of [`Keepers::tend`] came.
@@ -154,15 +154,18 @@ impl Keepers {
             return Ok(());
         }
         let (SpaceMap(mut staying), good) = (self.allocator.map(), self.good());
-        // Twice the room that it takes to stay so, or copies would come and go with every change.
-        let dedicated =
-            staying.iter().filter(|d| d.role == Role::Metadata && good.contains(&d.id()) && has_headroom(d, 2)).count();
+        let wanted = |times| {
+            let is_fit = |d: &&DiskSpace| d.role == Role::Metadata && good.contains(&d.id()) && has_headroom(d, times);
+            self.wanted_beside(staying.iter().filter(is_fit).count())
+        };
+        // It takes twice the room to relieve the other disks as to go on so, or copies would come and go with every change.
+        let (fewest, most) = (wanted(1), wanted(2));
         staying.retain(|d| d.takes_shards() && good.contains(&d.id()));
         staying.sort_by_key(|d| !d.has_room_for_metadata());
-        let Some(surplus) = staying.get(self.wanted_beside(dedicated)..) else {
+        if staying.len() < fewest {
             return Ok(());
-        };
-        surplus.iter().for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));
+        }
+        staying.iter().skip(most).for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));
         // Taken before the labels settle, so that they name none of these as a keeper.
         let others: Vec<_> =
             self.allocator.map().0.into_iter().filter(|d| d.online && !d.keeper).map(|d| d.disk).collect();

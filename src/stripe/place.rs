@@ -89,7 +89,7 @@ impl DiskSpace {
 
     /// Beyond its reserve. A metadata disk has no cleaner to win room back, so it stops sooner.
     pub fn has_room_for_metadata(&self) -> bool {
-        if self.role == Role::Metadata { self.user_room_bytes() > 0 } else { self.account.byte_room > 0 }
+        self.account.byte_room > if self.role == Role::Metadata { self.account.held_back_bytes() } else { 0 }
     }
 
     pub fn fits_repair(&self, shard_bytes: u64) -> bool {

@@ -19,7 +19,7 @@ use super::{DiskSpace, Limits, SpaceMap, State, StateLock, Tiers};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
 use crate::disk::{Batch, DiskFiles, DiskId, DiskSet, Fault, Host, Need, Priority, Site};
-use crate::meta::Meta;
+use crate::meta::{FEWEST_COPIES, Meta};
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
@@ -43,7 +43,7 @@ pub struct Capacity {
     pub can_place: bool,
     /// Some disk has none left for users.
     pub has_few_inodes: bool,
-    /// Too many keepers are full. Stripes may still fit elsewhere, but their metadata would eat the reserves.
+    /// Too few keepers have room for a commit. Stripes may still fit elsewhere, but their metadata would eat the reserves.
     lacks_room_for_metadata: bool,
     above_floor: u64,
     for_moves: u64,
@@ -123,7 +123,7 @@ impl Capacity {
         let shard_bytes = rooms.iter().map(|room| (room.stripe_bytes as f64 / room.per_column_byte) as u64).min();
         let capacity = Capacity {
             unit_bytes,
-            lacks_room_for_metadata: roomy_keepers < keepers.count().min(tiers.widest().parity() + 1),
+            lacks_room_for_metadata: roomy_keepers < keepers.count().min(FEWEST_COPIES),
             most_shard_bytes: most_shard_bytes(smallest),
             shard_bytes: shard_bytes.unwrap_or(0),
             stripe_bytes: next.stripe_bytes,
