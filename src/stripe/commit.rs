@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use derive_new::new;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use super::space::Capacity;
+use super::capacity::Capacity;
 use super::{Allocator, Sealer, State, StateLock};
 use crate::disk::{DiskSet, Fault};
 use crate::meta::{Attachment, FEWEST_COPIES, Meta};

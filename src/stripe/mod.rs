@@ -8,6 +8,7 @@
 
 mod account;
 mod budget;
+mod capacity;
 mod checkpoint;
 mod codes;
 mod commit;

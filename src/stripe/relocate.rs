@@ -9,12 +9,12 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
+use super::capacity::Capacity;
 use super::data::StripeData;
 use super::gather::{Evacuation, Piece};
 use super::pack::{coded_bytes, full_stripe_bytes};
 use super::record::CodeId;
 use super::redirect::{Move, Redirector};
-use super::space::Capacity;
 use super::{Allocator, MemoryBudget, Purpose, Reader, Sealer, Source, Span, StateLock, StripeId, Use};
 use crate::code::Code;
 use crate::disk::{Fault, Priority};

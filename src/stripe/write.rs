@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use derive_new::new;
 
+use super::capacity::Capacity;
 use super::pack::{Phase, Unsealed, coded_bytes};
-use super::space::Capacity;
 use super::{
     Allocator, Checkpointer, Committer, Limits, MemoryBudget, Sealer, Span, State, StateLock, StripeId, Tiers, Txn, Use,
 };

@@ -2,7 +2,7 @@
 
 import os
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -82,7 +82,8 @@ def memory(trial: Trial, budget_mib: int) -> None:
     pool.lose_first_disk()
     readers = [partial(load.read, path, size // 4, part * size // 4) for path in paths for part in range(4)]
     writers = [partial(write_file, pool.path / f"new {index}", size // 4) for index in range(2)]
-    load.together(lambda work: work(), [pool.rebuild, *readers, *writers])
+    works: list[Callable[[], object]] = [pool.rebuild, *readers, *writers]
+    load.together(lambda work: work(), works)
     trial.add("memory", max(writing, reading, pool.peak_memory_bytes()) / (budget_mib * MIB), option)
 
 
