@@ -41,7 +41,7 @@ pub struct Space {
     pub reserve: u64,
     /// Much of what `ready` lacks is only a guess at the tree's growth, which a checkpoint would settle.
     pub awaits_checkpoint: bool,
-    /// Nothing is `ready`, because too many keepers are full. Other disks may be about to take over.
+    /// Nothing is `ready` only because too many keepers are full. Other disks may be about to take over.
     pub awaits_keepers: bool,
 }
 
@@ -242,7 +242,7 @@ impl Allocator {
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,
             reserve: capacity.floor + capacity.held_back,
-            awaits_keepers: capacity.lacks_room_for_metadata,
+            awaits_keepers: capacity.lacks_room_for_metadata && ready > 0,
             awaits_checkpoint: tree_growth > capacity.for_cleaner / 3,
         }
     }
