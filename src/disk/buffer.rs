@@ -38,6 +38,10 @@ pub fn set_limit(bytes: usize) {
     FREE_LIST.lock().limit_bytes = bytes;
 }
 
+pub fn limit() -> usize {
+    FREE_LIST.lock().limit_bytes
+}
+
 /// Gives the idle buffers back to the system, once many calls in a row have seen none taken.
 pub fn release_unused() {
     const QUIET_CALLS: u32 = 30;

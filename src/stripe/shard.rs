@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::{Stripe, StripeId};
 use crate::code::BLOCK_BYTES;
 use crate::disk::{
-    BackingFile, Buffer, DiskFiles, DiskId, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, checksum,
+    BackingFile, Buffer, DiskFiles, DiskId, Effort, Fault, Misses, Mode, Need, PoolId, SECTOR_BYTES, buffer, checksum,
     note_progress, u64_at,
 };
 
@@ -342,8 +342,8 @@ fn write_or_remove(files: &DiskFiles, path: &str, write: impl Fn() -> io::Result
 }
 
 fn write_frames(file: &dyn BackingFile, frames: Range<u32>, framer: &impl Framer) -> io::Result<()> {
-    // Every disk takes such a buffer at once, so together they stay a small part of the stripe.
-    let step = (frames.len() / 8).next_power_of_two().clamp(FRAMES_AT_ONCE / 4, FRAMES_AT_ONCE);
+    // Every disk takes such a buffer at once. But on btrfs each write is an extent, so they are as long as memory allows.
+    let step = (buffer::limit() / 128 / SECTOR_BYTES).next_power_of_two().clamp(FRAMES_AT_ONCE / 4, FRAMES_AT_ONCE);
     let mut bytes = Buffer::new(step.min(frames.len()) * SECTOR_BYTES);
     for first in frames.clone().step_by(step) {
         let bytes = &mut bytes[..step.min((frames.end - first) as usize) * SECTOR_BYTES];
