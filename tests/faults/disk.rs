@@ -27,6 +27,8 @@ pub enum Format {
     Xfs,
     /// Of 114 MiB or more.
     Btrfs,
+    /// With one kind of chunk for data and metadata, so that the metadata never claims room that a file has freed.
+    MixedBtrfs,
 }
 
 pub struct Disk {
@@ -78,6 +80,7 @@ impl Disk {
             Format::Ext4WithInodes(count) => program("mkfs.ext4", ["-qF", "-b4096", "-m0", &format!("-N{count}")]),
             Format::Xfs => program("mkfs.xfs", ["-qf"]),
             Format::Btrfs => program("mkfs.btrfs", ["-qf"]),
+            Format::MixedBtrfs => program("mkfs.btrfs", ["-qf", "--mixed"]),
         };
         mkfs.arg(&self.device).ok();
         self.mount_inside();
@@ -89,7 +92,7 @@ impl Disk {
         let (kind, options) = match self.format {
             Format::Ext4 | Format::Ext4WithInodes(_) => ("ext4", c"noinit_itable,no_prefetch_block_bitmaps"),
             Format::Xfs => ("xfs", c""),
-            Format::Btrfs => ("btrfs", c""),
+            Format::Btrfs | Format::MixedBtrfs => ("btrfs", c""),
         };
         mount(&self.device, &self.inside, kind, MountFlags::NOATIME, options).unwrap();
     }

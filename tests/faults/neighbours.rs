@@ -71,7 +71,7 @@ fn others_fill_all_btrfs_disks_but_one() {
 #[test]
 fn on_btrfs_room_comes_back_at_once() {
     const FILE_BYTES: usize = 4 * MIB;
-    let mut bed = Bed::sharing(3, BTRFS_BYTES, Format::Btrfs);
+    let mut bed = Bed::sharing(3, BTRFS_BYTES, Format::MixedBtrfs);
     let files = fill_with_files(&bed, FILE_BYTES, true);
     bed.disk.iter().for_each(Disk::flush);
     files[..6].iter().for_each(|file| fs::remove_file(file).unwrap());
@@ -84,7 +84,7 @@ fn on_btrfs_room_comes_back_at_once() {
 #[test]
 fn on_btrfs_what_is_written_and_soon_deleted_leaves_its_room() {
     const FILE_BYTES: usize = 4 * MIB;
-    let bed = Bed::sharing(6, BTRFS_BYTES, Format::Btrfs);
+    let bed = Bed::sharing(6, BTRFS_BYTES, Format::MixedBtrfs);
     let files = fill_with_files(&bed, FILE_BYTES, true);
     files[..12].iter().for_each(|file| fs::remove_file(file).unwrap());
     for round in 0..4 {
