@@ -88,6 +88,8 @@ pub enum Fault {
     Malformed(&'static str),
     #[error("too many disks lack this data; bring them back, or restore the file from a backup")]
     DataLost,
+    #[error("a compressed part of this file does not decompress; restore it from a snapshot or a backup")]
+    BadRun,
     #[error("plyfs has run out of file descriptors; raise its limit (`ulimit -n`, `LimitNOFILE=`) or `fs.file-max`")]
     NoDescriptors,
     #[error("the machine has run out of memory; free some, or raise the limit on plyfs")]
@@ -98,6 +100,8 @@ pub enum Fault {
     Denied,
     #[error("one call changed more metadata than a commit can hold; make the change in smaller steps")]
     TooLarge,
+    #[error("the pool has as many snapshots as it can; delete some")]
+    TooManySnapshots,
 }
 
 /// What a check of one disk found.

@@ -124,6 +124,8 @@ impl Sectors {
             if state.untold.len() < MAX_RANGES {
                 state.untold.push(place.file.clone());
             }
+            // A sector that was given another chance is the likely cause.
+            state.failed.iter_mut().filter(|(failed, _)| failed.overlaps(&place)).for_each(|known| known.1 = when);
             state.remember(place, when);
         }
         drop(state);

@@ -180,7 +180,7 @@ impl ReadAhead {
             let parts = found.iter().filter_map(|extent| extent.within(range.clone()));
             let mut sources = Vec::new();
             for part in parts.filter(|part| !state.is_unsealed(part.span.stripe)) {
-                sources.extend(state.locate(part.span, sources.last()).ok());
+                let _ = state.locate(part.span, &mut sources);
             }
             if found.last().is_some_and(|last| last.end() > range.end) {
                 cut_back(&mut sources, ahead);
@@ -202,7 +202,7 @@ impl ReadAhead {
         sources: &[Source],
         most_bytes: u64,
     ) -> bool {
-        let [Source::Sealed(stripe, range), ..] = sources else { return false };
+        let Some((stripe, range)) = sources.first().and_then(Source::stored) else { return false };
         let trail = readers.trail(ino, (stripe.id, range.start));
         (trail.place, trail.rest_bytes) = ((stripe.id, range.end), stripe.layout.data_bytes - range.end);
         if trail.files < LEAST_FILES {

@@ -32,7 +32,7 @@ impl Fs {
         }
         let mut rest = range.clone();
         while !rest.is_empty() {
-            rest.start = self.writer.change(|txn| {
+            rest.start = self.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
                     let gaps = Gaps::find(txn.table, ino, inode, rest.clone(), EXTENTS_AT_ONCE)?;
                     inode.size = inode.size.max(if how.keep_size { 0 } else { range.end });
@@ -47,10 +47,11 @@ impl Fs {
     fn check_room_to_hold(&self, ino: Ino, mut rest: Range<u64>, how: Allocation) -> Result<()> {
         let mut bytes = 0;
         while !rest.is_empty() {
-            let table = &self.state.read().table;
+            let state = &*self.state.read();
+            let table = &state.table;
             let gaps = Gaps::find(table, ino, &load_file(table, ino)?, rest.clone(), EXTENTS_AT_ONCE)?;
-            // Bytes that are shared with another file leave no room behind.
-            let shared = if how.zero { stored_bytes(table, ino, rest.start..gaps.end)?.shared } else { 0 };
+            // Bytes that are shared or compressed may leave no room behind.
+            let shared = if how.zero { stored_bytes(state, ino, rest.start..gaps.end)?.shared } else { 0 };
             (bytes, rest.start) = (bytes + gaps.bytes() + shared, gaps.end);
         }
         if bytes == 0 { Ok(()) } else { self.check_room(bytes) }
@@ -59,7 +60,7 @@ impl Fs {
     fn punch(&self, ino: Ino, range: Range<u64>, how: Allocation, author: Author) -> Result<()> {
         let (mut stored, mut released) = (range.clone(), how.check_room);
         while !stored.is_empty() || !released {
-            (stored.end, released) = self.writer.change(|txn| {
+            (stored.end, released) = self.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
                     let released = released || held::release(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE)?;
                     Ok((extents::punch(txn, ino, inode, stored.clone(), EXTENTS_AT_ONCE)?, released))

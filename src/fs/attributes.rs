@@ -59,7 +59,7 @@ impl Inode {
 
 impl Fs {
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::load(&self.state.read_for(&keys::part(ino, keys::Part::Inode)).table, ino)
+        Inode::read(&self.state.read_for(&keys::part(ino.live(), keys::Part::Inode)).table, ino)
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
@@ -68,7 +68,7 @@ impl Fs {
         }
         loop {
             let now = self.now();
-            let done = self.writer.change(|txn| {
+            let done = self.change(|txn| {
                 let mut inode = Inode::load(txn.table, ino)?;
                 if changes.only_add() { inode.flags.allow_adding() } else { inode.flags.allow_altering() }?;
                 inode.changed = now;

@@ -7,7 +7,7 @@ use super::attributes::drop_privileges;
 use super::extents::{self, Extent};
 use super::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, held, refuse};
 use crate::meta::Table;
-use crate::stripe::Txn;
+use crate::stripe::{State, Txn};
 
 /// A call that touches more extents than this takes effect in steps, which bounds its memory.
 pub const EXTENTS_AT_ONCE: usize = 4096;
@@ -27,8 +27,13 @@ impl Author {
     }
 }
 
+/// For a change.
 pub fn load_file(table: &Table, ino: Ino) -> Result<Inode> {
-    let inode = Inode::load(table, ino)?;
+    ino.allow_changes().and_then(|()| read_file(table, ino))
+}
+
+pub fn read_file(table: &Table, ino: Ino) -> Result<Inode> {
+    let inode = Inode::read(table, ino)?;
     match inode.kind {
         Kind::File => Ok(inode),
         Kind::Directory => refuse(libc::EISDIR),
@@ -46,17 +51,31 @@ pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
 #[derive(Default)]
 pub struct StoredBytes {
     pub own: u64,
-    /// In extents of which some part is stored for another place too.
+    /// In extents that would not give back all their room.
     pub shared: u64,
 }
 
-pub fn stored_bytes(table: &Table, ino: Ino, range: Range<u64>) -> Result<StoredBytes> {
-    let (found, mut bytes) = (extents::overlapping(table, ino, range.clone(), usize::MAX)?, StoredBytes::default());
-    for Extent { span, .. } in found.iter().filter_map(|extent| extent.within(range.clone())) {
-        let sum = if span.is_shared(table)? { &mut bytes.shared } else { &mut bytes.own };
-        *sum += u64::from(span.len);
+pub fn stored_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<StoredBytes> {
+    let (found, mut bytes) =
+        (extents::overlapping(&state.table, ino, range.clone(), usize::MAX)?, StoredBytes::default());
+    for part in found.iter().filter_map(|extent| extent.within(range.clone())) {
+        let sum = if part.frees_its_room(state)? { &mut bytes.own } else { &mut bytes.shared };
+        *sum += u64::from(part.span.len);
     }
     Ok(bytes)
+}
+
+/// Makes a range of the file hold just these `parts`, whose bytes are stored already.
+pub fn share_into(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, parts: &[Extent]) -> Result<()> {
+    // Shared first, so that bytes which the target already had never look dead.
+    parts.iter().try_for_each(|part| txn.share(part.span))?;
+    extents::punch(txn, ino, inode, range, usize::MAX)?;
+    for part in parts {
+        held::release(txn, ino, inode, part.start..part.end(), usize::MAX)?;
+        Extent::new(txn, part.start, part.span).put_joined(txn, ino)?;
+        inode.stored_bytes += u64::from(part.span.len);
+    }
+    Ok(())
 }
 
 impl Fs {
@@ -107,9 +126,9 @@ impl Fs {
         // must work too, and it can: what it overwrites makes room for it.
         let may_fill = held_bytes > 0 || matches!(author, Author::Mapping { .. });
         let is_tight = may_fill && !self.allocator.space().admits(bytes.len() as u64, held_bytes);
-        let freed_bytes = if is_tight { stored_bytes(&self.state.read().table, ino, range.clone())?.own } else { 0 };
+        let freed_bytes = if is_tight { stored_bytes(&self.state.read(), ino, range.clone())?.own } else { 0 };
         self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
-        let (appended, continues) = self.writer.append(bytes, |txn, spans| {
+        let (appended, continues) = self.append(bytes, before.flags.compression(), |txn, spans| {
             self.modify(txn, ino, author, |txn, inode| {
                 let appended = inode.size <= offset;
                 held::release(txn, ino, inode, range.clone(), usize::MAX)?;
@@ -130,9 +149,10 @@ impl Fs {
     /// or after many extents.
     pub fn share_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64, privileged: bool) -> Result<u64> {
         // Only metadata is added, which may come out of any room that the target holds.
+        to.0.allow_changes()?;
         self.reserve_held(0, self.inode(to.0)?.held_bytes)?;
-        self.writer.change(|txn| {
-            let mut len = len.min(load_file(txn.table, from.0)?.size.saturating_sub(from.1));
+        self.change(|txn| {
+            let mut len = len.min(read_file(txn.table, from.0)?.size.saturating_sub(from.1));
             checked_range(to.1, len)?;
             for (ino, offset) in [from, to] {
                 let found = extents::overlapping(txn.table, ino, offset..offset + len, EXTENTS_AT_ONCE)?;
@@ -148,17 +168,10 @@ impl Fs {
             }
             let source = from.1..from.1 + len;
             let found = extents::overlapping(txn.table, from.0, source.clone(), EXTENTS_AT_ONCE)?;
-            let parts: Vec<Extent> = found.iter().filter_map(|extent| extent.within(source.clone())).collect();
+            let parts = found.iter().filter_map(|extent| extent.within(source.clone()));
+            let parts: Vec<_> = parts.map(|part| Extent { start: part.start - from.1 + to.1, ..part }).collect();
             self.modify(txn, to.0, Author::Caller { privileged }, |txn, inode| {
-                // Shared first, so that bytes which the target already had never look dead.
-                parts.iter().try_for_each(|part| txn.share(part.span))?;
-                extents::punch(txn, to.0, inode, to.1..to.1 + len, usize::MAX)?;
-                for part in &parts {
-                    let copy = Extent { start: part.start - from.1 + to.1, span: part.span };
-                    held::release(txn, to.0, inode, copy.start..copy.end(), usize::MAX)?;
-                    copy.put_joined(txn, to.0)?;
-                    inode.stored_bytes += u64::from(part.span.len);
-                }
+                share_into(txn, to.0, inode, to.1..to.1 + len, &parts)?;
                 inode.size = inode.size.max(to.1 + len);
                 Ok(len)
             })

@@ -34,17 +34,17 @@ impl Fs {
             return Ok(());
         }
         for part in &parts {
-            if part.span.is_shared(&state.table)? {
+            if !part.frees_its_room(&state)? {
                 return Ok(());
             }
         }
-        let sources = sources(&state, &parts, window.clone())?;
+        let (sources, horizon) = (sources(&state, &parts, window.clone())?, state.counts.horizon);
         drop(state);
         let bytes = self.reader.read(&sources)?;
         self.reserve(WINDOW_BYTES)?;
-        self.writer.append(&bytes, |txn, spans| {
-            // A write, or the cleaner, may have come in between.
-            if parts_in(txn.table)? == parts {
+        self.append(&bytes, Some(false), |txn, spans| {
+            // A write, the cleaner or a snapshot may have come in between.
+            if parts_in(txn.table)? == parts && txn.counts.horizon == horizon {
                 let mut inode = Inode::load(txn.table, ino)?;
                 extents::replace(txn, ino, &mut inode, window.clone(), spans)?;
                 inode.save(txn.table, ino);

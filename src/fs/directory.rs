@@ -6,6 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::keys::{self, Part};
+use super::snapshots::folder;
+use super::snapshots::versions::View;
 use super::{Fs, Ino, Inode, Kind, MAX_NAME_BYTES, Result, refuse};
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, Table};
@@ -31,22 +33,22 @@ struct Listed {
     name: Vec<u8>,
 }
 
-fn is_valid(name: &[u8]) -> bool {
+pub(super) fn is_valid(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0) && name.len() <= MAX_NAME_BYTES
 }
 
 fn name_key(dir: Ino, name: &[u8]) -> Key {
-    keys::part(dir, Part::Name).bytes(name)
+    keys::part(dir.live(), Part::Name).bytes(name)
 }
 
 fn listing_key(dir: Ino, cookie: u64) -> Key {
-    keys::part(dir, Part::Listing).number(cookie)
+    keys::part(dir.live(), Part::Listing).number(cookie)
 }
 
 impl Listed {
-    fn entry(self, cookie: u64) -> std::result::Result<Entry, Fault> {
-        let entry = Entry { name: self.name, ino: self.ino, kind: self.kind, cookie };
-        let sound = is_valid(&entry.name) && entry.ino > Ino::ROOT && cookie >= FIRST_COOKIE;
+    fn entry(self, dir: Ino, cookie: u64) -> std::result::Result<Entry, Fault> {
+        let entry = Entry { name: self.name, ino: self.ino.seen_in(dir.snapshot()), kind: self.kind, cookie };
+        let sound = is_valid(&entry.name) && self.ino > Ino::ROOT && self.ino <= Ino::LAST && cookie >= FIRST_COOKIE;
         if sound { Ok(entry) } else { Err(Fault::Malformed("directory entry")) }
     }
 }
@@ -55,14 +57,16 @@ impl Entry {
     pub(super) fn find(table: &Table, dir: Ino, name: &[u8]) -> Result<Option<Entry>> {
         if !is_valid(name) {
             return refuse(if name.len() > MAX_NAME_BYTES { libc::ENAMETOOLONG } else { libc::EINVAL });
+        } else if dir == Ino::SNAPSHOTS {
+            return folder::find(table, name);
         }
-        let found = table.get(&name_key(dir, name), "directory entry")?;
-        Ok(found.map(|(ino, kind, cookie)| Listed { ino, kind, name: name.to_vec() }.entry(cookie)).transpose()?)
+        let found = View::of(table, dir).get(&name_key(dir, name), "directory entry")?;
+        Ok(found.map(|(ino, kind, cookie)| Listed { ino, kind, name: name.to_vec() }.entry(dir, cookie)).transpose()?)
     }
 
     pub(super) fn at(table: &Table, dir: Ino, cookie: u64) -> Result<Entry> {
-        let listed: Option<Listed> = table.get(&listing_key(dir, cookie), "directory entry")?;
-        Ok(listed.ok_or(Fault::Malformed("link"))?.entry(cookie)?)
+        let listed: Option<Listed> = View::of(table, dir).get(&listing_key(dir, cookie), "directory entry")?;
+        Ok(listed.ok_or(Fault::Malformed("link"))?.entry(dir, cookie)?)
     }
 
     fn link_key(&self, dir: Ino) -> Key {
@@ -84,16 +88,20 @@ impl Entry {
 
 /// Up to `limit` of the places that name an inode: each a directory and a cookie in it.
 pub(super) fn links(table: &Table, ino: Ino, limit: usize) -> Result<Vec<(Ino, u64)>> {
-    let prefix = keys::part(ino, Part::Link);
-    Ok(table.collect(&prefix, &prefix, limit, |key, _| {
+    let prefix = keys::part(ino.live(), Part::Link);
+    Ok(View::of(table, ino).collect(&prefix, &prefix, limit, |key, _| {
         let mut rest = prefix.rest(key);
-        Ok((Ino(rest.number()?), rest.number()?))
+        Ok((Ino(rest.number()?).seen_in(ino.snapshot()), rest.number()?))
     })?)
 }
 
 /// The root, like a directory that was removed, is its own parent.
 pub(super) fn parent(table: &Table, dir: Ino) -> Result<Ino> {
-    Ok(links(table, dir, 1)?.first().map_or(dir, |link| link.0))
+    match dir.snapshot() {
+        Some(_) if dir == Ino::SNAPSHOTS => Ok(Ino::ROOT),
+        Some(_) if dir.live() == Ino::ROOT => Ok(Ino::SNAPSHOTS),
+        _ => Ok(links(table, dir, 1)?.first().map_or(dir, |link| link.0)),
+    }
 }
 
 /// A directory that entries can be added to or taken from.
@@ -120,10 +128,16 @@ impl Inode {
     }
 }
 
-fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-    let prefix = keys::part(dir, Part::Listing);
-    Ok(table.collect(&prefix, &listing_key(dir, after.saturating_add(1)), limit, |key, value| {
-        decode::<Listed>(value, "directory entry")?.entry(prefix.rest(key).number()?)
+pub(super) fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+    if dir == Ino::SNAPSHOTS {
+        return folder::list(table, after, limit);
+    } else if dir.snapshot().is_some() {
+        // Its snapshot may have been deleted.
+        Inode::read(table, dir)?;
+    }
+    let prefix = keys::part(dir.live(), Part::Listing);
+    Ok(View::of(table, dir).collect(&prefix, &listing_key(dir, after.saturating_add(1)), limit, |key, value| {
+        decode::<Listed>(value, "directory entry")?.entry(dir, prefix.rest(key).number()?)
     })?)
 }
 
@@ -133,7 +147,7 @@ impl Fs {
         // This only fetches the pages. The name may change meanwhile, so it is found anew.
         let seen = Entry::find(&self.state.read_for(&name_key(dir, name)).table, dir, name);
         let state = match seen {
-            Ok(Some(entry)) => self.state.read_for(&keys::part(entry.ino, Part::Inode)),
+            Ok(Some(entry)) => self.state.read_for(&keys::part(entry.ino.live(), Part::Inode)),
             _ => self.state.read(),
         };
         let ino = match name {
@@ -141,10 +155,11 @@ impl Fs {
             b".." => parent(&state.table, dir)?,
             _ => match Entry::find(&state.table, dir, name)? {
                 Some(entry) => entry.ino,
+                None if folder::is_at(&state.table, dir, name)? => Ino::SNAPSHOTS,
                 None => return Ok(None),
             },
         };
-        let inode = Inode::load(&state.table, ino)?;
+        let inode = Inode::read(&state.table, ino)?;
         // A file handle must not revive an inode that is being deleted.
         if inode.links == 0 && !self.holds.is_held(ino) {
             return refuse(libc::ESTALE);
@@ -172,7 +187,7 @@ impl Fs {
     ) -> Result<()> {
         let state = self.state.read();
         let entries = list(&state.table, dir, after, limit)?;
-        let inodes: Vec<_> = entries.iter().map(|entry| Inode::load(&state.table, entry.ino)).collect::<Result<_>>()?;
+        let inodes: Vec<_> = entries.iter().map(|entry| Inode::read(&state.table, entry.ino)).collect::<Result<_>>()?;
         let taken = entries.iter().zip(&inodes).take_while(|(entry, inode)| take(entry, inode));
         taken.for_each(|(entry, _)| self.holds.hold(entry.ino));
         Ok(())

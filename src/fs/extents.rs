@@ -4,11 +4,15 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::keys::{self, Part};
-use super::{Ino, Inode, MAX_FILE_BYTES};
-use crate::disk::{Fault, decode};
+use super::snapshots::catalog::Horizon;
+use super::snapshots::old_extents::{self, OldExtent};
+use super::{Ino, Inode, MAX_FILE_BYTES, SnapshotId};
+use crate::disk::{Fault, decode, trailing};
 use crate::meta::{Direction, Key, Table};
-use crate::stripe::{Owner, Reference, Span, Txn};
+use crate::stripe::{Owner, Reference, Span, State, Txn};
 
 type Result<T> = std::result::Result<T, Fault>;
 
@@ -18,9 +22,51 @@ pub struct Extent {
     /// In the file.
     pub start: u64,
     pub span: Span,
+    /// The newest snapshot when the file got it. Only later ones have it.
+    pub born: SnapshotId,
+}
+
+/// An extent's value.
+#[derive(Serialize, Deserialize)]
+pub struct Stored {
+    span: Span,
+    #[serde(deserialize_with = "trailing")]
+    born: SnapshotId,
 }
 
 impl Extent {
+    /// One that a file gets now.
+    pub fn new(txn: &Txn, start: u64, span: Span) -> Extent {
+        Extent { start, span, born: Horizon::of(&txn.counts).map(|newest| newest.snapshot).unwrap_or_default() }
+    }
+
+    pub fn of(start: u64, Stored { span, born }: Stored) -> Result<Extent> {
+        let extent = Extent { start, span: span.checked()?, born };
+        if extent.end() <= MAX_FILE_BYTES && born < SnapshotId::END {
+            Ok(extent)
+        } else {
+            Err(Fault::Malformed("extent"))
+        }
+    }
+
+    pub fn stored(&self) -> Stored {
+        Stored { span: self.span, born: self.born }
+    }
+
+    /// Both as one, if `next` continues it in the file and in the stripe.
+    pub fn joined(&self, next: &Extent) -> Option<Extent> {
+        let continues = (self.end(), self.span.stripe, self.span.end(), self.born)
+            == (next.start, next.span.stripe, next.span.offset, next.born);
+        continues.then(|| Extent { span: self.span.part(0, self.span.len + next.span.len), ..*self })
+    }
+
+    /// Whether overwriting it gives back as much room as that takes.
+    pub fn frees_its_room(&self, state: &State) -> Result<bool> {
+        Ok(Horizon::of(&state.counts).is_none_or(|newest| newest.snapshot <= self.born)
+            && !self.span.is_shared(&state.table)?
+            && !self.span.is_in_compressed_stripe(&state.table)?)
+    }
+
     pub fn end(&self) -> u64 {
         self.start + u64::from(self.span.len)
     }
@@ -28,27 +74,30 @@ impl Extent {
     /// The part that lies in a range of the file, if any does.
     pub fn within(&self, range: Range<u64>) -> Option<Extent> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        (start < end).then(|| Extent { start, span: self.span.part((start - self.start) as u32, (end - start) as u32) })
+        (start < end).then(|| Extent {
+            start,
+            span: self.span.part((start - self.start) as u32, (end - start) as u32),
+            ..*self
+        })
     }
 
-    fn parse(prefix: &Key, key: &[u8], value: &[u8]) -> Result<Extent> {
+    pub fn parse(prefix: &Key, key: &[u8], value: &[u8]) -> Result<Extent> {
         let mut rest = prefix.rest(key);
-        let extent = Extent { start: rest.number()?, span: decode::<Span>(value, "extent")?.checked()? };
-        let sound = extent.end() <= MAX_FILE_BYTES && rest.remainder().is_empty();
-        if sound { Ok(extent) } else { Err(Fault::Malformed("extent")) }
+        let extent = Extent::of(rest.number()?, decode(value, "extent")?)?;
+        if rest.remainder().is_empty() { Ok(extent) } else { Err(Fault::Malformed("extent")) }
     }
 
-    fn key(&self, ino: Ino) -> Key {
+    pub fn key(&self, ino: Ino) -> Key {
         keys::part(ino, Part::Extent).number(self.start)
     }
 
-    fn reference(&self, ino: Ino) -> Reference {
+    pub fn reference(&self, ino: Ino) -> Reference {
         Reference { span: self.span, owner: Owner { object: ino.0, position: self.start } }
     }
 
     /// The caller counts the bytes, here and in [`Extent::delete`].
     pub fn put(&self, txn: &mut Txn, ino: Ino) {
-        txn.table.put(self.key(ino), &self.span);
+        txn.table.put(self.key(ino), &self.stored());
         txn.link(self.reference(ino));
     }
 
@@ -59,27 +108,27 @@ impl Extent {
 
     /// Like [`Extent::put`], but lengthens the extent before it if this one continues it. Says whether it did.
     pub fn put_joined(&self, txn: &mut Txn, ino: Ino) -> Result<bool> {
-        let continued = |before: &Extent| {
-            before.end() == self.start
-                && before.span.stripe == self.span.stripe
-                && before.span.end() == self.span.offset
+        let joined = last_before(txn.table, ino, self.start, 1)?.pop().and_then(|before| before.joined(self));
+        joined.unwrap_or(*self).put(txn, ino);
+        Ok(joined.is_some())
+    }
+
+    /// The extent that a reference stands for, live or old.
+    pub fn of_reference(table: &Table, Reference { span, owner }: Reference) -> Result<Extent> {
+        let ino = Ino(owner.object);
+        let found = match ino.snapshot() {
+            Some(last) => Some(OldExtent::find(table, ino.live(), owner.position, last)?.extent),
+            None => last_before(table, ino, owner.position + 1, 1)?.pop(),
         };
-        let before = last_before(txn.table, ino, self.start, 1)?.pop().filter(continued);
-        match before {
-            Some(before) => {
-                Extent { span: before.span.part(0, before.span.len + self.span.len), ..before }.put(txn, ino)
-            }
-            None => self.put(txn, ino),
-        }
-        Ok(before.is_some())
+        found.filter(|it| (it.start, it.span) == (owner.position, span)).ok_or(Fault::Malformed("reference to a file"))
     }
 }
 
 /// The [`Repoint`](crate::stripe::Repoint) of files.
-pub fn repoint(txn: &mut Txn, Reference { span, owner }: Reference, new: Span) -> Result<()> {
-    let (ino, old) = (Ino(owner.object), Extent { start: owner.position, span });
-    if last_before(txn.table, ino, old.start + 1, 1)? != [old] {
-        return Err(Fault::Malformed("reference to a file"));
+pub fn repoint(txn: &mut Txn, reference: Reference, new: Span) -> Result<()> {
+    let (ino, old) = (Ino(reference.owner.object), Extent::of_reference(txn.table, reference)?);
+    if let Some(last) = ino.snapshot() {
+        return OldExtent { ino: ino.live(), extent: old, last }.repoint(txn, new);
     }
     old.delete(txn, ino);
     let moved = Extent { span: new, ..old };
@@ -110,6 +159,8 @@ pub fn last_before(table: &Table, ino: Ino, end: u64, limit: usize) -> Result<Ve
 pub fn overlapping(table: &Table, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
     if range.is_empty() {
         return Ok(Vec::new());
+    } else if let Some(snapshot) = ino.snapshot() {
+        return old_extents::overlapping(table, ino.live(), snapshot, range, limit);
     }
     let mut found = last_before(table, ino, range.start + 1, 1)?;
     found.retain(|first| first.end() > range.start);
@@ -134,6 +185,7 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, limi
         return Ok(range.start);
     }
     let found = backwards(txn.table, ino, range.start, range.end, limit)?;
+    let last = old_extents::last_to_keep(txn, ino, inode)?;
     for extent in &found {
         let Some(gone) = extent.within(range.clone()) else {
             continue;
@@ -143,7 +195,7 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, limi
             None => extent.delete(txn, ino),
         }
         extent.within(range.end..u64::MAX).inspect(|tail| tail.put(txn, ino));
-        txn.release(gone.span)?;
+        if gone.born < last { OldExtent { ino, extent: gone, last }.add(txn) } else { txn.release(gone.span) }?;
         inode.stored_bytes = inode.stored_bytes.saturating_sub(gone.span.len.into());
     }
     Ok(found.last().filter(|_| found.len() == limit).map_or(range.start, |last| last.start.max(range.start)))
@@ -156,7 +208,7 @@ pub fn replace(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, sp
     let (mut start, mut continues) = (range.start, false);
     for &span in spans {
         txn.claim(span)?;
-        continues |= Extent { start, span }.put_joined(txn, ino)?;
+        continues |= Extent::new(txn, start, span).put_joined(txn, ino)?;
         start += u64::from(span.len);
     }
     inode.stored_bytes += range.end - range.start;

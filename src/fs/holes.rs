@@ -3,7 +3,7 @@
 //! Extents start and end anywhere, but holes are told in whole blocks: archivers and tools for disk
 //! images have met no others.
 
-use super::data::load_file;
+use super::data::read_file;
 use super::{Fs, Ino, Result, extents, refuse};
 
 const BLOCK_BYTES: u64 = 4096;
@@ -17,7 +17,7 @@ impl Fs {
     /// The first offset from `offset` on in a block with data, as for `SEEK_DATA`.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<u64> {
         let table = &self.state.read().table;
-        let size = load_file(table, ino)?.size;
+        let size = read_file(table, ino)?.size;
         match extents::overlapping(table, ino, block_start(offset)..size, 1)?.first() {
             Some(extent) if offset < size => Ok(block_start(extent.start).max(offset)),
             _ => refuse(libc::ENXIO),
@@ -26,7 +26,7 @@ impl Fs {
 
     /// The first offset from `offset` on in a block without data, or the end, as for `SEEK_HOLE`.
     pub fn next_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let inode = load_file(&self.state.read().table, ino)?;
+        let inode = read_file(&self.state.read().table, ino)?;
         if offset >= inode.size {
             return refuse(libc::ENXIO);
         } else if inode.stored_bytes == inode.size {

@@ -5,7 +5,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::keys::{self, Part};
-use super::{Flags, FsError, MAX_FILE_BYTES, Result};
+use super::snapshots::folder;
+use super::snapshots::versions::View;
+use super::{Flags, FsError, MAX_FILE_BYTES, Result, Snapshot, SnapshotId, refuse};
 use crate::disk::{Fault, trailing};
 use crate::meta::Table;
 
@@ -13,7 +15,9 @@ const NANOS_IN_SECOND: u32 = 1_000_000_000;
 /// Far beyond any real count, and far enough from overflow to add to.
 const MAX_COUNTER: u64 = 1 << 62;
 
-/// Never reused once committed.
+const NUMBER_BITS: u32 = 40;
+
+/// Never reused for another file once committed. Above its number it has the snapshot in which it is seen, if any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
@@ -77,19 +81,50 @@ pub struct Counters {
 
 impl Ino {
     pub const ROOT: Ino = Ino(1);
+    pub const LAST: Ino = Ino((1 << NUMBER_BITS) - 1);
+    /// The folder that shows the snapshots.
+    pub const SNAPSHOTS: Ino = Ino((SnapshotId::END.0 as u64) << NUMBER_BITS);
+
+    pub fn snapshot(self) -> Option<SnapshotId> {
+        (self > Ino::LAST).then(|| SnapshotId((self.0 >> NUMBER_BITS) as u32).min(SnapshotId::END))
+    }
+
+    pub fn allow_changes(self) -> Result<()> {
+        if self.snapshot().is_some() { refuse(libc::EROFS) } else { Ok(()) }
+    }
+
+    pub fn live(self) -> Ino {
+        Ino(self.0 & Ino::LAST.0)
+    }
+
+    pub fn seen_in(self, snapshot: Option<SnapshotId>) -> Ino {
+        Ino(self.live().0 | u64::from(snapshot.unwrap_or_default().0) << NUMBER_BITS)
+    }
 }
 
 impl Inode {
     pub(super) fn find(table: &Table, ino: Ino) -> Result<Option<Inode>> {
-        let inode: Option<Inode> = table.get(&keys::part(ino, Part::Inode), "inode")?;
-        if inode.as_ref().is_some_and(|inode| !inode.is_sound()) {
-            return Err(Fault::Malformed("inode").into());
+        if ino == Ino::SNAPSHOTS {
+            return folder::inode(table).map(Some);
+        } else if let Some(id) = ino.snapshot()
+            && Snapshot::load(table, id)?.is_none_or(|snapshot| snapshot.last_ino < ino.live())
+        {
+            return Ok(None);
         }
-        Ok(inode)
+        match View::of(table, ino).get::<Inode>(&keys::part(ino.live(), Part::Inode), "inode")? {
+            Some(inode) if !inode.is_sound() => Err(Fault::Malformed("inode").into()),
+            Some(inode) if ino.snapshot().is_some() => Ok(Some(Inode { held_bytes: 0, ..inode })),
+            found => Ok(found),
+        }
     }
 
-    pub(super) fn load(table: &Table, ino: Ino) -> Result<Inode> {
+    pub(super) fn read(table: &Table, ino: Ino) -> Result<Inode> {
         Inode::find(table, ino)?.ok_or(FsError::Refused(libc::ESTALE))
+    }
+
+    /// For a change. Every change loads its inodes first, so none reaches a snapshot.
+    pub(super) fn load(table: &Table, ino: Ino) -> Result<Inode> {
+        ino.allow_changes().and_then(|()| Inode::read(table, ino))
     }
 
     pub(super) fn save(&self, table: &mut Table, ino: Ino) {
@@ -101,7 +136,7 @@ impl Inode {
         self.size.max(self.stored_bytes).max(self.held_bytes) <= MAX_FILE_BYTES
             && self.next_cookie < MAX_COUNTER
             && self.permissions <= 0o7777
-            && times.iter().all(|time| time.nanos < NANOS_IN_SECOND)
+            && times.iter().all(Time::is_sound)
     }
 
     pub fn is_directory(&self) -> bool {
@@ -113,13 +148,27 @@ impl Inode {
     }
 }
 
+impl Time {
+    pub(super) fn is_sound(&self) -> bool {
+        self.nanos < NANOS_IN_SECOND
+    }
+}
+
 impl Counters {
     pub fn load(table: &Table) -> Result<Counters> {
         let counters: Counters = table.get(&keys::counters(), "inode count")?.unwrap_or_default();
-        match counters.last_ino.max(counters.inodes) < MAX_COUNTER {
+        match counters.last_ino.max(counters.inodes) <= Ino::LAST.0 {
             true => Ok(counters),
             false => Err(Fault::Malformed("inode count").into()),
         }
+    }
+
+    /// Counts one more inode: a new one, or else a deleted one that comes back.
+    pub fn add(table: &mut Table, deleted: Option<Ino>) -> Result<Ino> {
+        let Counters { last_ino, inodes } = Counters::load(table)?;
+        let ino = deleted.unwrap_or(Ino(last_ino + 1));
+        Counters { last_ino: last_ino.max(ino.0), inodes: inodes + 1 }.save(table);
+        if ino > Ino::LAST { refuse(libc::ENOSPC) } else { Ok(ino) }
     }
 
     pub fn save(&self, table: &mut Table) {

@@ -1,7 +1,7 @@
 //! The filesystem's keys. All of an inode's follow each other, and new inodes come last.
 
 use super::Ino;
-use crate::meta::Key;
+use crate::meta::{Key, KeyReader};
 
 /// The second part of an inode's keys.
 #[derive(Clone, Copy)]
@@ -23,8 +23,18 @@ pub enum Part {
     Held = 7,
 }
 
+pub fn all() -> Key {
+    Key::new(b'F')
+}
+
 pub fn inode(ino: Ino) -> Key {
-    Key::new(b'F').number(ino.0)
+    all().number(ino.0)
+}
+
+/// The inode that a key belongs to, its [`Part`] and what follows that.
+pub fn parse(key: &[u8]) -> Option<(Ino, u8, KeyReader<'_>)> {
+    let mut rest = key.starts_with(&all()).then(|| all().rest(key))?;
+    Some((Ino(rest.number().ok()?), rest.tag()?, rest))
 }
 
 pub fn part(ino: Ino, part: Part) -> Key {

@@ -8,6 +8,7 @@ mod acl;
 mod ahead;
 mod allocate;
 mod attributes;
+mod change;
 mod data;
 mod defragment;
 mod directory;
@@ -24,6 +25,7 @@ mod read;
 mod rename;
 mod room;
 mod scatter;
+mod snapshots;
 mod xattr;
 
 use std::sync::Arc;
@@ -36,21 +38,32 @@ pub use ahead::ReadAhead;
 pub use allocate::Allocation;
 pub use attributes::{CAPABILITIES, Changes};
 pub use directory::Entry;
-pub use extents::repoint;
 pub use flags::Flags;
 pub use inode::{Ino, Inode, Kind, Time};
 pub use names::NewNode;
 pub use rename::RenameMode;
 pub use scatter::Orderer;
+pub use snapshots::folder::is_fleeting;
+pub use snapshots::{
+    DiffPlace, Difference, Fate, MAX_SNAPSHOTS, Schedule, Snapshot, SnapshotError, SnapshotId, Snapshots, Stale,
+    time_name,
+};
 pub use xattr::XattrMode;
 
 use crate::disk::{Access, DiskSet, Fault, Host};
-use crate::stripe::{Allocator, Checkpointer, Committer, Reader, StateLock, Store, Writer, part};
+use crate::stripe::{Allocator, Checkpointer, Committer, Compressor, Owners, Reader, StateLock, Store, Writer, part};
 use room::Reclaimer;
+use snapshots::Sweeper;
 
 pub const MAX_NAME_BYTES: usize = 255;
 /// One pebibyte.
 pub const MAX_FILE_BYTES: u64 = 1 << 50;
+
+/// Files as the owners of bytes in stripes.
+pub const FILES: Owners = Owners {
+    repoint: extents::repoint,
+    wish: |table, object| Inode::find(table, Ino(object).live()).ok()??.flags.compression(),
+};
 
 /// The outcome of a call on the filesystem.
 pub type Result<T> = std::result::Result<T, FsError>;
@@ -66,6 +79,11 @@ pub enum FsError {
 }
 
 impl FsError {
+    /// Whether the file is gone.
+    fn is_stale(self) -> bool {
+        self == FsError::Refused(libc::ESTALE)
+    }
+
     pub fn errno(self) -> i32 {
         match self {
             FsError::Refused(errno) => errno,
@@ -96,10 +114,14 @@ pub struct Fs {
     ahead: Arc<ReadAhead>,
     orderer: Arc<Orderer>,
     reclaimer: Arc<Reclaimer>,
+    compressor: Arc<Compressor>,
+    sweeper: Arc<Sweeper>,
     /// Tells a reused inode number from its first use, which only a crash can undo.
     generation: u32,
     #[new(default)]
     holds: orphans::Holds,
+    #[new(default)]
+    gate: change::Gate,
     #[new(default)]
     ending: AtomicBool,
     /// Held from checking for room until it is set aside.
@@ -122,7 +144,7 @@ impl Fs {
     /// Comes with the parts that need driving from outside.
     pub fn on(store: &Store) -> (Arc<Fs>, Arc<ReadAhead>, Arc<Orderer>) {
         let Store { host, disks, state, suspects, allocator, committer, deleter, checkpointer, .. } = store;
-        let Store { writer, prefetcher, reader, relocator, damage, .. } = store;
+        let Store { writer, prefetcher, reader, relocator, damage, compressor, .. } = store;
         let (ahead, orderer) = (part!(ReadAhead(prefetcher)), part!(Orderer(host, state, allocator, relocator)));
         let reclaimer = part!(Reclaimer(state, allocator, checkpointer, deleter, damage, suspects, relocator));
         let generation = host.random() as u32;
@@ -138,6 +160,8 @@ impl Fs {
             ahead,
             orderer,
             reclaimer,
+            compressor,
+            part!(Sweeper(writer)),
             generation
         ));
         (fs, ahead, orderer)
@@ -153,6 +177,11 @@ impl Fs {
             self.committer.commit()?;
         }
         Ok(())
+    }
+
+    /// Frees what only deleted snapshots had, until done or `stop` says so. Returns whether there is more.
+    pub fn sweep_snapshots(&self, stop: &dyn Fn() -> bool) -> Result<bool> {
+        Ok(self.sweeper.sweep(stop)?)
     }
 
     pub fn usage(&self) -> Result<Usage> {

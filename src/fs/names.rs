@@ -3,13 +3,15 @@
 use super::directory::{self, Entry, FIRST_COOKIE};
 use super::inode::Counters;
 use super::keys::{self, Part};
+use super::snapshots::folder;
+use super::snapshots::versions::View;
 use super::{Flags, Fs, Ino, Inode, Kind, Result, Time, acl, refuse};
 use crate::disk::Fault;
 use crate::meta::Table;
 
 pub const MAX_SYMLINK_BYTES: usize = 4095;
 /// The same as ext4.
-const MAX_LINKS: u32 = 65_000;
+pub const MAX_LINKS: u32 = 65_000;
 pub const SETGID: u16 = 0o2000;
 
 /// The attributes of a file that is to be made.
@@ -35,7 +37,7 @@ impl NewNode<'_> {
 impl Fs {
     /// Makes the root of a new pool.
     pub fn make_root(&self, uid: u32, gid: u32) -> Result<()> {
-        self.writer.change(|txn| {
+        self.change(|txn| {
             let (ino, inode) = self.allocate(txn.table, &NewNode::new(Kind::Directory, 0o755, uid, gid), self.now())?;
             inode.save(txn.table, ino);
             Ok(())
@@ -43,8 +45,6 @@ impl Fs {
     }
 
     fn allocate(&self, table: &mut Table, new: &NewNode, now: Time) -> Result<(Ino, Inode)> {
-        let Counters { last_ino, inodes } = Counters::load(table)?;
-        Counters { last_ino: last_ino + 1, inodes: inodes + 1 }.save(table);
         let is_directory = new.kind == Kind::Directory;
         let inode = Inode {
             kind: new.kind,
@@ -65,7 +65,7 @@ impl Fs {
             flags: Flags::default(),
             held_bytes: 0,
         };
-        Ok((Ino(last_ino + 1), inode))
+        Ok((Counters::add(table, None)?, inode))
     }
 
     /// Makes an inode and holds it. Without a name it lasts only until it is forgotten or linked.
@@ -73,13 +73,10 @@ impl Fs {
         if new.target.len() > MAX_SYMLINK_BYTES {
             return refuse(libc::ENAMETOOLONG);
         }
+        dir.allow_changes()?;
         self.reserve(0)?;
         let now = self.now();
-        self.writer.change(|txn| {
-            let (ino, inode) = self.add_node(txn.table, dir, name, new, now)?;
-            self.holds.hold(ino);
-            Ok((ino, inode))
-        })
+        self.change_and_hold(|txn| self.add_node(txn.table, dir, name, new, now))
     }
 
     pub(super) fn add_node(
@@ -119,9 +116,13 @@ impl Fs {
 
     /// Gives an inode one more name, and holds it.
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
+        dir.allow_changes()?;
+        if ino.snapshot().is_some() {
+            return refuse(libc::EXDEV);
+        }
         self.reserve(0)?;
         let now = self.now();
-        self.writer.change(|txn| {
+        let linked = self.change_and_hold(|txn| {
             let table = &mut *txn.table;
             let (mut parent, mut inode) = (directory::open(table, dir)?, Inode::load(table, ino)?);
             match Entry::find(table, dir, name)? {
@@ -140,9 +141,9 @@ impl Fs {
             inode.links += 1;
             inode.changed = now;
             inode.save(table, ino);
-            self.holds.hold(ino);
-            Ok(inode)
-        })
+            Ok((ino, inode))
+        });
+        linked.map(|(_, inode)| inode)
     }
 
     pub fn unlink(&self, dir: Ino, name: &[u8]) -> Result<()> {
@@ -155,10 +156,10 @@ impl Fs {
 
     fn remove(&self, dir: Ino, name: &[u8], as_directory: bool) -> Result<()> {
         let now = self.now();
-        self.writer.change(|txn| {
+        self.change(|txn| {
             let mut parent = directory::open(txn.table, dir)?;
             let Some(entry) = Entry::find(txn.table, dir, name)? else {
-                return refuse(libc::ENOENT);
+                return refuse(if folder::is_at(txn.table, dir, name)? { libc::EROFS } else { libc::ENOENT });
             };
             parent.flags.allow_altering()?;
             self.remove_entry(txn.table, dir, &entry, as_directory, now)?;
@@ -193,7 +194,7 @@ impl Fs {
         Ok(())
     }
 
-    fn drop_link(&self, table: &mut Table, ino: Ino, inode: &mut Inode) {
+    pub(super) fn drop_link(&self, table: &mut Table, ino: Ino, inode: &mut Inode) {
         inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
         if inode.links == 0 {
             table.put(keys::orphans().number(ino.0), &());
@@ -203,10 +204,10 @@ impl Fs {
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         let table = &self.state.read().table;
-        if Inode::load(table, ino)?.kind != Kind::Symlink {
+        if Inode::read(table, ino)?.kind != Kind::Symlink {
             return refuse(libc::EINVAL);
         }
-        let target = table.blob(&keys::part(ino, Part::Symlink), MAX_SYMLINK_BYTES)?;
+        let target = View::of(table, ino).blob(&keys::part(ino.live(), Part::Symlink), MAX_SYMLINK_BYTES)?;
         if target.is_empty() || target.contains(&0) {
             Err(Fault::Malformed("symbolic link").into())
         } else {

@@ -1,11 +1,14 @@
 //! Inodes without a name: kept while the kernel knows them, then deleted, after a crash too.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
 use super::inode::Counters;
+use super::snapshots::catalog::Horizon;
+use super::snapshots::versions;
 use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, extents, held, keys};
 use crate::stripe::Txn;
 
@@ -47,6 +50,12 @@ impl Holds {
     pub fn is_held(&self, ino: Ino) -> bool {
         let (entry, at) = place(ino);
         self.counts.lock().get(&entry).is_some_and(|held| held[at] > 0)
+    }
+
+    pub fn within(&self, range: RangeInclusive<Ino>) -> Vec<Ino> {
+        let counts = self.counts.lock();
+        let all = counts.iter().flat_map(|(entry, held)| (entry * NEIGHBOURS as u64..).map(Ino).zip(held));
+        all.filter(|&(ino, &count)| count > 0 && range.contains(&ino)).map(|(ino, _)| ino).collect()
     }
 
     pub fn note_orphan(&self) {
@@ -97,7 +106,17 @@ impl Fs {
         }
         let (mut from, mut any_held) = (Some(0), false);
         while let Some(first) = from {
-            let step = self.writer.change(|txn| self.delete_some(txn, first, &mut any_held));
+            let has_room = self.has_room_for_history();
+            let step = self.writer.change(|txn| {
+                // Deleting one that a snapshot may have takes room, so it waits until there is some.
+                let kept = Horizon::of(&txn.counts).filter(|_| !has_room).map_or(0, |newest| newest.last_ino.0 + 1);
+                if first < kept {
+                    self.holds.note_orphan();
+                }
+                let next = self.delete_some(txn, first.max(kept), &mut any_held)?;
+                versions::preserve(txn)?;
+                Result::Ok(next)
+            });
             if step.is_err() || stop() {
                 self.holds.note_orphan();
                 return step.map(drop);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::data::load_file;
+use super::data::read_file;
 use super::extents::{self, Extent};
 use super::{Fs, Ino, Result};
 use crate::disk::Fault;
@@ -16,9 +16,8 @@ pub(super) fn sources(state: &State, extents: &[Extent], range: Range<u64>) -> R
     let mut sources = Vec::new();
     let mut at = range.start;
     for extent in extents.iter().filter_map(|extent| extent.within(range.clone())) {
-        let source = state.locate(extent.span, sources.last())?;
         sources.extend((extent.start > at).then(|| Source::Zeros((extent.start - at) as usize)));
-        sources.push(source);
+        state.locate(extent.span, &mut sources)?;
         at = extent.end();
     }
     sources.extend((range.end > at).then(|| Source::Zeros((range.end - at) as usize)));
@@ -36,14 +35,14 @@ impl Fs {
             if self.ending.load(SeqCst) {
                 return Err(Fault::Closed.into());
             }
-            let size = load_file(&state.table, ino)?.size;
+            let size = read_file(&state.table, ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len.min(MAX_READ_BYTES).into()).min(size);
             let found = extents::overlapping(&state.table, ino, range.clone(), usize::MAX)?;
             let sources = sources(&state, &found, range.clone())?;
             // Shards may be moved and deleted during a read. Only a second failure in the same place is a loss.
             let places = |sources: &[Source]| -> Vec<_> {
-                let sealed = sources.iter().filter_map(|source| source.stripe());
-                sealed.map(|stripe| (stripe.id, stripe.layout.clone())).collect()
+                let sealed = sources.iter().filter_map(Source::stored);
+                sealed.map(|(stripe, _)| (stripe.id, stripe.layout.clone())).collect()
             };
             if failed.as_ref().is_some_and(|failed| *failed == places(&sources)) {
                 break;

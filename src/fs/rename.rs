@@ -2,6 +2,7 @@
 
 use super::directory::{self, Entry};
 use super::paths::MAX_DEPTH;
+use super::snapshots::folder;
 use super::{Fs, Ino, Inode, Kind, NewNode, Result, Time, refuse};
 use crate::meta::Table;
 
@@ -17,12 +18,16 @@ impl Fs {
     /// Puts `left`, if given, under the old name, as overlayfs asks for with `RENAME_WHITEOUT`.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode, left: Option<NewNode>) -> Result<()> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
+        from_dir.allow_changes().and(to_dir.allow_changes())?;
         if to_name.len() > from_name.len() || left.is_some() {
             self.reserve_for_longer_name()?;
         }
         let now = self.now();
-        self.writer.change(|txn| {
+        self.change(|txn| {
             let table = &mut *txn.table;
+            if folder::is_at(table, from_dir, from_name)? || folder::is_at(table, to_dir, to_name)? {
+                return refuse(libc::EROFS);
+            }
             let (source, target) = (Entry::find(table, from_dir, from_name)?, Entry::find(table, to_dir, to_name)?);
             let Some(source) = source else {
                 return refuse(libc::ENOENT);

@@ -28,6 +28,7 @@ impl Fs {
         if self.holds.any_orphan() && self.host.threaded() {
             std::thread::sleep(Duration::from_millis(20));
         }
+        self.sweeper.sweep(&|| false)?;
         self.delete_orphans(&|| false)?;
         // Bytes that died in memory count as taken until their stripe is sealed.
         let sealed = self.checkpointer.seal_if_wasteful();
@@ -66,6 +67,23 @@ impl Fs {
                 std::thread::sleep(HANDOVER_PATIENCE / MOST_IDLE_ROUNDS as u32);
             }
         }
+    }
+
+    /// Whether what snapshots have may be set aside. That works on a full pool, until it reaches the cleaner's room.
+    pub(super) fn has_room_for_history(&self) -> bool {
+        let has_snapshots = self.state.read().counts.horizon != 0;
+        !has_snapshots || self.allocator.space().ready > 0
+    }
+
+    pub(super) fn reserve_for_history(&self) -> Result<()> {
+        if self.allocator.space().ready > 0 {
+            return Ok(());
+        }
+        self.disks.writable()?;
+        self.sweeper.sweep(&|| false)?;
+        self.delete_orphans(&|| false)?;
+        // As if it were held, since it may come out of the slack.
+        self.reserve_held(0, 1)
     }
 
     /// Renaming works on a full pool, for as long as it leaves the cleaner its room.

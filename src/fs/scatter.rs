@@ -118,7 +118,7 @@ fn scattered(state: &State, ino: Ino, rest: &mut Range<u64>, window_bytes: u64) 
     let inside: Vec<_> = found.iter().filter(|e| e.start >= start && e.end() <= start + window_bytes).collect();
     let mut pieces = Vec::new();
     if inside.windows(2).filter(|pair| pair[0].end() == pair[1].start).count() >= FEWEST_BREAKS {
-        for Extent { start, span } in inside {
+        for Extent { start, span, .. } in inside {
             // Moving it would leave behind a copy that others share.
             if !state.is_unsealed(span.stripe) && !span.starts_within_another(&state.table)? {
                 pieces.push(Piece { span: *span, owner: Owner { object: ino.0, position: *start } });

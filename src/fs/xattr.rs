@@ -2,9 +2,10 @@
 
 use super::keys::{self, Part};
 use super::names::SETGID;
+use super::snapshots::versions::View;
 use super::{Fs, FsError, Ino, Inode, MAX_NAME_BYTES, Result, acl, refuse};
 use crate::disk::Fault;
-use crate::meta::{Direction, Key, Table};
+use crate::meta::{Key, Table};
 
 /// Linux's own limits, on a value and on the list of an inode's names.
 const MAX_VALUE_BYTES: usize = 64 << 10;
@@ -20,7 +21,7 @@ pub enum XattrMode {
 }
 
 fn prefix(ino: Ino, name: &[u8]) -> Key {
-    keys::part(ino, Part::Xattr).bytes(name).tag(0)
+    keys::part(ino.live(), Part::Xattr).bytes(name).tag(0)
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
@@ -33,11 +34,31 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 pub(super) fn load(table: &Table, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
-    if inode.xattr_name_bytes == 0 {
-        return Ok(None);
-    }
+    if inode.xattr_name_bytes == 0 { Ok(None) } else { find(table, ino, name) }
+}
+
+pub(super) fn find(table: &Table, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
     // A zero byte leads each value, so that an empty one is stored too.
-    Ok(table.blob(&prefix(ino, name), MAX_VALUE_BYTES + 1)?.get(1..).map(<[u8]>::to_vec))
+    Ok(View::of(table, ino).blob(&prefix(ino, name), MAX_VALUE_BYTES + 1)?.get(1..).map(<[u8]>::to_vec))
+}
+
+/// Like [`store`], for a caller who counts the names.
+pub(super) fn put(table: &mut Table, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    Ok(table.put_blob(&prefix(ino, name), &value.map(|value| [&[0], value].concat()).unwrap_or_default())?)
+}
+
+pub(super) fn names(table: &Table, ino: Ino) -> Result<Vec<Vec<u8>>> {
+    let all = keys::part(ino.live(), Part::Xattr);
+    let (mut names, mut listed) = (Vec::<Vec<u8>>::new(), 0);
+    View::of(table, ino).scan(&all, &all, |key, _| {
+        let name = all.rest(key).remainder().split(|&byte| byte == 0).next().unwrap_or_default();
+        if names.last().is_none_or(|last| last != name) {
+            listed += name.len() as u32 + 1;
+            names.push(name.to_vec());
+        }
+        if listed > MAX_LIST_BYTES || check_name(name).is_err() { Err(Fault::Malformed("attribute")) } else { Ok(true) }
+    })?;
+    Ok(names)
 }
 
 /// Sets an attribute, or with `None` removes it if it is there. The caller saves the inode.
@@ -45,14 +66,14 @@ pub(super) fn store(table: &mut Table, ino: Ino, inode: &mut Inode, name: &[u8],
     let listed = name.len() as u32 + 1;
     if load(table, ino, inode, name)?.is_some() {
         inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_sub(listed);
-        table.delete_blob(&prefix(ino, name))?;
+        put(table, ino, name, None)?;
     }
     if let Some(value) = value {
         inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_add(listed);
         if inode.xattr_name_bytes > MAX_LIST_BYTES {
             return refuse(libc::ENOSPC);
         }
-        table.put_blob(&prefix(ino, name), &[&[0], value].concat())?;
+        put(table, ino, name, Some(value))?;
     }
     Ok(())
 }
@@ -61,28 +82,12 @@ impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
         let table = &self.state.read().table;
-        load(table, ino, &Inode::load(table, ino)?, name)?.ok_or(FsError::Refused(libc::ENODATA))
+        load(table, ino, &Inode::read(table, ino)?, name)?.ok_or(FsError::Refused(libc::ENODATA))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let table = &self.state.read().table;
-        let all = keys::part(ino, Part::Xattr);
-        let (mut names, mut listed) = (Vec::<Vec<u8>>::new(), 0);
-        if Inode::load(table, ino)?.xattr_name_bytes > 0 {
-            table.scan(&all, &all, Direction::Forward, |key, _| {
-                let name = all.rest(key).remainder().split(|&byte| byte == 0).next().unwrap_or_default();
-                if names.last().is_none_or(|last| last != name) {
-                    listed += name.len() as u32 + 1;
-                    names.push(name.to_vec());
-                }
-                if listed > MAX_LIST_BYTES || check_name(name).is_err() {
-                    Err(Fault::Malformed("attribute"))
-                } else {
-                    Ok(true)
-                }
-            })?;
-        }
-        Ok(names)
+        if Inode::read(table, ino)?.xattr_name_bytes > 0 { names(table, ino) } else { Ok(Vec::new()) }
     }
 
     /// Setting an access ACL changes the mode, which clears setgid unless `in_group` says the caller may keep it.
@@ -97,6 +102,7 @@ impl Fs {
         if value.len() > MAX_VALUE_BYTES {
             return refuse(libc::E2BIG);
         }
+        ino.allow_changes()?;
         self.reserve(value.len() as u64)?;
         let before = self.inode(ino)?;
         let loses_setgid = name == acl::ACCESS && before.permissions & SETGID != 0 && !in_group(before.gid);
@@ -122,10 +128,10 @@ impl Fs {
         &self,
         ino: Ino,
         name: &[u8],
-        edit: impl FnOnce(&mut Table, &mut Inode, bool) -> Result<()>,
+        edit: impl Fn(&mut Table, &mut Inode, bool) -> Result<()>,
     ) -> Result<()> {
         check_name(name)?;
-        self.writer.change(|txn| {
+        self.change(|txn| {
             let mut inode = Inode::load(txn.table, ino)?;
             inode.flags.allow_altering()?;
             let exists = load(txn.table, ino, &inode, name)?.is_some();

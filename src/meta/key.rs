@@ -74,6 +74,10 @@ impl<'a> KeyReader<'a> {
         if digits.first() == Some(&0) || number >> 63 != 0 { Err(malformed) } else { Ok(number) }
     }
 
+    pub fn tag(&mut self) -> Option<u8> {
+        self.0.split_off_first().copied()
+    }
+
     pub fn remainder(&self) -> &'a [u8] {
         self.0
     }

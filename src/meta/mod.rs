@@ -32,7 +32,8 @@ use parking_lot::Mutex;
 
 pub use copies::FEWEST_COPIES;
 pub use cursor::Direction;
-pub use key::Key;
+pub use key::{Key, KeyReader, MAX_KEY_BYTES};
+pub use node::MAX_VALUE_BYTES;
 pub use record::{Attachment, Change, MAX_BODY_BYTES};
 pub use table::Table;
 pub use verify::Verifier;

@@ -69,6 +69,26 @@ pub struct Table {
     undo: Vec<(Key, Option<Entry>)>,
 }
 
+/// A key that the open transaction has changed.
+pub struct Touched<'a> {
+    table: &'a Table,
+    pub key: &'a Key,
+    replaced: Option<&'a Entry>,
+}
+
+impl Touched<'_> {
+    pub fn value_before(&self) -> Result<Option<Box<[u8]>>, Fault> {
+        match self.replaced {
+            Some(entry) => Ok(entry.value.clone()),
+            None => self.table.find(self.table.layers().skip(1), self.key, |value| Ok(value.into())),
+        }
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.table.recent.get(self.key).is_some_and(|entry| entry.value.is_none())
+    }
+}
+
 impl Table {
     pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
         let (recent, unjournaled, sizes, undo) = Default::default();
@@ -100,14 +120,31 @@ impl Table {
 
     /// Decodes the key's value; `what` names it in an error.
     pub fn get<T: DeserializeOwned>(&self, key: &Key, what: &'static str) -> Result<Option<T>, Fault> {
-        if let Some(entry) = self.layers().find_map(|layer| layer.get(key)) {
-            return entry.value.as_ref().map(|value| decode(value, what)).transpose();
+        self.find(self.layers(), key, |value| decode(value, what))
+    }
+
+    fn find<'a, T>(
+        &self,
+        mut layers: impl Iterator<Item = &'a Layer>,
+        key: &Key,
+        parse: impl FnOnce(&[u8]) -> Result<T, Fault>,
+    ) -> Result<Option<T>, Fault> {
+        if let Some(entry) = layers.find_map(|layer| layer.get(key)) {
+            return entry.value.as_deref().map(parse).transpose();
         }
         let Some(leaf) = self.root.map_or(Ok(None), |root| find_leaf(&self.pages, root, key))? else {
             return Ok(None);
         };
         let index = leaf.count_up_to(key).checked_sub(1).filter(|&index| leaf.key(index) == &key[..]);
-        index.map(|index| decode(leaf.value(index), what)).transpose()
+        index.map(|index| parse(leaf.value(index))).transpose()
+    }
+
+    /// Each key that the open transaction has changed, once.
+    pub fn touched(&self) -> impl Iterator<Item = Touched<'_>> {
+        let mut first: Vec<_> = self.undo.iter().collect();
+        first.sort_by_key(|(key, _)| key);
+        first.dedup_by_key(|(key, _)| key.clone());
+        first.into_iter().map(|(key, replaced)| Touched { table: self, key, replaced: replaced.as_ref() })
     }
 
     /// The reads that [`Table::get`] would wait for, if any.
@@ -200,6 +237,21 @@ impl Table {
 
     pub fn keys(&self, prefix: &Key, limit: usize) -> Result<Vec<Key>, Fault> {
         self.collect(prefix, prefix, limit, |key, _| Ok(key.into()))
+    }
+
+    /// The last entry that starts with `prefix` and is at most `to`, passed through `parse`.
+    pub fn last<T>(
+        &self,
+        prefix: &Key,
+        to: &Key,
+        mut parse: impl FnMut(&[u8], &[u8]) -> Result<T, Fault>,
+    ) -> Result<Option<T>, Fault> {
+        let mut found = None;
+        self.scan(prefix, to, Direction::Backward, |key, value| {
+            found = Some(parse(key, value)?);
+            Ok(false)
+        })?;
+        Ok(found)
     }
 
     pub fn put<T: Serialize>(&mut self, key: Key, value: &T) {

@@ -121,12 +121,12 @@ impl Daemon<'_> {
         let (stop, stops) = mpsc::sync_channel(1);
         stop_on_signals(stop.clone()).map_err(failed_to("catch signals"))?;
 
-        let session = Adapter::mount(pool.fs(), pending, &pending.config())
+        let (session, cache) = Adapter::mount(pool.fs(), pending, &pending.config())
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
         let responder =
-            Arc::new(Responder::new(Arc::clone(pool), &entry, settings, fuse, stop.clone(), self.log.clone()));
+            Arc::new(Responder::new(Arc::clone(pool), &entry, settings, cache, fuse, stop.clone(), self.log.clone()));
         let server = Server::start(&self.target.pool, entry.device, responder.clone())
             .map_err(failed_to("open the control socket"))?;
         if let Err(error) = server.listen_for_root(entry.device) {

@@ -17,6 +17,7 @@ pub mod point;
 pub mod remount;
 mod responder;
 pub mod settings;
+mod snapshots;
 pub mod takeover;
 mod utab;
 

@@ -10,11 +10,12 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::adapter::KernelCache;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Handler, Phase, Reply, Request};
 use super::log::{Level, Log};
 use super::settings::{FixedOptions, Settings};
-use super::{MountError, point};
+use super::{MountError, point, snapshots};
 use crate::mount_table::MountEntry;
 use crate::pool::{Pool, PoolError};
 
@@ -23,6 +24,7 @@ pub struct Responder {
     pool: Arc<Pool>,
     mount: MountEntry,
     options: FixedOptions,
+    cache: KernelCache,
     /// Locked while the pool changes over.
     read_only: Mutex<ReadOnly>,
     log: Log,
@@ -44,6 +46,7 @@ impl Responder {
         pool: Arc<Pool>,
         mount: &MountEntry,
         settings: &Settings,
+        cache: KernelCache,
         fuse: OwnedFd,
         stop: SyncSender<io::Result<()>>,
         log: Log,
@@ -53,6 +56,7 @@ impl Responder {
             mount: mount.clone(),
             options: settings.fixed(),
             read_only: Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only }),
+            cache,
             log,
             fuse,
             stop,
@@ -148,6 +152,13 @@ impl Handler for Responder {
             Request::AddForMetadata { disk } => pool.add_for_metadata(Path::new(&disk)).map(warned),
             Request::Remove { disk } => pool.remove(Path::new(&disk)).map(warned),
             Request::Recode(code) => pool.recode(&code).map(|(code, warnings)| Reply::Recoded { code, warnings }),
+            Request::Compress(level) => pool.compress(level).map(done),
+            Request::SetCompression(level) => {
+                pool.set_compression(level);
+                Ok(Reply::done())
+            }
+            Request::Snapshot(request) => Ok(snapshots::answer(pool, &self.mount, &self.cache, request)
+                .unwrap_or_else(|error| Reply::Failed(error.to_string()))),
             Request::Pause(paused) => pool.set_paused(paused).map(done),
             Request::Limit { bytes_per_second } => pool.set_limit(bytes_per_second).map(done),
         };

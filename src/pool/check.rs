@@ -76,12 +76,16 @@ fn verify_stripes(pool: &Pool, progress: &mut dyn FnMut(u64, u64), damaged: &mut
             let report = mender.verify(stripe)?;
             jobs.count_checked(&report.disks, 0);
             if !report.lost.is_empty() {
-                for file in fs.files_in(stripe.id, &report.lost)?.into_iter().filter(|&file| named.insert(file)) {
-                    fs.paths(file)?.iter().for_each(|path| damaged(&escape(path)));
+                for holder in fs.files_in(stripe.id, &report.lost)? {
+                    for file in holder.live().into_iter().chain(fs.in_snapshots(holder)?) {
+                        if named.len() >= REMEMBERED_FILES {
+                            named.clear();
+                        }
+                        if named.insert(file) {
+                            fs.paths(file)?.iter().for_each(|path| damaged(&escape(path)));
+                        }
+                    }
                 }
-            }
-            if named.len() > REMEMBERED_FILES {
-                named.clear();
             }
             done_bytes += stripe.shard_bytes() * stripe.code.columns() as u64;
             progress(done_bytes, total_bytes);

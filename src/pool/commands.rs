@@ -7,6 +7,7 @@ use super::report::MAX_DAMAGED_FILES;
 use super::status::Status;
 use super::{Pool, SURVEY_PATIENCE};
 use crate::code::{CodeRequest, Figures};
+use crate::stripe::Level;
 use crate::upkeep::JobRecord;
 
 impl Pool {
@@ -56,7 +57,19 @@ impl Pool {
     }
 
     pub fn upgrade(&self) -> Result<(), PoolError> {
-        self.upgrader.start()?;
+        self.upgrader.start(Level::DEFAULT)?;
+        Ok(self.committer.commit()?)
+    }
+
+    /// Of what is written from now on.
+    pub fn set_compression(&self, level: Option<Level>) {
+        self.compressor.set_for_new(level);
+    }
+
+    /// Starts compressing all that has been written.
+    pub fn compress(&self, level: Level) -> Result<(), PoolError> {
+        self.sync()?;
+        self.compressing.start(level)?;
         Ok(self.committer.commit()?)
     }
 

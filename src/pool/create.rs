@@ -11,7 +11,7 @@ use crate::code::{Code, CodeRequest, Figures};
 use crate::disk::examine::{Content, Examined};
 use crate::disk::label::{Checkpoint, MAX_DISKS, Role, Roster, RosterEntry, Stamp};
 use crate::disk::{Access, Authority, DiskFiles, DiskId, DiskSet, Host, Machine, PoolId, Priority, Site};
-use crate::fs::{Fs, repoint};
+use crate::fs::{FILES, Fs};
 use crate::stripe::{DiskSpace, Limits, Store, Tiers, Widths};
 use crate::text::show;
 use crate::upkeep::JobRecord;
@@ -159,7 +159,7 @@ fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, tiers: Tiers) -> Result<(S
         .chain(started)
         .try_for_each(|(disk, result)| result.map_err(|source| unusable(disk.id, source)))?;
 
-    let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes), repoint)?;
+    let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes), FILES)?;
     let (Store { writer, checkpointer, keepers, allocator, .. }, (fs, ..)) = (&store, Fs::on(&store));
     // The disks' room is known only once there is a code.
     writer.set_tiers(&tiers, |_| false)?;

@@ -7,7 +7,7 @@ use crate::code::CodeError;
 use crate::disk::Fault;
 use crate::disk::choose::Refusal;
 use crate::disk::label::{FORMAT_VERSION, MAX_DISKS};
-use crate::fs::FsError;
+use crate::fs::{FsError, SnapshotError};
 use crate::text::{quote, show};
 
 /// Why a command on a pool failed, with the next step.
@@ -27,6 +27,8 @@ pub enum PoolError {
     Storage(#[from] Fault),
     #[error(transparent)]
     Fs(#[from] FsError),
+    #[error(transparent)]
+    Snapshot(#[from] SnapshotError),
     #[error("the latest changes are not durable: {0}")]
     NotDurable(Fault),
     #[error("cannot use {}: {source}; name an existing directory that you may read and write", show(.path))]

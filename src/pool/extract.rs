@@ -76,9 +76,9 @@ enum Trouble {
     Loop,
 }
 
-/// Returns once the copy is durable. `destination` must be absent or empty.
-pub fn extract(fs: &Fs, destination: &Path, tell: &mut dyn FnMut(News)) -> Result<Extracted, ExtractError> {
-    let root = fs.inode(Ino::ROOT).map_err(ExtractError::NoRoot)?;
+/// Copies the root `from` of the pool or of a snapshot. Returns once the copy is durable. `destination` must be absent or empty.
+pub fn extract(fs: &Fs, from: Ino, destination: &Path, tell: &mut dyn FnMut(News)) -> Result<Extracted, ExtractError> {
+    let root = fs.inode(from).map_err(ExtractError::NoRoot)?;
     let (destination, top) = Destination::claim(destination)?;
     let top_again = top.try_clone().map_err(ExtractError::Write)?;
     let mut walk = Walk {
@@ -89,11 +89,11 @@ pub fn extract(fs: &Fs, destination: &Path, tell: &mut dyn FnMut(News)) -> Resul
         directories_seen: HashSet::new(),
         totals: Extracted::default(),
     };
-    let copied = walk.copy_tree(Level::new(Ino::ROOT, root.clone(), top, 0));
+    let copied = walk.copy_tree(Level::new(from, root.clone(), top, 0));
     let cleared = walk.restore_flags_of_linked_files().and(walk.destination.clear_scratch());
     copied.and(cleared).map_err(ExtractError::Write)?;
     walk.path.clear();
-    walk.restore_attributes(&walk.destination.top(), Ino::ROOT, &root);
+    walk.restore_attributes(&walk.destination.top(), from, &root);
     walk.restore_flags(&root, || top_again.try_clone().map(File::from));
     walk.destination.sync().map_err(ExtractError::Write)?;
     Ok(walk.totals)

@@ -11,7 +11,7 @@ use super::open::usable_roster;
 use super::reshape::find_entry;
 use super::{Options, Pool, PoolError};
 use crate::disk::{Access, Authority, DiskSet, Host, Machine};
-use crate::fs::repoint;
+use crate::fs::FILES;
 use crate::stripe::{Limits, Store};
 
 /// The disk in question.
@@ -58,7 +58,7 @@ impl Pool {
             // Or it would take part in the round, and so get its vote back.
             disks.get(entry.id).inspect(|disk| disk.detach("it is being forgotten".into()));
             // The copies that are absent become stale, so those at hand must be of use.
-            Store::open(host.clone(), disks.clone(), Limits::new(options.memory_bytes), repoint)?;
+            Store::open(host.clone(), disks.clone(), Limits::new(options.memory_bytes), FILES)?;
             if !confirm(&forgotten) {
                 return Ok(false);
             }

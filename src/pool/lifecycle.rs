@@ -62,7 +62,7 @@ impl Lifecycle {
         let deadline = self.host.uptime() + TIDYING;
         let stop = &|| self.host.uptime() > deadline;
         if self.disks.writable().is_ok() {
-            self.log.check(Work::Delete, self.fs.delete_orphans(stop));
+            self.log.check(Work::Delete, self.fs.sweep_snapshots(stop).and(self.fs.delete_orphans(stop)));
             self.log.check(Work::Mirror, self.keepers.replicate(stop));
         }
     }

@@ -17,6 +17,7 @@ mod problems;
 mod progress;
 mod report;
 mod reshape;
+mod snapshots;
 pub mod status;
 mod threads;
 mod verdict;
@@ -33,10 +34,11 @@ pub use events::Listener;
 pub use forecast::Forecast;
 pub use forget::Forgotten;
 pub use locate::Peek;
+pub use snapshots::{DifferenceStatus, SnapshotStatus};
 
 use crate::disk::Access;
-use crate::fs::Fs;
-use crate::stripe::{Committer, Limits, Store};
+use crate::fs::{Fs, Snapshots};
+use crate::stripe::{Committer, Compressor, Level, Limits, Store};
 use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep};
 use events::Announcer;
 use lifecycle::Lifecycle;
@@ -59,6 +61,8 @@ pub struct Options {
     pub memory_bytes: u64,
     pub spare_delay: Duration,
     pub scrub_interval: Option<Duration>,
+    /// For files whose flags do not say.
+    pub compress: Option<Level>,
 }
 
 impl Options {
@@ -81,6 +85,7 @@ impl Default for Options {
             memory_bytes: 512 << 20,
             spare_delay: Duration::from_secs(30 * 60),
             scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+            compress: None,
         }
     }
 }
@@ -88,11 +93,14 @@ impl Default for Options {
 /// An open pool. Dropping it without [`Pool::close`] is like a crash.
 pub struct Pool {
     fs: Arc<Fs>,
+    snapshots: Arc<Snapshots>,
     committer: Arc<Committer>,
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
     scrubber: Arc<Scrubber>,
     upgrader: Arc<Upgrader>,
+    compressing: Arc<Upgrader>,
+    compressor: Arc<Compressor>,
     reporter: Arc<Reporter>,
     announcer: Arc<Announcer>,
     reshaper: Arc<Reshaper>,
@@ -120,6 +128,10 @@ impl Pool {
 
     pub fn fs(&self) -> Arc<Fs> {
         self.fs.clone()
+    }
+
+    pub fn snapshots(&self) -> &Snapshots {
+        &self.snapshots
     }
 
     #[cfg(test)]

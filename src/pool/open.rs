@@ -19,7 +19,7 @@ use crate::disk::choose::Refusal;
 use crate::disk::examine::PoolDisk;
 use crate::disk::label::{FORMAT_VERSION, Roster};
 use crate::disk::{Access, Authority, DiskSet, Host, Machine, buffer};
-use crate::fs::{Fs, repoint};
+use crate::fs::{FILES, Fs, Snapshots};
 use crate::stripe::{Limits, Store, part};
 use crate::text::show;
 use crate::upkeep::{Line, Settings, Upkeep, WorkLog};
@@ -80,7 +80,10 @@ impl Pool {
         };
         let is_stale = meta.is_cut_short || choice.keepers().is_err();
         let settings = Settings { named, spare_delay: options.spare_delay, scrub_interval: options.scrub_interval };
-        Ok(Pool::assemble(store, settings, listener, opening, is_stale, warnings))
+        let mut pool = Pool::assemble(store, settings, listener, opening, is_stale, warnings);
+        pool.set_compression(options.compress);
+        pool.warnings.extend(pool.finish_restore(options.access()));
+        Ok(pool)
     }
 
     fn assemble(
@@ -94,23 +97,42 @@ impl Pool {
         let Store { host, disks, meta, state, suspects, allocator, committer, deleter, checkpointer, .. } = &store;
         let Store { writer, keepers, .. } = &store;
         let (fs, ahead, orderer) = Fs::on(&store);
+        let snapshots = part!(Snapshots(state, writer, fs));
         let tell = listener.clone();
         let write = move |line| match line {
             Line::Notice(message) => tell(Event { change: Change::Notice, message }),
             Line::Failure(message) => tell(Event { change: Change::Failure, message }),
         };
-        let upkeep =
-            Upkeep::new(&store, &fs, &orderer, settings, Arc::new(WorkLog::new(host.clone(), Arc::new(write))));
+        let upkeep = Upkeep::new(
+            &store,
+            &fs,
+            &snapshots,
+            &orderer,
+            settings,
+            Arc::new(WorkLog::new(host.clone(), Arc::new(write))),
+        );
         let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
-        let Upkeep { upgrader, scrubber, monitor, .. } = &upkeep;
+        let Upkeep { upgrader, compressing, scrubber, monitor, .. } = &upkeep;
         let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor, is_stale));
         let tracker = part!(JobTracker(
-            disks, host, meta, allocator, keepers, surveyor, rebuilder, retirer, recoder, upgrader, mover, scrubber
+            disks,
+            host,
+            meta,
+            allocator,
+            keepers,
+            surveyor,
+            rebuilder,
+            retirer,
+            recoder,
+            upgrader,
+            compressing,
+            mover,
+            scrubber
         ));
         let Upkeep { refitter, widener, spares, .. } = &upkeep;
         let reporter = part!(Reporter(
             disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, spares, backoff, log, tracker,
-            problems
+            problems, snapshots
         ));
         let announcer = part!(Announcer(control, monitor, reporter, listener));
         let threads = Arc::new(Threads::new(&store, &ahead, &upkeep, &announcer));
@@ -143,6 +165,7 @@ impl Pool {
         announcer.announce_changes();
         let (committer, jobs, surveyor, scrubber, upgrader) =
             (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone(), upgrader.clone());
+        let (compressing, compressor) = (compressing.clone(), store.compressor.clone());
         let parts = Parts {
             store,
             upkeep,
@@ -153,6 +176,9 @@ impl Pool {
         };
         Pool {
             fs,
+            snapshots,
+            compressing,
+            compressor,
             committer,
             jobs,
             surveyor,
@@ -175,7 +201,7 @@ fn open_store(host: Arc<dyn Host>, located: &mut Located, options: &Options) -> 
     located.attach(&disks);
     let open = || {
         let open = if options.accept_stale { Store::open_what_reads } else { Store::open };
-        let store = open(host, disks.clone(), Limits::new(options.memory_bytes), repoint)?;
+        let store = open(host, disks.clone(), Limits::new(options.memory_bytes), FILES)?;
         let Store { meta, state, committer, allocator, .. } = &store;
         if state.read().code().is_err() {
             return Err(PoolError::Unfinished);

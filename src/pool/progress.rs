@@ -66,6 +66,7 @@ pub struct JobTracker {
     retirer: Arc<Retirer>,
     recoder: Arc<Recoder>,
     upgrader: Arc<Upgrader>,
+    compressing: Arc<Upgrader>,
     mover: Arc<Mover>,
     scrubber: Arc<Scrubber>,
     #[new(default)]
@@ -87,7 +88,10 @@ impl JobTracker {
             (JobKind::Rebuild, unobstructed(self.rebuilder.bytes_left())),
             (JobKind::Replace, draining(true)),
             (JobKind::Remove, draining(false)),
-            (JobKind::Recode, self.recoder.bytes_left().map(|left| (left, self.recoder.obstacle()))),
+            (
+                JobKind::Recode,
+                self.recoder.bytes_left().map(|left| (left, self.recoder.obstacle())).or(self.compressing.progress()),
+            ),
             (JobKind::Upgrade, self.upgrader.progress()),
             (JobKind::Rebalance, unobstructed(self.mover.bytes_left())),
             (JobKind::Scrub, unobstructed(scrub.map(|scrub| scrub.1))),

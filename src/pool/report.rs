@@ -8,11 +8,11 @@ use derive_new::new;
 
 use super::problems::Problems;
 use super::progress::JobTracker;
-use super::status::{DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
+use super::status::{self, DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
 use super::verdict::{Facts, Verdict, judge};
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskSet, Fault, Health};
-use crate::fs::{self, Fs, FsError};
+use crate::fs::{self, Fs, FsError, Snapshots};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, DiskSpace, Keepers, SpaceMap, StateLock, Suspects, Tiers};
 use crate::text::{escape, show};
@@ -37,6 +37,7 @@ pub struct Reporter {
     log: Arc<WorkLog>,
     tracker: Arc<JobTracker>,
     problems: Arc<Problems>,
+    snapshots: Arc<Snapshots>,
 }
 
 impl Reporter {
@@ -111,6 +112,7 @@ impl Reporter {
             spare: self.spare(&tiers, &map),
             disks: statuses,
             space: Space::new(self.allocator.space(), &when_empty),
+            snapshots: self.snapshots(),
             missing_shards,
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
@@ -122,6 +124,13 @@ impl Reporter {
             limit_bytes_per_second: record.limit_bytes_per_second,
             last_scrub: record.last_scrub,
         }
+    }
+
+    /// A list that cannot be read shows as damaged metadata.
+    fn snapshots(&self) -> status::Snapshots {
+        let all = self.snapshots.summary().unwrap_or_default();
+        let (count, held_bytes, freeing, schedule) = (all.count, all.held_bytes, all.is_freeing, all.schedule);
+        status::Snapshots { count, held_bytes, freeing, folder: all.folder.map(String::from), schedule }
     }
 
     fn spare(&self, tiers: &Tiers, map: &SpaceMap) -> Option<Spare> {
@@ -146,16 +155,24 @@ impl Reporter {
 
     /// Returns whether there are more than were listed.
     fn list_damaged(&self, paths: &mut BTreeSet<String>, max: usize) -> fs::Result<bool> {
-        let (losses, more) = self.surveyor.losses()?;
-        for (stripe, lost) in losses {
-            for file in self.fs.files_in(stripe, &lost)? {
-                paths.extend(self.fs.paths(file)?.iter().map(|path| escape(path)));
-                if paths.len() > max {
-                    return Ok(true);
+        let mut has_more = false;
+        // Live files first, so that their older selves do not crowd them out.
+        for in_snapshots in [false, true] {
+            let losses;
+            (losses, has_more) = self.surveyor.losses()?;
+            for (stripe, lost) in losses {
+                for holder in self.fs.files_in(stripe, &lost)? {
+                    for file in if in_snapshots { self.fs.in_snapshots(holder)? } else { Vec::from_iter(holder.live()) }
+                    {
+                        paths.extend(self.fs.paths(file)?.iter().map(|path| escape(path)));
+                        if paths.len() > max {
+                            return Ok(true);
+                        }
+                    }
                 }
             }
         }
-        Ok(more)
+        Ok(has_more)
     }
 }
 
@@ -165,7 +182,7 @@ fn steps_of(job: &Job) -> &'static [Work] {
         JobKind::Rebuild if job.done_bytes == job.total_bytes => &[Work::Rebuild, Work::Checkpoint],
         JobKind::Rebuild => &[Work::Rebuild],
         JobKind::Replace | JobKind::Remove => &[Work::Rebuild, Work::Retire],
-        JobKind::Recode => &[Work::Recode],
+        JobKind::Recode => &[Work::Recode, Work::Compress],
         JobKind::Upgrade => &[Work::Upgrade],
         JobKind::Rebalance => &[Work::Rebalance],
         JobKind::Scrub => &[Work::Scrub],

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::Figures;
 pub use crate::disk::Tally as ScrubTally;
+use crate::fs::Schedule;
 use crate::stripe::{Filling, Tiers};
 pub use crate::upkeep::Work;
 
@@ -28,6 +29,8 @@ pub struct Status {
     pub spare: Option<Spare>,
     pub disks: Vec<DiskStatus>,
     pub space: Space,
+    #[serde(default)]
+    pub snapshots: Snapshots,
     /// Shards known to be absent or out of reach.
     pub missing_shards: u64,
     /// Paths from the pool's root of files with bytes that do not decode.
@@ -121,6 +124,9 @@ pub enum DiskState {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Space {
     pub used_bytes: u64,
+    /// What that would be without compression.
+    #[serde(default)]
+    pub uncompressed_bytes: u64,
     pub available_bytes: u64,
     /// Held back for metadata and the cleaner.
     pub reserve_bytes: u64,
@@ -132,8 +138,28 @@ pub struct Space {
 impl Space {
     pub(super) fn new(space: crate::stripe::Space, when_empty: &Filling) -> Space {
         let crate::stripe::Space { used: used_bytes, available: available_bytes, reserve: reserve_bytes, .. } = space;
-        Space { used_bytes, available_bytes, reserve_bytes, unusable_bytes: when_empty.unusable_bytes }
+        let uncompressed_bytes = used_bytes.saturating_add(space.saved);
+        Space {
+            used_bytes,
+            uncompressed_bytes,
+            available_bytes,
+            reserve_bytes,
+            unusable_bytes: when_empty.unusable_bytes,
+        }
     }
+}
+
+/// All snapshots together.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Snapshots {
+    pub count: u32,
+    /// Of the used bytes, those that no live file has.
+    pub held_bytes: u64,
+    /// Deleted ones are still giving back their room.
+    pub freeing: bool,
+    /// The folder in the root that shows them. `None` before the first, or if real entries have all its names.
+    pub folder: Option<String>,
+    pub schedule: Schedule,
 }
 
 /// One of the codes for new stripes.

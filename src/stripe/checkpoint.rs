@@ -58,12 +58,12 @@ impl Checkpointer {
         self.checkpoint_if(|| self.backlog() >= 1.0 || self.meta.wants_checkpoint())
     }
 
-    /// Seals the open stripes if some of their bytes are dead, so that those count as free.
+    /// Seals the open stripes if some of their bytes are dead or will shrink, so that those count as free.
     pub fn seal_if_wasteful(&self) -> Result<(), Fault> {
         self.checkpoint_if(|| {
             let state = self.state.read();
             let live = |id| state.record(id).ok().flatten().map_or(0, |record| record.live_bytes);
-            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len())
+            state.unsealed.iter().any(|(&id, stripe)| live(id) < stripe.len() || stripe.promising_bytes > 0)
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::code::BLOCK_BYTES;
 use crate::disk::Buffer;
@@ -11,6 +12,8 @@ const CHUNK_BYTES: usize = 512 * BLOCK_BYTES;
 
 /// Bytes that are appended, and may then be put in another order without being copied.
 pub struct StripeData {
+    /// It starts out with these bytes, which it does not copy. The chunks come after them.
+    base: Option<Arc<StripeData>>,
     chunks: Vec<Buffer>,
     chunk_bytes: usize,
     len: u32,
@@ -20,7 +23,16 @@ pub struct StripeData {
 
 impl StripeData {
     pub fn new(expected_bytes: usize) -> StripeData {
-        StripeData { chunks: Vec::new(), chunk_bytes: expected_bytes.clamp(1, CHUNK_BYTES), len: 0, order: Vec::new() }
+        let chunk_bytes = expected_bytes.clamp(1, CHUNK_BYTES);
+        StripeData { base: None, chunks: Vec::new(), chunk_bytes, len: 0, order: Vec::new() }
+    }
+
+    pub fn after(base: Arc<StripeData>, expected_bytes: usize) -> StripeData {
+        StripeData { len: base.len, base: Some(base), ..StripeData::new(expected_bytes) }
+    }
+
+    fn base_bytes(&self) -> u32 {
+        self.base.as_ref().map_or(0, |base| base.len)
     }
 
     pub fn len(&self) -> u32 {
@@ -34,7 +46,8 @@ impl StripeData {
     /// Only before [`StripeData::arrange`], as is the next.
     pub fn push(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let (index, at) = (self.len as usize / self.chunk_bytes, self.len as usize % self.chunk_bytes);
+            let place = (self.len - self.base_bytes()) as usize;
+            let (index, at) = (place / self.chunk_bytes, place % self.chunk_bytes);
             if index == self.chunks.len() {
                 self.chunks.push(Buffer::new(self.chunk_bytes));
             }
@@ -72,8 +85,14 @@ impl StripeData {
         let next = self.order.partition_point(|&(start, _)| start <= offset);
         let (start, from) = next.checked_sub(1).map_or((0, 0), |index| self.order[index]);
         let end = self.order.get(next).map_or(self.len, |&(start, _)| start);
-        let place = (from + (offset - start)) as usize;
-        let run = &self.chunks[place / self.chunk_bytes][place % self.chunk_bytes..];
+        let place = from + (offset - start);
+        let run = match self.base.as_ref().filter(|base| place < base.len) {
+            Some(base) => base.run_at(place),
+            None => {
+                let place = (place - self.base_bytes()) as usize;
+                &self.chunks[place / self.chunk_bytes][place % self.chunk_bytes..]
+            }
+        };
         &run[..run.len().min((end - offset) as usize)]
     }
 

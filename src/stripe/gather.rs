@@ -1,7 +1,8 @@
 //! Finding the live pieces of stripes that are to be emptied.
 
+use super::record::MAX_PLAIN_BYTES;
 use super::relocate::Failures;
-use super::{Owner, Reference, Span, StateLock, StripeId};
+use super::{Owner, Reference, Span, StateLock, Stripe, StripeId};
 use crate::disk::Fault;
 
 const REFERENCES_AT_ONCE: usize = 2048;
@@ -15,6 +16,12 @@ pub struct Piece {
     pub span: Span,
     /// Of its first reference. The new stripe is in this order.
     pub owner: Owner,
+}
+
+/// What a new stripe can still take, as stored and before compression.
+struct Room {
+    stored: u32,
+    plain: u32,
 }
 
 /// How far the emptying of some stripes has come.
@@ -40,8 +47,8 @@ impl Evacuation {
     }
 
     /// The next pieces, up to `room` bytes, in the order of their places within each stripe.
-    pub(super) fn gather(&mut self, state: &StateLock, mut room: u32) -> Result<Vec<Piece>, Fault> {
-        let mut pieces = Vec::new();
+    pub(super) fn gather(&mut self, state: &StateLock, room: u32) -> Result<Vec<Piece>, Fault> {
+        let (mut pieces, mut room) = (Vec::new(), Room { stored: room, plain: MAX_PLAIN_BYTES });
         while let Some(stripe) = self.current() {
             match self.gather_from(state, stripe, &mut pieces, &mut room) {
                 Ok(false) => break,
@@ -54,8 +61,62 @@ impl Evacuation {
         Ok(pieces)
     }
 
-    /// Returns whether it came to the stripe's end.
+    /// Returns whether it came to the stripe's end, as do the next two.
     fn gather_from(
+        &mut self,
+        state: &StateLock,
+        id: StripeId,
+        pieces: &mut Vec<Piece>,
+        room: &mut Room,
+    ) -> Result<bool, Fault> {
+        let compressed = state.read().stripe(id)?.filter(|stripe| stripe.compressed.is_some());
+        let Some(stripe) = compressed else {
+            let before = room.stored.min(room.plain);
+            let mut left = before;
+            let ended = self.list(state, id, pieces, &mut left);
+            (room.stored, room.plain) = (room.stored - (before - left), room.plain - (before - left));
+            return ended;
+        };
+        let first = pieces.len();
+        let ended = self.list(state, id, pieces, &mut { u32::MAX });
+        let listed = pieces.split_off(first);
+        Ok(self.fit_runs(state, &stripe, listed, pieces, room)? && ended?)
+    }
+
+    /// Joins pieces and cuts them off so that runs which are all live stay whole, and so stay compressed.
+    fn fit_runs(
+        &mut self,
+        state: &StateLock,
+        stripe: &Stripe,
+        mut listed: Vec<Piece>,
+        pieces: &mut Vec<Piece>,
+        room: &mut Room,
+    ) -> Result<bool, Fault> {
+        let parts = |span: Span| stripe.parts(&state.read().table, span.range());
+        listed.dedup_by(|Piece { span: next, .. }, Piece { span, .. }| {
+            let is_inside_run = || parts(next.part(0, 1)).is_ok_and(|parts| parts[0].wanted.start > 0);
+            (span.end() == next.offset && is_inside_run()).then(|| span.len += next.len).is_some()
+        });
+        for piece in listed {
+            let mut taken = 0;
+            for part in parts(piece.span)? {
+                // What is compressed anew is in memory twice.
+                let (len, cost) = (part.wanted.len() as u32, part.moved_bytes() << u8::from(!part.is_whole()));
+                if cost > room.stored || len > room.plain {
+                    let waits = part.is_compressed() && (taken > 0 || !pieces.is_empty());
+                    taken += if waits { 0 } else { len.min(room.stored).min(room.plain) };
+                    pieces.extend((taken > 0).then(|| Piece { span: piece.span.part(0, taken), ..piece }));
+                    self.place.1 = piece.span.offset + taken;
+                    return Ok(false);
+                }
+                (taken, room.stored, room.plain) = (taken + len, room.stored - cost, room.plain - len);
+            }
+            pieces.push(piece);
+        }
+        Ok(true)
+    }
+
+    fn list(
         &mut self,
         state: &StateLock,
         stripe: StripeId,

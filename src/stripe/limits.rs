@@ -33,6 +33,11 @@ impl Limits {
         most.min(self.memory_bytes / THREAD_BYTES).max(1)
     }
 
+    /// Decompressed runs that are kept, at up to 128 KiB each.
+    pub fn cached_runs(&self) -> usize {
+        (self.memory_bytes >> 23).min(256)
+    }
+
     pub fn page_cache_bytes(&self) -> usize {
         self.memory_bytes / 12
     }

@@ -12,8 +12,11 @@ mod capacity;
 mod checkpoint;
 mod codes;
 mod commit;
+mod compress;
+mod copy;
 mod damage;
 mod data;
+mod decompress;
 mod delete;
 mod encode;
 mod fetch;
@@ -31,8 +34,10 @@ mod redirect;
 mod references;
 mod relocate;
 mod repair;
+mod runs;
 mod seal;
 pub mod shard;
+mod sharing;
 mod signal;
 mod sort;
 mod space;
@@ -49,6 +54,7 @@ use std::sync::Arc;
 pub use account::{floor_bytes, usable_bytes_when_empty};
 pub use checkpoint::Checkpointer;
 pub use commit::Committer;
+pub use compress::{Compressor, Level};
 pub use damage::DamageList;
 pub use delete::Deleter;
 pub use fetch::Purpose;
@@ -58,8 +64,8 @@ pub use limits::Limits;
 pub use place::{DiskSpace, SpaceMap};
 pub use prefetch::{Prefetcher, Run};
 pub use read::{Bytes, Reader, Source};
-pub use record::{Columns, Owner, Span, Stripe, StripeId};
-pub use references::{Reference, Repoint};
+pub use record::{Columns, Counts, MAX_PLAIN_BYTES, Owner, Span, Stripe, StripeId};
+pub use references::{Owners, Reference, Repoint};
 pub use relocate::Relocator;
 pub use repair::{Drafts, Repairer, Rewrite};
 pub use seal::Sealer;
@@ -75,6 +81,7 @@ pub use write::Writer;
 use crate::disk::{DiskSet, Fault, Host};
 use crate::meta::Meta;
 use budget::{MemoryBudget, Use};
+use decompress::RunCache;
 use fetch::Fetcher;
 use redirect::Redirector;
 
@@ -95,6 +102,7 @@ pub struct Store {
     pub state: Arc<StateLock>,
     pub suspects: Arc<Suspects>,
     pub allocator: Arc<Allocator>,
+    pub compressor: Arc<Compressor>,
     pub sealer: Arc<Sealer>,
     pub committer: Arc<Committer>,
     pub deleter: Arc<Deleter>,
@@ -113,8 +121,8 @@ pub struct Store {
 
 impl Store {
     /// Recovers the last committed state, in memory. The first commit makes sure of it on the disks.
-    pub fn open(host: Arc<dyn Host>, disks: Arc<DiskSet>, limits: Limits, repoint: Repoint) -> Result<Store, Fault> {
-        Some(Store::open_what_reads(host, disks, limits, repoint)?)
+    pub fn open(host: Arc<dyn Host>, disks: Arc<DiskSet>, limits: Limits, owners: Owners) -> Result<Store, Fault> {
+        Some(Store::open_what_reads(host, disks, limits, owners)?)
             .filter(|Store { meta, .. }| !meta.is_cut_short)
             .ok_or(Fault::JournalBroken)
     }
@@ -124,7 +132,7 @@ impl Store {
         host: Arc<dyn Host>,
         disks: Arc<DiskSet>,
         limits: Limits,
-        repoint: Repoint,
+        owners: Owners,
     ) -> Result<Store, Fault> {
         let mut journaled = BTreeMap::new();
         let (meta, table) = Meta::open(disks.clone(), limits.page_cache_bytes(), &mut |attachment| {
@@ -137,14 +145,15 @@ impl Store {
         let (suspects, chores) = (Arc::<Suspects>::default(), Arc::<Signal>::default());
 
         let allocator = part!(Allocator(disks, host, meta, state, limits));
-        let sealer = part!(Sealer(disks, host, state, allocator, suspects, budget, repoint));
+        let (compressor, repoint) = (part!(Compressor(host, state, owners)), owners.repoint);
+        let sealer = part!(Sealer(disks, host, state, allocator, suspects, budget, compressor, repoint));
         let committer = part!(Committer(disks, meta, state, allocator, sealer));
         let deleter = part!(Deleter(disks, state, allocator, committer, suspects));
         let checkpointer = part!(Checkpointer(disks, meta, state, allocator, committer, deleter, limits, chores));
         let writer = part!(Writer(state, allocator, sealer, committer, checkpointer, budget));
         let fetcher = part!(Fetcher(disks, suspects, budget));
         let prefetcher = part!(Prefetcher(disks, fetcher, budget));
-        let reader = part!(Reader(fetcher, prefetcher));
+        let reader = part!(Reader(fetcher, prefetcher, part!(RunCache(limits.cached_runs()))));
         let redirector = part!(Redirector(state, writer, suspects, repoint));
         let damage = part!(DamageList(disks, state, writer, suspects, limits));
         let repairer = part!(Repairer(disks, state, writer, committer, fetcher, damage, suspects, budget));
@@ -152,7 +161,7 @@ impl Store {
         damage.suspect_damaged();
         Ok(Store {
             keepers: part!(Keepers(disks, meta, state, allocator, committer, checkpointer)),
-            relocator: part!(Relocator(state, allocator, reader, sealer, redirector, budget)),
+            relocator: part!(Relocator(state, allocator, reader, compressor, sealer, redirector, budget)),
             verifier: part!(StripeVerifier(disks, fetcher, repairer, budget)),
             limits,
             host,
@@ -161,6 +170,7 @@ impl Store {
             state,
             suspects,
             allocator,
+            compressor,
             sealer,
             committer,
             deleter,

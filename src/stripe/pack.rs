@@ -19,6 +19,8 @@ pub struct Unsealed {
     /// How much of it the journal holds.
     pub journaled: u32,
     pub phase: Phase,
+    /// How much of it is likely to be compressed.
+    pub promising_bytes: u32,
     /// For the data, and once it is closed for the parity too.
     permit: Permit,
 }
@@ -59,8 +61,14 @@ impl Unsealed {
         matches!(self.phase, Phase::Open(_))
     }
 
+    /// Compressing takes memory too, and should go on while the next stripe fills. So those bytes count thrice.
+    pub fn filled_bytes(&self) -> usize {
+        self.len() as usize + 2 * self.promising_bytes as usize
+    }
+
     fn close(&mut self, code: &Code) {
-        self.permit.resize(coded_bytes(code, self.len() as usize).max(self.data.memory_bytes()));
+        let coded_bytes = coded_bytes(code, self.len() as usize).max(self.data.memory_bytes());
+        self.permit.resize(coded_bytes + self.promising_bytes as usize / 2);
         self.phase = Phase::Closed;
     }
 }
@@ -100,7 +108,10 @@ impl State {
                 return Err(Fault::Malformed("stripe in the journal"));
             }
             let (data, permit) = (Arc::new(data), budget.charge(Use::Writing, coded_bytes(&code, len as usize)));
-            self.unsealed.insert(id, Unsealed { code: code_id, data, journaled: len, phase: Phase::Closed, permit });
+            self.unsealed.insert(
+                id,
+                Unsealed { code: code_id, data, journaled: len, phase: Phase::Closed, promising_bytes: 0, permit },
+            );
         }
         Ok(())
     }
@@ -127,7 +138,7 @@ impl State {
     fn new_stripe(&mut self, code: CodeId) -> Result<StripeId, Fault> {
         let id = self.totals.next_stripe;
         self.transact(|txn| {
-            txn.replace_record(id, None, Some(StripeRecord { code, live_bytes: 0, layout: None }));
+            txn.replace_record(id, None, Some(StripeRecord { code, live_bytes: 0, layout: None, compressed: None }));
             Ok::<_, Fault>(())
         })?;
         self.totals.next_stripe.0 += 1;
@@ -137,6 +148,7 @@ impl State {
     pub(super) fn pack(
         &mut self,
         mut bytes: &[u8],
+        is_promising: bool,
         budget: &Arc<MemoryBudget>,
         allocator: &Allocator,
     ) -> Result<Vec<Span>, Fault> {
@@ -147,15 +159,16 @@ impl State {
                 let (code, full) = allocator.next_code(self).map(|(id, code)| (id, allocator.full_bytes_in(&code)))?;
                 let (id, data) = (self.new_stripe(code)?, Arc::new(StripeData::new(full)));
                 let (phase, permit) = (Phase::Open(full as u32), budget.charge(Use::Writing, 0));
-                self.unsealed.insert(id, Unsealed { code, data, journaled: 0, phase, permit });
+                self.unsealed.insert(id, Unsealed { code, data, journaled: 0, phase, promising_bytes: 0, permit });
                 continue;
             };
             let offset = stripe.len();
             let (now, later) = bytes.split_at(bytes.len().min((full - offset) as usize));
             Arc::get_mut(&mut stripe.data).expect("an open stripe's data is not shared").push(now);
             stripe.permit.resize(stripe.data.memory_bytes());
+            stripe.promising_bytes += if is_promising { now.len() as u32 } else { 0 };
             spans.push(Span { stripe: id, offset, len: now.len() as u32 });
-            self.close_stripe(|stripe| stripe.len() == full)?;
+            self.close_stripe(|stripe| stripe.filled_bytes() >= full as usize)?;
             bytes = later;
         }
         Ok(spans)

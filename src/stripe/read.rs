@@ -1,22 +1,27 @@
 //! Reading spans: from memory, from what was read ahead, or from the disks.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use derive_new::new;
 
+use super::decompress::{RunCache, decompress};
 use super::fetch::Wanted;
+use super::runs::Part;
 use super::shard::Blocks;
 use super::{Columns, Fetcher, Prefetcher, Purpose, Span, State, Stripe, StripeId};
 use crate::code::{BLOCK_BYTES, Symbol};
 use crate::disk::{Buffer, Fault};
 
 /// Where bytes can be had once the state is no longer locked.
+#[derive(Clone)]
 pub enum Source {
     Zeros(usize),
     Memory(Arc<Buffer>),
     Sealed(Arc<Stripe>, Range<u32>),
+    Compressed(Arc<Stripe>, Part),
 }
 
 /// Verified bytes.
@@ -40,8 +45,14 @@ impl std::ops::Deref for Bytes {
 }
 
 impl Source {
-    pub fn stripe(&self) -> Option<&Stripe> {
-        if let Source::Sealed(stripe, _) = self { Some(stripe) } else { None }
+    /// What has to be fetched for it.
+    pub fn stored(&self) -> Option<(&Arc<Stripe>, Range<u32>)> {
+        match self {
+            Source::Sealed(stripe, stored) | Source::Compressed(stripe, Part { stored, .. }) => {
+                Some((stripe, stored.clone()))
+            }
+            Source::Zeros(_) | Source::Memory(_) => None,
+        }
     }
 
     fn len(&self) -> usize {
@@ -49,24 +60,30 @@ impl Source {
             Source::Zeros(len) => *len,
             Source::Memory(buffer) => buffer.len(),
             Source::Sealed(_, range) => range.len(),
+            Source::Compressed(_, part) => part.wanted.len(),
         }
     }
 }
 
 impl State {
-    /// `earlier` saves looking up a stripe twice in a row.
-    pub fn locate(&self, span: Span, earlier: Option<&Source>) -> Result<Source, Fault> {
-        let beyond = Fault::Malformed("extent beyond its stripe");
+    /// Adds those of a span to the `sources`.
+    pub fn locate(&self, span: Span, sources: &mut Vec<Source>) -> Result<(), Fault> {
         if let Some(stripe) = self.unsealed.get(&span.stripe) {
-            let mut bytes = Buffer::new(Some(span.len).filter(|_| span.end() <= stripe.len()).ok_or(beyond)? as usize);
+            let len = Some(span.len).filter(|_| span.end() <= stripe.len());
+            let mut bytes = Buffer::new(len.ok_or(Fault::Malformed("extent beyond its stripe"))? as usize);
             stripe.data.copy(span.offset, &mut bytes);
-            return Ok(Source::Memory(Arc::new(bytes)));
+            sources.push(Source::Memory(Arc::new(bytes)));
+            return Ok(());
         }
-        let stripe = match earlier {
-            Some(Source::Sealed(stripe, _)) if stripe.id == span.stripe => stripe.clone(),
+        let stripe = match sources.iter().rev().take(2).find_map(Source::stored) {
+            Some((stripe, _)) if stripe.id == span.stripe => stripe.clone(),
             _ => Arc::new(self.stripe(span.stripe)?.ok_or(Fault::Malformed("reference to a stripe"))?),
         };
-        if span.end() > stripe.layout.data_bytes { Err(beyond) } else { Ok(Source::Sealed(stripe, span.range())) }
+        sources.extend(stripe.parts(&self.table, span.range())?.into_iter().map(|part| match part.is_compressed() {
+            true => Source::Compressed(stripe.clone(), part),
+            false => Source::Sealed(stripe.clone(), part.stored),
+        }));
+        Ok(())
     }
 }
 
@@ -116,11 +133,7 @@ impl Patch {
 
 /// The sealed sources' ranges, stripe by stripe, joined across gaps of up to `gap` bytes.
 pub(super) fn coalesce(sources: &[Source], gap: u32) -> Vec<(&Arc<Stripe>, Range<u32>)> {
-    let sealed = sources.iter().filter_map(|source| match source {
-        Source::Sealed(stripe, range) => Some((stripe, range.clone())),
-        _ => None,
-    });
-    let mut ranges: Vec<_> = sealed.collect();
+    let mut ranges: Vec<_> = sources.iter().filter_map(Source::stored).collect();
     ranges.sort_by_key(|(stripe, range)| (stripe.id, range.start));
     ranges.dedup_by(|(stripe, next), (earlier, range)| {
         let joins = stripe.id == earlier.id && next.start <= range.end.saturating_add(gap);
@@ -143,11 +156,13 @@ pub struct Loaded(Segments);
 pub struct Reader {
     fetcher: Arc<Fetcher>,
     prefetcher: Arc<Prefetcher>,
+    runs: Arc<RunCache>,
 }
 
 impl Reader {
     /// The bytes of all the sources, one after another.
     pub fn read(&self, sources: &[Source]) -> Result<Bytes, Fault> {
+        let sources = &*self.with_cached_runs(sources);
         let loaded = self.load(sources, Purpose::Application);
         match sources {
             [Source::Memory(buffer)] => return Ok(Bytes::Memory(buffer.clone())),
@@ -163,10 +178,46 @@ impl Reader {
         let mut buffer = Buffer::new(total);
         let mut at = 0;
         for source in sources {
-            loaded.copy(source, &mut buffer[at..][..source.len()])?;
+            self.copy(&loaded, source, &mut buffer[at..][..source.len()])?;
             at += source.len();
         }
         Ok(Bytes::Memory(Arc::new(buffer)))
+    }
+
+    /// So that a run which is at hand is not fetched again.
+    fn with_cached_runs<'a>(&self, sources: &'a [Source]) -> Cow<'a, [Source]> {
+        let mut known = Cow::Borrowed(sources);
+        for (index, source) in sources.iter().enumerate() {
+            if let Source::Compressed(stripe, part) = source
+                && let Some(run) = self.runs.get(stripe.id, part)
+            {
+                let mut bytes = Buffer::new(source.len());
+                bytes.copy_from_slice(&run[part.wanted.start as usize..][..source.len()]);
+                known.to_mut()[index] = Source::Memory(Arc::new(bytes));
+            }
+        }
+        known
+    }
+
+    fn copy(&self, loaded: &Loaded, source: &Source, into: &mut [u8]) -> Result<(), Fault> {
+        let mut done = 0;
+        match source {
+            Source::Zeros(_) => into.fill(0),
+            Source::Memory(buffer) => into.copy_from_slice(buffer),
+            Source::Sealed(stripe, range) => loaded.visit(stripe.id, range.clone(), |run| {
+                into[done..][..run.len()].copy_from_slice(run);
+                done += run.len();
+            })?,
+            Source::Compressed(stripe, part) if part.is_whole() => {
+                decompress(&loaded.bytes(stripe.id, part.stored.clone())?, into)?
+            }
+            Source::Compressed(stripe, part) => {
+                let add = || self.runs.add(stripe.id, part, &loaded.bytes(stripe.id, part.stored.clone())?);
+                let run = self.runs.get(stripe.id, part).map_or_else(add, Ok)?;
+                into.copy_from_slice(&run[part.wanted.start as usize..][..source.len()]);
+            }
+        }
+        Ok(())
     }
 
     /// Fetches what the sources need. Whether a source is whole shows when it is copied.
@@ -217,16 +268,13 @@ impl Loaded {
         Ok(())
     }
 
-    fn copy(&self, source: &Source, into: &mut [u8]) -> Result<(), Fault> {
-        let mut done = 0;
-        match source {
-            Source::Zeros(_) => into.fill(0),
-            Source::Memory(buffer) => into.copy_from_slice(buffer),
-            Source::Sealed(stripe, range) => self.visit(stripe.id, range.clone(), |run| {
-                into[done..][..run.len()].copy_from_slice(run);
-                done += run.len();
-            })?,
+    fn bytes(&self, stripe: StripeId, range: Range<u32>) -> Result<Cow<'_, [u8]>, Fault> {
+        let (run, part) = self.at(stripe, range.clone())?;
+        if part.len() == range.len() {
+            return run.get(part).map(Cow::Borrowed);
         }
-        Ok(())
+        let mut bytes = Vec::with_capacity(range.len());
+        self.visit(stripe, range, |run| bytes.extend_from_slice(run))?;
+        Ok(Cow::Owned(bytes))
     }
 }

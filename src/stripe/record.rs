@@ -13,16 +13,18 @@ use crate::disk::{DiskId, Fault, SECTOR_BYTES, trailing};
 /// A symbol of just under 8 MiB, which takes a hard disk five times as long to read as to find.
 pub const MAX_SYMBOL_BLOCKS: u32 = 2048;
 pub const MAX_STRIPE_BYTES: u32 = 256 << 20;
+/// What a stripe may hold before compression.
+pub const MAX_PLAIN_BYTES: u32 = 1 << 31;
 
 /// Counts up, and is never reused once committed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct StripeId(pub u64);
 
 /// The number under which a code is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CodeId(pub u32);
 
-/// A run of one stripe's data.
+/// Some of one stripe's bytes, counted as they were before any compression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Span {
     pub stripe: StripeId,
@@ -45,10 +47,19 @@ pub struct Columns(u32);
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StripeRecord {
     pub code: CodeId,
-    /// Bytes that something refers to, each counted once.
+    /// Bytes that something refers to, each counted once and as it is stored.
     pub live_bytes: u32,
     /// `None` while the stripe's data is in the journal.
     pub layout: Option<Layout>,
+    #[serde(deserialize_with = "trailing")]
+    pub compressed: Option<Compressed>,
+}
+
+/// The sizes before compression of a stripe that has a table of runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Compressed {
+    pub plain_bytes: u32,
+    pub live_plain_bytes: u32,
 }
 
 /// A sealed stripe's size, and where its shards are.
@@ -77,6 +88,7 @@ pub struct Stripe {
     pub code: Arc<Code>,
     pub live_bytes: u32,
     pub layout: Layout,
+    pub compressed: Option<Compressed>,
 }
 
 /// Sums over all stripe records, stored with each commit.
@@ -95,6 +107,22 @@ pub struct Totals {
     /// The room that each disk keeps as a spare. It has a key of its own, since a value could not hold it too.
     #[serde(skip)]
     pub spare_bytes: BTreeMap<DiskId, u64>,
+    /// What the live bytes would take more without compression.
+    #[serde(deserialize_with = "trailing")]
+    pub saved_bytes: u64,
+}
+
+/// What transactions change directly, and most of them need to know.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    /// Room set aside for bytes that are yet to be written.
+    pub held_bytes: u64,
+    /// Live bytes whose references are all [retained](super::Txn::retain).
+    #[serde(deserialize_with = "trailing")]
+    pub retained_bytes: u64,
+    /// It means something only to the layer above.
+    #[serde(deserialize_with = "trailing")]
+    pub horizon: u64,
 }
 
 impl StripeId {
@@ -105,7 +133,7 @@ impl StripeId {
 impl Span {
     pub fn checked(self) -> Result<Span, Fault> {
         let end = self.offset.checked_add(self.len);
-        let sound = self.len > 0 && end.is_some_and(|end| end <= MAX_STRIPE_BYTES);
+        let sound = self.len > 0 && end.is_some_and(|end| end <= MAX_PLAIN_BYTES);
         if sound { Ok(self) } else { Err(Fault::Malformed("extent")) }
     }
 

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record::StripeRecord;
 use super::relocate::Failures;
+use super::runs::{self, RunSize};
 use super::state::tag;
 use super::{Reference, Repoint, Span, StateLock, Stripe, Suspects, Txn, Writer};
 use crate::disk::Fault;
@@ -53,9 +54,10 @@ pub struct Redirector {
 
 impl Redirector {
     /// If nothing comes to use the stripe, it is deleted.
-    pub(super) fn redirect(&self, stripe: Stripe, mut moves: &[Move]) -> Result<Failures, Fault> {
-        let mut record =
-            Some(StripeRecord { code: stripe.code_id, live_bytes: 0, layout: Some(stripe.layout.clone()) });
+    pub(super) fn redirect(&self, stripe: Stripe, sizes: &[RunSize], mut moves: &[Move]) -> Result<Failures, Fault> {
+        let (layout, compressed) = (Some(stripe.layout.clone()), stripe.compressed);
+        let sizes = if compressed.is_some() { sizes } else { &[] };
+        let mut record = Some((StripeRecord { code: stripe.code_id, live_bytes: 0, layout, compressed }, sizes));
         let (mut failures, mut singly, mut result) = (Failures::new(), 0_usize, Ok(()));
         while !moves.is_empty() && result.is_ok() {
             let (some, mut unrecorded) = (if singly > 0 { &moves[..1] } else { moves }, record.clone());
@@ -88,7 +90,7 @@ impl Redirector {
         &self,
         txn: &mut Txn,
         moves: &[Move],
-        unrecorded: &mut Option<StripeRecord>,
+        unrecorded: &mut Option<(StripeRecord, &[RunSize])>,
     ) -> Result<usize, Fault> {
         let id = moves[0].to.stripe;
         // All that had turned to it has been deleted meanwhile, and the stripe with it.
@@ -100,7 +102,8 @@ impl Redirector {
             let references = one.references(txn.table, left + 1)?;
             if references.len() > left && left < REFERENCES_AT_ONCE {
                 return Ok(index);
-            } else if let Some(record) = unrecorded.take_if(|_| !references.is_empty()) {
+            } else if let Some((record, sizes)) = unrecorded.take_if(|_| !references.is_empty()) {
+                runs::store(txn.table, id, sizes);
                 txn.replace_record(id, None, Some(record));
             }
             if references.len() > left {

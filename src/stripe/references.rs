@@ -1,11 +1,6 @@
-//! Who refers to which bytes of a stripe, and how many of its bytes are live.
-//!
-//! A byte is assumed to have one reference. Only runs with more are recorded, so files that share
-//! nothing pay nothing for sharing.
+//! Who refers to which bytes of a stripe.
 
 use std::ops::Range;
-
-use serde::{Deserialize, Serialize};
 
 use super::state::{key, tag};
 use super::{Owner, Span, StripeId, Txn};
@@ -19,15 +14,16 @@ pub struct Reference {
     pub owner: Owner,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct SharedRun {
-    len: u32,
-    /// References beyond the first.
-    extra: u64,
-}
-
 /// Has the owner of a reference use a new span for as many of its first bytes. The caller counts the bytes.
 pub type Repoint = fn(&mut Txn, Reference, Span) -> Result<(), Fault>;
+
+/// What this layer has to ask of the one above.
+#[derive(Clone, Copy)]
+pub struct Owners {
+    pub repoint: Repoint,
+    /// Whether an [`Owner::object`] wants its bytes compressed, if it has said.
+    pub wish: fn(&Table, u64) -> Option<bool>,
+}
 
 impl Reference {
     /// Whether the other's bytes come right after this one's in their owner.
@@ -78,36 +74,8 @@ impl Reference {
     }
 }
 
-fn span_at(stripe: StripeId, offset: u64, len: u32) -> Result<Span, Fault> {
+pub(super) fn span_at(stripe: StripeId, offset: u64, len: u32) -> Result<Span, Fault> {
     Span { stripe, offset: offset.try_into().unwrap_or(u32::MAX), len }.checked()
-}
-
-impl Span {
-    /// Whether any of its bytes has more than one reference.
-    pub fn is_shared(&self, table: &Table) -> Result<bool, Fault> {
-        let prefix = key(tag::SHARED, self.stripe);
-        let last = prefix.clone().number((self.end() - 1).into());
-        let mut shared = false;
-        table.scan(&prefix, &last, Direction::Backward, |key, value| {
-            let run: SharedRun = decode(value, "shared run")?;
-            shared = prefix.rest(key).number()? + u64::from(run.len) > self.offset.into();
-            Ok(false)
-        })?;
-        Ok(shared)
-    }
-
-    /// Whether some reference covers both its first byte and the one before.
-    pub fn starts_within_another(&self, table: &Table) -> Result<bool, Fault> {
-        const MOST_COUNTED: usize = 64;
-        let (prefix, mut extra) = (key(tag::SHARED, self.stripe), 0);
-        table.scan(&prefix, &prefix.clone().number(self.offset.into()), Direction::Backward, |key, value| {
-            let run: SharedRun = decode(value, "shared run")?;
-            extra = if prefix.rest(key).number()? + u64::from(run.len) > self.offset.into() { run.extra } else { 0 };
-            Ok(false)
-        })?;
-        let starting = || Reference::starting_in(table, self.stripe, self.offset..self.offset + 1, MOST_COUNTED);
-        Ok(extra > 0 && starting()?.len() as u64 <= extra)
-    }
 }
 
 impl Txn<'_> {
@@ -118,63 +86,5 @@ impl Txn<'_> {
 
     pub fn unlink(&mut self, reference: Reference) {
         self.table.delete(reference.key());
-    }
-
-    /// Counts the first reference to bytes that were just appended.
-    pub fn claim(&mut self, span: Span) -> Result<(), Fault> {
-        self.edit_record(span.stripe, |record| record.live_bytes = record.live_bytes.saturating_add(span.len))
-    }
-
-    /// Counts one more reference to live bytes.
-    pub fn share(&mut self, span: Span) -> Result<(), Fault> {
-        for (part, extra) in self.take_shared(span)? {
-            self.put_shared(part, extra.saturating_add(1));
-        }
-        Ok(())
-    }
-
-    /// Counts one reference less. Bytes left with none are dead.
-    pub fn release(&mut self, span: Span) -> Result<(), Fault> {
-        let mut died = 0;
-        for (part, extra) in self.take_shared(span)? {
-            match extra {
-                0 => died += part.len,
-                _ => self.put_shared(part, extra - 1),
-            }
-        }
-        self.edit_record(span.stripe, |record| record.live_bytes = record.live_bytes.saturating_sub(died))
-    }
-
-    fn put_shared(&mut self, span: Span, extra: u64) {
-        if extra > 0 {
-            let key = key(tag::SHARED, span.stripe).number(span.offset.into());
-            self.table.put(key, &SharedRun { len: span.len, extra });
-        }
-    }
-
-    /// Cuts the span out of the shared runs, and returns all of it in parts, each with its extra references.
-    fn take_shared(&mut self, span: Span) -> Result<Vec<(Span, u64)>, Fault> {
-        let prefix = key(tag::SHARED, span.stripe);
-        let mut runs = Vec::new();
-        let last = prefix.clone().number((span.end() - 1).into());
-        self.table.scan(&prefix, &last, Direction::Backward, |key, value| {
-            let shared: SharedRun = decode(value, "shared run")?;
-            let run = span_at(span.stripe, prefix.rest(key).number()?, shared.len)?;
-            runs.extend((run.end() > span.offset).then(|| (Key::from(key), run, shared.extra)));
-            Ok(run.offset > span.offset)
-        })?;
-        let between = |from: u32, to: u32| (from < to).then(|| Span { offset: from, len: to - from, ..span });
-        let (mut parts, mut at) = (Vec::new(), span.offset);
-        for (key, run, extra) in runs.into_iter().rev() {
-            self.table.delete(key);
-            let outside = [between(run.offset, span.offset), between(span.end(), run.end())];
-            outside.into_iter().flatten().for_each(|part| self.put_shared(part, extra));
-            parts.extend(between(at, run.offset).map(|part| (part, 0)));
-            let (from, to) = (at.max(run.offset), span.end().min(run.end()));
-            parts.extend(between(from, to).map(|part| (part, extra)));
-            at = at.max(to);
-        }
-        parts.extend(between(at, span.end()).map(|part| (part, 0)));
-        Ok(parts)
     }
 }

@@ -3,19 +3,20 @@
 //! The stripe is written first, off to the side, and only then do references turn to it. So no
 //! commit waits for a move, or cuts its stripe short.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use derive_new::new;
 use parking_lot::Mutex;
 
 use super::capacity::Capacity;
+use super::compress::{Compressor, Form};
+use super::copy::{self, Copied, Located};
 use super::data::StripeData;
 use super::gather::{Evacuation, Piece};
 use super::pack::{coded_bytes, full_stripe_bytes};
 use super::record::CodeId;
 use super::redirect::{Move, Redirector};
-use super::{Allocator, MemoryBudget, Purpose, Reader, Sealer, Source, Span, StateLock, StripeId, Use};
+use super::{Allocator, MemoryBudget, Reader, Sealer, Span, StateLock, StripeId, Use};
 use crate::code::Code;
 use crate::disk::{Fault, Priority};
 
@@ -25,6 +26,7 @@ pub struct Relocator {
     state: Arc<StateLock>,
     allocator: Arc<Allocator>,
     reader: Arc<Reader>,
+    compressor: Arc<Compressor>,
     sealer: Arc<Sealer>,
     redirector: Arc<Redirector>,
     budget: Arc<MemoryBudget>,
@@ -50,7 +52,9 @@ impl Relocator {
     }
 
     fn capacity_by_memory(&self, code: &Code) -> u64 {
-        full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep)) as u64
+        // What is compressed is in memory twice.
+        let memory_bytes = self.budget.share(Use::Upkeep) >> u8::from(self.compressor.takes_stored());
+        full_stripe_bytes(code, u64::MAX, memory_bytes) as u64
     }
 
     fn capacity_by_room(&self, code: &Code) -> u64 {
@@ -128,7 +132,8 @@ impl Relocator {
     }
 
     fn rewrite_in_turn(&self, code: CodeId, pieces: Vec<Piece>) -> Result<Failures, Fault> {
-        let bytes: usize = pieces.iter().map(|piece| piece.span.len as usize).sum();
+        let pieces = Located::all(&self.state, &pieces);
+        let bytes = pieces.iter().map(Located::moved_bytes).sum();
         let mut state = self.state.write_if_open()?;
         let id = state.totals.next_stripe;
         state.totals.next_stripe.0 += 1;
@@ -140,58 +145,31 @@ impl Relocator {
         result
     }
 
-    fn copy_to(&self, id: StripeId, code: CodeId, pieces: &[Piece], bytes: usize) -> Result<Failures, Fault> {
-        let memory = self.budget.charge(Use::Upkeep, coded_bytes(&*self.state.read().code_by_id(code)?, bytes));
-        let (mut data, mut read) = self.read(pieces, bytes);
+    fn copy_to(&self, id: StripeId, code: CodeId, pieces: &[Located], bytes: usize) -> Result<Failures, Fault> {
+        let mut memory = self.budget.charge(Use::Upkeep, coded_bytes(&*self.state.read().code_by_id(code)?, bytes));
+        let window_bytes = self.budget.portion(Use::UpkeepReads).clamp(1, u32::MAX as usize / 2);
+        let window_memory = self.budget.charge(Use::Upkeep, window_bytes.min(bytes));
+        let mut data = StripeData::new(bytes);
+        let mut read = copy::read(&self.reader, &self.compressor, pieces, window_bytes as u32, &mut data);
+        drop(window_memory);
         if read.is_empty() {
             return Ok(Failures::new());
         }
-        read.sort_by_key(|(piece, _)| piece.owner);
-        data.arrange(read.iter().map(|(piece, at)| *at..at + piece.span.len));
+        read.sort_by_key(|copied| copied.piece.owner);
+        data.arrange(read.iter().map(|copied| copied.place.clone()));
+        let stretches: Vec<_> = read.iter().flat_map(|copied| copied.stretches.iter().copied()).collect();
+        let anew = stretches.iter().filter(|(_, form)| matches!(form, Form::ToCompress(_)));
+        memory.resize(memory.bytes() + anew.map(|&(len, _)| len as usize).sum::<usize>());
+        let packed = self.compressor.pack(Arc::new(data), &stretches);
         drop(self.state.write_if_open()?);
-        let written = self.sealer.write_stripe(id, code, Arc::new(data), Priority::Background);
-        drop(memory);
+        let written = self.sealer.write_stripe(id, code, &packed, Priority::Background);
+        drop((packed.data, memory));
         self.allocator.measure();
         let mut end = 0;
-        let moves = read.iter().map(|(Piece { span, .. }, _)| {
+        let moves = read.iter().map(|Copied { piece: Piece { span, .. }, .. }| {
             end += span.len;
             Move { from: *span, to: Span { stripe: id, offset: end - span.len, len: span.len } }
         });
-        self.redirector.redirect(written?, &moves.collect::<Vec<_>>())
-    }
-
-    /// The pieces that decode, each with its place in the data. They come in the order of their places.
-    fn read(&self, pieces: &[Piece], bytes: usize) -> (StripeData, Vec<(Piece, u32)>) {
-        let (mut data, mut read) = (StripeData::new(bytes), Vec::new());
-        let window_bytes = self.budget.portion(Use::UpkeepReads).clamp(1, u32::MAX as usize / 2) as u32;
-        let _memory = self.budget.charge(Use::Upkeep, (window_bytes as usize).min(bytes));
-        for pieces in pieces.chunk_by(|a, b| a.span.stripe == b.span.stripe) {
-            let Ok(Some(stripe)) = self.state.read().stripe(pieces[0].span.stripe).map(|s| s.map(Arc::new)) else {
-                continue;
-            };
-            let (mut loaded, mut loaded_to) = (None, 0);
-            for (index, piece) in pieces.iter().enumerate().filter(|(_, p)| p.span.end() <= stripe.layout.data_bytes) {
-                let (at, mut rest) = (data.len(), piece.span.range());
-                while !rest.is_empty() {
-                    if rest.start >= loaded_to {
-                        loaded_to = stripe.symbol_boundary(rest.start..rest.start + window_bytes);
-                        let inside = pieces[index..].iter().take_while(|piece| piece.span.offset < loaded_to);
-                        let end = inside.last().map_or(0, |last| last.span.end()).min(loaded_to);
-                        let window = Source::Sealed(stripe.clone(), rest.start..end.min(stripe.layout.data_bytes));
-                        drop(loaded.take());
-                        loaded = Some(self.reader.load(&[window], Purpose::Upkeep));
-                    }
-                    let part: Range<u32> = rest.start..rest.end.min(loaded_to);
-                    let Some(Ok(())) = loaded.as_ref().map(|l| l.visit(stripe.id, part.clone(), |run| data.push(run)))
-                    else {
-                        data.truncate(at);
-                        break;
-                    };
-                    rest.start = part.end;
-                }
-                read.extend(rest.is_empty().then_some((*piece, at)));
-            }
-        }
-        (data, read)
+        self.redirector.redirect(written?, &packed.sizes, &moves.collect::<Vec<_>>())
     }
 }

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use derive_new::new;
 
-use super::data::StripeData;
+use super::compress::{Compressor, Packed};
 use super::encode::Encoded;
 use super::pack::{Phase, row_bytes};
-use super::record::{CodeId, Layout};
+use super::record::{CodeId, Compressed, Layout, MAX_PLAIN_BYTES};
 use super::shard::Shard;
 use super::signal::Waiter;
 use super::{Allocator, Bucket, Columns, MemoryBudget, Repoint, Signal, StateLock, Stripe, StripeId, Suspects, Use};
@@ -27,6 +27,7 @@ pub struct Sealer {
     allocator: Arc<Allocator>,
     suspects: Arc<Suspects>,
     budget: Arc<MemoryBudget>,
+    compressor: Arc<Compressor>,
     repoint: Repoint,
     #[new(default)]
     signal: Arc<Signal>,
@@ -53,16 +54,23 @@ impl Sealer {
         let record = state.record(id)?.filter(|record| record.live_bytes > 0);
         let stripe = state.unsealed.get_mut(&id).expect("it is closed");
         stripe.phase = Phase::Sealing;
-        let data = stripe.data.clone();
+        let (data, is_promising) = (stripe.data.clone(), stripe.promising_bytes > 0);
         drop(state);
 
-        let written = record.map(|record| self.write_stripe(id, record.code, data, Priority::Application)).transpose();
+        let stretches = (is_promising && record.is_some()).then(|| self.compressor.stretches_of(id, data.len()));
+        let packed = match stretches {
+            Some(Ok(stretches)) => self.compressor.pack(data, &stretches),
+            _ => Packed { data, sizes: Vec::new() },
+        };
+        let written =
+            record.map(|record| self.write_stripe(id, record.code, &packed, Priority::Application)).transpose();
+        let Packed { sizes, .. } = { packed };
         self.allocator.measure();
         let mut state = self.state.write();
         let recorded = written.and_then(|stripe| {
             let is_wanted = state.transact(|txn| match &stripe {
                 Some(stripe) => {
-                    txn.edit_record(id, |record| record.layout = Some(stripe.layout.clone()))?;
+                    txn.seal(stripe, &sizes)?;
                     Ok(txn.record(id)?.is_some())
                 }
                 None => txn.record(id).map(|old| txn.replace_record(id, old, None)).map(|()| false),
@@ -116,26 +124,28 @@ impl Sealer {
         &self,
         id: StripeId,
         code_id: CodeId,
-        data: Arc<StripeData>,
+        Packed { data, sizes }: &Packed,
         priority: Priority,
     ) -> Result<Stripe, Fault> {
         let (code, len) = (self.state.read().code_by_id(code_id)?, data.len());
         self.disks.writable()?;
+        let compressed = Compressed::of(sizes);
         let mut layout = Layout {
             data_bytes: len,
             symbol_blocks: len.div_ceil(row_bytes(&code) as u32),
             salt: self.host.random() as u32,
             disks: Vec::new(),
             unwritten: Columns::default(),
-            small: self.allocator.is_small(&code, len),
+            small: self.allocator.is_small(&code, len)
+                && compressed.is_none_or(|all| all.plain_bytes < MAX_PLAIN_BYTES / 2),
             spares: Vec::new(),
         };
         let map = Some(self.allocator.map()).filter(|map| map.can_place(&code)).ok_or(Fault::TooFewDisks)?;
         let tiers = self.state.read().codes().tiers()?;
         let placement = map.place(&tiers, &code, layout.shard_bytes(&code), self.host.random())?;
         (layout.disks, layout.spares) = (placement.disks, placement.spares);
-        let encoded = Arc::new(Encoded::new(&code, data, layout.symbol_blocks));
-        let mut stripe = Stripe { id, code_id, code, live_bytes: 0, layout };
+        let encoded = Arc::new(Encoded::new(&code, data.clone(), layout.symbol_blocks));
+        let mut stripe = Stripe { id, code_id, code, live_bytes: 0, layout, compressed };
 
         let mut batch = Batch::new();
         let mut unwritten = Columns::default();

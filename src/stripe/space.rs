@@ -30,6 +30,8 @@ const HELD_METADATA_FRACTION: u64 = 9;
 #[derive(Clone, Copy, Debug)]
 pub struct Space {
     pub used: u64,
+    /// What that would be more without compression.
+    pub saved: u64,
     /// What users may add, though cleaning may have to come first.
     pub available: u64,
     /// What they may add without cleaning.
@@ -232,11 +234,12 @@ impl Allocator {
         let spoken_for = unsealed
             + capacity.held_back
             + capacity.promised
-            + state.held_bytes
-            + state.held_bytes / HELD_METADATA_FRACTION;
+            + state.counts.held_bytes
+            + state.counts.held_bytes / HELD_METADATA_FRACTION;
         let ready = capacity.above_floor.saturating_sub(unsealed + moving + capacity.for_cleaner + tree_growth);
         Space {
-            used: state.totals.live_bytes + state.held_bytes,
+            used: state.totals.live_bytes + state.counts.held_bytes,
+            saved: state.totals.saved_bytes,
             available: (capacity.above_floor + dead).saturating_sub(spoken_for),
             ready: if capacity.lacks_room_for_metadata { 0 } else { ready },
             for_moves: capacity.for_moves.saturating_sub(unsealed),

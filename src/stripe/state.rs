@@ -9,21 +9,22 @@ use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use super::codes::{Codes, MAX_CODES};
 use super::delete::Dropped;
 use super::pack::Unsealed;
-use super::record::{CodeId, Layout, StripeRecord, Totals};
-use super::{Bucket, Stripe, StripeId, Tiers};
+use super::record::{CodeId, Counts, Layout, StripeRecord, Totals};
+use super::{Bucket, Stripe, StripeId, Tiers, runs};
 use crate::code::Code;
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, MAX_BODY_BYTES, Table};
 
 /// The first byte of this layer's keys.
 pub(super) mod tag {
+    pub const RUNS: u8 = b'B';
     pub const CODE: u8 = b'C';
     pub const DAMAGE: u8 = b'D';
     pub const GARBAGE: u8 = b'G';
     pub const SHARED: u8 = b'H';
     pub const SMALL: u8 = b'M';
     pub const FORWARD: u8 = b'N';
-    pub const HELD: u8 = b'P';
+    pub const COUNTS: u8 = b'P';
     pub const SPARE: u8 = b'Q';
     pub const REFERENCE: u8 = b'R';
     pub const STRIPE: u8 = b'S';
@@ -48,8 +49,7 @@ pub struct State {
     pub version: u64,
     pub(super) totals: Totals,
     saved_totals: Totals,
-    /// Room set aside for bytes that are yet to be written.
-    pub(super) held_bytes: u64,
+    pub counts: Counts,
     codes: Codes,
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
     /// The stripe that moved bytes are being written to, and their count. It has no record yet.
@@ -67,7 +67,7 @@ pub struct State {
 pub struct Txn<'a> {
     pub table: &'a mut Table,
     codes: &'a Codes,
-    held_bytes: u64,
+    pub counts: Counts,
     /// Each stripe record before and after, to update the totals if the transaction is kept.
     changed: Vec<(StripeId, Option<StripeRecord>, Option<StripeRecord>)>,
 }
@@ -87,7 +87,8 @@ fn record(table: &Table, codes: &Codes, id: StripeId) -> Result<Option<StripeRec
 
 fn sealed(codes: &Codes, id: StripeId, record: StripeRecord) -> Option<Stripe> {
     let code = codes.get(record.code)?.clone();
-    Some(Stripe { id, code_id: record.code, code, live_bytes: record.live_bytes, layout: record.layout? })
+    let StripeRecord { code: code_id, live_bytes, layout, compressed } = record;
+    Some(Stripe { id, code_id, code, live_bytes, layout: layout?, compressed })
 }
 
 fn shift<K: Ord + Copy>(sums: &mut BTreeMap<K, u64>, key: K, by: i64) {
@@ -144,8 +145,8 @@ impl State {
         let mut totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
         totals.spare_bytes = table.get(&Key::new(tag::SPARE), "total")?.unwrap_or_default();
         let sums = totals.disk_bytes.values().chain(totals.code_bytes.values()).chain(totals.spare_bytes.values());
-        let held_bytes = table.get(&Key::new(tag::HELD), "total")?.unwrap_or(0);
-        let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes, &held_bytes];
+        let counts: Counts = table.get(&Key::new(tag::COUNTS), "total")?.unwrap_or_default();
+        let others = [&totals.next_stripe.0, &totals.live_bytes, &totals.dead_bytes, &counts.held_bytes];
         if sums.chain(others).max().is_some_and(|count| *count > MAX_TOTAL) || totals.code_bytes.len() > 2 * MAX_CODES {
             return Err(Fault::Malformed("total"));
         }
@@ -161,7 +162,7 @@ impl State {
             version: 1,
             saved_totals: totals.clone(),
             totals,
-            held_bytes,
+            counts,
             codes,
             unsealed,
             moving: None,
@@ -319,10 +320,12 @@ impl State {
         &mut self,
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut txn =
-            Txn { table: &mut self.table, codes: &self.codes, held_bytes: self.held_bytes, changed: Vec::new() };
+        let mut txn = Txn { table: &mut self.table, codes: &self.codes, counts: self.counts, changed: Vec::new() };
         let mut result = change(&mut txn);
-        let Txn { changed, held_bytes, .. } = txn;
+        let Txn { changed, counts, .. } = txn;
+        if counts != self.counts {
+            self.table.put(Key::new(tag::COUNTS), &counts);
+        }
         if self.table.record_bytes() > self.record_limit {
             result = Err(Fault::TooLarge.into());
         }
@@ -330,7 +333,7 @@ impl State {
             self.table.roll_back();
         } else if self.table.keep() {
             self.version += 1;
-            self.held_bytes = held_bytes;
+            self.counts = counts;
             changed.into_iter().for_each(|(id, old, new)| self.account(id, old, new));
         }
         result
@@ -344,6 +347,8 @@ impl State {
             let Some(record) = record else { continue };
             let live = i64::from(record.live_bytes);
             totals.live_bytes = totals.live_bytes.saturating_add_signed(sign * live);
+            let saved = record.compressed.map_or(0, |sizes| sizes.live_plain_bytes.saturating_sub(record.live_bytes));
+            totals.saved_bytes = totals.saved_bytes.saturating_add_signed(sign * i64::from(saved));
             shift(&mut totals.code_bytes, record.code, sign * live);
             let Some(layout) = &record.layout else {
                 continue;
@@ -376,18 +381,11 @@ impl State {
 impl Txn<'_> {
     /// Sets room aside for later writes. It counts as used until it is released.
     pub fn hold_room(&mut self, bytes: u64) {
-        self.set_held(self.held_bytes.saturating_add(bytes));
+        self.counts.held_bytes = self.counts.held_bytes.saturating_add(bytes).min(MAX_TOTAL);
     }
 
     pub fn release_room(&mut self, bytes: u64) {
-        self.set_held(self.held_bytes.saturating_sub(bytes));
-    }
-
-    fn set_held(&mut self, bytes: u64) {
-        let bytes = bytes.min(MAX_TOTAL);
-        if std::mem::replace(&mut self.held_bytes, bytes) != bytes {
-            self.table.put(Key::new(tag::HELD), &bytes);
-        }
+        self.counts.held_bytes = self.counts.held_bytes.saturating_sub(bytes);
     }
 
     pub(super) fn record(&self, id: StripeId) -> Result<Option<StripeRecord>, Fault> {
@@ -396,9 +394,18 @@ impl Txn<'_> {
 
     /// Edits a stripe's record. A sealed stripe with nothing live is dropped.
     pub(super) fn edit_record(&mut self, id: StripeId, edit: impl FnOnce(&mut StripeRecord)) -> Result<(), Fault> {
+        self.edit_record_by(id, |_, record| edit(record))
+    }
+
+    /// The same, for an edit that has to look something up.
+    pub(super) fn edit_record_by(
+        &mut self,
+        id: StripeId,
+        edit: impl FnOnce(&Table, &mut StripeRecord),
+    ) -> Result<(), Fault> {
         let old = self.record(id)?.ok_or(Fault::Malformed("reference to a stripe"))?;
         let mut new = old.clone();
-        edit(&mut new);
+        edit(self.table, &mut new);
         let new = Some(new).filter(|new| new.live_bytes > 0 || new.layout.is_none());
         self.replace_record(id, Some(old), new);
         Ok(())
@@ -423,6 +430,9 @@ impl Txn<'_> {
             None => {
                 self.table.delete(key(tag::STRIPE, id));
                 self.table.delete(key(tag::DAMAGE, id));
+                if old.as_ref().is_some_and(|old| old.compressed.is_some()) {
+                    runs::delete(self.table, id);
+                }
             }
         }
         self.changed.push((id, old, new));

@@ -31,9 +31,11 @@ impl Writer {
     }
 
     /// Stores `bytes`, and in the same step runs a transaction that claims the spans they went to.
+    /// They are compressed only if they are [promising](super::Compressor::is_promising).
     pub fn append<T, E: From<Fault>>(
         &self,
         bytes: &[u8],
+        is_promising: bool,
         change: impl FnOnce(&mut Txn, &[Span]) -> Result<T, E>,
     ) -> Result<T, E> {
         self.checkpointer.admit_change()?;
@@ -50,7 +52,7 @@ impl Writer {
                 self.sealer.help_seal(listener)?;
                 continue;
             }
-            let spans = state.pack(bytes, &self.budget, &self.allocator)?;
+            let spans = state.pack(bytes, is_promising, &self.budget, &self.allocator)?;
             let result = state.transact(|txn| change(txn, &spans));
             let filled = spans.first().is_some_and(|span| !state.unsealed[&span.stripe].is_open());
             drop(state);
@@ -65,7 +67,7 @@ impl Writer {
     fn must_wait(&self, state: &mut State, bytes: usize, in_flight_bytes: u64) -> Result<bool, Fault> {
         let (code, len, full) = match state.open_stripe() {
             Some((_, stripe @ &Unsealed { phase: Phase::Open(full), code, .. })) => {
-                (code, stripe.len() as usize, full as usize)
+                (code, stripe.filled_bytes(), full as usize)
             }
             _ => (state.totals.code, 0, 0),
         };

@@ -1,21 +1,27 @@
 //! The short work that must not wait behind a rebuild: labels, checkpoints, deletions, reserves.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use derive_new::new;
 
 use super::{Control, Work, WorkLog};
-use crate::disk::DiskSet;
-use crate::fs::Fs;
+use crate::disk::{DiskSet, Fault, Host};
+use crate::fs::{Fs, SnapshotError, Snapshots};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, Checkpointer, Deleter, Keepers, Tended};
+
+/// Deleted snapshots are cleared away for this long at a time.
+const SWEEPING: Duration = Duration::from_millis(250);
 
 /// Keeps the metadata short and well copied, and deletes what was dropped.
 #[derive(new)]
 pub struct Chores {
     disks: Arc<DiskSet>,
     meta: Arc<Meta>,
+    host: Arc<dyn Host>,
     fs: Arc<Fs>,
+    snapshots: Arc<Snapshots>,
     allocator: Arc<Allocator>,
     checkpointer: Arc<Checkpointer>,
     deleter: Arc<Deleter>,
@@ -33,13 +39,24 @@ impl Chores {
         let checkpointed = self.log.check(Work::Checkpoint, self.checkpointer.checkpoint_if_due());
         self.deleter.delete_dropped();
         self.allocator.tend_reserves();
-        let cleared = self.log.check(Work::Delete, self.fs.delete_orphans(&|| self.control.is_stopping()));
+        let end = self.host.uptime() + SWEEPING;
+        let swept = self.fs.sweep_snapshots(&|| self.host.uptime() > end);
+        let cleared = self.log.check(Work::Delete, self.fs.delete_orphans(&|| self.control.is_stopping()).and(swept));
+        self.follow_schedule();
         let Some(tended) = checkpointed.and_then(|()| self.log.check(Work::Mirror, self.keepers.tend())) else {
             return false;
         };
         if tended == Tended::Finished {
             self.control.wake_worker();
         }
-        cleared.is_some() && (tended == Tended::Unfinished || self.meta.wants_checkpoint())
+        cleared.is_some_and(|has_more| has_more || tended == Tended::Unfinished || self.meta.wants_checkpoint())
+    }
+
+    fn follow_schedule(&self) {
+        let followed = self.snapshots.follow_schedule().map_err(|error| match error {
+            SnapshotError::Fs(error) => error,
+            _ => Fault::TooManySnapshots.into(),
+        });
+        self.log.check(Work::Snapshot, followed);
     }
 }

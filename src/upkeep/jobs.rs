@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Control;
 use crate::disk::{DiskId, DiskSet, Fault, Host, Tally, decode, encode, trailing};
 use crate::meta::{Key, Table};
-use crate::stripe::{StripeId, Writer};
+use crate::stripe::{Level, StripeId, Writer};
 
 const MAX_RECORD_BYTES: usize = 64 << 10;
 
@@ -32,6 +32,9 @@ pub struct JobRecord {
     /// Small stripes before this one are being rewritten.
     #[serde(deserialize_with = "trailing")]
     pub upgrade_below: Option<StripeId>,
+    /// The same for stripes that are being compressed.
+    #[serde(deserialize_with = "trailing")]
+    pub compress_below: Option<(StripeId, Level)>,
 }
 
 /// Where a running scrub is.

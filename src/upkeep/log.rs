@@ -46,6 +46,8 @@ pub enum Work {
     Refit,
     Spare,
     Scrub,
+    Snapshot,
+    Compress,
 }
 
 impl fmt::Display for Work {
@@ -70,6 +72,8 @@ impl fmt::Display for Work {
             Work::Refit => "fitting the stripes to the disks",
             Work::Spare => "keeping spare room",
             Work::Scrub => "scrubbing",
+            Work::Snapshot => "taking a scheduled snapshot",
+            Work::Compress => "compressing",
         })
     }
 }

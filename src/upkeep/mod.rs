@@ -59,12 +59,13 @@ pub use throttle::{Batching, Pass, Throttle};
 pub use upgrade::Upgrader;
 pub use widen::Widener;
 
-use crate::fs::{Fs, Orderer};
+use crate::fs::{Fs, Orderer, Snapshots};
 use crate::stripe::{Store, part};
 use chores::Chores;
 use compare::Comparer;
 use rejoin::Finder;
 use scheduler::Scheduler;
+use upgrade::Goal;
 
 /// What the user may choose about upkeep at a mount.
 pub struct Settings {
@@ -86,6 +87,7 @@ pub struct Upkeep {
     pub retirer: Arc<Retirer>,
     pub recoder: Arc<Recoder>,
     pub upgrader: Arc<Upgrader>,
+    pub compressing: Arc<Upgrader>,
     pub mover: Arc<Mover>,
     pub refitter: Arc<Refitter>,
     pub widener: Arc<Widener>,
@@ -97,8 +99,15 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(store: &Store, fs: &Arc<Fs>, orderer: &Arc<Orderer>, settings: Settings, log: Arc<WorkLog>) -> Upkeep {
-        let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, .. } = store;
+    pub fn new(
+        store: &Store,
+        fs: &Arc<Fs>,
+        snapshots: &Arc<Snapshots>,
+        orderer: &Arc<Orderer>,
+        settings: Settings,
+        log: Arc<WorkLog>,
+    ) -> Upkeep {
+        let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, compressor, .. } = store;
         let Store { checkpointer, writer, keepers, relocator, damage, repairer, verifier, chores, .. } = store;
         let Settings { named, spare_delay, scrub_interval } = settings;
         let record = JobRecord::load(&state.read().table).unwrap_or_else(|fault| {
@@ -130,7 +139,9 @@ impl Upkeep {
             host, meta, state, allocator, sealer, committer, deleter, keepers, control, surveyor, cleaner, widener,
             throttle, backoff
         ));
-        let upgrader = part!(Upgrader(host, state, allocator, committer, jobs, cleaner, throttle));
+        let [upgrader, compressing] = [Goal::Enlarge, Goal::Compress]
+            .map(|goal| part!(Upgrader(goal, compressor, host, state, allocator, committer, jobs, cleaner, throttle)));
+        compressing.tell_compressor();
         let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle, widener));
         let refitter = part!(Refitter(state, allocator, writer, control, jobs, mover, widener));
         let spares = part!(SpareKeeper(state, allocator, writer, jobs, absences));
@@ -153,10 +164,36 @@ impl Upkeep {
         let finder = part!(Finder(disks, host, absences, mover, named));
         Upkeep {
             monitor: part!(Monitor(disks, host, meta, allocator, suspects, control, absences, finder, log)),
-            chores: part!(Chores(disks, meta, fs, allocator, checkpointer, deleter, keepers, control, log)),
+            chores: part!(Chores(
+                disks,
+                meta,
+                host,
+                fs,
+                snapshots,
+                allocator,
+                checkpointer,
+                deleter,
+                keepers,
+                control,
+                log
+            )),
             scheduler: part!(Scheduler(
-                disks, suspects, surveyor, mender, rebuilder, retirer, cleaner, recoder, upgrader, mover, refitter,
-                spares, scrubber, backoff, log
+                disks,
+                suspects,
+                surveyor,
+                mender,
+                rebuilder,
+                retirer,
+                cleaner,
+                recoder,
+                upgrader,
+                compressing,
+                mover,
+                refitter,
+                spares,
+                scrubber,
+                backoff,
+                log
             )),
             control,
             log,
@@ -168,6 +205,7 @@ impl Upkeep {
             retirer,
             recoder,
             upgrader,
+            compressing,
             mover,
             refitter,
             widener,

@@ -25,6 +25,7 @@ pub struct Scheduler {
     cleaner: Arc<Cleaner>,
     recoder: Arc<Recoder>,
     upgrader: Arc<Upgrader>,
+    compressing: Arc<Upgrader>,
     mover: Arc<Mover>,
     refitter: Arc<Refitter>,
     spares: Arc<SpareKeeper>,
@@ -49,13 +50,14 @@ impl Scheduler {
             self.suspects.retry_all();
         }
         let looked = self.surveyor.survey_some() | self.mender.step();
-        let steps: [(Work, &dyn Fn() -> Result<bool>); 11] = [
+        let steps: [(Work, &dyn Fn() -> Result<bool>); 12] = [
             (Work::Refit, &|| self.refitter.step().map(|()| false)),
             (Work::Rebuild, &|| self.rebuilder.step()),
             (Work::Retire, &|| self.retirer.step()),
             (Work::Salvage, &|| self.cleaner.salvage()),
             (Work::Spare, &|| self.spares.step()),
             (Work::Recode, &|| self.recoder.step()),
+            (Work::Compress, &|| self.compressing.step()),
             (Work::Upgrade, &|| self.upgrader.step()),
             (Work::Order, &|| self.cleaner.put_files_in_order()),
             (Work::Clean, &|| self.cleaner.step()),

@@ -1,4 +1,4 @@
-//! Rewriting the small stripes that were there when `plyfs upgrade` was run.
+//! Rewriting the stripes that were there when `plyfs upgrade` or `plyfs recode --compress` was run.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::{Cleaner, Jobs, Obstacle, Pass, Throttle};
 use crate::disk::{Fault, Host};
 use crate::fs::{FsError, Result};
-use crate::stripe::{Allocator, Committer, StateLock, Stripe, StripeId};
+use crate::stripe::{Allocator, Committer, Compressor, Level, StateLock, Stripe, StripeId};
 
 const STRIPES_AT_ONCE: usize = 1024;
 const REST: Duration = Duration::from_secs(5);
@@ -21,9 +21,19 @@ struct Progress {
     obstacle: Option<Obstacle>,
 }
 
+/// What the stripes are rewritten for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    /// Only the small ones are.
+    Enlarge,
+    Compress,
+}
+
 /// Has the cleaner move their data into full stripes. Those that are damaged stay.
 #[derive(new)]
 pub struct Upgrader {
+    goal: Goal,
+    compressor: Arc<Compressor>,
     host: Arc<dyn Host>,
     state: Arc<StateLock>,
     allocator: Arc<Allocator>,
@@ -38,21 +48,40 @@ pub struct Upgrader {
 }
 
 impl Upgrader {
-    /// One that is running goes on as it is.
-    pub fn start(&self) -> std::result::Result<(), Fault> {
-        let end = self.state.read().totals().next_stripe;
-        self.jobs.edit(|record| _ = record.upgrade_below.get_or_insert(end))
+    /// One that is running goes on to where it was going. The level is for [`Goal::Compress`].
+    pub fn start(&self, level: Level) -> std::result::Result<(), Fault> {
+        let now = self.state.read().totals().next_stripe;
+        self.set_end(Some((self.end().unwrap_or(now), level)))
+    }
+
+    fn end(&self) -> Option<StripeId> {
+        let record = self.jobs.record();
+        if self.goal == Goal::Enlarge { record.upgrade_below } else { record.compress_below.map(|(end, _)| end) }
+    }
+
+    fn set_end(&self, end: Option<(StripeId, Level)>) -> std::result::Result<(), Fault> {
+        let edited = self.jobs.edit(|record| match self.goal {
+            Goal::Enlarge => record.upgrade_below = end.map(|(end, _)| end),
+            Goal::Compress => record.compress_below = end,
+        });
+        self.tell_compressor();
+        edited
+    }
+
+    /// Whoever moves a stripe meanwhile must compress it too, or it would be passed over.
+    pub fn tell_compressor(&self) {
+        self.compressor.set_for_stored(self.jobs.record().compress_below.map(|(_, level)| level));
     }
 
     /// The live bytes that are left to move, and what holds that up, if an upgrade is under way.
     pub fn progress(&self) -> Option<(u64, Option<Obstacle>)> {
         let Progress { left_bytes, obstacle } = *self.progress.lock();
-        self.jobs.record().upgrade_below.map(|_| (left_bytes.unwrap_or(0), obstacle))
+        self.end().map(|_| (left_bytes.unwrap_or(0), obstacle))
     }
 
     pub fn step(&self) -> Result<bool> {
         let pass = &mut *self.pass.lock();
-        let Some(end) = self.jobs.record().upgrade_below else { return Ok(false) };
+        let Some(end) = self.end() else { return Ok(false) };
         if self.progress.lock().left_bytes.is_none() {
             let left_bytes = self.count(end)?;
             self.progress.lock().left_bytes = Some(left_bytes);
@@ -71,11 +100,13 @@ impl Upgrader {
         Ok(obstacle.is_none())
     }
 
-    /// The small ones among the next stripes, and where to go on after them.
-    fn small_from(&self, from: StripeId, end: StripeId) -> Result<(Vec<Stripe>, StripeId)> {
+    /// Those to rewrite among the next stripes, and where to go on after them.
+    fn wanted_from(&self, from: StripeId, end: StripeId) -> Result<(Vec<Stripe>, StripeId)> {
         let mut stripes = self.state.read().stripes(from..end, STRIPES_AT_ONCE)?;
         let after = stripes.get(STRIPES_AT_ONCE - 1).map_or(end, |last| StripeId(last.id.0 + 1));
-        stripes.retain(|stripe| self.allocator.is_small(&stripe.code, stripe.layout.data_bytes));
+        stripes.retain(|stripe| {
+            self.goal == Goal::Compress || self.allocator.is_small(&stripe.code, stripe.layout.data_bytes)
+        });
         Ok((stripes, after))
     }
 
@@ -83,7 +114,7 @@ impl Upgrader {
         let (mut next, mut bytes) = (StripeId(0), 0);
         while next < end {
             let stripes;
-            (stripes, next) = self.small_from(next, end)?;
+            (stripes, next) = self.wanted_from(next, end)?;
             bytes += live_bytes(&stripes);
         }
         Ok(bytes)
@@ -92,7 +123,7 @@ impl Upgrader {
     fn upgrade_some(&self, pass: &mut Pass, end: StripeId) -> Result<Option<Obstacle>> {
         if pass.next >= end {
             self.committer.commit()?;
-            self.jobs.edit(|record| record.upgrade_below = None)?;
+            self.set_end(None)?;
             (*pass, *self.progress.lock()) = Default::default();
             self.committer.commit()?;
             return Ok(None);
@@ -101,7 +132,7 @@ impl Upgrader {
         if self.allocator.map().shortfall(&code) > 0 {
             return Ok(Some(Obstacle::MissingDisk));
         }
-        let (stripes, after) = self.small_from(pass.next, end)?;
+        let (stripes, after) = self.wanted_from(pass.next, end)?;
         let (count, _) = self.cleaner.evacuate_all(&stripes)?;
         pass.next = stripes.get(count).map_or(after, |stripe| stripe.id);
         let left_bytes = &mut self.progress.lock().left_bytes;

@@ -4,6 +4,7 @@
 mod common;
 
 mod check;
+mod compression;
 mod control;
 mod daemon;
 mod demo;
@@ -11,6 +12,7 @@ mod extract;
 mod jobs;
 mod mounting;
 mod output;
+mod snapshots;
 mod status;
 mod terminal;
 

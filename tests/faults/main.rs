@@ -34,4 +34,5 @@ mod reshape;
 mod room;
 mod scrub;
 mod sectors;
+mod snapshots;
 mod traffic;

@@ -12,6 +12,7 @@ mod plan;
 pub mod remount;
 mod reshape;
 mod scrub;
+mod snapshot;
 pub mod status;
 mod sync;
 pub mod unmount;
@@ -44,6 +45,8 @@ pub enum Command {
     #[command(visible_alias = "umount", after_help = "Example:\n  plyfs unmount /srv/tank")]
     Unmount(PoolArg),
     Status(status::Args),
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     Upgrade(upgrade::Args),
     Scrub(scrub::Args),
     Replace(reshape::ReplaceArgs),
@@ -76,6 +79,7 @@ impl Command {
             Command::Sync(pool) => sync::run(pool),
             Command::Unmount(pool) => unmount::run(pool),
             Command::Status(args) => status::run(args),
+            Command::Snapshot(command) => command.run(),
             Command::Upgrade(args) => upgrade::run(args),
             Command::Scrub(args) => scrub::run(args),
             Command::Replace(args) => reshape::replace(args),

@@ -24,6 +24,7 @@ const HELP: &str = "\
 Options for -o:
   ro                       the same as --read-only
   memory=SIZE              the daemon's memory budget (512M)
+  compress=zstd[:LEVEL]    compress new data, at a level from -15 to 19 (3)
   wait=TIME                wait this long for absent disks (0; 30s with --config)
   on_change=COMMAND        run COMMAND whenever a disk's or the pool's health changes
   scrub_interval=TIME|off  verify all data this often (30d)
@@ -32,7 +33,7 @@ Options for -o:
   accept_stale             the same as --accept-stale
   fsname=NAME              the source that df and findmnt show
   syncfs                   let sync(1) make the pool durable; slow except for root on Linux 6.18+
-  remount                  change ro, rw, nosuid, nodev or noexec of a mounted pool
+  remount                  change ro, rw, compress, nosuid, nodev or noexec
   context=LABEL            an SELinux label; also fscontext, defcontext and rootcontext
   allow_other, allow_root, nosuid, nodev, noexec, sync, noatime, nofail, _netdev, x-*
 

@@ -7,7 +7,7 @@ use rustix::mount::MountFlags;
 
 use crate::cli::parse::MountOptions;
 use crate::cli::{Outcome, SUCCESS, output};
-use crate::mount::control::Client;
+use crate::mount::control::{Client, Request};
 use crate::mount::{point, remount};
 use crate::text::{quote, show};
 
@@ -51,5 +51,8 @@ pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlag
         return Err("a pool mounted with accept_stale stays read-only; add ro, or mount it again without that".into());
     }
     remount::apply(&mount, options.settings.kernel_flags())?;
+    if options.named.iter().any(|name| name == "compress") {
+        Client::connect(&mount)?.call(&Request::SetCompression(options.settings.pool.compress))?;
+    }
     Ok(SUCCESS)
 }

@@ -4,11 +4,13 @@ use std::path::PathBuf;
 
 use super::create;
 use crate::cli::access::{JobArgs, Mounted};
-use crate::cli::output::say;
-use crate::cli::parse::CodeArgs;
+use crate::cli::output::{format_size, say};
+use crate::cli::parse::{CodeArgs, parse_compression};
 use crate::cli::{Outcome, SUCCESS};
+use crate::code::CodeRequest;
 use crate::mount::control::{Reply, Request};
 use crate::pool::status::JobKind;
+use crate::stripe::Level;
 use crate::text::show;
 
 /// Put a new disk in the place of a dead or live one
@@ -71,20 +73,32 @@ pub fn remove(args: RemoveArgs) -> Outcome {
     Ok(SUCCESS)
 }
 
-/// Change the parity or the code of all data, stored and future
+/// Change the parity or the code of all data, or compress what is stored
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  plyfs recode /srv/tank --parity 3 --wait")]
 pub struct RecodeArgs {
     #[command(flatten)]
     job: JobArgs,
+    /// Compress what is stored. Alone, it leaves the code as it is
+    #[arg(long, value_name = "zstd[:LEVEL]", value_parser = parse_compression)]
+    compress: Option<Level>,
     #[command(flatten)]
     code: CodeArgs,
 }
 
 pub fn recode(args: RecodeArgs) -> Outcome {
     let pool = Mounted::find(&args.job.pool.path)?;
-    if let Reply::Code(code) | Reply::Recoded { code, .. } = pool.ask(Request::Recode(args.code.request()))? {
+    let request = args.code.request();
+    if (args.compress.is_none() || request != CodeRequest::default())
+        && let Reply::Code(code) | Reply::Recoded { code, .. } = pool.ask(Request::Recode(request))?
+    {
         create::print_code(&code);
+    }
+    if let Some(level) = args.compress {
+        pool.ask(Request::Compress(level))?;
+        let used = format_size(pool.status()?.space.used_bytes);
+        say!("All {used} of data will be rewritten, compressed with {level}.");
+        say!("New data is compressed only with `-o compress=zstd` or `chattr +c`.");
     }
     args.job.follow(&pool, JobKind::Recode)?;
     Ok(SUCCESS)

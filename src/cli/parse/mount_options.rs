@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use fuser::SessionACL;
 
+use super::parse_compression;
 use super::units::{parse_memory_size, parse_time};
 use crate::mount::settings::{CONTEXTS, Settings};
 use crate::pool::Options;
+use crate::stripe::Level;
 use crate::text::escape;
 
 /// Meant for mount(8) or systemd, or asking for what always holds. Reads never update atime.
@@ -117,6 +119,7 @@ impl MountOptions {
             "allow_root" => settings.access = SessionACL::RootAndOwner,
             "force" => settings.pool.force = true,
             "accept_stale" => settings.pool.accept_stale = true,
+            "compress" => settings.pool.compress = Some(Level::DEFAULT),
             "syncfs" => settings.syncfs = true,
             "remount" if self.remounting => {}
             "remount" => return Err("it belongs on the command line, not in a pool file".into()),
@@ -133,6 +136,8 @@ impl MountOptions {
             "memory" => settings.pool.memory_bytes = parse_memory(&text)?,
             "spare_delay" => settings.pool.spare_delay = parse_time(&text)?,
             "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text)?,
+            "compress" if ["no", "none", "off"].contains(&&*text.to_ascii_lowercase()) => settings.pool.compress = None,
+            "compress" => settings.pool.compress = Some(parse_compression(&text)?),
             "wait" => self.wait = parse_time(&text)?,
             "on_change" => settings.on_change = Some(parse_command(value)?),
             "fsname" if text.is_empty() => return Err("the name is empty".into()),

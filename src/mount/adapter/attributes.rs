@@ -27,50 +27,56 @@ impl Files {
         attributes
     }
 
-    pub fn lifetime(&self, inode: &Inode) -> Duration {
+    pub fn lifetime(&self, ino: Ino, inode: &Inode) -> Duration {
         // A write can clear setuid, and a store fill a hole, without the kernel asking again.
-        let may_change = inode.is_setuid_or_setgid() || is_one_hole(inode);
+        let may_change = inode.is_setuid_or_setgid() || is_one_hole(inode) || ino == Ino::SNAPSHOTS;
         // Under `allow_root` the kernel lets everyone in, and only a request can turn a stranger away.
         if may_change || self.access == SessionACL::RootAndOwner { Duration::ZERO } else { FOR_GOOD }
     }
 
     /// Under `-o sync`, a call that changed a name can still fail.
-    fn name_lifetime(&self) -> Duration {
-        if self.synchronous { Duration::ZERO } else { FOR_GOOD }
+    fn name_lifetime(&self, is_fleeting: bool) -> Duration {
+        if self.synchronous || is_fleeting { Duration::ZERO } else { FOR_GOOD }
     }
 
     /// For a reply that has one lifetime for both the name and the attributes.
-    pub fn entry_lifetime(&self, inode: &Inode) -> Duration {
-        self.lifetime(inode).min(self.name_lifetime())
+    pub fn entry_lifetime(&self, ino: Ino, inode: &Inode) -> Duration {
+        // Such is the root of a snapshot, whose name goes when that is deleted.
+        self.lifetime(ino, inode).min(self.name_lifetime(ino != Ino::ROOT && ino.live() == Ino::ROOT))
     }
 
     pub fn reply_attributes(&self, reply: ReplyAttr, ino: Ino, result: fs::Result<Inode>) {
         match result {
-            Ok(inode) => reply.attr(&self.lifetime(&inode), &self.attributes(ino, &inode)),
+            Ok(inode) => reply.attr(&self.lifetime(ino, &inode), &self.attributes(ino, &inode)),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    pub fn reply_entry(&self, reply: ReplyEntry, result: fs::Result<Option<(Ino, Inode)>>) {
+    pub fn reply_entry(&self, reply: ReplyEntry, is_fleeting: bool, result: fs::Result<Option<(Ino, Inode)>>) {
         match result {
             Ok(Some((ino, inode))) => {
                 let (attributes, generation) = (self.attributes(ino, &inode), generation(ino, &inode));
-                reply.entry_with_ttls(&self.lifetime(&inode), &self.name_lifetime(), &attributes, generation)
+                reply.entry_with_ttls(
+                    &self.lifetime(ino, &inode),
+                    &self.name_lifetime(is_fleeting),
+                    &attributes,
+                    generation,
+                )
             }
-            Ok(None) => reply.entry(&self.name_lifetime(), &translate::nothing(), Generation(0)),
+            Ok(None) => reply.entry(&self.name_lifetime(is_fleeting), &translate::nothing(), Generation(0)),
             Err(error) => reply.error(errno(error)),
         }
     }
 
     pub fn reply_named(&self, reply: ReplyEntry, result: fs::Result<(Ino, Inode)>) {
-        self.reply_entry(reply, self.named(result).map(Some));
+        self.reply_entry(reply, false, self.named(result).map(Some));
     }
 
     pub fn reply_created(&self, reply: ReplyCreate, open_flags: i32, result: fs::Result<(Ino, Inode)>) {
         match self.named(result) {
             Ok((ino, inode)) => {
                 let ((handle, flags), attributes) = (self.open_new(ino, open_flags), self.attributes(ino, &inode));
-                reply.created(&self.entry_lifetime(&inode), &attributes, generation(ino, &inode), handle, flags)
+                reply.created(&self.entry_lifetime(ino, &inode), &attributes, generation(ino, &inode), handle, flags)
             }
             Err(error) => reply.error(errno(error)),
         }

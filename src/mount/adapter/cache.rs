@@ -35,7 +35,7 @@ struct Known {
     watched: HashMap<Ino, Watched>,
 }
 
-/// A file that is open uncached or mappable.
+/// A file that is open uncached, mappable or to append.
 #[derive(Default)]
 struct Watched {
     handles: usize,
@@ -48,6 +48,8 @@ struct Watched {
     seeking: bool,
     /// There have been such stores.
     undated: bool,
+    /// It was restored, and the kernel may still go by its old size.
+    size_in_doubt: bool,
     change_lock: ChangeLock,
 }
 
@@ -78,7 +80,7 @@ impl PageCache {
     }
 
     pub fn opened(&self, ino: Ino, handle: Handle) {
-        if handle.uncached || handle.mappable {
+        if handle.is_watched() {
             let mut known = self.known.lock();
             let file = known.watched.entry(ino).or_default();
             file.handles += 1;
@@ -87,7 +89,7 @@ impl PageCache {
     }
 
     pub fn released(&self, ino: Ino, handle: Handle) {
-        if (handle.uncached || handle.mappable)
+        if handle.is_watched()
             && let Entry::Occupied(mut file) = self.known.lock().watched.entry(ino)
         {
             file.get_mut().handles -= 1;
@@ -140,6 +142,18 @@ impl PageCache {
 
     fn with<T>(&self, ino: Ino, look: impl FnOnce(&mut Watched) -> T) -> Option<T> {
         self.known.lock().watched.get_mut(&ino).map(look)
+    }
+
+    pub fn mappable_files(&self) -> Vec<Ino> {
+        self.known.lock().watched.iter().filter(|(_, file)| file.mappable_handles > 0).map(|(&ino, _)| ino).collect()
+    }
+
+    pub fn doubt_size(&self, ino: Ino) {
+        self.with(ino, |file| file.size_in_doubt = true);
+    }
+
+    pub fn take_doubt_of_size(&self, ino: Ino) -> bool {
+        self.with(ino, |file| std::mem::take(&mut file.size_in_doubt)) == Some(true)
     }
 
     pub fn may_hold_stores(&self, ino: Ino) -> bool {

@@ -58,6 +58,7 @@ impl Files {
         let (flags, access) = (self.fs.inode(ino)?.flags, open_flags & libc::O_ACCMODE);
         match access {
             libc::O_RDONLY => {}
+            _ if ino.snapshot().is_some() => ino.allow_changes()?,
             _ if open_flags & libc::O_APPEND != 0 => flags.allow_adding()?,
             _ => flags.allow_altering()?,
         }
@@ -99,8 +100,9 @@ impl Files {
     }
 
     fn write_through(&self, write: &Write) -> fs::Result<()> {
-        self.check_append(write.ino, write.handle, write.offset)?;
-        self.fs.write(write.ino, write.offset, write.bytes, write.is_privileged())
+        let offset = self.true_offset(write)?;
+        self.check_append(write.ino, write.handle, offset)?;
+        self.fs.write(write.ino, offset, write.bytes, write.is_privileged())
     }
 
     /// As on ext4, `chattr +a` binds the descriptors that append, and from then on no others are

@@ -5,8 +5,10 @@
 //! the kernel's background requests, which may fill its queue.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, OnceLock};
 
@@ -35,7 +37,7 @@ struct Started {
     notifier: Notifier,
 }
 
-/// The means to evict pages, which only the evicting thread has.
+/// The means to evict pages, which no worker may use.
 pub struct Evictor(Notifier);
 
 impl Evictor {
@@ -45,9 +47,19 @@ impl Evictor {
             let _ = self.0.inval_inode(INodeNo(ino.0), range.start as i64, (range.end - range.start) as i64);
         }
     }
+
+    pub fn forget_name(&self, dir: Ino, name: &[u8]) {
+        // It fails if the kernel does not know the name.
+        let _ = self.0.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name));
+    }
 }
 
 impl Evictions {
+    /// For a thread that serves no request.
+    pub fn evictor(&self) -> Option<Evictor> {
+        self.started.get().map(|started| Evictor(started.notifier.clone()))
+    }
+
     /// Call it before the first request is served.
     pub fn start(&self, notifier: Notifier) -> io::Result<()> {
         let ((jobs, queue), evictor) = (channel::<Job>(), Evictor(notifier.clone()));

@@ -86,7 +86,13 @@ impl Files {
                 // Each store so far is kept or refused by the flags under which it was made.
                 Some(flags) => self.after_stores(
                     ino,
-                    move |files| files.fs.set_flags(ino, flags),
+                    move |files| match form {
+                        Form::Plain => files.fs.set_flags(ino, flags),
+                        // It has no word for compression.
+                        Form::Extended => {
+                            files.fs.set_flags(ino, flags.with_compression_of(files.fs.inode(ino)?.flags))
+                        }
+                    },
                     move |files, result| {
                         // Nothing else tells the kernel that the time of the last change has moved.
                         files.evictions.expire_attributes(ino);

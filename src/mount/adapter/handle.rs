@@ -26,6 +26,10 @@ impl Handle {
         }
     }
 
+    pub fn is_watched(self) -> bool {
+        self.uncached || self.mappable || self.appends
+    }
+
     pub fn open_flags(self) -> FopenFlags {
         let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
         flags.set(FopenFlags::FOPEN_DIRECT_IO, self.uncached);

@@ -15,6 +15,7 @@ mod handle;
 mod idmap;
 mod listing;
 mod requests;
+mod restored;
 mod stores;
 mod translate;
 mod workers;
@@ -31,6 +32,7 @@ use crate::mount_table;
 use cache::PageCache;
 use evict::Evictions;
 use listing::Listings;
+pub use restored::KernelCache;
 use workers::Workers;
 
 /// Not `FUSE_ASYNC_DIO`: `generic_file_direct_write` drops the pages that were read during a
@@ -71,7 +73,7 @@ struct Files {
 
 impl Adapter {
     /// Mounts the filesystem. It is served once the session runs.
-    pub fn mount(fs: Arc<Fs>, pending: &PendingMount, config: &Config) -> io::Result<Session<Adapter>> {
+    pub fn mount(fs: Arc<Fs>, pending: &PendingMount, config: &Config) -> io::Result<(Session<Adapter>, KernelCache)> {
         let files = Arc::new(Files {
             fs,
             cache: PageCache::default(),
@@ -87,7 +89,7 @@ impl Adapter {
         workers.device.get_or_init(|| fuse);
         files.device.get_or_init(|| device);
         files.evictions.start(session.notifier())?;
-        Ok(session)
+        Ok((session, KernelCache(files)))
     }
 
     fn negotiate(&self, config: &mut KernelConfig) -> io::Result<()> {

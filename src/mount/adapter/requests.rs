@@ -35,7 +35,8 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.workers.begin(request);
-        self.files.reply_entry(reply, self.files.fs.lookup(Ino(dir.0), name.as_bytes()));
+        let (dir, name) = (Ino(dir.0), name.as_bytes());
+        self.files.reply_entry(reply, fs::is_fleeting(dir, name), self.files.fs.lookup(dir, name));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
@@ -56,7 +57,7 @@ impl Filesystem for Adapter {
             Ok(inode) => {
                 let statx =
                     StatxAttr { btime: Some(inode.born.into()), ..self.files.attributes(Ino(ino.0), &inode).into() };
-                reply.statx(&self.files.lifetime(&inode), &statx)
+                reply.statx(&self.files.lifetime(Ino(ino.0), &inode), &statx)
             }
             Err(error) => reply.error(errno(error)),
         }

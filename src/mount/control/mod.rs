@@ -21,8 +21,11 @@ pub use client::{Client, ControlError};
 pub use server::{Handler, Server};
 
 use crate::code::{CodeRequest, Figures};
+use crate::fs::{DiffPlace, Schedule};
 use crate::mount::settings::FixedOptions;
 use crate::pool::status::Status;
+use crate::pool::{DifferenceStatus, SnapshotStatus};
+use crate::stripe::Level;
 
 /// What a command asks. Paths are absolute, and `OsString`s since serde refuses a `PathBuf` that is not UTF-8.
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,10 +54,34 @@ pub enum Request {
         disk: OsString,
     },
     Recode(CodeRequest),
+    /// What is stored.
+    Compress(Level),
+    /// What is written from now on: the pool's half of a remount.
+    SetCompression(Option<Level>),
+    Snapshot(SnapshotRequest),
     Pause(bool),
     Limit {
         bytes_per_second: Option<u64>,
     },
+}
+
+/// What `plyfs snapshot` asks.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create(Option<OsString>),
+    List,
+    Delete(Vec<OsString>),
+    Diff {
+        from: OsString,
+        to: Option<OsString>,
+        place: Option<DiffPlace>,
+    },
+    Restore {
+        name: OsString,
+        path: OsString,
+    },
+    /// The hours, days and months that are to change.
+    Schedule([Option<u32>; 3]),
 }
 
 /// What the daemon answers.
@@ -69,6 +96,17 @@ pub enum Reply {
         warnings: Vec<String>,
     },
     FixedOptions(FixedOptions),
+    /// The snapshot that was taken, and the folder that shows it.
+    Taken {
+        name: String,
+        folder: Option<String>,
+    },
+    Snapshots(Vec<SnapshotStatus>),
+    Differences {
+        found: Vec<DifferenceStatus>,
+        next: Option<DiffPlace>,
+    },
+    Schedule(Schedule),
     Done {
         warnings: Vec<String>,
     },

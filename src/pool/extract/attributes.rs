@@ -72,7 +72,16 @@ pub fn has_flags(inode: &Inode) -> bool {
 
 /// They come last of all, when the copy has every name. Those that protect are only root's to set.
 pub fn restore_flags(copy: &File, flags: Flags) -> io::Result<()> {
-    let (present, wanted) = (ioctl_getflags(copy)?, IFlags::from_bits_retain(flags.bits()));
+    let (bare, all) = (flags.with_compression_of(Flags::default()), IFlags::from_bits_retain(flags.bits()));
+    if bare != flags {
+        // Few filesystems know of compression, and the copy is as good without.
+        let hints = all - IFlags::from_bits_retain(bare.bits());
+        let _ = ioctl_getflags(copy).and_then(|present| ioctl_setflags(copy, present | hints));
+    }
+    if bare == Flags::default() {
+        return Ok(());
+    }
+    let (present, wanted) = (ioctl_getflags(copy)?, IFlags::from_bits_retain(bare.bits()));
     match ioctl_setflags(copy, present | wanted) {
         Err(Errno::PERM) if flags.protect() => Ok(ioctl_setflags(copy, present | (wanted & IFlags::NODUMP))?),
         result => Ok(result?),

@@ -1,7 +1,11 @@
 //! What the user should do next, most urgent first.
 
 use crate::pool::status::{DiskState, DiskStatus, Failure, Status, Work};
+use crate::size::format_size;
 use crate::text::quote;
+
+/// A pool is nearly full when it holds this many times what it can still take.
+const NEARLY_FULL_PARTS: u64 = 19;
 
 /// `point` is the mount point as a shell word.
 pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
@@ -24,6 +28,10 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
             steps.push("unmount the pool and save its files with `plyfs extract`".into());
         } else if is_damaged && status.failing_work.iter().all(|failure| failure.work != Work::Survey) {
             steps.push("restore the damaged files from a backup, or delete them".into());
+            let folder = format!("/{}/", status.snapshots.folder.as_deref().unwrap_or(".snapshots"));
+            if status.snapshots.count > 0 && status.damaged_files.iter().any(|path| path.starts_with(&folder)) {
+                steps.push(format!("then delete the snapshots that have them: `plyfs snapshot delete {point} NAME`"));
+            }
         }
         steps.extend(status.disks.iter().filter_map(|disk| for_disk(disk, point, status.writable)));
     }
@@ -33,6 +41,14 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     if status.spare.is_some_and(|spare| spare.left > 0 && spare.lacking_bytes > Some(0)) && status.jobs.is_empty() {
         steps.push(format!(
             "the pool is too full to heal a lost disk into spare room; delete files, or run `plyfs add {point} NEW_DIR`"
+        ));
+    }
+    let (space, snapshots) = (status.space, &status.snapshots);
+    if snapshots.count > 0 && space.available_bytes < space.used_bytes / NEARLY_FULL_PARTS {
+        steps.push(format!(
+            "the pool is nearly full, and `rm` frees nothing that a snapshot has; they hold {} of deleted data, and \
+             `plyfs snapshot list {point}` shows which to delete",
+            format_size(snapshots.held_bytes)
         ));
     }
     if status.paused {

@@ -5,8 +5,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use super::{Verdict, advice};
 use crate::cli::access::job;
 use crate::cli::commands::create::{code_name, narrower_widths, unusable};
+use crate::cli::commands::snapshot;
 use crate::cli::output::{self, BAD, GOOD, WORRYING, count, format_size, format_time, say};
-use crate::pool::status::{DiskState, DiskStatus, Spare, Status};
+use crate::pool::status::{DiskState, DiskStatus, Snapshots, Spare, Status};
 use crate::text::{json_word, quote};
 
 const MAX_LISTED_FILES: usize = 100;
@@ -60,10 +61,17 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     let mut rows = Vec::new();
     let mut row = |label: &str, text: String| rows.push(vec![label.to_owned(), text]);
     row("Space:", format!("{used} used, {available} available{read_only}"));
+    if space.uncompressed_bytes > space.used_bytes {
+        row("", format!("{} before compression, {used} after", format_size(space.uncompressed_bytes)));
+    }
     unusable(&space).into_iter().for_each(|text| row("", text));
     let narrower = narrower_widths(&status.tiers).map(|widths| format!(", narrowing to {widths}"));
     row("Code:", code_name(code) + &narrower.unwrap_or_default());
     status.spare.into_iter().for_each(|spare| row("Spare:", describe_spare(spare)));
+    describe_snapshots(&status.snapshots).into_iter().for_each(|text| row("Snapshots:", text));
+    snapshot::describe(status.snapshots.schedule)
+        .into_iter()
+        .for_each(|kept| row("Schedule:", format!("keeps {kept}")));
     row("Scrub:", last_scrub);
     if let Some(limit) = status.limit_bytes_per_second {
         row("Limit:", format!("{}/s for background work", format_size(limit)));
@@ -77,6 +85,14 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
         row(label, format!("{}, {}", json_word(job.kind), job::amount(job).describe()));
     }
     rows
+}
+
+fn describe_snapshots(&Snapshots { count, held_bytes, freeing, ref folder, .. }: &Snapshots) -> Option<String> {
+    let place = folder.as_ref().filter(|_| count > 0).map(|folder| format!(" in {folder}")).unwrap_or_default();
+    let freeing_some = if freeing { ", some being freed" } else { " that `rm` did not free" };
+    let held =
+        if held_bytes > 0 { format!(", holding {}{freeing_some}", format_size(held_bytes)) } else { String::new() };
+    (count > 0 || freeing).then(|| format!("{count}{place}{held}"))
 }
 
 fn describe_spare(Spare { disks, left, lacking_bytes }: Spare) -> String {

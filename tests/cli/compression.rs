@@ -1,0 +1,1 @@
+//! Compression, through real mounts.

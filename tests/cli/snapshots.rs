@@ -1,0 +1,1 @@
+//! `plyfs snapshot`, and the folder that shows them.

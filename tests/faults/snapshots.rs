@@ -1,0 +1,1 @@
+//! Snapshots on a full pool, and for other users.
