@@ -28,7 +28,7 @@ done
 mount -t tmpfs -o mode=755 tmpfs /run
 mkdir -p /run/lock /run/test/dev/pts /run/test/dev/shm
 cp "$PLYFS" /run/test/plyfs
-cp -r "$SOURCE"/{packaging,systemd,docs,LICENSE-*} /run/test/
+cp -r "$SOURCE"/{packaging,systemd,docs,cockpit,Cargo.toml,README.md,LICENSE-*} /run/test/
 for top in etc usr var; do
     mkdir /run/test/$top /run/test/$top.work
     mount -t overlay -o lowerdir=/$top,upperdir=/run/test/$top,workdir=/run/test/$top.work overlay /$top
@@ -42,7 +42,7 @@ mount -t tmpfs -o mode=755 tmpfs /mnt
 mount -t tmpfs -o mode=755 tmpfs /srv
 ip link set lo up
 : >/etc/fstab
-rm -rf /etc/plyfs /sbin/{mount.plyfs,mount.fuse.plyfs,umount.fuse.plyfs,{,u}mount.fuseblk.plyfs} /usr/{,local/}bin/plyfs
+rm -rf /etc/plyfs /usr/sbin/policy-rc.d /sbin/{mount.plyfs,mount.fuse.plyfs,umount.fuse.plyfs,{,u}mount.fuseblk.plyfs} /usr/{,local/}bin/plyfs
 "#;
 
 pub struct Machine {
@@ -133,6 +133,12 @@ impl Machine {
     /// Gives its /dev the real loop devices, and nodes for some that do not exist yet.
     pub fn add_loop_devices(&self) {
         self.sh("mknod /dev/loop-control c 10 237; for n in {0..127}; do mknod /dev/loop$n b 7 $n; done");
+    }
+
+    /// Makes it look booted, with a script that starts and stops pools in systemd's place.
+    pub fn stand_in_for_systemd(&self) {
+        self.sh("mkdir -p /run/systemd/system");
+        self.write("/usr/local/bin/systemctl", include_str!("systemctl.sh"));
     }
 
     /// Sends a signal to the one daemon.

@@ -1,18 +1,19 @@
 //! plyfs on a Linux server: packages, fstab, systemd, syslog, other users, Samba and sshfs.
 //!
-//! Run as root with `cargo test --test system`. It needs the Debian packages dpkg-dev, fuse3,
-//! iproute2, nfs-kernel-server, openssh-sftp-server, samba, smbclient, sshfs and systemd. Each test
+//! Run as root with `cargo test --test system`. It needs the Debian packages that `.ci/run` lists. Each test
 //! has a [`machine::Machine`] of its own, so the real one stays as it is.
 
 #[path = "../common/mod.rs"]
 mod common;
 
+mod drives;
 mod fstab;
 mod helpers;
 mod machine;
 mod manual;
 mod network;
 mod package;
+mod recipes;
 mod remount;
 mod service;
 mod strangers;

@@ -3,22 +3,49 @@
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
+use crate::common::command::{Run, plyfs};
 use crate::common::wait::{seconds, wait_until};
 use crate::machine::{on_new_machine, with_tank};
 
-/// The first block of code on a page of the manual that holds `words`.
 #[track_caller]
-pub fn block(page: &str, words: &str) -> &'static str {
-    let text = match page {
+pub fn page(name: &str) -> &'static str {
+    match name {
+        "README" => include_str!("../../README.md"),
+        "code" => include_str!("../../docs/code.md"),
+        "disks" => include_str!("../../docs/disks.md"),
         "install" => include_str!("../../docs/install.md"),
         "monitoring" => include_str!("../../docs/monitoring.md"),
         "moving-in" => include_str!("../../docs/moving-in.md"),
+        "recipes" => include_str!("../../docs/recipes.md"),
         "sharing" => include_str!("../../docs/sharing.md"),
-        _ => panic!("no page {page}"),
-    };
-    let mut blocks = text.split("```").skip(1).step_by(2);
-    let block = blocks.find(|block| block.contains(words)).expect(words);
-    block.split_once('\n').unwrap().1
+        _ => panic!("no page {name}"),
+    }
+}
+
+/// Each block of code on a page of the manual.
+pub fn blocks(name: &str) -> impl Iterator<Item = &'static str> {
+    page(name).split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap().1)
+}
+
+/// The first one that holds `words`.
+#[track_caller]
+pub fn block(page: &str, words: &str) -> &'static str {
+    blocks(page).find(|block| block.contains(words)).expect(words)
+}
+
+#[test]
+fn the_table_of_codes_to_choose_is_what_plan_says() {
+    let section = page("code").split("\n## ").find(|section| section.starts_with("What to choose")).unwrap();
+    let rows: Vec<&str> = section.lines().filter(|line| line.starts_with('|')).skip(2).collect();
+    assert!(rows.len() >= 4);
+    for row in rows {
+        let cells: Vec<&str> = row.split('|').map(|cell| cell.trim().trim_matches('`')).collect();
+        let codes = plyfs("plan").args(["--json", "--disks", cells[1]]).args(cells[2].split_whitespace()).ok().json();
+        let code = codes.as_array().unwrap().iter().find(|code| code["default"] == true).expect(row);
+        let [n, k, usable, reads] = ["n", "k", "usable", "repair_reads"].map(|field| code[field].as_f64().unwrap());
+        let usable = format!("{:.1} ({:.1})", 100.0 * usable, 100.0 * k / n);
+        assert_eq!(cells[3..6], [(n - k).to_string(), usable, format!("{reads} ({k})")], "{row}");
+    }
 }
 
 #[test]

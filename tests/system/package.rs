@@ -1,14 +1,64 @@
 //! The Debian package. `packaging/try-cargo-install.sh` tries cargo's ways, which take minutes.
 
-use crate::machine::on_new_machine;
+use crate::machine::{Machine, on_new_machine};
+use crate::manual::block;
+
+/// Leaves both packages in /srv.
+pub fn build(machine: &Machine) {
+    machine.sh("export DPKG_DEB_COMPRESSOR_TYPE=gzip DPKG_DEB_COMPRESSOR_LEVEL=1
+         /run/test/packaging/build-deb.sh /run/test/plyfs /srv
+         /run/test/packaging/build-cockpit-deb.sh /srv");
+}
+
+pub fn install(machine: &Machine, packages: &str) {
+    // Container images tell dpkg to leave out manuals.
+    machine.sh(&format!(
+        "rm -f /etc/dpkg/dpkg.cfg.d/*
+         apt-get install -qy --no-install-recommends -o DPkg::NoTriggers=true -o DPkg::ConfigurePending=false {packages}"
+    ));
+}
+
+#[test]
+fn lintian_finds_no_error() {
+    on_new_machine(|machine| {
+        build(machine);
+        machine.sh("lintian --allow-root --fail-on error /srv/plyfs_*.deb /srv/cockpit-plyfs_*.deb");
+    });
+}
+
+#[test]
+fn an_upgrade_leaves_the_pools_running_and_removal_stops_and_disables_them() {
+    on_new_machine(|machine| {
+        machine.stand_in_for_systemd();
+        build(machine);
+        install(machine, "/srv/plyfs_*.deb");
+        machine.make_tank();
+        machine.write("/etc/plyfs/tank.conf", block("install", "mount = "));
+        machine.sh(block("install", "systemctl enable"));
+        machine.sh("mkdir /mnt/disk{1..3}/media /srv/media; plyfs create /mnt/disk*/media
+             sed s/tank/media/ /etc/plyfs/tank.conf >/etc/plyfs/media.conf
+             systemctl enable --now plyfs@media");
+        let enabled = || machine.sh("find /etc/systemd -name 'plyfs@*'").stdout.lines().count();
+        let daemons = machine.daemons();
+
+        machine.sh("dpkg --no-triggers --install /srv/plyfs_*.deb; cp /run/test/file /srv/tank");
+        assert_eq!((daemons.len(), enabled()), (2, 2));
+        assert_eq!(machine.daemons(), daemons);
+
+        machine.sh("dpkg --no-triggers --remove plyfs");
+        machine.try_sh("findmnt -t fuse.plyfs | grep /srv").exits(1);
+        assert_eq!(enabled(), 0);
+
+        install(machine, "/srv/plyfs_*.deb");
+        machine.sh("systemctl enable --now plyfs@tank; cmp /run/test/file /srv/tank/file");
+    });
+}
 
 #[test]
 fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
     on_new_machine(|machine| {
-        machine.sh("DPKG_DEB_COMPRESSOR_TYPE=none /run/test/packaging/build-deb.sh /run/test/plyfs /srv
-             # Container images tell dpkg to leave out manuals.
-             rm -f /etc/dpkg/dpkg.cfg.d/*
-             apt-get install -qy -o DPkg::NoTriggers=true -o DPkg::ConfigurePending=false /srv/plyfs_*.deb");
+        build(machine);
+        install(machine, "/srv/plyfs_*.deb");
         let tried = machine.sh("TMPDIR=/srv /run/test/packaging/try-plyfs.sh");
         tried.says(&["/usr/bin/plyfs rebuilt a disk"]);
 
@@ -21,6 +71,9 @@ fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
              test -s /usr/share/zsh/vendor-completions/_plyfs
              test -s /usr/share/fish/vendor_completions.d/plyfs.fish
              test -x /usr/lib/systemd/system-generators/plyfs-generator
+             cd /usr/share/doc/plyfs
+             cmp README.md /run/test/README.md
+             ls $(grep -o 'docs/[a-z-]*[.][a-z]*' README.md)
              grep -q 'Permission is hereby granted' /usr/share/doc/plyfs/copyright");
         let verified = machine.sh("systemd-analyze verify --man=no plyfs@tank.service");
         assert!(!verified.stderr.contains("plyfs"), "{verified}");

@@ -88,7 +88,7 @@ fn the_unit_verifies_and_is_ordered_after_its_disks() {
     with_tank(|machine| {
         machine.write("/etc/plyfs/tank.conf", block("install", "mount = "));
         machine.write("/etc/plyfs/broken.conf", "nonsense");
-        machine.write("/etc/fstab", block("install", "UUID="));
+        machine.write("/etc/fstab", block("install", "UUID=..."));
         machine.sh("/usr/local/lib/systemd/system-generators/plyfs-generator /run/systemd/generator");
         let order = machine.sh("cat /run/systemd/generator/plyfs@tank.service.d/*");
         order.says(&["\nAfter=mnt-disk1.mount\n"]);
