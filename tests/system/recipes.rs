@@ -171,15 +171,13 @@ fn upkeep_leaves_the_pool_mounted_and_working() {
 fn a_damaged_file_is_saved_and_deleted() {
     with_pool(|machine| {
         machine.sh("systemctl stop plyfs@tank
-             for shard in $(find /mnt/disk* -name '*.shard'); do
-                 dd if=/dev/urandom of=$shard bs=4k count=1 conv=notrunc
-             done
+             shred --exact -n 1 $(find /mnt/disk[1-3] -name '*.shard')
              systemctl start plyfs@tank");
         machine.try_sh("plyfs scrub /srv/tank --wait").exits(1);
         assert_eq!(status(machine)["state"], "damaged");
         follow(machine, "conv=noerror");
         let wrong = machine.sh("cmp -l /run/test/file /var/tmp/film.mkv | wc -l").stdout;
-        assert!((1..200_000).contains(&wrong.trim().parse().unwrap()), "{wrong}");
+        assert!((1..4_000_000).contains(&wrong.trim().parse().unwrap()), "{wrong}");
         wait_until_healthy(machine);
     });
 }

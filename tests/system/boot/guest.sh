@@ -70,6 +70,14 @@ stopped_in_order() {
     grep '^Unmounted srv-media' stopping
 }
 
+removal_stops_and_disables() {
+    dpkg --remove plyfs
+    test "$(systemctl is-active plyfs@tank)" = inactive
+    test -z "$(findmnt /srv/tank)$(find /etc/systemd -name 'plyfs@*')"
+    cmp file /srv/media/last
+    echo 'removal stopped and disabled the service'
+}
+
 if [[ ! -e file ]]; then
     set_up
     restarts_after_a_crash
@@ -86,5 +94,6 @@ else
         journalctl -b -t plyfs -p warning | grep "/srv/$pool: .*/mnt/disk3/$pool"
     done
     stopped_in_order
+    removal_stops_and_disables
 fi
 echo PASSED
