@@ -6,8 +6,8 @@ from .rig import drop_caches, run, unmount
 
 
 class Btrfs:
-    def __init__(self, rig, devices, _options):
-        self.devices = devices
+    def __init__(self, rig, devices, _options, mount_options=()):
+        self.devices, self.mount_options = devices, mount_options
         self.path = rig.directory()
 
     def __enter__(self):
@@ -21,7 +21,7 @@ class Btrfs:
 
     def _mount(self, missing):
         present = self.devices[missing:]
-        options = ["noatime", "nodiscard"] + [f"device={device.path}" for device in present]
+        options = ["noatime", "nodiscard", *self.mount_options] + [f"device={device.path}" for device in present]
         if missing:
             options.append("degraded")
         run("mount", "-t", "btrfs", "-o", ",".join(options), present[0].path, self.path)

@@ -2,10 +2,12 @@
 
 use super::model::Model;
 use super::run::Life;
+use super::snapshots::assert_nothing_left;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::pool::status::{DiskState, PoolState, Status};
 use crate::pool::{Pool, PoolError};
+use crate::stripe::Level;
 
 const MOST_BAYS: usize = 12;
 const MOST_STEPS: usize = 3000;
@@ -45,6 +47,7 @@ impl Life {
                     pool.recode(&CodeRequest { parity: Some(parity), w, groups, ..CodeRequest::default() }).map(drop),
                 )
             }
+            5 if self.seed % 2 == 1 && self.rng.bool() => ("compress", pool.compress(Level::new(1).expect("a level"))),
             5 => ("upgrade", pool.upgrade()),
             _ => ("scrub", pool.scrub()),
         };
@@ -165,12 +168,17 @@ impl Life {
             "seed {}: {totals:?}",
             self.seed
         );
+        assert_nothing_left(&pool, self.seed);
         self.assert_all_room_is_back(&pool);
     }
 
     pub fn delete_everything(&mut self, pool: &Pool) {
         let (fs, state) = (pool.fs(), self.states.pop().expect("there is a current state"));
         assert!(Model::read_all(&fs) == Ok(state.clone()), "seed {}: the files have changed", self.seed);
+        for snapshot in pool.snapshots().list().expect("list") {
+            let deleted = pool.snapshots().delete(&[&snapshot.name]);
+            deleted.unwrap_or_else(|error| panic!("seed {}: stuck: cannot delete a snapshot: {error}", self.seed));
+        }
         for ((dir, name), ino) in state.names.iter().rev() {
             let removed =
                 if state.nodes[ino].is_directory { fs.remove_directory(*dir, name) } else { fs.unlink(*dir, name) };

@@ -22,6 +22,14 @@ pub fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Half of them shrink, to between nothing and a half.
+pub fn mixed_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
+    let mut bytes = random_bytes(rng, len);
+    let mask = [0xff, 0xff, 0xff, 0x0f, 0x01, 0][usize::from(bytes[0]) % 6];
+    bytes.iter_mut().for_each(|byte| *byte &= mask);
+    bytes
+}
+
 pub fn create(fs: &Fs, model: &mut Model, dir: Ino, name: &[u8], kind: Kind) -> fs::Result<Ino> {
     let (ino, _) = fs.create(dir, Some(name), &NewNode::new(kind, 0o700, 0, 0))?;
     fs.forget(ino, 1);
@@ -48,7 +56,7 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
     let offset = if rng.bool() { size } else { rng.usize(..=size + 5000) }.min(MAX_FILE_BYTES - len);
     match rng.u8(..24) {
         0..=9 => {
-            let bytes = random_bytes(rng, len);
+            let bytes = mixed_bytes(rng, len);
             fs.write(ino, offset as u64, &bytes, true)?;
             model.write(ino, offset, &bytes);
             Ok(format!("write {ino:?} {offset}+{len}"))

@@ -17,6 +17,7 @@ use crate::disk::{JOURNALS, SECTOR_BYTES, TREE, checksum, encode, u64_at};
 use crate::fs::{Changes, Fs, Ino, Kind, NewNode, RenameMode, XattrMode};
 use crate::meta::Key;
 use crate::pool::{Options, Pool, PoolError};
+use crate::stripe::Level;
 use crate::stripe::shard::{Bucket, Listed};
 
 const ROUNDS: u64 = 400;
@@ -62,9 +63,14 @@ fn lived_in_pool() -> World {
     Pool::create_on(world.host(), &world.paths(), &CodeRequest::default()).expect("create");
     let pool = open(&world, &options()).expect("open");
     let (fs, mut model, mut rng) = (pool.fs(), Model::default(), Rng::with_seed(0));
-    for _ in 0..120 {
+    pool.set_compression(Some(Level::DEFAULT));
+    for call in 0..120 {
         make_call(&fs, &mut model, &mut rng).expect("call");
+        if call % 40 == 30 {
+            pool.snapshots().take(Some(&[b'1' + call / 40])).expect("snapshot");
+        }
     }
+    pool.snapshots().edit_schedule(|schedule| schedule.hourly = 2).expect("schedule");
     let symlink = NewNode { target: b"target", ..NewNode::new(Kind::Symlink, 0o777, 0, 0) };
     fs.create(Ino::ROOT, Some(b"symlink"), &symlink).expect("symlink");
     let (orphan, _) = fs.create(Ino::ROOT, None, &NewNode::new(Kind::File, 0, 0, 0)).expect("orphan");
@@ -146,7 +152,7 @@ fn exercise(world: &World, rng: &mut Rng) -> bool {
     let Ok(pool) = open(world, &Options { read_only, force: true, accept_stale: read_only, ..options() }) else {
         return false;
     };
-    let (fs, mut directories) = (pool.fs(), vec![Ino::ROOT]);
+    let (fs, mut directories) = (pool.fs(), vec![Ino::SNAPSHOTS, Ino::ROOT]);
     let upkeep = |steps| {
         for _ in 0..steps {
             pool.watch();
@@ -163,7 +169,15 @@ fn exercise(world: &World, rng: &mut Rng) -> bool {
         }
         let _ = (fs.create(dir, Some(b"new"), &NewNode::new(Kind::Directory, 0, 0, 0)), fs.parent(dir), fs.usage());
     }
+    let (snapshots, name) = (pool.snapshots(), [b'1' + rng.u8(..3)]);
+    let _ = (pool.list_snapshots(), snapshots.diff((&name, None), None), snapshots.diff((b"1", Some(&name)), None));
     let _ = match rng.u8(..4) {
+        0 => snapshots.restore(&name, b"/", &|_| ()).map(drop),
+        1 => snapshots.restore(&name, b"/dir1", &|_| ()).map(drop),
+        _ => snapshots.delete(&[&name]),
+    };
+    let _ = match rng.u8(..5) {
+        4 => pool.compress(Level::DEFAULT),
         0 => pool.recode(&CodeRequest { parity: Some(1), ..CodeRequest::default() }).map(drop),
         1 => pool.remove(&World::path(0)).map(drop),
         _ => pool.sync(),

@@ -3,7 +3,6 @@
 //! Never stuck: if the data then decodes and current metadata is at hand, an [owner](super::owner)
 //! who does as advised ends with a healthy pool.
 
-use super::model::Model;
 use super::run::{Life, open};
 use super::world::{Ailment, World};
 use crate::disk::Fault;
@@ -131,7 +130,7 @@ impl Life {
         let copy = self.copy_of_world();
         copy.state().restart(false);
         let pool = open(&copy, &Options { read_only: true, ..self.options.clone() });
-        pool.is_ok_and(|pool| Model::read_all(&pool.fs()).is_ok_and(|state| self.states.contains(&state)))
+        pool.is_ok_and(|pool| self.reads_as_it_was(&pool) == Ok(true))
     }
 
     /// Other programs take the disks' room, and the pool's own files and names take the rest.

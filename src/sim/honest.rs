@@ -1,7 +1,6 @@
 //! Honest: take away as many disks as the pool says that it can lose, and every fsynced byte still reads.
 
 use super::afflict::Secret;
-use super::model::Model;
 use super::run::{Life, open};
 use super::world::{Ailment, World};
 use crate::pool::status::{DiskState, Status};
@@ -63,9 +62,8 @@ impl Life {
         drop(world);
         let read = open(&copy, &Options { read_only: true, ..self.options.clone() })
             .map_err(|error| error.to_string())
-            .and_then(|pool| Model::read_all(&pool.fs()).map_err(|error| error.to_string()));
-        let kept_all = read.map(|state| self.states.contains(&state));
-        assert_eq!(kept_all, Ok(true), "seed {}: not honest, with bays {kept:?} left: {status:?}", self.seed);
+            .and_then(|pool| self.reads_as_it_was(&pool).map_err(|error| error.to_string()));
+        assert_eq!(read, Ok(true), "seed {}: not honest, with bays {kept:?} left: {status:?}", self.seed);
         self.count(event);
     }
 }

@@ -11,6 +11,7 @@ mod admin;
 mod afflict;
 mod calls;
 mod cases;
+mod compressed;
 mod failing_work;
 mod fuzz;
 mod hardship;
@@ -25,9 +26,11 @@ mod moves;
 mod outages;
 mod owner;
 mod paging;
+mod pasts;
 mod races;
 mod reserves;
 mod run;
+mod snapshots;
 mod upgrade;
 mod world;
 
@@ -75,7 +78,21 @@ fn crashes_and_faults_break_no_promise() {
     for phase in ["call", "recovery", "checkpoint", "upkeep", "healing", "admin", "hardship"] {
         assert!(total.cuts_during.contains_key(phase), "power was never cut during {phase}");
     }
-    for event in ["honest", "honest check", "cured", "replacement died", "forgot", "all filled", "no leak", "starved"] {
+    for event in [
+        "honest",
+        "honest check",
+        "cured",
+        "replacement died",
+        "forgot",
+        "all filled",
+        "no leak",
+        "starved",
+        "snapshot",
+        "restore",
+        "half restored",
+        "snapshot deleted",
+        "compress",
+    ] {
         assert!(total.events.contains_key(event), "it never came to this: {event}");
     }
 }

@@ -20,6 +20,8 @@ pub struct Node {
 pub struct Model {
     pub names: BTreeMap<(Ino, Rc<[u8]>), Ino>,
     pub nodes: BTreeMap<Ino, Rc<Node>>,
+    /// Oldest first. They have none of their own.
+    pub snapshots: Vec<Rc<Model>>,
 }
 
 impl Model {
@@ -41,9 +43,21 @@ impl Model {
         }
     }
 
-    /// Reads a whole filesystem. Each file's bytes come from `content`.
+    pub fn take_snapshot(&mut self) {
+        self.snapshots.push(Rc::new(Model { snapshots: Vec::new(), ..self.clone() }));
+    }
+
+    /// Reads a whole filesystem with its snapshots. Each file's bytes come from `content`.
     pub fn read(fs: &Fs, mut content: impl FnMut(Ino) -> fs::Result<Vec<u8>>) -> fs::Result<Model> {
-        let (mut model, mut directories) = (Model::default(), vec![Ino::ROOT]);
+        let mut model = Model::read_below(fs, Ino::ROOT, &mut content)?;
+        for snapshot in fs.list(Ino::SNAPSHOTS, 0, usize::MAX)? {
+            model.snapshots.push(Rc::new(Model::read_below(fs, snapshot.ino, &mut content)?));
+        }
+        Ok(model)
+    }
+
+    fn read_below(fs: &Fs, root: Ino, content: &mut impl FnMut(Ino) -> fs::Result<Vec<u8>>) -> fs::Result<Model> {
+        let (mut model, mut directories) = (Model::default(), vec![root]);
         while let Some(dir) = directories.pop() {
             for entry in fs.list(dir, 0, usize::MAX)? {
                 let found = fs.lookup(dir, &entry.name)?.map(|(ino, _)| ino);
@@ -56,8 +70,8 @@ impl Model {
                 };
                 let bytes = if is_directory { Vec::new() } else { content(entry.ino)? };
                 directories.extend(is_directory.then_some(entry.ino));
-                model.names.insert((dir, entry.name.into()), entry.ino);
-                model.nodes.insert(entry.ino, Rc::new(Node { is_directory, bytes, xattr }));
+                model.names.insert((dir.live(), entry.name.into()), entry.ino.live());
+                model.nodes.insert(entry.ino.live(), Rc::new(Node { is_directory, bytes, xattr }));
             }
         }
         Ok(model)
@@ -78,6 +92,10 @@ impl Model {
         let empty = |node: &Node| {
             Rc::new(Node { bytes: Vec::new(), is_directory: node.is_directory, xattr: node.xattr.clone() })
         };
-        Model { names: self.names.clone(), nodes: self.nodes.iter().map(|(&ino, node)| (ino, empty(node))).collect() }
+        Model {
+            names: self.names.clone(),
+            nodes: self.nodes.iter().map(|(&ino, node)| (ino, empty(node))).collect(),
+            snapshots: self.snapshots.iter().map(|snapshot| Rc::new(snapshot.outline())).collect(),
+        }
     }
 }

@@ -11,14 +11,16 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::afflict::Secret;
-use super::calls::{make_call, random_bytes};
+use super::calls::{make_call, mixed_bytes};
 use super::image::Image;
 use super::model::Model;
+use super::snapshots::is_half_restored;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{self, FsError};
+use crate::fs::{self, FsError, Ino};
 use crate::pool::{Options, Pool, PoolError};
+use crate::stripe::Level;
 
 const CRASHES_IN_LIFE: u64 = 12;
 
@@ -159,6 +161,7 @@ impl Life {
     /// From a start of the process to its end.
     fn boot(&mut self) {
         self.earlier = self.world.state().bays.iter().map(|bay| bay.image.clone()).collect();
+        self.options.compress = Level::new(1).filter(|_| self.seed % 2 == 1 && self.rng.u8(..4) > 0);
         if self.rng.u8(..4) == 0 {
             self.stop_within(250);
         }
@@ -219,7 +222,7 @@ impl Life {
     /// Does one random thing, and says what kind.
     fn step(&mut self, pool: &Pool) -> &'static str {
         let parts = pool.parts();
-        let phase = match self.rng.u8(..108) {
+        let phase = match self.rng.u8(..114) {
             0..=49 => self.call(pool),
             50..=63 => {
                 self.tell("fsync");
@@ -246,6 +249,8 @@ impl Life {
             104 if !self.outage => self.kill_a_stripe_as_it_is_sealed(pool),
             105 if !self.outage => self.starve(pool),
             106 | 107 => self.scatter(pool),
+            108..=113 if self.seed % 4 >= 2 => self.use_snapshots(pool),
+            108..=113 => self.call(pool),
             _ => {
                 if self.end_outage() {
                     // They rejoin by themselves, with no step of repair.
@@ -287,7 +292,7 @@ impl Life {
         let (len, pieces) = (self.rng.usize(1..3000), self.rng.usize(8..30));
         self.tell(format_args!("scatter {pieces} pieces of {len} over {forwards:?} and {backwards:?}"));
         for (ino, piece) in (0..pieces).flat_map(|piece| [(forwards, piece), (backwards, pieces - 1 - piece)]) {
-            let bytes = random_bytes(&mut self.rng, len);
+            let bytes = mixed_bytes(&mut self.rng, len);
             match pool.fs().write(ino, (piece * len) as u64, &bytes, true) {
                 Ok(()) => {
                     state.write(ino, piece * len, &bytes);
@@ -300,7 +305,7 @@ impl Life {
         "call"
     }
 
-    fn may_be_full(&self, pool: &Pool) -> bool {
+    pub fn may_be_full(&self, pool: &Pool) -> bool {
         const LARGEST_CALL_BYTES: u64 = 300_000;
         self.has_stopped() || self.outage || pool.parts().store.allocator.space().available <= LARGEST_CALL_BYTES
     }
@@ -409,11 +414,17 @@ impl Life {
         });
         let outline =
             outline.unwrap_or_else(|error| panic!("seed {}: metadata that opened must read: {error}", self.seed));
+        let roots = fs.list(Ino::SNAPSHOTS, 0, usize::MAX).expect("they were just read");
         let fits = |state: &Model| {
-            state.outline() == outline && contents.iter().all(|(ino, bytes)| state.nodes[ino].bytes == *bytes)
+            let model = |ino: &Ino| match roots.iter().position(|root| root.ino.snapshot() == ino.snapshot()) {
+                Some(index) => &state.snapshots[index],
+                None => state,
+            };
+            state.outline() == outline
+                && contents.iter().all(|(ino, bytes)| model(ino).nodes[&ino.live()].bytes == *bytes)
         };
         assert!(
-            self.states.iter().any(fits),
+            self.states.iter().any(fits) || is_half_restored(&pool),
             "seed {}: past the parity it rolled back silently, or gave wrong bytes",
             self.seed
         );

@@ -80,7 +80,7 @@ impl Checkpointer {
         self.disks.writable()?;
         let is_record_filling = {
             let state = self.state.read();
-            state.table.record_bytes() > state.record_limit / 4
+            state.table.record_bytes() > state.commit_after
         };
         if is_record_filling {
             self.committer.commit()?;

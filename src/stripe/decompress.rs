@@ -14,8 +14,19 @@ use crate::disk::Fault;
 
 thread_local!(static CONTEXT: RefCell<Option<DCtx<'static>>> = const { RefCell::new(None) });
 
+#[cfg(test)]
+thread_local!(static DECOMPRESSED: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
+
+/// By this thread so far.
+#[cfg(test)]
+pub fn decompressed_bytes() -> usize {
+    DECOMPRESSED.get()
+}
+
 /// The frame must give exactly that many bytes. In one call, zstd takes no memory on the frame's word.
 pub fn decompress(frame: &[u8], into: &mut [u8]) -> Result<(), Fault> {
+    #[cfg(test)]
+    DECOMPRESSED.set(decompressed_bytes() + into.len());
     CONTEXT.with_borrow_mut(|context| {
         *context = context.take().or_else(DCtx::try_create);
         let len = context.as_mut().ok_or(Fault::NoMemory)?.decompress(into, frame);

@@ -56,6 +56,8 @@ pub use checkpoint::Checkpointer;
 pub use commit::Committer;
 pub use compress::{Compressor, Level};
 pub use damage::DamageList;
+#[cfg(test)]
+pub use decompress::decompressed_bytes;
 pub use delete::Deleter;
 pub use fetch::Purpose;
 pub use gather::{Evacuation, MAX_PIECES, Piece};

@@ -58,7 +58,9 @@ pub struct State {
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
     /// Changes that may wait for a commit, in bytes.
-    pub(super) record_limit: usize,
+    record_limit: usize,
+    /// With more than this, the next change commits first.
+    pub(super) commit_after: usize,
     /// Why no more changes are accepted, so that the last commit has all that were.
     closed: Option<Fault>,
 }
@@ -137,6 +139,13 @@ impl StateLock {
     #[cfg(test)]
     pub fn limit_records(&self, bytes: usize) {
         self.0.write().record_limit = bytes;
+        self.commit_after(usize::MAX);
+    }
+
+    #[cfg(test)]
+    pub fn commit_after(&self, bytes: usize) {
+        let state = &mut *self.0.write();
+        state.commit_after = bytes.min(state.record_limit / 4);
     }
 }
 
@@ -169,6 +178,7 @@ impl State {
             dropped,
             fled_to: None,
             record_limit: MAX_UNJOURNALED_BYTES,
+            commit_after: MAX_UNJOURNALED_BYTES / 4,
             closed: None,
         })
     }

@@ -75,6 +75,16 @@ pub fn write_tree(root: &Path, seed: u64, large_bytes: usize) {
     fs::hard_link(root.join("file-4"), root.join("src/hard-link")).unwrap();
 }
 
+/// Like [`bytes`], but they compress to a half.
+pub fn text(seed: u64, len: usize) -> Vec<u8> {
+    bytes(seed, len).into_iter().map(|byte| b'a' + byte % 16).collect()
+}
+
+/// One or the other, by the seed.
+pub fn text_or_bytes(seed: u64, len: usize) -> Vec<u8> {
+    if seed.is_multiple_of(3) { bytes(seed, len) } else { text(seed, len) }
+}
+
 /// Inverts one byte in place.
 pub fn flip_byte(path: &Path, offset: u64) {
     let file = File::options().read(true).write(true).open(path).unwrap();

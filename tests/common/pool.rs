@@ -120,6 +120,17 @@ impl Pool {
         command
     }
 
+    /// `plyfs snapshot VERB MNT ARGS`
+    pub fn snapshot(&self, verb: &str, args: &[&str]) -> Ran {
+        plyfs("snapshot").arg(verb).arg(&self.mnt).args(args).run()
+    }
+
+    /// Runs a script in the mount.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> Ran {
+        program("bash", ["-euc", script]).current_dir(&self.mnt).env("LC_ALL", "C").ok()
+    }
+
     /// `plyfs mount FLAGS DIR... MNT`. A daemon that it leaves is killed with the pool too.
     pub fn mount_command(&self, flags: &[&str]) -> Command {
         let mut command = plyfs("mount");

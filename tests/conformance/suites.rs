@@ -37,3 +37,12 @@ fn fsx(pool: &mut Pool) {
         crate::common::data::assert_same(&std::fs::read(&file).unwrap(), &cached, "after a remount");
     }
 }
+
+#[test]
+fn fsx_with_compression() {
+    crate::common::both::run_compressed(|pool| {
+        fsx(pool);
+        let space = &pool.status()["space"];
+        assert!(space["used_bytes"].as_u64() < space["uncompressed_bytes"].as_u64(), "nothing was compressed: {space}");
+    });
+}

@@ -68,7 +68,7 @@ fn every_way_to_write_agrees_with_every_way_to_read() {
 }
 
 fn mount_flags(synchronous: bool) -> &'static [&'static str] {
-    if synchronous { &["-o", "sync"] } else { &[] }
+    if synchronous { &["-o", "sync"] } else { &["-o", "compress=zstd"] }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -207,7 +207,7 @@ impl Life<'_> {
         if how == Writing::Mapped {
             let (at, (offset, len)) = (self.slot(|slot| slot.mapped)?, self.inside()?);
             self.make(at, Call::Write { how, offset, len, seed, flags: 0 });
-            self.contents.store(offset, &data::bytes(seed, len));
+            self.contents.store(offset, &data::text_or_bytes(seed, len));
             self.done.insert(format!("write {how:?}"));
             return Some(());
         }
@@ -223,7 +223,7 @@ impl Life<'_> {
         let lands =
             Some(if appends { self.contents.len() } else { offset }).filter(|lands| lands + len <= MAX_BYTES)?;
         self.change(at, Call::Write { how, offset, len, seed, flags: flags.bits() });
-        self.contents.write(lands, &data::bytes(seed, len));
+        self.contents.write(lands, &data::text_or_bytes(seed, len));
         self.done.insert(format!("write {how:?}"));
         if self.is_durable(opened) || flags.intersects(ReadWriteFlags::DSYNC | ReadWriteFlags::SYNC) {
             self.perhaps_kill();

@@ -170,7 +170,7 @@ impl Slot {
             Call::Unmap => self.mapping = None,
             Call::Write { how, offset, len, seed, flags } => {
                 let flags = ReadWriteFlags::from_bits_retain(flags);
-                assert_eq!(self.write(how, offset as u64, &data::bytes(seed, len), flags)?, len);
+                assert_eq!(self.write(how, offset as u64, &data::text_or_bytes(seed, len), flags)?, len);
             }
             Call::Read { how, offset, len } => return self.read(how, offset as u64, len),
             Call::CopyWithin { from, to, len } => {

@@ -22,6 +22,11 @@ use side::Side;
 
 crate::on_both_pools!(random_calls_answer_as_on_a_native_directory);
 
+#[test]
+fn random_calls_answer_the_same_with_compression() {
+    crate::common::both::run_compressed(random_calls_answer_as_on_a_native_directory);
+}
+
 const STEPS: usize = 4000;
 const REMOUNTS: usize = 4;
 const CALLS_SHOWN: usize = 40;

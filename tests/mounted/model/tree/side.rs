@@ -94,7 +94,7 @@ impl Side {
     }
 
     pub fn bytes(&mut self, len: usize) -> Vec<u8> {
-        crate::common::data::bytes(self.rng.u64(..), len)
+        crate::common::data::text_or_bytes(self.rng.u64(..), len)
     }
 
     pub fn file(&mut self) -> io::Result<Rc<File>> {

@@ -1,0 +1,122 @@
+//! What compressed stripes must do beyond holding their bytes.
+
+use fastrand::Rng;
+
+use super::calls::{create, random_bytes};
+use super::cases::Case;
+use super::run::{open, options};
+use crate::code::CodeRequest;
+use crate::disk::Fault;
+use crate::fs::{Flags, Ino, Kind};
+use crate::meta::Key;
+use crate::pool::Options;
+use crate::pool::status::PoolState;
+use crate::stripe::{Level, StripeId, Txn, decompressed_bytes};
+
+const RUN: usize = 128 << 10;
+
+/// It shrinks to a half.
+fn text(seed: u64, len: usize) -> Vec<u8> {
+    random_bytes(&mut Rng::with_seed(seed), len).into_iter().map(|byte| b'a' + byte % 16).collect()
+}
+
+impl Case {
+    fn compressing() -> Case {
+        let Case { world, pool, file, model } = Case::new(4, CodeRequest::default(), 256 << 20);
+        pool.close().unwrap();
+        let pool = open(&world, &Options { memory_bytes: 64 << 20, compress: Some(Level::DEFAULT), ..options() });
+        Case { pool: pool.unwrap(), world, file, model }
+    }
+
+    fn put(&mut self, name: &str, bytes: &[u8]) -> Ino {
+        let file = create(&self.pool.fs(), &mut self.model, Ino::ROOT, name.as_bytes(), Kind::File).unwrap();
+        self.overwrite(file, 0, bytes);
+        file
+    }
+
+    fn overwrite(&mut self, file: Ino, offset: usize, bytes: &[u8]) {
+        self.pool.fs().write(file, offset as u64, bytes, true).unwrap();
+        self.model.write(file, offset, bytes);
+    }
+
+    /// Those of the file that it starts with are left out.
+    fn stored_bytes(&self) -> u64 {
+        self.pool.sync().unwrap();
+        let state = self.pool.parts().store.state.read();
+        state.totals().live_bytes + state.totals().dead_bytes - 500_000
+    }
+}
+
+#[test]
+fn a_small_read_decompresses_one_run_and_moves_decompress_nothing() {
+    let mut case = Case::compressing();
+    let large = case.put("large", &text(1, 10 * RUN + 77));
+    (0..300).for_each(|index| _ = case.put(&index.to_string(), &text(index, 3000)));
+    let (stored, store) = (case.stored_bytes(), &case.pool.parts().store);
+    for page in [0, 31, 32, 200] {
+        let before = decompressed_bytes();
+        case.pool.fs().read(large, page * 4096, 4096).unwrap();
+        assert!(decompressed_bytes() - before <= RUN);
+    }
+    let before = decompressed_bytes();
+    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+    assert_eq!(store.relocator.evacuate(stripes.iter().map(|stripe| stripe.id).collect()), Ok(vec![]));
+    case.wipe(1);
+    case.pool.recode(&CodeRequest { parity: Some(2), ..CodeRequest::default() }).unwrap();
+    case.pool.scrub().unwrap();
+    assert_eq!(case.work().state, PoolState::Healthy);
+    assert_eq!((decompressed_bytes(), case.stored_bytes()), (before, stored));
+    assert!(before > 0 && stored < 1_200_000, "{before} {stored}");
+    case.assert_whole();
+}
+
+#[test]
+fn the_overwritten_part_of_a_run_gives_its_room_back() {
+    let mut case = Case::compressing();
+    let file = case.put("text", &text(1, 8 * RUN));
+    let whole = case.stored_bytes();
+    (0..8).for_each(|run| case.overwrite(file, run * RUN + 4096, &[0; RUN - 4096]));
+    case.pool.sync().unwrap();
+    case.work();
+    assert!(case.stored_bytes() < whole / 20, "{} of {whole}", case.stored_bytes());
+    case.assert_whole();
+}
+
+#[test]
+fn compressing_what_is_stored_keeps_it_shared_and_heeds_the_flag() {
+    let mut case = Case::new(4, CodeRequest::default(), 256 << 20);
+    let (fs, bytes) = (case.pool.fs(), text(1, 8 * RUN));
+    let (file, copy, excluded) = (case.put("text", &bytes), case.put("copy", b""), case.put("m", &bytes));
+    fs.share_range((file, 5), (copy, 0), u64::MAX >> 20, true).unwrap();
+    case.model.write(copy, 0, &bytes[5..]);
+    fs.set_flags(excluded, Flags::NO_COMPRESS).unwrap();
+    case.pool.snapshots().take(None).unwrap();
+    case.model.take_snapshot();
+    case.pool.compress(Level::DEFAULT).unwrap();
+    let status = case.work();
+    assert_eq!((status.space.uncompressed_bytes, status.jobs.len()), (500_000 + 16 * RUN as u64, 0));
+    assert!((12 * RUN..13 * RUN).contains(&(case.stored_bytes() as usize)), "{}", case.stored_bytes());
+    case.assert_whole();
+}
+
+#[test]
+fn a_bad_run_fails_for_its_own_bytes_alone() {
+    let mut case = Case::compressing();
+    let bytes = text(1, 4 * RUN);
+    let file = case.put("text", &bytes);
+    case.pool.sync().unwrap();
+    let store = &case.pool.parts().store;
+    let key = store.state.read().table.keys(&Key::new(b'B'), 1).unwrap().remove(0);
+    // The seam between the second run and the third moves, so neither is a frame.
+    let (start, mut sizes): (u32, Vec<(u32, u32)>) = store.state.read().table.get(&key, "").unwrap().unwrap();
+    (sizes[1].1, sizes[2].1) = (sizes[1].1 - 9, sizes[2].1 + 9);
+    let forge = |txn: &mut Txn| {
+        txn.table.put(key, &(start, sizes));
+        Ok::<_, Fault>(())
+    };
+    store.writer.change(forge).unwrap();
+    for (run, expected) in bytes.chunks(RUN).enumerate() {
+        let read = case.pool.fs().read(file, (run * RUN) as u64, RUN as u32).map(|read| *read == *expected);
+        assert_eq!(read, if run % 3 == 0 { Ok(true) } else { Err(Fault::BadRun.into()) });
+    }
+}

@@ -1,0 +1,65 @@
+//! Snapshots in a simulated life: each is part of the model, and so is held to every property.
+
+use super::model::Model;
+use super::run::Life;
+use crate::fs;
+use crate::meta::Key;
+use crate::pool::Pool;
+
+const MOST_SNAPSHOTS: usize = 3;
+
+/// Only a read-only pool shows that: a writable one has finished it by then.
+pub fn is_half_restored(pool: &Pool) -> bool {
+    pool.snapshots().unfinished_restore().is_ok_and(|found| found.is_some())
+}
+
+/// For a pool whose files and snapshots are all deleted.
+pub fn assert_nothing_left(pool: &Pool, seed: u64) {
+    let state = pool.parts().store.state.read();
+    assert_eq!((state.counts.retained_bytes, state.totals().saved_bytes), (0, 0), "seed {seed}");
+    for tag in *b"BHIJLRS" {
+        assert_eq!(state.table.keys(&Key::new(tag), 3), Ok(vec![]), "seed {seed}: leaked keys");
+    }
+}
+
+impl Life {
+    /// Whether the pool is in one of the states that it may be in.
+    pub fn reads_as_it_was(&self, pool: &Pool) -> fs::Result<bool> {
+        let found = Model::read_all(&pool.fs())?;
+        let has_its_snapshots = || self.states.iter().any(|state| state.snapshots == found.snapshots);
+        Ok(self.states.contains(&found) || is_half_restored(pool) && has_its_snapshots())
+    }
+
+    pub fn use_snapshots(&mut self, pool: &Pool) -> &'static str {
+        let (mut state, snapshots) = (self.states.last().expect("there is a current state").clone(), pool.snapshots());
+        let list = match snapshots.list() {
+            Ok(list) if !self.outage && !self.may_be_full(pool) => list,
+            _ => return "call",
+        };
+        let index = self.rng.usize(..list.len().max(1));
+        let (event, result) = match self.rng.u8(..4) {
+            0 if !list.is_empty() && list.len() < MOST_SNAPSHOTS => {
+                state.take_snapshot();
+                state = Model { snapshots: state.snapshots.clone(), ..(*state.snapshots[index]).clone() };
+                // Commits and cuts then come in the middle of it, as they would in a long one.
+                pool.parts().store.state.commit_after(self.rng.usize(..2000));
+                let restored = snapshots.restore(&list[index].name, b"/", &|_| ());
+                pool.parts().store.state.commit_after(usize::MAX);
+                ("restore", restored.map(drop))
+            }
+            choice if list.len() == MOST_SNAPSHOTS || choice == 1 && !list.is_empty() => {
+                state.snapshots.remove(index);
+                ("snapshot deleted", snapshots.delete(&[&list[index].name]))
+            }
+            _ => {
+                state.take_snapshot();
+                ("snapshot", snapshots.take(None).map(drop))
+            }
+        };
+        self.tell(format_args!("{event} {index} of {}: {result:?}", list.len()));
+        self.states.push(state);
+        self.count(if is_half_restored(pool) { "half restored" } else { event });
+        self.made_durable(result.map_err(|error| error.to_string()));
+        "snapshot"
+    }
+}
