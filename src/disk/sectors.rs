@@ -267,3 +267,22 @@ impl Misses {
         Ok(into.len())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::World;
+
+    #[test]
+    fn a_sector_that_fails_its_second_chance_within_a_longer_read_gets_no_third() {
+        let world = World::new(0, &[]);
+        let sectors = Sectors::new(world.host());
+        let fails = |sectors_read: Range<u64>| {
+            let place = Place { file: "shard".into(), bytes: sectors_read.start << 12..sectors_read.end << 12 };
+            sectors.begin_read(&place).map(|()| sectors.end_read(place, Some(world.uptime()))).is_ok()
+        };
+        assert_eq!([fails(3..4), fails(0..8)], [true, false]);
+        world.state().uptime += SECTOR_MEMORY;
+        assert_eq!([fails(0..8), fails(3..4), fails(4..5)], [true, false, true]);
+    }
+}

@@ -36,6 +36,8 @@ mod world;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use world::World;
+
 const CRASHES: u64 = 4000;
 
 fn setting(name: &str) -> Option<u64> {

@@ -262,6 +262,7 @@ fn damage_names_each_snapshot_that_has_it() {
     snapshots.delete(&[b"two"]).unwrap();
     assert_eq!(case.work().damaged_files, ["/.snapshots/one/file"]);
     snapshots.delete(&[b"one"]).unwrap();
+    case.pool.sync().unwrap();
     let status = case.work();
     assert_eq!(status.state, crate::pool::status::PoolState::Healthy, "{status:?}");
     case.set(0, Some(Ailment::Gone));

@@ -48,13 +48,13 @@ impl Relocator {
     }
 
     fn capacity_in(&self, code: &Code) -> u32 {
-        self.capacity_by_memory(code).min(self.capacity_by_room(code)) as u32
+        // What is compressed is in memory twice.
+        let copies = if self.compressor.takes_stored() { 2 } else { 1 };
+        self.capacity_by_memory(code, copies).min(self.capacity_by_room(code)) as u32
     }
 
-    fn capacity_by_memory(&self, code: &Code) -> u64 {
-        // What is compressed is in memory twice.
-        let memory_bytes = self.budget.share(Use::Upkeep) >> u8::from(self.compressor.takes_stored());
-        full_stripe_bytes(code, u64::MAX, memory_bytes) as u64
+    fn capacity_by_memory(&self, code: &Code, copies: usize) -> u64 {
+        full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep) / copies) as u64
     }
 
     fn capacity_by_room(&self, code: &Code) -> u64 {
@@ -65,7 +65,7 @@ impl Relocator {
 
     /// Whether readers and writers leave so little memory that this would become several small stripes.
     fn would_splinter(&self, code: &Code, live_bytes: u64) -> bool {
-        self.capacity_by_memory(code) < live_bytes.min(self.capacity_by_room(code) / 2)
+        self.capacity_by_memory(code, 1) < live_bytes.min(self.capacity_by_room(code) / 2)
     }
 
     /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
