@@ -22,6 +22,8 @@ use super::{
 
 pub const TREE: &str = "tree";
 pub const JOURNALS: [&str; 2] = ["journal-0", "journal-1"];
+/// Written and deleted at once, to see whether a disk takes writes.
+pub const TRIAL: &str = "trial";
 pub(super) const METADATA: [&str; 3] = [TREE, JOURNALS[0], JOURNALS[1]];
 pub(super) const LOCK: &str = "lock";
 
@@ -169,7 +171,7 @@ impl DiskFiles {
 
     /// Tries a write that harms nothing. A disk that is merely full passes.
     pub fn try_writing(&self) -> io::Result<()> {
-        let trial = self.path("trial");
+        let trial = self.path(TRIAL);
         let written = self.dir.open(&trial, Mode::Create).and_then(|file| {
             file.write_at(0, &Buffer::padded(trial.as_bytes(), SECTOR_BYTES))?;
             file.sync()

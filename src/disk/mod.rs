@@ -35,7 +35,7 @@ pub use backend::{Access, BackingDir, BackingFile, Host, Mode, Room, Site, Stat}
 pub use batch::Batch;
 pub use blame::{Blame, is_full};
 pub use buffer::Buffer;
-pub use files::{DiskFiles, JOURNALS, TREE};
+pub use files::{DiskFiles, JOURNALS, TREE, TRIAL};
 pub use health::{Disk, Health};
 pub use lookout::is_telling;
 pub use posix::Machine;

@@ -100,24 +100,29 @@ impl Fs {
         Ok(result)
     }
 
-    /// Writes all of the bytes or none.
+    #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileged: bool) -> Result<()> {
-        self.write_as(Author::Caller { privileged }, ino, offset, bytes)
+        self.write_where(ino, &|_| offset, bytes, privileged)
+    }
+
+    /// Writes all of the bytes or none, at the offset that `place` gives for the file as it is then. Its last answer counts.
+    pub fn write_where(&self, ino: Ino, place: &dyn Fn(&Inode) -> u64, bytes: &[u8], privileged: bool) -> Result<()> {
+        self.write_as(Author::Caller { privileged }, ino, place, bytes)
     }
 
     /// Writes what was stored into a mapping. Whether the file's flags allowed that is for the caller to say.
     pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8], keep_time: bool) -> Result<()> {
-        self.write_as(Author::Mapping { keep_time }, ino, offset, bytes)
+        self.write_as(Author::Mapping { keep_time }, ino, &|_| offset, bytes)
     }
 
-    fn write_as(&self, author: Author, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        let range = checked_range(offset, bytes.len() as u64)?;
-        if range.is_empty() {
+    fn write_as(&self, author: Author, ino: Ino, place: &dyn Fn(&Inode) -> u64, bytes: &[u8]) -> Result<()> {
+        if bytes.is_empty() {
             return Ok(());
         }
         self.activity.fetch_add(1, Relaxed);
         let state = self.state.read();
         let before = load_file(&state.table, ino)?;
+        let range = checked_range(place(&before), bytes.len() as u64)?;
         let held_bytes = held::bytes_in(&state.table, ino, &before, range.clone())?;
         drop(state);
         // A refusal should come before a lack of room, and cost none.
@@ -128,13 +133,15 @@ impl Fs {
         let is_tight = may_fill && !self.allocator.space().admits(bytes.len() as u64, held_bytes);
         let freed_bytes = if is_tight { stored_bytes(&self.state.read(), ino, range.clone())?.own } else { 0 };
         self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
-        let (appended, continues) = self.append(bytes, before.flags.compression(), |txn, spans| {
+        let (range, appended, continues) = self.append(bytes, before.flags.compression(), |txn, spans| {
             self.modify(txn, ino, author, |txn, inode| {
-                let appended = inode.size <= offset;
+                let range = checked_range(place(inode), bytes.len() as u64)?;
+                let appended = inode.size <= range.start;
                 held::release(txn, ino, inode, range.clone(), usize::MAX)?;
-                Ok((appended, extents::replace(txn, ino, inode, range.clone(), spans)?))
+                Ok((range.clone(), appended, extents::replace(txn, ino, inode, range, spans)?))
             })
         })?;
+        let offset = range.start;
         if offset > 0 {
             self.orderer.note_write(ino, range, !continues);
         }

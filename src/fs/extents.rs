@@ -64,7 +64,7 @@ impl Extent {
     pub fn frees_its_room(&self, state: &State) -> Result<bool> {
         Ok(Horizon::of(&state.counts).is_none_or(|newest| newest.snapshot <= self.born)
             && !self.span.is_shared(&state.table)?
-            && !self.span.is_in_compressed_stripe(&state.table)?)
+            && !state.is_compressed(self.span)?)
     }
 
     pub fn end(&self) -> u64 {

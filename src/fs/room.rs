@@ -10,6 +10,7 @@ use super::{Fs, Result};
 use crate::disk::Fault;
 use crate::stripe::{Allocator, Checkpointer, DamageList, Deleter, Relocator, StateLock, StripeId, Suspects};
 
+const MOST_VICTIMS: usize = 64;
 /// How long a writer waits for other disks to take over from full keepers.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(4);
 
@@ -33,7 +34,8 @@ impl Fs {
         // Bytes that died in memory count as taken until their stripe is sealed.
         let sealed = self.checkpointer.seal_if_wasteful();
         self.reclaimer.await_writes();
-        self.allocator.await_freed_room(|space| space.admits(bytes, held));
+        while !self.allocator.await_freed_room(|space| space.admits(bytes, held)) && self.reclaimer.win_unsure(bytes)? {
+        }
         if self.allocator.space().admits(bytes, held) {
             Ok(())
         } else {
@@ -121,7 +123,6 @@ impl Reclaimer {
 
     /// One round of cleaning for a writer that waits. Returns whether it gained anything.
     fn win_space(&self, wanted: u64) -> Result<bool> {
-        const MOST_VICTIMS: usize = 64;
         let _turn = self.turn.lock();
         let before = self.allocator.space();
         if before.ready > wanted {
@@ -132,10 +133,29 @@ impl Reclaimer {
             return Ok(true);
         }
         let dead_before = self.state.read().totals().dead_bytes;
-        let mut victims = self.victims(MOST_VICTIMS)?;
+        let victims = self.victims()?;
         if victims.is_empty() || before.awaits_checkpoint {
             self.checkpointer.checkpoint()?;
         }
+        self.empty(victims)?;
+        Ok(self.allocator.space().ready > before.ready || self.state.read().totals().dead_bytes < dead_before)
+    }
+
+    /// One round for a writer who would be refused, if cleaning might change that. Returns whether it got anywhere.
+    fn win_unsure(&self, wanted: u64) -> Result<bool> {
+        let _turn = self.turn.lock();
+        let (before, dead_before) = (self.allocator.space(), self.state.read().totals().dead_bytes);
+        let victims =
+            if before.available.saturating_add(before.unsure) > wanted { self.victims()? } else { Vec::new() };
+        if victims.is_empty() {
+            return Ok(false);
+        }
+        self.empty(victims)?;
+        let (for_moves, dead) = (self.allocator.space().for_moves, self.state.read().totals().dead_bytes);
+        Ok(for_moves > before.for_moves || for_moves == before.for_moves && dead < dead_before)
+    }
+
+    fn empty(&self, mut victims: Vec<StripeId>) -> Result<()> {
         // Each round ends a stripe early, which wastes its last rows, so rounds are long. Part of a victim would free nothing.
         let mut room = (2 * self.allocator.largest_stripe_bytes()).min(self.allocator.space().for_moves);
         let fits = |id: &&StripeId| {
@@ -154,18 +174,17 @@ impl Reclaimer {
                 self.suspects.note_stripe(victim, 0);
             }
         }
-        self.deleter.commit_and_delete()?;
-        Ok(self.allocator.space().ready > before.ready || self.state.read().totals().dead_bytes < dead_before)
+        Ok(self.deleter.commit_and_delete().map(drop)?)
     }
 
     /// The stripes that give most for least: those with dead bytes, or else small ones, which cost an inode each.
-    fn victims(&self, limit: usize) -> Result<Vec<StripeId>> {
+    fn victims(&self) -> Result<Vec<StripeId>> {
         let state = self.state.read();
         let is_movable = |id| self.damage.is_movable(&state, id);
-        let emptiest = state.emptiest(1.0, limit, is_movable)?;
+        let emptiest = state.emptiest(1.0, MOST_VICTIMS, is_movable)?;
         if !emptiest.is_empty() {
             return Ok(emptiest);
         }
-        Ok(Some(state.small_stripes(limit, is_movable)?).filter(|small| small.len() > 2).unwrap_or_default())
+        Ok(Some(state.small_stripes(MOST_VICTIMS, is_movable)?).filter(|small| small.len() > 2).unwrap_or_default())
     }
 }

@@ -172,8 +172,12 @@ impl Meta {
         length(0).saturating_add(length(1))
     }
 
-    /// Gives back the journal's unused space, except on full disks. No commit or checkpoint may be under way.
+    /// Gives back the journal's unused space. No commit or checkpoint may be under way.
     pub fn trim_journal(&self) -> Result<(), Fault> {
+        // A full disk would keep its files as they are, and their room would then be set aside a second time.
+        if self.disks.keepers().iter().filter_map(|disk| disk.files()).any(|files| files.was_tight()) {
+            return Ok(());
+        }
         let mut journal = self.journal.lock();
         let tail = journal.tail;
         let mut lengths = [0; 2];

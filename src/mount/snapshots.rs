@@ -43,7 +43,7 @@ pub fn answer(
             if cache.fetch_stores() {
                 connection::wait_for_write_back(mount, WRITE_BACK_LIMIT)?;
             }
-            taken(snapshots.restore(name.as_bytes(), path.as_bytes(), &|stale| cache.forget(stale))?)
+            taken(cache.across(|tell| snapshots.restore(name.as_bytes(), path.as_bytes(), tell))?)
         }
         SnapshotRequest::Schedule([None, None, None]) => Ok(Reply::Schedule(snapshots.summary()?.schedule)),
         SnapshotRequest::Schedule(counts) => {

@@ -132,11 +132,11 @@ impl JobTracker {
             };
             return disks.iter().find_map(held).filter(|_| is_idle);
         };
-        Some(match () {
-            () if findings.cramped.contains(&disk.id()) => Obstacle::NoSpace,
-            () if self.surveyor.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Obstacle::Damage,
-            () => Obstacle::MissingDisk,
-        })
+        match () {
+            () if findings.cramped.contains(&disk.id()) => Some(Obstacle::NoSpace),
+            () if self.surveyor.losses().is_ok_and(|(mut losses, _)| losses.next().is_some()) => Some(Obstacle::Damage),
+            () => (!self.disks.are_all_present()).then_some(Obstacle::MissingDisk),
+        }
     }
 }
 

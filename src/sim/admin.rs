@@ -87,6 +87,8 @@ impl Life {
                 self.pass_time(100);
             }
         }
+        let accounts: Vec<_> = parts.store.allocator.map().0.iter().map(|disk| disk.account).collect();
+        self.tell(format_args!("{:?} {accounts:?}", parts.store.allocator.space()));
         panic!("seed {}: upkeep never ends: {:?}", self.seed, pool.status());
     }
 

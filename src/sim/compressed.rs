@@ -7,7 +7,7 @@ use super::cases::Case;
 use super::run::{open, options};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{Flags, Ino, Kind};
+use crate::fs::{Allocation, Flags, Ino, Kind};
 use crate::meta::Key;
 use crate::pool::Options;
 use crate::pool::status::PoolState;
@@ -119,4 +119,64 @@ fn a_bad_run_fails_for_its_own_bytes_alone() {
         let read = case.pool.fs().read(file, (run * RUN) as u64, RUN as u32).map(|read| *read == *expected);
         assert_eq!(read, if run % 3 == 0 { Ok(true) } else { Err(Fault::BadRun.into()) });
     }
+}
+
+#[test]
+fn cleaning_expands_nothing_though_the_rest_of_a_run_fails_the_sample() {
+    let (mut case, picture) = (Case::compressing(), random_bytes(&mut Rng::with_seed(1), 11_500));
+    for index in 0..100 {
+        case.put(&format!("picture {index}"), &picture);
+        case.put(&index.to_string(), &[b'x'; 8000]);
+    }
+    let before = case.stored_bytes();
+    (0..100).for_each(|index| case.pool.fs().unlink(Ino::ROOT, index.to_string().as_bytes()).unwrap());
+    case.pool.sync().unwrap();
+    let store = &case.pool.parts().store;
+    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+    assert_eq!(store.relocator.evacuate(stripes.iter().map(|stripe| stripe.id).collect()), Ok(vec![]));
+    assert!(case.stored_bytes() <= before && before < 300_000, "{} after {before}", case.stored_bytes());
+}
+
+/// Writes one piece after another until the pool refuses, and returns how many it took.
+fn fill(case: &Case, file: Ino, piece: impl Fn(u64) -> Vec<u8>) -> u64 {
+    let fs = case.pool.fs();
+    let refused = |&index: &u64| {
+        let _ = case.pool.parts().store.sealer.seal_next();
+        let written = fs.write(file, index * RUN as u64, &piece(index), true);
+        written.inspect_err(|&error| assert_eq!(error, Fault::NoSpace.into())).is_err()
+    };
+    (0..).find(refused).unwrap()
+}
+
+#[test]
+fn a_full_pool_offers_what_holes_in_runs_truly_free_and_gives_it_to_a_writer() {
+    let noise = |seed, len| random_bytes(&mut Rng::with_seed(seed), len);
+    for (hole, frees) in [(RUN / 4..RUN, false), (0..RUN / 8, true)] {
+        let mut case = Case::new(4, CodeRequest::default(), 8 << 20);
+        case.pool.set_compression(Some(Level::DEFAULT));
+        let (file, film) = (case.put("image", b""), case.put("film", b""));
+        let runs = fill(&case, file, |seed| [noise(seed, RUN / 4), vec![0; RUN / 4 * 3]].concat());
+        let (fs, punch) = (case.pool.fs(), Allocation { zero: true, check_room: false, keep_size: true });
+        for run in 0..runs {
+            fs.allocate_range(file, run * RUN as u64 + hole.start as u64, hole.len() as u64, punch, true).unwrap();
+        }
+        case.pool.sync().unwrap();
+        let offered = fs.usage().unwrap().available_bytes;
+        let taken = fill(&case, film, |seed| noise(seed, RUN));
+        assert!((taken + 2) * RUN as u64 > offered, "{taken} runs of {offered} bytes");
+        assert_eq!(taken > runs / 12, frees, "{taken} after {runs}");
+    }
+}
+
+#[test]
+fn few_inodes_hold_more_with_compression_than_without() {
+    let taken = [None, Some(Level::DEFAULT)].map(|level| {
+        let mut case = Case::new(4, CodeRequest::default(), 16 << 20);
+        case.world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(bay.image.used().1 + 70));
+        case.work();
+        case.pool.set_compression(level);
+        let file = case.put("text", b"");
+        fill(&case, file, |seed| text(seed, RUN))
+    });
+    assert!(taken[1] > taken[0] && taken[0] > 10, "{taken:?}");
 }

@@ -6,11 +6,12 @@ use super::model::Model;
 use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
-use crate::disk::{Fault, SECTOR_BYTES, TREE};
+use crate::disk::{Fault, SECTOR_BYTES, TREE, TRIAL};
 use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
 use crate::pool::Options;
 use crate::pool::status::PoolState;
 use crate::stripe::StripeId;
+use crate::stripe::shard::PARTIAL_SUFFIX;
 
 const PAGE_BYTES: usize = 16 << 10;
 const HOLE: Allocation = Allocation { zero: true, check_room: false, keep_size: true };
@@ -422,4 +423,47 @@ fn a_disk_that_returns_full_of_other_files_offers_no_room() {
     case.world.state().bays[0].fill(200_000);
     case.set(0, None);
     assert_eq!(case.work().space.available_bytes, 0);
+}
+
+impl Case {
+    fn plant(&self, bay: usize, path: &str) -> usize {
+        let image = &mut self.world.state().bays[bay].image;
+        let node = image.new_node(false);
+        image.relink(&[(path, Some(node))]).unwrap();
+        node
+    }
+
+    fn folder(&self, bay: usize) -> String {
+        self.paths(bay, "/roster").remove(0).replace("/roster", "")
+    }
+}
+
+#[test]
+fn a_shard_that_its_new_disk_cannot_name_moves_to_another_stripe() {
+    let case = Case::plain(4);
+    let new = case.world.state().add_bay(16 << 20);
+    case.pool.replace(&World::path(0), &World::path(new)).unwrap();
+    let draft = case.paths(0, ".shard").remove(0).replace(&case.folder(0), &case.folder(new)) + PARTIAL_SUFFIX;
+    let mut world = case.world.state();
+    let bucket = world.bays[new].image.new_node(true);
+    world.bays[new].image.relink(&[(draft.rsplit_once('/').unwrap().0, Some(bucket))]).unwrap();
+    drop(world);
+    let node = case.plant(new, &draft);
+    case.world.state().bays[new].image.corrupt.insert(node);
+    // A check of the stripe finds it whole, and must not call the move off.
+    let store = &case.pool.parts().store;
+    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+    let status = case.work();
+    assert_eq!((status.state, status.jobs.len(), status.disks.len()), (PoolState::Healthy, 0, 4), "{status:?}");
+    assert!(stripes.iter().any(|stripe| store.state.read().stripe(stripe.id).unwrap().is_none()));
+    case.assert_whole();
+}
+
+#[test]
+fn a_trial_write_that_a_crash_left_behind_is_deleted() {
+    let mut case = Case::plain(4);
+    case.plant(0, &format!("{}/{TRIAL}", case.folder(0)));
+    case.remount();
+    case.work();
+    assert_eq!(case.paths(0, TRIAL), [""; 0]);
 }

@@ -16,7 +16,11 @@ pub fn is_half_restored(pool: &Pool) -> bool {
 /// For a pool whose files and snapshots are all deleted.
 pub fn assert_nothing_left(pool: &Pool, seed: u64) {
     let state = pool.parts().store.state.read();
-    assert_eq!((state.counts.retained_bytes, state.totals().saved_bytes), (0, 0), "seed {seed}");
+    assert_eq!(
+        (state.counts.retained_bytes, state.totals().saved_bytes, state.totals().unsure_bytes),
+        (0, 0, 0),
+        "seed {seed}"
+    );
     for tag in *b"BHIJLRS" {
         assert_eq!(state.table.keys(&Key::new(tag), 3), Ok(vec![]), "seed {seed}: leaked keys");
     }

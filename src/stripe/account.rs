@@ -100,6 +100,8 @@ pub struct Account {
     pub repair_bytes: u64,
     /// None are left for users.
     pub has_few_inodes: bool,
+    /// They limit its room more than its bytes do.
+    pub is_short_of_inodes: bool,
     tree_growth_bytes: u64,
 }
 
@@ -130,6 +132,7 @@ impl Account {
             move_bytes,
             repair_bytes: if for_repairs > 0 { free.saturating_sub(LAST_UNITS * unit).min(reachable) } else { 0 },
             has_few_inodes: for_users == 0,
+            is_short_of_inodes: for_users < byte_room,
             tree_growth_bytes,
         }
     }

@@ -27,6 +27,8 @@ pub struct Capacity {
     pub can_place: bool,
     /// Some disk has none left for users.
     pub has_few_inodes: bool,
+    /// On some disk they are what limits the room.
+    pub is_short_of_inodes: bool,
     /// Too few keepers have room for a commit. Stripes may still fit elsewhere, but their metadata would eat the reserves.
     pub lacks_room_for_metadata: bool,
     pub above_floor: u64,
@@ -88,6 +90,7 @@ impl Capacity {
             in_flight_bytes: (in_flight_bytes(smallest) as f64 * next.per_column_byte) as u64,
             can_place: map.can_place(tiers.widest()),
             has_few_inodes: counted.clone().any(|d| d.account.has_few_inodes),
+            is_short_of_inodes: counted.clone().any(|d| d.account.is_short_of_inodes),
             above_floor: unowed(|d| d.account.room_bytes).total_bytes(),
             for_moves: for_moves.total_bytes(),
             for_cleaner: share(Account::cleaner_bytes),

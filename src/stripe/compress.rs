@@ -45,8 +45,17 @@ pub enum Form {
     Plain,
     /// With the place of its first byte in its owner.
     ToCompress(u64),
+    /// The same for bytes that were compressed before. They must not grow for failing the sample.
+    ToRecompress(u64),
     /// It is a frame already, of so many bytes.
     Frame(u32),
+}
+
+impl Form {
+    /// The place in its owner, if it is to be compressed.
+    pub fn position(self) -> Option<u64> {
+        if let Form::ToCompress(position) | Form::ToRecompress(position) = self { Some(position) } else { None }
+    }
 }
 
 /// The next so many bytes of a stripe's data.
@@ -63,8 +72,10 @@ fn looks_compressible(bytes: &[u8]) -> bool {
     const PLACES: usize = 32;
     const BYTES_AT_EACH: usize = 32;
     let (mut seen, mut count, mut pairs) = ([0u16; 256], 0, 0);
-    for place in bytes.chunks(bytes.len().div_ceil(PLACES).max(1)) {
-        for &byte in &place[..place.len().min(BYTES_AT_EACH)] {
+    for (index, place) in bytes.chunks(bytes.len().div_ceil(PLACES).max(1)).enumerate() {
+        // Even steps show what repeats, and uneven ones what pages have behind their heads.
+        let skip = index % 2 * place.len().saturating_sub(BYTES_AT_EACH) * index / PLACES;
+        for &byte in place[skip..].iter().take(BYTES_AT_EACH) {
             (count, pairs) = (count + 1, pairs + usize::from(seen[usize::from(byte)]));
             seen[usize::from(byte)] += 1;
         }
@@ -78,10 +89,12 @@ fn cut(stretches: &[Stretch]) -> Vec<(Range<u32>, Form)> {
     let (mut runs, mut at, mut is_open) = (Vec::<(Range<u32>, Form)>::new(), 0, false);
     for &(len, form) in stretches.iter().filter(|(len, _)| *len > 0) {
         let end = at + len;
-        match (runs.last_mut(), form) {
-            (Some((run, Form::Plain)), Form::Plain) => run.end = end,
-            (Some((run, _)), Form::ToCompress(_)) if is_open && end - run.start <= RUN_BYTES => run.end = end,
-            (_, Form::ToCompress(position)) if len > RUN_BYTES => {
+        match (runs.last_mut(), form.position()) {
+            (Some((run, Form::Plain)), _) if form == Form::Plain => run.end = end,
+            (Some((run, joint)), Some(_)) if is_open && end - run.start <= RUN_BYTES => {
+                (run.end, *joint) = (end, if matches!(form, Form::ToRecompress(_)) { form } else { *joint });
+            }
+            (_, Some(position)) if len > RUN_BYTES => {
                 let mut next = at + RUN_BYTES - (position % u64::from(RUN_BYTES)) as u32;
                 while at < end {
                     runs.push((at..next.min(end), form));
@@ -90,7 +103,7 @@ fn cut(stretches: &[Stretch]) -> Vec<(Range<u32>, Form)> {
             }
             _ => runs.push((at..end, form)),
         }
-        (at, is_open) = (end, matches!(form, Form::ToCompress(_)) && len <= RUN_BYTES);
+        (at, is_open) = (end, form.position().is_some() && len <= RUN_BYTES);
     }
     runs
 }
@@ -165,7 +178,7 @@ impl Compressor {
     /// The stretches must add up to the data. Whatever zstd fails at stays as it is.
     pub(super) fn pack(&self, data: Arc<StripeData>, stretches: &[Stretch]) -> Packed {
         let runs = cut(stretches);
-        let todo: Vec<usize> = (0..runs.len()).filter(|&at| matches!(runs[at].1, Form::ToCompress(_))).collect();
+        let todo: Vec<usize> = (0..runs.len()).filter(|&at| runs[at].1.position().is_some()).collect();
         let places: Vec<_> = runs.iter().map(|(range, _)| range.clone()).collect();
         let output = Mutex::new((StripeData::after(data.clone(), data.len() as usize / 4), places));
         let level = self.for_stored.lock().or(*self.for_new.lock()).unwrap_or(Level::DEFAULT);
@@ -177,7 +190,7 @@ impl Compressor {
             while let Some(&index) = todo.get(next.fetch_add(1, Relaxed)) {
                 let plain = data.bytes(runs[index].0.clone());
                 let room = &mut frame[..plain.len() - plain.len().div_ceil(LEAST_SAVING)];
-                if looks_compressible(&plain)
+                if (matches!(runs[index].1, Form::ToRecompress(_)) || looks_compressible(&plain))
                     && let Ok(len) = zstd.compress_to_buffer(&plain, room)
                 {
                     let (output, places) = &mut *output.lock();
@@ -224,6 +237,9 @@ mod tests {
             let mut bytes = vec![0; len];
             rng.fill(&mut bytes);
             assert!(!looks_compressible(&bytes));
+            let mut pages = bytes.clone();
+            pages.chunks_mut(4096).for_each(|page| page.iter_mut().skip(1024).for_each(|byte| *byte = 0));
+            assert!(looks_compressible(&pages));
             bytes.iter_mut().for_each(|byte| *byte &= 0x7f);
             assert!(looks_compressible(&bytes));
         }

@@ -119,7 +119,7 @@ pub fn read(
                 let form = match (part.is_compressed(), part.is_whole()) {
                     (false, _) => compressor.form_when_moved(piece.owner.object, position),
                     (true, true) => Form::Frame(part.plain_bytes),
-                    (true, false) => Form::ToCompress(position),
+                    (true, false) => Form::ToRecompress(position),
                 };
                 position += part.wanted.len() as u64;
                 (part.moved_bytes(), form)

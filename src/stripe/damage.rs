@@ -1,9 +1,11 @@
 //! The list of stripes with blocks that could not be mended.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use derive_new::new;
+use parking_lot::Mutex;
 
 use super::state::{key, tag};
 use super::verify::lost_ranges;
@@ -13,6 +15,7 @@ use crate::meta::Key;
 
 /// More ranges than this are recorded with the smallest gaps between them closed.
 const MAX_RANGES: usize = 256;
+const MAX_CONDEMNED: usize = 4096;
 
 type Lost = Vec<Range<u32>>;
 
@@ -48,6 +51,8 @@ pub struct DamageList {
     writer: Arc<Writer>,
     suspects: Arc<Suspects>,
     limits: Limits,
+    #[new(default)]
+    condemned: Mutex<BTreeSet<StripeId>>,
 }
 
 impl DamageList {
@@ -81,6 +86,17 @@ impl DamageList {
         })
     }
 
+    /// Keeps a stripe on the list though it is whole, so that its data moves to a new one.
+    pub(super) fn condemn(&self, id: StripeId) -> Result<(), Fault> {
+        let mut condemned = self.condemned.lock();
+        if condemned.len() == MAX_CONDEMNED {
+            condemned.pop_first();
+        }
+        condemned.insert(id);
+        drop(condemned);
+        self.mark(id)
+    }
+
     /// Brings the list up to date with a report. It works in memory even when nothing can be written.
     pub fn record(&self, id: StripeId, report: &StripeReport) -> Result<(), Fault> {
         if report.obstacle.is_some() {
@@ -93,9 +109,10 @@ impl DamageList {
             lost.dedup_by(|next, range| (next.start - range.end <= gap).then(|| range.end = next.end).is_some());
             gap = (gap * 2).max(4096);
         }
+        let is_condemned = self.condemned.lock().contains(&id);
         let mut state = self.state.write();
         // The bad blocks may be on the very disks that could not be checked.
-        let new = (report.scarred || report.partial && state.is_damaged(id)?).then_some(lost);
+        let new = (report.scarred || is_condemned || report.partial && state.is_damaged(id)?).then_some(lost);
         self.suspects.settle(id, (new.is_some() || report.harm > 0).then_some(report.harm));
         let overflowing = state.table.recent_bytes() > 2 * self.limits.table_bytes();
         state.transact(|txn| {

@@ -60,6 +60,8 @@ pub struct StripeRecord {
 pub struct Compressed {
     pub plain_bytes: u32,
     pub live_plain_bytes: u32,
+    /// Of its dead bytes, those that a move is sure to win. The rest of a run may not have shrunk as its dead part did.
+    pub freed_bytes: u32,
 }
 
 /// A sealed stripe's size, and where its shards are.
@@ -110,6 +112,9 @@ pub struct Totals {
     /// What the live bytes would take more without compression.
     #[serde(deserialize_with = "trailing")]
     pub saved_bytes: u64,
+    /// Of the dead bytes, those that a move may not win.
+    #[serde(deserialize_with = "trailing")]
+    pub unsure_bytes: u64,
 }
 
 /// What transactions change directly, and most of them need to know.

@@ -9,7 +9,7 @@ use derive_new::new;
 use parking_lot::Mutex;
 
 use super::capacity::Capacity;
-use super::compress::{Compressor, Form};
+use super::compress::Compressor;
 use super::copy::{self, Copied, Located};
 use super::data::StripeData;
 use super::gather::{Evacuation, Piece};
@@ -50,22 +50,14 @@ impl Relocator {
     fn capacity_in(&self, code: &Code) -> u32 {
         // What is compressed is in memory twice.
         let copies = if self.compressor.takes_stored() { 2 } else { 1 };
-        self.capacity_by_memory(code, copies).min(self.capacity_by_room(code)) as u32
-    }
-
-    fn capacity_by_memory(&self, code: &Code, copies: usize) -> u64 {
-        full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep) / copies) as u64
+        let by_memory = full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep) / copies) as u64;
+        by_memory.min(self.capacity_by_room(code)) as u32
     }
 
     fn capacity_by_room(&self, code: &Code) -> u64 {
         let Capacity { in_flight_bytes, unit_bytes, .. } = self.allocator.capacity();
         let by_reserve = in_flight_bytes.saturating_sub(self.state.read().unsealed_bytes()) + unit_bytes;
         (self.allocator.full_bytes_in(code) as u64).min(by_reserve).min(self.allocator.space().for_moves)
-    }
-
-    /// Whether readers and writers leave so little memory that this would become several small stripes.
-    fn would_splinter(&self, code: &Code, live_bytes: u64) -> bool {
-        self.capacity_by_memory(code, 1) < live_bytes.min(self.capacity_by_room(code) / 2)
     }
 
     /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
@@ -79,13 +71,14 @@ impl Relocator {
             return Err(Fault::NoSpace);
         }
         let code = self.next_code()?;
-        // They would take the last inodes, and then none could be merged.
-        if self.allocator.capacity().has_few_inodes && self.would_splinter(&code.1, least) {
-            return Err(Fault::NoSpace);
-        }
         let before = evacuation.place;
-        let pieces = evacuation.gather(&self.state, self.capacity_in(&code.1).max(1));
-        let moved = pieces.and_then(|pieces| self.rewrite_in_turn(code.0, pieces));
+        let moved = evacuation.gather(&self.state, self.capacity_in(&code.1).max(1)).and_then(|pieces| {
+            // A stripe that ends no other would take one of the last inodes, and in the end none could be merged.
+            if self.allocator.capacity().has_few_inodes && evacuation.place.0 == before.0 {
+                return Err(Fault::NoSpace);
+            }
+            self.rewrite_in_turn(code.0, pieces)
+        });
         let failures = moved.inspect_err(|_| evacuation.place = before)?;
         evacuation.failures.extend(failures);
         Ok(())
@@ -158,7 +151,7 @@ impl Relocator {
         read.sort_by_key(|copied| copied.piece.owner);
         data.arrange(read.iter().map(|copied| copied.place.clone()));
         let stretches: Vec<_> = read.iter().flat_map(|copied| copied.stretches.iter().copied()).collect();
-        let anew = stretches.iter().filter(|(_, form)| matches!(form, Form::ToCompress(_)));
+        let anew = stretches.iter().filter(|(_, form)| form.position().is_some());
         memory.resize(memory.bytes() + anew.map(|&(len, _)| len as usize).sum::<usize>());
         let packed = self.compressor.pack(Arc::new(data), &stretches);
         drop(self.state.write_if_open()?);

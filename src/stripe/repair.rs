@@ -166,7 +166,7 @@ impl Repairer {
         }
         if shards.iter().any(|draft| draft.blame == Some(Blame::File)) {
             // The shard can have no other name, so the data must move to a new stripe, as after damage.
-            self.damage.mark(stripe.id)?;
+            self.damage.condemn(stripe.id)?;
         }
         if self.state.read().is_damaged(stripe.id).unwrap_or(true) {
             self.suspects.note_stripe(stripe.id, 0);

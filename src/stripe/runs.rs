@@ -130,7 +130,11 @@ impl Compressed {
     /// For a stripe that nothing refers to yet. It needs no table if no run is compressed.
     pub(super) fn of(sizes: &[RunSize]) -> Option<Compressed> {
         let plain_bytes = sizes.iter().map(|size| size.plain_bytes).sum();
-        sizes.iter().any(RunSize::is_compressed).then_some(Compressed { plain_bytes, live_plain_bytes: 0 })
+        sizes.iter().any(RunSize::is_compressed).then_some(Compressed {
+            plain_bytes,
+            live_plain_bytes: 0,
+            freed_bytes: 0,
+        })
     }
 }
 
@@ -141,8 +145,14 @@ impl Span {
         at(self.offset).and_then(|start| at(self.end())?.checked_sub(start)).unwrap_or(self.len)
     }
 
-    pub fn is_in_compressed_stripe(&self, table: &Table) -> Result<bool, Fault> {
-        Ok(around(table, self.stripe, 0)?.is_some())
+    /// The same, without the compressed runs that it has only part of.
+    pub(super) fn whole_bytes(&self, table: &Table) -> u32 {
+        let run_at =
+            |offset: u32| around(table, self.stripe, offset).ok()??.into_iter().find(|run| run.plain.contains(&offset));
+        let Some((first, last)) = run_at(self.offset).zip(run_at(self.end() - 1)) else { return 0 };
+        let (head, tail) = (first.part(&self.range()), last.part(&self.range()));
+        let start = if head.is_whole() { head.stored.start } else { head.stored.end };
+        (if tail.is_whole() { tail.stored.end } else { tail.stored.start }).saturating_sub(start)
     }
 }
 
@@ -172,6 +182,11 @@ impl Stripe {
 }
 
 impl State {
+    pub fn is_compressed(&self, span: Span) -> Result<bool, Fault> {
+        let parts = self.stripe(span.stripe)?.map(|stripe| stripe.parts(&self.table, span.range())).transpose()?;
+        Ok(parts.iter().flatten().any(Part::is_compressed))
+    }
+
     /// What spans lose with these ranges of a stripe's data.
     pub fn plain_ranges(&self, stripe: StripeId, lost: &[Range<u32>]) -> Result<Vec<Range<u32>>, Fault> {
         if self.record(stripe)?.is_none_or(|record| record.compressed.is_none()) {
@@ -217,7 +232,7 @@ impl Txn<'_> {
         }
         self.edit_record(stripe.id, |record| {
             (record.layout, record.live_bytes) = (layout, live_bytes.max(1));
-            record.compressed = Some(Compressed { plain_bytes, live_plain_bytes });
+            record.compressed = Some(Compressed { plain_bytes, live_plain_bytes, freed_bytes: 0 });
         })
     }
 }

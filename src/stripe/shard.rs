@@ -17,7 +17,7 @@ use crate::disk::{
 
 const STRIPES_IN_BUCKET: u64 = 4096;
 const FRAMES_AT_ONCE: usize = 256;
-const PARTIAL_SUFFIX: &str = ".part";
+pub const PARTIAL_SUFFIX: &str = ".part";
 
 /// A run of stripe ids whose shards share a folder on each disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -84,7 +84,7 @@ impl Span {
 impl Txn<'_> {
     /// Counts the first reference to bytes that were just appended.
     pub fn claim(&mut self, span: Span) -> Result<(), Fault> {
-        self.count_live(span.stripe, &[span], u32::saturating_add)
+        self.count_live(span.stripe, &[span], false)
     }
 
     /// Counts one more reference to live bytes.
@@ -101,7 +101,7 @@ impl Txn<'_> {
                 extra => self.put_shared(part, Sharing { extra: extra - 1, ..sharing }),
             }
         }
-        self.count_live(span.stripe, &died, u32::saturating_sub)
+        self.count_live(span.stripe, &died, true)
     }
 
     /// Notes that one of its references is now kept only for the past.
@@ -131,7 +131,8 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn count_live(&mut self, stripe: StripeId, spans: &[Span], count: fn(u32, u32) -> u32) -> Result<(), Fault> {
+    fn count_live(&mut self, stripe: StripeId, spans: &[Span], have_died: bool) -> Result<(), Fault> {
+        let count = if have_died { u32::saturating_sub } else { u32::saturating_add };
         self.edit_record_by(stripe, |table, record| {
             for span in spans {
                 let Some(sizes) = &mut record.compressed else {
@@ -139,6 +140,8 @@ impl Txn<'_> {
                     continue;
                 };
                 sizes.live_plain_bytes = count(sizes.live_plain_bytes, span.len);
+                sizes.freed_bytes =
+                    sizes.freed_bytes.saturating_add(if have_died { span.whole_bytes(table) } else { 0 });
                 // A few live bytes may round to none, and the stripe must stay for them.
                 let stored = count(record.live_bytes, span.stored_bytes(table)).max(1);
                 record.live_bytes = stored.min(sizes.live_plain_bytes);

@@ -34,6 +34,8 @@ pub struct Space {
     pub saved: u64,
     /// What users may add, though cleaning may have to come first.
     pub available: u64,
+    /// What cleaning may add to that, or may not: parts of compressed runs, and what merging makes of few inodes.
+    pub unsure: u64,
     /// What they may add without cleaning.
     pub ready: u64,
     /// What the cleaner may write.
@@ -229,7 +231,8 @@ impl Allocator {
         let moving = state.moving.map_or(0, |(_, bytes)| u64::from(bytes));
         // With no room at all, and none about to come back, the cleaner cannot win anything.
         let can_clean = capacity.for_moves + moving + state.dropped.data_bytes() > 0;
-        let dead = state.dropped.data_bytes() + if can_clean { state.totals.dead_bytes } else { 0 };
+        let (dead, unsure) = if can_clean { (state.totals.dead_bytes, state.totals.unsure_bytes) } else { (0, 0) };
+        let dead = state.dropped.data_bytes() + dead.saturating_sub(unsure);
         let tree_growth = (state.table.growth_bytes() as f64 * capacity.per_metadata_byte) as u64;
         let spoken_for = unsealed
             + capacity.held_back
@@ -241,6 +244,7 @@ impl Allocator {
             used: state.totals.live_bytes + state.counts.held_bytes,
             saved: state.totals.saved_bytes,
             available: (capacity.above_floor + dead).saturating_sub(spoken_for),
+            unsure: if capacity.is_short_of_inodes { u64::MAX } else { unsure },
             ready: if capacity.lacks_room_for_metadata { 0 } else { ready },
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,

@@ -365,6 +365,8 @@ impl State {
             };
             let dead = (i64::from(layout.data_bytes) - live).max(0);
             totals.dead_bytes = totals.dead_bytes.saturating_add_signed(sign * dead);
+            let unsure = record.compressed.map_or(0, |sizes| (dead - i64::from(sizes.freed_bytes)).max(0));
+            totals.unsure_bytes = totals.unsure_bytes.saturating_add_signed(sign * unsure);
             if let Some(code) = self.codes.get(record.code).filter(|_| moved) {
                 let bytes = sign * layout.shard_bytes(code) as i64;
                 layout.disks.iter().for_each(|&disk| shift(&mut totals.disk_bytes, disk, bytes));

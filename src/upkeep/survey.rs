@@ -16,7 +16,7 @@ use super::absences::DiskStates;
 use super::compare::{Gap, Standing, Surveyed};
 use super::folders::{FolderTime, folder_time};
 use super::{Absences, Backoff, Comparer, Control, Findings, Work, WorkLog};
-use crate::disk::{Blame, Disk, DiskId, DiskSet, Fault, Host, Priority};
+use crate::disk::{Blame, Disk, DiskId, DiskSet, Fault, Host, Priority, TRIAL};
 use crate::stripe::{Allocator, Bucket, Committer, Signal, StateLock, StripeId, Suspects};
 
 const POLL_EVERY: Duration = Duration::from_secs(10);
@@ -199,6 +199,9 @@ impl Surveyor {
         let listings = self.disks.each(&newcomers, Priority::Application, |files| files.list(""));
         let has_failed = |id| listings.iter().any(|(disk, names)| disk.id == id && names.is_err());
         self.survey.lock().searched = present.iter().map(|(key, _)| *key).filter(|key| !has_failed(key.0)).collect();
+        // A crash may have left one behind.
+        let tried = listings.iter().filter(|(_, names)| names.iter().flatten().any(|name| name == TRIAL));
+        self.disks.delete_files(tried.filter(|_| !self.disks.is_read_only()).map(|(disk, _)| (disk.id, TRIAL.into())));
         let names = listings.into_iter().flat_map(|(_, names)| names.unwrap_or_default());
         names.filter_map(|name| Bucket::parse(&name)).collect()
     }

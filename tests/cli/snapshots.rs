@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::mpsc::TryRecvError;
 
 use rustix::fs::{OFlags, XattrFlags};
 use rustix::io::Errno;
@@ -225,4 +226,38 @@ fn the_schedule_is_kept_in_the_pool_and_run_by_the_daemon() {
     pool.snapshot("schedule", &["--off"]).ok();
     pool.snapshot("schedule", &[]).ok().says(&["off"]);
     assert_eq!(pool.snapshot("list", &["--json"]).ok().json()[0]["scheduled"], true);
+}
+
+#[test]
+fn appends_and_renames_that_cross_a_restore_land_on_what_was_restored() {
+    let pool = Pool::mounted(3);
+    pool.sh("mkdir x many; seq 5000 > log; echo old > x/f; cd many; seq 1500 | xargs touch");
+    pool.snapshot("create", &["one"]).ok();
+    let logged = fs::read(pool.path("log")).unwrap();
+    for _ in 0..4 {
+        pool.sh("rm -r many x/*; : > log; echo new > x/f");
+        let mut log = File::options().append(true).open(pool.path("log")).unwrap();
+        let mut restore = plyfs("snapshot").arg("restore").arg(&pool.mnt).args(["one", "/"]).start();
+        std::thread::scope(|scope| {
+            let (names, mut ended) = ([pool.path("x/f"), pool.path("x/g")], false);
+            let (stop, stopped) = std::sync::mpsc::channel::<()>();
+            scope.spawn(move || {
+                while stopped.try_recv() == Err(TryRecvError::Empty) {
+                    let _ = fs::rename(&names[0], &names[1]).or_else(|_| fs::rename(&names[1], &names[0]));
+                }
+            });
+            while !std::mem::replace(&mut ended, restore.has_ended()) {
+                log.write_all(b"+").unwrap();
+            }
+            drop(stop);
+        });
+        restore.finish(seconds(60)).ok();
+        drop(log);
+        assert_eq!(pool.sh("cat x/*").stdout, "old\n");
+        let is_right =
+            |found: Vec<u8>| found.strip_prefix(&*logged).is_some_and(|rest| rest.iter().all(|&it| it == b'+'));
+        wait_until("the log has its lines and then the appends", seconds(10), || {
+            is_right(fs::read(pool.path("log")).unwrap())
+        });
+    }
 }

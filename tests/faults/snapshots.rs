@@ -6,7 +6,7 @@ use std::io::{ErrorKind, Write};
 use crate::common::command::{Run, program};
 use crate::common::data::{self, assert_same};
 use crate::common::pool::Pool;
-use crate::common::sys::df;
+use crate::common::sys::{self, Mapping, df};
 use crate::common::user::{COLLEAGUE, OWNER, STRANGER};
 use crate::common::wait::{seconds, wait_until};
 use crate::common::{KIB, MIB};
@@ -88,4 +88,18 @@ fn a_snapshot_lets_in_whom_it_did_then_and_only_administrators_manage_it() {
     }
     pool.sh("rsync -aH file .snapshots/one/file --relative ../copy; test $(stat -c %h ../copy/file) = 1");
     assert_eq!(pool.sh("ls .snapshots").stdout, "one\n");
+}
+
+#[test]
+fn a_full_pool_takes_stores_into_plain_bytes_that_lie_beside_compressed_ones() {
+    let pool = small_pool(&["-o", "compress=zstd"]);
+    fs::write(pool.path("text"), data::text(1, 20 * KIB)).unwrap();
+    let file = data::write_file(&pool.path("mapped"), 2, MIB);
+    fill(&pool, "film", data::bytes);
+    let (mapping, stored) = (Mapping::new(&sys::open(&pool.path("mapped")), MIB).unwrap(), data::bytes(3, MIB));
+    mapping.write(0, &stored);
+    mapping.sync().unwrap();
+    drop(mapping);
+    sys::drop_cache(&file);
+    assert_same(&fs::read(pool.path("mapped")).unwrap(), &stored, "mapped");
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::{Snapshot, SnapshotId};
 use super::compare::are_alike;
-use super::index::{Class, Search};
+use super::index::{Class, Listed, Search};
 use super::versions;
 use crate::fs::directory::{self, Entry};
 use crate::fs::names::MAX_LINKS;
@@ -12,6 +12,7 @@ use crate::fs::{Ino, Inode, Result, keys, paths};
 use crate::meta::{Key, Table};
 use crate::stripe::StateLock;
 
+const PATH_BYTES_AT_ONCE: usize = if cfg!(test) { 16 } else { 1 << 20 };
 const INODES_AT_ONCE: usize = if cfg!(test) { 4 } else { 512 };
 
 /// What has become of a path.
@@ -73,7 +74,10 @@ impl Diff<'_> {
             DiffPlace::Old(place) => {
                 let search = Search::changed(Class::Inode, older.id, newer.map_or(SnapshotId::END, |newer| newer.id));
                 let (found, next) = search.next(&state.table, &Key::from(&place[..]), INODES_AT_ONCE)?;
-                inodes.extend(found.iter().filter_map(|listed| Some(keys::parse(&listed.key)?.0.live())));
+                let after = |listed: &Listed| DiffPlace::Old(listed.index_key().tag(0).to_vec());
+                inodes.extend(
+                    found.iter().filter_map(|listed| Some((keys::parse(&listed.key)?.0.live(), after(listed)))),
+                );
                 Some(next.map_or(DiffPlace::New(older.last_ino), |next| DiffPlace::Old(next.to_vec())))
             }
             DiffPlace::New(mut last) => {
@@ -82,15 +86,25 @@ impl Diff<'_> {
                     && let Some(ino) =
                         versions::next_inode(&state.table, Ino(last.live().0 + 1))?.filter(|&ino| ino <= end)
                 {
-                    inodes.push(ino);
+                    inodes.push((ino, DiffPlace::New(ino)));
                     last = ino;
                 }
                 (inodes.len() == INODES_AT_ONCE).then_some(DiffPlace::New(last))
             }
         };
         drop(state);
-        let mut found = Vec::new();
-        inodes.into_iter().try_for_each(|ino| self.compare(ino, &mut found))?;
+        let (mut found, mut bytes) = (Vec::new(), 0);
+        for (ino, after) in inodes {
+            let known = found.len();
+            self.compare(ino, &mut found)?;
+            bytes += found[known..]
+                .iter()
+                .map(|line| line.path.len() + line.from.as_ref().map_or(0, Vec::len))
+                .sum::<usize>();
+            if bytes > PATH_BYTES_AT_ONCE {
+                return Ok((found, Some(after)));
+            }
+        }
         Ok((found, next))
     }
 

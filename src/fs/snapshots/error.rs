@@ -28,6 +28,12 @@ pub enum SnapshotError {
     InTheWay(Vec<u8>),
     #[error("the restore is unfinished: {cause}. Then run it again; the snapshot {} has what was there before", word(.before))]
     Unfinished { cause: FsError, before: Vec<u8> },
+    #[error(
+        "the restore is unfinished, since the pool is too full even for its metadata; add a disk, or give up undoing it \
+         by deleting the snapshot {} and then some files that no snapshot has. Then run it again",
+        word(.before)
+    )]
+    NoRoomToFinish { before: Vec<u8> },
     #[error(transparent)]
     Fs(#[from] FsError),
 }

@@ -21,7 +21,7 @@ pub(super) mod versions;
 use std::sync::Arc;
 
 use derive_new::new;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 pub use catalog::{Snapshot, SnapshotId};
 pub use diff::{DiffPlace, Difference, Fate};
@@ -170,6 +170,11 @@ impl Snapshots {
         Ok(())
     }
 
+    /// No restore runs while this is held.
+    pub fn hold_off(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock()
+    }
+
     pub fn named(&self, name: &[u8]) -> Result<Snapshot> {
         find(&self.state.read().table, name)
     }
@@ -225,6 +230,7 @@ impl Snapshots {
         let told = stale::tell_since(&self.fs, &before, tell);
         match restored.and(told).and_then(|()| self.fs.sync()) {
             Ok(()) => Ok(before),
+            Err(cause) if cause == Fault::NoSpace.into() => Err(SnapshotError::NoRoomToFinish { before: before.name }),
             Err(cause) => Err(SnapshotError::Unfinished { cause, before: before.name }),
         }
     }

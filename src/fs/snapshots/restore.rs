@@ -24,6 +24,8 @@ const ENTRIES_AT_ONCE: usize = 256;
 const MOST_CHANGED: usize = 1 << 18;
 /// Beyond this many files with several names, those that are copied lose their hard links.
 const MOST_LINKED: usize = 1 << 18;
+/// It ends a walk that goes round in a circle.
+const MOST_LEVELS: usize = 1 << 20;
 const MOST_UNPRUNED: usize = 1 << 16;
 
 /// One restore.
@@ -102,7 +104,7 @@ impl<'a> Restore<'a> {
             } else if fs.inode(live)?.size != fs.inode(old)?.size {
                 unpruned.push((old, live));
             }
-            if open.len() > MAX_DEPTH {
+            if open.len() > MOST_LEVELS {
                 return refuse(libc::ELOOP);
             } else if open.is_empty() || unpruned.len() == MOST_UNPRUNED {
                 unpruned.drain(..).try_for_each(|(old, live)| self.prune(old, live))?;
@@ -142,7 +144,7 @@ impl<'a> Restore<'a> {
                 Ok(Vec::from_iter((cookie != after).then_some((dir, cookie))))
             })?;
             open.extend(next);
-            if open.len() > MAX_DEPTH {
+            if open.len() > MOST_LEVELS {
                 return refuse(libc::ELOOP);
             }
         }

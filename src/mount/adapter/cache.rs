@@ -152,8 +152,12 @@ impl PageCache {
         self.with(ino, |file| file.size_in_doubt = true);
     }
 
-    pub fn take_doubt_of_size(&self, ino: Ino) -> bool {
-        self.with(ino, |file| std::mem::take(&mut file.size_in_doubt)) == Some(true)
+    pub fn doubts_size(&self, ino: Ino) -> bool {
+        self.with(ino, |file| file.size_in_doubt) == Some(true)
+    }
+
+    pub fn trust_size(&self, ino: Ino) {
+        self.with(ino, |file| file.size_in_doubt = false);
     }
 
     pub fn may_hold_stores(&self, ino: Ino) -> bool {

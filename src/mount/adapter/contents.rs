@@ -30,7 +30,7 @@ impl Write<'_> {
         self.offset..self.offset + self.bytes.len() as u64
     }
 
-    fn is_privileged(&self) -> bool {
+    pub fn is_privileged(&self) -> bool {
         !self.flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
     }
 }
@@ -100,9 +100,15 @@ impl Files {
     }
 
     fn write_through(&self, write: &Write) -> fs::Result<()> {
-        let offset = self.true_offset(write)?;
-        self.check_append(write.ino, write.handle, offset)?;
-        self.fs.write(write.ino, offset, write.bytes, write.is_privileged())
+        let appends = write.open_flags & libc::O_APPEND != 0;
+        if !appends || !self.cache.doubts_size(write.ino) {
+            self.check_append(write.ino, write.handle, write.offset)?;
+        }
+        if appends {
+            self.append(write)
+        } else {
+            self.fs.write_where(write.ino, &|_| write.offset, write.bytes, write.is_privileged())
+        }
     }
 
     /// As on ext4, `chattr +a` binds the descriptors that append, and from then on no others are

@@ -64,6 +64,7 @@ struct Files {
     fs: Arc<Fs>,
     cache: PageCache,
     evictions: Evictions,
+    restores: restored::Restores,
     access: SessionACL,
     /// Mounted with `-o sync`.
     synchronous: bool,
@@ -78,6 +79,7 @@ impl Adapter {
             fs,
             cache: PageCache::default(),
             evictions: Evictions::default(),
+            restores: Default::default(),
             access: config.acl,
             synchronous: config.mount_options.contains(&MountOption::Sync),
             device: OnceLock::new(),

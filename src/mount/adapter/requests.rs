@@ -200,7 +200,7 @@ impl Filesystem for Adapter {
         let _turn = self.workers.begin(request);
         let (from, to) = ((Ino(dir.0), name.as_bytes()), (Ino(new_dir.0), new_name.as_bytes()));
         let left = whiteout.map(|owner| node(libc::S_IFCHR, 0, owner));
-        let rename = |mode| self.files.fs.rename(from, to, mode, left);
+        let rename = |mode| self.files.rename([from, to], || self.files.fs.rename(from, to, mode, left));
         empty(reply, self.files.changed(translate::rename_mode(flags.bits()).and_then(rename)));
     }
 

@@ -1,15 +1,32 @@
 //! Keeping the kernel's caches true across a restore, the one change that does not pass through the kernel.
-//!
-//! It all waits for locks that requests hold, so no worker may call it.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::Files;
 use super::contents::Write;
 use super::evict::WHOLE_FILE;
-use crate::fs::{self, Stale};
+use crate::fs::{self, FsError, Ino, Inode, Stale};
 
-/// The kernel's side of a mount.
+/// What requests have to know of a restore.
+#[derive(Default)]
+pub(super) struct Restores {
+    turn: Mutex<()>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Until the kernel has been told of all that it changed.
+    is_running: bool,
+    /// The names that were renamed meanwhile.
+    doubted: BTreeSet<(Ino, Vec<u8>)>,
+}
+
+/// The kernel's side of a mount. It waits for locks that requests hold, so no worker may use it.
 pub struct KernelCache(pub(super) Arc<Files>);
 
 impl KernelCache {
@@ -23,7 +40,22 @@ impl KernelCache {
         any
     }
 
-    pub fn forget(&self, stale: Stale) {
+    /// Runs a restore, which must tell of all that it has changed.
+    pub fn across<T>(&self, restore: impl FnOnce(&dyn Fn(Stale)) -> T) -> T {
+        let restores = &self.0.restores;
+        let _alone = restores.turn.lock();
+        restores.state.lock().is_running = true;
+        let result = restore(&|stale| self.forget(stale));
+        restores.state.lock().is_running = false;
+        // Forgetting a name waits for its directory, and so for any rename that took it along.
+        loop {
+            let Some((dir, name)) = restores.state.lock().doubted.first().cloned() else { return result };
+            self.forget(Stale::Name(dir, &name));
+            restores.state.lock().doubted.remove(&(dir, name));
+        }
+    }
+
+    fn forget(&self, stale: Stale) {
         let Some(evictor) = self.0.evictions.evictor() else { return };
         match stale {
             Stale::Name(dir, name) => evictor.forget_name(dir, name),
@@ -36,16 +68,40 @@ impl KernelCache {
 }
 
 impl Files {
-    /// Where a write belongs. To append, `fuse_cache_write_iter` goes by the size that it knew, and does not ask again.
-    pub(super) fn true_offset(&self, write: &Write) -> fs::Result<u64> {
-        if write.open_flags & libc::O_APPEND == 0 || !self.cache.take_doubt_of_size(write.ino) {
-            return Ok(write.offset);
+    /// The kernel moves the inode that it knew by the old name, which need not be the one that we have moved.
+    pub(super) fn rename(&self, names: [(Ino, &[u8]); 2], rename: impl FnOnce() -> fs::Result<()>) -> fs::Result<()> {
+        let owned = || names.into_iter().map(|(dir, name)| (dir, name.to_vec()));
+        let mut state = self.restores.state.lock();
+        let was_running = state.is_running;
+        if !was_running && !state.doubted.is_empty() && owned().filter(|name| state.doubted.remove(name)).count() > 0 {
+            // `do_renameat2` then looks both names up anew, and tries again.
+            return Err(FsError::Refused(libc::ESTALE));
         }
-        let size = self.fs.inode(write.ino)?.size;
-        if size != write.offset {
-            self.cache.doubt_size(write.ino);
-            self.evictions.doubt(write.ino, WHOLE_FILE);
+        drop(state);
+        rename()?;
+        let mut state = self.restores.state.lock();
+        if was_running || state.is_running {
+            state.doubted.extend(owned());
         }
-        Ok(size)
+        Ok(())
+    }
+
+    /// To append, `fuse_cache_write_iter` goes by the size that it knew, and does not ask again.
+    pub(super) fn append(&self, write: &Write) -> fs::Result<()> {
+        let (ino, landed) = (write.ino, Cell::new(write.offset));
+        // Asked in the transaction, since the write may have to wait out a restore.
+        let place = |inode: &Inode| {
+            let is_in_doubt = self.restores.state.lock().is_running || self.cache.doubts_size(ino);
+            landed.set(if is_in_doubt { inode.size } else { write.offset });
+            landed.get()
+        };
+        let was_in_doubt = self.cache.doubts_size(ino) && !self.restores.state.lock().is_running;
+        self.fs.write_where(ino, &place, write.bytes, write.is_privileged())?;
+        if landed.get() != write.offset {
+            self.evictions.doubt(ino, WHOLE_FILE);
+        } else if was_in_doubt && !self.restores.state.lock().is_running {
+            self.cache.trust_size(ino);
+        }
+        Ok(())
     }
 }
