@@ -233,6 +233,7 @@ impl Host for World {
         let bay = bay.ok_or(ErrorKind::NotFound)?;
         let bare = state.has(bay, Ailment::Unmounted);
         let site = Site {
+            drive: Default::default(),
             path: path.into(),
             device: if bare { 0 } else { bay as u64 + 1 },
             inode: state.bays[bay].top_inode,
