@@ -5,6 +5,7 @@ pub mod code;
 mod disk;
 mod fs;
 mod gf;
+mod local_time;
 mod meta;
 mod mount;
 mod mount_table;

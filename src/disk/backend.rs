@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::{Drive, Traffic};
+
 /// The machine: its directories, clocks and randomness.
 pub trait Host: Send + Sync {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn BackingDir>>;
@@ -40,6 +42,9 @@ pub trait BackingDir: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Makes the directory's entries durable.
     fn sync_dir(&self, name: &str) -> io::Result<()>;
+    fn traffic(&self) -> Traffic {
+        Traffic::default()
+    }
 }
 
 /// Offsets, lengths and addresses are multiples of [`super::SECTOR_BYTES`].
@@ -90,6 +95,14 @@ pub struct Site {
     pub hardware: String,
     /// How many names lead to it from the top of its filesystem, whatever a bind mount shows.
     pub depth: u16,
+    pub drive: Drive,
+}
+
+impl Site {
+    /// The whole device beneath it, such as `/dev/sdb`, if there is one.
+    pub fn node(&self) -> Option<String> {
+        Some(format!("/dev/{}", self.hardware.strip_prefix("/sys/")?.rsplit('/').next()?))
+    }
 }
 
 /// A filesystem's size, and what is free of it.

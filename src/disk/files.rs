@@ -125,7 +125,7 @@ impl DiskFiles {
         for label in SLOTS {
             tolerate(ErrorKind::NotFound, self.dir.remove(label))?;
         }
-        self.dir.remove_dir(&self.folder)?;
+        tolerate(ErrorKind::NotFound, self.dir.remove_dir(&self.folder))?;
         self.dir.sync_dir(".")
     }
 

@@ -11,7 +11,7 @@ use super::examine::Examined;
 use super::label::{ErrorCounts, PagePointer, Size};
 use super::queue::{Queue, Ticket};
 use super::sectors::Sectors;
-use super::{Blame, DiskFiles, DiskId, Fault, Host, Misses, PoolId};
+use super::{Blame, DiskFiles, DiskId, Fault, Host, Misses, PoolId, Smart};
 use crate::text::show;
 
 /// A disk whose oldest job is older than this is read only when nothing else will do.
@@ -21,6 +21,8 @@ const STALLED_AFTER: Duration = Duration::from_millis(800);
 const SHORTAGE_MEMORY: Duration = Duration::from_secs(10);
 /// How long a disk that could not be given a copy of the metadata is passed over.
 const UNFIT_FOR: Duration = Duration::from_secs(60);
+
+const OFFLINE: &str = "it was taken offline";
 
 const UNLISTED: DiskId = DiskId(u16::MAX);
 
@@ -74,6 +76,9 @@ struct State {
     kept_root: Option<PagePointer>,
     unfit_until: Duration,
     error: Option<String>,
+    /// The user has asked that it be left alone.
+    is_offline: bool,
+    smart: Option<Smart>,
     /// With the time at which it was met.
     shortage: Option<(Fault, Duration)>,
 }
@@ -119,7 +124,7 @@ impl Disk {
     /// Why it is not online.
     pub fn reason(&self) -> Option<String> {
         let state = self.state.lock();
-        (state.health != Health::Online).then(|| state.reason.clone())
+        (state.health != Health::Online).then(|| if state.is_offline { OFFLINE } else { &state.reason }.to_owned())
     }
 
     pub fn files(&self) -> Option<Arc<DiskFiles>> {
@@ -166,6 +171,9 @@ impl Disk {
         let label = found.pool_disk().filter(|disk| disk.has_metadata).and_then(|disk| disk.label.as_ref());
         self.owed_bytes.store(0, Relaxed);
         let mut state = self.state.lock();
+        if state.is_offline {
+            return;
+        }
         state.health = Health::Online;
         state.attachments += 1;
         state.device = Some(files.site().source.clone());
@@ -186,6 +194,34 @@ impl Disk {
         drop(old);
         self.queue.clear();
         self.behind.store(true, Relaxed);
+    }
+
+    /// Lets go of the directory, and takes none until [`Disk::allow_back`].
+    pub fn take_offline(&self) {
+        self.state.lock().is_offline = true;
+        self.detach(OFFLINE.to_owned());
+    }
+
+    pub fn allow_back(&self) {
+        self.state.lock().is_offline = false;
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.state.lock().is_offline
+    }
+
+    pub fn smart(&self) -> Option<Smart> {
+        self.state.lock().smart
+    }
+
+    pub fn note_smart(&self, verdict: Smart) {
+        self.state.lock().smart = Some(verdict);
+    }
+
+    /// Another drive has taken its place, and is not to blame for the last one.
+    pub fn forget_past(&self) {
+        *self.errors.lock() = ErrorCounts::default();
+        self.state.lock().smart = None;
     }
 
     /// Frees the directory for the next process, even if a worker is stuck in it.

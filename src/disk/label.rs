@@ -8,7 +8,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::quorum::Voters;
-use super::{Buffer, DiskId, PoolId, Site, checksum, decode, encode, u64_at};
+use super::{Buffer, DiskId, Drive, PoolId, Site, checksum, decode, encode, u64_at};
 
 pub const FORMAT_VERSION: u64 = 2;
 /// Bits for features that an older plyfs must not touch, such as compression. None is defined yet.
@@ -86,6 +86,19 @@ pub struct RosterEntry {
     depth: u16,
     #[serde(skip)]
     pub size: Size,
+    #[serde(skip)]
+    pub notes: Notes,
+}
+
+/// What is kept about a disk for its owner's sake. A label may end before the list of these.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notes {
+    /// Its errors when they were last acknowledged.
+    pub cleared: ErrorCounts,
+    /// What it was last seen on.
+    pub drive: Drive,
+    /// It was a metadata disk when it began to leave.
+    pub was_for_metadata: bool,
 }
 
 /// A disk's limits when it was last present. Zeros if they are not known.
@@ -119,6 +132,20 @@ pub struct ErrorCounts {
     pub read: u64,
     pub write: u64,
     pub checksum: u64,
+}
+
+impl ErrorCounts {
+    pub fn total(self) -> u64 {
+        self.read.saturating_add(self.write).saturating_add(self.checksum)
+    }
+
+    pub fn since(self, earlier: ErrorCounts) -> ErrorCounts {
+        ErrorCounts {
+            read: self.read.saturating_sub(earlier.read),
+            write: self.write.saturating_sub(earlier.write),
+            checksum: self.checksum.saturating_sub(earlier.checksum),
+        }
+    }
 }
 
 /// A whole tree, and where in the journal its sequel starts.
@@ -158,13 +185,18 @@ impl Label {
     pub fn body(&self) -> Vec<u8> {
         let entries = self.roster.entries.iter().map(|entry| (entry.depth, entry.size));
         let sequel: Sequel = (self.roster.voters.clone(), entries.collect());
-        encode(&(self, sequel))
+        let notes: Vec<&Notes> = self.roster.entries.iter().map(|entry| &entry.notes).collect();
+        encode(&(self, sequel, notes))
     }
 
     fn parse(body: &[u8], version: u64) -> Option<Label> {
         let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
         let roster = &mut label.roster;
-        let (voters, entries): Sequel = if version > 1 { decode(rest, "label").ok()? } else { roster.implied_sequel() };
+        let ((voters, entries), rest): (Sequel, &[u8]) =
+            if version > 1 { postcard::take_from_bytes(rest).ok()? } else { (roster.implied_sequel(), &[]) };
+        let notes: Vec<Notes> = decode(rest, "label").unwrap_or_default();
+        let sound = roster.entries.iter_mut().zip(notes).filter(|(_, notes)| notes.drive.is_sound());
+        sound.for_each(|(entry, notes)| entry.notes = notes);
         if entries.len() != roster.entries.len() {
             return None;
         }
@@ -288,6 +320,7 @@ impl RosterEntry {
             errors: ErrorCounts::default(),
             depth: 0,
             size: Size::default(),
+            notes: Notes::default(),
         };
         entry.seen_at(site);
         entry
@@ -305,10 +338,22 @@ impl RosterEntry {
         self.path = site.path.as_os_str().as_bytes().to_vec();
         self.mount_point = site.mount_point.as_os_str().as_bytes().to_vec();
         self.depth = site.depth;
+        self.notes.drive = site.drive.clone();
         self.path_trusted = true;
         if self.role == Role::Vacated {
             self.role = Role::Active;
         }
+    }
+
+    pub fn start_draining(&mut self, successor: Option<DiskId>) {
+        if !self.is_draining() {
+            self.notes.was_for_metadata = self.role == Role::Metadata;
+        }
+        self.role = Role::Draining { successor };
+    }
+
+    pub fn stop_draining(&mut self) {
+        self.role = if self.notes.was_for_metadata { Role::Metadata } else { Role::Active };
     }
 
     pub fn is_draining(&self) -> bool {

@@ -9,6 +9,7 @@ mod blame;
 pub mod buffer;
 pub mod choose;
 mod clock;
+mod drive;
 pub mod examine;
 mod files;
 mod gauge;
@@ -26,6 +27,7 @@ pub mod reserve;
 mod rounds;
 mod sectors;
 mod set;
+mod traffic;
 
 use std::fmt;
 
@@ -35,7 +37,8 @@ pub use backend::{Access, BackingDir, BackingFile, Host, Mode, Room, Site, Stat}
 pub use batch::Batch;
 pub use blame::{Blame, is_full};
 pub use buffer::Buffer;
-pub use files::{DiskFiles, JOURNALS, TREE};
+pub use drive::{Drive, Smart};
+pub use files::{DiskFiles, JOURNALS, TREE, parse_folder_name};
 pub use health::{Disk, Health};
 pub use lookout::is_telling;
 pub use posix::Machine;
@@ -43,6 +46,7 @@ pub use queue::{Priority, note_progress};
 pub use reserve::Need;
 pub use sectors::{Effort, Misses};
 pub use set::{Authority, DiskSet};
+pub use traffic::{Calls, Traffic};
 
 /// The unit of disk I/O: every offset, length and buffer address is a multiple of it.
 pub const SECTOR_BYTES: usize = 4096;

@@ -16,7 +16,10 @@ use rustix::io::Errno;
 
 use super::lock::Lock;
 use super::pins::Pins;
-use super::{Access, BackingDir, BackingFile, Buffer, Host, Mode, Room, SECTOR_BYTES, Site, Stat, hardware};
+use super::traffic::Meter;
+use super::{
+    Access, BackingDir, BackingFile, Buffer, Drive, Host, Mode, Room, SECTOR_BYTES, Site, Stat, Traffic, hardware,
+};
 use crate::{mount_table, text};
 
 const BTRFS: u32 = 0x9123_683e;
@@ -50,18 +53,27 @@ impl Host for Machine {
         let mount = mount_table::containing(&path)?;
         let metadata = root.metadata()?;
         let names = |path: &Path| path.components().count();
+        let hardware = hardware::beneath(&mount);
         let site = Site {
             device: metadata.dev(),
             inode: metadata.ino(),
             source: text::escape(mount.source.as_bytes()),
             filesystem: fs::makedev(mount.device.0, mount.device.1),
-            hardware: hardware::beneath(&mount),
+            drive: Drive::at(Path::new(&hardware)),
+            hardware,
             depth: (names(&mount.root) + names(&path)).saturating_sub(names(&mount.point) + 1) as u16,
             mount_point: mount.point,
             path,
         };
         let direct = Arc::new(AtomicBool::new(true));
-        Ok(Arc::new(PosixDir { root, site, lock: Lock::default(), pins: Pins::default(), direct }))
+        Ok(Arc::new(PosixDir {
+            root,
+            site,
+            lock: Lock::default(),
+            pins: Pins::default(),
+            direct,
+            meter: Arc::default(),
+        }))
     }
 
     fn uptime(&self) -> Duration {
@@ -90,6 +102,7 @@ struct PosixDir {
     pins: Pins,
     /// Cleared once the filesystem refuses direct I/O.
     direct: Arc<AtomicBool>,
+    meter: Arc<Meter>,
 }
 
 impl PosixDir {
@@ -187,7 +200,11 @@ impl BackingDir for PosixDir {
             }
             other => other,
         }?;
-        Ok(Box::new(OpenFile { file: file.into(), direct: direct.then(|| self.direct.clone()) }))
+        Ok(Box::new(OpenFile {
+            file: file.into(),
+            direct: direct.then(|| self.direct.clone()),
+            meter: self.meter.clone(),
+        }))
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
@@ -236,12 +253,17 @@ impl BackingDir for PosixDir {
             other => Ok(other?),
         }
     }
+
+    fn traffic(&self) -> Traffic {
+        self.meter.traffic()
+    }
 }
 
 struct OpenFile {
     file: File,
     /// The directory's flag, if this file was opened for direct I/O.
     direct: Option<Arc<AtomicBool>>,
+    meter: Arc<Meter>,
 }
 
 impl OpenFile {
@@ -267,7 +289,8 @@ impl BackingFile for OpenFile {
         }
         let mut done = 0;
         while done < into.len() {
-            match self.transfer(|| self.file.read_at(&mut into[done..], offset + done as u64)) {
+            let read = || self.transfer(|| self.file.read_at(&mut into[done..], offset + done as u64));
+            match self.meter.time(|all| &mut all.reads, read) {
                 Ok(count) if count == 0 || count % SECTOR_BYTES != 0 => return Ok(done + count),
                 Ok(count) => done += count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -278,7 +301,8 @@ impl BackingFile for OpenFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.transfer(|| self.file.write_all_at(bytes, offset))
+        let write = || self.transfer(|| self.file.write_all_at(bytes, offset)).map(|()| bytes.len());
+        self.meter.time(|all| &mut all.writes, write).map(drop)
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -311,6 +335,6 @@ impl BackingFile for OpenFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.meter.time(|all| &mut all.flushes, || self.file.sync_data().map(|()| 0)).map(drop)
     }
 }

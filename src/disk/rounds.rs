@@ -114,6 +114,12 @@ impl DiskSet {
         self.relabel_wanted.store(true, Relaxed);
     }
 
+    /// Writes the disks' error counts, if the labels lack some.
+    pub fn record_errors(&self) -> Result<(), Fault> {
+        let outdated = self.listed().iter().any(|(entry, disk)| entry.errors != *disk.errors.lock());
+        if outdated { self.record_health() } else { Ok(()) }
+    }
+
     /// Writes the disks' error counts and limits, and which of them are behind, if the labels lack that.
     pub fn record_health(&self) -> Result<(), Fault> {
         let outdated = self.listed().iter().any(|(entry, disk)| {

@@ -199,6 +199,11 @@ impl DiskSet {
             && (self.authority == Authority::Forgetting || roster.spare_for_writing(self.width(), has) >= 0)
     }
 
+    pub fn could_write_without(&self, id: DiskId) -> bool {
+        let others = |other| other != id && self.is_online(other);
+        self.roster(|roster| self.is_quorum(roster, &others) && roster.keepers.iter().copied().any(others))
+    }
+
     /// Whether writing goes on only because this disk stands in for one that is out.
     pub fn is_needed_for_writing(&self, id: DiskId) -> bool {
         let spare = |has: Presence| self.roster(|roster| roster.spare_for_writing(self.width(), has));

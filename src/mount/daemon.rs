@@ -22,7 +22,7 @@ use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::responder::Responder;
 use super::settings::Settings;
-use super::{MountError, failed_to, takeover, utab};
+use super::{MountError, failed_to, smart, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
 
@@ -43,7 +43,7 @@ pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&
     std::env::set_current_dir("/").map_err(failed_to("leave the starting directory"))?;
     let log = Log::start(launch, &target.point).map_err(failed_to("start the log"))?;
     exit_on_panic(log.clone());
-    let alerts = Arc::new(Alerts::new(log.clone(), settings.on_change.clone()));
+    let alerts = Arc::new(Alerts::new(log.clone(), settings.on_change.clone(), &target.pool, &target.point));
 
     let opened = takeover::when_disks_are_free(&target.pool, || {
         let alerts = Arc::clone(&alerts);
@@ -51,6 +51,12 @@ pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&
     });
     let result = opened.and_then(|pool| {
         pool.warnings().iter().for_each(|warning| warn(warning));
+        if let Some(flaw) = alerts.examine_command() {
+            warn(&flaw);
+            if matches!(launch, Launch::Background) {
+                log.write(Level::Warning, flaw);
+            }
+        }
         let daemon = Daemon { target, launch, log: &log, alerts: &alerts };
         daemon.serve_and_close(&Arc::new(pool), settings, PendingMount::prepare(&target.point, settings, warn))
     });
@@ -77,7 +83,7 @@ struct Daemon<'a> {
     target: &'a Target,
     launch: Launch,
     log: &'a Log,
-    alerts: &'a Alerts,
+    alerts: &'a Arc<Alerts>,
 }
 
 /// A mount that is being served.
@@ -97,7 +103,9 @@ impl Daemon<'_> {
         })?;
         // The mount alone holds the loop device from here on.
         drop(pending);
-        let served = self.announce().and_then(|()| wait_for_stop(&running));
+        pool.note_command("mount");
+        let watched = smart::watch(Arc::downgrade(pool)).map_err(failed_to("start watching SMART"));
+        let served = watched.and_then(|()| self.announce()).and_then(|()| wait_for_stop(&running));
 
         running.responder.begin_stopping();
         self.launch.report_stopping();
@@ -105,6 +113,8 @@ impl Daemon<'_> {
         if let Err(error) = detach_if_ours(&running) {
             self.log.write(Level::Warning, error);
         }
+        pool.note_command("unmount");
+        pool.store_history();
         let closed = pool.close();
         if closed.is_ok() {
             self.log.write(Level::Info, "unmounted; all is durable");
@@ -125,8 +135,16 @@ impl Daemon<'_> {
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
-        let responder =
-            Arc::new(Responder::new(Arc::clone(pool), &entry, settings, cache, fuse, stop.clone(), self.log.clone()));
+        let responder = Arc::new(Responder::new(
+            Arc::clone(pool),
+            &entry,
+            settings,
+            cache,
+            fuse,
+            stop.clone(),
+            self.log.clone(),
+            self.alerts.clone(),
+        ));
         let server = Server::start(&self.target.pool, entry.device, responder.clone())
             .map_err(failed_to("open the control socket"))?;
         if let Err(error) = server.listen_for_root(entry.device) {
@@ -158,7 +176,7 @@ impl Daemon<'_> {
         }
         self.launch.report_ready().map_err(failed_to("report that the mount is ready"))?;
         self.log.write(Level::Info, format_args!("mounted pool {pool}"));
-        self.alerts.start_commands(pool, point).map_err(failed_to("start on_change"))
+        self.alerts.start_commands().map_err(failed_to("start on_change"))
     }
 }
 

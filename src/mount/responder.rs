@@ -11,13 +11,14 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::KernelCache;
+use super::alerts::Alerts;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Handler, Phase, Reply, Request};
 use super::log::{Level, Log};
 use super::settings::{FixedOptions, Settings};
 use super::{MountError, point, snapshots};
 use crate::mount_table::MountEntry;
-use crate::pool::{Pool, PoolError};
+use crate::pool::{Pool, PoolError, Run};
 
 /// The daemon's [`Handler`], which also knows its phase and whether it is read-only.
 pub struct Responder {
@@ -28,6 +29,7 @@ pub struct Responder {
     /// Locked while the pool changes over.
     read_only: Mutex<ReadOnly>,
     log: Log,
+    alerts: Arc<Alerts>,
     /// The kernel's end of the mount.
     fuse: OwnedFd,
     stop: SyncSender<io::Result<()>>,
@@ -50,6 +52,7 @@ impl Responder {
         fuse: OwnedFd,
         stop: SyncSender<io::Result<()>>,
         log: Log,
+        alerts: Arc<Alerts>,
     ) -> Responder {
         Responder {
             pool,
@@ -58,6 +61,7 @@ impl Responder {
             read_only: Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only }),
             cache,
             log,
+            alerts,
             fuse,
             stop,
             stopping: AtomicBool::new(false),
@@ -121,6 +125,27 @@ impl Responder {
         Ok(())
     }
 
+    fn reshape(&self, request: Request, run: Run) -> Result<Reply, PoolError> {
+        let reshaper = self.pool.reshaper();
+        let warnings = match request {
+            Request::Replace { old, new } => reshaper.replace(Path::new(&old), Path::new(&new), run)?,
+            Request::Add { disk } => reshaper.add(Path::new(&disk), run)?,
+            Request::AddForMetadata { disk } => reshaper.add_for_metadata(Path::new(&disk), run)?,
+            Request::Remove { disk } => reshaper.remove(Path::new(&disk), run)?,
+            Request::Recode(code) => {
+                return reshaper.recode(&code, run).map(|(code, warnings)| Reply::Recoded { code, warnings });
+            }
+            _ => return Ok(Reply::Failed("that command has no dry run".into())),
+        };
+        Ok(Reply::Done { warnings })
+    }
+
+    fn status(&self) -> Reply {
+        let mut status = self.pool.status();
+        status.warnings.extend(self.alerts.warning());
+        Reply::Status(Box::new(status))
+    }
+
     fn close(&self) -> Reply {
         let _ = self.stop.try_send(Ok(()));
         self.closed.wait().clone().map_or_else(Reply::Failed, |()| Reply::done())
@@ -133,6 +158,7 @@ impl Handler for Responder {
         let done = |()| Reply::done();
         let warned = |warnings| Reply::Done { warnings };
         let phase = self.phase();
+        let words = request.words(|name| pool.care().path_of(name));
         let result = match request {
             Request::Phase => Ok(Reply::Phase(phase)),
             Request::Close => Ok(self.close()),
@@ -141,17 +167,17 @@ impl Handler for Responder {
             _ if phase != Phase::Serving => {
                 Ok(Reply::Failed("the pool is being unmounted; unfinished work goes on at its next mount".into()))
             }
-            Request::Status => Ok(Reply::Status(Box::new(pool.status()))),
+            Request::Status => Ok(self.status()),
             Request::Sync => pool.sync().map(done),
             Request::FixedOptions => Ok(Reply::FixedOptions(self.options.clone())),
             Request::ReadOnly(read_only) => Ok(self.set_read_only(read_only)),
             Request::Upgrade => pool.upgrade().map(done),
             Request::Scrub => pool.scrub().map(done),
-            Request::Replace { old, new } => pool.replace(Path::new(&old), Path::new(&new)).map(warned),
-            Request::Add { disk } => pool.add(Path::new(&disk)).map(warned),
-            Request::AddForMetadata { disk } => pool.add_for_metadata(Path::new(&disk)).map(warned),
-            Request::Remove { disk } => pool.remove(Path::new(&disk)).map(warned),
-            Request::Recode(code) => pool.recode(&code).map(|(code, warnings)| Reply::Recoded { code, warnings }),
+            Request::Replace { .. }
+            | Request::Add { .. }
+            | Request::AddForMetadata { .. }
+            | Request::Remove { .. }
+            | Request::Recode(_) => self.reshape(request, Run::Real),
             Request::Compress(level) => pool.compress(level).map(done),
             Request::SetCompression(level) => {
                 pool.set_compression(level);
@@ -159,9 +185,23 @@ impl Handler for Responder {
             }
             Request::Snapshot(request) => Ok(snapshots::answer(pool, &self.mount, &self.cache, request)
                 .unwrap_or_else(|error| Reply::Failed(error.to_string()))),
+            Request::DryRun(request) => self.reshape(*request, Run::Dry),
+            Request::Cancel(kind) => pool.cancel(kind).map(warned),
+            Request::Clear { disk } => pool.care().clear_errors(disk.as_deref().map(Path::new)).map(done),
+            Request::Offline { disk } => pool.care().take_offline(Path::new(&disk)).map(warned),
+            Request::Online { disk } => pool.care().bring_online(Path::new(&disk)).map(done),
+            Request::History => Ok(Reply::History(pool.history())),
+            Request::Traffic => Ok(Reply::Traffic(pool.care().traffic())),
+            Request::TestAlert => Ok(self.alerts.test().map_or_else(Reply::Failed, done)),
+            Request::PauseScrub => pool.pause_scrub().map(done),
             Request::Pause(paused) => pool.set_paused(paused).map(done),
             Request::Limit { bytes_per_second } => pool.set_limit(bytes_per_second).map(done),
         };
-        result.unwrap_or_else(|error| Reply::Failed(error.to_string()))
+        let reply = result.unwrap_or_else(|error| Reply::Failed(error.to_string()));
+        if let Some(words) = words.filter(|_| !matches!(reply, Reply::Failed(_))) {
+            pool.note_command(&words);
+            pool.store_history();
+        }
+        reply
     }
 }

@@ -62,7 +62,7 @@ impl Settings {
     }
 
     pub fn fixed(&self) -> FixedOptions {
-        let Options { force, accept_stale, memory_bytes, spare_delay, scrub_interval, .. } = &self.pool;
+        let Options { force, accept_stale, memory_bytes, spare_delay, scrub_interval, scrub_hours, .. } = &self.pool;
         let values = [
             ("accept_stale", accept_stale.to_string()),
             // The kernel lists it for `allow_root` too, and mount(8) repeats that list.
@@ -72,6 +72,7 @@ impl Settings {
             ("fsname", self.source.clone()),
             ("memory", memory_bytes.to_string()),
             ("on_change", escape(self.on_change.as_deref().unwrap_or_default().as_bytes())),
+            ("scrub_hours", format!("{scrub_hours:?}")),
             ("scrub_interval", format!("{scrub_interval:?}")),
             ("spare_delay", format!("{spare_delay:?}")),
             ("syncfs", self.syncfs.to_string()),

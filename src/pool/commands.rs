@@ -1,14 +1,11 @@
 //! The commands that an open pool takes.
 
-use std::path::Path;
-
 use super::error::PoolError;
 use super::report::MAX_DAMAGED_FILES;
-use super::status::Status;
+use super::status::{HistoryEntry, JobKind, Status};
 use super::{Pool, SURVEY_PATIENCE};
-use crate::code::{CodeRequest, Figures};
 use crate::stripe::Level;
-use crate::upkeep::JobRecord;
+use crate::upkeep::{JobRecord, Work};
 
 impl Pool {
     /// Looks at the disks first, so that one pulled a moment ago shows.
@@ -28,27 +25,6 @@ impl Pool {
 
     pub fn close(&self) -> Result<(), PoolError> {
         self.lifecycle.close()
-    }
-
-    /// Returns warnings, as do the next three.
-    pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
-        self.reshaper.add(dir)
-    }
-
-    pub fn add_for_metadata(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
-        self.reshaper.add_for_metadata(dir)
-    }
-
-    pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
-        self.reshaper.replace(old, new)
-    }
-
-    pub fn remove(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
-        self.reshaper.remove(dir)
-    }
-
-    pub fn recode(&self, request: &CodeRequest) -> Result<(Figures, Vec<String>), PoolError> {
-        self.reshaper.recode(request)
     }
 
     pub fn scrub(&self) -> Result<(), PoolError> {
@@ -74,7 +50,46 @@ impl Pool {
     }
 
     pub fn set_paused(&self, paused: bool) -> Result<(), PoolError> {
-        self.record(|record| record.paused = paused)
+        self.record(|record| {
+            record.paused = paused;
+            record.scrubs.is_paused &= paused;
+        })
+    }
+
+    pub fn pause_scrub(&self) -> Result<(), PoolError> {
+        self.jobs.record().scrub.ok_or(PoolError::NotRunning("scrub"))?;
+        self.record(|record| record.scrubs.is_paused = true)
+    }
+
+    /// Returns warnings.
+    pub fn cancel(&self, kind: JobKind) -> Result<Vec<String>, PoolError> {
+        match kind {
+            JobKind::Scrub if self.scrubber.cancel()? => Ok(self.committer.commit().map(|()| Vec::new())?),
+            JobKind::Scrub => Err(PoolError::NotRunning("scrub")),
+            JobKind::Remove => self.reshaper.cancel_remove(),
+            JobKind::Replace => self.reshaper.cancel_replace(),
+            JobKind::Recode => match self.reshaper.cancel_recode() {
+                Err(PoolError::NotRunning(_)) if self.compressing.cancel()? => Ok(Vec::new()),
+                undone => undone.and_then(|warnings| Ok(self.compressing.cancel().map(|_| warnings)?)),
+            },
+            _ => Err(PoolError::NotCancellable),
+        }
+    }
+
+    /// Oldest first.
+    pub fn history(&self) -> Vec<HistoryEntry> {
+        self.history.entries(self.jobs.record().created)
+    }
+
+    /// It is stored once the disks are written anyway.
+    pub fn note_command(&self, words: &str) {
+        self.history.note("command", words);
+    }
+
+    /// A failure is logged, and fails no command.
+    pub fn store_history(&self) {
+        let stored = self.history.store().and_then(|any| if any { self.committer.commit() } else { Ok(()) });
+        stored.unwrap_or_else(|fault| _ = self.parts.upkeep.log.item_failed(Work::History, fault.into()));
     }
 
     pub fn set_limit(&self, bytes_per_second: Option<u64>) -> Result<(), PoolError> {
@@ -84,5 +99,30 @@ impl Pool {
     fn record(&self, edit: impl FnOnce(&mut JobRecord)) -> Result<(), PoolError> {
         self.jobs.edit(edit)?;
         Ok(self.committer.commit()?)
+    }
+}
+
+/// The simulator makes no dry runs.
+#[cfg(test)]
+impl Pool {
+    /// Returns warnings, as do the next three.
+    pub fn add(&self, dir: &std::path::Path) -> Result<Vec<String>, PoolError> {
+        self.reshaper.add(dir, super::Run::Real)
+    }
+
+    pub fn add_for_metadata(&self, dir: &std::path::Path) -> Result<Vec<String>, PoolError> {
+        self.reshaper.add_for_metadata(dir, super::Run::Real)
+    }
+
+    pub fn replace(&self, old: &std::path::Path, new: &std::path::Path) -> Result<Vec<String>, PoolError> {
+        self.reshaper.replace(old, new, super::Run::Real)
+    }
+
+    pub fn remove(&self, dir: &std::path::Path) -> Result<Vec<String>, PoolError> {
+        self.reshaper.remove(dir, super::Run::Real)
+    }
+
+    pub fn recode(&self, request: &crate::code::CodeRequest) -> Result<(crate::code::Figures, Vec<String>), PoolError> {
+        self.reshaper.recode(request, super::Run::Real)
     }
 }

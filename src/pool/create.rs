@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::locate::{check_apart, examine_all, lock_all};
 use super::status::{Space, Tier};
-use super::{Options, Pool, PoolError};
+use super::{Forecast, Options, Pool, PoolError};
 use crate::code::{Code, CodeRequest, Figures};
 use crate::disk::examine::{Content, Examined};
 use crate::disk::label::{Checkpoint, MAX_DISKS, Role, Roster, RosterEntry, Stamp};
@@ -91,6 +91,21 @@ impl Pool {
         Pool::create_with(Machine::shared(), dirs, for_metadata, request)
     }
 
+    /// Checks all that [`Pool::create`] would, and writes nothing. The result has no id, and its space is an estimate.
+    pub fn rehearse_creation(
+        dirs: &[PathBuf],
+        for_metadata: &[PathBuf],
+        request: &CodeRequest,
+    ) -> Result<Created, PoolError> {
+        let found = vet_all(&Machine::shared(), &[dirs, for_metadata].concat())?;
+        let sizes: Vec<u64> = found[..dirs.len()].iter().map(|found| found.room.free_bytes).collect();
+        let Forecast { usable_bytes, unusable_bytes, tiers, .. } = Forecast::of(request, &sizes)?;
+        let space = Space { available_bytes: usable_bytes, unusable_bytes, ..Space::default() };
+        let code = tiers[0].code.clone();
+        let warnings = warnings(&found, dirs.len(), request, &code);
+        Ok(Created { pool: String::new(), code, disks: dirs.len(), space, tiers, warnings })
+    }
+
     #[cfg(test)]
     pub fn create_on(host: Arc<dyn Host>, dirs: &[PathBuf], request: &CodeRequest) -> Result<Created, PoolError> {
         Pool::create_with(host, dirs, &[], request)
@@ -103,10 +118,7 @@ impl Pool {
         request: &CodeRequest,
     ) -> Result<Created, PoolError> {
         let all = [dirs, for_metadata].concat();
-        if all.len() > MAX_DISKS {
-            return Err(PoolError::TooManyDisks);
-        }
-        let found = vet_new_disks(&host, &all, &[])?;
+        let found = vet_all(&host, &all)?;
         let (code, spare) = (Arc::new(Code::choose(request, dirs.len())?), request.spare.unwrap_or(0));
         let entry = |(index, found): (usize, &Examined)| {
             let group = group_of(index, dirs.len() - spare, code.groups());
@@ -136,15 +148,22 @@ impl Pool {
             .inspect_err(|_| drop(disks.each(&disks.all(), Priority::Application, DiskFiles::erase)));
         disks.release();
         let (space, tiers) = formatted?;
-        let mut warnings = shared_device_warnings(found.iter().map(|found| found.dir.site()));
-        if request.parity.or(request.k).is_none() && dirs.len() > 4 && figures.parity() == 1 {
-            warnings.push(format!(
-                "only 1 disk may fail, since `--spare {spare}` leaves too few for 2 at `-w {}`",
-                figures.w
-            ));
-        }
+        let warnings = warnings(&found, dirs.len(), request, &figures);
         Ok(Created { pool: disks.pool.to_string(), code: figures, disks: dirs.len(), space, tiers, warnings })
     }
+}
+
+fn vet_all(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Vec<Examined>, PoolError> {
+    if dirs.len() > MAX_DISKS { Err(PoolError::TooManyDisks) } else { vet_new_disks(host, dirs, &[]) }
+}
+
+fn warnings(found: &[Examined], disks: usize, request: &CodeRequest, code: &Figures) -> Vec<String> {
+    let mut warnings = shared_device_warnings(found.iter().map(|found| found.dir.site()));
+    if request.parity.or(request.k).is_none() && disks > 4 && code.parity() == 1 {
+        let (spare, w) = (request.spare.unwrap_or(0), code.w);
+        warnings.push(format!("only 1 disk may fail, since `--spare {spare}` leaves too few for 2 at `-w {w}`"));
+    }
+    warnings
 }
 
 fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, tiers: Tiers) -> Result<(Space, Vec<Tier>), PoolError> {

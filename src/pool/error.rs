@@ -85,6 +85,29 @@ pub enum PoolError {
         "too many of the disks refuse writes; see `dmesg`, then mend them, use `--read-only`, or use `-o force` and replace them"
     )]
     Unwritable,
+    #[error("without {} {harm}, so it stays; see `plyfs status` for what to mend first", show(.path))]
+    Indispensable { path: PathBuf, harm: &'static str },
+    #[error("{} is not back: {reason}; mount it, and it rejoins by itself", show(.path))]
+    StillAbsent { path: PathBuf, reason: String },
+    #[error("no {0} is running; `plyfs status` shows what is")]
+    NotRunning(&'static str),
+    #[error("only a scrub, remove, replace or recode can be cancelled; `plyfs pause` halts the other work")]
+    NotCancellable,
+    #[error("{} is absent or unwell, so it cannot stay; bring it back first, or let the job end", show(.path))]
+    CannotStay { path: PathBuf },
+    #[error(
+        "there is no earlier code that these disks can go back to; cancel the remove that led to this recode, \
+         or name a code with `plyfs recode`"
+    )]
+    NoEarlierCode,
+    #[error(
+        "{} is a disk of this pool too, and nothing was erased; name every disk to destroy the pool, or use \
+         `plyfs remove` to take one out",
+        show(.path)
+    )]
+    NotAllNamed { path: PathBuf },
+    #[error("cannot erase all of {}: {source}; delete its `label-*` and `plyfs-*` yourself", show(.path))]
+    NotErased { path: PathBuf, source: io::Error },
     #[error("not all could be checked: {0}")]
     Unchecked(String),
     #[error("stale metadata can only be read; add `--read-only`")]

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
+use super::alarms::Alarms;
 use super::report::Reporter;
-use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status};
+use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status, Topic};
+use crate::disk::{Host, Tally};
 use crate::upkeep::{Control, Monitor};
 
 /// Takes each change in health.
@@ -20,11 +22,13 @@ struct Announced {
     pool: Option<PoolState>,
     can_lose: i32,
     problems: Vec<String>,
+    alarms: Alarms,
 }
 
 /// Compares each status with the last, and tells the listener what differs.
 #[derive(new)]
 pub struct Announcer {
+    host: Arc<dyn Host>,
     control: Arc<Control>,
     monitor: Arc<Monitor>,
     reporter: Arc<Reporter>,
@@ -58,12 +62,26 @@ impl Announcer {
         if from != status.state {
             (self.listener)(Event { change: Change::Pool { from, to: status.state }, message: about_pool(&status) });
         } else if status.can_lose < announced.can_lose && matches!(from, PoolState::Degraded | PoolState::Rebuilding) {
-            (self.listener)(Event { change: Change::Notice, message: about_pool(&status) });
+            (self.listener)(trouble(about_pool(&status)));
         }
         for problem in status.problems.iter().filter(|problem| !announced.problems.contains(problem)) {
-            (self.listener)(Event { change: Change::Notice, message: problem.clone() });
+            (self.listener)(trouble(problem.clone()));
         }
+        announced.alarms.news(&status, self.host.uptime()).into_iter().for_each(&*self.listener);
         (announced.can_lose, announced.problems) = (status.can_lose, status.problems);
+    }
+}
+
+fn trouble(message: String) -> Event {
+    Event { change: Change::Alert { topic: Topic::Problem, path: None, is_trouble: true }, message }
+}
+
+pub(super) fn about_scrub(Tally { checked_bytes, mended_bytes, lost_bytes }: Tally) -> Event {
+    Event {
+        change: Change::Alert { topic: Topic::Scrub, path: None, is_trouble: mended_bytes > 0 || lost_bytes > 0 },
+        message: format!(
+            "the scrub has ended: {checked_bytes} bytes checked, {mended_bytes} mended, {lost_bytes} lost"
+        ),
     }
 }
 
@@ -78,7 +96,8 @@ fn about_disk(disk: &DiskStatus) -> String {
         DiskState::Missing => "missing",
     };
     let detail = disk.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
-    format!("disk {} is {state}{detail}", disk.path)
+    let is_ill = matches!(disk.state, DiskState::Failing | DiskState::Hung | DiskState::Missing);
+    format!("disk {} is {state}{detail}{}", disk.path, if is_ill { disk.sticker() } else { String::new() })
 }
 
 fn about_pool(status: &Status) -> String {

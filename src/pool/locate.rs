@@ -23,6 +23,7 @@ pub struct Peek {
     pub pool: String,
     /// Every directory that is or may become one of its disks.
     pub paths: Vec<PathBuf>,
+    pub present: Vec<PathBuf>,
     /// Where the disks that were not found were last seen.
     pub missing: Vec<PathBuf>,
 }
@@ -221,6 +222,7 @@ impl Pool {
         Ok(Peek {
             pool: choice.pool.to_string(),
             paths: named,
+            present: disks.iter().map(|found| found.dir.site().path.clone()).collect(),
             missing: missing.map(|entry| entry.path().into()).collect(),
         })
     }

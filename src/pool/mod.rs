@@ -2,14 +2,18 @@
 
 #![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
 
+mod alarms;
+mod care;
 mod check;
 mod commands;
 mod create;
+mod destroy;
 mod error;
 mod events;
 pub mod extract;
 mod forecast;
 mod forget;
+mod history;
 mod lifecycle;
 mod locate;
 mod open;
@@ -20,7 +24,9 @@ mod reshape;
 mod snapshots;
 pub mod status;
 mod threads;
+mod undo;
 mod verdict;
+mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,18 +35,24 @@ pub use check::check;
 #[cfg(test)]
 pub use check::check_on;
 pub use create::Created;
+pub use destroy::Doomed;
 pub use error::PoolError;
 pub use events::Listener;
 pub use forecast::Forecast;
 pub use forget::Forgotten;
 pub use locate::Peek;
+pub use reshape::Run;
+
+pub use crate::upkeep::Hours;
 pub use snapshots::{DifferenceStatus, SnapshotStatus};
 
 use crate::disk::Access;
 use crate::fs::{Fs, Snapshots};
 use crate::stripe::{Committer, Compressor, Level, Limits, Store};
 use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep};
+use care::DiskCare;
 use events::Announcer;
+use history::History;
 use lifecycle::Lifecycle;
 use problems::Problems;
 use report::Reporter;
@@ -61,6 +73,7 @@ pub struct Options {
     pub memory_bytes: u64,
     pub spare_delay: Duration,
     pub scrub_interval: Option<Duration>,
+    pub scrub_hours: Option<Hours>,
     /// For files whose flags do not say.
     pub compress: Option<Level>,
 }
@@ -85,6 +98,7 @@ impl Default for Options {
             memory_bytes: 512 << 20,
             spare_delay: Duration::from_secs(30 * 60),
             scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+            scrub_hours: None,
             compress: None,
         }
     }
@@ -104,6 +118,8 @@ pub struct Pool {
     reporter: Arc<Reporter>,
     announcer: Arc<Announcer>,
     reshaper: Arc<Reshaper>,
+    care: Arc<DiskCare>,
+    history: Arc<History>,
     lifecycle: Arc<Lifecycle>,
     warnings: Vec<String>,
     /// For `check` and the simulator, which run the steps themselves.
@@ -124,6 +140,14 @@ impl Pool {
     /// What the user should know about how it was opened.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
+    }
+
+    pub fn care(&self) -> &DiskCare {
+        &self.care
+    }
+
+    pub fn reshaper(&self) -> &Reshaper {
+        &self.reshaper
     }
 
     pub fn fs(&self) -> Arc<Fs> {

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::events::Announcer;
+use super::care::DiskCare;
+use super::events::{Announcer, about_scrub};
+use super::history::History;
 use super::lifecycle::{Lifecycle, Opening, recover};
 use super::locate::{Located, locate};
 use super::problems::Problems;
@@ -79,7 +81,12 @@ impl Pool {
             Access::ReadOnly => Opening::InDoubt,
         };
         let is_stale = meta.is_cut_short || choice.keepers().is_err();
-        let settings = Settings { named, spare_delay: options.spare_delay, scrub_interval: options.scrub_interval };
+        let settings = Settings {
+            named,
+            spare_delay: options.spare_delay,
+            scrub_interval: options.scrub_interval,
+            scrub_hours: options.scrub_hours,
+        };
         let mut pool = Pool::assemble(store, settings, listener, opening, is_stale, warnings);
         pool.set_compression(options.compress);
         pool.warnings.extend(pool.finish_restore(options.access()));
@@ -98,9 +105,16 @@ impl Pool {
         let Store { writer, keepers, .. } = &store;
         let (fs, ahead, orderer) = Fs::on(&store);
         let snapshots = part!(Snapshots(state, writer, fs));
+        let history = part!(History(disks, host, state, allocator, committer, writer));
+        let noted = history.clone();
+        let listener: Listener = Arc::new(move |event| {
+            noted.note_event(&event);
+            listener(event);
+        });
         let tell = listener.clone();
         let write = move |line| match line {
             Line::Notice(message) => tell(Event { change: Change::Notice, message }),
+            Line::Scrubbed(sum) => tell(about_scrub(sum)),
             Line::Failure(message) => tell(Event { change: Change::Failure, message }),
         };
         let upkeep = Upkeep::new(
@@ -134,8 +148,9 @@ impl Pool {
             disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, spares, backoff, log, tracker,
             problems, snapshots
         ));
-        let announcer = part!(Announcer(control, monitor, reporter, listener));
-        let threads = Arc::new(Threads::new(&store, &ahead, &upkeep, &announcer));
+        let care = part!(DiskCare(disks, state, allocator, committer, keepers, control, monitor, surveyor, reporter));
+        let announcer = part!(Announcer(host, control, monitor, reporter, listener));
+        let threads = Arc::new(Threads::new(&store, &ahead, &upkeep, &announcer, &history));
         let reshaper = part!(Reshaper(
             disks, host, state, allocator, committer, writer, keepers, control, jobs, recoder, refitter, widener
         ));
@@ -187,6 +202,8 @@ impl Pool {
             reporter,
             announcer,
             reshaper,
+            care,
+            history,
             lifecycle,
             warnings,
             parts,

@@ -74,6 +74,11 @@ pub struct JobTracker {
 }
 
 impl JobTracker {
+    /// The hours of scheduled scrubs, and whether one is waiting for them.
+    pub(super) fn scrub_hours(&self) -> (Option<String>, bool) {
+        (self.scrubber.hours().map(|hours| hours.to_string()), self.scrubber.waits_for_hours())
+    }
+
     pub(super) fn jobs(&self) -> Vec<Job> {
         let map = self.allocator.map();
         let draining = |replaced: bool| {

@@ -10,6 +10,7 @@ use super::problems::Problems;
 use super::progress::JobTracker;
 use super::status::{self, DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
 use super::verdict::{Facts, Verdict, judge};
+use super::warnings;
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskSet, Fault, Health};
 use crate::fs::{self, Fs, FsError, Snapshots};
@@ -102,7 +103,8 @@ impl Reporter {
         });
         let tiers = self.allocator.tiers();
         let when_empty = map.fill(&tiers, DiskSpace::usable_bytes);
-        Status {
+        let (scrub_hours, scrub_waits) = self.tracker.scrub_hours();
+        let status = Status {
             pool: disks.pool.to_string(),
             state,
             writable,
@@ -118,12 +120,18 @@ impl Reporter {
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
             metadata_damaged,
             problems,
+            warnings: Vec::new(),
             failing_work,
             jobs,
             paused: record.paused,
             limit_bytes_per_second: record.limit_bytes_per_second,
             last_scrub: record.last_scrub,
-        }
+            last_scrub_result: record.last_scrub_result(),
+            scrub_paused: record.scrubs.is_paused && record.scrub.is_some(),
+            scrub_hours,
+            scrub_waits,
+        };
+        Status { warnings: warnings::list(&status), ..status }
     }
 
     /// A list that cannot be read shows as damaged metadata.
@@ -220,6 +228,10 @@ fn disk_status(
         id: entry.id.0,
         path: show(entry.path()),
         device: disk.device(),
+        model: entry.notes.drive.model(),
+        serial: entry.notes.drive.serial(),
+        smart: disk.smart(),
+        offline: disk.is_offline(),
         state,
         detail,
         leaving: entry.is_draining(),
@@ -233,6 +245,7 @@ fn disk_status(
         read_errors: errors.read,
         write_errors: errors.write,
         checksum_errors: errors.checksum,
+        new_errors: errors.since(entry.notes.cleared),
         repair_read_bytes: disk.repair_read_bytes.load(Relaxed),
         repair_written_bytes: disk.repair_written_bytes.load(Relaxed),
         scrub: record.tallies.get(&entry.id).copied().unwrap_or_default(),

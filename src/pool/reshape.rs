@@ -2,6 +2,7 @@
 //!
 //! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use derive_new::new;
 use super::PoolError;
 use super::create::{group_of, shared_device_warnings, vet_new_disks};
 use super::locate::each_with_patience;
+use super::undo::{self, Cause};
 use crate::code::{Code, CodeError, CodeRequest, Figures};
 use crate::disk::examine::Examined;
 use crate::disk::label::{MAX_DISKS, Role, Roster, RosterEntry};
@@ -19,6 +21,13 @@ use crate::stripe::{
     Allocator, Committer, DiskSpace, Keepers, SpaceMap, StateLock, Tiers, Widths, Writer, floor_bytes,
 };
 use crate::upkeep::{Control, Jobs, Recoder, Refitter, Widener};
+
+/// Whether a command changes the pool, or stops once it has checked all that it can.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Run {
+    Real,
+    Dry,
+}
 
 /// Changes which disks the pool has, and its code.
 #[derive(new)]
@@ -39,12 +48,15 @@ pub struct Reshaper {
 
 impl Reshaper {
     /// Returns warnings, as do the next ones.
-    pub fn add(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+    pub fn add(&self, dir: &Path, run: Run) -> Result<Vec<String>, PoolError> {
         let _alone = self.control.reshaping();
         let found = self.vet(dir)?;
         let (map, code) = (self.allocator.map(), self.state.read().code()?);
         let capacity = |&group: &usize| map.group(&code, group).map(DiskSpace::capacity_bytes).sum::<u64>();
         let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
+        if run == Run::Dry {
+            return Ok(self.sharing(&found));
+        }
         let mut warnings = self.join(dir, &found, group as u8, |_, _| {})?;
         let rewriting =
             |bytes| format!("to free the new room, up to {} is rewritten in wider stripes", format_size(bytes));
@@ -54,26 +66,34 @@ impl Reshaper {
         Ok(warnings)
     }
 
-    pub fn add_for_metadata(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+    pub fn add_for_metadata(&self, dir: &Path, run: Run) -> Result<Vec<String>, PoolError> {
         let _alone = self.control.reshaping();
-        self.join_for_metadata(dir, &self.vet(dir)?, None)
+        self.join_for_metadata(dir, &self.vet(dir)?, None, run)
     }
 
-    fn join_for_metadata(&self, dir: &Path, found: &Examined, old: Option<DiskId>) -> Result<Vec<String>, PoolError> {
+    fn join_for_metadata(
+        &self,
+        dir: &Path,
+        found: &Examined,
+        old: Option<DiskId>,
+        run: Run,
+    ) -> Result<Vec<String>, PoolError> {
         let (free_bytes, needed_bytes) = (found.room.free_bytes, self.keepers.copy_bytes(found.room.size_bytes));
         if free_bytes < needed_bytes {
             return Err(PoolError::TooSmall { path: dir.into(), free_bytes, needed_bytes });
+        } else if run == Run::Dry {
+            return Ok(self.sharing(found));
         }
         let warnings = self.join(dir, found, 0, |roster, id| {
             roster.entry_mut(id).into_iter().for_each(|entry| entry.role = Role::Metadata);
             let old = old.and_then(|old| roster.entry_mut(old));
-            old.into_iter().for_each(|entry| entry.role = Role::Draining { successor: Some(id) });
+            old.into_iter().for_each(|entry| entry.start_draining(Some(id)));
         })?;
         self.control.wake_chores();
         Ok(warnings)
     }
 
-    pub fn replace(&self, old: &Path, new: &Path) -> Result<Vec<String>, PoolError> {
+    pub fn replace(&self, old: &Path, new: &Path, run: Run) -> Result<Vec<String>, PoolError> {
         let _alone = self.control.reshaping();
         let old = self.to_replace(self.entry(old)?);
         let found = match self.vet(new) {
@@ -84,7 +104,7 @@ impl Reshaper {
             other => other?,
         };
         if old.role == Role::Metadata {
-            return self.join_for_metadata(new, &found, Some(old.id));
+            return self.join_for_metadata(new, &found, Some(old.id), run);
         }
         // It inherits what the old one was yet to inherit.
         let passes_on = |id, role| id == old.id || role == Role::Draining { successor: Some(old.id) };
@@ -96,11 +116,17 @@ impl Reshaper {
             return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
         }
         let before = self.size_bytes()?;
+        if run == Run::Dry {
+            let was_bytes = disks.iter().find(|disk| disk.id() == old.id).map_or(0, |disk| disk.account.size_bytes);
+            let is_smaller = found.room.size_bytes < was_bytes - was_bytes / 100;
+            let smaller = is_smaller.then(|| "the new disk is smaller, so the pool may shrink".to_owned());
+            return Ok(self.sharing(&found).into_iter().chain(smaller).collect());
+        }
         let mut warnings = self.join(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
             let at = roster.entries.iter().position(|entry| entry.id == old.id).unwrap_or(0);
             let leaving = roster.entries.iter_mut().filter(|entry| passes_on(entry.id, entry.role));
-            leaving.for_each(|entry| entry.role = Role::Draining { successor: Some(successor) });
+            leaving.for_each(|entry| entry.start_draining(Some(successor)));
             roster.entries[at..].rotate_right(1);
         })?;
         warnings.extend(self.size_bytes().ok().and_then(|after| shrinking(before, after)));
@@ -113,7 +139,7 @@ impl Reshaper {
         Ok(map.fill(&tiers, DiskSpace::usable_bytes).total_bytes())
     }
 
-    pub fn remove(&self, dir: &Path) -> Result<Vec<String>, PoolError> {
+    pub fn remove(&self, dir: &Path, run: Run) -> Result<Vec<String>, PoolError> {
         let _alone = self.control.reshaping();
         let leaving = self.entry(dir)?;
         self.disks.writable()?;
@@ -133,18 +159,33 @@ impl Reshaper {
                 tiers.spare
             ));
         }
+        if run == Run::Dry {
+            let is_recoded = !rest.fits(old.widest()) && self.allocator.space().used > 0;
+            let Figures { n, k, d, w, .. } = tiers.widest().figures();
+            warnings.extend(is_recoded.then(|| {
+                format!(
+                    "the stripes over {} disks would be rewritten in the code (n, k, d, w) = ({n}, {k}, {d}, {w})",
+                    old.widest().columns()
+                )
+            }));
+            return Ok(warnings);
+        }
+        // Cancelling undoes all removals that are under way, so the code from before the first one counts.
+        if self.removed().is_empty() {
+            self.writer.change(|txn| undo::save(txn.table, Cause::Remove, &old))?;
+        }
         if tiers != old {
             // First, since after a crash a disk that is leaving must have somewhere to go.
             warnings.extend(self.adopt(&tiers, |code| rest.fits(code))?);
         }
         self.edit_roster(|roster| {
-            roster.entry_mut(leaving.id).into_iter().for_each(|m| m.role = Role::Draining { successor: None })
+            roster.entry_mut(leaving.id).into_iter().for_each(|entry| entry.start_draining(None))
         })?;
         Ok(warnings)
     }
 
     /// Parity, spares, groups, design and outer code stay unless the request gives others. Returns warnings too.
-    pub fn recode(&self, asked: &CodeRequest) -> Result<(Figures, Vec<String>), PoolError> {
+    pub fn recode(&self, asked: &CodeRequest, run: Run) -> Result<(Figures, Vec<String>), PoolError> {
         let _alone = self.control.reshaping();
         self.disks.writable()?;
         let (current, mut map) = self.staying()?;
@@ -174,16 +215,114 @@ impl Reshaper {
         self.check_fit(&tiers, &map)?;
         // Regrouping may go by way of a code that spans all the disks.
         let width = if regroup && old.groups > 1 { disks } else { code.columns() };
-        let is_online = |id| self.disks.is_online(id);
-        let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &is_online));
-        if spare_disks < 0 || !map.can_place(code) {
-            return Err(PoolError::TooManyOut);
+        self.check_writable(&map, code, width)?;
+        if run == Run::Dry {
+            return Ok((code.figures(), Vec::from_iter(shrinking(before, after))));
+        }
+        // Asking again for the code that is being written must not lose the way back.
+        if tiers != current {
+            self.writer.change(|txn| undo::save(txn.table, Cause::Recode, &current))?;
         }
         if regroup {
             self.regroup(&current, &map)?;
         }
         let warnings = shrinking(before, after).into_iter().chain(self.adopt(&tiers, |_| false)?);
         Ok((code.figures(), warnings.collect()))
+    }
+
+    fn removed(&self) -> Vec<DiskId> {
+        let is_removed = |entry: &&RosterEntry| entry.role == Role::Draining { successor: None };
+        self.disks.roster(|roster| roster.entries.iter().filter(is_removed).map(|entry| entry.id).collect())
+    }
+
+    /// Keeps the disks that were being removed. Returns warnings, as do the next two.
+    pub fn cancel_remove(&self) -> Result<Vec<String>, PoolError> {
+        let _alone = self.control.reshaping();
+        self.disks.writable()?;
+        let removed = self.removed();
+        if removed.is_empty() {
+            return Err(PoolError::NotRunning("remove"));
+        } else if let Some(&id) = removed.iter().find(|&&id| !self.disks.is_online(id)) {
+            return Err(self.no_way_back(id));
+        }
+        self.edit_roster(|roster| {
+            roster.entries.iter_mut().filter(|entry| removed.contains(&entry.id)).for_each(RosterEntry::stop_draining)
+        })?;
+        let (mut map, earlier) = (self.allocator.map(), undo::load(&self.state.read().table, Cause::Remove));
+        map.0.retain(|disk| disk.role == Role::Active);
+        let earlier = earlier.filter(|tiers| map.fits(tiers.widest())).map(|tiers| fitted(tiers, &map));
+        // What has been rewritten in a narrower code is as safe there.
+        let warning = match earlier.filter(|tiers| *tiers != self.allocator.tiers()) {
+            Some(tiers) => self.adopt(&tiers, |_| true)?,
+            None => None,
+        };
+        self.writer.change(|txn| undo::forget(txn.table))?;
+        self.jobs.edit(|record| record.rebalancing = true)?;
+        self.committer.commit()?;
+        Ok(Vec::from_iter(warning))
+    }
+
+    /// Turns each replacement round: the old disk stays, and the new one is emptied onto it.
+    pub fn cancel_replace(&self) -> Result<Vec<String>, PoolError> {
+        let _alone = self.control.reshaping();
+        self.disks.writable()?;
+        // For each new disk, the first of those that it replaces which is still at hand.
+        let mut heirs: BTreeMap<DiskId, DiskId> = BTreeMap::new();
+        for (entry, disk) in self.disks.listed() {
+            if let Role::Draining { successor: Some(new) } = entry.role {
+                let heir = heirs.entry(new).or_insert(entry.id);
+                *heir = if disk.is_online() && !self.disks.is_online(*heir) { entry.id } else { *heir };
+            }
+        }
+        let absent = *heirs.values().next().ok_or(PoolError::NotRunning("replace"))?;
+        let all = heirs.len();
+        heirs.retain(|_, heir| self.disks.is_online(*heir));
+        if heirs.is_empty() {
+            return Err(self.no_way_back(absent));
+        }
+        self.edit_roster(|roster| {
+            for entry in &mut roster.entries {
+                let new = if let Role::Draining { successor: Some(new) } = entry.role { new } else { entry.id };
+                match heirs.get(&new) {
+                    Some(&heir) if heir == entry.id => entry.stop_draining(),
+                    Some(&heir) => entry.start_draining(Some(heir)),
+                    None => {}
+                }
+            }
+        })?;
+        self.control.wake_chores();
+        Ok(Vec::from_iter((heirs.len() < all).then(|| "the disks that are absent are still being replaced".to_owned())))
+    }
+
+    fn no_way_back(&self, id: DiskId) -> PoolError {
+        let path = self.disks.roster(|roster| roster.entry(id).map(|entry| entry.path().into()));
+        PoolError::CannotStay { path: path.unwrap_or_default() }
+    }
+
+    /// Goes back to the earlier code, in which what has been rewritten is then written again.
+    pub fn cancel_recode(&self) -> Result<Vec<String>, PoolError> {
+        let _alone = self.control.reshaping();
+        self.disks.writable()?;
+        self.recoder.bytes_left().ok_or(PoolError::NotRunning("recode"))?;
+        let (current, map) = self.staying()?;
+        let earlier = undo::load(&self.state.read().table, Cause::Recode).filter(|earlier| {
+            // Between two codes with groups, the disks have been dealt out anew.
+            let groups = [earlier, &current].map(|tiers| tiers.widest().groups());
+            map.fits(earlier.widest()) && (groups[0] == groups[1] || groups.contains(&1))
+        });
+        let tiers = fitted(earlier.ok_or(PoolError::NoEarlierCode)?, &map);
+        self.check_fit(&tiers, &map)?;
+        self.check_writable(&map, tiers.widest(), tiers.widest().columns())?;
+        let warning = self.adopt(&tiers, |_| false)?;
+        self.writer.change(|txn| undo::forget(txn.table))?;
+        self.committer.commit()?;
+        Ok(Vec::from_iter(warning))
+    }
+
+    fn check_writable(&self, map: &SpaceMap, code: &Code, width: usize) -> Result<(), PoolError> {
+        let is_online = |id| self.disks.is_online(id);
+        let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &is_online));
+        if spare_disks < 0 || !map.can_place(code) { Err(PoolError::TooManyOut) } else { Ok(()) }
     }
 
     /// The tiers as they should be now, and the disks that are not leaving or healed.
@@ -260,6 +399,11 @@ impl Reshaper {
         Ok(vet_new_disks(&self.host, &[dir.into()], &self.sites())?.remove(0))
     }
 
+    fn sharing(&self, found: &Examined) -> Vec<String> {
+        let site = found.dir.site();
+        shared_device_warnings(self.sites().iter().filter(|other| other.hardware == site.hardware).chain([site]))
+    }
+
     /// Makes a vetted directory a disk. `place` edits the roster, whose last disk it then is.
     fn join(
         &self,
@@ -270,9 +414,7 @@ impl Reshaper {
     ) -> Result<Vec<String>, PoolError> {
         let disks = &self.disks;
         let site = found.dir.site();
-        let sites = self.sites();
-        let warnings =
-            shared_device_warnings(sites.iter().filter(|other| other.hardware == site.hardware).chain([site]));
+        let warnings = self.sharing(found);
         // The number is spent before the directory bears it, so that a crash cannot give it to two.
         let id = DiskId(disks.roster(|roster| roster.next_disk));
         self.edit_roster(|roster| roster.next_disk += 1)?;
@@ -307,6 +449,11 @@ pub(super) fn find_entry(roster: &Roster, name: &Path) -> Result<RosterEntry, Po
     let matching = roster.entries.iter().filter(|entry| entry.path() == name || Some(entry.id) == number);
     let found = matching.min_by_key(|entry| (entry.is_draining(), entry.id));
     found.cloned().ok_or(PoolError::UnknownDisk { path: name.into() })
+}
+
+fn fitted(mut tiers: Tiers, map: &SpaceMap) -> Tiers {
+    tiers.spare = tiers.spare.min(map.0.len().saturating_sub(tiers.widest().columns()));
+    tiers.fitted(&map.steady_rooms())
 }
 
 fn shrinking(before: u64, after: u64) -> Option<String> {

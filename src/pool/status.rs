@@ -4,8 +4,11 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use super::history::Entry as HistoryEntry;
 use crate::code::Figures;
 pub use crate::disk::Tally as ScrubTally;
+pub use crate::disk::label::ErrorCounts;
+pub use crate::disk::{Calls, Smart, Traffic};
 use crate::fs::Schedule;
 use crate::stripe::{Filling, Tiers};
 pub use crate::upkeep::Work;
@@ -42,6 +45,9 @@ pub struct Status {
     /// What else needs the user: each a sentence with the cause and the next step.
     #[serde(default)]
     pub problems: Vec<String>,
+    /// What the owner should know, though it does not change the state.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
     /// Background work that keeps failing.
     #[serde(default)]
     pub failing_work: Vec<Failure>,
@@ -51,6 +57,16 @@ pub struct Status {
     pub limit_bytes_per_second: Option<u64>,
     /// When the last full scrub ended, in seconds since 1970.
     pub last_scrub: Option<u64>,
+    /// What that scrub found, over all disks.
+    pub last_scrub_result: Option<ScrubTally>,
+    /// The running scrub is paused on its own.
+    #[serde(default)]
+    pub scrub_paused: bool,
+    /// To which scheduled scrubs are kept, as `22:00-06:00`.
+    pub scrub_hours: Option<String>,
+    /// The running scrub stands still until those hours.
+    #[serde(default)]
+    pub scrub_waits: bool,
 }
 
 /// The pool's health in one word.
@@ -73,6 +89,11 @@ pub struct DiskStatus {
     pub path: String,
     /// What is mounted there, such as `/dev/sdb1`.
     pub device: Option<String>,
+    /// Of the drive that it was last seen on.
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    /// `None` unless `smartctl` has given a verdict since the mount.
+    pub smart: Option<Smart>,
     pub state: DiskState,
     /// Why it is in that state, in words.
     pub detail: Option<String>,
@@ -82,6 +103,9 @@ pub struct DiskStatus {
     /// It is absent, and was given up with `plyfs forget`.
     #[serde(default)]
     pub forgotten: bool,
+    /// It was let go of with `plyfs offline`.
+    #[serde(default)]
+    pub offline: bool,
     pub group: u8,
     /// Whether it keeps a copy of the metadata.
     pub metadata: bool,
@@ -96,11 +120,57 @@ pub struct DiskStatus {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+    /// Those since the last `plyfs clear`.
+    #[serde(default)]
+    pub new_errors: ErrorCounts,
     /// Bytes since the mount that repairs and moves read from it, and wrote to it.
     pub repair_read_bytes: u64,
     pub repair_written_bytes: u64,
     /// The running scrub, or else the last one.
     pub scrub: ScrubTally,
+}
+
+impl DiskStatus {
+    /// ` (MODEL, serial SERIAL)`, or as much of it as is known.
+    pub fn sticker(&self) -> String {
+        let names = [self.model.clone(), self.serial.as_ref().map(|serial| format!("serial {serial}"))];
+        let names: Vec<_> = names.into_iter().flatten().collect();
+        if names.is_empty() { String::new() } else { format!(" ({})", names.join(", ")) }
+    }
+}
+
+/// What one disk has done since it was last found.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskTraffic {
+    pub id: u16,
+    pub path: String,
+    /// The whole device, such as `/dev/sdb`.
+    pub node: Option<String>,
+    /// `None` while it is out.
+    pub traffic: Option<Traffic>,
+}
+
+/// Something that the owner should know.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Warning {
+    pub topic: Topic,
+    /// The id of the disk that it is about.
+    pub disk: Option<u16>,
+    pub message: String,
+}
+
+/// What a [`Warning`] or an alert is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Topic {
+    Errors,
+    Smart,
+    Space,
+    Blocked,
+    Hook,
+    Problem,
+    Scrub,
+    Test,
 }
 
 /// A disk's health in one word.
@@ -241,7 +311,14 @@ pub enum Change {
         from: PoolState,
         to: PoolState,
     },
-    /// Worth a log line but no change of state: a mended block, a finished scrub.
+    /// News for the owner that is no change of state.
+    Alert {
+        topic: Topic,
+        /// Of the disk that it is about.
+        path: Option<String>,
+        is_trouble: bool,
+    },
+    /// Worth only a log line, as a mended block is.
     Notice,
     /// Background work failed, or a call on a disk did.
     Failure,

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::PoolError;
 use super::events::Announcer;
+use super::history::History;
 use crate::disk::buffer;
 use crate::fs::ReadAhead;
 use crate::stripe::{Signal, Store};
@@ -45,7 +46,13 @@ macro_rules! step {
 }
 
 impl Threads {
-    pub fn new(store: &Store, ahead: &Arc<ReadAhead>, upkeep: &Upkeep, announcer: &Arc<Announcer>) -> Threads {
+    pub fn new(
+        store: &Store,
+        ahead: &Arc<ReadAhead>,
+        upkeep: &Upkeep,
+        announcer: &Arc<Announcer>,
+        history: &Arc<History>,
+    ) -> Threads {
         let (Store { sealer, committer, prefetcher, .. }, Upkeep { control, log, chores, scheduler, .. }) =
             (store, upkeep);
         let mut routines = Vec::new();
@@ -74,6 +81,18 @@ impl Threads {
                 let was_dirty = committer.is_dirty();
                 if log.check(Work::Commit, committer.commit()).is_some() && was_dirty {
                     control.wake_chores();
+                }
+                false
+            }),
+        );
+        add(
+            "history",
+            1,
+            &control.stopped,
+            TICK,
+            step!(history, log => {
+                if let Err(fault) = history.tend() {
+                    log.item_failed(Work::History, fault.into());
                 }
                 false
             }),

@@ -35,6 +35,27 @@ pub struct JobRecord {
     /// The same for stripes that are being compressed.
     #[serde(deserialize_with = "trailing")]
     pub compress_below: Option<(StripeId, Level)>,
+    #[serde(deserialize_with = "trailing")]
+    pub scrubs: ScrubRecord,
+}
+
+/// How the running scrub is to go on, and what came of earlier ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubRecord {
+    pub mode: ScrubMode,
+    pub is_paused: bool,
+    /// When one was cancelled, if none has ended since.
+    pub cancelled: Option<u64>,
+    /// Of the last that ended, over all disks.
+    pub last_result: Option<Tally>,
+}
+
+/// Who started a scrub. Only a scheduled one keeps to `scrub_hours`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ScrubMode {
+    #[default]
+    Scheduled,
+    Asked,
 }
 
 /// Where a running scrub is.
@@ -58,6 +79,18 @@ pub fn seconds_since_1970(host: &dyn Host) -> u64 {
 impl JobRecord {
     pub fn new(host: &dyn Host) -> JobRecord {
         JobRecord { created: seconds_since_1970(host), ..JobRecord::default() }
+    }
+
+    pub fn scrub_sum(&self) -> Tally {
+        let mut sum = Tally::default();
+        self.tallies.values().for_each(|tally| sum.add(tally));
+        sum
+    }
+
+    /// Older programs left it only in the tallies.
+    pub fn last_scrub_result(&self) -> Option<Tally> {
+        let are_of_last = self.last_scrub.is_some() && self.scrub.is_none() && self.scrubs.cancelled.is_none();
+        self.scrubs.last_result.or(are_of_last.then(|| self.scrub_sum()))
     }
 
     pub fn load(table: &Table) -> Result<JobRecord, Fault> {

@@ -12,7 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Fault, Host};
+use crate::disk::{Fault, Host, Tally};
 use crate::fs::FsError;
 
 /// A failure is logged again only if it has not come up for this long.
@@ -46,6 +46,7 @@ pub enum Work {
     Refit,
     Spare,
     Scrub,
+    History,
     Snapshot,
     Compress,
 }
@@ -72,6 +73,7 @@ impl fmt::Display for Work {
             Work::Refit => "fitting the stripes to the disks",
             Work::Spare => "keeping spare room",
             Work::Scrub => "scrubbing",
+            Work::History => "storing the history",
             Work::Snapshot => "taking a scheduled snapshot",
             Work::Compress => "compressing",
         })
@@ -82,6 +84,8 @@ impl fmt::Display for Work {
 pub enum Line {
     Notice(String),
     Failure(String),
+    /// A scrub has ended, with this over all disks.
+    Scrubbed(Tally),
 }
 
 /// Writes [`Line`]s, and remembers what keeps failing.
@@ -113,6 +117,10 @@ impl Streak {
 impl WorkLog {
     pub fn notice(&self, message: String) {
         (self.write)(Line::Notice(message));
+    }
+
+    pub fn scrubbed(&self, sum: Tally) {
+        (self.write)(Line::Scrubbed(sum));
     }
 
     /// Logs it, unless it is a repeat.

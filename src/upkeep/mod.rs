@@ -13,6 +13,7 @@ mod clean;
 mod compare;
 mod control;
 mod folders;
+mod hours;
 mod inventory;
 mod jobs;
 mod log;
@@ -43,7 +44,8 @@ pub use backoff::Backoff;
 pub use clean::Cleaner;
 pub use compare::Findings;
 pub use control::Control;
-pub use jobs::{JobRecord, Jobs};
+pub use hours::Hours;
+pub use jobs::{JobRecord, Jobs, seconds_since_1970};
 pub use log::{Line, Work, WorkLog};
 pub use mend::Mender;
 pub use monitor::Monitor;
@@ -73,6 +75,7 @@ pub struct Settings {
     pub named: Vec<PathBuf>,
     pub spare_delay: Duration,
     pub scrub_interval: Option<Duration>,
+    pub scrub_hours: Option<Hours>,
 }
 
 /// This layer's parts, for the pool to pick from. It does nothing itself.
@@ -109,7 +112,7 @@ impl Upkeep {
     ) -> Upkeep {
         let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, compressor, .. } = store;
         let Store { checkpointer, writer, keepers, relocator, damage, repairer, verifier, chores, .. } = store;
-        let Settings { named, spare_delay, scrub_interval } = settings;
+        let Settings { named, spare_delay, scrub_interval, scrub_hours } = settings;
         let record = JobRecord::load(&state.read().table).unwrap_or_else(|fault| {
             // That must not keep anyone from their files.
             log.failure(format!("the scrub's progress, `pause` and `limit` are forgotten: {fault}"));
@@ -159,7 +162,8 @@ impl Upkeep {
             mender,
             throttle,
             log,
-            scrub_interval
+            scrub_interval,
+            scrub_hours
         ));
         let finder = part!(Finder(disks, host, absences, mover, named));
         Upkeep {

@@ -80,6 +80,10 @@ impl Lookup {
     }
 }
 
+fn is_sought(disk: &Disk) -> bool {
+    disk.health() == Health::Missing && !disk.is_offline()
+}
+
 /// Looks where missing disks may be, and takes them back.
 #[derive(new)]
 pub struct Finder {
@@ -98,12 +102,11 @@ impl Finder {
         let search = &mut *self.search.lock();
         let disks = &self.disks;
         let entries = disks.listed();
-        let absent = || entries.iter().filter(|(_, disk)| disk.health() == Health::Missing && !disk.is_busy());
+        let absent = || entries.iter().filter(|(_, disk)| is_sought(disk) && !disk.is_busy());
         let missing: BTreeMap<_, _> = absent().map(|(entry, disk)| (entry.id, disk.clone())).collect();
         let recorded = absent().filter(|(entry, _)| entry.path_trusted).map(|(entry, _)| entry.path());
         let mut paths: BTreeSet<&Path> = recorded.chain(self.named.iter().map(PathBuf::as_path)).collect();
-        let is_taken =
-            |path: &Path| entries.iter().any(|(m, disk)| m.path() == path && disk.health() != Health::Missing);
+        let is_taken = |path: &Path| entries.iter().any(|(m, disk)| m.path() == path && !is_sought(disk));
         paths.retain(|path| !missing.is_empty() && !is_taken(path));
         search.queues.retain(|path, queue| paths.contains(path.as_path()) || queue.is_busy());
         search.blank.retain(|path, _| paths.contains(path.as_path()));
@@ -127,7 +130,7 @@ impl Finder {
         let deadline = Instant::now() + PATIENCE;
         while let Some((path, outcome)) = search.results.next(deadline.saturating_duration_since(Instant::now())) {
             let recorded_here = || absent().filter(|(entry, _)| entry.path() == path).map(|(_, disk)| disk);
-            let disk = |id| disks.get(id).filter(|disk| disk.health() == Health::Missing);
+            let disk = |id| disks.get(id).filter(|disk| is_sought(disk));
             match outcome {
                 Ok(Found::Listed(id, found)) => {
                     disk(id).inspect(|disk| self.admit(disk, &found).unwrap_or_else(|why| disk.detach(why)));
@@ -166,6 +169,10 @@ impl Finder {
             let epoch = seen.and_then(|seen| seen.label.as_ref()).map_or(0, |label| label.roster.stamp.epoch);
             roster.stamp.epoch = roster.stamp.epoch.max(epoch);
             roster.entry_mut(disk.id).is_some_and(|entry| {
+                if found.content == Content::Blank && !entry.notes.drive.is_known_to_be(&found.dir.site().drive) {
+                    disk.forget_past();
+                    (entry.errors, entry.notes.cleared) = Default::default();
+                }
                 let vacated = entry.role == Role::Vacated;
                 entry.seen_at(found.dir.site());
                 vacated

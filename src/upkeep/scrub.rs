@@ -6,10 +6,11 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::jobs::{ScrubCursor, seconds_since_1970};
-use super::{Batching, Jobs, Mender, Surveyor, Throttle, Work, WorkLog};
-use crate::disk::{DiskSet, Fault, Host, Tally};
+use super::jobs::{ScrubCursor, ScrubMode, ScrubRecord, seconds_since_1970};
+use super::{Batching, Hours, Jobs, Mender, Surveyor, Throttle, Work, WorkLog};
+use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::Result;
+use crate::local_time::minute_of_day;
 use crate::meta::{Meta, Verifier};
 use crate::stripe::{Checkpointer, Committer, Keepers, StateLock, StripeId, Suspects};
 
@@ -33,6 +34,7 @@ pub struct Scrubber {
     throttle: Arc<Throttle>,
     log: Arc<WorkLog>,
     interval: Option<Duration>,
+    hours: Option<Hours>,
     /// The last part of a scrub.
     #[new(default)]
     copies: Mutex<Option<Verifier>>,
@@ -41,7 +43,14 @@ pub struct Scrubber {
 impl Scrubber {
     /// One that is running goes on from where it is.
     pub fn start(&self) -> std::result::Result<(), Fault> {
+        self.begin(ScrubMode::Asked)
+    }
+
+    fn begin(&self, mode: ScrubMode) -> std::result::Result<(), Fault> {
         self.jobs.edit(|record| {
+            record.scrubs.mode = mode;
+            record.scrubs.is_paused = false;
+            record.scrubs.last_result = record.last_scrub_result();
             if record.scrub.is_none() {
                 record.scrub = Some(ScrubCursor::default());
                 record.tallies.clear();
@@ -50,6 +59,35 @@ impl Scrubber {
         self.surveyor.resurvey_all();
         self.log.forget(Work::Scrub);
         Ok(())
+    }
+
+    /// Returns whether one was running. The next is due a whole interval from now.
+    pub fn cancel(&self) -> std::result::Result<bool, Fault> {
+        let copies = &mut *self.copies.lock();
+        if self.jobs.record().scrub.is_none() {
+            return Ok(false);
+        }
+        *copies = None;
+        self.jobs.edit(|record| {
+            (record.scrub, record.scrubs.is_paused) = (None, false);
+            record.scrubs.cancelled = Some(seconds_since_1970(&*self.host));
+        })?;
+        self.log.forget(Work::Scrub);
+        Ok(true)
+    }
+
+    pub fn hours(&self) -> Option<Hours> {
+        self.hours
+    }
+
+    fn is_out_of_hours(&self) -> bool {
+        self.hours.is_some_and(|hours| !hours.contain(minute_of_day(seconds_since_1970(&*self.host))))
+    }
+
+    /// Whether a scrub that began by itself stands still until its hours come again.
+    pub fn waits_for_hours(&self) -> bool {
+        let record = self.jobs.record();
+        record.scrub.is_some() && record.scrubs.mode == ScrubMode::Scheduled && self.is_out_of_hours()
     }
 
     /// The bytes of shards that the running scrub has checked, and has yet to.
@@ -61,8 +99,9 @@ impl Scrubber {
     fn is_due(&self) -> bool {
         let record = self.jobs.record();
         // Either way round, so that a clock that was once far ahead does not put it off for years.
-        let since = seconds_since_1970(&*self.host).abs_diff(record.last_scrub.unwrap_or(record.created));
-        self.interval.is_some_and(|interval| since >= interval.as_secs().max(1))
+        let last = record.scrubs.cancelled.or(record.last_scrub).unwrap_or(record.created);
+        let since = seconds_since_1970(&*self.host).abs_diff(last);
+        self.interval.is_some_and(|interval| since >= interval.as_secs().max(1)) && !self.is_out_of_hours()
     }
 
     pub fn restart(&self) {
@@ -74,7 +113,8 @@ impl Scrubber {
         let cursor = self.jobs.record().scrub;
         match cursor {
             _ if self.throttle.is_paused() => return Ok(false),
-            None if self.is_due() => self.start()?,
+            Some(_) if self.jobs.record().scrubs.is_paused || self.waits_for_hours() => return Ok(false),
+            None if self.is_due() => self.begin(ScrubMode::Scheduled)?,
             None => return Ok(false),
             Some(cursor @ ScrubCursor { end: None, .. }) => {
                 // The journal is not checked but replaced: its data goes into stripes.
@@ -118,14 +158,13 @@ impl Scrubber {
         self.disks.relabel();
         self.disks.settle()?;
         self.committer.commit()?;
-        self.jobs.edit(|record| (record.scrub, record.last_scrub) = (None, Some(seconds_since_1970(&*self.host))))?;
+        let sum = self.jobs.record().scrub_sum();
+        self.jobs.edit(|record| {
+            (record.scrub, record.last_scrub) = (None, Some(seconds_since_1970(&*self.host)));
+            record.scrubs = ScrubRecord { last_result: Some(sum), ..ScrubRecord::default() };
+        })?;
         self.committer.commit()?;
-        let mut sum = Tally::default();
-        self.jobs.record().tallies.values().for_each(|tally| sum.add(tally));
-        let Tally { checked_bytes, mended_bytes, lost_bytes } = sum;
-        self.log.notice(format!(
-            "the scrub has ended: {checked_bytes} bytes checked, {mended_bytes} mended, {lost_bytes} lost"
-        ));
+        self.log.scrubbed(sum);
         Ok(())
     }
 }

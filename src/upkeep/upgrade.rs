@@ -54,6 +54,17 @@ impl Upgrader {
         self.set_end(Some((self.end().unwrap_or(now), level)))
     }
 
+    /// Returns whether it was running. What has been rewritten stays so.
+    pub fn cancel(&self) -> std::result::Result<bool, Fault> {
+        let pass = &mut *self.pass.lock();
+        if self.end().is_none() {
+            return Ok(false);
+        }
+        self.set_end(None)?;
+        (*pass, *self.progress.lock()) = Default::default();
+        self.committer.commit().map(|()| true)
+    }
+
     fn end(&self) -> Option<StripeId> {
         let record = self.jobs.record();
         if self.goal == Goal::Enlarge { record.upgrade_below } else { record.compress_below.map(|(end, _)| end) }

@@ -18,7 +18,7 @@ fn every_help_has_an_example_and_the_manual_lists_every_command() {
         .filter_map(|row| row.strip_prefix("  ")?.split(' ').next())
         .filter(|verb| !["", "help"].contains(verb))
         .collect();
-    assert_eq!(verbs.len(), 19, "{verbs:?}");
+    assert_eq!(verbs.len(), 29, "{verbs:?}");
     for verb in verbs {
         let help = plyfs(verb).arg("--help").ok().stdout;
         let (_, examples) = help.split_once("\nExample").expect(verb);
@@ -31,7 +31,7 @@ fn every_help_has_an_example_and_the_manual_lists_every_command() {
 fn bad_usage_is_told_apart_from_a_sick_pool() {
     plyfs("mount").run().exits(2).fails_with(&["Usage:"]);
     plyfs("staus").run().exits(2).fails_with(&["status"]);
-    plyfs("status").run().exits(3);
+    plyfs("status").arg("--prometheus").run().exits(3);
     plyfs("check").run().exits(3);
 }
 

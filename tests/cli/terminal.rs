@@ -1,7 +1,7 @@
 //! Running a command on a terminal.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::process::Command;
 use std::ptr::{null, null_mut};
@@ -10,18 +10,28 @@ use std::thread;
 use crate::common::wait::{poll, seconds};
 
 /// All that it shows, with standard output and error on one pseudo-terminal.
-pub fn on_terminal(mut command: Command) -> String {
+pub fn on_terminal(command: Command) -> String {
+    typing_on_terminal(command, "", 0)
+}
+
+/// The same, with `typed` as its input, on a terminal of that many columns.
+pub fn typing_on_terminal(mut command: Command, typed: &str, columns: u16) -> String {
+    let size = libc::winsize { ws_row: 24, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 };
     let (mut screen, mut tty) = (0, 0);
-    // SAFETY: both pointers are to live integers, the others may be null, and on success the two
+    // SAFETY: three pointers are to live values, the others may be null, and on success the two
     // descriptors are new and have no other owner.
     let (mut screen, tty) = unsafe {
-        assert_eq!(libc::openpty(&mut screen, &mut tty, null_mut(), null(), null()), 0);
+        assert_eq!(libc::openpty(&mut screen, &mut tty, null_mut(), null(), &size), 0);
         (File::from_raw_fd(screen), OwnedFd::from_raw_fd(tty))
     };
     for name in ["CI", "CLICOLOR", "CLICOLOR_FORCE"] {
         command.env_remove(name);
     }
     command.env("TERM", "xterm");
+    if !typed.is_empty() {
+        screen.write_all(typed.as_bytes()).unwrap();
+        command.stdin(tty.try_clone().unwrap());
+    }
     command.stdout(tty.try_clone().unwrap()).stderr(tty);
     let mut child = command.spawn().unwrap();
     rustix::io::ioctl_fionbio(&screen, true).unwrap();

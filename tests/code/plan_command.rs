@@ -27,15 +27,14 @@ fn default_row(table: &str) -> String {
 
 #[test]
 fn the_table_sets_the_default_beside_reed_solomon() {
-    assert_eq!(
-        default_row(&plan("--disks 8", &[])),
-        "--parity 2 -w 4 2 72.5 % 4 disks 7 × 0.57 | 75.0 % 6 disks default"
-    );
+    let has_row = |table: &str, row: &str| table.lines().any(|line| line.split_whitespace().eq(row.split(' ')));
+    let table = plan("--disks 8", &[]);
+    assert_eq!(default_row(&table), "--parity 2 -w 4 2 72.5 % 4 disks 7 × 0.57 default");
+    assert!(has_row(&table, "Reed-Solomon 2 75.0 % 6 disks 6 × 1.00"), "{table}");
     for size in ["4T", "4TB", "4 tb", "3.638TiB"] {
-        assert_eq!(
-            default_row(&plan("--disks 8 --disk-size", &[size])),
-            "--parity 2 -w 4 2 72.5 % = 21.1 TiB 14.6 TiB 7 × 2.1 TiB | 75.0 % = 21.8 TiB 21.8 TiB default"
-        );
+        let table = plan("--disks 8 --disk-size", &[size]);
+        assert_eq!(default_row(&table), "--parity 2 -w 4 2 72.5 % = 21.1 TiB 14.6 TiB 7 × 2.1 TiB default");
+        assert!(has_row(&table, "Reed-Solomon 2 75.0 % = 21.8 TiB 21.8 TiB 6 × 3.6 TiB"), "{table}");
     }
     assert!(default_row(&plan("--disks 9 --spare 1 --size 4T", &[])).contains("72.5 % = 21.1 TiB"));
 }

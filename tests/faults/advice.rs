@@ -33,6 +33,8 @@ fn follow_status(bed: &mut Bed) {
             assert_eq!(words[3], "NEW_DIR", "{said}");
             let new = bed.new_disk(DISK_BYTES);
             plyfs(words[0]).args(&words[1..3]).arg(bed.name(new)).ok();
+        } else if let Some(words) = quoted(&said, "plyfs clear") {
+            plyfs(words[0]).args(&words[1..]).ok();
         }
         said.contains("Nothing needs doing").then_some(())
     });

@@ -28,6 +28,7 @@ mod jobs;
 mod labels;
 mod metadata_disks;
 mod neighbours;
+mod operations;
 mod privacy;
 mod reports;
 mod reshape;

@@ -39,7 +39,7 @@ impl JobArgs {
             if let Some(reason) = &job.blocked {
                 return Err(format!("the {name} cannot go on: {reason}").into());
             }
-            let paused = if status.paused { " (paused)" } else { "" };
+            let paused = if status.paused || kind == JobKind::Scrub && status.scrub_paused { " (paused)" } else { "" };
             progress.show(&format!("{name}{paused}"), amount(job));
             sleep(POLL_PAUSE);
             // The daemon will have hung up if this process was suspended for a while.

@@ -3,6 +3,8 @@
 pub mod job;
 mod offline;
 mod online;
+pub mod search;
+pub mod slips;
 
 pub use job::JobArgs;
 pub use offline::OfflineArgs;

@@ -10,7 +10,8 @@ use crate::cli::output::{Progress, count, format_size, say, warn};
 use crate::pool;
 
 const HELP: &str = "\
-Exit code: 0 all is sound, 1 something is bad but all data decodes, 2 data is lost, 3 unknown.
+Exit code: 0 all is sound, 1 something is bad but all data decodes,
+2 data is lost, 3 unknown.
 
 Example:
   plyfs check /mnt/disk*/tank";

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::cli::access::slips;
 use crate::cli::output::{self, count, format_size, say};
 use crate::cli::parse::CodeArgs;
 use crate::cli::{Outcome, SUCCESS};
@@ -33,23 +34,38 @@ pub struct Args {
     metadata: Vec<PathBuf>,
     #[command(flatten)]
     code: CodeArgs,
+    /// Check the directories and show what would be made, but write nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub fn run(args: Args) -> Outcome {
-    let created = Pool::create(&args.disks, &args.metadata, &args.code.request())?;
+    let all = [&args.disks[..], &args.metadata].concat();
+    let create = if args.dry_run { Pool::rehearse_creation } else { Pool::create };
+    let created =
+        create(&args.disks, &args.metadata, &args.code.request()).map_err(|error| slips::explain(&all, error))?;
+    slips::warn_of_system_disk(&all);
     created.warnings.iter().for_each(output::warn);
-    print_created(&created);
+    let (disks, room) = (count(created.disks, "disk"), format_size(created.space.available_bytes));
+    match args.dry_run {
+        true => say!("This would make a pool over {disks}, with about {room} of usable space."),
+        false => say!("Created pool {} over {disks}, with {room} of usable space.", created.pool),
+    }
+    print_shape(&created);
     if args.code.request().w.is_none() {
         explain_cost(&created.code);
     }
-    let disks: Vec<String> = args.disks.iter().chain(&args.metadata).map(|disk| quote(&show(disk))).collect();
-    say!("\nNext: plyfs mount {} MOUNT_POINT", disks.join(" "));
+    if args.dry_run {
+        say!("\nNothing was changed.");
+    } else {
+        say!("\nTo turn back, give `plyfs destroy` the same directories.");
+        let disks: Vec<String> = all.iter().map(|disk| quote(&show(disk))).collect();
+        output::verbatim(format_args!("Next: plyfs mount {} MOUNT_POINT", disks.join(" ")));
+    }
     Ok(SUCCESS)
 }
 
-fn print_created(created: &Created) {
-    let room = format_size(created.space.available_bytes);
-    say!("Created pool {} over {}, with {room} of usable space.", created.pool, count(created.disks, "disk"));
+fn print_shape(created: &Created) {
     print_code(&created.code);
     let notes = [
         narrower_widths(&created.tiers).map(|widths| format!("Stripes narrow to {widths} as the smaller disks fill.")),

@@ -1,9 +1,10 @@
 //! `plyfs forget`
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use crate::cli::access::slips;
 use crate::cli::output::{self, say};
 use crate::cli::parse::{DiskList, is_disk_number};
 use crate::cli::{Outcome, SUCCESS};
@@ -12,8 +13,9 @@ use crate::pool::{Forgotten, Pool};
 use crate::text::{quote, show};
 
 const HELP: &str = "\
-This is the last resort, for a pool that has too few disks left to be mounted for writing.
-While it can be, use `plyfs replace` or `plyfs remove`. No data is changed or deleted.
+This is the last resort, for a pool that has too few disks left to be mounted
+for writing. While it can be, use `plyfs replace` or `plyfs remove`. No data is
+changed or deleted.
 
 Example:
   plyfs forget /mnt/disk*/tank --disk /mnt/disk3/tank";
@@ -47,7 +49,8 @@ pub fn run(args: Args) -> Outcome {
         }
         args.yes || ask(&name)
     };
-    if !takeover::when_disks_are_free(&Pool::peek(&disks)?.pool, || Pool::forget(&disks, &disk, &mut confirm))? {
+    let found = Pool::peek(&disks).map_err(|error| slips::explain(&disks, error))?;
+    if !takeover::when_disks_are_free(&found.pool, || Pool::forget(&disks, &disk, &mut confirm))? {
         say!("Nothing was changed.");
         return Ok(ExitCode::FAILURE);
     }
@@ -60,8 +63,5 @@ pub fn run(args: Args) -> Outcome {
 fn ask(name: &str) -> bool {
     say!("The pool will go on without {name}. If that disk has been written since");
     say!("it was parted from these, or ever is, the two sides can never be joined again.");
-    print!("Forget it? [y/N] ");
-    let mut answer = String::new();
-    let read = io::stdout().flush().and_then(|()| io::stdin().read_line(&mut answer));
-    read.is_ok() && matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")
+    output::confirm("Forget it?")
 }

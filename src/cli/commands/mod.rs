@@ -1,11 +1,18 @@
 //! The commands. Each has its arguments, its help and its work in one file.
 
+mod alert;
+mod cancel;
+mod care;
 mod check;
 pub mod create;
 mod demo;
+mod destroy;
 mod extract;
 mod forget;
 mod generate;
+mod history;
+mod iostat;
+mod list;
 pub mod mount;
 mod pace;
 mod plan;
@@ -30,7 +37,7 @@ Examples:
 
 /// One directory over several disks, any few of which may fail
 #[derive(clap::Parser)]
-#[command(name = "plyfs", version, max_term_width = 100, after_help = EXAMPLES)]
+#[command(name = "plyfs", version, max_term_width = 80, after_help = EXAMPLES)]
 pub enum Command {
     /// Try a throwaway pool: write files, pull disks, read, repair
     #[command(after_help = "It needs 1 GiB free in $TMPDIR.\n\nExample:\n  plyfs demo")]
@@ -45,6 +52,11 @@ pub enum Command {
     #[command(visible_alias = "umount", after_help = "Example:\n  plyfs unmount /srv/tank")]
     Unmount(PoolArg),
     Status(status::Args),
+    List(list::Args),
+    History(history::Args),
+    Iostat(iostat::Args),
+    Clear(care::ClearArgs),
+    Alert(alert::Args),
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     Upgrade(upgrade::Args),
@@ -53,6 +65,13 @@ pub enum Command {
     Add(reshape::AddArgs),
     Remove(reshape::RemoveArgs),
     Recode(reshape::RecodeArgs),
+    Cancel(cancel::Args),
+    /// Let go of a disk, so that it can be unmounted
+    #[command(after_help = "Example:\n  plyfs offline /srv/tank /mnt/disk3/tank")]
+    Offline(care::DiskArgs),
+    /// Take back a disk that was let go of
+    #[command(after_help = "Example:\n  plyfs online /srv/tank /mnt/disk3/tank")]
+    Online(care::DiskArgs),
     /// Halt rebuilds, scrubs and moves
     #[command(after_help = "Example:\n  plyfs pause /srv/tank")]
     Pause(PoolArg),
@@ -65,6 +84,7 @@ pub enum Command {
     Check(check::Args),
     Extract(extract::Args),
     Forget(forget::Args),
+    Destroy(destroy::Args),
     #[command(hide = true)]
     Generate(generate::Args),
 }
@@ -80,6 +100,15 @@ impl Command {
             Command::Unmount(pool) => unmount::run(pool),
             Command::Status(args) => status::run(args),
             Command::Snapshot(command) => command.run(),
+            Command::List(args) => list::run(args),
+            Command::History(args) => history::run(args),
+            Command::Iostat(args) => iostat::run(args),
+            Command::Clear(args) => care::clear(args),
+            Command::Alert(args) => alert::run(args),
+            Command::Cancel(args) => cancel::run(args),
+            Command::Offline(args) => care::offline(args),
+            Command::Online(args) => care::online(args),
+            Command::Destroy(args) => destroy::run(args),
             Command::Upgrade(args) => upgrade::run(args),
             Command::Scrub(args) => scrub::run(args),
             Command::Replace(args) => reshape::replace(args),

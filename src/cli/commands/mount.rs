@@ -7,6 +7,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::remount::{self, OtherFlags};
+use crate::cli::access::slips;
 use crate::cli::output::{self, format_time};
 use crate::cli::parse::{DiskList, MountOptions, PoolFile, asks_for_remount};
 use crate::cli::{Failure, Outcome, SUCCESS};
@@ -25,17 +26,21 @@ Options for -o:
   ro                       the same as --read-only
   memory=SIZE              the daemon's memory budget (512M)
   compress=zstd[:LEVEL]    compress new data, at a level from -15 to 19 (3)
-  wait=TIME                wait this long for absent disks (0; 30s with --config)
-  on_change=COMMAND        run COMMAND whenever a disk's or the pool's health changes
+  wait=TIME                wait for absent disks (0; 30s with --config)
+  on_change=COMMAND        run COMMAND on each alert and change in health
   scrub_interval=TIME|off  verify all data this often (30d)
-  spare_delay=TIME         rebuild a missing disk into spare space after this long (30m)
-  force                    write although no majority of the disks is present
+  scrub_hours=FROM-UNTIL   keep those scrubs to these hours, as in 22-6
+  spare_delay=TIME         heal a missing disk into spare room after this (30m)
+  force                    write without a majority of the disks
   accept_stale             the same as --accept-stale
   fsname=NAME              the source that df and findmnt show
-  syncfs                   let sync(1) make the pool durable; slow except for root on Linux 6.18+
+  syncfs                   let sync(1) make the pool durable; slow except for
+                           root on Linux 6.18+
   remount                  change ro, rw, compress, nosuid, nodev or noexec
-  context=LABEL            an SELinux label; also fscontext, defcontext and rootcontext
-  allow_other, allow_root, nosuid, nodev, noexec, sync, noatime, nofail, _netdev, x-*
+  context=LABEL            an SELinux label; also fscontext, defcontext and
+                           rootcontext
+  allow_other, allow_root, nosuid, nodev, noexec, sync, noatime, nofail,
+  _netdev, x-*
 
 Examples:
   plyfs mount /mnt/disk*/tank /srv/tank
@@ -83,7 +88,7 @@ pub fn run(args: Args) -> Outcome {
         return start_daemon(&args);
     }
     let (disks, mut point, options) = args.resolve()?;
-    options.skipped.iter().for_each(output::warn);
+    options.warnings.iter().for_each(output::warn);
     // Only now, since the other namespace need not hold this program.
     if let Some(namespace) = &args.namespace {
         point = std::path::absolute(point)?;
@@ -174,7 +179,7 @@ fn wait_for_disks(list: &DiskList, wait: Duration) -> Result<(Vec<PathBuf>, Peek
                 found.missing.iter().map(|disk| show(disk)).collect::<Vec<_>>().join(", ")
             }
             Err(_) if Instant::now() < deadline => "the pool's disks".into(),
-            found => return Ok((disks, found?)),
+            found => return found.map_err(|error| slips::explain(&disks, error)).map(|found| (disks, found)),
         };
         if !announced {
             output::note(format_args!("waiting up to {} for {absent}", format_time(wait.as_secs())));

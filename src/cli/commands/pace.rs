@@ -1,10 +1,13 @@
 //! `plyfs pause`, `resume` and `limit`: how hard background work may use the disks.
 
 use crate::cli::access::{Mounted, PoolArg};
-use crate::cli::output::{format_size, say};
+use crate::cli::output::{self, format_size, say};
 use crate::cli::parse::parse_size;
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::control::Request;
+
+/// Below this, a terabyte takes over three months.
+const CRAWL_BYTES_PER_SECOND: u64 = 100_000;
 
 /// The arguments of `limit`.
 #[derive(clap::Args)]
@@ -49,6 +52,12 @@ pub fn limit(args: LimitArgs) -> Outcome {
     match bytes_per_second {
         Some(bytes) => say!("Background work is limited to {}/s.", format_size(bytes)),
         None => say!("Background work has no limit."),
+    }
+    if let Some(bytes @ ..CRAWL_BYTES_PER_SECOND) = bytes_per_second {
+        let guess =
+            if bytes < 1000 { format!("; the unit is bytes, so did you mean {bytes}M?") } else { String::new() };
+        let time = output::format_time(1_000_000_000 / bytes);
+        output::warn(format_args!("at that rate a rebuild takes {time} for each GB{guess}"));
     }
     Ok(SUCCESS)
 }

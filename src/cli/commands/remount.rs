@@ -34,7 +34,7 @@ pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlag
         options.settings.copy_flags(&mount);
     }
     lists.iter().try_for_each(|list| options.apply(list))?;
-    options.skipped.iter().for_each(output::warn);
+    options.warnings.iter().for_each(output::warn);
 
     // An fstab line repeats them all, so only a change is refused.
     let (wanted, running) = (options.settings.fixed(), Client::connect(&mount)?.fixed_options()?);

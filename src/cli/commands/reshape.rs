@@ -3,33 +3,80 @@
 use std::path::PathBuf;
 
 use super::create;
-use crate::cli::access::{JobArgs, Mounted};
+use crate::cli::access::{JobArgs, Mounted, slips};
 use crate::cli::output::{format_size, say};
 use crate::cli::parse::{CodeArgs, parse_compression};
-use crate::cli::{Outcome, SUCCESS};
+use crate::cli::{Failure, Outcome, SUCCESS};
 use crate::code::CodeRequest;
 use crate::mount::control::{Reply, Request};
-use crate::pool::status::JobKind;
+use crate::pool::status::{DiskState, DiskStatus, JobKind};
 use crate::stripe::Level;
-use crate::text::show;
+use crate::text::{quote, show};
+
+/// What the four commands share.
+#[derive(clap::Args)]
+struct Reshaping {
+    #[command(flatten)]
+    job: JobArgs,
+    /// Check, and say what would happen, but change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Reshaping {
+    fn pool(&self) -> Result<Mounted, Failure> {
+        Mounted::find(&self.job.pool.path)
+    }
+
+    fn ask(&self, pool: &Mounted, request: Request) -> Result<Reply, Failure> {
+        pool.ask(if self.dry_run { Request::DryRun(Box::new(request)) } else { request })
+    }
+
+    fn will(&self) -> &'static str {
+        if self.dry_run { "would" } else { "will" }
+    }
+
+    /// `way_back` is a command of plyfs, if one undoes the job.
+    fn finish(&self, pool: &Mounted, kind: JobKind, way_back: Option<String>) -> Outcome {
+        way_back.inspect(|command| say!("To turn back: `plyfs {command}`"));
+        if self.dry_run {
+            say!("Nothing was changed.");
+        } else {
+            self.job.follow(pool, kind)?;
+        }
+        Ok(SUCCESS)
+    }
+}
+
+fn is_at_hand(disk: &DiskStatus) -> bool {
+    !matches!(disk.state, DiskState::Missing | DiskState::Hung | DiskState::Failing)
+}
 
 /// Put a new disk in the place of a dead or live one
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  plyfs replace /srv/tank /mnt/disk3/tank /mnt/new/tank --wait")]
 pub struct ReplaceArgs {
     #[command(flatten)]
-    job: JobArgs,
+    how: Reshaping,
     /// The disk that leaves: its path, or its number in `plyfs status`
     old: PathBuf,
     /// An empty directory on the new disk
     new: PathBuf,
 }
 
-pub fn replace(args: ReplaceArgs) -> Outcome {
-    let pool = Mounted::find(&args.job.pool.path)?;
-    pool.ask(Request::Replace { old: pool.old_disk(&args.old)?, new: pool.new_disk(&args.new)? })?;
-    args.job.follow(&pool, JobKind::Replace)?;
-    Ok(SUCCESS)
+pub fn replace(ReplaceArgs { how, old, new }: ReplaceArgs) -> Outcome {
+    let pool = how.pool()?;
+    let (old, dir) = (pool.old_disk(&old)?, pool.new_disk(&new)?);
+    how.ask(&pool, Request::Replace { old: old.name.clone(), new: dir.clone() })?;
+    slips::warn_of_system_disk(&[new]);
+    let (will, new, size) = (how.will(), show(dir.as_ref()), format_size(old.status.shard_bytes));
+    say!("{new} {will} take the place of {old}.");
+    let way_back = is_at_hand(&old.status).then(|| format!("cancel {} replace", pool.word()));
+    match way_back {
+        Some(_) => say!("The old disk's {size} {will} move there, and it {will} then leave the pool."),
+        None => say!("The old disk's {size} {will} be rebuilt there. Only with it back can `cancel` undo that."),
+    }
+    how.finish(&pool, JobKind::Replace, way_back)
 }
 
 /// Grow the pool by one disk of any size, and spread the data over it
@@ -39,7 +86,7 @@ pub fn replace(args: ReplaceArgs) -> Outcome {
 )]
 pub struct AddArgs {
     #[command(flatten)]
-    job: JobArgs,
+    how: Reshaping,
     /// An empty directory on the new disk
     dir: PathBuf,
     /// The disk is an SSD, to hold a copy of the metadata and no data
@@ -47,13 +94,19 @@ pub struct AddArgs {
     metadata: bool,
 }
 
-pub fn add(args: AddArgs) -> Outcome {
-    let pool = Mounted::find(&args.job.pool.path)?;
-    let disk = pool.new_disk(&args.dir)?;
-    pool.ask(if args.metadata { Request::AddForMetadata { disk } } else { Request::Add { disk } })?;
-    say!("Added {}.", show(&args.dir));
-    args.job.follow(&pool, if args.metadata { JobKind::Rebuild } else { JobKind::Rebalance })?;
-    Ok(SUCCESS)
+pub fn add(AddArgs { how, dir, metadata }: AddArgs) -> Outcome {
+    let pool = how.pool()?;
+    let disk = pool.new_disk(&dir)?;
+    let way_back = format!("remove {} {}", pool.word(), quote(&show(disk.as_ref())));
+    how.ask(&pool, if metadata { Request::AddForMetadata { disk } } else { Request::Add { disk } })?;
+    slips::warn_of_system_disk(std::slice::from_ref(&dir));
+    say!("{} {}.", if how.dry_run { "This would add" } else { "Added" }, show(&dir));
+    let (gets, kind) = match metadata {
+        true => ("a copy of the metadata", JobKind::Rebuild),
+        false => ("its share of the data", JobKind::Rebalance),
+    };
+    say!("It {} get {gets}.", how.will());
+    how.finish(&pool, kind, Some(way_back))
 }
 
 /// Move all data off a dead or live disk, and drop it from the pool
@@ -61,16 +114,23 @@ pub fn add(args: AddArgs) -> Outcome {
 #[command(after_help = "Example:\n  plyfs remove /srv/tank /mnt/disk3/tank --wait")]
 pub struct RemoveArgs {
     #[command(flatten)]
-    job: JobArgs,
+    how: Reshaping,
     /// The disk that leaves: its path, or its number in `plyfs status`
     dir: PathBuf,
 }
 
-pub fn remove(args: RemoveArgs) -> Outcome {
-    let pool = Mounted::find(&args.job.pool.path)?;
-    pool.ask(Request::Remove { disk: pool.old_disk(&args.dir)? })?;
-    args.job.follow(&pool, JobKind::Remove)?;
-    Ok(SUCCESS)
+pub fn remove(RemoveArgs { how, dir }: RemoveArgs) -> Outcome {
+    let pool = how.pool()?;
+    let old = pool.old_disk(&dir)?;
+    how.ask(&pool, Request::Remove { disk: old.name.clone() })?;
+    let (will, size) = (how.will(), format_size(old.status.shard_bytes));
+    say!("This {will} remove {old}.");
+    let way_back = is_at_hand(&old.status).then(|| format!("cancel {} remove", pool.word()));
+    match way_back {
+        Some(_) => say!("Its {size} {will} move to the other disks, and it {will} then leave the pool."),
+        None => say!("Its {size} {will} be rebuilt on the others. Only with it back can `cancel` undo that."),
+    }
+    how.finish(&pool, JobKind::Remove, way_back)
 }
 
 /// Change the parity or the code of all data, or compress what is stored
@@ -78,7 +138,7 @@ pub fn remove(args: RemoveArgs) -> Outcome {
 #[command(after_help = "Example:\n  plyfs recode /srv/tank --parity 3 --wait")]
 pub struct RecodeArgs {
     #[command(flatten)]
-    job: JobArgs,
+    how: Reshaping,
     /// Compress what is stored. Alone, it leaves the code as it is
     #[arg(long, value_name = "zstd[:LEVEL]", value_parser = parse_compression)]
     compress: Option<Level>,
@@ -86,20 +146,26 @@ pub struct RecodeArgs {
     code: CodeArgs,
 }
 
-pub fn recode(args: RecodeArgs) -> Outcome {
-    let pool = Mounted::find(&args.job.pool.path)?;
-    let request = args.code.request();
-    if (args.compress.is_none() || request != CodeRequest::default())
-        && let Reply::Code(code) | Reply::Recoded { code, .. } = pool.ask(Request::Recode(request))?
+pub fn recode(RecodeArgs { how, code, compress }: RecodeArgs) -> Outcome {
+    let (pool, request) = (how.pool()?, code.request());
+    let (before, will) = (pool.status()?, how.will());
+    let (size, mut way_back) = (format_size(before.space.used_bytes), None);
+    if (compress.is_none() || request != CodeRequest::default())
+        && let Reply::Code(code) | Reply::Recoded { code, .. } = how.ask(&pool, Request::Recode(request))?
     {
+        if code != before.code {
+            say!("Up to {size} in {} {will} be rewritten in:", create::code_name(&before.code));
+            way_back = Some(format!("cancel {} recode", pool.word()));
+        }
         create::print_code(&code);
     }
-    if let Some(level) = args.compress {
-        pool.ask(Request::Compress(level))?;
-        let used = format_size(pool.status()?.space.used_bytes);
-        say!("All {used} of data will be rewritten, compressed with {level}.");
+    if let Some(level) = compress {
+        if !how.dry_run {
+            pool.ask(Request::Compress(level))?;
+        }
+        say!("All {size} of data {will} be rewritten, compressed with {level}.");
         say!("New data is compressed only with `-o compress=zstd` or `chattr +c`.");
+        say!("`plyfs cancel` stops that, and leaves compressed what is by then.");
     }
-    args.job.follow(&pool, JobKind::Recode)?;
-    Ok(SUCCESS)
+    how.finish(&pool, JobKind::Recode, way_back)
 }

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use crate::cli::access::{JobArgs, Mounted};
-use crate::cli::output::{self, format_size};
+use crate::cli::output::{self, format_size, say};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::control::Request;
 use crate::pool::status::{DiskStatus, JobKind, PoolState, ScrubTally};
@@ -11,14 +11,22 @@ use crate::text::json_word;
 
 /// Read all data back from the disks and mend what is bad
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  plyfs scrub /srv/tank --wait")]
+#[command(after_help = "Examples:\n  plyfs scrub /srv/tank --wait\n  plyfs scrub /srv/tank --pause")]
 pub struct Args {
     #[command(flatten)]
     job: JobArgs,
+    /// Halt the running scrub and no other work, until the next `scrub` or `resume`
+    #[arg(long, conflicts_with = "wait")]
+    pause: bool,
 }
 
 pub fn run(args: Args) -> Outcome {
     let pool = Mounted::find(&args.job.pool.path)?;
+    if args.pause {
+        pool.ask(Request::PauseScrub)?;
+        say!("The scrub is paused until `plyfs scrub {}`. Rebuilds go on.", pool.word());
+        return Ok(SUCCESS);
+    }
     pool.ask(Request::Scrub)?;
     let Some(status) = args.job.follow(&pool, JobKind::Scrub)? else {
         return Ok(SUCCESS);

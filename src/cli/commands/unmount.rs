@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::cli::access::PoolArg;
+use crate::cli::access::{Mounted, PoolArg};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::MountError;
 use crate::mount::connection::{self, WRITE_BACK_LIMIT};
@@ -12,7 +12,7 @@ use crate::mount_table::MountEntry;
 use crate::text::{quote, show};
 
 pub fn run(pool: PoolArg) -> Outcome {
-    let mount = point::find(&pool.path)?;
+    let mount = Mounted::find(&pool.path)?.entry().clone();
     let place = quote(&show(&mount.point));
     if point::resolve(&pool.path)? != mount.point {
         return Err(format!("that is inside a pool; to unmount it, run `plyfs unmount {place}`").into());

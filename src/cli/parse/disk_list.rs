@@ -67,7 +67,7 @@ impl Entry {
             let wild = part.to_str().filter(|text| index >= self.base_len && text.contains(['*', '?', '[']));
             match wild.and_then(|text| Pattern::new(text).ok()) {
                 Some(pattern) => {
-                    let matches = ask_each(&found, move |folder| matches_in(folder, &pattern));
+                    let matches = ask_each(&found, PATIENCE, move |folder| matches_in(folder, &pattern));
                     (found, is_wild) = (matches.into_iter().flatten().flatten().collect(), true);
                 }
                 None => found.iter_mut().for_each(|path| path.push(part)),
@@ -75,7 +75,7 @@ impl Entry {
         }
         if is_wild {
             // One that does not answer is the pool's to judge.
-            let mut answers = ask_each(&found, Path::is_dir).into_iter();
+            let mut answers = ask_each(&found, PATIENCE, Path::is_dir).into_iter();
             found.retain(|_| answers.next() != Some(Some(false)));
         }
         if found.is_empty() { vec![self.path.clone()] } else { found }
@@ -101,8 +101,9 @@ fn matches_in(folder: &Path, pattern: &Pattern) -> Vec<PathBuf> {
 }
 
 /// Asks about all paths at once. `None` is for one that has not answered in time.
-fn ask_each<T: Send + 'static>(
+pub fn ask_each<T: Send + 'static>(
     paths: &[PathBuf],
+    patience: Duration,
     question: impl Fn(&Path) -> T + Clone + Send + 'static,
 ) -> Vec<Option<T>> {
     let ask = |path: &PathBuf| {
@@ -112,7 +113,7 @@ fn ask_each<T: Send + 'static>(
         answer
     };
     let answers: Vec<_> = paths.iter().map(ask).collect();
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + patience;
     let left = || deadline.saturating_duration_since(Instant::now());
     answers.iter().map(|answer| answer.recv_timeout(left()).ok()).collect()
 }

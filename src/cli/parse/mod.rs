@@ -9,7 +9,7 @@ mod units;
 
 pub use code::CodeArgs;
 pub use compression::parse_compression;
-pub use disk_list::{DiskList, is_disk_number};
+pub use disk_list::{DiskList, ask_each, is_disk_number};
 pub use mount_options::{MountOptions, asks_for_remount};
 pub use pool_file::PoolFile;
-pub use units::parse_size;
+pub use units::{parse_size, parse_time};

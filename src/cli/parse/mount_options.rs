@@ -8,6 +8,8 @@ use fuser::SessionACL;
 
 use super::parse_compression;
 use super::units::{parse_memory_size, parse_time};
+use crate::cli::output::format_time;
+use crate::cli::output::units::{DAY, HOUR};
 use crate::mount::settings::{CONTEXTS, Settings};
 use crate::pool::Options;
 use crate::stripe::Level;
@@ -54,8 +56,8 @@ pub struct MountOptions {
     pub remounting: bool,
     /// The options that were applied.
     pub named: Vec<String>,
-    /// A warning for each that `sloppy` let pass.
-    pub skipped: Vec<String>,
+    /// A warning for each that `sloppy` let pass, and for values that nobody is likely to mean.
+    pub warnings: Vec<String>,
 }
 
 pub fn asks_for_remount(lists: &[OsString]) -> bool {
@@ -83,7 +85,7 @@ impl MountOptions {
             sloppy: false,
             remounting: false,
             named: Vec::new(),
-            skipped: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -99,7 +101,7 @@ impl MountOptions {
             };
             match is_known.map_err(|cause| format!("option {name}: {cause}"))? {
                 true => self.named.push(name),
-                false if self.sloppy => self.skipped.push(format!("skipping option {name}: {unknown}")),
+                false if self.sloppy => self.warnings.push(format!("skipping option {name}: {unknown}")),
                 false => return Err(format!("option {name}: {unknown}; `plyfs mount --help` lists all")),
             }
         }
@@ -134,11 +136,12 @@ impl MountOptions {
         let text = value.to_string_lossy();
         match name {
             "memory" => settings.pool.memory_bytes = parse_memory(&text)?,
-            "spare_delay" => settings.pool.spare_delay = parse_time(&text)?,
-            "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text)?,
+            "spare_delay" => settings.pool.spare_delay = parse_delay(name, &text, &mut self.warnings)?,
+            "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text, &mut self.warnings)?,
+            "scrub_hours" => settings.pool.scrub_hours = Some(text.parse()?),
             "compress" if ["no", "none", "off"].contains(&&*text.to_ascii_lowercase()) => settings.pool.compress = None,
             "compress" => settings.pool.compress = Some(parse_compression(&text)?),
-            "wait" => self.wait = parse_time(&text)?,
+            "wait" => self.wait = parse_delay(name, &text, &mut self.warnings)?,
             "on_change" => settings.on_change = Some(parse_command(value)?),
             "fsname" if text.is_empty() => return Err("the name is empty".into()),
             "fsname" => settings.source = text.into_owned(),
@@ -178,13 +181,32 @@ fn parse_memory(text: &str) -> Result<u64, String> {
     }
 }
 
-fn parse_interval(text: &str) -> Result<Option<Duration>, String> {
+/// Nobody waits months for a disk, so `M` stays a minute here.
+fn parse_delay(name: &str, text: &str, warnings: &mut Vec<String>) -> Result<Duration, String> {
+    let delay = parse_time(&text.to_ascii_lowercase())?;
+    let doubt = match (name, delay.as_secs()) {
+        _ if parse_time(text) != Ok(delay) => "; write `m`, since `M` is a month elsewhere",
+        ("wait", seconds) if seconds > HOUR => ", for which one dead disk would hold up the mount",
+        ("spare_delay", 1..60) if text.parse::<u8>().is_ok() => "; a number without a unit is seconds",
+        _ => return Ok(delay),
+    };
+    warnings.push(format!("{name}={text} is {}{doubt}", format_time(delay.as_secs())));
+    Ok(delay)
+}
+
+fn parse_interval(text: &str, warnings: &mut Vec<String>) -> Result<Option<Duration>, String> {
     if text.eq_ignore_ascii_case("off") {
         return Ok(None);
     }
     match parse_time(text)? {
         Duration::ZERO => Err("0 would scrub without end; write off to never scrub".into()),
-        interval => Ok(Some(interval)),
+        interval => {
+            if !(DAY..=366 * DAY).contains(&interval.as_secs()) {
+                let time = format_time(interval.as_secs());
+                warnings.push(format!("scrub_interval={text} reads all data every {time}; most pools want `monthly`"));
+            }
+            Ok(Some(interval))
+        }
     }
 }
 

@@ -8,6 +8,9 @@ use crate::size::PREFIXES;
 /// Keeps every deadline far from overflow.
 const LONGEST: Duration = Duration::from_secs(3650 * DAY);
 
+/// A twelfth of 365.25 days.
+const MONTH: u64 = 2_629_800;
+
 /// Reads `4T`, `4TB`, `3.6TiB` or `4 tb`. As on a disk's label, only `Ki`, `Mi`... count in 1024s.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     parse_bytes(text, 1000)
@@ -58,24 +61,52 @@ fn unit_bytes(unit: &str, lone_prefix_base: u128) -> Option<u128> {
     Some(base.pow(PREFIXES.find(prefix)? as u32 + 1))
 }
 
-/// Reads `90`, `90s`, `30m`, `1.5h`, `30 days` or `2w`.
+/// Reads `90`, `30m`, `1.5h`, `1h30m`, `2 weeks` or `monthly`. As for systemd, `m` is a minute and `M` a month.
 pub fn parse_time(text: &str) -> Result<Duration, String> {
-    let invalid = || format!("{text:?} is not a time; write one like 90s, 30m, 12h or 30d");
-    let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) = split_number(&lower);
-    let unit_seconds = match unit {
-        "" | "s" | "sec" | "second" | "seconds" => 1,
-        "m" | "min" | "minute" | "minutes" => MINUTE,
-        "h" | "hour" | "hours" => HOUR,
-        "d" | "day" | "days" => DAY,
-        "w" | "week" | "weeks" => 7 * DAY,
-        _ => return Err(invalid()),
-    };
-    let number: f64 = number.parse().map_err(|_| invalid())?;
-    Duration::try_from_secs_f64(number * unit_seconds as f64)
+    let invalid = || format!("{text:?} is not a time; write one like 90s, 1h30m, 30d or monthly");
+    let (mut rest, mut seconds) = (text.trim(), period_seconds(text.trim()).map(|seconds| seconds as f64));
+    if seconds.is_some() {
+        rest = "";
+    }
+    while !rest.is_empty() {
+        let (number, tail) = split_number(rest);
+        let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
+        // The 30 of `1h30` is hardly meant as seconds.
+        let is_alone = seconds.is_none() && tail.is_empty();
+        let unit_seconds = if unit.is_empty() && is_alone { 1 } else { unit_seconds(unit).ok_or_else(invalid)? };
+        *seconds.get_or_insert(0.0) += number.parse::<f64>().map_err(|_| invalid())? * unit_seconds as f64;
+        rest = tail.trim_start();
+    }
+    Duration::try_from_secs_f64(seconds.ok_or_else(invalid)?)
         .ok()
         .filter(|time| *time <= LONGEST)
         .ok_or_else(|| format!("{text:?} is too long; the most is 3650d"))
+}
+
+fn unit_seconds(unit: &str) -> Option<u64> {
+    Some(match &*unit.to_ascii_lowercase() {
+        _ if unit == "M" => MONTH,
+        "s" | "sec" | "secs" | "second" | "seconds" => 1,
+        "m" | "min" | "mins" | "minute" | "minutes" => MINUTE,
+        "h" | "hr" | "hrs" | "hour" | "hours" => HOUR,
+        "d" | "day" | "days" => DAY,
+        "w" | "wk" | "wks" | "week" | "weeks" => 7 * DAY,
+        "mo" | "month" | "months" => MONTH,
+        "y" | "yr" | "yrs" | "year" | "years" => 12 * MONTH,
+        _ => return None,
+    })
+}
+
+fn period_seconds(word: &str) -> Option<u64> {
+    Some(match &*word.to_ascii_lowercase() {
+        "hourly" => HOUR,
+        "daily" => DAY,
+        "weekly" => 7 * DAY,
+        "monthly" => MONTH,
+        "quarterly" => 3 * MONTH,
+        "yearly" | "annually" => 12 * MONTH,
+        _ => return None,
+    })
 }
 
 #[cfg(test)]
@@ -102,10 +133,13 @@ mod tests {
 
     #[test]
     fn times_are_read_as_typed() {
-        for text in ["5400", "5400s", "90m", "90 min", "1.5H", " 0.0625 days"] {
+        for text in ["5400", "5400s", "90m", "90 min", "1.5H", " 0.0625 days", "1h30m", "1 hr 30 mins", "1.5hrs"] {
             assert_eq!(parse_time(text), Ok(Duration::from_secs(5400)), "{text}");
         }
-        for text in ["", "s", "-1", "1,5h", "3 months", "1h30m", "3651d", "nan"] {
+        for text in ["1M", "monthly", "Monthly", "1 month", "30d 10h 30m"] {
+            assert_eq!(parse_time(text), Ok(Duration::from_secs(MONTH)), "{text}");
+        }
+        for text in ["", "s", "-1", "1,5h", "3 moons", "1h30", "1 30m", "1h-30m", "2weekly", "3651d", "nan"] {
             assert!(parse_time(text).is_err(), "{text}");
         }
     }

@@ -100,6 +100,13 @@ impl Client {
         Err(ControlError::NoDaemon(mount.point.clone()))
     }
 
+    /// The pool that a mount's daemon names itself after, for those whom it does not answer. Anyone may make that up.
+    pub fn claimed_pool(mount: &MountEntry) -> Option<String> {
+        let addresses = Address::all().ok()?.into_iter();
+        let is_id = |pool: &str| pool.bytes().all(|byte| byte.is_ascii_hexdigit());
+        addresses.filter(|address| address.device == mount.device).map(|address| address.pool).find(|pool| is_id(pool))
+    }
+
     /// Those who claim to be daemons of `pool`, mounted or not.
     pub fn all_of_pool(pool: &str) -> Vec<Client> {
         let addresses = Address::all().unwrap_or_default();
@@ -132,7 +139,11 @@ impl Client {
     }
 
     pub fn call(&mut self, request: &Request) -> Result<Reply, ControlError> {
-        let limit = matches!(request, Request::Phase | Request::Status | Request::FixedOptions).then_some(ANSWER_LIMIT);
+        let limit = matches!(
+            request,
+            Request::Phase | Request::Status | Request::FixedOptions | Request::Traffic | Request::History
+        )
+        .then_some(ANSWER_LIMIT);
         self.call_within(request, limit)
     }
 

@@ -12,6 +12,7 @@ mod server;
 #[cfg(test)]
 mod tests;
 mod wire;
+mod words;
 
 use std::ffi::OsString;
 
@@ -23,7 +24,7 @@ pub use server::{Handler, Server};
 use crate::code::{CodeRequest, Figures};
 use crate::fs::{DiffPlace, Schedule};
 use crate::mount::settings::FixedOptions;
-use crate::pool::status::Status;
+use crate::pool::status::{DiskTraffic, HistoryEntry, JobKind, Status};
 use crate::pool::{DifferenceStatus, SnapshotStatus};
 use crate::stripe::Level;
 
@@ -59,6 +60,22 @@ pub enum Request {
     /// What is written from now on: the pool's half of a remount.
     SetCompression(Option<Level>),
     Snapshot(SnapshotRequest),
+    /// Only checks one of the five above.
+    DryRun(Box<Request>),
+    Cancel(JobKind),
+    Clear {
+        disk: Option<OsString>,
+    },
+    Offline {
+        disk: OsString,
+    },
+    Online {
+        disk: OsString,
+    },
+    History,
+    Traffic,
+    TestAlert,
+    PauseScrub,
     Pause(bool),
     Limit {
         bytes_per_second: Option<u64>,
@@ -96,6 +113,8 @@ pub enum Reply {
         warnings: Vec<String>,
     },
     FixedOptions(FixedOptions),
+    History(Vec<HistoryEntry>),
+    Traffic(Vec<DiskTraffic>),
     /// The snapshot that was taken, and the folder that shows it.
     Taken {
         name: String,

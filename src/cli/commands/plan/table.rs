@@ -35,23 +35,28 @@ impl PlannedPool {
         let figures = &code.figures;
         let share = figures.repair_reads / figures.d as f64;
         let each = self.size(share).unwrap_or_else(|| format!("{share:.2}"));
-        let marks = [
-            is_default.then(|| format!("{GOOD}default{GOOD:#}")),
-            (!code.mountable)
-                .then(|| format!("too large to mount: α = {}, K = {}", figures.alpha, figures.data_symbols)),
-        ];
-        let parity = if self.by_k { format!("-k {}", figures.k) } else { format!("--parity {}", figures.parity()) };
+        let marks =
+            [is_default.then(|| format!("{GOOD}default{GOOD:#}")), (!code.mountable).then(|| "too large".into())];
         vec![
-            format!("{parity} -w {}", figures.w),
+            self.flags(figures),
             figures.parity().to_string(),
             self.usable(figures.usable),
             self.reads(figures.repair_reads),
             format!("{} × {each}", figures.d),
-            "|".into(),
-            self.usable(figures.k as f64 / figures.n as f64),
-            self.reads(figures.k as f64),
             marks.into_iter().flatten().collect::<Vec<_>>().join(", "),
         ]
+    }
+
+    fn flags(&self, code: &Figures) -> String {
+        let parity = if self.by_k { format!("-k {}", code.k) } else { format!("--parity {}", code.parity()) };
+        format!("{parity} -w {}", code.w)
+    }
+
+    /// Reed-Solomon over the same disks, with the same parity.
+    fn yardstick(&self, code: &Figures) -> Vec<String> {
+        let (usable, reads) = (self.usable(code.k as f64 / code.n as f64), self.reads(code.k as f64));
+        let helpers = format!("{} × {}", code.k, self.size(1.0).unwrap_or("1.00".into()));
+        vec!["Reed-Solomon".into(), code.parity().to_string(), usable, reads, helpers]
     }
 
     /// What holds for every row.
@@ -64,21 +69,24 @@ impl PlannedPool {
 }
 
 pub fn print(pool: &PlannedPool, codes: &[Candidate], chosen: &Figures) {
-    let heading = [
-        ["", "disks that", "usable", "repair", "helpers", "|", "Reed-Solomon:", "repair"],
-        ["code", "may fail", "space", "reads", "× each", "|", "usable space", "reads"],
-    ];
-    let mut rows: Vec<Vec<String>> = heading.map(|line| line.map(String::from).to_vec()).to_vec();
-    rows.extend(codes.iter().map(|code| pool.row(code, code.figures == *chosen)));
+    let mut rows = vec![["CODE", "PARITY", "USABLE", "REPAIR", "HELPERS", ""].map(String::from).to_vec()];
+    for alike in codes.chunk_by(|a, b| a.figures.k == b.figures.k) {
+        rows.extend(alike.iter().map(|code| pool.row(code, code.figures == *chosen)));
+        rows.push(pool.yardstick(&alike[0].figures));
+    }
     say!("{}\n", pool.describe(chosen));
     output::table(&rows);
     say!();
-    say!("Repair reads are what it takes to rebuild one full disk; the helper disks share them.");
-    say!("A lower -w reads less and leaves less space. Reed-Solomon is the code of RAID and ZFS.");
-    if pool.spare > 0 {
-        say!("Percentages are of the disks that are not spare. Metadata and a reserve take some more.");
-    } else {
-        say!("Metadata and a reserve come out of the usable space.");
+    for Candidate { figures, .. } in codes.iter().filter(|code| !code.mountable) {
+        say!("`{}` is too large to mount:", pool.flags(figures));
+        say!("  α = {}, K = {}", figures.alpha, figures.data_symbols);
     }
-    say!("To pick a code, add its flags to `plyfs create`, with any others that you gave here.");
+    say!("PARITY is how many disks may fail. REPAIR is what a full disk's rebuild reads.");
+    say!("HELPERS is how many disks share those reads, and how much each one reads.");
+    say!("A lower -w reads less and leaves less space. RAID and ZFS use Reed-Solomon.");
+    if pool.spare > 0 {
+        say!("Percentages are of the disks that are not spare.");
+    }
+    say!("Metadata and a reserve come out of the usable space.");
+    say!("To pick a code, give `plyfs create` its flags, and the others that you gave.");
 }

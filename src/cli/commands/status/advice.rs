@@ -1,6 +1,6 @@
 //! What the user should do next, most urgent first.
 
-use crate::pool::status::{DiskState, DiskStatus, Failure, Status, Work};
+use crate::pool::status::{DiskState, DiskStatus, Failure, Status, Topic, Warning, Work};
 use crate::size::format_size;
 use crate::text::quote;
 
@@ -54,6 +54,12 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     if status.paused {
         steps.push(format!("background work is paused; run `plyfs resume {point}`"));
     }
+    if let Some(limit) = status.limit_bytes_per_second.filter(|_| !status.paused && !status.jobs.is_empty()) {
+        steps.push(format!("a limit holds the work to {}/s; `plyfs limit {point} off` lifts it", format_size(limit)));
+    }
+    if status.scrub_paused {
+        steps.push(format!("the scrub is paused; run `plyfs scrub {point}`"));
+    }
     if steps.is_empty() && !status.jobs.is_empty() {
         steps.push("nothing; the work goes on by itself, and the pool can be used meanwhile".into());
     } else if steps.is_empty() && status.missing_shards > 0 {
@@ -65,11 +71,35 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     steps
 }
 
+/// Each warning with what to do about it.
+pub fn for_warnings(status: &Status, point: &str) -> Vec<String> {
+    let once = if status.writable { "" } else { " once the pool takes writes" };
+    let step = |Warning { topic, disk, message }: &Warning| {
+        let disk = status.disks.iter().find(|other| Some(other.id) == *disk).map(|disk| quote(&disk.path));
+        let step = match (topic, disk) {
+            (Topic::Errors, Some(disk)) => {
+                format!("replace it if they keep coming, or acknowledge them with `plyfs clear {point} {disk}`{once}")
+            }
+            (Topic::Smart, Some(disk)) => format!("run `plyfs replace {point} {disk} NEW_DIR`{once}"),
+            (Topic::Space, _) => format!("delete files, or run `plyfs add {point} NEW_DIR`"),
+            (Topic::Hook, _) => format!("mend the command, and try it with `plyfs alert {point} --test`"),
+            // The pause or the limit has a step of its own.
+            (Topic::Blocked, _) => return None,
+            _ => return Some(message.clone()),
+        };
+        Some(format!("{message}; {step}"))
+    };
+    status.warnings.iter().filter_map(step).collect()
+}
+
 fn for_disk(disk: &DiskStatus, point: &str, writable: bool) -> Option<String> {
     let path = &disk.path;
     let once = if writable { "" } else { " once the pool takes writes" };
     let replace = format!("`plyfs replace {point} {} NEW_DIR`{once}", quote(path));
     match disk.state {
+        _ if disk.offline => {
+            Some(format!("{path} is offline; run `plyfs online {point} {}`, or {replace}", quote(path)))
+        }
         // Its job goes on without it, or says why not.
         _ if disk.leaving => None,
         // The other disks stand in for it.

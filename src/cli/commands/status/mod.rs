@@ -1,14 +1,16 @@
 //! `plyfs status`
 
 pub mod advice;
+mod overview;
 mod prometheus;
 pub mod report;
 #[cfg(test)]
 mod tests;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::cli::access::{Mounted, PoolArg};
+use crate::cli::access::Mounted;
 use crate::cli::output::{self, say};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::point;
@@ -20,6 +22,7 @@ Exit code: 0 healthy, 1 degraded or rebuilding, 2 damaged, 3 unknown.
 With --prometheus it is 0 whenever metrics were printed.
 
 Examples:
+  plyfs status
   plyfs status /srv/tank
   plyfs status /srv/tank --json";
 
@@ -27,13 +30,17 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
 pub struct Args {
-    #[command(flatten)]
-    pool: PoolArg,
+    /// Where the pool is mounted; without it, every mounted pool gets a line
+    #[arg(value_name = "MNT")]
+    path: Option<PathBuf>,
+    /// Exit with 1 for a warning too, such as new errors or low space
+    #[arg(long)]
+    strict: bool,
     /// Print JSON
     #[arg(long, conflicts_with = "prometheus")]
     json: bool,
     /// Print metrics for node_exporter's textfile collector
-    #[arg(long)]
+    #[arg(long, requires = "path")]
     prometheus: bool,
 }
 
@@ -69,8 +76,15 @@ impl From<Verdict> for ExitCode {
     }
 }
 
+impl Args {
+    fn verdict(&self, status: &Status) -> Verdict {
+        let is_warned = self.strict && !status.warnings.is_empty();
+        Verdict::of(status).max(if is_warned { Verdict::Warning } else { Verdict::Ok })
+    }
+}
+
 pub fn run(args: Args) -> Outcome {
-    let path = &args.pool.path;
+    let Some(path) = &args.path else { return overview::run(&args) };
     let found = Mounted::find(path).and_then(|pool| Ok((pool.status()?, pool)));
     if args.prometheus {
         // After `&& mv`, a failure here would leave the last good metrics in place for ever.
@@ -87,5 +101,5 @@ pub fn run(args: Args) -> Outcome {
     } else {
         report::print(&status, &show(pool.point()));
     }
-    Ok(Verdict::of(&status).into())
+    Ok(args.verdict(&status).into())
 }

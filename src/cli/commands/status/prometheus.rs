@@ -1,6 +1,6 @@
 //! The status in Prometheus's text format.
 
-use crate::pool::status::{DiskState, DiskStatus, Job, JobKind, PoolState, Status};
+use crate::pool::status::{DiskState, DiskStatus, Job, JobKind, PoolState, Smart, Status, Topic};
 use crate::text::json_word;
 
 const POOL_STATES: [PoolState; 4] =
@@ -30,6 +30,7 @@ const POOL_METRICS: &[Metric<Status>] = &[
     ("missing_shards", "Shards absent or out of reach", |pool| pool.missing_shards),
     ("damaged_files", "Damaged files listed", |pool| pool.damaged_files.len() as u64),
     ("failing_work", "Kinds of background work that keep failing", |pool| pool.failing_work.len() as u64),
+    ("warnings", "Warnings that status gives", |pool| pool.warnings.len() as u64),
     ("last_scrub_timestamp_seconds", "End of the last full scrub, or 0", |pool| pool.last_scrub.unwrap_or(0)),
 ];
 
@@ -40,6 +41,8 @@ const DISK_METRICS: &[Metric<DiskStatus>] = &[
     ("disk_read_errors_total", "Failed reads", |disk| disk.read_errors),
     ("disk_write_errors_total", "Failed writes", |disk| disk.write_errors),
     ("disk_checksum_errors_total", "Reads of wrong bytes", |disk| disk.checksum_errors),
+    ("disk_new_errors", "Errors that have not been acknowledged", |disk| disk.new_errors.total()),
+    ("disk_smart_failing", "Whether SMART expects it to fail", |disk| (disk.smart == Some(Smart::Failing)).into()),
     ("disk_repair_read_bytes_total", "Read by repairs and moves", |disk| disk.repair_read_bytes),
     ("disk_repair_written_bytes_total", "Written by repairs and moves", |disk| disk.repair_written_bytes),
     ("disk_scrub_checked_bytes", "Checked by the latest scrub", |disk| disk.scrub.checked_bytes),
@@ -81,6 +84,8 @@ impl Page {
         }
         self.family("can_lose_disks", "How many more disks may fail without loss");
         self.sample(&[], status.can_lose);
+        self.family("hook_failing", "Whether on_change cannot run, or failed when it last ran");
+        self.sample(&[], u8::from(status.warnings.iter().any(|warning| warning.topic == Topic::Hook)));
         for (name, help, read) in POOL_METRICS {
             self.family(name, help);
             self.sample(&[], read(status));

@@ -7,7 +7,7 @@ use crate::cli::access::job;
 use crate::cli::commands::create::{code_name, narrower_widths, unusable};
 use crate::cli::commands::snapshot;
 use crate::cli::output::{self, BAD, GOOD, WORRYING, count, format_size, format_time, say};
-use crate::pool::status::{DiskState, DiskStatus, Snapshots, Spare, Status};
+use crate::pool::status::{DiskState, DiskStatus, JobKind, ScrubTally, Smart, Snapshots, Spare, Status};
 use crate::text::{json_word, quote};
 
 const MAX_LISTED_FILES: usize = 100;
@@ -28,7 +28,10 @@ pub fn print(status: &Status, point: &str) {
         }
     }
     say!();
-    let steps = advice::next_steps(status, &quote(point));
+    let (mut steps, warnings) =
+        (advice::next_steps(status, &quote(point)), advice::for_warnings(status, &quote(point)));
+    steps.retain(|step| warnings.is_empty() || !step.starts_with("nothing;"));
+    steps.extend(warnings);
     if steps.is_empty() {
         say!("Nothing needs doing.");
     }
@@ -55,7 +58,8 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     let read_only = if status.writable { "" } else { "; takes no writes" };
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     let last_scrub = status.last_scrub.map_or("none has finished yet".into(), |then| {
-        format!("last finished {} ago", format_time(now.saturating_sub(then)))
+        let result = status.last_scrub_result.map(describe_scrub).unwrap_or_default();
+        format!("last finished {} ago{result}", format_time(now.saturating_sub(then)))
     });
 
     let mut rows = Vec::new();
@@ -67,19 +71,24 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     unusable(&space).into_iter().for_each(|text| row("", text));
     let narrower = narrower_widths(&status.tiers).map(|widths| format!(", narrowing to {widths}"));
     row("Code:", code_name(code) + &narrower.unwrap_or_default());
-    status.spare.into_iter().for_each(|spare| row("Spare:", describe_spare(spare)));
+    let (parity, usable) = (count(code.parity(), "disk"), 100.0 * code.usable);
+    row("", format!("each stripe is on {} disks, survives losing {parity}, and is {usable:.0} % data", code.n));
+    row("Spare:", status.spare.map_or("none, so a lost disk waits for a new one".into(), describe_spare));
     describe_snapshots(&status.snapshots).into_iter().for_each(|text| row("Snapshots:", text));
     snapshot::describe(status.snapshots.schedule)
         .into_iter()
         .for_each(|kept| row("Schedule:", format!("keeps {kept}")));
     row("Scrub:", last_scrub);
+    status.scrub_hours.iter().for_each(|hours| row("", format!("scheduled ones run only {hours}")));
     if let Some(limit) = status.limit_bytes_per_second {
         row("Limit:", format!("{}/s for background work", format_size(limit)));
     }
     for job in &status.jobs {
-        let label = match (&job.blocked, status.paused) {
+        let is_scrub = job.kind == JobKind::Scrub;
+        let label = match (&job.blocked, status.paused || is_scrub && status.scrub_paused) {
             (Some(_), _) => "Blocked:",
             (None, true) => "Paused:",
+            (None, false) if is_scrub && status.scrub_waits => "Waiting:",
             (None, false) => "Running:",
         };
         row(label, format!("{}, {}", json_word(job.kind), job::amount(job).describe()));
@@ -93,6 +102,14 @@ fn describe_snapshots(&Snapshots { count, held_bytes, freeing, ref folder, .. }:
     let held =
         if held_bytes > 0 { format!(", holding {}{freeing_some}", format_size(held_bytes)) } else { String::new() };
     (count > 0 || freeing).then(|| format!("{count}{place}{held}"))
+}
+
+fn describe_scrub(ScrubTally { checked_bytes, mended_bytes, lost_bytes }: ScrubTally) -> String {
+    let [checked, mended, lost] = [checked_bytes, mended_bytes, lost_bytes].map(format_size);
+    match (mended_bytes, lost_bytes) {
+        (0, 0) => format!("; all {checked} was sound"),
+        _ => format!("; of {checked}, {mended} mended and {lost} lost"),
+    }
 }
 
 fn describe_spare(Spare { disks, left, lacking_bytes }: Spare) -> String {
@@ -110,10 +127,32 @@ fn print_disks(disks: &[DiskStatus]) {
     let mut rows = vec![heads.map(String::from).to_vec()];
     rows.extend(disks.iter().map(disk_row));
     output::table(&rows);
+    print_drives(disks);
     for disk in disks {
+        if let counts @ ((1.., _, _) | (_, 1.., _) | (_, _, 1..)) =
+            (disk.read_errors, disk.write_errors, disk.checksum_errors)
+        {
+            say!("Disk {}: errors in its life: {} read, {} write, {} checksum", disk.id, counts.0, counts.1, counts.2);
+        }
         if let Some(detail) = &disk.detail {
             say!("Disk {}: {detail}", disk.id);
         }
+    }
+}
+
+/// What is on each drive's sticker, to find it by.
+fn print_drives(disks: &[DiskStatus]) {
+    let row = |disk: &DiskStatus| {
+        let style = if disk.smart == Some(Smart::Failing) { BAD } else { GOOD };
+        let smart = disk.smart.map(|verdict| format!("{style}{}{style:#}", json_word(verdict)));
+        let cells = [Some(disk.id.to_string()), disk.model.clone(), disk.serial.clone(), smart];
+        cells[1..].iter().any(Option::is_some).then(|| cells.map(|cell| cell.unwrap_or("-".into())).to_vec())
+    };
+    let mut rows = vec![["ID", "MODEL", "SERIAL", "SMART"].map(String::from).to_vec()];
+    rows.extend(disks.iter().filter_map(row));
+    if rows.len() > 1 {
+        say!();
+        output::table(&rows);
     }
 }
 
@@ -126,11 +165,9 @@ fn disk_row(disk: &DiskStatus) -> Vec<String> {
     let size = |bytes| {
         if disk.state == DiskState::Missing { "-".into() } else { format_size(bytes) }
     };
-    let errors = match (disk.read_errors, disk.write_errors, disk.checksum_errors) {
-        (0, 0, 0) => "0".into(),
-        (read, write, sum) => {
-            format!("{WORRYING}{read} read, {write} write, {sum} checksum{WORRYING:#}")
-        }
+    let errors = match disk.new_errors.total() {
+        0 => "0".into(),
+        new => format!("{WORRYING}{new} new{WORRYING:#}"),
     };
     vec![
         disk.id.to_string(),

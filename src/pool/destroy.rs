@@ -1,0 +1,59 @@
+//! Erasing a pool that is not mounted: its labels and its own folder on each disk, and nothing else.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::thread;
+
+use super::locate::locate;
+use super::{Pool, PoolError};
+use crate::disk::examine::Examined;
+use crate::disk::{Access, Disk, Machine};
+
+/// What is about to be erased.
+#[derive(Clone, Default)]
+pub struct Doomed {
+    pub pool: String,
+    pub present: Vec<PathBuf>,
+    /// Where the other disks were last seen. They keep their files.
+    pub absent: Vec<PathBuf>,
+    pub warnings: Vec<String>,
+}
+
+impl Pool {
+    /// `confirm` is asked before anything is erased. Returns whether it agreed.
+    pub fn destroy(dirs: &[PathBuf], confirm: &mut dyn FnMut(&Doomed) -> bool) -> Result<bool, PoolError> {
+        let host = Machine::shared();
+        let mut located = locate(&host, dirs)?;
+        located.lock(&host, Access::ReadWrite)?;
+        if let Some(path) = located.denied.take() {
+            return Err(PoolError::Unusable { path, source: ErrorKind::PermissionDenied.into() });
+        }
+        let path_of = |found: &Examined| found.dir.site().path.clone();
+        let present: Vec<_> = located.disks.iter().map(path_of).collect();
+        // Whoever names only some may mean to wipe only those.
+        if let Some(path) = present.iter().find(|path| !located.named.contains(path)) {
+            return Err(PoolError::NotAllNamed { path: path.clone() });
+        }
+        let is_here = |id| located.disks.iter().filter_map(Examined::pool_disk).any(|disk| disk.id == id);
+        let absent = located.choice.roster.entries.iter().filter(|entry| !is_here(entry.id));
+        let absent = absent.map(|entry| entry.path().into()).collect();
+        let pool = located.choice.pool;
+        if !confirm(&Doomed { pool: pool.to_string(), present, absent, warnings: located.warnings.clone() }) {
+            return Ok(false);
+        }
+        let erase = |found: &Examined| match found.pool_disk() {
+            Some(disk) => found.files(pool, &Disk::new(disk.id, &host)).erase(),
+            None => Ok(()),
+        };
+        thread::scope(|scope| {
+            let start = |found| thread::Builder::new().spawn_scoped(scope, move || erase(found));
+            let erasers: Vec<_> = located.disks.iter().map(start).collect();
+            erasers.into_iter().zip(&located.disks).try_for_each(|(eraser, found)| {
+                let erased = eraser.map_err(PoolError::NoThread)?.join();
+                let erased = erased.unwrap_or_else(|_| Err(io::Error::other("a bug in plyfs")));
+                erased.map_err(|source| PoolError::NotErased { path: path_of(found), source })
+            })
+        })?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,172 @@
+//! What the owner is told, and spared, where that takes real devices and small disks.
+
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use crate::bed::{Bed, DISK_BYTES, list};
+use crate::common::MIB;
+use crate::common::command::{Run, plyfs, program};
+use crate::common::data::{bytes, write_file};
+use crate::common::pool::Pool;
+use crate::common::wait::{seconds, wait_until};
+
+const RULES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/plyfs-rules.yml");
+
+fn read(path: &Path) -> String {
+    fs::read_to_string(path).unwrap_or_default()
+}
+
+#[test]
+fn a_pool_that_fills_up_says_so_and_can_be_emptied() {
+    let mut pool = Pool::blank_on_tmpfs(&[32 * MIB; 4]);
+    pool.create(&[]);
+    let heard = pool.outside("heard");
+    pool.mount_with(&["-o", &format!("on_change=echo $PLYFS_EVENT $PLYFS_MESSAGE >>{}", heard.display())]);
+    let mut file = File::create(pool.path("large")).unwrap();
+    let piece = bytes(1, MIB / 8);
+    while file.write_all(&piece).is_ok() {}
+    drop(file);
+    pool.sync();
+    wait_until("the hook has heard", seconds(30), || read(&heard).contains("space the pool is full"));
+    assert!(pool.log().contains("the pool is full"));
+    let ran = pool.command("status").ok().says(&["the pool is full", "`plyfs add "]);
+    assert!(!ran.stdout.contains("Nothing needs doing"), "{ran}");
+    (0..50).for_each(|_| drop(pool.command("resume").ok()));
+    pool.command("history").ok().says(&["the pool is full", "resume"]);
+
+    fs::remove_file(pool.path("large")).unwrap();
+    pool.wait_for("room", seconds(60), |status| status["warnings"] == json!([]));
+    pool.remount();
+    pool.command("history").ok().says(&["the pool is full", "resume"]);
+    assert_eq!(read(&heard).matches("the pool is full").count(), 1);
+}
+
+#[test]
+fn the_drive_is_named_once_it_is_gone_and_after_a_remount() {
+    let mut bed = Bed::filled(5, &[]);
+    let serial = bed.entry(&bed.status(), 3)["serial"].as_str().unwrap().to_owned();
+    let image = read(Path::new(&format!("/sys/block/{}/loop/backing_file", &bed.disk[3].device["/dev/".len()..])));
+    assert!(image.trim().ends_with(&serial) && bed.entry(&bed.status(), 2)["serial"] != *serial, "{serial}");
+    bed.unplug(&[3]);
+    bed.wait_for_disk(3, "missing");
+    bed.remount();
+    bed.command("status").run().exits(1).says(&["MODEL", "loop device", &serial]);
+    assert!(bed.log().contains(&format!("(loop device, serial {serial})")), "{}", bed.log());
+}
+
+#[test]
+fn smart_is_asked_without_waking_a_drive_and_its_alarm_is_passed_on() {
+    let mut bed = Bed::blank(&[DISK_BYTES; 3]);
+    bed.create(&[]);
+    let (bin, dying) = (bed.new_dir("bin"), bed.disk[1].device.clone());
+    let (stand_in, asked) = (bin.join("smartctl"), bin.join("asked"));
+    let answers = [
+        (&dying, r#"{"smart_status": {"passed": false}}"#),
+        (&bed.disk[0].device, r#"{"smart_status": {"passed": true}}"#),
+    ];
+    let cases: String = answers.iter().map(|(device, answer)| format!("*{device}) echo '{answer}';; ")).collect();
+    fs::write(
+        &stand_in,
+        format!("#!/bin/sh\necho \"$*\" >>{}\ncase $* in {cases} *) exit 2;; esac\n", asked.display()),
+    )
+    .unwrap();
+    fs::set_permissions(&stand_in, Permissions::from_mode(0o755)).unwrap();
+    let mut mount = bed.mount_command(&["--foreground"]);
+    mount.env("PATH", format!("{}:/usr/bin:/bin", bin.display()));
+    bed.mount_by(mount);
+
+    wait_until("all were asked", seconds(60), || read(&asked).lines().count() == 3);
+    assert!(read(&asked).lines().all(|line| line.contains("--nocheck=standby")));
+    let status = bed.wait_for("the alarm", seconds(30), |status| status["warnings"][0]["topic"] == "smart");
+    assert_eq!(
+        [0, 1, 2].map(|disk| bed.entry(&status, disk)["smart"].clone()),
+        [json!("passed"), json!("failing"), json!(null)]
+    );
+    bed.command("status").ok().says(&["is about to fail", &format!("{} NEW_DIR`", bed.name(1))]);
+    wait_until("it is logged", seconds(30), || bed.log().contains("is about to fail"));
+}
+
+#[test]
+fn an_offline_disk_unmounts_at_once() {
+    let pool = {
+        let mut pool = Pool::blank_on_tmpfs(&[32 * MIB; 4]);
+        pool.create(&[]);
+        pool.mount();
+        pool
+    };
+    write_file(&pool.path("file"), 1, 4 * MIB);
+    pool.command("scrub").arg("--wait").ok();
+    write_file(&pool.path("small"), 2, 100).sync_all().unwrap();
+    let keeper = list(&pool.status()["disks"]).iter().position(|disk| disk["metadata"] == true).unwrap();
+    program("umount", [&pool.disks[keeper]]).run().fails_with(&["busy"]);
+    pool.command("offline").arg(&pool.disks[keeper]).ok();
+    program("umount", [&pool.disks[keeper]]).ok();
+    pool.command("online").arg(&pool.disks[keeper]).run().fails_with(&["is not back", "not mounted there"]);
+}
+
+#[test]
+fn a_device_gets_a_guess_and_list_finds_an_unmounted_pool() {
+    let mut bed = Bed::mounted(3, &[]);
+    let (id, devices) = (bed.status()["pool"].clone(), [0, 1, 2].map(|disk| bed.disk[disk].device.clone()));
+    bed.command("remove").arg(&devices[1]).run().fails_with(&[&format!("did you mean {}?", bed.name(1))]);
+    bed.command("add").arg(&devices[1]).run().fails_with(&["is a device"]);
+    plyfs("status").arg(&devices[1]).run().fails_with(&[&format!("did you mean {}?", bed.mnt.display())]);
+    bed.unmount();
+    for verb in ["check", "create"] {
+        let ran = plyfs(verb).args(&devices).run().fails_with(&["is a device", "did you mean"]);
+        assert!(!ran.stderr.contains("create"), "{ran}");
+    }
+    let listed = plyfs("list").arg("--json").ok().json();
+    let ours = list(&listed).iter().find(|pool| pool["pool"] == id).unwrap();
+    assert!(ours["mount_point"].is_null() && list(&ours["disks"]).len() == 3, "{ours:#}");
+}
+
+#[test]
+fn a_directory_on_the_system_disk_gets_a_warning() {
+    let on_root = tempfile::Builder::new().prefix("plyfs-test-").tempdir_in("/").unwrap();
+    let mut pool = Pool::blank_on_tmpfs(&[32 * MIB; 4]);
+    let warning = format!("{} is on the system disk", on_root.path().display());
+    let mixed: Vec<PathBuf> = pool.disks[1..].iter().cloned().chain([on_root.path().into()]).collect();
+    let ran = plyfs("create").args(&mixed).ok();
+    assert!(ran.stderr.contains(&warning), "{ran}");
+    plyfs("destroy").args(&mixed).arg("--yes").ok();
+    assert_eq!(pool.create(&[]).stderr, "");
+    pool.mount();
+    let ran = pool.command("add").arg(on_root.path()).arg("--dry-run").ok();
+    assert!(ran.stderr.contains(&warning), "{ran}");
+    let ran = pool.command("replace").arg("0").arg(on_root.path()).ok();
+    assert!(ran.stderr.contains(&warning), "{ran}");
+}
+
+#[test]
+fn the_rules_pass_promtool_and_fire_on_a_real_pools_metrics() {
+    program("promtool", ["check", "rules", RULES]).ok();
+    let pool = Pool::mounted(3);
+    pool.command("scrub").arg("--wait").ok();
+    let assert_firing = |expected: &[&str]| {
+        let page = pool.command("status").arg("--prometheus").ok().stdout;
+        let samples = page.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
+        let series: Vec<_> =
+            samples.map(|(series, value)| json!({"series": series, "values": format!("{value}+0x30")})).collect();
+        let alerts: Vec<_> =
+            expected.iter().map(|name| json!({"labels": format!("{{alertname={name:?}}}"), "value": 1})).collect();
+        let check = json!({"expr": "count by (alertname) (ALERTS)", "eval_time": "20m", "exp_samples": alerts});
+        let tests = json!({"rule_files": [RULES], "tests": [{"interval": "1m", "input_series": series, "promql_expr_test": [check]}]});
+        fs::write(pool.outside("tests.yml"), tests.to_string()).unwrap();
+        program("promtool", ["test", "rules"]).arg(pool.outside("tests.yml")).ok();
+        page
+    };
+    assert_firing(&[]);
+    pool.command("pause").ok();
+    pool.command("scrub").ok();
+    pool.command("offline").arg("0").ok();
+    let page = assert_firing(&["PlyfsDegraded", "PlyfsDiskUnwell", "PlyfsNoRedundancy"]);
+    let rules = read(Path::new(RULES));
+    for name in rules.split(|c: char| !c.is_alphabetic() && c != '_').filter(|word| word.starts_with("plyfs_")) {
+        assert!(page.contains(&format!("\n{name}{{")), "{name}");
+    }
+}
