@@ -59,10 +59,6 @@ impl Drive {
         shown(&self.serial)
     }
 
-    pub fn is_known_to_be(&self, other: &Drive) -> bool {
-        !self.serial.is_empty() && self.serial == other.serial
-    }
-
     pub fn is_sound(&self) -> bool {
         self.model.len().max(self.serial.len()) <= MAX_NAME_BYTES
     }

@@ -169,7 +169,7 @@ impl Finder {
             let epoch = seen.and_then(|seen| seen.label.as_ref()).map_or(0, |label| label.roster.stamp.epoch);
             roster.stamp.epoch = roster.stamp.epoch.max(epoch);
             roster.entry_mut(disk.id).is_some_and(|entry| {
-                if found.content == Content::Blank && !entry.notes.drive.is_known_to_be(&found.dir.site().drive) {
+                if found.content == Content::Blank {
                     disk.forget_past();
                     (entry.errors, entry.notes.cleared) = Default::default();
                 }

@@ -13,14 +13,18 @@ use crate::common::wait::seconds;
 use crate::terminal::typing_on_terminal;
 use crate::{filled_pool, snapshot, text};
 
+/// It keeps stripes small, so that a job takes several steps.
+const LITTLE_MEMORY: [&str; 2] = ["-o", "memory=64M"];
+const FILE_BYTES: usize = 12 * MIB;
+
 /// A mounted pool with several stripes, whose jobs get through one of them and then stall.
 fn stalling_pool(disks: usize, code_flags: &[&str]) -> (Pool, Tree) {
     let mut pool = Pool::blank(disks);
     pool.create(code_flags);
-    pool.mount();
+    pool.mount_with(&LITTLE_MEMORY);
     pool.command("limit").arg("1").ok();
     for seed in 0..6 {
-        write_file(&pool.path(format!("file{seed}")), seed, MIB);
+        write_file(&pool.path(format!("file{seed}")), seed, FILE_BYTES);
         pool.sync();
     }
     let tree = Tree::read(&pool.mnt);
@@ -42,7 +46,7 @@ fn cancel_midway(pool: &mut Pool, verb: &str, arguments: &[&str]) {
     write_file(&pool.path("meanwhile"), 9, MIB);
     pool.sync();
     pool.crash();
-    pool.mount();
+    pool.mount_with(&LITTLE_MEMORY);
     pool.command("cancel").ok().says(&[&format!("The {verb} is cancelled")]);
     pool.command("limit").arg("off").ok();
     let is_idle = |status: &Value| status["jobs"] == json!([]) && status["state"] == "healthy";
@@ -55,7 +59,7 @@ fn cancel_midway(pool: &mut Pool, verb: &str, arguments: &[&str]) {
     pool.mount_with(&["--read-only"]);
     check_file(&pool.path("meanwhile"), 9, MIB);
     for seed in 0..6 {
-        check_file(&pool.path(format!("file{seed}")), seed, MIB);
+        check_file(&pool.path(format!("file{seed}")), seed, FILE_BYTES);
     }
 }
 

@@ -92,17 +92,14 @@ fn smart_is_asked_without_waking_a_drive_and_its_alarm_is_passed_on() {
 
 #[test]
 fn an_offline_disk_unmounts_at_once() {
-    let pool = {
-        let mut pool = Pool::blank_on_tmpfs(&[32 * MIB; 4]);
-        pool.create(&[]);
-        pool.mount();
-        pool
-    };
+    let mut pool = Pool::blank_on_tmpfs(&[32 * MIB; 4]);
+    pool.create(&[]);
+    pool.mount();
     write_file(&pool.path("file"), 1, 4 * MIB);
     pool.command("scrub").arg("--wait").ok();
     write_file(&pool.path("small"), 2, 100).sync_all().unwrap();
     let keeper = list(&pool.status()["disks"]).iter().position(|disk| disk["metadata"] == true).unwrap();
-    program("umount", [&pool.disks[keeper]]).run().fails_with(&["busy"]);
+    program("umount", [&pool.disks[keeper]]).run().exits(32);
     pool.command("offline").arg(&pool.disks[keeper]).ok();
     program("umount", [&pool.disks[keeper]]).ok();
     pool.command("online").arg(&pool.disks[keeper]).run().fails_with(&["is not back", "not mounted there"]);

@@ -111,7 +111,7 @@ pub fn disks_at<'a>(path: &Path, disks: &'a [DiskStatus]) -> Vec<&'a DiskStatus>
 pub fn about_mount_point(path: &Path) -> Option<String> {
     let found = search::below(&places_of(path)).found;
     // A folder that holds a whole pool is no disk.
-    let [seen] = &found[..] else { return None };
+    let seen = found.first().filter(|_| found.len() == 1 || device_number(path).is_some())?;
     let has_it = |pool: &Mounted| pool.status().is_ok_and(|status| status.pool == seen.pool);
     let which = if point::resolve(path).is_ok_and(|path| path == seen.path) { "is" } else { "holds" };
     Some(match Mounted::all().ok()?.into_iter().find(has_it) {
