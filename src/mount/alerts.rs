@@ -37,6 +37,10 @@ impl Alerts {
         }
     }
 
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
     /// Never waits.
     pub fn report(&self, event: Event) {
         self.log.write(level(&event.change), &event.message);

@@ -142,7 +142,6 @@ impl Daemon<'_> {
             cache,
             fuse,
             stop.clone(),
-            self.log.clone(),
             self.alerts.clone(),
         ));
         let server = Server::start(&self.target.pool, entry.device, responder.clone())

@@ -51,7 +51,6 @@ impl Responder {
         cache: KernelCache,
         fuse: OwnedFd,
         stop: SyncSender<io::Result<()>>,
-        log: Log,
         alerts: Arc<Alerts>,
     ) -> Responder {
         Responder {
@@ -60,7 +59,7 @@ impl Responder {
             options: settings.fixed(),
             read_only: Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only }),
             cache,
-            log,
+            log: alerts.log().clone(),
             alerts,
             fuse,
             stop,

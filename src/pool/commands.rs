@@ -86,10 +86,12 @@ impl Pool {
         self.history.note("command", words);
     }
 
-    /// A failure is logged, and fails no command.
+    /// Looks at the disks first, since it stores nothing if too few are left. A failure is logged, and fails no command.
     pub fn store_history(&self) {
-        let stored = self.history.store().and_then(|any| if any { self.committer.commit() } else { Ok(()) });
-        stored.unwrap_or_else(|fault| _ = self.parts.upkeep.log.item_failed(Work::History, fault.into()));
+        self.announcer.watch();
+        self.history
+            .commit()
+            .unwrap_or_else(|fault| _ = self.parts.upkeep.log.item_failed(Work::History, fault.into()));
     }
 
     pub fn set_limit(&self, bytes_per_second: Option<u64>) -> Result<(), PoolError> {

@@ -107,7 +107,8 @@ impl History {
             self.is_due.store(false, Relaxed);
             // So that a crash does not forget the errors that were announced.
             self.disks.record_errors()?;
-            return self.store().map(drop);
+            // At once, or disks that go meanwhile would leave the pool with changes that are not durable.
+            return self.commit();
         }
         if self.committer.is_dirty() { self.store().map(drop) } else { Ok(()) }
     }
@@ -120,8 +121,13 @@ impl History {
             && self.allocator.space().available > 0
     }
 
+    /// Stores what waits, and makes it durable.
+    pub fn commit(&self) -> Result<(), Fault> {
+        if self.store()? { self.committer.commit() } else { Ok(()) }
+    }
+
     /// What waits is durable at the next commit, if the pool has room and takes writes. Returns whether any is.
-    pub fn store(&self) -> Result<bool, Fault> {
+    fn store(&self) -> Result<bool, Fault> {
         let _in_order = self.storing.lock();
         let mut any = false;
         while self.may_store() {

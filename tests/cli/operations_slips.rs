@@ -90,6 +90,18 @@ fn a_recode_can_be_cancelled() {
 }
 
 #[test]
+fn a_remove_from_a_code_that_follows_the_disks_can_be_cancelled() {
+    let (mut pool, _) = stalling_pool(6, &[]);
+    cancel_midway(&mut pool, "remove", &["5"]);
+}
+
+#[test]
+fn a_recode_into_groups_can_be_cancelled() {
+    let (mut pool, _) = stalling_pool(8, &[]);
+    cancel_midway(&mut pool, "recode", &["--groups", "2"]);
+}
+
+#[test]
 fn compressing_can_be_cancelled() {
     let (pool, tree) = stalling_pool(3, &[]);
     pool.command("recode").args(["--compress", "zstd", "--dry-run"]).ok().says(&["would be rewritten"]);

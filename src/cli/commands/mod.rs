@@ -57,7 +57,7 @@ pub enum Command {
     Iostat(iostat::Args),
     Clear(care::ClearArgs),
     Alert(alert::Args),
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Examples:\n  plyfs snapshot create /srv/tank\n  plyfs snapshot list /srv/tank")]
     Snapshot(snapshot::Command),
     Upgrade(upgrade::Args),
     Scrub(scrub::Args),
