@@ -11,7 +11,7 @@ use crate::text::json_word;
 
 /// Read all data back from the disks and mend what is bad
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  plyfs scrub /srv/tank --wait\n  plyfs scrub /srv/tank --pause")]
+#[command(after_help = "Example:\n  plyfs scrub /srv/tank --wait")]
 pub struct Args {
     #[command(flatten)]
     job: JobArgs,
