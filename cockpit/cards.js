@@ -6,7 +6,7 @@ import { count, date, duration, percent, size } from "./units.js";
 export function jobs(status) {
     const limit = status.limit_bytes_per_second;
     const job = ({ kind, done_bytes, total_bytes, seconds_left, blocked }) => {
-        const halt = blocked ? "blocked" : status.paused && "paused";
+        const halt = haltOf(status, kind, blocked);
         const facts = [
             percent(done_bytes, total_bytes),
             `${size(done_bytes)} of ${size(total_bytes)}`,
@@ -23,9 +23,16 @@ export function jobs(status) {
     return status.jobs.length > 0 && [el("h2", "Jobs"), status.jobs.map(job)];
 }
 
+/** Why a job stands still, or null. */
+function haltOf(status, kind, blocked) {
+    if (blocked) return "blocked";
+    if (status.paused || (kind === "scrub" && status.scrub_paused)) return "paused";
+    return kind === "scrub" && status.scrub_waits ? `waits for ${status.scrub_hours}` : null;
+}
+
 export function space(status) {
     const { used_bytes, available_bytes, unusable_bytes, uncompressed_bytes } = status.space;
-    const { code, spare, last_scrub } = status;
+    const { code, spare, last_scrub, last_scrub_result } = status;
     const held = Math.min(status.snapshots.held_bytes, used_bytes);
     const whole = used_bytes + available_bytes;
     const key = (kind, label) => [el(`span.key.${kind}`), label];
@@ -38,12 +45,18 @@ export function space(status) {
         ["Code", `parity ${code.n - code.k}, ${(100 * code.usable).toFixed(1)} % usable`],
         spare && ["Spare", spareRoom(spare)],
         ["Last scrub", last_scrub ? date(last_scrub) : "none has finished yet"],
+        last_scrub_result && ["It found", findings(last_scrub_result)],
     ];
     return [
         el("h2", "Space"),
         bar(`${percent(used_bytes, whole)} used`, ["used", (used_bytes - held) / whole], ["held", held / whole]),
         el("dl", rows.filter(Boolean).map(([term, value]) => [el("dt", term), el("dd", value)])),
     ];
+}
+
+function findings({ mended_bytes, lost_bytes }) {
+    const found = [mended_bytes > 0 && `${size(mended_bytes)} to mend`, lost_bytes > 0 && `${size(lost_bytes)} lost`];
+    return found.filter(Boolean).join(", ") || "nothing wrong";
 }
 
 function spareRoom({ left, lacking_bytes }) {

@@ -27,28 +27,24 @@ function onMount(words, mount, ...rest) {
     return ["bash", "-c", ON_MOUNT, "plyfs", words, mount, ...rest];
 }
 
-async function outputOf(argv, patienceSeconds) {
-    const { code, output, complaint } = await run(argv, patienceSeconds);
+async function outputOf(argv) {
+    const { code, output, complaint } = await run(argv);
     if (code !== 0) throw new Error(complaint);
     return output;
 }
 
-async function query(argv) {
-    return JSON.parse(await outputOf(argv, PATIENCE_SECONDS));
-}
-
 /** Changes whenever anything is mounted or unmounted. */
-export const mountTable = () => outputOf(["cksum", "/proc/self/mounts"], PATIENCE_SECONDS);
+export const mountTable = () => outputOf(["cksum", "/proc/self/mounts"]);
 
-export const list = () => query(["plyfs", "list", "--json"]);
-export const history = mount => query(onMount("history --json", mount));
-export const snapshots = mount => query(onMount("snapshot list --json", mount));
+export const list = () => outputOf(["plyfs", "list", "--json"]).then(JSON.parse);
+export const history = mount => outputOf(onMount("history --json", mount)).then(JSON.parse);
+export const snapshots = mount => outputOf(onMount("snapshot list --json", mount)).then(JSON.parse);
 export const scrub = mount => outputOf(onMount("scrub", mount));
 export const takeSnapshot = (mount, name) => outputOf(onMount("snapshot create", mount, ...(name ? [name] : [])));
 
-/** The JSON, with the exit code as `exitCode`. */
+/** The JSON, with the exit code as `exitCode`. Being strict, that is 1 for a warning too. */
 export async function status(mount) {
-    const { code, output, complaint } = await run(onMount("status --json", mount), PATIENCE_SECONDS);
+    const { code, output, complaint } = await run(onMount("status --strict --json", mount), PATIENCE_SECONDS);
     if (![0, 1, 2].includes(code) || !output) throw new Error(complaint);
     return { ...JSON.parse(output), exitCode: code };
 }

@@ -12,7 +12,9 @@ export function disks(status) {
 }
 
 function bay(disk) {
-    const level = LEVELS[disk.state] ?? "bad";
+    const hasNewErrors = Object.values(disk.new_errors).some(Boolean);
+    const stateLevel = LEVELS[disk.state] ?? "bad";
+    const level = stateLevel === "good" && (hasNewErrors || disk.smart === "failing") ? "worrying" : stateLevel;
     const isMeasured = disk.state !== "missing" && disk.size_bytes > 0;
     const used = isMeasured ? disk.size_bytes - disk.free_bytes : 0;
     const fill = isMeasured ? `${percent(used, disk.size_bytes)} of ${size(disk.size_bytes)}` : "Out of reach";
@@ -28,10 +30,12 @@ function bay(disk) {
         el(
             "div",
             el("h3", el("bdi", disk.path)),
-            el("p.quiet", el(`span.state.${level}`, disk.state), ` ID ${disk.id}${role}`),
+            el("p.quiet", el(`span.state.${level}`, disk.offline ? "offline" : disk.state), ` ID ${disk.id}${role}`),
             el("p", fill),
             drive !== "" && el("p.quiet", drive),
-            errors.length ? el("p.errors", errors.join(", ")) : isMeasured && el("p.quiet", "No errors"),
+            errors.length > 0 && el(hasNewErrors ? "p.errors" : "p.quiet", errors.join(", ")),
+            errors.length === 0 && isMeasured && el("p.quiet", "No errors"),
+            disk.smart && el(disk.smart === "failing" ? "p.errors" : "p.quiet", `SMART: ${disk.smart}`),
         ),
     );
 }

@@ -4,10 +4,9 @@ import * as cards from "./cards.js";
 import * as plyfs from "./commands.js";
 import { disks } from "./disks.js";
 import { el, fill, sentence } from "./dom.js";
+import { Records } from "./records.js";
 import { advice, judge, verdict } from "./verdict.js";
 
-// Snapshots and history cost more to read than the status, so they wait for a change in it, or this long.
-const RECORDS_MS = 30_000;
 const OUTCOME_MS = 8000;
 
 export class Pool {
@@ -17,14 +16,14 @@ export class Pool {
     #status = null;
     #isActing = false;
     #isRefreshing = false;
-    #records = { digest: null, time: 0 };
+    #snapshots = new Records(() => plyfs.snapshots(this.#mount), list => this.#show("snapshots", cards.snapshots(list)));
+    #history = new Records(() => plyfs.history(this.#mount), list => this.#show("history", cards.history(list)));
 
     /** Takes an item of `plyfs list --json`. */
-    constructor({ pool, mount_point }) {
+    constructor({ pool, mount_point, disks, problem }) {
         this.#mount = mount_point;
-        this.#form.hidden = true;
         if (!mount_point) {
-            const safety = "Its health is unknown. `plyfs list` shows its disks.";
+            const safety = problem ?? `Its health is unknown. Found on ${disks.join(", ")}.`;
             this.#show("verdict", verdict(`Pool ${pool}`, { level: "worrying", word: "is not mounted", safety }));
         }
         this.#form.scrub.onclick = () => this.#act(() => plyfs.scrub(mount_point).then(() => "The scrub was started."));
@@ -46,6 +45,7 @@ export class Pool {
         } catch (error) {
             this.#showNoStatus(error);
         }
+        this.element.classList.toggle("unknown", !this.#status);
         this.#enableButtons();
         this.#isRefreshing = false;
     }
@@ -58,25 +58,14 @@ export class Pool {
         this.#show("disks", disks(status));
         this.#show("space", cards.space(status));
 
-        const { state, snapshots, jobs, last_scrub } = status;
-        const digest = JSON.stringify([state, snapshots.count, jobs.length, last_scrub, status.disks.map(it => it.state)]);
-        if (digest !== this.#records.digest || Date.now() - this.#records.time > RECORDS_MS) this.#readRecords(digest);
+        const { state, snapshots, jobs, warnings, last_scrub } = status;
+        this.#snapshots.update(snapshots.count);
+        this.#history.update(state, snapshots.count, jobs.length, warnings, last_scrub, status.disks.map(it => it.state));
     }
 
     #showNoStatus(error) {
         this.#status = null;
-        this.#records = { digest: null, time: 0 };
         this.#show("verdict", verdict(this.#mount, { level: "bad", word: "cannot be checked", safety: error.message }));
-        for (const part of ["advice", "jobs", "disks", "space", "snapshots", "history"]) this.#show(part);
-    }
-
-    #readRecords(digest) {
-        const records = (this.#records = { digest, time: Date.now() });
-        for (const part of ["snapshots", "history"]) {
-            plyfs[part](this.#mount)
-                .catch(error => error)
-                .then(list => records === this.#records && this.#show(part, cards[part](list)));
-        }
     }
 
     async #act(action) {
@@ -96,9 +85,9 @@ export class Pool {
 
     #enableButtons() {
         const status = this.#status;
-        this.#form.hidden = !status;
+        const isScrubbing = status?.jobs.some(job => job.kind === "scrub");
         this.#form.take.disabled = this.#isActing || !status?.writable;
-        this.#form.scrub.disabled = this.#form.take.disabled || status.jobs.some(job => job.kind === "scrub");
+        this.#form.scrub.disabled = this.#form.take.disabled || (isScrubbing && !status.scrub_paused && !status.scrub_waits);
     }
 
     #show(part, ...children) {

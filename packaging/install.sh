@@ -25,3 +25,5 @@ done
 ln -sf ../../../bin/plyfs "$units-generators/plyfs-generator"
 sed "s|/usr/bin/plyfs|$prefix/bin/plyfs|" "$source/systemd/plyfs@.service" >"$units/plyfs@.service"
 install -D -m 644 "$source/systemd/example.conf" "$root$prefix/share/doc/plyfs/example.conf"
+install -D -m 644 -t "$root$prefix/share/doc/plyfs/examples" "$source/packaging/plyfs-rules.yml"
+install -m 755 -t "$root$prefix/share/doc/plyfs/examples" "$source"/packaging/hooks/*

@@ -6,6 +6,8 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod browser;
+mod cockpit;
 mod drives;
 mod fstab;
 mod helpers;

@@ -72,6 +72,7 @@ fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
              test -s /usr/share/fish/vendor_completions.d/plyfs.fish
              test -x /usr/lib/systemd/system-generators/plyfs-generator
              cd /usr/share/doc/plyfs
+             test -x examples/plyfs-mail -a -x examples/plyfs-ntfy -a -s examples/plyfs-rules.yml
              cmp README.md /run/test/README.md
              ls $(grep -o 'docs/[a-z-]*[.][a-z]*' README.md)
              grep -q 'Permission is hereby granted' /usr/share/doc/plyfs/copyright");

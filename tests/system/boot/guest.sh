@@ -72,8 +72,8 @@ stopped_in_order() {
 
 removal_stops_and_disables() {
     dpkg --remove plyfs
-    test "$(systemctl is-active plyfs@tank)" = inactive
-    test -z "$(findmnt /srv/tank)$(find /etc/systemd -name 'plyfs@*')"
+    test "$(systemctl show -P ActiveState plyfs@tank)" = inactive
+    test -z "$(sed -n '\| /srv/tank |p' /proc/mounts)$(find /etc/systemd -name 'plyfs@*')"
     cmp file /srv/media/last
     echo 'removal stopped and disabled the service'
 }
