@@ -21,7 +21,7 @@ function bay(disk) {
     const errors = ["read", "write", "checksum"]
         .filter(kind => disk[`${kind}_errors`] > 0)
         .map(kind => count(disk[`${kind}_errors`], `${kind} error`));
-    const drive = [disk.device, disk.model, disk.serial].filter(Boolean).join(" · ");
+    const drive = [disk.device, disk.model].filter(Boolean).join(" · ");
     const role = disk.metadata_only ? " · metadata" : "";
 
     return el(
@@ -33,6 +33,7 @@ function bay(disk) {
             el("p.quiet", el(`span.state.${level}`, disk.offline ? "offline" : disk.state), ` ID ${disk.id}${role}`),
             el("p", fill),
             drive !== "" && el("p.quiet", drive),
+            disk.serial && el("p.quiet", disk.serial),
             errors.length > 0 && el(hasNewErrors ? "p.errors" : "p.quiet", errors.join(", ")),
             errors.length === 0 && isMeasured && el("p.quiet", "No errors"),
             disk.smart && el(disk.smart === "failing" ? "p.errors" : "p.quiet", `SMART: ${disk.smart}`),

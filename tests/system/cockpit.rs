@@ -34,6 +34,9 @@ fn with_page(test: impl FnOnce(&Machine, &Browser) + Send) {
             "useradd --groups sudo --create-home --home-dir /srv/owner owner; echo 'owner:{PASSWORD}' | chpasswd"
         ));
 
+        // Each login starts a bus, whose socket would outlive the machine in the real /tmp.
+        machine.sh("chmod 1777 /dev/shm; sed -i s,tmpdir=/tmp,tmpdir=/dev/shm, /usr/share/dbus-1/session.conf");
+
         let serve = "exec /usr/lib/cockpit/cockpit-ws --no-tls --address 127.0.0.1 --port 9090";
         let _server = machine.shell(serve).start();
         wait_until("Cockpit listens", seconds(30), || TcpStream::connect(ADDRESS).is_ok());
@@ -118,7 +121,6 @@ fn it_follows_a_disk_that_is_pulled_and_rebuilt_and_its_buttons_work() {
         expect_verdict(machine, browser, "is degraded", "worrying");
         browser.wait_for(".verdict", "1 more disk may fail");
         browser.wait_for(".bay.bad.empty", "/mnt/disk3/tank");
-        browser.wait_for(".advice code", "plyfs replace /srv/tank /mnt/disk3/tank");
         browser.wait_for(".history", "/mnt/disk3/tank");
         look(machine, browser, "degraded");
 

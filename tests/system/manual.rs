@@ -56,9 +56,9 @@ fn the_examples_in_help_work() {
         let mounted = format!(
             "{unmounted}; plyfs mount /mnt/disk*/tank /srv/tank; mkdir -p /mnt/new/tank; cp /run/test/file /srv/tank"
         );
-        let on_a_mount = "sync unmount status scrub replace add remove recode pause resume limit";
+        let on_a_mount = "sync unmount status scrub replace add remove recode pause resume limit history clear";
         for (verbs, before) in
-            [("plan create", empty_disks), ("mount check extract", &unmounted), (on_a_mount, &mounted)]
+            [("plan create", empty_disks), ("mount check extract list", &unmounted), (on_a_mount, &mounted)]
         {
             for verb in verbs.split(' ') {
                 let help = machine.sh(&format!("plyfs {verb} --help")).stdout;
@@ -67,6 +67,9 @@ fn the_examples_in_help_work() {
                 assert!(!examples.is_empty(), "{verb}");
                 for example in examples {
                     machine.sh(before);
+                    if example.contains("--pause") {
+                        machine.sh("plyfs pause /srv/tank; plyfs scrub /srv/tank");
+                    }
                     machine.sh(&format!("cd /srv\n{example}"));
                 }
             }

@@ -22,7 +22,7 @@ pub fn install(machine: &Machine, packages: &str) {
 fn lintian_finds_no_error() {
     on_new_machine(|machine| {
         build(machine);
-        machine.sh("lintian --allow-root --fail-on error /srv/plyfs_*.deb /srv/cockpit-plyfs_*.deb");
+        machine.sh("TMPDIR=/run/test lintian --allow-root --fail-on error /srv/plyfs_*.deb /srv/cockpit-plyfs_*.deb");
     });
 }
 

@@ -39,10 +39,12 @@ fn with_pool(test: impl FnOnce(&Machine) + Send) {
 }
 
 /// Each recipe that has commands, by words that only it holds. A test below runs each.
-const RECIPES: [&str; 13] = [
+const RECIPES: [&str; 15] = [
     "new_disk() {",
     "new_disk /dev/NEW /mnt/disk3",
     "plyfs replace",
+    "plyfs clear",
+    "plyfs cancel",
     "plyfs add",
     "plyfs remove",
     "plyfs recode",
@@ -137,6 +139,21 @@ fn a_disk_is_added_and_another_taken_back() {
         reboot(machine, "disk{1..9}");
         follow(machine, "plyfs remove");
         reboot(machine, "disk{{1..4},{6..9}}");
+    });
+}
+
+#[test]
+fn errors_are_acknowledged_and_a_slip_is_turned_back() {
+    with_pool(|machine| {
+        machine.sh("shred --exact -n 1 $(find /mnt/disk3 -name '*.shard'); plyfs scrub /srv/tank --wait");
+        machine.try_sh("plyfs status --strict /srv/tank").exits(1);
+        follow(machine, "plyfs clear");
+        machine.sh("plyfs status --strict /srv/tank");
+
+        machine.sh("plyfs pause /srv/tank; plyfs remove /srv/tank 3");
+        follow(machine, "plyfs cancel");
+        machine.sh("plyfs resume /srv/tank");
+        reboot(machine, "disk{1..8}");
     });
 }
 
