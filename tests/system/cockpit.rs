@@ -144,7 +144,7 @@ fn it_follows_a_disk_that_is_pulled_and_rebuilt_and_its_buttons_work() {
 fn it_keeps_names_as_text_and_never_calls_a_pool_safe_that_it_cannot_check() {
     with_page(|machine, browser| {
         browser.wait_for("#notices", "limited access");
-        assert!(!browser.text("body").contains("healthy"));
+        browser.wait_for(".verdict:has(.bad)", "/srv/tank cannot be checked");
         look(machine, browser, "limited");
         become_administrator(browser);
         expect_verdict(machine, browser, "is healthy", "good");
@@ -157,7 +157,7 @@ fn it_keeps_names_as_text_and_never_calls_a_pool_safe_that_it_cannot_check() {
         ));
         browser.wait_for("h1", r"/srv/<img src=x>\xff\\ $(id) is healthy");
         browser.wait_for(".bay", "/mnt/disk6/<i>");
-        let second = ".pool:not(:has(.bay:nth-child(4)))";
+        let second = ".pool:has(.bay):not(:has(.bay:nth-child(4)))";
         for (name, outcome) in [("--<i>$(id)", "Took the snapshot --<i>$(id)"), ("a/b", "cannot have a slash")] {
             browser.type_in(&format!("{second} input"), name);
             browser.click(&format!("{second} button[name=take]"));
@@ -183,11 +183,11 @@ fn it_keeps_names_as_text_and_never_calls_a_pool_safe_that_it_cannot_check() {
         look(machine, browser, "damaged");
 
         machine.sh("systemctl stop plyfs@tank");
-        browser.wait_for(".verdict:has(.worrying)", "is not mounted");
+        browser.wait_for(".verdict:has(.worrying)", "Found on /mnt/disk1/tank");
         machine.signal_daemon(Signal::STOP);
-        browser.wait_for(".verdict:has(.bad)", "cannot be checked");
+        browser.wait_for(".verdict:has(.bad)", "$(id) cannot be checked");
         assert!(!browser.text("body").contains("online"));
         machine.signal_daemon(Signal::CONT);
-        browser.wait_for("h1", "is healthy");
+        browser.wait_for("h1", "$(id) is healthy");
     });
 }
