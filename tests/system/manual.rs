@@ -67,9 +67,6 @@ fn the_examples_in_help_work() {
                 assert!(!examples.is_empty(), "{verb}");
                 for example in examples {
                     machine.sh(before);
-                    if example.contains("--pause") {
-                        machine.sh("plyfs pause /srv/tank; plyfs scrub /srv/tank");
-                    }
                     machine.sh(&format!("cd /srv\n{example}"));
                 }
             }
