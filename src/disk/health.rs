@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::examine::Examined;
+use super::flaws::CountedFrames;
 use super::label::{ErrorCounts, PagePointer, Size};
 use super::queue::{Queue, Ticket};
 use super::sectors::Sectors;
@@ -79,6 +80,7 @@ struct State {
     /// The user has asked that it be left alone.
     is_offline: bool,
     smart: Option<Smart>,
+    counted: CountedFrames,
     /// With the time at which it was met.
     shortage: Option<(Fault, Duration)>,
 }
@@ -221,7 +223,8 @@ impl Disk {
     /// Another drive has taken its place, and is not to blame for the last one.
     pub fn forget_past(&self) {
         *self.errors.lock() = ErrorCounts::default();
-        self.state.lock().smart = None;
+        let mut state = self.state.lock();
+        (state.smart, state.counted) = Default::default();
     }
 
     /// Frees the directory for the next process, even if a worker is stuck in it.
@@ -349,6 +352,21 @@ impl Disk {
 
     pub fn note_checksum_errors(&self, count: usize) {
         self.errors.lock().checksum += count as u64;
+    }
+
+    /// Counts the bad frames that one read met in its shard of a stripe, unless they have been counted.
+    pub fn note_bad_frames(&self, stripe: u64, frames: impl Iterator<Item = u32>, misses: &Misses) {
+        let new = self.state.lock().counted.note(stripe, frames);
+        match misses.any() {
+            true if new > 0 => self.note_misses(misses),
+            true => _ = self.doubted.fetch_or(misses.errors > 0, Relaxed),
+            false => self.note_checksum_errors(new),
+        }
+    }
+
+    /// The shard is whole again, so a bad frame in it would be a new error.
+    pub fn forget_bad_frames(&self, stripe: u64) {
+        self.state.lock().counted.forget(stripe);
     }
 
     fn worsen(&self, to: Health, reason: String) -> bool {

@@ -12,6 +12,7 @@ mod clock;
 mod drive;
 pub mod examine;
 mod files;
+mod flaws;
 mod gauge;
 mod hardware;
 mod health;

@@ -135,12 +135,11 @@ impl Fetcher {
         fetch
     }
 
-    /// Counts what a read of a shard found against its disk, and has the scrubber look at it.
-    pub(super) fn note_read(&self, stripe: &Stripe, disk: &Disk, result: Result<&Flaws, &io::Error>) {
+    /// Counts what a read of a shard found against its disk, and has the scrubber look at it. It began at frame `first`.
+    pub(super) fn note_read(&self, stripe: &Stripe, disk: &Disk, first: u32, result: Result<&Flaws, &io::Error>) {
         match result {
-            Ok(flaws) if flaws.misses.any() => disk.note_misses(&flaws.misses),
-            Ok(flaws) if flaws.frames.is_empty() => {}
-            Ok(flaws) => disk.note_checksum_errors(flaws.frames.len()),
+            Ok(flaws) if flaws.frames.is_empty() => disk.note_misses(&flaws.misses),
+            Ok(flaws) => disk.note_bad_frames(stripe.id.0, flaws.frames.iter().map(|at| first + at), &flaws.misses),
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.suspect_absent(stripe, disk),
             Err(error) => disk.note_read_error(error),
         }
@@ -280,7 +279,8 @@ impl Fetch<'_> {
         match result {
             Ok(runs) => {
                 for (symbol, (run, flaws)) in symbols.into_iter().zip(runs) {
-                    self.fetcher.note_read(self.stripe, &disk, Ok(&flaws));
+                    let first = u32::from(symbol.row) * self.stripe.layout.symbol_blocks + self.blocks.start;
+                    self.fetcher.note_read(self.stripe, &disk, first, Ok(&flaws));
                     if !flaws.frames.is_empty() {
                         self.unreadable.insert(symbol);
                         self.note_flawed(column, &disk);
@@ -292,7 +292,7 @@ impl Fetch<'_> {
                 }
             }
             Err(error) => {
-                self.fetcher.note_read(self.stripe, &disk, Err(&error));
+                self.fetcher.note_read(self.stripe, &disk, 0, Err(&error));
                 self.unreadable.insert_column(column);
                 match Blame::of(&error) {
                     Blame::Process(fault) => self.obstacle = Some(fault),

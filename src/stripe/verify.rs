@@ -128,7 +128,7 @@ impl StripeVerifier {
             }
         }
         for ((column, disk), result) in self.disks.finish(batch) {
-            self.fetcher.note_read(stripe, &disk, result.as_ref());
+            self.fetcher.note_read(stripe, &disk, 0, result.as_ref());
             let flawed = match result.map_err(|error| (Blame::of(&error), error.kind())) {
                 Ok(flaws) => {
                     scan.coarse |= flaws.misses.coarse;

@@ -119,6 +119,9 @@ impl Mender {
         self.damage.record(stripe.id, &report)?;
         if report.scarred {
             self.backoff.defer(Work::Mend, stripe.id, report.mend_failure.map(Into::into));
+        } else if !self.disks.is_read_only() {
+            let disks = report.disks.keys().filter_map(|&id| self.disks.get(id));
+            disks.for_each(|disk| disk.forget_bad_frames(stripe.id.0));
         }
         Ok(report)
     }

@@ -73,6 +73,20 @@ fn new_errors_and_a_scrubs_result_are_told_until_they_are_cleared() {
 }
 
 #[test]
+fn a_bad_frame_is_counted_once_however_often_it_is_read() {
+    let (mut pool, tree) = filled_pool();
+    let count = |pool: &Pool| pool.status()["disks"][2]["checksum_errors"].clone();
+    rot(&pool, 2, 30);
+    pool.mount();
+    tree.check(&pool.mnt);
+    pool.command("scrub").arg("--wait").ok();
+    assert_eq!(count(&pool), 30);
+    rot(&pool, 2, 5);
+    pool.command("scrub").arg("--wait").ok();
+    assert_eq!(count(&pool), 35);
+}
+
+#[test]
 fn a_new_disk_in_an_old_place_starts_at_zero() {
     let (mut pool, _) = filled_pool();
     rot(&pool, 2, 3);
