@@ -25,15 +25,10 @@ export function verdict(name, { level, word, safety }) {
 }
 
 export function advice(status) {
-    const notes = [
-        ...status.problems,
-        ...status.failing_work.map(({ work, cause }) => `${work} keeps failing: ${cause}`),
-        ...status.warnings.map(warning => warning.message),
-    ];
     const files = status.damaged_files;
     const hasMore = status.more_damaged_files || files.length > MAX_LISTED_FILES;
     return [
-        notes.map(note => el("p", sentence(note))),
+        status.advice.map(step => el("p", el("b", "Next: "), sentence(step))),
         files.length > 0 && [
             el("p", el("b", "Files with parts that cannot be read:")),
             el(

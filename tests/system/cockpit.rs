@@ -121,6 +121,7 @@ fn it_follows_a_disk_that_is_pulled_and_rebuilt_and_its_buttons_work() {
         expect_verdict(machine, browser, "is degraded", "worrying");
         browser.wait_for(".verdict", "1 more disk may fail");
         browser.wait_for(".bay.bad.empty", "/mnt/disk3/tank");
+        browser.wait_for(".advice code", "plyfs replace /srv/tank /mnt/disk3/tank");
         browser.wait_for(".history", "/mnt/disk3/tank");
         look(machine, browser, "degraded");
 

@@ -71,6 +71,14 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     steps
 }
 
+/// The next steps, and then the warnings.
+pub fn all(status: &Status, point: &str) -> Vec<String> {
+    let (mut steps, warnings) = (next_steps(status, point), for_warnings(status, point));
+    steps.retain(|step| warnings.is_empty() || !step.starts_with("nothing;"));
+    steps.extend(warnings);
+    steps
+}
+
 /// Each warning with what to do about it.
 pub fn for_warnings(status: &Status, point: &str) -> Vec<String> {
     let once = if status.writable { "" } else { " once the pool takes writes" };

@@ -15,7 +15,7 @@ use crate::cli::output::{self, say};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::point;
 use crate::pool::status::{DiskState, PoolState, Status};
-use crate::text::show;
+use crate::text::{quote, show};
 
 const HELP: &str = "\
 Exit code: 0 healthy, 1 degraded or rebuilding, 2 damaged, 3 unknown.
@@ -42,6 +42,14 @@ pub struct Args {
     /// Print metrics for node_exporter's textfile collector
     #[arg(long, requires = "path")]
     prometheus: bool,
+}
+
+/// What `--json` prints.
+#[derive(serde::Serialize)]
+struct Advised<'a> {
+    #[serde(flatten)]
+    status: &'a Status,
+    advice: Vec<String>,
 }
 
 /// The exit codes of a Nagios plugin.
@@ -97,7 +105,8 @@ pub fn run(args: Args) -> Outcome {
     }
     let (status, pool) = found?;
     if args.json {
-        say!("{}", serde_json::to_string_pretty(&status)?);
+        let advice = advice::all(&status, &quote(&show(pool.point())));
+        say!("{}", serde_json::to_string_pretty(&Advised { status: &status, advice })?);
     } else {
         report::print(&status, &show(pool.point()));
     }

@@ -28,10 +28,7 @@ pub fn print(status: &Status, point: &str) {
         }
     }
     say!();
-    let (mut steps, warnings) =
-        (advice::next_steps(status, &quote(point)), advice::for_warnings(status, &quote(point)));
-    steps.retain(|step| warnings.is_empty() || !step.starts_with("nothing;"));
-    steps.extend(warnings);
+    let steps = advice::all(status, &quote(point));
     if steps.is_empty() {
         say!("Nothing needs doing.");
     }
