@@ -49,8 +49,7 @@ def source_text(tree: Path) -> bytes:
 
 def write_text(path: Path, text: bytes, size_bytes: int) -> None:
     with open(path, "wb", buffering=0) as file:
-        for at in range(0, size_bytes, MIB):
-            file.write(memoryview(text)[at % len(text) :][:MIB])
+        file.writelines(memoryview(text)[at % len(text) :][:MIB] for at in range(0, size_bytes, MIB))
         os.fsync(file.fileno())
 
 

@@ -1,4 +1,4 @@
-//! A code as bytes. This is on-disk format: see "Stored form" in `docs/code.md`.
+//! A code as bytes. This is on-disk format: see "Codes" in `docs/format.md`.
 
 use super::checks::Checks;
 use super::layout::Layout;

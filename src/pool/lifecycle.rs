@@ -95,6 +95,10 @@ impl Lifecycle {
         result
     }
 
+    pub fn is_read_only(&self) -> bool {
+        self.disks.is_read_only()
+    }
+
     /// Once it is read-only, all is durable and nothing more is written to any disk.
     pub fn set_read_only(&self, read_only: bool) -> Result<(), PoolError> {
         let mut opening = self.opening.lock();

@@ -30,6 +30,9 @@ impl Life {
         let parity = self.rng.usize(1..=3);
         // Writing needs a majority too, so pools keep more than twice their parity in disks.
         let (event, result) = match self.rng.u8(..7) {
+            _ if !status.jobs.is_empty() && self.rng.u8(..3) == 0 => {
+                ("cancel", pool.cancel(status.jobs[self.rng.usize(..status.jobs.len())].kind).map(drop))
+            }
             0 if has_room && self.rng.u8(..4) == 0 => {
                 ("add for metadata", pool.add_for_metadata(&self.new_bay()).map(drop))
             }
@@ -58,7 +61,11 @@ impl Life {
                 PoolError::Code(_)
                 | PoolError::WouldNotFit { .. }
                 | PoolError::TooFewLeft { .. }
-                | PoolError::TooSmall { .. },
+                | PoolError::TooSmall { .. }
+                | PoolError::NotRunning(_)
+                | PoolError::NotCancellable
+                | PoolError::NoEarlierCode
+                | PoolError::CannotStay { .. },
             ) => self.count("refused"),
             Err(PoolError::TooManyOut) if !self.tainted.is_empty() => self.count("refused"),
             Err(error) => self.excuse(error),

@@ -94,6 +94,7 @@ fn crashes_and_faults_break_no_promise() {
         "half restored",
         "snapshot deleted",
         "compress",
+        "cancel",
     ] {
         assert!(total.events.contains_key(event), "it never came to this: {event}");
     }

@@ -34,8 +34,10 @@ pub fn decompress(frame: &[u8], into: &mut [u8]) -> Result<(), Fault> {
     })
 }
 
+type Plain = Arc<Vec<u8>>;
+
 /// Decompressed runs, by where they are stored. Stripes never change, so none goes out of date.
-pub struct RunCache(Mutex<LruCache<(StripeId, u32), Arc<Vec<u8>>>>);
+pub struct RunCache(Mutex<LruCache<(StripeId, u32), Plain>>);
 
 impl RunCache {
     pub fn new(runs: usize) -> RunCache {

@@ -50,14 +50,24 @@ impl Relocator {
     fn capacity_in(&self, code: &Code) -> u32 {
         // What is compressed is in memory twice.
         let copies = if self.compressor.takes_stored() { 2 } else { 1 };
-        let by_memory = full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep) / copies) as u64;
-        by_memory.min(self.capacity_by_room(code)) as u32
+        self.capacity_by_memory(code, copies).min(self.capacity_by_room(code)) as u32
+    }
+
+    fn capacity_by_memory(&self, code: &Code, copies: usize) -> u64 {
+        full_stripe_bytes(code, u64::MAX, self.budget.share(Use::Upkeep) / copies) as u64
     }
 
     fn capacity_by_room(&self, code: &Code) -> u64 {
         let Capacity { in_flight_bytes, unit_bytes, .. } = self.allocator.capacity();
         let by_reserve = in_flight_bytes.saturating_sub(self.state.read().unsealed_bytes()) + unit_bytes;
         (self.allocator.full_bytes_in(code) as u64).min(by_reserve).min(self.allocator.space().for_moves)
+    }
+
+    /// Whether an inode can be spared for a stripe that ends no other. Without the last ones, none could be merged.
+    fn may_splinter(&self, code: &Code, live_bytes: u64) -> bool {
+        let has_memory = self.capacity_by_memory(code, 1) >= live_bytes.min(self.capacity_by_room(code) / 2);
+        let has_more = self.allocator.space().for_moves > 2 * self.allocator.largest_stripe_bytes();
+        !self.allocator.has_few_inodes() || has_memory && has_more
     }
 
     /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
@@ -73,8 +83,7 @@ impl Relocator {
         let code = self.next_code()?;
         let before = evacuation.place;
         let moved = evacuation.gather(&self.state, self.capacity_in(&code.1).max(1)).and_then(|pieces| {
-            // A stripe that ends no other would take one of the last inodes, and in the end none could be merged.
-            if self.allocator.capacity().has_few_inodes && evacuation.place.0 == before.0 {
+            if evacuation.place.0 == before.0 && !self.may_splinter(&code.1, least) {
                 return Err(Fault::NoSpace);
             }
             self.rewrite_in_turn(code.0, pieces)

@@ -90,6 +90,11 @@ impl Allocator {
         full_stripe_bytes(code, self.capacity().most_shard_bytes, self.limits.coded_stripe_bytes())
     }
 
+    /// Whether some disk has none left for users.
+    pub fn has_few_inodes(&self) -> bool {
+        self.capacity().has_few_inodes
+    }
+
     /// Whether a stripe of this size is worth merging with others.
     pub fn is_small(&self, code: &Code, data_bytes: u32) -> bool {
         (data_bytes as usize) < self.full_bytes_in(code) / 2

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::merge::{SMALL_AT_ONCE, choose_merge};
+use super::merge::{Occasion, SMALL_AT_ONCE, choose_merge};
 use super::{Absences, Backoff, Batching, Surveyor, Throttle, Work};
 use crate::disk::Fault;
 use crate::fs::{Fs, FsError, Orderer, Result};
@@ -55,7 +55,12 @@ impl Cleaner {
         if !small.is_empty() {
             let sizes: Vec<_> = small.iter().map(|stripe| stripe.live_bytes.into()).collect();
             let (full, room) = (self.allocator.full_stripe_bytes(), self.relocator.capacity().into());
-            stripes.extend(choose_merge(&sizes, full, room, is_idle).into_iter().map(|index| small[index].clone()));
+            let occasion = match () {
+                () if self.allocator.has_few_inodes() => Occasion::FewInodes,
+                () if is_idle => Occasion::Idle,
+                () => Occasion::Busy,
+            };
+            stripes.extend(choose_merge(&sizes, full, room, occasion).into_iter().map(|index| small[index].clone()));
         }
         Ok(!stripes.is_empty() && !self.awaits_a_disk()? && self.evacuate_all(&stripes)?.1)
     }

@@ -1,4 +1,4 @@
-//! The stored form: that it means what `docs/code.md` says.
+//! The stored form: that it means what `docs/format.md` says.
 
 use plyfs::code::{BLOCK_BYTES, Code, CodeError, Symbol};
 

@@ -15,6 +15,7 @@ mod machine;
 mod manual;
 mod network;
 mod package;
+mod previous_versions;
 mod recipes;
 mod remount;
 mod service;

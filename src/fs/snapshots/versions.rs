@@ -46,7 +46,9 @@ pub fn version_key(key: &[u8], last: SnapshotId) -> Key {
 }
 
 /// The key that it had, its lifetime and its value.
-fn parse<'a>(key: &'a [u8], value: &'a [u8]) -> Result<(&'a [u8], Lifetime, Option<&'a [u8]>)> {
+type Parsed<'a> = (&'a [u8], Lifetime, Option<&'a [u8]>);
+
+fn parse<'a>(key: &'a [u8], value: &'a [u8]) -> Result<Parsed<'a>> {
     let (rest, last) = key.split_last_chunk().ok_or(MALFORMED)?;
     let ([_, key @ .., 0], Version { born, value }) = (rest, decode(value, "old value")?) else {
         return Err(MALFORMED);
