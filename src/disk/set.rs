@@ -137,6 +137,11 @@ impl DiskSet {
         self.all().iter().all(|disk| disk.is_online() || self.is_for_metadata(disk.id))
     }
 
+    /// Whether some keeper is so full that room which it lets go of may not be had again.
+    pub fn has_tight_keeper(&self) -> bool {
+        self.keepers().iter().filter_map(|disk| disk.files()).any(|files| files.was_tight())
+    }
+
     /// Whether its copy of the metadata would count as current after a crash.
     pub fn is_labelled_keeper(&self, id: DiskId) -> bool {
         self.roster.lock().labelled_keepers.contains(&id)

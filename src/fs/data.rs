@@ -59,8 +59,9 @@ pub fn stored_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<Stored
     let (found, mut bytes) =
         (extents::overlapping(&state.table, ino, range.clone(), usize::MAX)?, StoredBytes::default());
     for part in found.iter().filter_map(|extent| extent.within(range.clone())) {
-        let sum = if part.frees_its_room(state)? { &mut bytes.own } else { &mut bytes.shared };
-        *sum += u64::from(part.span.len);
+        let own = part.own_bytes(state)?;
+        bytes.own += u64::from(own);
+        bytes.shared += u64::from(part.span.len - own);
     }
     Ok(bytes)
 }

@@ -34,7 +34,7 @@ impl Fs {
             return Ok(());
         }
         for part in &parts {
-            if !part.frees_its_room(&state)? {
+            if part.own_bytes(&state)? < part.span.len {
                 return Ok(());
             }
         }

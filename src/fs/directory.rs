@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::keys::{self, Part};
+use super::snapshots::catalog::Horizon;
 use super::snapshots::folder;
 use super::snapshots::versions::View;
 use super::{Fs, Ino, Inode, Kind, MAX_NAME_BYTES, Result, refuse};
@@ -166,6 +167,14 @@ impl Fs {
         }
         self.holds.hold(ino);
         Ok(Some((ino, inode)))
+    }
+
+    /// Whether a name now stands for what another stood for in the newest snapshot.
+    pub fn was_renamed(&self, from: (Ino, &[u8]), to: (Ino, &[u8])) -> bool {
+        let state = self.state.read();
+        let find = |dir, name| Entry::find(&state.table, dir, name).ok().flatten().map(|entry| entry.ino.live());
+        let before = Horizon::of(&state.counts).and_then(|newest| find(from.0.seen_in(Some(newest.snapshot)), from.1));
+        before.is_some() && before == find(to.0, to.1)
     }
 
     pub fn parent(&self, dir: Ino) -> Result<Ino> {

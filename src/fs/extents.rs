@@ -60,11 +60,11 @@ impl Extent {
         continues.then(|| Extent { span: self.span.part(0, self.span.len + next.span.len), ..*self })
     }
 
-    /// Whether overwriting it gives back as much room as that takes.
-    pub fn frees_its_room(&self, state: &State) -> Result<bool> {
-        Ok(Horizon::of(&state.counts).is_none_or(|newest| newest.snapshot <= self.born)
-            && !self.span.is_shared(&state.table)?
-            && !state.is_compressed(self.span)?)
+    /// How many of its bytes give back, when they are overwritten, as much room as that takes.
+    pub fn own_bytes(&self, state: &State) -> Result<u32> {
+        let is_own = Horizon::of(&state.counts).is_none_or(|newest| newest.snapshot <= self.born)
+            && !self.span.is_shared(&state.table)?;
+        Ok(if is_own { self.span.len.saturating_sub(state.compressed_bytes(self.span)?) } else { 0 })
     }
 
     pub fn end(&self) -> u64 {

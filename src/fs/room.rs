@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 
 use super::{Fs, Result};
 use crate::disk::Fault;
-use crate::stripe::{Allocator, Checkpointer, DamageList, Deleter, Relocator, StateLock, StripeId, Suspects};
+use crate::stripe::{
+    Allocator, Checkpointer, DamageList, Deleter, Relocator, StateLock, StripeId, Suspects, count_fitting,
+};
 
 const MOST_VICTIMS: usize = 64;
 /// How long a writer waits for other disks to take over from full keepers.
@@ -144,25 +146,22 @@ impl Reclaimer {
     /// One round for a writer who would be refused, if cleaning might change that. Returns whether it got anywhere.
     fn win_unsure(&self, wanted: u64) -> Result<bool> {
         let _turn = self.turn.lock();
-        let (before, dead_before) = (self.allocator.space(), self.state.read().totals().dead_bytes);
+        let shard_bytes = || self.state.read().totals().disk_bytes.values().sum::<u64>();
+        let (before, shard_bytes_before) = (self.allocator.space(), shard_bytes());
         let victims =
             if before.available.saturating_add(before.unsure) > wanted { self.victims()? } else { Vec::new() };
         if victims.is_empty() {
             return Ok(false);
         }
         self.empty(victims)?;
-        let (for_moves, dead) = (self.allocator.space().for_moves, self.state.read().totals().dead_bytes);
-        Ok(for_moves > before.for_moves || for_moves == before.for_moves && dead < dead_before)
+        Ok(self.allocator.space().for_moves > before.for_moves || shard_bytes() < shard_bytes_before)
     }
 
     fn empty(&self, mut victims: Vec<StripeId>) -> Result<()> {
         // Each round ends a stripe early, which wastes its last rows, so rounds are long. Part of a victim would free nothing.
-        let mut room = (2 * self.allocator.largest_stripe_bytes()).min(self.allocator.space().for_moves);
-        let fits = |id: &&StripeId| {
-            let live_bytes = self.state.read().stripe(**id).ok().flatten().map_or(0, |stripe| stripe.live_bytes);
-            room.checked_sub(live_bytes.into()).inspect(|&left| room = left).is_some()
-        };
-        victims.truncate(victims.iter().take_while(fits).count().max(1));
+        let room = (2 * self.allocator.largest_stripe_bytes()).min(self.allocator.space().for_moves);
+        let live_bytes = |&id| self.state.read().stripe(id).ok().flatten().map_or(0, |stripe| stripe.live_bytes);
+        victims.truncate(count_fitting(room, victims.iter().map(live_bytes)).max(1));
         match self.relocator.evacuate(victims.clone()) {
             Err(Fault::NoSpace) => victims.clear(),
             // A victim's references may be in a lost page, which is no reason to fail this writer.

@@ -175,7 +175,7 @@ impl Meta {
     /// Gives back the journal's unused space. No commit or checkpoint may be under way.
     pub fn trim_journal(&self) -> Result<(), Fault> {
         // A full disk would keep its files as they are, and their room would then be set aside a second time.
-        if self.disks.keepers().iter().filter_map(|disk| disk.files()).any(|files| files.was_tight()) {
+        if self.disks.has_tight_keeper() {
             return Ok(());
         }
         let mut journal = self.journal.lock();

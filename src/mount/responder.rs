@@ -134,6 +134,7 @@ impl Responder {
             Request::Recode(code) => {
                 return reshaper.recode(&code, run).map(|(code, warnings)| Reply::Recoded { code, warnings });
             }
+            Request::Compress(_) => reshaper.check_takes_writes().map(|()| Vec::new())?,
             _ => return Ok(Reply::Failed("that command has no dry run".into())),
         };
         Ok(Reply::Done { warnings })

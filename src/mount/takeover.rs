@@ -56,6 +56,18 @@ pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountErr
     Ok(point)
 }
 
+/// A mounted pool holds no lock on a disk that is offline.
+pub fn refuse_if_mounted(pool: &str) -> Result<(), MountError> {
+    let mut serving = Client::all_of_pool(pool);
+    serving.retain(|daemon| daemon.phase() == Phase::Serving);
+    point_of(&serving)?.map_or(Ok(()), |point| Err(MountError::AlreadyMounted { point }))
+}
+
+fn point_of(daemons: &[Client]) -> Result<Option<PathBuf>, MountError> {
+    let mut points = point::pools()?.into_iter();
+    Ok(points.find(|entry| daemons.iter().any(|daemon| daemon.device == entry.device)).map(|entry| entry.point))
+}
+
 /// Calls `open` until the disks of `pool` are free, or it is plain that they will not be.
 pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, PoolError>) -> Result<T, MountError> {
     let started = Instant::now();
@@ -69,10 +81,8 @@ pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, Po
         if daemons.iter().any(|daemon| daemon.phase() != Phase::Serving) {
             last_seen_finishing = Instant::now();
         }
-        let mounted =
-            point::pools()?.into_iter().find(|entry| daemons.iter().any(|daemon| daemon.device == entry.device));
-        let (patience, refusal) = match (mounted, daemons.first()) {
-            (Some(entry), _) => (SIGNAL_GRACE, MountError::AlreadyMounted { point: entry.point }),
+        let (patience, refusal) = match (point_of(&daemons)?, daemons.first()) {
+            (Some(point), _) => (SIGNAL_GRACE, MountError::AlreadyMounted { point }),
             (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid() }),
             (None, None) => (EXIT_GRACE, in_use.into()),
         };

@@ -22,7 +22,7 @@ impl Pool {
     pub fn set_read_only(&self, read_only: bool) -> Result<(), PoolError> {
         // Half a restore must not become the pool's state. Only a new mount can finish one, since no file is in use then.
         let _no_restore = self.snapshots.hold_off();
-        if !read_only && self.lifecycle.is_read_only() && matches!(self.snapshots.unfinished_restore(), Ok(Some(_))) {
+        if !read_only && self.lifecycle.is_unwritten() && matches!(self.snapshots.unfinished_restore(), Ok(Some(_))) {
             return Err(PoolError::RestoreUnfinished);
         }
         self.lifecycle.set_read_only(read_only)
@@ -68,7 +68,7 @@ impl Pool {
 
     /// Returns warnings.
     pub fn cancel(&self, kind: JobKind) -> Result<Vec<String>, PoolError> {
-        match kind {
+        self.tracker.cancel(kind, || match kind {
             JobKind::Scrub if self.scrubber.cancel()? => Ok(self.committer.commit().map(|()| Vec::new())?),
             JobKind::Scrub => Err(PoolError::NotRunning("scrub")),
             JobKind::Remove => self.reshaper.cancel_remove(),
@@ -78,7 +78,7 @@ impl Pool {
                 undone => undone.and_then(|warnings| Ok(self.compressing.cancel().map(|_| warnings)?)),
             },
             _ => Err(PoolError::NotCancellable),
-        }
+        })
     }
 
     /// Oldest first.
@@ -94,9 +94,7 @@ impl Pool {
     /// Looks at the disks first, since it stores nothing if too few are left. A failure is logged, and fails no command.
     pub fn store_history(&self) {
         self.announcer.watch();
-        self.history
-            .commit()
-            .unwrap_or_else(|fault| _ = self.parts.upkeep.log.item_failed(Work::History, fault.into()));
+        self.history.commit().unwrap_or_else(|fault| _ = self.log.item_failed(Work::History, fault.into()));
     }
 
     pub fn set_limit(&self, bytes_per_second: Option<u64>) -> Result<(), PoolError> {

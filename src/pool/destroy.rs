@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::thread;
 
-use super::locate::locate;
+use super::locate::{examine_all, locate};
 use super::{Pool, PoolError};
 use crate::disk::examine::Examined;
 use crate::disk::{Access, Disk, Machine};
@@ -30,14 +30,25 @@ impl Pool {
         }
         let path_of = |found: &Examined| found.dir.site().path.clone();
         let present: Vec<_> = located.disks.iter().map(path_of).collect();
+        if !present.iter().any(|path| located.named.contains(path)) {
+            return Err(PoolError::HasLeft);
+        }
         // Whoever names only some may mean to wipe only those.
         if let Some(path) = present.iter().find(|path| !located.named.contains(path)) {
             return Err(PoolError::NotAllNamed { path: path.clone() });
         }
         let is_here = |id| located.disks.iter().filter_map(Examined::pool_disk).any(|disk| disk.id == id);
         let absent = located.choice.roster.entries.iter().filter(|entry| !is_here(entry.id));
-        let absent = absent.map(|entry| entry.path().into()).collect();
-        let pool = located.choice.pool;
+        let (mut absent, pool): (Vec<PathBuf>, _) =
+            (absent.map(|entry| entry.path().into()).collect(), located.choice.pool);
+        // If the named ones have moved, nobody has looked for the others yet.
+        for found in examine_all(&host, present.len(), &absent).into_iter().flatten() {
+            if found.pool_disk().is_some_and(|disk| disk.pool == pool && !is_here(disk.id)) {
+                return Err(PoolError::NotAllNamed { path: path_of(&found) });
+            }
+            // An earlier run may have erased it.
+            absent.retain(|path| *path != path_of(&found) || !located.named.contains(path));
+        }
         if !confirm(&Doomed { pool: pool.to_string(), present, absent, warnings: located.warnings.clone() }) {
             return Ok(false);
         }

@@ -97,17 +97,22 @@ pub enum PoolError {
     NotCancellable,
     #[error("{} is absent or unwell, so it cannot stay; bring it back first, or let the job end", show(.path))]
     CannotStay { path: PathBuf },
-    #[error(
-        "there is no earlier code that these disks can go back to; cancel the remove that led to this recode, \
-         or name a code with `plyfs recode`"
-    )]
+    #[error("{} has no room for what its successor now holds; delete files, or let the job end", show(.path))]
+    NoRoomToStay { path: PathBuf },
+    #[error("the replace is being undone already; once that has ended, `plyfs replace` can start it anew")]
+    AlreadyUndoing,
+    #[error("a disk is being removed, which may need this recode; cancel the remove first")]
+    RemoveComesFirst,
+    #[error("there is no earlier code that these disks can go back to; name a code with `plyfs recode`")]
     NoEarlierCode,
     #[error(
-        "{} is a disk of this pool too, and nothing was erased; name every disk to destroy the pool, or use \
-         `plyfs remove` to take one out",
+        "{} is a disk of this pool too, and nothing was erased; naming every disk destroys the whole pool. \
+         `plyfs remove` takes one out; to wipe one that has left, delete its `label-*` and `plyfs-*`",
         show(.path)
     )]
     NotAllNamed { path: PathBuf },
+    #[error("that disk has left its pool, and nothing was erased; to wipe it, delete its `label-*` and `plyfs-*`")]
+    HasLeft,
     #[error("cannot erase all of {}: {source}; delete its `label-*` and `plyfs-*` yourself", show(.path))]
     NotErased { path: PathBuf, source: io::Error },
     #[error("not all could be checked: {0}")]

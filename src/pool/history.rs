@@ -114,10 +114,9 @@ impl History {
     }
 
     fn may_store(&self) -> bool {
-        let is_tight = self.disks.keepers().iter().filter_map(|disk| disk.files()).any(|files| files.was_tight());
         self.disks.writable().is_ok()
             && self.committer.failure().is_none()
-            && !is_tight
+            && !self.disks.has_tight_keeper()
             && self.allocator.space().available > 0
     }
 

@@ -95,8 +95,9 @@ impl Lifecycle {
         result
     }
 
-    pub fn is_read_only(&self) -> bool {
-        self.disks.is_read_only()
+    /// Whether it was opened to read, and has only done so.
+    pub fn is_unwritten(&self) -> bool {
+        *self.opening.lock() == Opening::Unwritten
     }
 
     /// Once it is read-only, all is durable and nothing more is written to any disk.

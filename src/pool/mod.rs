@@ -49,12 +49,13 @@ pub use snapshots::{DifferenceStatus, SnapshotStatus};
 use crate::disk::Access;
 use crate::fs::{Fs, Snapshots};
 use crate::stripe::{Committer, Compressor, Level, Limits, Store};
-use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep};
+use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep, WorkLog};
 use care::DiskCare;
 use events::Announcer;
 use history::History;
 use lifecycle::Lifecycle;
 use problems::Problems;
+use progress::JobTracker;
 use report::Reporter;
 use reshape::Reshaper;
 use threads::Threads;
@@ -116,10 +117,12 @@ pub struct Pool {
     compressing: Arc<Upgrader>,
     compressor: Arc<Compressor>,
     reporter: Arc<Reporter>,
+    tracker: Arc<JobTracker>,
     announcer: Arc<Announcer>,
     reshaper: Arc<Reshaper>,
     care: Arc<DiskCare>,
     history: Arc<History>,
+    log: Arc<WorkLog>,
     lifecycle: Arc<Lifecycle>,
     warnings: Vec<String>,
     /// For `check` and the simulator, which run the steps themselves.

@@ -71,9 +71,21 @@ pub struct JobTracker {
     scrubber: Arc<Scrubber>,
     #[new(default)]
     meters: Mutex<BTreeMap<JobKind, Meter>>,
+    #[new(default)]
+    cancelled: Mutex<BTreeMap<JobKind, u64>>,
 }
 
 impl JobTracker {
+    /// Counts it beforehand, so that no status shows the job gone as if it were done.
+    pub(super) fn cancel<T, E>(&self, kind: JobKind, cancel: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        *self.cancelled.lock().entry(kind).or_default() += 1;
+        cancel().inspect_err(|_| *self.cancelled.lock().entry(kind).or_default() -= 1)
+    }
+
+    pub(super) fn cancelled(&self) -> BTreeMap<JobKind, u64> {
+        self.cancelled.lock().clone()
+    }
+
     /// The hours of scheduled scrubs, and whether one is waiting for them.
     pub(super) fn scrub_hours(&self) -> (Option<String>, bool) {
         (self.scrubber.hours().map(|hours| hours.to_string()), self.scrubber.waits_for_hours())

@@ -130,6 +130,7 @@ impl Reporter {
             scrub_paused: record.scrubs.is_paused && record.scrub.is_some(),
             scrub_hours,
             scrub_waits,
+            cancelled: self.tracker.cancelled(),
         };
         Status { warnings: warnings::list(&status), ..status }
     }

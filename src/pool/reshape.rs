@@ -3,7 +3,7 @@
 //! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use derive_new::new;
@@ -136,7 +136,7 @@ impl Reshaper {
     /// What the disks that stay would hold.
     fn size_bytes(&self) -> Result<u64, PoolError> {
         let (tiers, map) = self.staying()?;
-        Ok(map.fill(&tiers, DiskSpace::usable_bytes).total_bytes())
+        Ok(map.size_bytes(&tiers))
     }
 
     pub fn remove(&self, dir: &Path, run: Run) -> Result<Vec<String>, PoolError> {
@@ -144,7 +144,7 @@ impl Reshaper {
         let leaving = self.entry(dir)?;
         self.disks.writable()?;
         let (old, mut rest) = self.staying()?;
-        let before = rest.fill(&old, DiskSpace::usable_bytes).total_bytes();
+        let before = rest.size_bytes(&old);
         rest.0.retain(|disk| disk.id() != leaving.id);
         let mut tiers = old.clone();
         if !rest.fits(old.widest()) {
@@ -170,6 +170,7 @@ impl Reshaper {
             }));
             return Ok(warnings);
         }
+        self.forget_ended_recode()?;
         // Cancelling undoes all removals that are under way, so the code from before the first one counts.
         if self.removed().is_empty() {
             self.writer.change(|txn| undo::save(txn.table, Cause::Remove, &old))?;
@@ -199,14 +200,14 @@ impl Reshaper {
             outer: asked.outer.or(Some(old.outer)),
             ..asked.clone()
         };
-        let before = map.fill(&current, DiskSpace::usable_bytes).total_bytes();
+        let before = map.size_bytes(&current);
         let tiers = Tiers::choose(&request, &map.steady_rooms())?;
         let code = tiers.widest();
         let regroup = code.groups() > 1 && (code.groups() != old.groups || !map.fits(code));
         for (index, disk) in map.0.iter_mut().enumerate().filter(|_| regroup) {
             disk.group = group_of(index, disks - spare, code.groups());
         }
-        let after = map.fill(&tiers, DiskSpace::usable_bytes).total_bytes();
+        let after = map.size_bytes(&tiers);
         if *asked == CodeRequest::default() && after < before {
             let [before, after] = [before, after].map(format_size);
             let kept = format!("the code stays as it is: the default would shrink the pool from {before} to {after}");
@@ -219,15 +220,26 @@ impl Reshaper {
         if run == Run::Dry {
             return Ok((code.figures(), Vec::from_iter(shrinking(before, after))));
         }
+        self.forget_ended_recode()?;
         // Asking again for the code that is being written must not lose the way back.
         if tiers != current {
-            self.writer.change(|txn| undo::save(txn.table, Cause::Recode, &current))?;
+            self.writer.change(|txn| {
+                undo::forget(txn.table, Cause::Remove).and(undo::save(txn.table, Cause::Recode, &current))
+            })?;
         }
         if regroup {
             self.regroup(&current, &map)?;
         }
         let warnings = shrinking(before, after).into_iter().chain(self.adopt(&tiers, |_| false)?);
         Ok((code.figures(), warnings.collect()))
+    }
+
+    /// Or cancelling the next rewriting would bring back a code from long ago.
+    fn forget_ended_recode(&self) -> Result<(), Fault> {
+        if self.recoder.outdated_bytes() > 0 {
+            return Ok(());
+        }
+        self.writer.change(|txn| undo::forget(txn.table, Cause::Recode))
     }
 
     fn removed(&self) -> Vec<DiskId> {
@@ -243,7 +255,7 @@ impl Reshaper {
         if removed.is_empty() {
             return Err(PoolError::NotRunning("remove"));
         } else if let Some(&id) = removed.iter().find(|&&id| !self.disks.is_online(id)) {
-            return Err(self.no_way_back(id));
+            return Err(PoolError::CannotStay { path: self.path_of(id) });
         }
         self.edit_roster(|roster| {
             roster.entries.iter_mut().filter(|entry| removed.contains(&entry.id)).for_each(RosterEntry::stop_draining)
@@ -256,7 +268,7 @@ impl Reshaper {
             Some(tiers) => self.adopt(&tiers, |_| true)?,
             None => None,
         };
-        self.writer.change(|txn| undo::forget(txn.table))?;
+        self.writer.change(|txn| undo::forget(txn.table, Cause::Remove))?;
         self.jobs.edit(|record| record.rebalancing = true)?;
         self.committer.commit()?;
         Ok(Vec::from_iter(warning))
@@ -275,10 +287,22 @@ impl Reshaper {
             }
         }
         let absent = *heirs.values().next().ok_or(PoolError::NotRunning("replace"))?;
-        let all = heirs.len();
+        let are_all_here = heirs.values().all(|&heir| self.disks.is_online(heir));
         heirs.retain(|_, heir| self.disks.is_online(*heir));
         if heirs.is_empty() {
-            return Err(self.no_way_back(absent));
+            return Err(PoolError::CannotStay { path: self.path_of(absent) });
+        }
+        let map = self.allocator.map();
+        let has_room = |disk: DiskId, for_those_of: DiskId| {
+            let (disk, other) = (map.get(disk).filter(|disk| disk.online), map.get(for_those_of));
+            disk.zip(other).is_some_and(|(disk, other)| disk.account.room_bytes >= other.shard_bytes)
+        };
+        // Numbers only grow, so these run backwards already. They are turned again only if they cannot end.
+        heirs.retain(|&new, &mut heir| new > heir || !has_room(new, heir));
+        if heirs.is_empty() {
+            return Err(PoolError::AlreadyUndoing);
+        } else if let Some((_, &heir)) = heirs.iter().find(|&(&new, &heir)| !has_room(heir, new)) {
+            return Err(PoolError::NoRoomToStay { path: self.path_of(heir) });
         }
         self.edit_roster(|roster| {
             for entry in &mut roster.entries {
@@ -291,12 +315,11 @@ impl Reshaper {
             }
         })?;
         self.control.wake_chores();
-        Ok(Vec::from_iter((heirs.len() < all).then(|| "the disks that are absent are still being replaced".to_owned())))
+        Ok(Vec::from_iter((!are_all_here).then(|| "the disks that are absent are still being replaced".to_owned())))
     }
 
-    fn no_way_back(&self, id: DiskId) -> PoolError {
-        let path = self.disks.roster(|roster| roster.entry(id).map(|entry| entry.path().into()));
-        PoolError::CannotStay { path: path.unwrap_or_default() }
+    fn path_of(&self, id: DiskId) -> PathBuf {
+        self.disks.roster(|roster| roster.entry(id).map(|entry| entry.path().into())).unwrap_or_default()
     }
 
     /// Goes back to the earlier code, in which what has been rewritten is then written again.
@@ -304,6 +327,9 @@ impl Reshaper {
         let _alone = self.control.reshaping();
         self.disks.writable()?;
         self.recoder.bytes_left().ok_or(PoolError::NotRunning("recode"))?;
+        if !self.removed().is_empty() {
+            return Err(PoolError::RemoveComesFirst);
+        }
         let (current, map) = self.staying()?;
         let earlier = undo::load(&self.state.read().table, Cause::Recode).filter(|earlier| {
             // Between two codes with groups, the disks have been dealt out anew.
@@ -314,9 +340,13 @@ impl Reshaper {
         self.check_fit(&tiers, &map)?;
         self.check_writable(&map, tiers.widest(), tiers.widest().columns())?;
         let warning = self.adopt(&tiers, |_| false)?;
-        self.writer.change(|txn| undo::forget(txn.table))?;
+        self.writer.change(|txn| undo::forget(txn.table, Cause::Recode))?;
         self.committer.commit()?;
         Ok(Vec::from_iter(warning))
+    }
+
+    pub fn check_takes_writes(&self) -> Result<(), PoolError> {
+        Ok(self.disks.writable()?)
     }
 
     fn check_writable(&self, map: &SpaceMap, code: &Code, width: usize) -> Result<(), PoolError> {
@@ -366,7 +396,7 @@ impl Reshaper {
     /// Returns the room that there would be.
     fn check_fit(&self, tiers: &Tiers, map: &SpaceMap) -> Result<u64, PoolError> {
         let used_bytes = self.allocator.space().used;
-        let room_bytes = map.fill(tiers, DiskSpace::usable_bytes).total_bytes();
+        let room_bytes = map.size_bytes(tiers);
         if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(room_bytes) }
     }
 

@@ -2,6 +2,8 @@
 //!
 //! Paths are text here: bytes that are not printable UTF-8 appear as `\xNN` (see `text::escape`).
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 pub use super::history::Entry as HistoryEntry;
@@ -67,6 +69,9 @@ pub struct Status {
     /// The running scrub stands still until those hours.
     #[serde(default)]
     pub scrub_waits: bool,
+    /// How often each kind of job was cancelled since the mount.
+    #[serde(default)]
+    pub cancelled: BTreeMap<JobKind, u64>,
 }
 
 /// The pool's health in one word.

@@ -1,4 +1,4 @@
-//! The code from before the latest `remove` or `recode`, which `cancel` goes back to.
+//! The code from before the latest `remove` and the latest `recode`, which `cancel` goes back to.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::stripe::{Tiers, Widths};
 const MAX_RECORD_BYTES: usize = 2 << 20;
 
 /// The command that changed the code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Remove,
     Recode,
@@ -22,29 +22,28 @@ pub enum Cause {
 /// The narrower tiers follow from the widest and the disks.
 #[derive(Serialize, Deserialize)]
 struct Record {
-    cause: Cause,
     widest: Vec<u8>,
     widths: Widths,
     spare: usize,
 }
 
-fn key() -> Key {
-    Key::new(b'X').tag(b'u')
+fn key(cause: Cause) -> Key {
+    Key::new(b'X').tag(b'u').tag(cause as u8)
 }
 
 pub fn save(table: &mut Table, cause: Cause, tiers: &Tiers) -> Result<(), Fault> {
-    let record = Record { cause, widest: tiers.widest().to_bytes(), widths: tiers.widths, spare: tiers.spare };
-    table.put_blob(&key(), &encode(&record))
+    let record = Record { widest: tiers.widest().to_bytes(), widths: tiers.widths, spare: tiers.spare };
+    table.put_blob(&key(cause), &encode(&record))
 }
 
-/// A record that is absent, unreadable or of another command leaves nothing to go back to.
+/// A record that is absent or unreadable leaves nothing to go back to.
 pub fn load(table: &Table, cause: Cause) -> Option<Tiers> {
-    let record: Record = decode(&table.blob(&key(), MAX_RECORD_BYTES).ok()?, "earlier code").ok()?;
+    let record: Record = decode(&table.blob(&key(cause), MAX_RECORD_BYTES).ok()?, "earlier code").ok()?;
     let codes = vec![Arc::new(Code::from_bytes(&record.widest).ok()?)];
     let tiers = Tiers { codes, widths: record.widths, spare: record.spare };
-    (record.cause == cause && record.spare < MAX_DISKS).then_some(tiers)
+    (record.spare < MAX_DISKS).then_some(tiers)
 }
 
-pub fn forget(table: &mut Table) -> Result<(), Fault> {
-    table.delete_blob(&key())
+pub fn forget(table: &mut Table, cause: Cause) -> Result<(), Fault> {
+    table.delete_blob(&key(cause))
 }

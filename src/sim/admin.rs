@@ -65,6 +65,9 @@ impl Life {
                 | PoolError::NotRunning(_)
                 | PoolError::NotCancellable
                 | PoolError::NoEarlierCode
+                | PoolError::NoRoomToStay { .. }
+                | PoolError::AlreadyUndoing
+                | PoolError::RemoveComesFirst
                 | PoolError::CannotStay { .. },
             ) => self.count("refused"),
             Err(PoolError::TooManyOut) if !self.tainted.is_empty() => self.count("refused"),

@@ -22,7 +22,12 @@ fn text(seed: u64, len: usize) -> Vec<u8> {
 
 impl Case {
     fn compressing() -> Case {
-        let Case { world, pool, file, model } = Case::new(4, CodeRequest::default(), 256 << 20);
+        Case::compressing_on(256 << 20)
+    }
+
+    /// With the least memory that a mount takes.
+    fn compressing_on(disk_bytes: u64) -> Case {
+        let Case { world, pool, file, model } = Case::new(4, CodeRequest::default(), disk_bytes);
         pool.close().unwrap();
         let pool = open(&world, &Options { memory_bytes: 64 << 20, compress: Some(Level::DEFAULT), ..options() });
         Case { pool: pool.unwrap(), world, file, model }
@@ -123,10 +128,10 @@ fn a_bad_run_fails_for_its_own_bytes_alone() {
 
 #[test]
 fn cleaning_expands_nothing_though_the_rest_of_a_run_fails_the_sample() {
-    let (mut case, picture) = (Case::compressing(), random_bytes(&mut Rng::with_seed(1), 11_500));
+    let (mut case, picture) = (Case::compressing(), random_bytes(&mut Rng::with_seed(1), 4000));
     for index in 0..100 {
         case.put(&format!("picture {index}"), &picture);
-        case.put(&index.to_string(), &[b'x'; 8000]);
+        case.put(&index.to_string(), &[b'x'; 2800]);
     }
     let before = case.stored_bytes();
     (0..100).for_each(|index| case.pool.fs().unlink(Ino::ROOT, index.to_string().as_bytes()).unwrap());
@@ -134,7 +139,7 @@ fn cleaning_expands_nothing_though_the_rest_of_a_run_fails_the_sample() {
     let store = &case.pool.parts().store;
     let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
     assert_eq!(store.relocator.evacuate(stripes.iter().map(|stripe| stripe.id).collect()), Ok(vec![]));
-    assert!(case.stored_bytes() <= before && before < 300_000, "{} after {before}", case.stored_bytes());
+    assert!(case.stored_bytes() <= before && before < 100_000, "{} after {before}", case.stored_bytes());
 }
 
 /// Writes one piece after another until the pool refuses, and returns how many it took.
@@ -152,8 +157,7 @@ fn fill(case: &Case, file: Ino, piece: impl Fn(u64) -> Vec<u8>) -> u64 {
 fn a_full_pool_offers_what_holes_in_runs_truly_free_and_gives_it_to_a_writer() {
     let noise = |seed, len| random_bytes(&mut Rng::with_seed(seed), len);
     for (hole, frees) in [(RUN / 4..RUN, false), (0..RUN / 8, true)] {
-        let mut case = Case::new(4, CodeRequest::default(), 8 << 20);
-        case.pool.set_compression(Some(Level::DEFAULT));
+        let mut case = Case::compressing_on(32 << 20);
         let (file, film) = (case.put("image", b""), case.put("film", b""));
         let runs = fill(&case, file, |seed| [noise(seed, RUN / 4), vec![0; RUN / 4 * 3]].concat());
         let (fs, punch) = (case.pool.fs(), Allocation { zero: true, check_room: false, keep_size: true });
@@ -179,4 +183,51 @@ fn few_inodes_hold_more_with_compression_than_without() {
         fill(&case, file, |seed| text(seed, RUN))
     });
     assert!(taken[1] > taken[0] && taken[0] > 10, "{taken:?}");
+}
+
+#[test]
+fn cleaning_at_a_weaker_level_expands_nothing() {
+    let mut case = Case::compressing();
+    (0..90).for_each(|index| _ = case.put(&index.to_string(), &text(index, 20_000)));
+    let before = case.stored_bytes();
+    // It has no entropy coder, so it cannot shrink this text at all.
+    case.pool.set_compression(Level::new(-1));
+    for index in (0..90).step_by(3) {
+        case.pool.fs().unlink(Ino::ROOT, index.to_string().as_bytes()).unwrap();
+    }
+    case.pool.sync().unwrap();
+    let store = &case.pool.parts().store;
+    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+    let compressed = stripes.iter().filter(|stripe| stripe.compressed.is_some());
+    assert_eq!(store.relocator.evacuate(compressed.map(|stripe| stripe.id).collect()), Ok(vec![]));
+    assert!(case.stored_bytes() < before / 10 * 7, "{} after {before}", case.stored_bytes());
+}
+
+#[test]
+fn a_file_that_does_not_shrink_shares_no_run_with_its_neighbours() {
+    let mut case = Case::compressing();
+    case.put("before", &text(1, 50_000));
+    let file = case.put("picture", &random_bytes(&mut Rng::with_seed(1), 20_000));
+    case.put("after", &text(2, 50_000));
+    case.pool.sync().unwrap();
+    let before = decompressed_bytes();
+    assert_eq!(case.pool.fs().read(file, 0, 20_000).unwrap().len(), 20_000);
+    assert_eq!(decompressed_bytes(), before);
+    case.assert_whole();
+}
+
+#[test]
+fn on_few_inodes_the_room_of_holes_in_runs_comes_back() {
+    let mut case = Case::compressing_on(64 << 20);
+    case.world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(bay.image.used().1 + 30));
+    case.work();
+    let (file, film) = (case.put("image", b""), case.put("film", b""));
+    let runs = fill(&case, file, |seed| text(seed, RUN));
+    let (fs, punch) = (case.pool.fs(), Allocation { zero: true, check_room: false, keep_size: true });
+    for run in 0..runs {
+        fs.allocate_range(file, (4 * run + 1) * RUN as u64 / 4, RUN as u64 / 2, punch, true).unwrap();
+    }
+    case.work();
+    let taken = fill(&case, film, |seed| text(seed, RUN));
+    assert!(taken > runs / 4, "{taken} after {runs}");
 }

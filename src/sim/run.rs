@@ -5,6 +5,7 @@
 //! What happens beyond that happens to a copy of the pool: see [`super::hardship`].
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use super::calls::{make_call, mixed_bytes};
 use super::image::Image;
 use super::model::Model;
 use super::snapshots::is_half_restored;
-use super::world::{Ailment, World};
+use super::world::{Ailment, Bay, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
 use crate::fs::{self, FsError, Ino};
@@ -209,6 +210,15 @@ impl Life {
             return None;
         }
         let (state, pool) = found.unwrap_or_else(|error| panic!("seed {}: recovery failed: {error}", self.seed));
+        // A full disk leaves a restore no room. The mount must say so, and the next one with room must finish it.
+        if is_half_restored(&pool)
+            && pool.warnings().iter().any(|warning| warning.contains("half done"))
+            && self.make_room()
+        {
+            drop(pool);
+            self.world.state().restart(false);
+            return self.recover();
+        }
         assert!(
             self.states.contains(&state),
             "seed {}: recovered a state that it never had, or lost an fsync",
@@ -217,6 +227,14 @@ impl Life {
         self.states = vec![state];
         self.secrets.retain(|_, secret| *secret > Secret::Mount);
         Some(pool)
+    }
+
+    /// Says whether other programs had filled any disk.
+    fn make_room(&mut self) -> bool {
+        let free = |bay: &mut Bay| {
+            bay.ailment.take_if(|(it, _)| *it == Ailment::Full).is_some() | (take(&mut bay.foreign_bytes) > 0)
+        };
+        self.world.state().bays.iter_mut().map(free).filter(|&was_full| was_full).count() > 0
     }
 
     /// Does one random thing, and says what kind.

@@ -16,6 +16,7 @@ use crate::disk::{Fault, Host};
 
 const REFERENCES_AT_ONCE: usize = 2048;
 const MOST_THREADS: usize = 8;
+const SAMPLED_ALONE: u32 = 4096;
 /// A run that saves less than this part of itself is not worth the time that reading it would take.
 const LEAST_SAVING: usize = 32;
 
@@ -26,6 +27,7 @@ pub struct Level(i8);
 impl Level {
     pub const DEFAULT: Level = Level(3);
     pub const ALL: RangeInclusive<i8> = -15..=19;
+    const STRONGER: [Level; 3] = [Level::DEFAULT, Level(9), Level(19)];
 
     /// As in zstd, 0 is the default.
     pub fn new(level: i8) -> Option<Level> {
@@ -82,6 +84,17 @@ fn looks_compressible(bytes: &[u8]) -> bool {
     }
     // Of the pairs of random bytes, 1 in 256 are alike.
     count < 2 * PLACES || pairs * 216 > count * (count - 1) / 2
+}
+
+/// Keeps files that will not shrink out of their neighbours' runs. Overwriting them then gives their room back.
+fn sift(data: &StripeData, stretches: &[Stretch]) -> Vec<Stretch> {
+    let mut end = 0;
+    let sifted = |&(len, form): &Stretch| {
+        end += len;
+        let is_sampled = matches!(form, Form::ToCompress(_)) && (SAMPLED_ALONE..=RUN_BYTES).contains(&len);
+        (len, if is_sampled && !looks_compressible(&data.bytes(end - len..end)) { Form::Plain } else { form })
+    };
+    stretches.iter().map(sifted).collect()
 }
 
 /// Short stretches share a run. A long one is cut where its owner has a multiple of a run, so that no page lies in two.
@@ -177,11 +190,31 @@ impl Compressor {
 
     /// The stretches must add up to the data. Whatever zstd fails at stays as it is.
     pub(super) fn pack(&self, data: Arc<StripeData>, stretches: &[Stretch]) -> Packed {
-        let runs = cut(stretches);
+        self.pack_at(self.level(), data, stretches)
+    }
+
+    /// The same for bytes that took `stored_bytes` before. They may have had a higher level, and must not grow.
+    pub(super) fn repack(&self, data: Arc<StripeData>, stretches: &[Stretch], stored_bytes: u64) -> Packed {
+        let level = self.level();
+        let mut packed = self.pack_at(level, data.clone(), stretches);
+        for stronger in Level::STRONGER.into_iter().filter(|stronger| stronger.0 > level.0) {
+            if u64::from(packed.data.len()) > stored_bytes {
+                drop(packed);
+                packed = self.pack_at(stronger, data.clone(), stretches);
+            }
+        }
+        packed
+    }
+
+    fn level(&self) -> Level {
+        self.for_stored.lock().or(*self.for_new.lock()).unwrap_or(Level::DEFAULT)
+    }
+
+    fn pack_at(&self, level: Level, data: Arc<StripeData>, stretches: &[Stretch]) -> Packed {
+        let runs = cut(&sift(&data, stretches));
         let todo: Vec<usize> = (0..runs.len()).filter(|&at| runs[at].1.position().is_some()).collect();
         let places: Vec<_> = runs.iter().map(|(range, _)| range.clone()).collect();
         let output = Mutex::new((StripeData::after(data.clone(), data.len() as usize / 4), places));
-        let level = self.for_stored.lock().or(*self.for_new.lock()).unwrap_or(Level::DEFAULT);
         let next = AtomicUsize::new(0);
         let work = || {
             let level = level.0.clamp(*Level::ALL.start(), *Level::ALL.end());

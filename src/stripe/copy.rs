@@ -42,6 +42,14 @@ impl Located {
         located
     }
 
+    /// What the runs that the pieces have all or part of take now. They must come in the order of their places.
+    pub fn stored_bytes(all: &[Located]) -> u64 {
+        let runs = all.iter().flat_map(|one| one.parts.iter().map(|part| (one.stripe.id, part.stored.clone())));
+        let mut runs: Vec<_> = runs.collect();
+        runs.dedup();
+        runs.iter().map(|(_, stored)| stored.len() as u64).sum()
+    }
+
     pub fn moved_bytes(&self) -> usize {
         self.parts.iter().map(|part| part.moved_bytes() as usize).sum()
     }

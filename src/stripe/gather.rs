@@ -18,10 +18,27 @@ pub struct Piece {
     pub owner: Owner,
 }
 
-/// What a new stripe can still take, as stored and before compression.
-struct Room {
-    stored: u32,
+/// What a new stripe can still take: on the disks, in memory, and before compression.
+pub(super) struct Room {
+    pub stored: u32,
+    memory: u32,
     plain: u32,
+}
+
+impl Room {
+    pub fn new(stored: u32, memory: u32) -> Room {
+        Room { stored, memory, plain: MAX_PLAIN_BYTES }
+    }
+
+    fn least(&self) -> u32 {
+        self.stored.min(self.memory).min(self.plain)
+    }
+
+    fn take(&mut self, stored: u32, memory: u32, plain: u32) -> Option<()> {
+        let (stored, memory) = (self.stored.checked_sub(stored)?, self.memory.checked_sub(memory)?);
+        *self = Room { stored, memory, plain: self.plain.checked_sub(plain)? };
+        Some(())
+    }
 }
 
 /// How far the emptying of some stripes has come.
@@ -46,9 +63,9 @@ impl Evacuation {
         &self.stripes[..self.place.0]
     }
 
-    /// The next pieces, up to `room` bytes, in the order of their places within each stripe.
-    pub(super) fn gather(&mut self, state: &StateLock, room: u32) -> Result<Vec<Piece>, Fault> {
-        let (mut pieces, mut room) = (Vec::new(), Room { stored: room, plain: MAX_PLAIN_BYTES });
+    /// The next pieces that fit, and at least a byte, in the order of their places within each stripe.
+    pub(super) fn gather(&mut self, state: &StateLock, room: Room) -> Result<Vec<Piece>, Fault> {
+        let (mut pieces, mut room) = (Vec::new(), Room { stored: room.stored.max(1), ..room });
         while let Some(stripe) = self.current() {
             match self.gather_from(state, stripe, &mut pieces, &mut room) {
                 Ok(false) => break,
@@ -71,10 +88,10 @@ impl Evacuation {
     ) -> Result<bool, Fault> {
         let compressed = state.read().stripe(id)?.filter(|stripe| stripe.compressed.is_some());
         let Some(stripe) = compressed else {
-            let before = room.stored.min(room.plain);
-            let mut left = before;
+            let mut left = room.least();
             let ended = self.list(state, id, pieces, &mut left);
-            (room.stored, room.plain) = (room.stored - (before - left), room.plain - (before - left));
+            let taken = room.least() - left;
+            room.take(taken, taken, taken);
             return ended;
         };
         let first = pieces.len();
@@ -97,19 +114,21 @@ impl Evacuation {
             let is_inside_run = || parts(next.part(0, 1)).is_ok_and(|parts| parts[0].wanted.start > 0);
             (span.end() == next.offset && is_inside_run()).then(|| span.len += next.len).is_some()
         });
+        let mut last_run = None;
         for piece in listed {
             let mut taken = 0;
             for part in parts(piece.span)? {
-                // What is compressed anew is in memory twice.
-                let (len, cost) = (part.wanted.len() as u32, part.moved_bytes() << u8::from(!part.is_whole()));
-                if cost > room.stored || len > room.plain {
+                // What is compressed anew is in memory twice, and then takes no more than its whole run did.
+                let (len, memory) = (part.wanted.len() as u32, part.moved_bytes() << u8::from(!part.is_whole()));
+                let is_counted = last_run.replace(part.stored.start) == Some(part.stored.start);
+                if room.take(if is_counted { 0 } else { part.stored.len() as u32 }, memory, len).is_none() {
                     let waits = part.is_compressed() && (taken > 0 || !pieces.is_empty());
-                    taken += if waits { 0 } else { len.min(room.stored).min(room.plain) };
+                    taken += if waits { 0 } else { len.min(room.least()) };
                     pieces.extend((taken > 0).then(|| Piece { span: piece.span.part(0, taken), ..piece }));
                     self.place.1 = piece.span.offset + taken;
                     return Ok(false);
                 }
-                (taken, room.stored, room.plain) = (taken + len, room.stored - cost, room.plain - len);
+                taken += len;
             }
             pieces.push(piece);
         }

@@ -68,7 +68,7 @@ pub use prefetch::{Prefetcher, Run};
 pub use read::{Bytes, Reader, Source};
 pub use record::{Columns, Counts, MAX_PLAIN_BYTES, Owner, Span, Stripe, StripeId};
 pub use references::{Owners, Reference, Repoint};
-pub use relocate::Relocator;
+pub use relocate::{Relocator, count_fitting};
 pub use repair::{Drafts, Repairer, Rewrite};
 pub use seal::Sealer;
 pub use shard::Bucket;

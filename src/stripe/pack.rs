@@ -168,7 +168,13 @@ impl State {
             stripe.permit.resize(stripe.data.memory_bytes());
             stripe.promising_bytes += if is_promising { now.len() as u32 } else { 0 };
             spans.push(Span { stripe: id, offset, len: now.len() as u32 });
-            self.close_stripe(|stripe| stripe.filled_bytes() >= full as usize)?;
+            if stripe.filled_bytes() >= full as usize {
+                // Should it not shrink after all, part of a row would take a whole one's room.
+                let (code, len) = (stripe.code, stripe.len());
+                let end = len.next_multiple_of(row_bytes(&*self.code_by_id(code)?) as u32).min(full);
+                self.unsealed.entry(id).and_modify(|stripe| stripe.phase = Phase::Open(end));
+            }
+            self.close_stripe(|stripe| stripe.phase == Phase::Open(stripe.len()))?;
             bytes = later;
         }
         Ok(spans)

@@ -235,6 +235,11 @@ impl SpaceMap {
         at_hand.filter(|at_hand| at_hand.total_bytes() < with_absent.total_bytes()).unwrap_or(with_absent)
     }
 
+    /// What users could store in all, were the pool empty.
+    pub fn size_bytes(&self, tiers: &Tiers) -> u64 {
+        self.fill(tiers, DiskSpace::usable_bytes).total_bytes()
+    }
+
     /// The room for users' shards on each disk that stays, whatever the pool itself has put on it.
     pub fn steady_rooms(&self) -> Vec<u64> {
         let room = |d: &DiskSpace| {

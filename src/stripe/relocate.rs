@@ -12,7 +12,7 @@ use super::capacity::Capacity;
 use super::compress::Compressor;
 use super::copy::{self, Copied, Located};
 use super::data::StripeData;
-use super::gather::{Evacuation, Piece};
+use super::gather::{Evacuation, Piece, Room};
 use super::pack::{coded_bytes, full_stripe_bytes};
 use super::record::CodeId;
 use super::redirect::{Move, Redirector};
@@ -34,23 +34,28 @@ pub struct Relocator {
     turn: Mutex<()>,
 }
 
+/// How many of these sizes, from the first on, fit into the room.
+pub fn count_fitting(mut room: u64, sizes: impl IntoIterator<Item = u32>) -> usize {
+    sizes.into_iter().take_while(|&size| room.checked_sub(size.into()).inspect(|&left| room = left).is_some()).count()
+}
+
 /// The stripes of which something could not be moved, and why.
 pub type Failures = Vec<(StripeId, Fault)>;
 
 impl Relocator {
     /// The most that the next stripe could take, with the memory and the room that there are now.
     pub fn capacity(&self) -> u32 {
-        self.next_code().map_or(0, |(_, code)| self.capacity_in(&code))
+        self.next_code().map_or(0, |(_, code)| self.room_in(&code).stored)
     }
 
     fn next_code(&self) -> Result<(CodeId, Arc<Code>), Fault> {
         self.allocator.next_code(&self.state.read())
     }
 
-    fn capacity_in(&self, code: &Code) -> u32 {
+    fn room_in(&self, code: &Code) -> Room {
         // What is compressed is in memory twice.
-        let copies = if self.compressor.takes_stored() { 2 } else { 1 };
-        self.capacity_by_memory(code, copies).min(self.capacity_by_room(code)) as u32
+        let memory = self.capacity_by_memory(code, if self.compressor.takes_stored() { 2 } else { 1 });
+        Room::new(memory.min(self.capacity_by_room(code)) as u32, memory as u32)
     }
 
     fn capacity_by_memory(&self, code: &Code, copies: usize) -> u64 {
@@ -82,7 +87,7 @@ impl Relocator {
         }
         let code = self.next_code()?;
         let before = evacuation.place;
-        let moved = evacuation.gather(&self.state, self.capacity_in(&code.1).max(1)).and_then(|pieces| {
+        let moved = evacuation.gather(&self.state, self.room_in(&code.1)).and_then(|pieces| {
             if evacuation.place.0 == before.0 && !self.may_splinter(&code.1, least) {
                 return Err(Fault::NoSpace);
             }
@@ -114,9 +119,8 @@ impl Relocator {
         });
         // A narrower tier may have come next since then.
         let (id, code) = self.next_code()?;
-        let mut room = Some(self.allocator.full_bytes_in(&code));
-        pieces
-            .retain(|piece| (room = room.and_then(|room| room.checked_sub(piece.span.len as usize)), room.is_some()).1);
+        let room = self.allocator.full_bytes_in(&code) as u64;
+        pieces.truncate(count_fitting(room, pieces.iter().map(|piece| piece.span.len)));
         self.rewrite_in_turn(id, pieces)
     }
 
@@ -162,7 +166,7 @@ impl Relocator {
         let stretches: Vec<_> = read.iter().flat_map(|copied| copied.stretches.iter().copied()).collect();
         let anew = stretches.iter().filter(|(_, form)| form.position().is_some());
         memory.resize(memory.bytes() + anew.map(|&(len, _)| len as usize).sum::<usize>());
-        let packed = self.compressor.pack(Arc::new(data), &stretches);
+        let packed = self.compressor.repack(Arc::new(data), &stretches, Located::stored_bytes(pieces));
         drop(self.state.write_if_open()?);
         let written = self.sealer.write_stripe(id, code, &packed, Priority::Background);
         drop((packed.data, memory));

@@ -182,9 +182,10 @@ impl Stripe {
 }
 
 impl State {
-    pub fn is_compressed(&self, span: Span) -> Result<bool, Fault> {
+    /// How many of its bytes lie in compressed runs.
+    pub fn compressed_bytes(&self, span: Span) -> Result<u32, Fault> {
         let parts = self.stripe(span.stripe)?.map(|stripe| stripe.parts(&self.table, span.range())).transpose()?;
-        Ok(parts.iter().flatten().any(Part::is_compressed))
+        Ok(parts.iter().flatten().filter(|part| part.is_compressed()).map(|part| part.wanted.len() as u32).sum())
     }
 
     /// What spans lose with these ranges of a stripe's data.

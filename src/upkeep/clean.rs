@@ -12,7 +12,9 @@ use super::merge::{Occasion, SMALL_AT_ONCE, choose_merge};
 use super::{Absences, Backoff, Batching, Surveyor, Throttle, Work};
 use crate::disk::Fault;
 use crate::fs::{Fs, FsError, Orderer, Result};
-use crate::stripe::{Allocator, Bucket, DamageList, Deleter, Evacuation, Relocator, StateLock, Stripe, StripeId};
+use crate::stripe::{
+    Allocator, Bucket, DamageList, Deleter, Evacuation, Relocator, State, StateLock, Stripe, StripeId,
+};
 
 /// A stripe is rewritten when less than this fraction of it is live.
 const LIVE_WHEN_IDLE: f64 = 0.75;
@@ -42,37 +44,46 @@ impl Cleaner {
         if self.relocator.finish_interrupted()? {
             return Ok(true);
         }
-        let (busy, is_idle) = (self.throttle.applications_are_busy(), self.throttle.is_idle());
-        let state = self.state.read();
-        let is_wanted = |id| !self.backoff.is_deferred(Work::Clean, id) && self.damage.is_movable(&state, id);
-        let load = |ids: Vec<StripeId>| {
-            ids.into_iter().filter_map(|id| state.stripe(id).transpose()).collect::<std::result::Result<Vec<_>, _>>()
-        };
-        let below = if busy { LIVE_WHEN_BUSY } else { LIVE_WHEN_IDLE };
-        let mut stripes = load(state.emptiest(below, VICTIMS_AT_ONCE, is_wanted)?)?;
-        let small = if stripes.is_empty() { load(state.small_stripes(SMALL_AT_ONCE, is_wanted)?)? } else { Vec::new() };
-        drop(state);
-        if !small.is_empty() {
-            let sizes: Vec<_> = small.iter().map(|stripe| stripe.live_bytes.into()).collect();
-            let (full, room) = (self.allocator.full_stripe_bytes(), self.relocator.capacity().into());
-            let occasion = match () {
-                () if self.allocator.has_few_inodes() => Occasion::FewInodes,
-                () if is_idle => Occasion::Idle,
-                () => Occasion::Busy,
-            };
-            stripes.extend(choose_merge(&sizes, full, room, occasion).into_iter().map(|index| small[index].clone()));
+        // Cleaning may need inodes, which only merging can give it.
+        let mut stripes =
+            if self.allocator.has_few_inodes() { self.to_merge(Occasion::FewInodes)? } else { Vec::new() };
+        if stripes.is_empty() {
+            stripes =
+                self.emptiest(if self.throttle.applications_are_busy() { LIVE_WHEN_BUSY } else { LIVE_WHEN_IDLE })?;
+        }
+        if stripes.is_empty() {
+            stripes = self.to_merge(if self.throttle.is_idle() { Occasion::Idle } else { Occasion::Busy })?;
         }
         Ok(!stripes.is_empty() && !self.awaits_a_disk()? && self.evacuate_all(&stripes)?.1)
     }
 
     /// Wins room for a job that needs it, however little is dead. Says whether it did.
     pub fn make_room(&self) -> Result<bool> {
+        Ok(self.evacuate_all(&self.emptiest(LIVE_WHEN_NEEDED)?)?.1)
+    }
+
+    fn to_merge(&self, occasion: Occasion) -> Result<Vec<Stripe>> {
+        let small = self.movable(|state, is_wanted| state.small_stripes(SMALL_AT_ONCE, is_wanted))?;
+        if small.is_empty() {
+            return Ok(small);
+        }
+        let sizes: Vec<_> = small.iter().map(|stripe| stripe.live_bytes.into()).collect();
+        let (full, room) = (self.allocator.full_stripe_bytes(), self.relocator.capacity().into());
+        Ok(choose_merge(&sizes, full, room, occasion).into_iter().map(|index| small[index].clone()).collect())
+    }
+
+    fn emptiest(&self, live_below: f64) -> Result<Vec<Stripe>> {
+        self.movable(|state, is_wanted| state.emptiest(live_below, VICTIMS_AT_ONCE, is_wanted))
+    }
+
+    /// Those that `find` picks of the stripes that can be emptied now.
+    fn movable(
+        &self,
+        find: impl Fn(&State, &dyn Fn(StripeId) -> bool) -> std::result::Result<Vec<StripeId>, Fault>,
+    ) -> Result<Vec<Stripe>> {
         let state = self.state.read();
-        let is_wanted = |id| !self.backoff.is_deferred(Work::Clean, id) && self.damage.is_movable(&state, id);
-        let victims = state.emptiest(LIVE_WHEN_NEEDED, VICTIMS_AT_ONCE, is_wanted)?;
-        let stripes: Vec<_> = victims.into_iter().filter_map(|id| state.stripe(id).ok()?).collect();
-        drop(state);
-        Ok(self.evacuate_all(&stripes)?.1)
+        let ids = find(&state, &|id| !self.backoff.is_deferred(Work::Clean, id) && self.damage.is_movable(&state, id))?;
+        ids.into_iter().filter_map(|id| state.stripe(id).map_err(FsError::from).transpose()).collect()
     }
 
     fn awaits_a_disk(&self) -> Result<bool> {

@@ -14,6 +14,7 @@ use crate::fs::{FsError, Result};
 use crate::meta::Meta;
 use crate::stripe::{
     Allocator, Bucket, Committer, Deleter, DiskSpace, Keepers, Sealer, SpaceMap, StateLock, Stripe, StripeId,
+    count_fitting,
 };
 
 const STRIPES_AT_ONCE: usize = 256;
@@ -151,9 +152,7 @@ impl Recoder {
         let is_stranded = |stripe: &Stripe| stranded.iter().any(|disk| stripe.layout.disks.contains(&disk.id()));
         stripes.retain(|stripe| codes.is_outdated(stripe.code_id) || is_stranded(stripe));
         // The new stripes may take more room than the old. Once they have the cleaner's, nothing can win any back.
-        let mut room = self.allocator.space().ready;
-        let fits = |stripe: &&Stripe| room.checked_sub(stripe.live_bytes.into()).inspect(|&left| room = left).is_some();
-        let fitting = stripes.iter().take_while(fits).count();
+        let fitting = count_fitting(self.allocator.space().ready, stripes.iter().map(|stripe| stripe.live_bytes));
         if fitting == 0 && !stripes.is_empty() && (self.cleaner.make_room()? || self.widener.step()?.is_some()) {
             pass.progressed = true;
             return Ok(None);

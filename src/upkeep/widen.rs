@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Cleaner;
 use crate::disk::Fault;
 use crate::fs::{FsError, Result};
-use crate::stripe::{Allocator, DiskSpace, StateLock, StripeId};
+use crate::stripe::{Allocator, StateLock, StripeId};
 
 const STRIPES_AT_ONCE: usize = 256;
 /// Few, so that it stops soon after it has won enough.
@@ -30,7 +30,7 @@ impl Widener {
     /// The width of the stripes to rewrite now, if any.
     pub fn wanted(&self) -> Option<usize> {
         let (tiers, map, space) = (self.allocator.tiers(), self.allocator.map(), self.allocator.space());
-        let at_best = map.fill(&tiers, DiskSpace::usable_bytes).total_bytes();
+        let at_best = map.size_bytes(&tiers);
         let is_short = space.used + space.available < at_best - at_best / MISSED_FRACTION;
         let narrowest = self.state.read().live_bytes_by_code().map(|(code, _)| code.columns()).min()?;
         let is_possible = tiers.is_free() && self.allocator.next_width() > narrowest;
@@ -40,7 +40,7 @@ impl Widener {
     /// The data in narrower stripes than the widest, if some of it is likely to be rewritten.
     pub fn bytes_at_stake(&self) -> Option<u64> {
         let (tiers, map) = (self.allocator.tiers(), self.allocator.map());
-        let (widest, at_best) = (tiers.widest().figures(), map.fill(&tiers, DiskSpace::usable_bytes).total_bytes());
+        let (widest, at_best) = (tiers.widest().figures(), map.size_bytes(&tiers));
         let (mut bytes, mut gain) = (0, 0.0);
         for (code, live_bytes) in self.state.read().live_bytes_by_code().filter(|(code, _)| code.columns() < widest.n) {
             bytes += live_bytes;

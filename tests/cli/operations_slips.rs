@@ -102,6 +102,32 @@ fn a_recode_into_groups_can_be_cancelled() {
 }
 
 #[test]
+fn a_remove_and_the_recode_before_it_are_cancelled_in_turn() {
+    let (pool, _) = stalling_pool(7, &["--parity", "1"]);
+    let before = shape(&pool.status());
+    pool.command("recode").args(["--parity", "2"]).ok();
+    pool.command("remove").arg("3").ok();
+    pool.command("cancel").arg("recode").run().fails_with(&["cancel the remove first"]);
+    pool.command("cancel").arg("remove").ok();
+    pool.command("cancel").arg("recode").ok().says(&["of parity 1"]);
+    assert_eq!(shape(&pool.status())[0], before[0]);
+}
+
+#[test]
+fn whoever_waits_for_a_cancelled_replace_is_told_and_a_second_cancel_changes_nothing() {
+    let (pool, _) = stalling_pool(5, &[]);
+    pool.command("limit").arg("2").ok();
+    let waiting = pool.command("replace").arg("2").arg(pool.new_dir("new")).arg("--wait").start();
+    pool.wait_for("a shard has moved", seconds(30), |status| status["jobs"][0]["done_bytes"].as_u64() > Some(0));
+    pool.command("pause").ok();
+    pool.command("cancel").ok();
+    waiting.finish(seconds(30)).exits(1).fails_with(&["the replace was cancelled"]);
+    let undoing = shape(&pool.status());
+    pool.command("cancel").run().fails_with(&["being undone already"]);
+    assert_eq!(shape(&pool.status()), undoing);
+}
+
+#[test]
 fn compressing_can_be_cancelled() {
     let (pool, tree) = stalling_pool(3, &[]);
     pool.command("recode").args(["--compress", "zstd", "--dry-run"]).ok().says(&["would be rewritten"]);
@@ -206,6 +232,23 @@ fn destroy_asks_and_erases_only_the_pools_own_files() {
 }
 
 #[test]
+fn destroy_spares_a_pool_when_it_is_given_a_disk_that_has_moved_or_left() {
+    let mut pool = Pool::mounted(5);
+    let destroy = |disk| plyfs("destroy").arg(disk).arg("--yes").run();
+    let elsewhere = pool.outside("elsewhere");
+    pool.command("offline").arg("1").ok();
+    fs::rename(&pool.disks[1], &elsewhere).unwrap();
+    let untouched = Tree::read(&elsewhere);
+    destroy(&elsewhere).fails_with(&["mounted"]);
+    pool.command("replace").arg("1").arg(pool.new_dir("new")).arg("--wait").ok();
+    pool.unmount();
+    destroy(&elsewhere).fails_with(&["nothing was erased", "to wipe one that has left"]);
+    fs::rename(&elsewhere, &pool.disks[1]).unwrap();
+    destroy(&pool.disks[1]).fails_with(&["has left its pool"]);
+    untouched.check(&pool.disks[1]);
+}
+
+#[test]
 fn a_disks_mount_point_gets_a_guess_and_never_the_advice_to_create() {
     let mut pool = Pool::blank(3);
     let points = pool.disks.clone();
@@ -239,6 +282,7 @@ fn times_are_read_as_systemd_reads_them_and_odd_ones_get_a_warning() {
         ("scrub_interval=1M,spare_delay=1h30m", ""),
         ("scrub_interval=monthly,scrub_interval=weekly,spare_delay=2hrs", ""),
         ("scrub_interval=1m", "scrub_interval=1m reads all data every 60 seconds"),
+        ("scrub_interval=720M", "reads all data every 12 hours"),
         ("spare_delay=30", "without a unit is seconds"),
         ("wait=2M", "wait=2M is 2 minutes"),
     ] {

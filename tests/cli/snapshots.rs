@@ -261,3 +261,22 @@ fn appends_and_renames_that_cross_a_restore_land_on_what_was_restored() {
         });
     }
 }
+
+#[test]
+fn a_restore_refuses_no_open_and_forgets_no_name_that_it_left_alone() {
+    let pool = Pool::mounted(3);
+    pool.sh("mkdir -p many aside/a; echo old > many/log; cd many; seq 3000 | xargs touch");
+    pool.snapshot("create", &["one"]).ok();
+    pool.sh("cd many; rm *");
+    // The shell's directory would count as deleted, were its name forgotten.
+    let script = format!(
+        "cd aside/a; top={}; plyfs={}; $plyfs snapshot restore $top one /many >&2 &
+         until [ $(ls $top/.snapshots | wc -l) = 2 ]; do :; done
+         echo new >> $top/many/log & appender=$!
+         mv $top/aside/a $top/aside/b; wait $appender; wait; readlink /proc/self/cwd | sed 's,.*/,,'
+         cat $top/many/log",
+        pool.mnt.display(),
+        env!("CARGO_BIN_EXE_plyfs")
+    );
+    assert_eq!(pool.sh(&script).stdout, "b\nold\nnew\n");
+}

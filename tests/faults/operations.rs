@@ -167,3 +167,33 @@ fn the_rules_pass_promtool_and_fire_on_a_real_pools_metrics() {
         assert!(page.contains(&format!("\n{name}{{")), "{name}");
     }
 }
+
+#[test]
+fn cancel_keeps_no_disk_that_has_become_too_small() {
+    let mut pool = Pool::blank_on_tmpfs(&[24 * MIB, 96 * MIB, 96 * MIB, 96 * MIB]);
+    let new = pool.disks.pop().unwrap();
+    pool.create(&[]);
+    pool.mount();
+    write_file(&pool.path("old"), 1, 8 * MIB);
+    pool.sync();
+    pool.command("pause").ok();
+    pool.command("replace").arg("0").arg(&new).ok();
+    write_file(&pool.path("new"), 2, 60 * MIB);
+    pool.sync();
+    pool.command("cancel").run().fails_with(&["has no room for what its successor now holds"]);
+}
+
+#[test]
+fn cancel_brings_back_no_code_from_before_a_finished_recode() {
+    let mut pool = Pool::blank_on_tmpfs(&[64 * MIB; 7]);
+    let new = pool.disks.pop().unwrap();
+    pool.create(&["--parity", "1"]);
+    pool.mount();
+    write_file(&pool.path("film"), 1, 30 * MIB);
+    pool.command("recode").args(["--parity", "2", "--wait"]).ok();
+    pool.command("pause").ok();
+    pool.command("add").arg(&new).ok();
+    assert!(pool.command("recode").ok().stderr.contains("is being rewritten"));
+    pool.command("cancel").arg("recode").run().fails_with(&["no earlier code"]);
+    assert_eq!(pool.status()["code"]["k"], 5);
+}

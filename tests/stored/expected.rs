@@ -16,7 +16,7 @@ use crate::common::tree::{Content, Entry, Tree};
 /// With the root, and without the two that were unlinked.
 pub const INODES: u64 = 43;
 
-fn text(tag: char, len: usize) -> Vec<u8> {
+pub fn text(tag: char, len: usize) -> Vec<u8> {
     let lines = (0..).flat_map(|line| format!("{tag}{line:014}\n").into_bytes());
     lines.take(len).collect()
 }

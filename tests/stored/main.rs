@@ -1,32 +1,25 @@
-//! A pool that the first release wrote, and that every later one must open. Needs no root.
+//! A pool of each format, which every later release must open. Needs no root.
 //!
-//! If this fails, users' pools would too: mend the code, and leave v1/ as it is.
-//! The pool's daemon was killed, so its last changes are only in the journal.
+//! If this fails, users' pools would too: mend the code, and leave the stored pools as they are.
 
 #[path = "../common/mod.rs"]
 mod common;
 
 mod expected;
+mod version_1;
+mod version_2;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use rustix::process::{getegid, geteuid};
-
 use common::command::{Run, plyfs};
-use common::data::{check_file, write_file};
 use common::pool::Pool;
-use common::tree::{Tree, files_under};
-use common::wait::{seconds, wait_until};
-use common::{KIB, is_root};
+use common::tree::files_under;
 
-const DISKS: usize = 5;
-
-/// A copy of the stored pool. Only the bytes are copied, since a checkout may be read-only.
-fn stored_pool() -> Pool {
-    let pool = Pool::blank(DISKS);
-    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored/v1");
+/// Only the bytes are copied, since a checkout may be read-only.
+fn copy_of(name: &str, disks: usize) -> Pool {
+    let pool = Pool::blank(disks);
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(name);
     for (number, disk) in pool.disks.iter().enumerate() {
         let source = stored.join(format!("disk{number}"));
         for file in files_under(&source) {
@@ -41,97 +34,4 @@ fn stored_pool() -> Pool {
 #[track_caller]
 fn assert_sound(pool: &Pool) {
     plyfs("check").args(&pool.disks).ok().says(&["healthy"]);
-}
-
-#[track_caller]
-fn assert_extracts(pool: &Pool) {
-    let to = pool.outside("extracted");
-    let ran = plyfs("extract").args(&pool.disks).arg("--to").arg(&to).run();
-    if is_root() {
-        ran.ok();
-        expected::tree().check(&to);
-    } else {
-        ran.fails_with(&["2 paths not saved and 0 incomplete"]);
-        expected::tree_extracted_by((geteuid().as_raw(), getegid().as_raw())).check(&to);
-    }
-}
-
-/// Mounts, compares, adds a file and deletes one, and compares again after a remount.
-#[track_caller]
-fn assert_takes_changes(pool: &mut Pool) -> Tree {
-    let mut tree = expected::tree();
-    pool.mount();
-    tree.check(&pool.mnt);
-
-    write_file(&pool.path("new"), 1, 200 * KIB);
-    // Most of its bytes live on in `shared`, if the stored reference counts are understood.
-    fs::remove_file(pool.path("long")).unwrap();
-    pool.remount();
-
-    check_file(&pool.path("new"), 1, 200 * KIB);
-    let found = Tree::read(&pool.mnt);
-    tree.0.remove(Path::new("long"));
-    tree.0.insert("new".into(), found.0[Path::new("new")].clone());
-    tree.assert_equals(&found);
-    pool.unmount();
-    tree
-}
-
-#[test]
-fn version_1_passes_check() {
-    assert_sound(&stored_pool());
-}
-
-#[test]
-fn version_1_extracts() {
-    assert_extracts(&stored_pool());
-}
-
-#[test]
-fn version_1_extracts_without_any_two_disks() {
-    for first in 0..DISKS {
-        for second in 0..first {
-            let mut pool = stored_pool();
-            pool.disks.remove(first);
-            pool.disks.remove(second);
-            assert_extracts(&pool);
-        }
-    }
-}
-
-#[test]
-fn version_1_mounts_and_takes_changes() {
-    let mut pool = stored_pool();
-    assert_takes_changes(&mut pool);
-    assert_sound(&pool);
-}
-
-#[test]
-fn version_1_takes_changes_without_two_disks_and_heals_when_they_return() {
-    let mut pool = stored_pool();
-    let keepers = [0, 2];
-    keepers.iter().for_each(|&disk| pool.pull(disk));
-    let tree = assert_takes_changes(&mut pool);
-    keepers.iter().for_each(|&disk| pool.put_back(disk));
-    pool.mount();
-    pool.wait_for_state("healthy");
-    tree.check(&pool.mnt);
-    pool.unmount();
-    assert_sound(&pool);
-}
-
-#[test]
-fn version_1_keeps_its_counts_and_settings() {
-    let mut pool = stored_pool();
-    pool.mount();
-    let stat = |name: &str| pool.path(name).metadata().unwrap();
-    assert_eq!(stat("old").atime(), -1);
-    assert_eq!((stat("hard-link").nlink(), stat("dir").nlink()), (2, 3));
-    assert!(stat("sparse").blocks() * 512 <= 8 * KIB as u64);
-    assert_eq!(pool.status()["limit_bytes_per_second"], 50_000_000);
-    wait_until("the unlinked files are deleted", seconds(60), || {
-        let counts = rustix::fs::statvfs(&pool.mnt).unwrap();
-        counts.f_files - counts.f_ffree == expected::INODES
-    });
-    pool.unmount();
 }

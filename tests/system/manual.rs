@@ -18,6 +18,7 @@ pub fn page(name: &str) -> &'static str {
         "moving-in" => include_str!("../../docs/moving-in.md"),
         "recipes" => include_str!("../../docs/recipes.md"),
         "sharing" => include_str!("../../docs/sharing.md"),
+        "snapshots" => include_str!("../../docs/snapshots.md"),
         _ => panic!("no page {name}"),
     }
 }

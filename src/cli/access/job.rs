@@ -35,6 +35,8 @@ impl JobArgs {
         }
         let mut progress = Progress::new();
         let mut daemon = pool.connect()?;
+        let cancels = |status: &Status| status.cancelled.get(&kind).copied().unwrap_or(0);
+        let cancels_before = cancels(&status);
         while let Some(job) = status.jobs.iter().find(|job| job.kind == kind) {
             if let Some(reason) = &job.blocked {
                 return Err(format!("the {name} cannot go on: {reason}").into());
@@ -50,6 +52,9 @@ impl JobArgs {
                     daemon.status()?
                 }
             };
+            if cancels(&status) > cancels_before {
+                return Err(format!("the {name} was cancelled; `plyfs history {point}` shows when").into());
+            }
         }
         drop(progress);
         say!("The {name} is done; the pool is {}.", json_word(status.state));

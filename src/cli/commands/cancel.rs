@@ -63,7 +63,7 @@ pub fn run(args: Args) -> Outcome {
         }
     }
     if after.code != before.code {
-        say!("The code is {} again.", code_name(&after.code));
+        say!("The code is {} again, of parity {}.", code_name(&after.code), after.code.parity());
     }
     Ok(SUCCESS)
 }

@@ -37,6 +37,7 @@ pub fn run(args: Args) -> Outcome {
     if !args.yes && !io::stdin().is_terminal() {
         return Err("there is no terminal to ask on; add `--yes` to erase the pool with all its files".into());
     }
+    takeover::refuse_if_mounted(&found.pool)?;
     let mut erased = Doomed::default();
     let mut confirm = |doomed: &Doomed| {
         erased.clone_from(doomed);

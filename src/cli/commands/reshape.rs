@@ -48,8 +48,13 @@ impl Reshaping {
     }
 }
 
-fn is_at_hand(disk: &DiskStatus) -> bool {
-    !matches!(disk.state, DiskState::Missing | DiskState::Hung | DiskState::Failing)
+/// The command that keeps a disk after all, if it is at hand. A metadata disk is gone too soon for `cancel`.
+fn way_to_keep(pool: &Mounted, disk: &DiskStatus, job: &str) -> Option<String> {
+    let is_at_hand = !matches!(disk.state, DiskState::Missing | DiskState::Hung | DiskState::Failing);
+    is_at_hand.then(|| match disk.metadata_only {
+        true => format!("add {} --metadata {}", pool.word(), quote(&disk.path)),
+        false => format!("cancel {} {job}", pool.word()),
+    })
 }
 
 /// Put a new disk in the place of a dead or live one
@@ -71,7 +76,7 @@ pub fn replace(ReplaceArgs { how, old, new }: ReplaceArgs) -> Outcome {
     slips::warn_of_system_disk(&[new]);
     let (will, new, size) = (how.will(), show(dir.as_ref()), format_size(old.status.shard_bytes));
     say!("{new} {will} take the place of {old}.");
-    let way_back = is_at_hand(&old.status).then(|| format!("cancel {} replace", pool.word()));
+    let way_back = way_to_keep(&pool, &old.status, "replace");
     match way_back {
         Some(_) => say!("The old disk's {size} {will} move there, and it {will} then leave the pool."),
         None => say!("The old disk's {size} {will} be rebuilt there. Only with it back can `cancel` undo that."),
@@ -125,7 +130,7 @@ pub fn remove(RemoveArgs { how, dir }: RemoveArgs) -> Outcome {
     how.ask(&pool, Request::Remove { disk: old.name.clone() })?;
     let (will, size) = (how.will(), format_size(old.status.shard_bytes));
     say!("This {will} remove {old}.");
-    let way_back = is_at_hand(&old.status).then(|| format!("cancel {} remove", pool.word()));
+    let way_back = way_to_keep(&pool, &old.status, "remove");
     match way_back {
         Some(_) => say!("Its {size} {will} move to the other disks, and it {will} then leave the pool."),
         None => say!("Its {size} {will} be rebuilt on the others. Only with it back can `cancel` undo that."),
@@ -160,9 +165,7 @@ pub fn recode(RecodeArgs { how, code, compress }: RecodeArgs) -> Outcome {
         create::print_code(&code);
     }
     if let Some(level) = compress {
-        if !how.dry_run {
-            pool.ask(Request::Compress(level))?;
-        }
+        how.ask(&pool, Request::Compress(level))?;
         say!("All {size} of data {will} be rewritten, compressed with {level}.");
         say!("New data is compressed only with `-o compress=zstd` or `chattr +c`.");
         say!("`plyfs cancel` stops that, and leaves compressed what is by then.");

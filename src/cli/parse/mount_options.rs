@@ -198,7 +198,8 @@ fn parse_interval(text: &str, warnings: &mut Vec<String>) -> Result<Option<Durat
     if text.eq_ignore_ascii_case("off") {
         return Ok(None);
     }
-    match parse_time(text)? {
+    // Earlier releases read `720M` as minutes, and nobody means as many months.
+    match parse_time(text).or_else(|error| parse_time(&text.to_ascii_lowercase()).map_err(|_| error))? {
         Duration::ZERO => Err("0 would scrub without end; write off to never scrub".into()),
         interval => {
             if !(DAY..=366 * DAY).contains(&interval.as_secs()) {

@@ -226,6 +226,7 @@ impl Snapshots {
             Result::Ok((snapshot, way, self.add(txn, None, "before-restore-", false)?))
         })?;
         let restored = self.finish(&snapshot, &way);
+        tell(Stale::Coming);
         drop(gate);
         let told = stale::tell_since(&self.fs, &before, tell);
         match restored.and(told).and_then(|()| self.fs.sync()) {

@@ -11,6 +11,8 @@ const KEYS_AT_ONCE: usize = 1024;
 
 /// Something that the kernel should forget.
 pub enum Stale<'a> {
+    /// Nothing yet: the restore has made its changes, and other changes still wait. Whoever hears this must not block.
+    Coming,
     /// Its attributes and its bytes.
     Inode(Ino),
     /// In that directory.

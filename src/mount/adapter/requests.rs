@@ -17,7 +17,7 @@ use super::Adapter;
 use super::contents::{Write, written};
 use super::handle::Handle;
 use super::translate::{self, BLOCK_BYTES, empty, errno, node, sized};
-use crate::fs::{self, Changes, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
+use crate::fs::{self, Changes, FsError, Ino, Inode, Kind, MAX_NAME_BYTES, NewNode};
 
 /// A file's share of metadata, by which `df -i` estimates how many more fit.
 const BYTES_PER_INODE: u64 = 1024;
@@ -150,7 +150,12 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.workers.begin(request);
-        self.files.reply_created(reply, flags, self.make(dir, Some(name), &node(mode, umask, owner)));
+        let made = match self.make(dir, Some(name), &node(mode, umask, owner)) {
+            // A restore has brought the name back. `do_filp_open` then looks it up anew.
+            Err(FsError::Refused(libc::EEXIST)) if flags & libc::O_EXCL == 0 => Err(FsError::Refused(libc::ESTALE)),
+            made => made,
+        };
+        self.files.reply_created(reply, flags, made);
     }
 
     fn tmpfile(
@@ -200,7 +205,7 @@ impl Filesystem for Adapter {
         let _turn = self.workers.begin(request);
         let (from, to) = ((Ino(dir.0), name.as_bytes()), (Ino(new_dir.0), new_name.as_bytes()));
         let left = whiteout.map(|owner| node(libc::S_IFCHR, 0, owner));
-        let rename = |mode| self.files.rename([from, to], || self.files.fs.rename(from, to, mode, left));
+        let rename = |mode| self.files.rename([from, to], mode, left);
         empty(reply, self.files.changed(translate::rename_mode(flags.bits()).and_then(rename)));
     }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::Files;
 use super::contents::Write;
 use super::evict::WHOLE_FILE;
-use crate::fs::{self, FsError, Ino, Inode, Stale};
+use crate::fs::{self, FsError, Ino, Inode, NewNode, RenameMode, Stale};
 
 /// What requests have to know of a restore.
 #[derive(Default)]
@@ -22,7 +22,10 @@ pub(super) struct Restores {
 struct State {
     /// Until the kernel has been told of all that it changed.
     is_running: bool,
-    /// The names that were renamed meanwhile.
+    /// It has made its changes.
+    is_applied: bool,
+    /// The names that are renamed meanwhile. The kernel knows of those changes, unless they are also doubted.
+    renamed: BTreeSet<(Ino, Vec<u8>)>,
     doubted: BTreeSet<(Ino, Vec<u8>)>,
 }
 
@@ -46,7 +49,9 @@ impl KernelCache {
         let _alone = restores.turn.lock();
         restores.state.lock().is_running = true;
         let result = restore(&|stale| self.forget(stale));
-        restores.state.lock().is_running = false;
+        let mut state = restores.state.lock();
+        *state = State { doubted: std::mem::take(&mut state.doubted), ..State::default() };
+        drop(state);
         // Forgetting a name waits for its directory, and so for any rename that took it along.
         loop {
             let Some((dir, name)) = restores.state.lock().doubted.first().cloned() else { return result };
@@ -58,6 +63,8 @@ impl KernelCache {
     fn forget(&self, stale: Stale) {
         let Some(evictor) = self.0.evictions.evictor() else { return };
         match stale {
+            Stale::Coming => self.0.restores.state.lock().is_applied = true,
+            Stale::Name(dir, name) if self.0.restores.state.lock().renamed.contains(&(dir, name.to_vec())) => {}
             Stale::Name(dir, name) => evictor.forget_name(dir, name),
             Stale::Inode(ino) => {
                 self.0.cache.doubt_size(ino);
@@ -69,7 +76,12 @@ impl KernelCache {
 
 impl Files {
     /// The kernel moves the inode that it knew by the old name, which need not be the one that we have moved.
-    pub(super) fn rename(&self, names: [(Ino, &[u8]); 2], rename: impl FnOnce() -> fs::Result<()>) -> fs::Result<()> {
+    pub(super) fn rename(
+        &self,
+        names @ [from, to]: [(Ino, &[u8]); 2],
+        mode: RenameMode,
+        left: Option<NewNode>,
+    ) -> fs::Result<()> {
         let owned = || names.into_iter().map(|(dir, name)| (dir, name.to_vec()));
         let mut state = self.restores.state.lock();
         let was_running = state.is_running;
@@ -77,13 +89,22 @@ impl Files {
             // `do_renameat2` then looks both names up anew, and tries again.
             return Err(FsError::Refused(libc::ESTALE));
         }
+        state.renamed.extend(owned().filter(|_| was_running));
         drop(state);
-        rename()?;
-        let mut state = self.restores.state.lock();
-        if was_running || state.is_running {
-            state.doubted.extend(owned());
+        let renamed = self.fs.rename(from, to, mode, left);
+        let state = self.restores.state.lock();
+        let (is_running, is_applied) = (state.is_running, state.is_applied);
+        drop(state);
+        if was_running || is_running {
+            // Forgetting a name detaches what is mounted below it, so one that the restore has left alone is kept.
+            let is_known =
+                is_applied && renamed.is_ok() && mode != RenameMode::Exchange && self.fs.was_renamed(from, to);
+            let mut state = self.restores.state.lock();
+            if !is_known || owned().any(|name| state.doubted.contains(&name)) {
+                state.doubted.extend(owned());
+            }
         }
-        Ok(())
+        renamed
     }
 
     /// To append, `fuse_cache_write_iter` goes by the size that it knew, and does not ask again.

@@ -44,11 +44,16 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
         ));
     }
     let (space, snapshots) = (status.space, &status.snapshots);
-    if snapshots.held_bytes > 0 && space.available_bytes < space.used_bytes / NEARLY_FULL_PARTS {
+    if snapshots.count > 0 && space.available_bytes < space.used_bytes / NEARLY_FULL_PARTS {
         steps.push(format!(
-            "the pool is nearly full, and `rm` frees nothing that a snapshot has; they hold {} of deleted data, and \
-             `plyfs snapshot list {point}` shows which to delete",
-            format_size(snapshots.held_bytes)
+            "the pool is nearly full, and `rm` frees nothing that a snapshot has; {}",
+            match snapshots.held_bytes {
+                0 => format!("to free a file, also delete the snapshots that have it: `plyfs snapshot list {point}`"),
+                held => format!(
+                    "they hold {} of deleted data, and `plyfs snapshot list {point}` shows which to delete",
+                    format_size(held)
+                ),
+            }
         ));
     }
     if status.paused {
