@@ -101,7 +101,9 @@ pub enum PoolError {
     NoRoomToStay { path: PathBuf },
     #[error("the replace is being undone already; once that has ended, `plyfs replace` can start it anew")]
     AlreadyUndoing,
-    #[error("a disk is being removed, which may need this recode; cancel the remove first")]
+    #[error(
+        "a disk is being removed, which may need this recode; cancel the remove first, or name a code with `plyfs recode`"
+    )]
     RemoveComesFirst,
     #[error("there is no earlier code that these disks can go back to; name a code with `plyfs recode`")]
     NoEarlierCode,

@@ -221,10 +221,12 @@ impl Reshaper {
             return Ok((code.figures(), Vec::from_iter(shrinking(before, after))));
         }
         self.forget_ended_recode()?;
-        // Asking again for the code that is being written must not lose the way back.
         if tiers != current {
             self.writer.change(|txn| {
-                undo::forget(txn.table, Cause::Remove).and(undo::save(txn.table, Cause::Recode, &current))
+                // Cancelling undoes all recodes that have not ended, so the code from before the first one counts.
+                let earlier = undo::load(txn.table, Cause::Recode);
+                undo::forget(txn.table, Cause::Remove)?;
+                undo::save(txn.table, Cause::Recode, earlier.as_ref().unwrap_or(&current))
             })?;
         }
         if regroup {
@@ -295,7 +297,10 @@ impl Reshaper {
         let map = self.allocator.map();
         let has_room = |disk: DiskId, for_those_of: DiskId| {
             let (disk, other) = (map.get(disk).filter(|disk| disk.online), map.get(for_those_of));
-            disk.zip(other).is_some_and(|(disk, other)| disk.account.room_bytes >= other.shard_bytes)
+            // Its old copies may not be deleted yet, so a disk of the same size passes as it is.
+            disk.zip(other).is_some_and(|(disk, other)| {
+                disk.account.room_bytes >= other.shard_bytes || disk.account.size_bytes >= other.account.size_bytes
+            })
         };
         // Numbers only grow, so these run backwards already. They are turned again only if they cannot end.
         heirs.retain(|&new, &mut heir| new > heir || !has_room(new, heir));
@@ -327,7 +332,7 @@ impl Reshaper {
         let _alone = self.control.reshaping();
         self.disks.writable()?;
         self.recoder.bytes_left().ok_or(PoolError::NotRunning("recode"))?;
-        if !self.removed().is_empty() {
+        if !self.removed().is_empty() && undo::load(&self.state.read().table, Cause::Remove).is_some() {
             return Err(PoolError::RemoveComesFirst);
         }
         let (current, map) = self.staying()?;

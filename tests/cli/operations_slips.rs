@@ -128,6 +128,24 @@ fn whoever_waits_for_a_cancelled_replace_is_told_and_a_second_cancel_changes_not
 }
 
 #[test]
+fn whoever_waits_for_a_remove_is_told_if_a_replace_takes_over() {
+    let (pool, _) = stalling_pool(6, &["-k", "3", "--spare", "1"]);
+    pool.command("pause").ok();
+    let waiting = pool.command("remove").args(["3", "--wait"]).start();
+    pool.wait_for("it has begun", seconds(30), |status| status["jobs"][0]["kind"] == "remove");
+    pool.command("replace").arg("3").arg(pool.new_dir("new")).ok();
+    waiting.finish(seconds(30)).exits(1).fails_with(&["is still being emptied"]);
+}
+
+#[test]
+fn cancelling_two_recodes_goes_back_to_before_the_first() {
+    let (pool, _) = stalling_pool(7, &[]);
+    pool.command("pause").ok();
+    ["1", "3"].into_iter().for_each(|parity| _ = pool.command("recode").args(["--parity", parity]).ok());
+    pool.command("cancel").ok().says(&["of parity 2"]);
+}
+
+#[test]
 fn compressing_can_be_cancelled() {
     let (pool, tree) = stalling_pool(3, &[]);
     pool.command("recode").args(["--compress", "zstd", "--dry-run"]).ok().says(&["would be rewritten"]);

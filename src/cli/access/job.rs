@@ -24,6 +24,11 @@ pub struct JobArgs {
 impl JobArgs {
     /// Returns the status in which the job is over, or `None` if told not to wait.
     pub fn follow(&self, pool: &Mounted, kind: JobKind) -> Result<Option<Status>, Failure> {
+        self.follow_disk(pool, kind, None)
+    }
+
+    /// The same for a job at whose end the disk with this number has left.
+    pub fn follow_disk(&self, pool: &Mounted, kind: JobKind, leaves: Option<u16>) -> Result<Option<Status>, Failure> {
         let (name, point) = (json_word(kind), pool.word());
         let mut status = pool.status()?;
         if status.paused {
@@ -57,6 +62,9 @@ impl JobArgs {
             }
         }
         drop(progress);
+        if let Some(disk) = status.disks.iter().find(|disk| Some(disk.id) == leaves && disk.leaving) {
+            return Err(format!("another command has taken over, and {} is still being emptied", disk.path).into());
+        }
         say!("The {name} is done; the pool is {}.", json_word(status.state));
         if status.state == PoolState::Damaged {
             output::warn(format_args!("some data cannot be read; see `plyfs status {point}`"));

@@ -37,12 +37,12 @@ impl Reshaping {
     }
 
     /// `way_back` is a command of plyfs, if one undoes the job.
-    fn finish(&self, pool: &Mounted, kind: JobKind, way_back: Option<String>) -> Outcome {
+    fn finish(&self, pool: &Mounted, kind: JobKind, leaves: Option<u16>, way_back: Option<String>) -> Outcome {
         way_back.inspect(|command| say!("To turn back: `plyfs {command}`"));
         if self.dry_run {
             say!("Nothing was changed.");
         } else {
-            self.job.follow(pool, kind)?;
+            self.job.follow_disk(pool, kind, leaves)?;
         }
         Ok(SUCCESS)
     }
@@ -81,7 +81,7 @@ pub fn replace(ReplaceArgs { how, old, new }: ReplaceArgs) -> Outcome {
         Some(_) => say!("The old disk's {size} {will} move there, and it {will} then leave the pool."),
         None => say!("The old disk's {size} {will} be rebuilt there. Only with it back can `cancel` undo that."),
     }
-    how.finish(&pool, JobKind::Replace, way_back)
+    how.finish(&pool, JobKind::Replace, Some(old.status.id), way_back)
 }
 
 /// Grow the pool by one disk of any size, and spread the data over it
@@ -111,7 +111,7 @@ pub fn add(AddArgs { how, dir, metadata }: AddArgs) -> Outcome {
         false => ("its share of the data", JobKind::Rebalance),
     };
     say!("It {} get {gets}.", how.will());
-    how.finish(&pool, kind, Some(way_back))
+    how.finish(&pool, kind, None, Some(way_back))
 }
 
 /// Move all data off a dead or live disk, and drop it from the pool
@@ -135,7 +135,7 @@ pub fn remove(RemoveArgs { how, dir }: RemoveArgs) -> Outcome {
         Some(_) => say!("Its {size} {will} move to the other disks, and it {will} then leave the pool."),
         None => say!("Its {size} {will} be rebuilt on the others. Only with it back can `cancel` undo that."),
     }
-    how.finish(&pool, JobKind::Remove, way_back)
+    how.finish(&pool, JobKind::Remove, Some(old.status.id), way_back)
 }
 
 /// Change the parity or the code of all data, or compress what is stored
@@ -170,5 +170,5 @@ pub fn recode(RecodeArgs { how, code, compress }: RecodeArgs) -> Outcome {
         say!("New data is compressed only with `-o compress=zstd` or `chattr +c`.");
         say!("`plyfs cancel` stops that, and leaves compressed what is by then.");
     }
-    how.finish(&pool, JobKind::Recode, way_back)
+    how.finish(&pool, JobKind::Recode, None, way_back)
 }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::Files;
 use super::contents::Write;
@@ -15,6 +15,8 @@ use crate::fs::{self, FsError, Ino, Inode, NewNode, RenameMode, Stale};
 #[derive(Default)]
 pub(super) struct Restores {
     turn: Mutex<()>,
+    /// Each rename holds it for reading, until it has said which names it doubts.
+    renames: RwLock<()>,
     state: Mutex<State>,
 }
 
@@ -49,9 +51,9 @@ impl KernelCache {
         let _alone = restores.turn.lock();
         restores.state.lock().is_running = true;
         let result = restore(&|stale| self.forget(stale));
-        let mut state = restores.state.lock();
+        let (no_rename, mut state) = (restores.renames.write(), restores.state.lock());
         *state = State { doubted: std::mem::take(&mut state.doubted), ..State::default() };
-        drop(state);
+        drop((state, no_rename));
         // Forgetting a name waits for its directory, and so for any rename that took it along.
         loop {
             let Some((dir, name)) = restores.state.lock().doubted.first().cloned() else { return result };
@@ -83,6 +85,7 @@ impl Files {
         left: Option<NewNode>,
     ) -> fs::Result<()> {
         let owned = || names.into_iter().map(|(dir, name)| (dir, name.to_vec()));
+        let _in_flight = self.restores.renames.read();
         let mut state = self.restores.state.lock();
         let was_running = state.is_running;
         if !was_running && !state.doubted.is_empty() && owned().filter(|name| state.doubted.remove(name)).count() > 0 {
@@ -95,7 +98,7 @@ impl Files {
         let state = self.restores.state.lock();
         let (is_running, is_applied) = (state.is_running, state.is_applied);
         drop(state);
-        if was_running || is_running {
+        if is_running {
             // Forgetting a name detaches what is mounted below it, so one that the restore has left alone is kept.
             let is_known =
                 is_applied && renamed.is_ok() && mode != RenameMode::Exchange && self.fs.was_renamed(from, to);
