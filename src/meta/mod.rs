@@ -8,6 +8,7 @@ mod checkpoint;
 mod copies;
 mod cursor;
 mod descent;
+mod gaps;
 mod journal;
 mod key;
 mod locality;

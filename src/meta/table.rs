@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::cursor::{Cursor, Direction, LostPages};
 use super::descent::{Descent, find_leaf};
+use super::gaps::{Gaps, Streak};
 use super::journal::Tail;
 use super::key::{Key, MAX_KEY_BYTES};
 use super::node::MAX_VALUE_BYTES;
@@ -67,6 +68,7 @@ pub struct Table {
     kept_sizes: Sizes,
     /// What the open transaction replaced.
     undo: Vec<(Key, Option<Entry>)>,
+    gaps: Gaps,
 }
 
 /// A key that the open transaction has changed.
@@ -91,8 +93,8 @@ impl Touched<'_> {
 
 impl Table {
     pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
-        let (recent, unjournaled, sizes, undo) = Default::default();
-        Table { pages, root, frozen: None, recent, unjournaled, sizes, kept_sizes: sizes, undo }
+        let (recent, unjournaled, sizes, undo, gaps) = Default::default();
+        Table { pages, root, frozen: None, recent, unjournaled, sizes, kept_sizes: sizes, undo, gaps }
     }
 
     /// Memory taken by changes since the last checkpoint began.
@@ -183,16 +185,17 @@ impl Table {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
     ) -> Result<bool, Fault> {
         let forward = direction == Direction::Forward;
-        let start = Bound::Included(&from[..]);
-        let bounds = if forward { (start, Bound::Unbounded) } else { (Bound::Unbounded, start) };
-        let mut layers: Vec<_> = self
-            .layers()
-            .map(|layer| {
+        let seek = |from: &Key| {
+            let start = Bound::Included(&from[..]);
+            let bounds = if forward { (start, Bound::Unbounded) } else { (Bound::Unbounded, start) };
+            let layers = self.layers().map(|layer| {
                 let mut range = layer.range::<[u8], _>(bounds);
                 std::iter::from_fn(move || if forward { range.next() } else { range.next_back() }).peekable()
-            })
-            .collect();
-        let mut tree = Cursor::seek(&self.pages, self.root, from, direction, lost_pages)?;
+            });
+            let layers: Vec<_> = layers.collect();
+            Cursor::seek(&self.pages, self.root, from, direction, lost_pages).map(|tree| (layers, tree))
+        };
+        let ((mut layers, mut tree), mut deleted) = (seek(from)?, Streak::default());
         loop {
             // The nearest key wins, and of equal keys the newest layer's.
             let nearer = |a: &[u8], b: &[u8]| if forward { a < b } else { a > b };
@@ -203,12 +206,20 @@ impl Table {
                 best = best.filter(|best| !nearer(head.0, best.0)).or(Some(head));
             }
             let Some((key, value)) = best.filter(|best| best.0.starts_with(prefix)) else {
+                self.gaps.end(&mut deleted, !tree.skipped);
                 return Ok(!tree.skipped);
             };
-            if let Some(value) = value
-                && !visit(key, value)?
+            if let Some(value) = value {
+                self.gaps.end(&mut deleted, !tree.skipped);
+                if !visit(key, value)? {
+                    return Ok(!tree.skipped);
+                }
+            } else if let Some(end) = self.gaps.pass(&mut deleted, key, direction)
+                && end.starts_with(prefix)
+                && !tree.skipped
             {
-                return Ok(!tree.skipped);
+                (layers, tree) = seek(&end)?;
+                continue;
             }
             for layer in &mut layers {
                 layer.next_if(|head| &head.0[..] == key);
@@ -266,6 +277,9 @@ impl Table {
         let value_bytes = value.as_ref().map_or(0, |value| value.len());
         assert!(key.len() <= MAX_KEY_BYTES && value_bytes <= MAX_VALUE_BYTES, "entry too large");
         let is_deletion = value.is_none();
+        if !is_deletion {
+            self.gaps.fill(&key);
+        }
         let old = self.recent.insert(key.clone(), Entry { value, listed: true });
         let was_listed = old.as_ref().is_some_and(|old| old.listed);
         let old_bytes = old.as_ref().and_then(|old| old.value.as_ref()).map(|old| old.len());
@@ -316,6 +330,7 @@ impl Table {
     pub fn roll_back(&mut self) {
         self.sizes = self.kept_sizes;
         while let Some((key, old)) = self.undo.pop() {
+            self.gaps.fill(&key);
             if !old.as_ref().is_some_and(|old| old.listed) {
                 self.unjournaled.pop();
             }
@@ -366,7 +381,6 @@ impl Table {
 
     /// Switches to the tree that holds the frozen changes.
     pub(super) fn finish_checkpoint(&mut self, root: Option<PagePointer>) {
-        self.root = root;
-        self.frozen = None;
+        (self.root, self.frozen, self.gaps) = (root, None, Gaps::default());
     }
 }

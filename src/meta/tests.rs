@@ -93,7 +93,8 @@ fn check(rng: &mut Rng, table: &Table, model: &Model) {
         let from = key(rng.u8(..BLOB), rng.u64(..NUMBERS));
         assert!(table.get::<String>(&from, "value").unwrap().as_ref() == model.get(&*from), "a get differs");
         let prefix = Key::from(&from[..rng.usize(1..=from.len().min(3))]);
-        check_scan(table, model, &prefix, &from, direction, rng.usize(1..40));
+        // The second jumps over the deleted keys that the first has met.
+        (0..2).for_each(|_| check_scan(table, model, &prefix, &from, direction, rng.usize(1..40)));
     }
 }
 

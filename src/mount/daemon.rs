@@ -26,7 +26,8 @@ use super::{MountError, failed_to, smart, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
 
-const READ_AHEAD_KIB: &str = "1024";
+/// Two requests at a time, so that two threads can decompress for one reader.
+const READ_AHEAD_KIB: &str = "2048";
 /// The exit code of a Rust program that panics.
 const PANIC_EXIT_CODE: i32 = 101;
 

@@ -106,16 +106,16 @@ impl Txn<'_> {
 
     /// Notes that one of its references is now kept only for the past.
     pub fn retain(&mut self, span: Span) -> Result<(), Fault> {
-        self.edit_sharing(span, |sharing| sharing.retained = sharing.retained.saturating_add(1))?;
-        // What is overwritten piece by piece stays one run.
-        let Some(seam) = span.between(span.offset.saturating_sub(1), span.offset + 1) else { return Ok(()) };
-        if let [(second, RETAINED_ONCE), (first, RETAINED_ONCE)] = seam.runs(self.table, 2)?[..]
-            && first.end() == second.offset
+        // What is overwritten piece by piece stays one run. A key for each piece would slow every scan, even once deleted.
+        let widened = span.between(span.offset.saturating_sub(1), span.end()).unwrap_or(span);
+        if let [(before, RETAINED_ONCE)] = widened.runs(self.table, 2)?[..]
+            && before.end() == span.offset
         {
-            self.table.delete(run_key(second));
-            self.table.put(run_key(first), &(first.len + second.len, RETAINED_ONCE));
+            self.take_shared(before)?;
+            self.put_shared(Span { len: before.len + span.len, ..before }, RETAINED_ONCE);
+            return Ok(());
         }
-        Ok(())
+        self.edit_sharing(span, |sharing| sharing.retained = sharing.retained.saturating_add(1))
     }
 
     /// Makes a retained reference an ordinary one again.
