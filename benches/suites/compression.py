@@ -5,7 +5,7 @@ from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import work
+from . import memory, work
 from .btrfs import Btrfs
 from .platter import disks
 from .plyfs import Plyfs
@@ -71,6 +71,7 @@ def text_trial(system: Plyfs | Btrfs, name: str, suffix: str, text: bytes, optio
     file, size, before = system.path / "text", options.size, system.raw_bytes()
     results.add(f"text-write{suffix}", name, size / 1e6 / timed(write_text, file, text, size))
     system.chill()
+    memory.touch_free(size)
     results.add(f"text-read{suffix}", name, size / 1e6 / timed(read_text, file, text, size))
     results.add(f"text-bytes{suffix}", name, (system.raw_bytes() - before) / MIB)
 

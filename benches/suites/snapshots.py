@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from . import work
+from . import memory, work
 from .btrfs import Btrfs
 from .plyfs import Plyfs
 from .report import Results, Row
@@ -121,6 +121,7 @@ def work_costs(system: System, options: Namespace, archive: Path, has_snapshots:
         if has_snapshots:
             snapshot(system, str(index))
     system.chill()
+    memory.touch_free(options.size)
     costs["many-read"] = timed(lambda: (work.read_file(file), run("find", live, "-ls")))
     tree.mkdir()
     costs["many-untar"] = timed(lambda: (run("tar", "-xf", archive, "-C", tree), run("rm", "-r", tree), system.sync()))
@@ -128,6 +129,7 @@ def work_costs(system: System, options: Namespace, archive: Path, has_snapshots:
     costs["many-mount"] = median(timed(system.chill) for _ in range(5))
     if isinstance(system, Plyfs):
         used_bytes = system.status()["space"]["used_bytes"]
+        memory.touch_free(options.size)
         costs["many-recode"] = timed(system.command, "recode", "--parity", "1", "--wait") / used_bytes
     return costs
 
