@@ -71,9 +71,9 @@ impl Pool {
         self.tracker.cancel(kind, || match kind {
             JobKind::Scrub if self.scrubber.cancel()? => Ok(self.committer.commit().map(|()| Vec::new())?),
             JobKind::Scrub => Err(PoolError::NotRunning("scrub")),
-            JobKind::Remove => self.reshaper.cancel_remove(),
-            JobKind::Replace => self.reshaper.cancel_replace(),
-            JobKind::Recode => match self.reshaper.cancel_recode() {
+            JobKind::Remove => self.canceller.remove(),
+            JobKind::Replace => self.canceller.replace(),
+            JobKind::Recode => match self.canceller.recode() {
                 Err(PoolError::NotRunning(_)) if self.compressing.cancel()? => Ok(Vec::new()),
                 undone => undone.and_then(|warnings| Ok(self.compressing.cancel().map(|_| warnings)?)),
             },

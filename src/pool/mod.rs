@@ -3,6 +3,7 @@
 #![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
 
 mod alarms;
+mod cancel;
 mod care;
 mod check;
 mod commands;
@@ -50,6 +51,7 @@ use crate::disk::Access;
 use crate::fs::{Fs, Snapshots};
 use crate::stripe::{Committer, Compressor, Level, Limits, Store};
 use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep, WorkLog};
+use cancel::Canceller;
 use care::DiskCare;
 use events::Announcer;
 use history::History;
@@ -120,6 +122,7 @@ pub struct Pool {
     tracker: Arc<JobTracker>,
     announcer: Arc<Announcer>,
     reshaper: Arc<Reshaper>,
+    canceller: Arc<Canceller>,
     care: Arc<DiskCare>,
     history: Arc<History>,
     log: Arc<WorkLog>,

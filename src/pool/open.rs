@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::cancel::Canceller;
 use super::care::DiskCare;
 use super::events::{Announcer, about_scrub};
 use super::history::History;
@@ -154,6 +155,7 @@ impl Pool {
         let reshaper = part!(Reshaper(
             disks, host, state, allocator, committer, writer, keepers, control, jobs, recoder, refitter, widener
         ));
+        let canceller = part!(Canceller(disks, state, allocator, committer, writer, control, jobs, recoder, reshaper));
         let lifecycle = part!(Lifecycle(
             disks,
             host,
@@ -203,6 +205,7 @@ impl Pool {
             tracker,
             announcer,
             reshaper,
+            canceller,
             care,
             history,
             log: parts.upkeep.log.clone(),

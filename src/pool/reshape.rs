@@ -2,8 +2,7 @@
 //!
 //! Each command checks, records the new shape durably, and returns. Upkeep then moves the data.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use derive_new::new;
@@ -244,124 +243,23 @@ impl Reshaper {
         self.writer.change(|txn| undo::forget(txn.table, Cause::Recode))
     }
 
-    fn removed(&self) -> Vec<DiskId> {
+    pub(super) fn removed(&self) -> Vec<DiskId> {
         let is_removed = |entry: &&RosterEntry| entry.role == Role::Draining { successor: None };
         self.disks.roster(|roster| roster.entries.iter().filter(is_removed).map(|entry| entry.id).collect())
-    }
-
-    /// Keeps the disks that were being removed. Returns warnings, as do the next two.
-    pub fn cancel_remove(&self) -> Result<Vec<String>, PoolError> {
-        let _alone = self.control.reshaping();
-        self.disks.writable()?;
-        let removed = self.removed();
-        if removed.is_empty() {
-            return Err(PoolError::NotRunning("remove"));
-        } else if let Some(&id) = removed.iter().find(|&&id| !self.disks.is_online(id)) {
-            return Err(PoolError::CannotStay { path: self.path_of(id) });
-        }
-        self.edit_roster(|roster| {
-            roster.entries.iter_mut().filter(|entry| removed.contains(&entry.id)).for_each(RosterEntry::stop_draining)
-        })?;
-        let (mut map, earlier) = (self.allocator.map(), undo::load(&self.state.read().table, Cause::Remove));
-        map.0.retain(|disk| disk.role == Role::Active);
-        let earlier = earlier.filter(|tiers| map.fits(tiers.widest())).map(|tiers| fitted(tiers, &map));
-        // What has been rewritten in a narrower code is as safe there.
-        let warning = match earlier.filter(|tiers| *tiers != self.allocator.tiers()) {
-            Some(tiers) => self.adopt(&tiers, |_| true)?,
-            None => None,
-        };
-        self.writer.change(|txn| undo::forget(txn.table, Cause::Remove))?;
-        self.jobs.edit(|record| record.rebalancing = true)?;
-        self.committer.commit()?;
-        Ok(Vec::from_iter(warning))
-    }
-
-    /// Turns each replacement round: the old disk stays, and the new one is emptied onto it.
-    pub fn cancel_replace(&self) -> Result<Vec<String>, PoolError> {
-        let _alone = self.control.reshaping();
-        self.disks.writable()?;
-        // For each new disk, the first of those that it replaces which is still at hand.
-        let mut heirs: BTreeMap<DiskId, DiskId> = BTreeMap::new();
-        for (entry, disk) in self.disks.listed() {
-            if let Role::Draining { successor: Some(new) } = entry.role {
-                let heir = heirs.entry(new).or_insert(entry.id);
-                *heir = if disk.is_online() && !self.disks.is_online(*heir) { entry.id } else { *heir };
-            }
-        }
-        let absent = *heirs.values().next().ok_or(PoolError::NotRunning("replace"))?;
-        let are_all_here = heirs.values().all(|&heir| self.disks.is_online(heir));
-        heirs.retain(|_, heir| self.disks.is_online(*heir));
-        if heirs.is_empty() {
-            return Err(PoolError::CannotStay { path: self.path_of(absent) });
-        }
-        let map = self.allocator.map();
-        let has_room = |disk: DiskId, for_those_of: DiskId| {
-            let (disk, other) = (map.get(disk).filter(|disk| disk.online), map.get(for_those_of));
-            // Its old copies may not be deleted yet, so a disk of the same size passes as it is.
-            disk.zip(other).is_some_and(|(disk, other)| {
-                disk.account.room_bytes >= other.shard_bytes || disk.account.size_bytes >= other.account.size_bytes
-            })
-        };
-        // Numbers only grow, so these run backwards already. They are turned again only if they cannot end.
-        heirs.retain(|&new, &mut heir| new > heir || !has_room(new, heir));
-        if heirs.is_empty() {
-            return Err(PoolError::AlreadyUndoing);
-        } else if let Some((_, &heir)) = heirs.iter().find(|&(&new, &heir)| !has_room(heir, new)) {
-            return Err(PoolError::NoRoomToStay { path: self.path_of(heir) });
-        }
-        self.edit_roster(|roster| {
-            for entry in &mut roster.entries {
-                let new = if let Role::Draining { successor: Some(new) } = entry.role { new } else { entry.id };
-                match heirs.get(&new) {
-                    Some(&heir) if heir == entry.id => entry.stop_draining(),
-                    Some(&heir) => entry.start_draining(Some(heir)),
-                    None => {}
-                }
-            }
-        })?;
-        self.control.wake_chores();
-        Ok(Vec::from_iter((!are_all_here).then(|| "the disks that are absent are still being replaced".to_owned())))
-    }
-
-    fn path_of(&self, id: DiskId) -> PathBuf {
-        self.disks.roster(|roster| roster.entry(id).map(|entry| entry.path().into())).unwrap_or_default()
-    }
-
-    /// Goes back to the earlier code, in which what has been rewritten is then written again.
-    pub fn cancel_recode(&self) -> Result<Vec<String>, PoolError> {
-        let _alone = self.control.reshaping();
-        self.disks.writable()?;
-        self.recoder.bytes_left().ok_or(PoolError::NotRunning("recode"))?;
-        if !self.removed().is_empty() && undo::load(&self.state.read().table, Cause::Remove).is_some() {
-            return Err(PoolError::RemoveComesFirst);
-        }
-        let (current, map) = self.staying()?;
-        let earlier = undo::load(&self.state.read().table, Cause::Recode).filter(|earlier| {
-            // Between two codes with groups, the disks have been dealt out anew.
-            let groups = [earlier, &current].map(|tiers| tiers.widest().groups());
-            map.fits(earlier.widest()) && (groups[0] == groups[1] || groups.contains(&1))
-        });
-        let tiers = fitted(earlier.ok_or(PoolError::NoEarlierCode)?, &map);
-        self.check_fit(&tiers, &map)?;
-        self.check_writable(&map, tiers.widest(), tiers.widest().columns())?;
-        let warning = self.adopt(&tiers, |_| false)?;
-        self.writer.change(|txn| undo::forget(txn.table, Cause::Recode))?;
-        self.committer.commit()?;
-        Ok(Vec::from_iter(warning))
     }
 
     pub fn check_takes_writes(&self) -> Result<(), PoolError> {
         Ok(self.disks.writable()?)
     }
 
-    fn check_writable(&self, map: &SpaceMap, code: &Code, width: usize) -> Result<(), PoolError> {
+    pub(super) fn check_writable(&self, map: &SpaceMap, code: &Code, width: usize) -> Result<(), PoolError> {
         let is_online = |id| self.disks.is_online(id);
         let spare_disks = self.disks.roster(|roster| roster.spare_for_writing(Some(width), &is_online));
         if spare_disks < 0 || !map.can_place(code) { Err(PoolError::TooManyOut) } else { Ok(()) }
     }
 
     /// The tiers as they should be now, and the disks that are not leaving or healed.
-    fn staying(&self) -> Result<(Tiers, SpaceMap), PoolError> {
+    pub(super) fn staying(&self) -> Result<(Tiers, SpaceMap), PoolError> {
         self.refitter.refit()?;
         let mut map = self.allocator.map();
         map.0.retain(|disk| disk.role == Role::Active);
@@ -383,7 +281,7 @@ impl Reshaper {
     }
 
     /// Has the data in other codes rewritten, except in those that `keeps` picks, and says so.
-    fn adopt(&self, tiers: &Tiers, keeps: impl Fn(&Code) -> bool) -> Result<Option<String>, PoolError> {
+    pub(super) fn adopt(&self, tiers: &Tiers, keeps: impl Fn(&Code) -> bool) -> Result<Option<String>, PoolError> {
         if !self.state.read().takes(tiers) {
             return Err(PoolError::TooManyCodes);
         }
@@ -399,7 +297,7 @@ impl Reshaper {
     }
 
     /// Returns the room that there would be.
-    fn check_fit(&self, tiers: &Tiers, map: &SpaceMap) -> Result<u64, PoolError> {
+    pub(super) fn check_fit(&self, tiers: &Tiers, map: &SpaceMap) -> Result<u64, PoolError> {
         let used_bytes = self.allocator.space().used;
         let room_bytes = map.size_bytes(tiers);
         if used_bytes > room_bytes { Err(PoolError::WouldNotFit { used_bytes, room_bytes }) } else { Ok(room_bytes) }
@@ -469,7 +367,7 @@ impl Reshaper {
         Ok(warnings)
     }
 
-    fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) -> Result<(), PoolError> {
+    pub(super) fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) -> Result<(), PoolError> {
         self.disks.edit(edit);
         let settled: Result<(), Fault> = self.disks.settle();
         self.allocator.measure();
@@ -484,11 +382,6 @@ pub(super) fn find_entry(roster: &Roster, name: &Path) -> Result<RosterEntry, Po
     let matching = roster.entries.iter().filter(|entry| entry.path() == name || Some(entry.id) == number);
     let found = matching.min_by_key(|entry| (entry.is_draining(), entry.id));
     found.cloned().ok_or(PoolError::UnknownDisk { path: name.into() })
-}
-
-fn fitted(mut tiers: Tiers, map: &SpaceMap) -> Tiers {
-    tiers.spare = tiers.spare.min(map.0.len().saturating_sub(tiers.widest().columns()));
-    tiers.fitted(&map.steady_rooms())
 }
 
 fn shrinking(before: u64, after: u64) -> Option<String> {
