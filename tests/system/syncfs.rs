@@ -116,7 +116,7 @@ fn fstab_the_helpers_and_the_commands_work_as_without_it() {
         assert_eq!(options.contains(",sync,"), !has_new_kernel(machine), "{options}");
         machine.try_as("nobody", "cmp /run/test/file /srv/tank/file").ok();
         let suffix = if has_new_kernel(machine) { "-fuseblk" } else { "" };
-        machine.sh(&format!("cat /sys/class/bdi/$(mountpoint -d /srv/tank){suffix}/read_ahead_kb")).says(&["1024"]);
+        machine.sh(&format!("cat /sys/class/bdi/$(mountpoint -d /srv/tank){suffix}/read_ahead_kb")).says(&["2048"]);
 
         // First by the line in fstab, and then by what the kernel lists.
         for _ in 0..2 {
