@@ -2,7 +2,8 @@
 //!
 //! Without them, deleting n neighbours with a scan after each would take n² steps until the next checkpoint.
 
-use std::ops::RangeInclusive;
+use std::collections::BTreeMap;
+use std::ops::Bound::{Included, Unbounded};
 
 use parking_lot::Mutex;
 
@@ -11,11 +12,11 @@ use super::key::Key;
 
 /// Shorter ranges are stepped through, which takes no lock.
 const SHORTEST: usize = if cfg!(test) { 2 } else { 16 };
-const MOST_GAPS: usize = 4;
+const MOST_GAPS: usize = 1024;
 
-/// The last few long ranges in which no key has a value.
+/// Long ranges in which no key has a value: the last key of each, by its first. None overlap.
 #[derive(Default)]
-pub struct Gaps(Mutex<Vec<RangeInclusive<Key>>>);
+pub struct Gaps(Mutex<BTreeMap<Key, Key>>);
 
 /// The deleted keys that a scan has met in a row.
 #[derive(Default)]
@@ -25,8 +26,15 @@ pub struct Streak {
     last: Key,
 }
 
-fn holds(gap: &RangeInclusive<Key>, key: &[u8]) -> bool {
-    (&gap.start()[..]..=&gap.end()[..]).contains(&key)
+/// The last gap that has a key from `first` to `last`.
+fn overlapping<'a>(gaps: &'a BTreeMap<Key, Key>, first: &[u8], last: &[u8]) -> Option<(&'a Key, &'a Key)> {
+    gaps.range::<[u8], _>((Unbounded, Included(last))).next_back().filter(|(_, end)| &end[..] >= first)
+}
+
+fn forget(gaps: &mut BTreeMap<Key, Key>, first: &[u8], last: &[u8]) {
+    while let Some(start) = overlapping(gaps, first, last).map(|(start, _)| start.clone()) {
+        gaps.remove(&start);
+    }
 }
 
 impl Gaps {
@@ -38,8 +46,8 @@ impl Gaps {
             streak.first = key.into();
         }
         let gaps = streak.count.is_multiple_of(SHORTEST).then(|| self.0.lock())?;
-        let gap = gaps.iter().find(|gap| holds(gap, key))?;
-        Some(if direction == Direction::Forward { gap.end() } else { gap.start() })
+        let (start, end) = overlapping(&gaps, key, key)?;
+        Some(if direction == Direction::Forward { end } else { start })
             .filter(|end| &end[..] != key)
             .cloned()
     }
@@ -47,17 +55,19 @@ impl Gaps {
     /// Ends a streak, and remembers it if it was long and no page of it was passed over.
     pub fn end(&self, streak: &mut Streak, is_whole: bool) {
         if std::mem::take(&mut streak.count) >= SHORTEST && is_whole {
-            let gap = streak.first.clone().min(streak.last.clone())..=streak.first.clone().max(streak.last.clone());
+            let (start, end) = ((&streak.first).min(&streak.last), (&streak.first).max(&streak.last));
             let mut gaps = self.0.lock();
-            gaps.retain(|old| old.end() < gap.start() || gap.end() < old.start());
-            gaps.truncate(MOST_GAPS - 1);
-            gaps.insert(0, gap);
+            forget(&mut gaps, start, end);
+            if gaps.len() == MOST_GAPS {
+                gaps.clear();
+            }
+            gaps.insert(start.clone(), end.clone());
         }
     }
 
     /// Call it before a key gets a value.
     pub fn fill(&mut self, key: &[u8]) {
-        self.0.get_mut().retain(|gap| !holds(gap, key));
+        forget(self.0.get_mut(), key, key);
     }
 }
 
@@ -79,5 +89,9 @@ mod tests {
         assert_eq!(scan(&gaps, &[11, 9], Direction::Backward), Some(key(3)));
         gaps.fill(&key(4));
         assert_eq!(scan(&gaps, &[11, 9], Direction::Backward), None);
+
+        let starts = || (1..100).map(|index| index * 100);
+        starts().for_each(|at| assert_eq!(scan(&gaps, &[at, at + 1, at + 2], Direction::Forward), None));
+        starts().for_each(|at| assert_eq!(scan(&gaps, &[at, at + 1], Direction::Forward), Some(key(at + 2))));
     }
 }

@@ -11,7 +11,7 @@ use super::reshape::Reshaper;
 use super::undo::{self, Cause};
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskId, DiskSet};
-use crate::stripe::{Allocator, Committer, SpaceMap, StateLock, Tiers, Writer};
+use crate::stripe::{Allocator, Committer, DiskSpace, SpaceMap, StateLock, Tiers, Writer};
 use crate::upkeep::{Control, Jobs, Recoder};
 
 /// Gives the pool its earlier shape again. Upkeep then moves the data back.
@@ -77,9 +77,10 @@ impl Canceller {
         let map = self.allocator.map();
         let has_room = |disk: DiskId, for_those_of: DiskId| {
             let (disk, other) = (map.get(disk).filter(|disk| disk.online), map.get(for_those_of));
-            // Its old copies may not be deleted yet, so a disk of the same size passes as it is.
-            disk.zip(other).is_some_and(|(disk, other)| {
-                disk.account.room_bytes >= other.shard_bytes || disk.account.size_bytes >= other.account.size_bytes
+            disk.zip(other).is_some_and(|(DiskSpace { account, .. }, other)| {
+                // Its old copies may not be deleted yet, so a disk of the same size passes unless it is quite full.
+                let may_suffice = account.size_bytes >= other.account.size_bytes && account.room_bytes > 0;
+                may_suffice || account.room_bytes >= other.shard_bytes
             })
         };
         // Numbers only grow, so these run backwards already. They are turned again only if they cannot end.
@@ -112,11 +113,16 @@ impl Canceller {
         let _alone = self.control.reshaping();
         self.disks.writable()?;
         self.recoder.bytes_left().ok_or(PoolError::NotRunning("recode"))?;
-        if !self.reshaper.removed().is_empty() && undo::load(&self.state.read().table, Cause::Remove).is_some() {
+        let is_removing = !self.reshaper.removed().is_empty();
+        if is_removing && undo::load(&self.state.read().table, Cause::Remove).is_some() {
             return Err(PoolError::RemoveComesFirst);
         }
         let (current, map) = self.reshaper.staying()?;
-        let earlier = undo::load(&self.state.read().table, Cause::Recode).filter(|earlier| {
+        let earlier = undo::load(&self.state.read().table, Cause::Recode);
+        if is_removing && earlier.as_ref().is_some_and(|earlier| !map.fits(earlier.widest())) {
+            return Err(PoolError::RemoveComesFirst);
+        }
+        let earlier = earlier.filter(|earlier| {
             // Between two codes with groups, the disks have been dealt out anew.
             let groups = [earlier, &current].map(|tiers| tiers.widest().groups());
             map.fits(earlier.widest()) && (groups[0] == groups[1] || groups.contains(&1))

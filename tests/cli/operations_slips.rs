@@ -138,6 +138,46 @@ fn whoever_waits_for_a_remove_is_told_if_a_replace_takes_over() {
 }
 
 #[test]
+fn whoever_waits_for_a_remove_is_told_if_the_disk_stays_after_all() {
+    let (pool, _) = stalling_pool(7, &["-k", "3", "--spare", "2"]);
+    pool.command("pause").ok();
+    pool.command("remove").arg("2").ok();
+    let waiting = pool.command("remove").args(["3", "--wait"]).start();
+    pool.wait_for("it has begun", seconds(30), |status| status["disks"][3]["leaving"] == true);
+    pool.command("replace").arg("3").arg(pool.new_dir("new")).ok();
+    pool.command("cancel").arg("replace").ok();
+    pool.command("limit").arg("off").ok();
+    pool.command("resume").ok();
+    waiting.finish(seconds(60)).exits(1).fails_with(&["stays in the pool"]);
+}
+
+#[test]
+fn whoever_waits_for_a_parity_is_told_if_another_recode_takes_over() {
+    let (pool, _) = stalling_pool(6, &["--parity", "1"]);
+    pool.command("pause").ok();
+    let waiting = pool.command("recode").args(["--parity", "3", "--wait"]).start();
+    pool.wait_for("it has begun", seconds(30), |status| status["jobs"][0]["kind"] == "recode");
+    pool.command("recode").args(["--parity", "2"]).ok();
+    pool.command("limit").arg("off").ok();
+    pool.command("resume").ok();
+    waiting.finish(seconds(60)).exits(1).fails_with(&["the parity is 2"]);
+}
+
+#[test]
+fn a_remove_between_two_recodes_is_cancelled_first() {
+    let (pool, _) = stalling_pool(7, &[]);
+    let before = shape(&pool.status());
+    pool.command("pause").ok();
+    pool.command("recode").args(["--parity", "3"]).ok();
+    pool.command("remove").arg("6").ok();
+    pool.command("recode").args(["--parity", "1"]).ok();
+    pool.command("cancel").arg("recode").run().fails_with(&["cancel the remove first"]);
+    pool.command("cancel").arg("remove").ok();
+    pool.command("cancel").arg("recode").ok();
+    assert_eq!(shape(&pool.status())[0], before[0]);
+}
+
+#[test]
 fn cancelling_two_recodes_goes_back_to_before_the_first() {
     let (pool, _) = stalling_pool(7, &[]);
     pool.command("pause").ok();

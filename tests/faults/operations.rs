@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::bed::{Bed, DISK_BYTES, list};
 use crate::common::MIB;
 use crate::common::command::{Run, plyfs, program};
-use crate::common::data::{bytes, write_file};
+use crate::common::data::{bytes, check_file, write_file};
 use crate::common::pool::Pool;
 use crate::common::wait::{seconds, wait_until};
 
@@ -181,6 +181,37 @@ fn cancel_keeps_no_disk_that_has_become_too_small() {
     write_file(&pool.path("new"), 2, 60 * MIB);
     pool.sync();
     pool.command("cancel").run().fails_with(&["has no room for what its successor now holds"]);
+}
+
+#[test]
+fn a_replace_is_not_turned_towards_a_disk_that_others_have_filled() {
+    let mut pool = Pool::blank_on_tmpfs(&[96 * MIB; 4]);
+    let new = pool.disks.pop().unwrap();
+    pool.create(&[]);
+    pool.mount();
+    pool.command("pause").ok();
+    pool.command("replace").arg("0").arg(&new).ok();
+    write_file(&pool.path("new"), 2, 60 * MIB);
+    pool.sync();
+    let ballast = pool.disks[0].join("ballast");
+    let set_full = |is_full: bool| {
+        let mut file = File::create(&ballast).unwrap();
+        while is_full && file.write_all(&[1; 4096]).is_ok() {}
+        pool.wait_for("the old disk's room to show", seconds(30), |status| {
+            let old = list(&status["disks"]).iter().find(|disk| disk["id"] == 0).unwrap();
+            (old["free_bytes"].as_u64() < Some(MIB as u64)) == is_full
+        });
+    };
+    set_full(true);
+    pool.command("cancel").run().fails_with(&["has no room for what its successor now holds"]);
+    set_full(false);
+    pool.command("cancel").ok();
+    set_full(true);
+    pool.command("cancel").ok().says(&[&format!("{} stays in the pool", new.display())]);
+    pool.command("resume").ok();
+    let status = pool.wait_for("the replace to end", seconds(60), |status| status["jobs"] == json!([]));
+    assert_eq!((&status["state"], list(&status["disks"]).len()), (&json!("healthy"), 3));
+    check_file(&pool.path("new"), 2, 60 * MIB);
 }
 
 #[test]
