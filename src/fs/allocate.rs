@@ -54,7 +54,7 @@ impl Fs {
             let shared = if how.zero { stored_bytes(state, ino, rest.start..gaps.end)?.shared } else { 0 };
             (bytes, rest.start) = (bytes + gaps.bytes() + shared, gaps.end);
         }
-        if bytes == 0 { Ok(()) } else { self.check_room(bytes) }
+        if bytes == 0 { Ok(()) } else { self.check_room(bytes, 0) }
     }
 
     fn punch(&self, ino: Ino, range: Range<u64>, how: Allocation, author: Author) -> Result<()> {

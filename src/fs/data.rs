@@ -56,9 +56,8 @@ pub struct StoredBytes {
 }
 
 pub fn stored_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<StoredBytes> {
-    let (found, mut bytes) =
-        (extents::overlapping(&state.table, ino, range.clone(), usize::MAX)?, StoredBytes::default());
-    for part in found.iter().filter_map(|extent| extent.within(range.clone())) {
+    let mut bytes = StoredBytes::default();
+    for part in extents::parts_in(&state.table, ino, range, usize::MAX)? {
         let own = part.own_bytes(state)?;
         bytes.own += u64::from(own);
         bytes.shared += u64::from(part.span.len - own);
@@ -174,10 +173,8 @@ impl Fs {
             if len == 0 {
                 return Ok(0);
             }
-            let source = from.1..from.1 + len;
-            let found = extents::overlapping(txn.table, from.0, source.clone(), EXTENTS_AT_ONCE)?;
-            let parts = found.iter().filter_map(|extent| extent.within(source.clone()));
-            let parts: Vec<_> = parts.map(|part| Extent { start: part.start - from.1 + to.1, ..part }).collect();
+            let mut parts = extents::parts_in(txn.table, from.0, from.1..from.1 + len, EXTENTS_AT_ONCE)?;
+            parts.iter_mut().for_each(|part| part.start = part.start - from.1 + to.1);
             self.modify(txn, to.0, Author::Caller { privileged }, |txn, inode| {
                 share_into(txn, to.0, inode, to.1..to.1 + len, &parts)?;
                 inode.size = inode.size.max(to.1 + len);

@@ -3,9 +3,8 @@
 //! A file overwritten 4 KiB at a time ends with an extent for each block, and those take a tenth
 //! as much room on a keeper as the blocks do. A pool with room to spare does not care.
 
-use super::extents::{self, Extent};
 use super::read::sources;
-use super::{Fs, Ino, Inode, Result};
+use super::{Fs, Ino, Inode, Result, extents};
 
 const WINDOW_BYTES: u64 = 64 << 10;
 /// More than this in a window are joined. It about triples what random 4 KiB writes cost.
@@ -22,10 +21,7 @@ impl Fs {
         }
         let start = offset - offset % WINDOW_BYTES;
         let window = start..start + WINDOW_BYTES;
-        let parts_in = |table: &_| -> Result<Vec<Extent>> {
-            let found = extents::overlapping(table, ino, window.clone(), usize::MAX)?;
-            Ok(found.iter().filter_map(|extent| extent.within(window.clone())).collect())
-        };
+        let parts_in = |table: &_| extents::parts_in(table, ino, window.clone(), usize::MAX);
         let state = self.state.read();
         let parts = parts_in(&state.table)?;
         // Filling a hole or copying shared bytes would take room instead of giving it.

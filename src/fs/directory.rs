@@ -47,7 +47,7 @@ fn listing_key(dir: Ino, cookie: u64) -> Key {
 }
 
 impl Listed {
-    fn entry(self, dir: Ino, cookie: u64) -> std::result::Result<Entry, Fault> {
+    fn entry(self, dir: Ino, cookie: u64) -> Result<Entry, Fault> {
         let entry = Entry { name: self.name, ino: self.ino.seen_in(dir.snapshot()), kind: self.kind, cookie };
         let sound = is_valid(&entry.name) && self.ino > Ino::ROOT && self.ino <= Ino::LAST && cookie >= FIRST_COOKIE;
         if sound { Ok(entry) } else { Err(Fault::Malformed("directory entry")) }

@@ -108,7 +108,7 @@ impl Extent {
 
     /// Like [`Extent::put`], but lengthens the extent before it if this one continues it. Says whether it did.
     pub fn put_joined(&self, txn: &mut Txn, ino: Ino) -> Result<bool> {
-        let joined = last_before(txn.table, ino, self.start, 1)?.pop().and_then(|before| before.joined(self));
+        let joined = last_before(txn.table, ino, self.start)?.and_then(|before| before.joined(self));
         joined.unwrap_or(*self).put(txn, ino);
         Ok(joined.is_some())
     }
@@ -118,7 +118,7 @@ impl Extent {
         let ino = Ino(owner.object);
         let found = match ino.snapshot() {
             Some(last) => Some(OldExtent::find(table, ino.live(), owner.position, last)?.extent),
-            None => last_before(table, ino, owner.position + 1, 1)?.pop(),
+            None => last_before(table, ino, owner.position + 1)?,
         };
         found.filter(|it| (it.start, it.span) == (owner.position, span)).ok_or(Fault::Malformed("reference to a file"))
     }
@@ -151,8 +151,8 @@ fn backwards(table: &Table, ino: Ino, floor: u64, end: u64, limit: usize) -> Res
     Ok(found)
 }
 
-pub fn last_before(table: &Table, ino: Ino, end: u64, limit: usize) -> Result<Vec<Extent>> {
-    backwards(table, ino, 0, end, limit)
+pub fn last_before(table: &Table, ino: Ino, end: u64) -> Result<Option<Extent>> {
+    Ok(backwards(table, ino, 0, end, 1)?.pop())
 }
 
 /// The first `limit` extents that overlap the range, whole and in order.
@@ -162,7 +162,7 @@ pub fn overlapping(table: &Table, ino: Ino, range: Range<u64>, limit: usize) -> 
     } else if let Some(snapshot) = ino.snapshot() {
         return old_extents::overlapping(table, ino.live(), snapshot, range, limit);
     }
-    let mut found = last_before(table, ino, range.start + 1, 1)?;
+    let mut found = Vec::from_iter(last_before(table, ino, range.start + 1)?);
     found.retain(|first| first.end() > range.start);
     if found.first().is_none_or(|first| first.end() < range.end) && found.len() < limit {
         let prefix = keys::part(ino, Part::Extent);
@@ -176,6 +176,12 @@ pub fn overlapping(table: &Table, ino: Ino, range: Range<u64>, limit: usize) -> 
         })?;
     }
     Ok(found)
+}
+
+/// Like [`overlapping`], with each cut to the range.
+pub fn parts_in(table: &Table, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+    let found = overlapping(table, ino, range.clone(), limit)?;
+    Ok(found.into_iter().filter_map(|extent| extent.within(range.clone())).collect())
 }
 
 /// Makes a hole of the range, from its end backwards, touching at most `limit` extents.

@@ -66,7 +66,7 @@ pub const FILES: Owners = Owners {
 };
 
 /// The outcome of a call on the filesystem.
-pub type Result<T> = std::result::Result<T, FsError>;
+pub type Result<T, E = FsError> = std::result::Result<T, E>;
 
 /// Why a call on the filesystem failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -12,10 +12,11 @@ use crate::stripe::{Bytes, Source, State};
 /// The most that one call reads.
 pub const MAX_READ_BYTES: u32 = 16 << 20;
 
-pub(super) fn sources(state: &State, extents: &[Extent], range: Range<u64>) -> Result<Vec<Source>> {
+/// The `parts` must lie within the range.
+pub(super) fn sources(state: &State, parts: &[Extent], range: Range<u64>) -> Result<Vec<Source>> {
     let mut sources = Vec::new();
     let mut at = range.start;
-    for extent in extents.iter().filter_map(|extent| extent.within(range.clone())) {
+    for extent in parts {
         sources.extend((extent.start > at).then(|| Source::Zeros((extent.start - at) as usize)));
         state.locate(extent.span, &mut sources)?;
         at = extent.end();
@@ -37,8 +38,8 @@ impl Fs {
             }
             let size = read_file(&state.table, ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len.min(MAX_READ_BYTES).into()).min(size);
-            let found = extents::overlapping(&state.table, ino, range.clone(), usize::MAX)?;
-            let sources = sources(&state, &found, range.clone())?;
+            let parts = extents::parts_in(&state.table, ino, range.clone(), usize::MAX)?;
+            let sources = sources(&state, &parts, range.clone())?;
             // Shards may be moved and deleted during a read. Only a second failure in the same place is a loss.
             let places = |sources: &[Source]| -> Vec<_> {
                 let sealed = sources.iter().filter_map(Source::stored);

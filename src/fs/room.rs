@@ -17,12 +17,8 @@ const MOST_VICTIMS: usize = 64;
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(4);
 
 impl Fs {
-    /// Fails unless users may add this many bytes.
-    pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
-        self.check_room_held(bytes, 0)
-    }
-
-    fn check_room_held(&self, bytes: u64, held: u64) -> Result<()> {
+    /// Fails unless users may add this many bytes, of which `held` were set aside earlier.
+    pub(super) fn check_room(&self, bytes: u64, held: u64) -> Result<()> {
         if self.allocator.space().admits(bytes, held) {
             return Ok(());
         }
@@ -59,7 +55,7 @@ impl Fs {
             if space.admits(bytes, held) && space.ready > bytes {
                 return Ok(());
             }
-            self.check_room_held(bytes, held)?;
+            self.check_room(bytes, held)?;
             if self.allocator.space().ready > bytes {
                 return Ok(());
             }

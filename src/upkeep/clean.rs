@@ -79,7 +79,7 @@ impl Cleaner {
     /// Those that `find` picks of the stripes that can be emptied now.
     fn movable(
         &self,
-        find: impl Fn(&State, &dyn Fn(StripeId) -> bool) -> std::result::Result<Vec<StripeId>, Fault>,
+        find: impl Fn(&State, &dyn Fn(StripeId) -> bool) -> Result<Vec<StripeId>, Fault>,
     ) -> Result<Vec<Stripe>> {
         let state = self.state.read();
         let ids = find(&state, &|id| !self.backoff.is_deferred(Work::Clean, id) && self.damage.is_movable(&state, id))?;

@@ -142,7 +142,7 @@ impl WorkLog {
     }
 
     /// Takes the outcome of a step that will be tried again.
-    pub fn check<T>(&self, work: Work, outcome: std::result::Result<T, impl Into<FsError>>) -> Option<T> {
+    pub fn check<T>(&self, work: Work, outcome: Result<T, impl Into<FsError>>) -> Option<T> {
         let (now, outcome) = (self.host.uptime(), outcome.map_err(Into::into));
         let cause = outcome.as_ref().err().filter(|&&cause| self.item_failed(work, cause));
         let mut failing = self.failing.lock();

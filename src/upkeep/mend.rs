@@ -73,7 +73,7 @@ impl Mender {
         (mending.copies, mending.retried) = (None, StripeId(0));
     }
 
-    fn mend_stripe(&self, id: StripeId) -> std::result::Result<(), Fault> {
+    fn mend_stripe(&self, id: StripeId) -> Result<(), Fault> {
         let stripe = self.state.read().stripe(id)?;
         match stripe {
             None => self.suspects.settle(id, None),
@@ -85,7 +85,7 @@ impl Mender {
     }
 
     /// One slice of the tree at a time, so that a bad page holds up no rebuild.
-    fn mend_copies(&self, mending: &mut Mending) -> std::result::Result<bool, Fault> {
+    fn mend_copies(&self, mending: &mut Mending) -> Result<bool, Fault> {
         let Mending { copies: pass, next_thorough, .. } = mending;
         if pass.is_none() && !self.keepers.has_suspect_copy() {
             return Ok(false);
@@ -108,7 +108,7 @@ impl Mender {
     }
 
     /// Checks every block of a stripe, mends what it can, and records what it cannot.
-    pub fn verify(&self, stripe: &Stripe) -> std::result::Result<StripeReport, Fault> {
+    pub fn verify(&self, stripe: &Stripe) -> Result<StripeReport, Fault> {
         let report = self.verifier.verify(stripe);
         // Its shards may have been deleted during the check.
         if self.state.read().stripe(stripe.id)?.is_none() {

@@ -31,18 +31,14 @@ impl RepairPlanner {
 
     /// Whether a new stripe would lack a shard for want of a disk that may soon be back.
     pub fn awaits_a_disk(&self, code: &Code) -> bool {
-        let is_awaited = |d: &DiskSpace| !d.online && d.role == Role::Active && !self.is_overdue(d.id());
+        let is_awaited = |d: &DiskSpace| !d.online && d.role == Role::Active && !self.overdue.contains(&d.id());
         self.map.0.iter().any(is_awaited) && self.map.shortfall(code) > 0
-    }
-
-    fn is_overdue(&self, disk: DiskId) -> bool {
-        self.overdue.contains(&disk)
     }
 
     pub fn plan(&self, stripe: &Stripe, lacking: Columns) -> RepairPlan {
         let (mut targets, mut cramped) = (Vec::<(usize, DiskId)>::new(), Vec::new());
         for (column, disk) in stripe.columns() {
-            let own = self.map.get(disk).filter(|d| d.role == Role::Active && !self.is_overdue(disk));
+            let own = self.map.get(disk).filter(|d| d.role == Role::Active && !self.overdue.contains(&disk));
             match own {
                 Some(own) if !own.online || !lacking.contains(column) => continue,
                 Some(own) if own.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),

@@ -21,7 +21,7 @@ const MOST_UNFLUSHED: usize = 64;
 const FLUSH_EVERY: Duration = Duration::from_secs(10);
 
 type Drafted = (Drafts, (Gap, Rewrite));
-type Shortage = Mutex<std::result::Result<(), Fault>>;
+type Shortage = Mutex<Result<(), Fault>>;
 
 /// Restores the parity, and empties disks that are leaving.
 #[derive(new)]
@@ -87,7 +87,7 @@ impl Rebuilder {
     }
 
     /// `None` if there is nothing to do for it after all.
-    fn draft(&self, gap: &Gap) -> std::result::Result<Option<Drafted>, Fault> {
+    fn draft(&self, gap: &Gap) -> Result<Option<Drafted>, Fault> {
         let is_there = self.state.read().stripe(gap.stripe.id)?.is_some();
         // Room is judged afresh, since the shards before this one have taken some.
         let Some(rewrite) = self.absences.planner().plan(&gap.stripe, gap.lacking).rewrite.filter(|_| is_there) else {
@@ -109,7 +109,7 @@ impl Rebuilder {
     }
 
     /// It is not done if it failed in a way that trying again would repeat.
-    fn note_outcome(&self, gap: &Gap, is_done: std::result::Result<bool, Fault>, shortage: &Shortage) {
+    fn note_outcome(&self, gap: &Gap, is_done: Result<bool, Fault>, shortage: &Shortage) {
         match is_done {
             Ok(true) => self.surveyor.note_written(gap),
             // It is tried again as soon as the shortage is over.
@@ -133,13 +133,8 @@ impl Rebuilder {
 
     fn rebuild_bytes(&self) -> u64 {
         let planner = self.absences.planner();
-        self.surveyor
-            .findings()
-            .pending_bytes
-            .iter()
-            .filter(|(disk, _)| !planner.is_draining(**disk))
-            .map(|(_, bytes)| bytes)
-            .sum()
+        let pending = self.surveyor.findings().pending_bytes;
+        pending.iter().filter(|(disk, _)| !planner.is_draining(**disk)).map(|(_, bytes)| bytes).sum()
     }
 
     fn is_anyone_behind(&self) -> bool {

@@ -72,13 +72,8 @@ impl Recoder {
 
     pub fn outdated_bytes(&self) -> u64 {
         let state = self.state.read();
-        state
-            .totals()
-            .code_bytes
-            .iter()
-            .filter(|(code, _)| state.codes().is_outdated(**code))
-            .map(|(_, bytes)| bytes)
-            .sum()
+        let outdated = state.totals().code_bytes.iter().filter(|(code, _)| state.codes().is_outdated(**code));
+        outdated.map(|(_, bytes)| bytes).sum()
     }
 
     /// Disks that are being removed, with shards that fit on no other. In another width their data may fit.

@@ -94,7 +94,7 @@ impl Retirer {
     }
 
     /// Stops waiting for an absent disk, so that the pool can lose its whole parity again.
-    fn vacate(&self, entry: &RosterEntry) -> std::result::Result<(), Fault> {
+    fn vacate(&self, entry: &RosterEntry) -> Result<(), Fault> {
         let disks = &self.disks;
         disks.edit(|roster| {
             let absent = roster.entry_mut(entry.id).filter(|_| !disks.is_online(entry.id));
@@ -109,7 +109,7 @@ impl Retirer {
         *self.retiring.lock()
     }
 
-    fn retire(&self, entry: &RosterEntry) -> std::result::Result<(), Fault> {
+    fn retire(&self, entry: &RosterEntry) -> Result<(), Fault> {
         let disks = &self.disks;
         self.keepers.drop_for_good(entry.id)?;
         *self.retiring.lock() = Some(entry.role);

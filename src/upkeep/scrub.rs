@@ -42,11 +42,11 @@ pub struct Scrubber {
 
 impl Scrubber {
     /// One that is running goes on from where it is.
-    pub fn start(&self) -> std::result::Result<(), Fault> {
+    pub fn start(&self) -> Result<(), Fault> {
         self.begin(ScrubMode::Asked)
     }
 
-    fn begin(&self, mode: ScrubMode) -> std::result::Result<(), Fault> {
+    fn begin(&self, mode: ScrubMode) -> Result<(), Fault> {
         self.jobs.edit(|record| {
             record.scrubs.mode = mode;
             record.scrubs.is_paused = false;
@@ -62,7 +62,7 @@ impl Scrubber {
     }
 
     /// Returns whether one was running. The next is due a whole interval from now.
-    pub fn cancel(&self) -> std::result::Result<bool, Fault> {
+    pub fn cancel(&self) -> Result<bool, Fault> {
         let copies = &mut *self.copies.lock();
         if self.jobs.record().scrub.is_none() {
             return Ok(false);
@@ -124,7 +124,7 @@ impl Scrubber {
                 let end = Some(self.state.read().totals().next_stripe);
                 self.jobs.edit(|record| record.scrub = Some(ScrubCursor { end, ..cursor }))?;
             }
-            Some(cursor @ ScrubCursor { end: Some(end), .. }) if cursor.next < end => self.scrub_some(cursor, end)?,
+            Some(ScrubCursor { next, end: Some(end), .. }) if next < end => self.scrub_some(next, end)?,
             Some(_) if !self.surveyor.is_surveyed() => return Ok(false),
             Some(_) => {
                 let verifier = copies.get_or_insert_with(|| Verifier::new(&self.meta));
@@ -138,8 +138,8 @@ impl Scrubber {
         Ok(true)
     }
 
-    fn scrub_some(&self, cursor: ScrubCursor, end: StripeId) -> Result<()> {
-        let stripes = self.state.read().stripes(cursor.next..end, STRIPES_AT_ONCE)?;
+    fn scrub_some(&self, from: StripeId, end: StripeId) -> Result<()> {
+        let stripes = self.state.read().stripes(from..end, STRIPES_AT_ONCE)?;
         let after = stripes.get(STRIPES_AT_ONCE - 1).map_or(end, |last| StripeId(last.id.0 + 1));
         let items: Vec<_> = stripes.iter().map(|s| (s, s.shard_bytes() * s.code.columns() as u64)).collect();
         let failure = Mutex::new(Ok(()));

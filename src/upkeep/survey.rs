@@ -97,7 +97,7 @@ impl Surveyor {
     }
 
     /// The stripes known to have lost data or to be scarred, and whether there are more than these.
-    pub fn losses(&self) -> std::result::Result<(impl Iterator<Item = Loss>, bool), Fault> {
+    pub fn losses(&self) -> Result<(impl Iterator<Item = Loss>, bool), Fault> {
         let (online, survey) = (self.disks.online(), self.survey.lock());
         let findings = survey.findings();
         // A disk that has just returned may have the shard, and nobody should be told to delete such a file.

@@ -49,13 +49,13 @@ pub struct Upgrader {
 
 impl Upgrader {
     /// One that is running goes on to where it was going. The level is for [`Goal::Compress`].
-    pub fn start(&self, level: Level) -> std::result::Result<(), Fault> {
+    pub fn start(&self, level: Level) -> Result<(), Fault> {
         let now = self.state.read().totals().next_stripe;
         self.set_end(Some((self.end().unwrap_or(now), level)))
     }
 
     /// Returns whether it was running. What has been rewritten stays so.
-    pub fn cancel(&self) -> std::result::Result<bool, Fault> {
+    pub fn cancel(&self) -> Result<bool, Fault> {
         let pass = &mut *self.pass.lock();
         if self.end().is_none() {
             return Ok(false);
@@ -70,7 +70,7 @@ impl Upgrader {
         if self.goal == Goal::Enlarge { record.upgrade_below } else { record.compress_below.map(|(end, _)| end) }
     }
 
-    fn set_end(&self, end: Option<(StripeId, Level)>) -> std::result::Result<(), Fault> {
+    fn set_end(&self, end: Option<(StripeId, Level)>) -> Result<(), Fault> {
         let edited = self.jobs.edit(|record| match self.goal {
             Goal::Enlarge => record.upgrade_below = end.map(|(end, _)| end),
             Goal::Compress => record.compress_below = end,

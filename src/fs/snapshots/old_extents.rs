@@ -154,7 +154,7 @@ pub fn overlapping(
     range: Range<u64>,
     limit: usize,
 ) -> Result<Vec<Extent>> {
-    let live = extents::last_before(table, ino, range.start + 1, 1)?.pop();
+    let live = extents::last_before(table, ino, range.start + 1)?;
     let live = live.filter(|live| live.born < snapshot && live.end() > range.start);
     let mut found =
         Vec::from_iter(live.map_or_else(|| old_at(table, ino, snapshot, range.start), |live| Ok(Some(live)))?);

@@ -63,8 +63,7 @@ fn revert_extents(
     inode.size = inode.size.max(size);
     let (ranges, end) = differing(txn.table, [old, ino], from..inode.size)?;
     for range in ranges {
-        let found = extents::overlapping(txn.table, old, range.clone(), usize::MAX)?;
-        let parts: Vec<_> = found.iter().filter_map(|extent| extent.within(range.clone())).collect();
+        let parts = extents::parts_in(txn.table, old, range.clone(), usize::MAX)?;
         data::share_into(txn, ino, inode, range, &parts)?;
     }
     if end < inode.size {
