@@ -5,6 +5,7 @@ use super::run::Life;
 use super::snapshots::assert_nothing_left;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
+use crate::disk::label::Role;
 use crate::pool::status::{DiskState, PoolState, Status};
 use crate::pool::{Pool, PoolError};
 use crate::stripe::Level;
@@ -14,18 +15,15 @@ const MOST_STEPS: usize = 3000;
 
 impl Life {
     pub fn new_bay(&mut self) -> std::path::PathBuf {
-        World::path(self.world.state().add_bay(self.rng.u64(8..20) << 20))
+        self.world.add_disk(self.rng.u64(8..20) << 20)
     }
 
     pub fn administer(&mut self, pool: &Pool) -> &'static str {
         let status = pool.status();
         let staying: Vec<_> = status.disks.iter().filter(|disk| disk.state != DiskState::Draining).collect();
         let disk = std::path::PathBuf::from(&staying[self.rng.usize(..staying.len())].path);
-        let active = pool
-            .parts()
-            .store
-            .disks
-            .roster(|roster| roster.entries.iter().filter(|m| m.role == crate::disk::label::Role::Active).count());
+        let disks = &pool.parts().store.disks;
+        let active = disks.roster(|roster| roster.entries.iter().filter(|m| m.role == Role::Active).count());
         let has_room = self.world.state().bays.len() < MOST_BAYS;
         let parity = self.rng.usize(1..=3);
         // Writing needs a majority too, so pools keep more than twice their parity in disks.
@@ -41,14 +39,10 @@ impl Life {
             3 if active > 2 * status.code.parity().max(self.parity) + 1 => ("remove", pool.remove(&disk).map(drop)),
             4 if active > 2 * parity && parity >= self.tainted.len() => {
                 self.parity = self.parity.min(parity);
-                let (w, groups) = (
-                    self.rng.bool().then_some(2),
-                    Some(if active.is_multiple_of(2) { self.rng.usize(1..=2) } else { 1 }),
-                );
-                (
-                    "recode",
-                    pool.recode(&CodeRequest { parity: Some(parity), w, groups, ..CodeRequest::default() }).map(drop),
-                )
+                let w = self.rng.bool().then_some(2);
+                let groups = Some(if active.is_multiple_of(2) { self.rng.usize(1..=2) } else { 1 });
+                let request = CodeRequest { parity: Some(parity), w, groups, ..CodeRequest::default() };
+                ("recode", pool.recode(&request).map(drop))
             }
             5 if self.seed % 2 == 1 && self.rng.bool() => ("compress", pool.compress(Level::new(1).expect("a level"))),
             5 => ("upgrade", pool.upgrade()),
@@ -94,7 +88,7 @@ impl Life {
                 {
                     return Some(status);
                 }
-                self.pass_time(100);
+                self.world.pass_time(100);
             }
         }
         let accounts: Vec<_> = parts.store.allocator.map().0.iter().map(|disk| disk.account).collect();
@@ -120,7 +114,7 @@ impl Life {
         }
         for bay in &mut self.world.state().bays {
             // A corrupt shard stays so. Other files are few, so a pool cannot do without them for ever.
-            let shards: Vec<_> = bay.image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")).collect();
+            let shards = bay.image.shards();
             bay.image.corrupt.retain(|node| shards.iter().any(|shard| shard.1 == *node));
             bay.foreign_bytes = 0;
             // With bad sectors in two of its labels a disk may pass for dead, and would have to be replaced.
@@ -135,7 +129,7 @@ impl Life {
         }
         self.world.state().bays.iter_mut().for_each(|bay| bay.image.write_back());
         // A disk that could not take a copy of the metadata is asked again after a minute.
-        self.pass_time(60);
+        self.world.pass_time(60);
         // The first scrub may have been under way, and so have passed over new damage.
         for round in 0..3 {
             (0..3).for_each(|_| pool.watch());

@@ -25,7 +25,6 @@ impl Life {
         };
         self.tainted.insert(bay);
         let (files, mut picks) = (world.bays[bay].image.paths(), self.rng.fork());
-        let shards = files.iter().filter(|(path, _)| path.ends_with(".shard"));
         let image = &mut world.bays[bay].image;
         let (event, secret) = match self.rng.u8(..22) {
             0 => {
@@ -53,12 +52,12 @@ impl Life {
                 ("recovered", None)
             }
             7 => {
-                shards.for_each(|(_, node)| image.file(*node).expect("a file").flip_bit(&mut picks));
+                image.shards().into_iter().for_each(|(_, node)| image.file(node).expect("a file").flip_bit(&mut picks));
                 ("shards rotted", Some(Secret::Check))
             }
             8 => {
-                for (_, node) in shards {
-                    let file = image.file(*node).expect("a file");
+                for (_, node) in image.shards() {
+                    let file = image.file(node).expect("a file");
                     file.set_len(picks.u64(..=file.len() / SECTOR_BYTES as u64 / 2) * SECTOR_BYTES as u64);
                     file.flush();
                 }
@@ -121,13 +120,13 @@ impl Life {
         for _ in 0..self.rng.u8(1..12) {
             match self.rng.u8(..4) {
                 0 => drop(self.call(pool)),
-                1 => self.made_durable(pool.sync().map_err(|error| error.to_string())),
+                1 => self.made_durable(pool.sync()),
                 _ => self.upkeep(pool),
             }
         }
         let status = pool.status();
         (self.world.state().starvation, self.outage) = (0, false);
-        self.pass_time(11);
+        self.world.pass_time(11);
         if !self.has_stopped() {
             for (errors, disk) in before.iter().filter(|(_, disk)| disks.get(disk.id).is_some()) {
                 assert_eq!((disk.reason(), disk.errors.lock().write), (None, errors.write), "seed {}", self.seed);

@@ -16,10 +16,15 @@ fn length(rng: &mut Rng) -> usize {
     rng.usize(1..most)
 }
 
-pub fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
+fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);
     bytes
+}
+
+/// The same for the same seed.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    random_bytes(&mut Rng::with_seed(seed), len)
 }
 
 /// Half of them shrink, to between nothing and a half.
@@ -36,6 +41,18 @@ pub fn create(fs: &Fs, model: &mut Model, dir: Ino, name: &[u8], kind: Kind) -> 
     model.names.insert((dir, name.into()), ino);
     model.node_mut(ino).is_directory = kind == Kind::Directory;
     Ok(ino)
+}
+
+pub fn set_xattr(fs: &Fs, ino: Ino, name: &[u8], value: &[u8]) -> fs::Result<()> {
+    fs.set_xattr(ino, name, value, XattrMode::Any, &|_| true)
+}
+
+pub fn truncate(fs: &Fs, ino: Ino, size: u64) -> fs::Result<()> {
+    fs.set_attributes(ino, &Changes { size: Some(size), ..Changes::default() }).map(drop)
+}
+
+pub fn punch(fs: &Fs, ino: Ino, offset: u64, len: u64) -> fs::Result<()> {
+    fs.allocate_range(ino, offset, len, Allocation { zero: true, check_room: false, keep_size: true }, true)
 }
 
 /// Makes one call, and says what it was. On an error neither side has changed.
@@ -69,13 +86,13 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
         }
         14 => {
             let size = rng.usize(..=offset);
-            fs.set_attributes(ino, &Changes { size: Some(size as u64), ..Changes::default() })?;
+            truncate(fs, ino, size as u64)?;
             model.node_mut(ino).bytes.resize(size, 0);
             Ok(format!("truncate {ino:?} {size}"))
         }
         15 => {
-            let (start, hole) = (rng.usize(..=size), Allocation { zero: true, check_room: false, keep_size: true });
-            fs.allocate_range(ino, start as u64, len as u64, hole, true)?;
+            let start = rng.usize(..=size);
+            punch(fs, ino, start as u64, len as u64)?;
             model.node_mut(ino).bytes[start..size.min(start + len)].fill(0);
             Ok(format!("punch {ino:?} {start}+{len}"))
         }
@@ -103,7 +120,7 @@ pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String
         20 | 21 => {
             // Large values make a tree of several levels out of few files.
             let value = random_bytes(rng, len % 40_000);
-            fs.set_xattr(ino, XATTR, &value, XattrMode::Any, &|_| true)?;
+            set_xattr(fs, ino, XATTR, &value)?;
             model.node_mut(ino).xattr = Some(value);
             Ok(format!("xattr {ino:?}"))
         }

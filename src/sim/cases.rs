@@ -1,86 +1,23 @@
 //! Particular sequences of faults, most of them past the parity, which chance would seldom find.
 
-use fastrand::Rng;
-
-use super::calls::create;
-use super::image::Image;
+use super::calls::{create, set_xattr};
+use super::fixture::{Case, first_stripes};
 use super::model::Model;
 use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES};
-use crate::fs::{FsError, Ino, Kind, XattrMode};
+use crate::fs::{FsError, Ino, Kind};
 use crate::meta::Verifier;
 use crate::pool::status::{DiskState, PoolState, Status};
-use crate::pool::{Options, Pool, PoolError};
-use crate::stripe::{Columns, Rewrite, StripeId};
-
-/// A simulated pool, with a model of its files.
-pub struct Case {
-    pub world: World,
-    pub pool: Pool,
-    pub file: Ino,
-    pub model: Model,
-}
-
-impl Case {
-    /// A pool with one file of a few stripes.
-    pub fn new(disks: usize, request: CodeRequest, disk_bytes: u64) -> Case {
-        let world = World::new(0, &vec![disk_bytes; disks]);
-        Pool::create_on(world.host(), &world.paths(), &request).unwrap();
-        let pool = open(&world, &options()).unwrap();
-        let (mut model, mut bytes) = (Model::default(), vec![0; 500_000]);
-        Rng::with_seed(0).fill(&mut bytes);
-        let file = create(&pool.fs(), &mut model, Ino::ROOT, b"file", Kind::File).unwrap();
-        pool.fs().write(file, 0, &bytes, true).unwrap();
-        model.write(file, 0, &bytes);
-        pool.sync().unwrap();
-        Case { world, pool, file, model }
-    }
-
-    pub fn plain(disks: usize) -> Case {
-        Case::new(disks, CodeRequest::default(), 16 << 20)
-    }
-
-    pub fn set(&self, bay: usize, ailment: Option<Ailment>) {
-        self.world.state().bays[bay].ailment = ailment.map(|ailment| (ailment, 100));
-        (0..3).for_each(|_| self.pool.watch());
-    }
-
-    pub fn wipe(&self, bay: usize) {
-        self.world.state().swap(bay, Image::default());
-        self.set(bay, None);
-    }
-
-    /// Zeroes `len` bytes from `offset` on in the disk's files whose names contain `name`.
-    pub fn zero(&self, bay: usize, name: &str, offset: u64, len: usize) {
-        let image = &mut self.world.state().bays[bay].image;
-        for (_, node) in image.paths().into_iter().filter(|(path, _)| path.contains(name)) {
-            let file = image.file(node).unwrap();
-            file.write(offset, &vec![0; len.min(file.len().saturating_sub(offset) as usize)]);
-            file.flush();
-        }
-    }
-
-    pub fn work(&self) -> Status {
-        for _ in 0..50 {
-            self.world.state().uptime += std::time::Duration::from_secs(4);
-            self.pool.watch();
-            let _ = (self.pool.parts().upkeep.chores.step(), self.pool.parts().upkeep.scheduler.step());
-        }
-        self.pool.status()
-    }
-
-    pub fn assert_whole(&self) {
-        assert!(Model::read_all(&self.pool.fs()) == Ok(self.model.clone()), "the files do not read back");
-    }
-}
+use crate::pool::{Options, PoolError};
+use crate::stripe::{Columns, Rewrite};
 
 #[test]
 fn a_disk_that_drops_out_while_it_is_replaced_is_waited_for() {
     let case = Case::plain(4);
     case.wipe(0);
-    let new = World::path(case.world.state().add_bay(16 << 20));
+    let new = case.world.add_disk(16 << 20);
     case.pool.replace(&World::path(1), &new).unwrap();
     case.set(1, Some(Ailment::Gone));
     let status = case.work();
@@ -96,8 +33,7 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
     let case = Case::plain(4);
     case.zero(0, ".shard", 0, usize::MAX);
     let store = &case.pool.parts().store;
-    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
-    for stripe in stripes {
+    for stripe in first_stripes(&case.pool, 100) {
         // What a rebuild does when disk 1 could not be listed, although it has its shards.
         let target = stripe.columns().find(|(_, disk)| disk.0 == 1).unwrap();
         let mut lacking = Columns::default();
@@ -111,14 +47,14 @@ fn a_shard_with_holes_never_replaces_a_good_one() {
 #[test]
 fn a_disk_that_was_rebuilt_elsewhere_can_still_save_the_data() {
     let case = Case::new(5, CodeRequest { parity: Some(1), spare: Some(1), ..CodeRequest::default() }, 16 << 20);
-    let first = case.pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, 1).unwrap().remove(0);
+    let first = first_stripes(&case.pool, 1).remove(0);
     let bays: Vec<usize> = first.layout.disks.iter().map(|disk| disk.0.into()).collect();
     case.set(bays[0], Some(Ailment::Gone));
     assert_eq!(case.work().can_lose, 1);
     // With the spare's, one more than the parity is lost.
     for bay in [bays[1], (0..5).find(|bay| !bays.contains(bay)).unwrap()] {
         let image = &mut case.world.state().bays[bay].image;
-        for (path, _) in image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")) {
+        for (path, _) in image.shards() {
             image.relink(&[(&path, None)]).unwrap();
         }
     }
@@ -149,7 +85,7 @@ fn a_large_record_destroyed_on_every_keeper_is_no_silent_rollback() {
     let fs = pool.fs();
     for number in 0..50 {
         let name = format!("user.{number}");
-        fs.set_xattr(case.file, name.as_bytes(), &[1; 60_000], XattrMode::Any, &|_| true).unwrap();
+        set_xattr(&fs, case.file, name.as_bytes(), &[1; 60_000]).unwrap();
     }
     fs.sync().unwrap();
     fs.unlink(Ino::ROOT, b"file").and_then(|()| fs.sync()).unwrap();
@@ -208,10 +144,8 @@ fn a_crash_while_a_disk_joins_never_costs_the_majority() {
     for io in 1..60 {
         let case = Case::plain(3);
         case.set(1, Some(Ailment::Gone));
-        let mut world = case.world.state();
-        let new = World::path(world.add_bay(16 << 20));
-        world.stop_at = Some(world.io_count + io);
-        drop(world);
+        let new = case.world.add_disk(16 << 20);
+        case.world.stop_after(io);
         let _ = case.pool.replace(&World::path(1), &new);
         case.world.state().restart(true);
         assert_eq!(open(&case.world, &options()).err().map(|error| error.to_string()), None);

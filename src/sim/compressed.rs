@@ -1,23 +1,21 @@
 //! What compressed stripes must do beyond holding their bytes.
 
-use fastrand::Rng;
-
-use super::calls::{create, random_bytes};
-use super::cases::Case;
+use super::calls::{noise, punch};
+use super::fixture::{Case, edit_table, evacuate, first_stripes};
 use super::run::{open, options};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{Allocation, Flags, Ino, Kind};
+use crate::fs::{Flags, Ino};
 use crate::meta::Key;
 use crate::pool::Options;
 use crate::pool::status::PoolState;
-use crate::stripe::{Level, StripeId, Txn, decompressed_bytes};
+use crate::stripe::{Level, decompressed_bytes};
 
 const RUN: usize = 128 << 10;
 
 /// It shrinks to a half.
 fn text(seed: u64, len: usize) -> Vec<u8> {
-    random_bytes(&mut Rng::with_seed(seed), len).into_iter().map(|byte| b'a' + byte % 16).collect()
+    noise(seed, len).into_iter().map(|byte| b'a' + byte % 16).collect()
 }
 
 impl Case {
@@ -33,17 +31,6 @@ impl Case {
         Case { pool: pool.unwrap(), world, file, model }
     }
 
-    fn put(&mut self, name: &str, bytes: &[u8]) -> Ino {
-        let file = create(&self.pool.fs(), &mut self.model, Ino::ROOT, name.as_bytes(), Kind::File).unwrap();
-        self.overwrite(file, 0, bytes);
-        file
-    }
-
-    fn overwrite(&mut self, file: Ino, offset: usize, bytes: &[u8]) {
-        self.pool.fs().write(file, offset as u64, bytes, true).unwrap();
-        self.model.write(file, offset, bytes);
-    }
-
     /// Those of the file that it starts with are left out.
     fn stored_bytes(&self) -> u64 {
         self.pool.sync().unwrap();
@@ -57,15 +44,14 @@ fn a_small_read_decompresses_one_run_and_moves_decompress_nothing() {
     let mut case = Case::compressing();
     let large = case.put("large", &text(1, 10 * RUN + 77));
     (0..300).for_each(|index| _ = case.put(&index.to_string(), &text(index, 3000)));
-    let (stored, store) = (case.stored_bytes(), &case.pool.parts().store);
+    let stored = case.stored_bytes();
     for page in [0, 31, 32, 200] {
         let before = decompressed_bytes();
         case.pool.fs().read(large, page * 4096, 4096).unwrap();
         assert!(decompressed_bytes() - before <= RUN);
     }
     let before = decompressed_bytes();
-    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
-    assert_eq!(store.relocator.evacuate(stripes.iter().map(|stripe| stripe.id).collect()), Ok(vec![]));
+    evacuate(&case.pool, &first_stripes(&case.pool, 100));
     case.wipe(1);
     case.pool.recode(&CodeRequest { parity: Some(2), ..CodeRequest::default() }).unwrap();
     case.pool.scrub().unwrap();
@@ -115,11 +101,7 @@ fn a_bad_run_fails_for_its_own_bytes_alone() {
     // The seam between the second run and the third moves, so neither is a frame.
     let (start, mut sizes): (u32, Vec<(u32, u32)>) = store.state.read().table.get(&key, "").unwrap().unwrap();
     (sizes[1].1, sizes[2].1) = (sizes[1].1 - 9, sizes[2].1 + 9);
-    let forge = |txn: &mut Txn| {
-        txn.table.put(key, &(start, sizes));
-        Ok::<_, Fault>(())
-    };
-    store.writer.change(forge).unwrap();
+    edit_table(store, |table| table.put(key, &(start, sizes))).unwrap();
     for (run, expected) in bytes.chunks(RUN).enumerate() {
         let read = case.pool.fs().read(file, (run * RUN) as u64, RUN as u32).map(|read| *read == *expected);
         assert_eq!(read, if run % 3 == 0 { Ok(true) } else { Err(Fault::BadRun.into()) });
@@ -128,7 +110,7 @@ fn a_bad_run_fails_for_its_own_bytes_alone() {
 
 #[test]
 fn cleaning_expands_nothing_though_the_rest_of_a_run_fails_the_sample() {
-    let (mut case, picture) = (Case::compressing(), random_bytes(&mut Rng::with_seed(1), 4000));
+    let (mut case, picture) = (Case::compressing(), noise(1, 4000));
     for index in 0..100 {
         case.put(&format!("picture {index}"), &picture);
         case.put(&index.to_string(), &[b'x'; 2800]);
@@ -136,9 +118,7 @@ fn cleaning_expands_nothing_though_the_rest_of_a_run_fails_the_sample() {
     let before = case.stored_bytes();
     (0..100).for_each(|index| case.pool.fs().unlink(Ino::ROOT, index.to_string().as_bytes()).unwrap());
     case.pool.sync().unwrap();
-    let store = &case.pool.parts().store;
-    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
-    assert_eq!(store.relocator.evacuate(stripes.iter().map(|stripe| stripe.id).collect()), Ok(vec![]));
+    evacuate(&case.pool, &first_stripes(&case.pool, 100));
     assert!(case.stored_bytes() <= before && before < 100_000, "{} after {before}", case.stored_bytes());
 }
 
@@ -155,14 +135,13 @@ fn fill(case: &Case, file: Ino, piece: impl Fn(u64) -> Vec<u8>) -> u64 {
 
 #[test]
 fn a_full_pool_offers_what_holes_in_runs_truly_free_and_gives_it_to_a_writer() {
-    let noise = |seed, len| random_bytes(&mut Rng::with_seed(seed), len);
     for (hole, frees) in [(RUN / 4..RUN, false), (0..RUN / 8, true)] {
         let mut case = Case::compressing_on(32 << 20);
         let (file, film) = (case.put("image", b""), case.put("film", b""));
         let runs = fill(&case, file, |seed| [noise(seed, RUN / 4), vec![0; RUN / 4 * 3]].concat());
-        let (fs, punch) = (case.pool.fs(), Allocation { zero: true, check_room: false, keep_size: true });
+        let fs = case.pool.fs();
         for run in 0..runs {
-            fs.allocate_range(file, run * RUN as u64 + hole.start as u64, hole.len() as u64, punch, true).unwrap();
+            punch(&fs, file, run * RUN as u64 + hole.start as u64, hole.len() as u64).unwrap();
         }
         case.pool.sync().unwrap();
         let offered = fs.usage().unwrap().available_bytes;
@@ -175,8 +154,8 @@ fn a_full_pool_offers_what_holes_in_runs_truly_free_and_gives_it_to_a_writer() {
 #[test]
 fn few_inodes_hold_more_with_compression_than_without() {
     let taken = [None, Some(Level::DEFAULT)].map(|level| {
-        let mut case = Case::new(4, CodeRequest::default(), 16 << 20);
-        case.world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(bay.image.used().1 + 70));
+        let mut case = Case::plain(4);
+        case.limit_inodes(70);
         case.work();
         case.pool.set_compression(level);
         let file = case.put("text", b"");
@@ -196,10 +175,9 @@ fn cleaning_at_a_weaker_level_expands_nothing() {
         case.pool.fs().unlink(Ino::ROOT, index.to_string().as_bytes()).unwrap();
     }
     case.pool.sync().unwrap();
-    let store = &case.pool.parts().store;
-    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
-    let compressed = stripes.iter().filter(|stripe| stripe.compressed.is_some());
-    assert_eq!(store.relocator.evacuate(compressed.map(|stripe| stripe.id).collect()), Ok(vec![]));
+    let mut compressed = first_stripes(&case.pool, 100);
+    compressed.retain(|stripe| stripe.compressed.is_some());
+    evacuate(&case.pool, &compressed);
     assert!(case.stored_bytes() < before / 10 * 7, "{} after {before}", case.stored_bytes());
 }
 
@@ -207,7 +185,7 @@ fn cleaning_at_a_weaker_level_expands_nothing() {
 fn a_file_that_does_not_shrink_shares_no_run_with_its_neighbours() {
     let mut case = Case::compressing();
     case.put("before", &text(1, 50_000));
-    let file = case.put("picture", &random_bytes(&mut Rng::with_seed(1), 20_000));
+    let file = case.put("picture", &noise(1, 20_000));
     case.put("after", &text(2, 50_000));
     case.pool.sync().unwrap();
     let before = decompressed_bytes();
@@ -219,13 +197,13 @@ fn a_file_that_does_not_shrink_shares_no_run_with_its_neighbours() {
 #[test]
 fn on_few_inodes_the_room_of_holes_in_runs_comes_back() {
     let mut case = Case::compressing_on(64 << 20);
-    case.world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(bay.image.used().1 + 30));
+    case.limit_inodes(30);
     case.work();
     let (file, film) = (case.put("image", b""), case.put("film", b""));
     let runs = fill(&case, file, |seed| text(seed, RUN));
-    let (fs, punch) = (case.pool.fs(), Allocation { zero: true, check_room: false, keep_size: true });
+    let fs = case.pool.fs();
     for run in 0..runs {
-        fs.allocate_range(file, (4 * run + 1) * RUN as u64 / 4, RUN as u64 / 2, punch, true).unwrap();
+        punch(&fs, file, (4 * run + 1) * RUN as u64 / 4, RUN as u64 / 2).unwrap();
     }
     case.work();
     let taken = fill(&case, film, |seed| text(seed, RUN));

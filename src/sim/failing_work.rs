@@ -2,14 +2,13 @@
 
 use std::sync::{Arc, mpsc};
 
-use super::cases::Case;
-use super::run::options;
+use super::fixture::{Case, first_stripes};
+use super::run::{options, step_upkeep};
 use super::world::{Ailment, World};
 use crate::disk::Fault;
 use crate::fs::Ino;
 use crate::pool::Pool;
 use crate::pool::status::{Change, PoolState, Status, Work};
-use crate::stripe::StripeId;
 
 #[test]
 fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
@@ -35,9 +34,7 @@ fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
 #[test]
 fn a_survey_that_fails_does_not_make_a_damaged_pool_look_readable() {
     let case = Case::plain(4);
-    for (bay, path) in (0..3).flat_map(|bay| case.paths(bay, ".shard").into_iter().map(move |path| (bay, path))) {
-        case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
-    }
+    (0..3).for_each(|bay| case.delete_files(bay, ".shard"));
     case.pool.parts().upkeep.surveyor.resurvey_all();
     assert_eq!(case.work().state, PoolState::Damaged);
     case.world.state().starvation = 100;
@@ -48,9 +45,7 @@ fn a_survey_that_fails_does_not_make_a_damaged_pool_look_readable() {
 #[test]
 fn nor_does_it_after_a_disk_that_lacks_the_shards_has_come_back() {
     let case = Case::plain(4);
-    for (bay, path) in (0..3).flat_map(|bay| case.paths(bay, ".shard").into_iter().map(move |path| (bay, path))) {
-        case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
-    }
+    (0..3).for_each(|bay| case.delete_files(bay, ".shard"));
     let parts = case.pool.parts();
     parts.upkeep.surveyor.resurvey_all();
     assert_eq!(case.work().state, PoolState::Damaged);
@@ -67,7 +62,7 @@ fn nor_does_it_after_a_disk_that_lacks_the_shards_has_come_back() {
 fn a_failure_on_one_stripe_ends_with_that_stripe() {
     let case = Case::plain(4);
     let parts = case.pool.parts();
-    let stripe = parts.store.state.read().stripes(StripeId(0)..StripeId::END, 1).unwrap().remove(0);
+    let stripe = first_stripes(&case.pool, 1).remove(0);
     parts.upkeep.backoff.defer(Work::Clean, stripe.id, Some(Fault::NoSpace.into()));
     assert_eq!(case.pool.status().failing_work.len(), 1);
     case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
@@ -84,7 +79,7 @@ fn every_job_says_so_while_its_work_keeps_failing_and_no_longer() {
     ];
     for start in starts {
         let case = Case::plain(4);
-        let new = World::path(case.world.state().add_bay(16 << 20));
+        let new = case.world.add_disk(16 << 20);
         start(&case, &new);
         case.pool.scrub().unwrap();
         case.world.state().starvation = 100;
@@ -92,8 +87,8 @@ fn every_job_says_so_while_its_work_keeps_failing_and_no_longer() {
         assert!(jobs.len() > 1 && jobs.iter().all(|job| job.blocked.is_some()), "{jobs:#?}");
         case.world.state().starvation = 0;
         for _ in 0..2 {
-            case.world.state().uptime += std::time::Duration::from_secs(10);
-            let _ = (case.pool.parts().upkeep.chores.step(), case.pool.parts().upkeep.scheduler.step());
+            case.world.pass_time(10);
+            step_upkeep(&case.pool);
         }
         let jobs = case.pool.status().jobs;
         assert!(!jobs.is_empty() && jobs.iter().all(|job| job.blocked.is_none()), "{jobs:#?}");
@@ -106,10 +101,10 @@ fn one_success_ends_a_failure_even_if_the_work_is_then_done() {
     let log = &case.pool.parts().upkeep.log;
     let fail = || log.check(Work::Mend, Err::<(), _>(Fault::NoMemory));
     fail();
-    case.world.state().uptime += std::time::Duration::from_secs(10);
+    case.world.pass_time(10);
     fail();
     log.check(Work::Mend, Ok::<_, Fault>(()));
     assert_eq!(case.pool.status().failing_work.len(), 1);
-    case.world.state().uptime += std::time::Duration::from_secs(2);
+    case.world.pass_time(2);
     assert_eq!(case.pool.status().failing_work.len(), 0);
 }

@@ -6,17 +6,18 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use super::calls::{create, make_call};
-use super::model::Model;
-use super::run::{open, options};
+use super::calls::{create, make_call, set_xattr};
+use super::fixture::edit_table;
+use super::model::{Model, XATTR};
+use super::run::{create_and_open, open, options, step_upkeep};
 use super::setting;
 use super::world::World;
 use crate::code::CodeRequest;
 use crate::disk::label::{self, FORMAT_VERSION, Label};
 use crate::disk::{JOURNALS, SECTOR_BYTES, TREE, checksum, encode, u64_at};
-use crate::fs::{Changes, Fs, Ino, Kind, NewNode, RenameMode, XattrMode};
+use crate::fs::{Changes, Fs, Ino, Kind, NewNode, RenameMode};
 use crate::meta::Key;
-use crate::pool::{Options, Pool, PoolError};
+use crate::pool::Options;
 use crate::stripe::Level;
 use crate::stripe::shard::{Bucket, Listed};
 
@@ -60,8 +61,7 @@ fn capped(test: &str, round: impl Fn(&World, &mut Rng) -> bool) {
 /// It has every kind of key, a tree of two levels, and records in its journal.
 fn lived_in_pool() -> World {
     let world = World::new(0, &[16 << 20; DISKS]);
-    Pool::create_on(world.host(), &world.paths(), &CodeRequest::default()).expect("create");
-    let pool = open(&world, &options()).expect("open");
+    let pool = create_and_open(&world, &CodeRequest::default(), &options());
     let (fs, mut model, mut rng) = (pool.fs(), Model::default(), Rng::with_seed(0));
     pool.set_compression(Some(Level::DEFAULT));
     for call in 0..120 {
@@ -75,7 +75,7 @@ fn lived_in_pool() -> World {
     fs.create(Ino::ROOT, Some(b"symlink"), &symlink).expect("symlink");
     let (orphan, _) = fs.create(Ino::ROOT, None, &NewNode::new(Kind::File, 0, 0, 0)).expect("orphan");
     fs.write(orphan, 0, b"orphan", true).expect("write");
-    fs.set_xattr(Ino::ROOT, b"user.large", &[1; 2 * PAGE_BYTES], XattrMode::Any, &|_| true).expect("xattr");
+    set_xattr(&fs, Ino::ROOT, b"user.large", &[1; 2 * PAGE_BYTES]).expect("xattr");
     pool.scrub().expect("scrub");
     pool.sync().expect("sync");
     let tail = create(&fs, &mut model, Ino::ROOT, b"tail", Kind::File).expect("create");
@@ -106,10 +106,9 @@ fn mutate(bytes: &mut Vec<u8>, rng: &mut Rng) {
 /// Rewrites the files of that name on every disk.
 fn edit_files(world: &World, name: &str, mut edit: impl FnMut(&mut Vec<u8>)) {
     for bay in &mut world.state().bays {
-        for (_, node) in bay.image.paths().into_iter().filter(|(path, _)| path.contains(name)) {
+        for (_, node) in bay.image.paths_with(name) {
             let file = bay.image.file(node).expect("a file");
-            let mut bytes = vec![0; file.len() as usize];
-            file.read(0, &mut bytes);
+            let mut bytes = file.contents();
             edit(&mut bytes);
             bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), 0);
             file.write(0, &bytes);
@@ -125,20 +124,14 @@ fn edit_labels(world: &World, mut edit: impl FnMut(Label) -> Vec<u8>) {
 }
 
 fn use_file(fs: &Fs, dir: Ino, name: &[u8], ino: Ino, rng: &mut Rng) {
-    let _ = (
-        fs.lookup(dir, name),
-        fs.paths(ino),
-        fs.read_link(ino),
-        fs.xattr_names(ino),
-        fs.xattr(ino, super::model::XATTR),
-    );
+    let _ = (fs.lookup(dir, name), fs.paths(ino), fs.read_link(ino), fs.xattr_names(ino), fs.xattr(ino, XATTR));
     let _ = (fs.read(ino, 0, 1 << 20).map(|bytes| bytes.len()), fs.next_hole(ino, 0), fs.next_data(ino, 0));
     let _ = match rng.u8(..8) {
         0 => fs.write(ino, rng.u64(..50_000), &[7; 9000], false),
         1 => fs.set_attributes(ino, &Changes { size: Some(100), permissions: Some(0), ..Changes::default() }).map(drop),
         2 => fs.share_range((ino, 0), (ino, 1 << 20), 1 << 20, true).map(drop),
         3 => fs.rename((dir, name), (Ino::ROOT, b"a"), RenameMode::Replace, None),
-        4 => fs.set_xattr(ino, super::model::XATTR, b"", XattrMode::Any, &|_| true),
+        4 => set_xattr(fs, ino, XATTR, b""),
         5 => fs.link(ino, dir, b"link").map(drop),
         _ => fs.unlink(dir, name).or_else(|_| fs.remove_directory(dir, name)),
     };
@@ -156,7 +149,7 @@ fn exercise(world: &World, rng: &mut Rng) -> bool {
     let upkeep = |steps| {
         for _ in 0..steps {
             pool.watch();
-            let _ = (pool.parts().upkeep.chores.step(), pool.parts().upkeep.scheduler.step());
+            step_upkeep(&pool);
         }
         pool.status()
     };
@@ -223,13 +216,7 @@ fn forged_keys_and_values() {
                 _ => mutate(&mut value, rng),
             }
             let value = (rng.u8(..10) > 0).then(|| value.into());
-            store
-                .writer
-                .change(|txn| {
-                    txn.table.set(key[..].into(), value);
-                    Ok::<_, PoolError>(())
-                })
-                .expect("change");
+            edit_table(store, |table| table.set(key[..].into(), value)).expect("change");
         }
         let _ = store.checkpointer.checkpoint();
         drop(pool);

@@ -3,12 +3,13 @@
 //! Never stuck: if the data then decodes and current metadata is at hand, an [owner](super::owner)
 //! who does as advised ends with a healthy pool.
 
-use super::run::{Life, open};
+use super::calls::set_xattr;
+use super::run::Life;
 use super::world::{Ailment, World};
 use crate::disk::Fault;
-use crate::fs::{FsError, Ino, Kind, NewNode, XattrMode};
+use crate::fs::{FsError, Ino, Kind, NewNode};
+use crate::pool::Pool;
 use crate::pool::status::DiskState;
-use crate::pool::{Options, Pool};
 
 impl Life {
     pub fn go_through_hardship(&mut self) {
@@ -37,8 +38,7 @@ impl Life {
             if self.rng.u8(..4) == 0 {
                 break;
             }
-            let most = [10, 100, 1000][self.rng.usize(..3)];
-            self.stop_within(most);
+            self.stop_soon();
             for _ in 0..40 {
                 self.go_on(&pool);
             }
@@ -47,10 +47,8 @@ impl Life {
                 self.counts.power_cuts += 1;
                 *self.counts.cuts_during.entry("hardship").or_default() += 1;
             }
-            let mut world = self.world.state();
-            world.restart(true);
-            world.vanish_at = None;
-            drop(world);
+            self.world.state().restart(true);
+            self.world.state().vanish_at = None;
             if self.rng.u8(..8) == 0 {
                 self.delete_labels();
             }
@@ -60,7 +58,7 @@ impl Life {
             pool = self.mount_as_advised();
         }
         self.world.state().vanish_at = None;
-        self.made_durable(pool.fs().sync().map_err(|error| error.to_string()));
+        self.made_durable(pool.fs().sync());
         if self.decodes() { self.cure(pool) } else { self.count("past saving") }
     }
 
@@ -68,7 +66,7 @@ impl Life {
         match self.rng.u8(..5) {
             _ if self.has_stopped() => {}
             0 => drop(self.call(pool)),
-            1 => self.made_durable(pool.fs().sync().map_err(|error| error.to_string())),
+            1 => self.made_durable(pool.fs().sync()),
             _ => self.upkeep(pool),
         }
     }
@@ -101,10 +99,8 @@ impl Life {
                 let result = if choice == 6 { pool.add(&new) } else { pool.replace(&World::path(worst), &new) };
                 self.tell(format_args!("{new:?} is added, or replaces bay {worst}: {choice} {result:?}"));
                 if result.is_ok() && self.rng.bool() {
-                    let mut world = self.world.state();
-                    world.vanish_at =
-                        Some((world.io_count + self.rng.u64(..300), World::bay_at(&new).into_iter().collect()));
-                    drop(world);
+                    let at = self.world.state().io_count + self.rng.u64(..300);
+                    self.world.state().vanish_at = Some((at, World::bay_at(&new).into_iter().collect()));
                     self.count("replacement died");
                 }
             }
@@ -129,8 +125,7 @@ impl Life {
     fn decodes(&self) -> bool {
         let copy = self.copy_of_world();
         copy.state().restart(false);
-        let pool = open(&copy, &Options { read_only: true, ..self.options.clone() });
-        pool.is_ok_and(|pool| self.reads_as_it_was(&pool) == Ok(true))
+        self.open_read_only(&copy).is_ok_and(|pool| self.reads_as_it_was(&pool) == Ok(true))
     }
 
     /// Other programs take the disks' room, and the pool's own files and names take the rest.
@@ -147,7 +142,7 @@ impl Life {
                 nameless.push(file);
                 match is_data {
                     true => fs.write(file, 0, &vec![1; len], true),
-                    false => fs.set_xattr(file, b"user.x", &vec![1; len / 2], XattrMode::Any, &|_| true),
+                    false => set_xattr(&fs, file, b"user.x", &vec![1; len / 2]),
                 }
             });
             if let Err(error) = grown.and_then(|()| if self.rng.u8(..4) == 0 { fs.sync() } else { Ok(()) }) {

@@ -1,10 +1,10 @@
 //! Honest: take away as many disks as the pool says that it can lose, and every fsynced byte still reads.
 
 use super::afflict::Secret;
-use super::run::{Life, open};
+use super::run::Life;
 use super::world::{Ailment, World};
 use crate::pool::status::{DiskState, Status};
-use crate::pool::{Options, Pool, check_on};
+use crate::pool::{Pool, check_on};
 
 impl Life {
     pub fn check_honesty(&mut self, pool: &Pool) -> &'static str {
@@ -14,7 +14,7 @@ impl Life {
         }
         // Time enough to notice what is plain, but none to repair it.
         pool.watch();
-        self.pass_time(13);
+        self.world.pass_time(13);
         pool.parts().upkeep.surveyor.survey_all();
         let status = pool.status();
         if !self.has_stopped() {
@@ -60,9 +60,8 @@ impl Life {
             bay.ailment = Some((Ailment::Gone, 100));
         }
         drop(world);
-        let read = open(&copy, &Options { read_only: true, ..self.options.clone() })
-            .map_err(|error| error.to_string())
-            .and_then(|pool| self.reads_as_it_was(&pool).map_err(|error| error.to_string()));
+        let pool = self.open_read_only(&copy).map_err(|error| error.to_string());
+        let read = pool.and_then(|pool| self.reads_as_it_was(&pool).map_err(|error| error.to_string()));
         assert_eq!(read, Ok(true), "seed {}: not honest, with bays {kept:?} left: {status:?}", self.seed);
         self.count(event);
     }

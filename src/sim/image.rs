@@ -96,6 +96,12 @@ impl File {
         into.chunks_mut(SECTOR_BYTES).zip(sectors).map(copy).count() * SECTOR_BYTES
     }
 
+    pub fn contents(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.len() as usize];
+        self.read(0, &mut bytes);
+        bytes
+    }
+
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {
         let sectors = bytes.chunks(SECTOR_BYTES).map(|sector| (sector != [0; SECTOR_BYTES]).then(|| sector.into()));
         self.change(Write::Sectors(offset as usize / SECTOR_BYTES, sectors.collect()));
@@ -217,6 +223,13 @@ impl Image {
         self.nodes
     }
 
+    /// Makes an empty file or folder, and returns its node.
+    pub fn plant(&mut self, path: &str, is_folder: bool) -> usize {
+        let node = self.new_node(is_folder);
+        self.relink(&[(path, Some(node))]).expect("a folder");
+        node
+    }
+
     pub fn flush_folder(&mut self, path: &str) -> io::Result<()> {
         let folder = self.folders.get_mut(&self.node(path)?).ok_or(ErrorKind::NotADirectory)?;
         folder.unflushed.drain(..).for_each(|change| relink(&mut folder.durable, &change));
@@ -235,6 +248,16 @@ impl Image {
             }
         }
         found
+    }
+
+    /// Those of the paths that contain `part`.
+    pub fn paths_with(&self, part: &str) -> Vec<(String, usize)> {
+        self.paths().into_iter().filter(|(path, _)| path.contains(part)).collect()
+    }
+
+    /// Those of the paths that are finished shards.
+    pub fn shards(&self) -> Vec<(String, usize)> {
+        self.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")).collect()
     }
 
     /// The bytes and the inodes in use.

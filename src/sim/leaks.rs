@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::calls::truncate;
 use super::run::Life;
 use super::world::World;
-use crate::fs::{Changes, Ino, Kind, NewNode};
+use crate::fs::{Ino, Kind, NewNode};
 use crate::pool::Pool;
 use crate::stripe::StripeId;
 use crate::stripe::shard::ShardName;
@@ -57,9 +58,7 @@ impl Life {
         let before = self.strays(pool);
         let filled = fs.write(file, 0, &vec![1; store.allocator.full_stripe_bytes() as usize], true);
         let truncator = fs.clone();
-        self.world.state().meanwhile = Some(Arc::new(move || {
-            drop(truncator.set_attributes(file, &Changes { size: Some(0), ..Changes::default() }))
-        }));
+        self.world.state().meanwhile = Some(Arc::new(move || _ = truncate(&truncator, file, 0)));
         let sealed = store.sealer.seal_next();
         self.world.state().meanwhile = None;
         fs.forget(file, 1);

@@ -1,12 +1,9 @@
 //! How much the pool looks at its disks' folders: when idle not at all, and after a blink only where it must.
 
-use std::time::Duration;
-
-use super::calls::create;
-use super::cases::Case;
+use super::fixture::Case;
 use super::world::{Ailment, Looks};
 use crate::code::CodeRequest;
-use crate::fs::{Ino, Kind};
+use crate::fs::Ino;
 use crate::pool::status::PoolState;
 use crate::stripe::Bucket;
 
@@ -35,27 +32,24 @@ impl Case {
     /// Empties the first shard on a disk. The folder's time does not show that.
     fn empty_a_shard(&self, bay: usize) {
         let image = &mut self.world.state().bays[bay].image;
-        let (_, node) = image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")).min().unwrap();
+        let (_, node) = image.shards().into_iter().min().unwrap();
         image.file(node).unwrap().set_len(0);
     }
 
     fn delete_a_shard(&self, bay: usize) {
         let world = &mut *self.world.state();
         let image = &mut world.bays[bay].image;
-        let (path, _) = image.paths().into_iter().find(|(path, _)| path.ends_with(".shard")).unwrap();
+        let (path, _) = image.shards().remove(0);
         let folder = image.relink(&[(&path, None)]).unwrap();
         image.modified.insert(folder, world.uptime);
     }
 
     fn shard_count(&self, bay: usize) -> usize {
-        self.world.state().bays[bay].image.paths().iter().filter(|(path, _)| path.ends_with(".shard")).count()
+        self.world.state().bays[bay].image.shards().len()
     }
 
-    fn add_file(&mut self, name: &[u8]) {
-        let (fs, bytes) = (self.pool.fs(), vec![1; 500_000]);
-        let file = create(&fs, &mut self.model, Ino::ROOT, name, Kind::File).unwrap();
-        fs.write(file, 0, &bytes, true).unwrap();
-        self.model.write(file, 0, &bytes);
+    fn add_file(&mut self, name: &str) {
+        self.put(name, &vec![1; 500_000]);
         self.pool.sync().unwrap();
     }
 
@@ -91,7 +85,7 @@ fn an_idle_pool_looks_only_at_pinned_names() {
 fn a_shard_deleted_by_hand_is_noticed_by_listing_one_folder() {
     let case = Case::at_rest();
     case.delete_a_shard(0);
-    case.world.state().uptime += Duration::from_secs(10);
+    case.world.pass_time(10);
     assert_eq!(case.missing_shards(), 1);
     let looks = case.take_looks();
     assert_eq!((looks[0].listings, &looks[1..]), (1, &NONE[1..]));
@@ -109,7 +103,7 @@ fn a_disk_that_leaves_has_nothing_listed() {
 fn a_disk_that_blinks_has_only_the_buckets_listed_that_changed() {
     let mut case = Case::at_rest();
     case.go_to_next_bucket();
-    case.add_file(b"second");
+    case.add_file("second");
     case.work();
     let listings_at_return = |case: &Case| {
         case.pool.parts().upkeep.surveyor.survey_all();
@@ -126,8 +120,8 @@ fn a_disk_that_blinks_has_only_the_buckets_listed_that_changed() {
     case.work();
 
     case.set(0, Some(Ailment::Gone));
-    case.add_file(b"missed");
-    case.world.state().uptime += Duration::from_secs(3);
+    case.add_file("missed");
+    case.world.pass_time(3);
     assert_eq!(listings_at_return(&case), (2, true));
     assert_eq!(case.work().state, PoolState::Healthy);
     assert!(case.take_looks()[1..].iter().all(|looks| looks.listings == 0), "the rebuild listed its helpers");
@@ -155,7 +149,7 @@ fn a_folder_that_changed_during_a_blink_is_listed() {
 fn nothing_is_presumed_of_a_disk_that_was_long_away() {
     let missing = Case::at_rest().missing_after(|case| {
         case.empty_a_shard(0);
-        case.world.state().uptime += Duration::from_secs(61);
+        case.world.pass_time(61);
     });
     assert_eq!(missing, 1);
 }

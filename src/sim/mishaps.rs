@@ -1,35 +1,23 @@
 //! Particular mishaps that need a pool of some size, or damage on every copy.
 
-use super::calls::create;
-use super::cases::Case;
+use super::calls::{create, punch, set_xattr, truncate};
+use super::fixture::{Case, edit_table, first_stripes, stripes};
 use super::model::Model;
 use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::{Fault, SECTOR_BYTES, TREE, TRIAL};
-use crate::fs::{Allocation, Changes, FsError, Ino, Kind, RenameMode, XattrMode};
+use crate::fs::{Changes, FsError, Ino, Kind, RenameMode};
+use crate::meta::Key;
 use crate::pool::Options;
 use crate::pool::status::PoolState;
-use crate::stripe::StripeId;
 use crate::stripe::shard::PARTIAL_SUFFIX;
 
 const PAGE_BYTES: usize = 16 << 10;
-const HOLE: Allocation = Allocation { zero: true, check_room: false, keep_size: true };
 
 impl Case {
-    fn remount(&mut self) {
-        self.pool.close().unwrap();
-        self.world.state().restart(true);
-        self.pool = open(&self.world, &options()).unwrap();
-    }
-
-    pub fn keepers(&self) -> Vec<usize> {
-        self.pool.status().disks.iter().filter(|disk| disk.metadata).map(|disk| disk.id.into()).collect()
-    }
-
-    pub fn paths(&self, bay: usize, part: &str) -> Vec<String> {
-        let paths = self.world.state().bays[bay].image.paths().into_iter();
-        paths.map(|(path, _)| path).filter(|path| path.contains(part)).collect()
+    fn folder(&self, bay: usize) -> String {
+        self.paths(bay, "/roster").remove(0).replace("/roster", "")
     }
 
     /// A file that the model does not know, of `count` stripes of `bytes` each.
@@ -45,8 +33,7 @@ impl Case {
 
     fn add_names(&mut self, count: usize) {
         for number in 0..count {
-            let name = format!("{number:0>100}");
-            create(&self.pool.fs(), &mut self.model, Ino::ROOT, name.as_bytes(), Kind::File).unwrap();
+            self.create(&format!("{number:0>100}"));
         }
         self.pool.sync().unwrap();
     }
@@ -58,9 +45,7 @@ impl Case {
         let mut world = self.world.state();
         let image = &mut world.bays[keeper].image;
         let (_, node) = image.paths().into_iter().find(|(path, _)| path.ends_with(TREE)).unwrap();
-        let tree = image.file(node).unwrap();
-        let mut bytes = vec![0; tree.len() as usize];
-        tree.read(0, &mut bytes);
+        let bytes = image.file(node).unwrap().contents();
         let bays = world.bays.len();
         drop(world);
         let is_leaf = |page: &[u8]| page[0] == 0 && page[8] == tag;
@@ -112,18 +97,13 @@ fn a_keeper_that_blinks_has_its_tree_back_without_a_copy() {
 #[test]
 fn no_copy_of_the_metadata_is_deleted_while_copies_are_short() {
     let case = Case::plain(8);
-    let keepers = case.keepers();
+    let (keepers, store) = (case.keepers(), &case.pool.parts().store);
     (0..8).filter(|bay| !keepers[..2].contains(bay)).for_each(|bay| case.set(bay, Some(Ailment::Full)));
     // Too much for the journal as it is, so the full keepers cannot follow.
     for name in 0..8 {
         let name = format!("user.{name}");
-        let set = case
-            .pool
-            .parts()
-            .store
-            .writer
-            .change(|txn| txn.table.put_blob(&crate::meta::Key::new(b'z').bytes(name.as_bytes()), &[1; 40_000]));
-        set.and_then(|()| case.pool.parts().store.committer.commit()).unwrap();
+        let set = store.writer.change(|txn| txn.table.put_blob(&Key::new(b'z').bytes(name.as_bytes()), &[1; 40_000]));
+        set.and_then(|()| store.committer.commit()).unwrap();
     }
     let status = case.work();
     assert_eq!((status.state, status.can_lose, case.keepers().len()), (PoolState::Degraded, 1, 2));
@@ -139,9 +119,8 @@ fn keepers_without_any_label_still_give_up_the_files() {
     let keepers = case.keepers();
     case.pool.close().unwrap();
     for &bay in &keepers {
-        for path in [case.paths(bay, "label-"), case.paths(bay, "roster")].concat() {
-            case.world.state().bays[bay].image.relink(&[(&path, None)]).unwrap();
-        }
+        case.delete_files(bay, "label-");
+        case.delete_files(bay, "roster");
     }
     let pool = open(&case.world, &Options { read_only: true, ..options() }).unwrap();
     assert!(Model::read_all(&pool.fs()) == Ok(case.model.clone()));
@@ -163,8 +142,8 @@ fn damaged_stripes_do_not_starve_the_cleaner() {
     (0..4).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
     let sound = case.add_stripes(b"sound", 10, bytes);
     // The damaged ones are the emptier, so they come first.
-    (0..70).for_each(|stripe| fs.allocate_range(doomed, stripe * bytes, bytes / 8 * 7, HOLE, true).unwrap());
-    (0..10).for_each(|stripe| fs.allocate_range(sound, stripe * bytes, bytes / 2, HOLE, true).unwrap());
+    (0..70).for_each(|stripe| punch(&fs, doomed, stripe * bytes, bytes / 8 * 7).unwrap());
+    (0..10).for_each(|stripe| punch(&fs, sound, stripe * bytes, bytes / 2).unwrap());
     assert_eq!(case.work().damaged_files, ["/doomed"]);
     assert_eq!(store.state.read().totals().dead_bytes, 70 * (bytes / 8 * 7));
 }
@@ -201,7 +180,7 @@ fn a_lost_page_of_names_holds_up_no_rebuild_and_no_new_copy() {
     let mut case = Case::plain(8);
     case.add_names(2000);
     case.destroy_a_leaf(b'F', false);
-    case.remount();
+    case.reopen(&options());
     let shards = case.paths(0, ".shard").len();
     case.wipe(0);
     // A tree is copied and verified two pages at a step here.
@@ -216,9 +195,9 @@ fn a_lost_page_of_stripes_holds_up_no_others_and_costs_no_shard() {
     case.pool.set_paused(true).unwrap();
     case.add_stripes(b"many", 1700, 100);
     case.destroy_a_leaf(b'S', false);
-    case.remount();
+    case.reopen(&options());
     let shards = case.paths(1, ".shard").len();
-    let known = case.pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap().len();
+    let known = stripes(&case.pool).len();
     assert!(shards / 3 < known && known < shards, "{known} of {shards}");
     case.wipe(0);
     case.pool.set_paused(false).unwrap();
@@ -231,18 +210,15 @@ fn a_lost_page_of_stripes_holds_up_no_others_and_costs_no_shard() {
 #[test]
 fn changes_that_belong_in_a_lost_page_stop_no_checkpoint() {
     let mut case = Case::plain(4);
-    let key = |number: u64| crate::meta::Key::new(b'z').number(number);
+    let key = |number: u64| Key::new(b'z').number(number);
     let store = &case.pool.parts().store;
     (0..200).for_each(|number| store.writer.change(|txn| txn.table.put_blob(&key(2 * number), &[1; 2000])).unwrap());
     case.pool.sync().unwrap();
     case.destroy_a_leaf(b'z', false);
-    case.remount();
-    let put = |txn: &mut crate::stripe::Txn| {
-        (0..200).for_each(|number| txn.table.put(key(2 * number + 1), &number));
-        Ok::<_, Fault>(())
-    };
+    case.reopen(&options());
     let store = &case.pool.parts().store;
-    store.writer.change(put).and_then(|()| store.checkpointer.checkpoint()).unwrap();
+    edit_table(store, |table| (0..200).for_each(|number| table.put(key(2 * number + 1), &number))).unwrap();
+    store.checkpointer.checkpoint().unwrap();
     assert!(store.meta.has_lost_pages());
     case.world.state().restart(true);
     let pool = open(&case.world, &options()).unwrap();
@@ -255,13 +231,11 @@ fn no_record_grows_past_what_a_reader_takes() {
     let mut case = Case::plain(4);
     let fs = case.pool.fs();
     case.pool.parts().store.state.limit_records(50_000);
-    let set = |name: usize, len: usize| {
-        fs.set_xattr(case.file, format!("user.{name}").as_bytes(), &vec![1; len], XattrMode::Any, &|_| true)
-    };
+    let set = |name: usize, len: usize| set_xattr(&fs, case.file, format!("user.{name}").as_bytes(), &vec![1; len]);
     // Together these are far over the limit, so commits must come between them.
     (0..10).for_each(|name| set(name, 20_000).unwrap());
     assert_eq!(set(10, 60_000), Err(FsError::Storage(Fault::TooLarge)));
-    case.remount();
+    case.reopen(&options());
     assert_eq!(case.pool.fs().xattr_names(case.file).unwrap().len(), 10);
 }
 
@@ -279,18 +253,17 @@ fn longer_names_do_not_eat_the_cleaners_room() {
     assert_eq!(rename(b"file", 3), Ok(()));
     assert_eq!(names.iter().find_map(|name| rename(name, 250).err()), full);
     fs.sync().unwrap();
-    assert!(
-        case.pool.parts().store.allocator.space().for_moves > case.pool.parts().store.allocator.full_stripe_bytes()
-    );
+    let allocator = &case.pool.parts().store.allocator;
+    assert!(allocator.space().for_moves > allocator.full_stripe_bytes());
 }
 
 #[test]
 fn sectors_that_fail_slowly_on_more_disks_than_the_parity_lose_nothing() {
     let mut case = Case::plain(4);
-    case.remount();
+    case.reopen(&options());
     for bay in 0..3 {
         let image = &mut case.world.state().bays[bay].image;
-        for (_, node) in image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")) {
+        for (_, node) in image.shards() {
             let shard = image.file(node).unwrap();
             shard.bad_sectors.extend((shard.len() > 8 * SECTOR_BYTES as u64).then_some((bay, 0)));
         }
@@ -356,10 +329,10 @@ fn mounting_does_not_hand_the_reserve_to_programs_that_keep_the_disks_full() {
 #[test]
 fn a_sector_that_failed_for_a_moment_is_not_lost_for_good() {
     let mut case = Case::plain(4);
-    case.remount();
+    case.reopen(&options());
     let set_bad = |bad: bool| {
         for bay in &mut case.world.state().bays[..3] {
-            for (_, node) in bay.image.paths().into_iter().filter(|(path, _)| path.ends_with(".shard")) {
+            for (_, node) in bay.image.shards() {
                 let shard = bay.image.file(node).unwrap();
                 shard.bad_sectors =
                     (0..shard.len() as usize / SECTOR_BYTES).filter(|_| bad).map(|at| (at, 0)).collect();
@@ -384,7 +357,7 @@ fn a_disk_that_returns_full_of_deleted_shards_refuses_no_write() {
     write(pieces).unwrap();
     case.pool.sync().unwrap();
     case.set(0, Some(Ailment::Gone));
-    fs.set_attributes(case.file, &Changes { size: Some(0), ..Changes::default() }).unwrap();
+    truncate(&fs, case.file, 0).unwrap();
     case.pool.sync().unwrap();
     case.set(0, None);
     assert_eq!(write(20), Ok(()));
@@ -406,7 +379,7 @@ fn a_lost_page_on_a_slow_sector_is_not_read_over_and_over() {
     let mut case = Case::plain(4);
     case.add_names(2000);
     case.destroy_a_leaf(b'F', true);
-    case.remount();
+    case.reopen(&options());
     case.pool.scrub().unwrap();
     let errors = || case.work().disks.iter().map(|disk| disk.read_errors).sum::<u64>();
     let counts: Vec<_> = (0..8).map(|_| errors()).collect();
@@ -425,19 +398,6 @@ fn a_disk_that_returns_full_of_other_files_offers_no_room() {
     assert_eq!(case.work().space.available_bytes, 0);
 }
 
-impl Case {
-    fn plant(&self, bay: usize, path: &str) -> usize {
-        let image = &mut self.world.state().bays[bay].image;
-        let node = image.new_node(false);
-        image.relink(&[(path, Some(node))]).unwrap();
-        node
-    }
-
-    fn folder(&self, bay: usize) -> String {
-        self.paths(bay, "/roster").remove(0).replace("/roster", "")
-    }
-}
-
 #[test]
 fn a_shard_that_its_new_disk_cannot_name_moves_to_another_stripe() {
     let case = Case::plain(4);
@@ -445,14 +405,14 @@ fn a_shard_that_its_new_disk_cannot_name_moves_to_another_stripe() {
     case.pool.replace(&World::path(0), &World::path(new)).unwrap();
     let draft = case.paths(0, ".shard").remove(0).replace(&case.folder(0), &case.folder(new)) + PARTIAL_SUFFIX;
     let mut world = case.world.state();
-    let bucket = world.bays[new].image.new_node(true);
-    world.bays[new].image.relink(&[(draft.rsplit_once('/').unwrap().0, Some(bucket))]).unwrap();
+    let image = &mut world.bays[new].image;
+    image.plant(draft.rsplit_once('/').unwrap().0, true);
+    let node = image.plant(&draft, false);
+    image.corrupt.insert(node);
     drop(world);
-    let node = case.plant(new, &draft);
-    case.world.state().bays[new].image.corrupt.insert(node);
     // A check of the stripe finds it whole, and must not call the move off.
     let store = &case.pool.parts().store;
-    let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
+    let stripes = first_stripes(&case.pool, 100);
     let status = case.work();
     assert_eq!((status.state, status.jobs.len(), status.disks.len()), (PoolState::Healthy, 0, 4), "{status:?}");
     assert!(stripes.iter().any(|stripe| store.state.read().stripe(stripe.id).unwrap().is_none()));
@@ -462,8 +422,9 @@ fn a_shard_that_its_new_disk_cannot_name_moves_to_another_stripe() {
 #[test]
 fn a_trial_write_that_a_crash_left_behind_is_deleted() {
     let mut case = Case::plain(4);
-    case.plant(0, &format!("{}/{TRIAL}", case.folder(0)));
-    case.remount();
+    let trial = format!("{}/{TRIAL}", case.folder(0));
+    case.world.state().bays[0].image.plant(&trial, false);
+    case.reopen(&options());
     case.work();
     assert_eq!(case.paths(0, TRIAL), [""; 0]);
 }

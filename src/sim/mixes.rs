@@ -2,14 +2,14 @@
 
 use fastrand::Rng;
 
-use super::cases::Case;
+use super::calls::{punch, set_xattr, truncate};
+use super::fixture::{Case, idle};
 use super::model::Model;
-use super::moves::idle;
 use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{Allocation, Changes, Ino, Kind, XattrMode};
+use crate::fs::{Ino, Kind};
 use crate::pool::status::{PoolState, Status};
 use crate::pool::{Options, Pool};
 use crate::stripe::usable_bytes_when_empty;
@@ -71,12 +71,8 @@ impl Case {
     fn add_attribute(&mut self, number: usize) -> bool {
         let fs = self.pool.fs();
         let made = super::calls::create(&fs, &mut self.model, Ino::ROOT, number.to_string().as_bytes(), Kind::File);
-        let set = made.and_then(|ino| fs.set_xattr(ino, b"user.large", &[1; 30_000], XattrMode::Any, &|_| true));
+        let set = made.and_then(|ino| set_xattr(&fs, ino, b"user.large", &[1; 30_000]));
         set.inspect_err(|error| assert_eq!(*error, Fault::NoSpace.into())).is_ok()
-    }
-
-    fn new_disk(&self, mebibytes: u64) -> std::path::PathBuf {
-        World::path(self.world.state().add_bay(mebibytes * MIB))
     }
 }
 
@@ -125,11 +121,11 @@ fn a_full_pool_gets_the_room_of_a_disk_that_is_added_replaced_or_grown() {
         let (stored, expected) = (case.assert_df_is_kept(name), usable_bytes_when_empty(mebibytes * MIB));
         assert!(stored >= expected / 100 * 85, "{name}: {stored} of {expected}");
     };
-    assert_eq!(case.pool.replace(&World::path(0), &case.new_disk(24)).unwrap(), [""; 0]);
+    assert_eq!(case.pool.replace(&World::path(0), &case.world.add_disk(24 * MIB)).unwrap(), [""; 0]);
     grows_by(&mut case, "replaced", 12);
     case.world.state().bays[1].size_bytes = 24 * MIB;
     grows_by(&mut case, "grown", 12);
-    assert!(case.pool.add(&case.new_disk(24)).unwrap()[0].contains("is rewritten in wider stripes"));
+    assert!(case.pool.add(&case.world.add_disk(24 * MIB)).unwrap()[0].contains("is rewritten in wider stripes"));
     assert_eq!(case.pool.parts().upkeep.recoder.outdated_bytes(), 0);
     grows_by(&mut case, "added", 24);
     case.assert_whole();
@@ -151,7 +147,7 @@ fn any_disk_can_leave_a_mixed_pool_whose_data_fits_on_the_rest() {
             case.write([doomed, kept][stays], lengths[stays], PIECE_BYTES);
             lengths[stays] += PIECE_BYTES;
         }
-        case.pool.fs().set_attributes(doomed, &Changes { size: Some(0), ..Default::default() }).unwrap();
+        truncate(&case.pool.fs(), doomed, 0).unwrap();
         case.model.node_mut(doomed).bytes.clear();
         let warnings = case.pool.remove(&World::path(leaving)).unwrap();
         assert!(warnings[0].starts_with("the pool shrinks from") && warnings[1].contains("is being rewritten"));
@@ -178,7 +174,7 @@ fn a_full_pool_heals_whichever_disks_its_spare_is_for() {
         assert_eq!((healed.missing_shards, healed.can_lose), (0, 2), "{sizes:?} without {lost:?}: {healed:#?}");
 
         for &bay in lost {
-            case.pool.replace(&World::path(bay), &case.new_disk(sizes[bay])).unwrap();
+            case.pool.replace(&World::path(bay), &case.world.add_disk(sizes[bay] * MIB)).unwrap();
         }
         let spare = case.rest().spare.unwrap();
         assert_eq!((spare.left, spare.lacking_bytes), (lost.len(), Some(0)), "{sizes:?} without {lost:?}");
@@ -210,9 +206,8 @@ fn a_pool_too_full_for_its_spare_stays_writable_and_says_so_until_there_is_room(
     assert!(case.available() > 2 * MIB);
     case.write(small, pieces * 3 / 10 * PIECE_BYTES, MIB as usize);
     // No stripe dies whole, so the room comes only later, from the cleaner.
-    let hole = Allocation { zero: true, check_room: false, keep_size: true };
     for offset in (0..pieces * 6 / 10 * PIECE_BYTES).step_by(PIECE_BYTES) {
-        case.pool.fs().allocate_range(large, offset as u64, PIECE_BYTES as u64 / 2, hole, true).unwrap();
+        punch(&case.pool.fs(), large, offset as u64, PIECE_BYTES as u64 / 2).unwrap();
     }
     assert_eq!(case.rest().spare.unwrap().lacking_bytes, Some(0));
 }
@@ -228,7 +223,7 @@ fn a_bare_recode_never_shrinks_the_pool_and_another_says_that_it_does() {
     assert!(code.w == 4 && warnings[0].starts_with("the code stays as it is"), "{warnings:?}");
     assert!(case.pool.status().jobs.is_empty());
 
-    [8, 16].into_iter().for_each(|mebibytes| drop(case.pool.add(&case.new_disk(mebibytes)).unwrap()));
+    [8, 16].into_iter().for_each(|mebibytes| drop(case.pool.add(&case.world.add_disk(mebibytes * MIB)).unwrap()));
     assert_eq!(case.rest().tiers.len(), 1, "a named code is obeyed");
     case.pool.recode(&CodeRequest::default()).unwrap();
     assert!(case.rest().tiers.len() == 2 && case.available() > before + 16 * MIB);
@@ -240,7 +235,8 @@ fn a_bare_recode_never_shrinks_the_pool_and_another_says_that_it_does() {
 #[test]
 fn a_smaller_replacement_says_what_it_costs() {
     let case = Case::over(&[16; 5], CodeRequest::default());
-    assert!(case.pool.replace(&World::path(0), &case.new_disk(8)).unwrap()[0].starts_with("the pool shrinks from"));
+    let warnings = case.pool.replace(&World::path(0), &case.world.add_disk(8 * MIB)).unwrap();
+    assert!(warnings[0].starts_with("the pool shrinks from"));
 }
 
 #[test]
@@ -297,8 +293,7 @@ fn keepers_that_others_fill_give_way_and_keep_their_reserves() {
 #[test]
 fn metadata_disks_that_all_blink_at_any_step_are_taken_back() {
     let case = Case::with_metadata_disks(&[8; 6], 3, CodeRequest::default());
-    case.pool.close().unwrap();
-    case.world.state().restart(true);
+    case.shut_down();
     for io in 0..120 {
         let world = case.world.fork();
         let pool = open(&world, &options()).unwrap();

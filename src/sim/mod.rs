@@ -13,6 +13,7 @@ mod calls;
 mod cases;
 mod compressed;
 mod failing_work;
+mod fixture;
 mod fuzz;
 mod hardship;
 mod honest;

@@ -1,30 +1,25 @@
 //! Where bytes come to lie: in order, in large stripes and still shared, whenever the power fails.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::calls::create;
-use super::cases::Case;
+use super::calls::punch;
+use super::fixture::{Case, idle, stripes};
 use super::model::Model;
 use super::run::{open, options};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{Allocation, Ino, Kind};
+use crate::fs::Ino;
 use crate::pool::{Options, Pool};
-use crate::stripe::{Reference, Source, Stripe, StripeId};
+use crate::stripe::{Reference, Source};
 
 const PIECE_BYTES: usize = 2000;
 
 /// Enough for stripes that only the disks' size limits.
 fn roomy() -> Options {
     Options { memory_bytes: 80 << 20, ..options() }
-}
-
-fn stripes(pool: &Pool) -> Vec<Stripe> {
-    pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, usize::MAX).unwrap()
 }
 
 fn extents(pool: &Pool, ino: Ino) -> usize {
@@ -38,17 +33,6 @@ fn live_bytes(pool: &Pool) -> u64 {
     pool.parts().store.state.read().totals().live_bytes
 }
 
-/// Lets upkeep work on an idle pool until it has nothing left to do.
-pub fn idle(world: &World, pool: &Pool) {
-    let mut quiet = 0;
-    while quiet < 4 && !world.state().has_stopped() {
-        world.state().uptime += Duration::from_secs(4);
-        pool.watch();
-        let upkeep = &pool.parts().upkeep;
-        quiet = if upkeep.chores.step() | upkeep.scheduler.step() { 0 } else { quiet + 1 };
-    }
-}
-
 /// Runs `work` on copies of a pool, cutting the power one step later each time, and has each `checked` after a new start.
 pub fn cut_at_every_step(
     world: &World,
@@ -59,8 +43,7 @@ pub fn cut_at_every_step(
     for io in 1.. {
         let world = world.fork();
         let pool = open(&world, options).unwrap();
-        let start = world.state().io_count;
-        world.state().stop_at = Some(start + io);
+        world.stop_after(io);
         world.state().rng.seed(io);
         work(&world, &pool);
         let was_cut = world.state().has_stopped();
@@ -82,23 +65,6 @@ impl Case {
         case
     }
 
-    pub fn reopen(&mut self, options: &Options) {
-        self.pool.close().unwrap();
-        self.world.state().restart(true);
-        self.pool = open(&self.world, options).unwrap();
-    }
-
-    pub fn create(&mut self, name: &str) -> Ino {
-        create(&self.pool.fs(), &mut self.model, Ino::ROOT, name.as_bytes(), Kind::File).unwrap()
-    }
-
-    pub fn write(&mut self, ino: Ino, offset: usize, len: usize) {
-        let mut bytes = vec![0; len];
-        Rng::with_seed(ino.0 << 32 | offset as u64).fill(&mut bytes);
-        self.pool.fs().write(ino, offset as u64, &bytes, true).unwrap();
-        self.model.write(ino, offset, &bytes);
-    }
-
     fn share(&mut self, from: Ino, offset: usize, len: usize, name: &str) -> Ino {
         let copy = self.create(name);
         let count = self.pool.fs().share_range((from, offset as u64), (copy, 0), len as u64, true);
@@ -108,8 +74,7 @@ impl Case {
     }
 
     fn punch(&mut self, ino: Ino, offset: usize, len: usize) {
-        let hole = Allocation { zero: true, check_room: false, keep_size: true };
-        self.pool.fs().allocate_range(ino, offset as u64, len as u64, hole, true).unwrap();
+        punch(&self.pool.fs(), ino, offset as u64, len as u64).unwrap();
         self.model.node_mut(ino).bytes[offset..][..len].fill(0);
     }
 
@@ -210,8 +175,7 @@ fn shared_bytes_stay_shared_through_cleaning_and_a_new_code_whenever_the_power_f
         case.share(file, number * 1000, 20_000, &number.to_string());
     }
     case.punch(file, 50_000, 70_000);
-    case.pool.close().unwrap();
-    case.world.state().restart(true);
+    case.shut_down();
     let check = |world: &World, pool: &Pool| {
         assert!(Model::read_all(&pool.fs()) == Ok(case.model.clone()));
         idle(world, pool);
@@ -310,9 +274,7 @@ fn a_move_that_takes_all_its_memory_still_decodes() {
 fn a_move_that_readers_leave_little_memory_does_not_take_the_last_inodes() {
     let case = Case::plain(4);
     let store = &case.pool.parts().store;
-    for bay in &mut case.world.state().bays {
-        bay.inodes = Some(bay.image.used().1 + 14);
-    }
+    case.limit_inodes(14);
     case.pool.watch();
     let old: Vec<_> = stripes(&case.pool).iter().map(|stripe| stripe.id).collect();
     let everything = stripes(&case.pool).into_iter().map(|s| (0..s.layout.data_bytes, Arc::new(s)));

@@ -1,6 +1,6 @@
 //! What a pool counts, refuses and holds on to while disks are out, or have just returned.
 
-use super::cases::Case;
+use super::fixture::Case;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
@@ -32,7 +32,7 @@ fn keepers_that_a_failed_round_left_out_count_again_only_once_the_labels_name_th
     assert_eq!(disks.settle(), Err(Fault::TooFewDisks));
     gone.iter().for_each(|&bay| case.world.state().bays[bay].ailment = None);
     for _ in 0..20 {
-        case.world.state().uptime += std::time::Duration::from_secs(4);
+        case.world.pass_time(4);
         case.pool.watch();
     }
     case.pool.parts().upkeep.surveyor.survey_all();
@@ -47,7 +47,7 @@ fn a_disk_that_is_leaving_stays_while_writing_needs_it() {
     let old = store.disks.all()[2].id;
     case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
     case.work();
-    let new = World::path(case.world.state().add_bay(16 << 20));
+    let new = case.world.add_disk(16 << 20);
     case.pool.replace(&World::path(2), &new).unwrap();
     for _ in 0..20 {
         upkeep.chores.step();

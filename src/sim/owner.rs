@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use super::model::Model;
-use super::run::{Life, open};
+use super::run::{Life, open, step_upkeep};
 use super::world::{Ailment, World};
 use crate::cli::next_steps;
 use crate::fs::{Ino, Kind, NewNode};
+use crate::pool::Pool;
 use crate::pool::status::PoolState;
-use crate::pool::{Options, Pool};
 
 const MOST_STEPS: usize = 60;
 
@@ -33,7 +33,7 @@ impl Life {
             };
             self.tell(format_args!("refused: {advice}"));
             if advice.contains("-o force") && !options.force {
-                options = Options { force: true, ..options };
+                options.force = true;
             } else if !self.act_offline(&advice) {
                 panic!("seed {}: stuck: {advice}", self.seed);
             }
@@ -93,7 +93,7 @@ impl Life {
 
     /// Returns false if the step is none that this owner can take.
     fn follow(&mut self, pool: &Pool, step: &str) -> bool {
-        let good_disk = || World::path(self.world.state().add_bay(24 << 20));
+        let good_disk = || self.world.add_disk(24 << 20);
         let done = if step.contains("once the pool takes writes") {
             return false;
         } else if let Some(old) = after(step, "plyfs replace /p ") {
@@ -112,13 +112,12 @@ impl Life {
     }
 
     fn let_it_work(&mut self, pool: &Pool) {
-        let parts = pool.parts();
         for seconds in [3, 13] {
-            self.pass_time(seconds);
+            self.world.pass_time(seconds);
             for _ in 0..200 {
                 pool.watch();
-                let _ = parts.store.sealer.seal_next();
-                if !((parts.upkeep.chores.step()) | parts.upkeep.scheduler.step()) {
+                let _ = pool.parts().store.sealer.seal_next();
+                if !step_upkeep(pool) {
                     break;
                 }
             }
@@ -139,7 +138,7 @@ impl Life {
     fn assert_cured(&mut self, pool: &Pool) {
         let state = Model::read_all(&pool.fs()).unwrap_or_else(|error| panic!("seed {}: {error}", self.seed));
         assert!(self.states.contains(&state), "seed {}: the cure changed the files", self.seed);
-        self.made_durable(pool.sync().map_err(|error| error.to_string()));
+        self.made_durable(pool.sync());
         self.check_honesty(pool);
         self.count("cured");
     }

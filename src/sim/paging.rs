@@ -5,13 +5,13 @@ use std::ops::Range;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use super::cases::Case;
+use super::fixture::{Case, edit_table};
 use super::run::{open, options};
-use crate::disk::{DiskId, Fault, SECTOR_BYTES, TREE};
+use crate::disk::{DiskId, SECTOR_BYTES, TREE};
 use crate::meta::{Key, Table};
 use crate::pool::Options;
 use crate::pool::status::PoolState;
-use crate::stripe::{Store, Txn};
+use crate::stripe::Store;
 
 const PAGE_BYTES: usize = 16 << 10;
 const LEAVES: u64 = 200;
@@ -26,11 +26,7 @@ fn key(number: u64) -> Key {
 }
 
 fn put(store: &Store, numbers: impl Iterator<Item = u64>, fill: u8) {
-    let put_all = |txn: &mut Txn| {
-        numbers.for_each(|number| txn.table.put(key(number), &vec![fill; VALUE_BYTES]));
-        Ok::<_, Fault>(())
-    };
-    store.writer.change(put_all).unwrap();
+    edit_table(store, |table| numbers.for_each(|number| table.put(key(number), &vec![fill; VALUE_BYTES]))).unwrap();
 }
 
 fn read_all(table: &Table) -> Vec<u8> {
@@ -50,9 +46,7 @@ impl Cold {
     }
 
     fn chill(&mut self) {
-        self.0.pool.close().unwrap();
-        self.0.world.state().restart(true);
-        self.0.pool = open(&self.0.world, &Options { memory_bytes: 256 << 20, ..options() }).unwrap();
+        self.0.reopen(&Options { memory_bytes: 256 << 20, ..options() });
     }
 
     fn store(&self) -> &Store {

@@ -1,22 +1,21 @@
 //! Snapshots of trees that change in every way, held against what a walk of the tree found at the time.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::calls::mixed_bytes;
-use super::cases::Case;
+use super::calls::{mixed_bytes, set_xattr};
+use super::fixture::{Case, evacuate, first_stripes};
 use super::model::XATTR;
-use super::run::{open, options};
+use super::run::{create_and_open, options};
 use super::setting;
 use super::snapshots::assert_nothing_left;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{Changes, Fate, Fs, FsError, Ino, Kind, MAX_SNAPSHOTS, NewNode, RenameMode, SnapshotError, XattrMode};
+use crate::fs::{Changes, Fate, Fs, FsError, Ino, Kind, MAX_SNAPSHOTS, NewNode, RenameMode, SnapshotError};
 use crate::pool::{Options, Pool};
-use crate::stripe::{Level, StripeId};
+use crate::stripe::Level;
 
 type Path = Vec<u8>;
 
@@ -84,7 +83,7 @@ fn change(fs: &Fs, tree: &Tree, rng: &mut Rng) {
             fs.rename((*parent, name_in(path)), (dir, &name), mode, None)
         }
         11 | 12 => fs.unlink(*parent, name_in(path)).or_else(|_| fs.remove_directory(*parent, name_in(path))),
-        13 => fs.set_xattr(*ino, XATTR, &mixed_bytes(rng, len / 4 + 1), XattrMode::Any, &|_| true),
+        13 => set_xattr(fs, *ino, XATTR, &mixed_bytes(rng, len / 4 + 1)),
         14 => {
             let (permissions, size) = if rng.bool() { (Some(rng.u16(..0o777)), None) } else { (None, Some(offset)) };
             fs.set_attributes(*ino, &Changes { permissions, size, ..Changes::default() }).map(drop)
@@ -151,8 +150,8 @@ fn used_bytes(pool: &Pool) -> u64 {
 
 fn live_through(seed: u64) {
     let (mut rng, world) = (Rng::with_seed(seed), World::new(seed, &[32 << 20; 4]));
-    Pool::create_on(world.host(), &world.paths(), &CodeRequest::default()).unwrap();
-    let pool = open(&world, &Options { compress: Level::new(1).filter(|_| seed % 2 == 1), ..options() }).unwrap();
+    let options = Options { compress: Level::new(1).filter(|_| seed % 2 == 1), ..options() };
+    let pool = create_and_open(&world, &CodeRequest::default(), &options);
     let (fs, snapshots, store) = (pool.fs(), pool.snapshots(), &pool.parts().store);
     let mut pasts: Vec<(Path, Tree)> = Vec::new();
     let check_delete = |name: &[u8]| {
@@ -179,8 +178,8 @@ fn live_through(seed: u64) {
             (12..=15, Some((name, old))) => assert_eq!(&walk(&fs, snapshots.named(name).unwrap().root()), old),
             (16, _) => {
                 let before = used_bytes(&pool);
-                let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
-                assert_eq!(store.relocator.evacuate(stripes.iter().map(|stripe| stripe.id).collect()), Ok(vec![]));
+                let stripes = first_stripes(&pool, 100);
+                evacuate(&pool, &stripes);
                 assert!(stripes.iter().all(|stripe| store.state.read().stripe(stripe.id).unwrap().is_none()));
                 assert!(seed % 2 == 1 || used_bytes(&pool) == before, "moving must keep shared bytes shared");
             }
@@ -214,7 +213,7 @@ fn the_schedule_takes_only_after_a_change_and_thins_only_its_own() {
     let case = Case::plain(4);
     let snapshots = case.pool.snapshots();
     let pass_an_hour = || {
-        case.world.state().uptime += Duration::from_secs(3600);
+        case.world.pass_time(3600);
         case.pool.parts().upkeep.chores.step();
         snapshots.list().unwrap().iter().map(|snapshot| snapshot.is_scheduled).collect::<Vec<_>>()
     };

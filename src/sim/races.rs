@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::run::{open, options};
+use super::calls::{noise, punch};
+use super::run::{create_and_open, open, options};
 use super::setting;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
-use crate::fs::{self, Allocation, Fs, Ino, Kind, NewNode, RenameMode};
-use crate::pool::Pool;
+use crate::fs::{self, Fs, Ino, Kind, NewNode, RenameMode};
 
 const WRITERS: usize = 4;
 const RECORD_BYTES: u64 = 23_000;
@@ -25,9 +25,7 @@ const LIVES: u64 = 6;
 const CUTS_IN_LIFE: usize = 10;
 
 fn record(writer: usize, number: u64) -> Vec<u8> {
-    let mut bytes = vec![0; RECORD_BYTES as usize];
-    Rng::with_seed(number * WRITERS as u64 + writer as u64).fill(&mut bytes);
-    bytes
+    noise(number * WRITERS as u64 + writer as u64, RECORD_BYTES as usize)
 }
 
 struct Log {
@@ -58,8 +56,7 @@ impl Log {
             let (old, new) = (count.to_string(), (count + 1).to_string());
             fs.rename((self.dir, old.as_bytes()), (self.dir, new.as_bytes()), RenameMode::NoReplace, None)?;
             count += 1;
-            let hole = Allocation { zero: true, check_room: false, keep_size: true };
-            fs.allocate_range(self.file, 0, count.saturating_sub(KEPT_RECORDS) * RECORD_BYTES, hole, true)?;
+            punch(fs, self.file, 0, count.saturating_sub(KEPT_RECORDS) * RECORD_BYTES)?;
             self.check(fs, rng.u64(count.saturating_sub(KEPT_RECORDS)..count))?;
             if rng.u8(..3) == 0 {
                 fs.sync()?;
@@ -80,8 +77,7 @@ impl Log {
 fn live(seed: u64) {
     let mut rng = Rng::with_seed(seed);
     let world = World::new(seed, &[16 << 20; 8]);
-    Pool::create_on(world.host(), &world.paths(), &CodeRequest::default()).expect("create");
-    let pool = open(&world, &options()).expect("open");
+    let pool = create_and_open(&world, &CodeRequest::default(), &options());
     let make = |dir, name: String, kind| {
         pool.fs().create(dir, Some(name.as_bytes()), &NewNode::new(kind, 0o700, 0, 0)).expect("create").0
     };

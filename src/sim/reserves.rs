@@ -4,14 +4,14 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::cases::Case;
+use super::fixture::{Case, evacuate, first_stripes};
 use super::run::{open, options};
 use super::world::World;
 use crate::code::CodeRequest;
 use crate::disk::{DiskId, Fault, Need};
 use crate::fs::{Allocation, Ino};
 use crate::pool::Options;
-use crate::stripe::{Columns, Rewrite, Stripe, StripeId};
+use crate::stripe::{Columns, Rewrite, Stripe};
 
 const MIB: usize = 1 << 20;
 
@@ -27,13 +27,6 @@ fn ample() -> Options {
 }
 
 impl Case {
-    pub fn write_mebibytes(&mut self, count: usize) {
-        for number in 0..count {
-            let ino = self.create(&number.to_string());
-            self.write(ino, 0, MIB);
-        }
-    }
-
     fn assert_last_pieces_are_held(&self) {
         for space in self.pool.parts().store.allocator.map().0 {
             let reserve = space.disk.files().unwrap().reserve();
@@ -190,9 +183,8 @@ fn a_stripe_that_is_being_moved_takes_no_room_twice() {
     case.write_mebibytes(3);
     case.pool.sync().unwrap();
     assert_room_is_granted_during(&mut case, |case| {
-        let store = &case.pool.parts().store;
-        let last = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap().pop().unwrap();
-        assert_eq!(store.relocator.evacuate(vec![last.id]), Ok(Vec::new()));
+        let last = first_stripes(&case.pool, 100).pop().unwrap();
+        evacuate(&case.pool, &[last]);
     });
 }
 
@@ -205,7 +197,7 @@ fn shards_that_are_being_rebuilt_take_no_room_twice() {
         case.pool.set_paused(true).unwrap();
         let target = if replaces { 4 } else { 0 };
         if replaces {
-            let new = World::path(case.world.state().add_bay(256 << 20));
+            let new = case.world.add_disk(256 << 20);
             case.pool.replace(&World::path(0), &new).unwrap();
         } else {
             case.wipe(0);
@@ -217,8 +209,7 @@ fn shards_that_are_being_rebuilt_take_no_room_twice() {
             lacking.set(column, !replaces);
             store.repairer.draft(&Rewrite { stripe, lacking, targets: vec![(column, DiskId(target))] }).unwrap()
         };
-        let stripes = store.state.read().stripes(StripeId(0)..StripeId::END, 100).unwrap();
-        let _drafts: Vec<_> = stripes.into_iter().map(draft).collect();
+        let _drafts: Vec<_> = first_stripes(&case.pool, 100).into_iter().map(draft).collect();
         assert!(case.pool.status().space.available_bytes.abs_diff(before) < MIB as u64);
     }
 }

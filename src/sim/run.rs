@@ -80,6 +80,17 @@ pub fn open(world: &World, options: &Options) -> Result<Pool, PoolError> {
     Pool::open_on(world.host(), &world.paths(), options, Arc::new(drop))
 }
 
+pub fn create_and_open(world: &World, request: &CodeRequest, options: &Options) -> Pool {
+    Pool::create_on(world.host(), &world.paths(), request).expect("create");
+    open(world, options).expect("open")
+}
+
+/// One step of the chores and one of the long work. Says whether either has more to do.
+pub fn step_upkeep(pool: &Pool) -> bool {
+    let upkeep = &pool.parts().upkeep;
+    upkeep.chores.step() | upkeep.scheduler.step()
+}
+
 fn choose_pool(rng: &mut Rng) -> (usize, CodeRequest) {
     let plain = CodeRequest::default();
     match rng.u8(..8) {
@@ -150,13 +161,18 @@ impl Life {
         self.world.state().has_stopped()
     }
 
-    pub fn pass_time(&self, seconds: u64) {
-        self.world.state().uptime += Duration::from_secs(seconds);
+    /// After up to ten, a hundred or a thousand I/Os.
+    pub fn stop_soon(&mut self) {
+        let most = [10, 100, 1000][self.rng.usize(..3)];
+        self.world.stop_after(self.rng.u64(1..=most));
     }
 
-    pub fn stop_within(&mut self, most: u64) {
-        let mut world = self.world.state();
-        world.stop_at = Some(world.io_count + self.rng.u64(1..=most));
+    pub fn current_state(&self) -> Model {
+        self.states.last().expect("there is a current state").clone()
+    }
+
+    pub fn open_read_only(&self, world: &World) -> Result<Pool, PoolError> {
+        open(world, &Options { read_only: true, ..self.options.clone() })
     }
 
     /// From a start of the process to its end.
@@ -164,7 +180,7 @@ impl Life {
         self.earlier = self.world.state().bays.iter().map(|bay| bay.image.clone()).collect();
         self.options.compress = Level::new(1).filter(|_| self.seed % 2 == 1 && self.rng.u8(..4) > 0);
         if self.rng.u8(..4) == 0 {
-            self.stop_within(250);
+            self.world.stop_after(self.rng.u64(1..=250));
         }
         let mut phase = "recovery";
         if let Some(pool) = self.recover() {
@@ -172,14 +188,13 @@ impl Life {
             for _ in 0..self.rng.u32(..40) {
                 self.step(&pool);
             }
-            let most = [10, 100, 1000][self.rng.usize(..3)];
-            self.stop_within(most);
+            self.stop_soon();
             while !self.has_stopped() {
                 phase = self.step(&pool);
                 if self.rng.u8(..100) == 0 {
                     phase = "checkpoint";
                     self.tell("close");
-                    self.made_durable(pool.close().map_err(|error| error.to_string()));
+                    self.made_durable(pool.close());
                     break;
                 }
             }
@@ -244,12 +259,12 @@ impl Life {
             0..=49 => self.call(pool),
             50..=63 => {
                 self.tell("fsync");
-                self.made_durable(pool.fs().sync().map_err(|error| error.to_string()));
+                self.made_durable(pool.fs().sync());
                 "call"
             }
             64..=67 => {
                 self.tell("sync");
-                self.made_durable(pool.sync().map_err(|error| error.to_string()));
+                self.made_durable(pool.sync());
                 "checkpoint"
             }
             68..=87 => {
@@ -277,17 +292,14 @@ impl Life {
                 "upkeep"
             }
         };
-        self.tell(format_args!(
-            "  tainted {:?}, keepers {:?}",
-            self.tainted,
-            parts.store.disks.roster(|r| r.keepers.clone())
-        ));
+        let keepers = parts.store.disks.roster(|roster| roster.keepers.clone());
+        self.tell(format_args!("  tainted {:?}, keepers {keepers:?}", self.tainted));
         self.entries = parts.store.disks.listed().iter().filter_map(|(entry, _)| World::bay_at(entry.path())).collect();
         phase
     }
 
     pub fn call(&mut self, pool: &Pool) -> &'static str {
-        let mut state = self.states.last().expect("there is a current state").clone();
+        let mut state = self.current_state();
         self.counts.calls += 1;
         match make_call(&pool.fs(), &mut state, &mut self.rng) {
             Ok(story) => {
@@ -302,7 +314,7 @@ impl Life {
 
     /// Writes two files by turns, one of them backwards, which sorting and ordering then have to mend.
     fn scatter(&mut self, pool: &Pool) -> &'static str {
-        let mut state = self.states.last().expect("there is a current state").clone();
+        let mut state = self.current_state();
         let files: Vec<_> = state.nodes.iter().filter(|(_, node)| !node.is_directory).map(|(&ino, _)| ino).collect();
         let Some((&forwards, &backwards)) = self.rng.choice(&files).zip(self.rng.choice(&files)) else {
             return "call";
@@ -333,7 +345,7 @@ impl Life {
         assert!(self.has_stopped() || self.outage, "seed {}: failed within the parity: {error}", self.seed);
     }
 
-    pub fn made_durable(&mut self, result: Result<(), String>) {
+    pub fn made_durable(&mut self, result: Result<(), impl std::fmt::Display>) {
         match result {
             // Once the process has stopped, nobody heard the answer.
             Ok(()) if self.has_stopped() => {}
@@ -346,7 +358,7 @@ impl Life {
         let parts = pool.parts();
         let choice = self.rng.u8(..8);
         self.tell(format_args!("upkeep {choice}"));
-        self.pass_time([0, 1, 1, 11, 70][usize::from(choice) % 5]);
+        self.world.pass_time([0, 1, 1, 11, 70][usize::from(choice) % 5]);
         match choice {
             0 | 1 => pool.watch(),
             2 => drop(parts.upkeep.chores.step()),
@@ -411,16 +423,11 @@ impl Life {
             "a wreck with bay {witness} untouched, of members {:?}; others stale: {stale}",
             self.entries
         ));
-        let Ok(pool) = open(&wreck, &Options { read_only: true, ..self.options.clone() }) else {
+        let Ok(pool) = self.open_read_only(&wreck) else {
             return self.count("wreck refused");
         };
-        let is_member = pool
-            .parts()
-            .store
-            .disks
-            .listed()
-            .iter()
-            .any(|(m, disk)| m.path() == World::path(witness) && disk.is_online());
+        let listed = pool.parts().store.disks.listed();
+        let is_member = listed.iter().any(|(m, disk)| m.path() == World::path(witness) && disk.is_online());
         if !witness_is_here || !is_member || pool.warnings().iter().any(|warning| warning.contains("stale")) {
             return self.count("wreck flagged");
         }

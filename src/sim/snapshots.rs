@@ -35,7 +35,7 @@ impl Life {
     }
 
     pub fn use_snapshots(&mut self, pool: &Pool) -> &'static str {
-        let (mut state, snapshots) = (self.states.last().expect("there is a current state").clone(), pool.snapshots());
+        let (mut state, snapshots) = (self.current_state(), pool.snapshots());
         let list = match snapshots.list() {
             Ok(list) if !self.outage && !self.may_be_full(pool) => list,
             _ => return "call",
@@ -63,7 +63,7 @@ impl Life {
         self.tell(format_args!("{event} {index} of {}: {result:?}", list.len()));
         self.states.push(state);
         self.count(if is_half_restored(pool) { "half restored" } else { event });
-        self.made_durable(result.map_err(|error| error.to_string()));
+        self.made_durable(result);
         "snapshot"
     }
 }

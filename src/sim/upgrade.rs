@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
+use super::fixture::{first_stripes, idle};
 use super::model::Model;
-use super::moves::{cut_at_every_step, idle};
+use super::moves::cut_at_every_step;
 use super::run::{open, options};
 use super::world::World;
 use crate::disk::label::{FORMAT_VERSION, Label};
 use crate::fs::{Fs, Ino, Kind};
 use crate::pool::{Options, Pool};
-use crate::stripe::StripeId;
 
 const DISKS: usize = 5;
 
@@ -18,8 +18,7 @@ fn copy_in(world: &World, bay: usize, from: &Path, to: &str) {
         let path = format!("{to}/{}", entry.file_name().to_str().unwrap());
         let mut state = world.state();
         let image = &mut state.bays[bay].image;
-        let node = image.new_node(entry.path().is_dir());
-        image.relink(&[(&path, Some(node))]).unwrap();
+        let node = image.plant(&path, entry.path().is_dir());
         if let Ok(file) = image.file(node) {
             file.write(0, &std::fs::read(entry.path()).unwrap());
         } else {
@@ -50,9 +49,7 @@ fn versions(world: &World) -> Vec<u64> {
     let version = |bay: &mut super::world::Bay| {
         let labels = ["label-0", "label-1"].map(|name| {
             let file = bay.image.file(bay.image.node(name).unwrap()).unwrap();
-            let mut bytes = vec![0; file.len() as usize];
-            file.read(0, &mut bytes);
-            Label::from_bytes(&bytes).map_or(0, |label| label.version)
+            Label::from_bytes(&file.contents()).map_or(0, |label| label.version)
         });
         labels[0].max(labels[1])
     };
@@ -67,8 +64,7 @@ fn a_pool_of_format_1_survives_a_power_cut_at_every_step_of_its_first_mount() {
     assert!(expected.names.len() > 10 && versions(&stored) == [1; DISKS] && stored.state().changes == 0);
     for io in 1.. {
         let world = stored.fork();
-        let start = world.state().io_count;
-        world.state().stop_at = Some(start + io);
+        world.stop_after(io);
         world.state().rng.seed(io);
         let _ = open(&world, &options()).map(|pool| pool.close());
         let was_cut = world.state().has_stopped();
@@ -85,7 +81,7 @@ fn a_pool_of_format_1_survives_a_power_cut_at_every_step_of_its_first_mount() {
 #[test]
 fn its_small_stripes_are_rewritten_on_request_whenever_the_power_fails() {
     let (world, roomy) = (stored_pool(), Options { memory_bytes: 64 << 20, ..options() });
-    let count = |pool: &Pool| pool.parts().store.state.read().stripes(StripeId(0)..StripeId::END, 99).unwrap().len();
+    let count = |pool: &Pool| first_stripes(pool, 99).len();
     let pool = open(&world, &roomy).unwrap();
     let (expected, before) = (contents(&pool.fs()), count(&pool));
     pool.upgrade().unwrap();

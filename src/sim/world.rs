@@ -48,7 +48,7 @@ impl Ailment {
 }
 
 /// A place for a simulated disk, with the disk that is in it.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Bay {
     pub image: Image,
     pub size_bytes: u64,
@@ -91,7 +91,7 @@ impl Bay {
 }
 
 /// All that the simulated machine holds.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct State {
     pub rng: Rng,
     pub bays: Vec<Bay>,
@@ -144,16 +144,7 @@ impl State {
     }
 
     pub fn add_bay(&mut self, size_bytes: u64) -> usize {
-        self.bays.push(Bay {
-            image: Image::default(),
-            size_bytes,
-            inodes: None,
-            foreign_bytes: 0,
-            ailment: None,
-            swaps: 0,
-            top_inode: self.bays.len() as u64,
-            looks: Looks::default(),
-        });
+        self.bays.push(Bay { size_bytes, top_inode: self.bays.len() as u64, ..Bay::default() });
         self.bays.len() - 1
     }
 
@@ -181,27 +172,27 @@ impl State {
 
 impl World {
     pub fn new(seed: u64, disk_bytes: &[u64]) -> World {
-        let mut state = State {
-            rng: Rng::with_seed(seed),
-            bays: Vec::new(),
-            uptime: Duration::ZERO,
-            process: 0,
-            io_count: 0,
-            changes: 0,
-            read_bytes: 0,
-            stop_at: None,
-            vanish_at: None,
-            threaded: false,
-            starvation: 0,
-            most_tries: 0,
-            meanwhile: None,
-        };
+        let mut state = State { rng: Rng::with_seed(seed), ..State::default() };
         disk_bytes.iter().for_each(|&size| _ = state.add_bay(size));
         World(Arc::new(Mutex::new(state)))
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock()
+    }
+
+    pub fn pass_time(&self, seconds: u64) {
+        self.state().uptime += Duration::from_secs(seconds);
+    }
+
+    /// Lets nothing reach a disk from that many I/Os on.
+    pub fn stop_after(&self, io: u64) {
+        let mut state = self.state();
+        state.stop_at = Some(state.io_count + io);
+    }
+
+    pub fn add_disk(&self, size_bytes: u64) -> PathBuf {
+        World::path(self.state().add_bay(size_bytes))
     }
 
     /// A copy that can be abused without touching this one.
@@ -533,11 +524,11 @@ impl BackingFile for OpenFile {
             let fails = state.strikes(bay, Ailment::FailedFlushes);
             let file = state.bays[bay].image.file(self.node)?;
             if fails {
-                file.fail_flush()
-            } else {
-                file.flush()
+                file.fail_flush();
+                return Err(error(libc::EIO));
             }
-            if fails { Err(error(libc::EIO)) } else { Ok(()) }
+            file.flush();
+            Ok(())
         })
     }
 }
