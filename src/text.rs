@@ -28,6 +28,11 @@ pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// Several paths, with commas between them.
+pub fn show_all(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> String {
+    paths.into_iter().map(|path| show(path.as_ref())).collect::<Vec<_>>().join(", ")
+}
+
 /// Text from [`escape`] as one word of a shell command, for advice that can be pasted.
 pub fn quote(escaped: &str) -> String {
     if escaped.chars().all(|c| c.is_alphanumeric() || "/._-+:@,".contains(c)) {

@@ -47,4 +47,9 @@ impl Figures {
     pub fn parity(&self) -> usize {
         self.n.saturating_sub(self.k)
     }
+
+    /// `(n, k, d, w) = (8, 6, 7, 4)`
+    pub(crate) fn parameters(&self) -> String {
+        format!("(n, k, d, w) = ({}, {}, {}, {})", self.n, self.k, self.d, self.w)
+    }
 }

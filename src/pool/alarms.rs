@@ -53,7 +53,7 @@ impl Alarms {
         let blocked = status.jobs.iter().filter_map(|job| {
             job.blocked.as_ref().map(|reason| format!("the {} cannot go on: {reason}", json_word(job.kind)))
         });
-        let failing = status.failing_work.iter().map(|fails| format!("{} keeps failing: {}", fails.work, fails.cause));
+        let failing = status.failing_work.iter().map(ToString::to_string);
         // A mount that was asked to write nothing holds all work up.
         for message in blocked.chain(failing).filter(|_| status.writable) {
             if self.stalls.insert(message.clone(), now).is_none() {

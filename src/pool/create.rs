@@ -13,7 +13,7 @@ use crate::disk::label::{Checkpoint, MAX_DISKS, Role, Roster, RosterEntry, Stamp
 use crate::disk::{Access, Authority, DiskFiles, DiskId, DiskSet, Host, Machine, PoolId, Priority, Site};
 use crate::fs::{FILES, Fs};
 use crate::stripe::{DiskSpace, Limits, Store, Tiers, Widths};
-use crate::text::show;
+use crate::text::show_all;
 use crate::upkeep::JobRecord;
 
 /// Below this, a disk would be nearly all reserve.
@@ -73,8 +73,8 @@ pub(super) fn shared_device_warnings<'a>(sites: impl Iterator<Item = &'a Site>) 
     let mut devices: BTreeMap<&str, Vec<&Site>> = BTreeMap::new();
     sites.for_each(|site| devices.entry(&site.hardware).or_default().push(site));
     let warning = |sites: Vec<&Site>| {
-        let paths: Vec<_> = sites.iter().map(|site| show(&site.path)).collect();
-        format!("{} share one device ({}); if it fails, they are all lost together", paths.join(", "), sites[0].source)
+        let paths = show_all(sites.iter().map(|site| &site.path));
+        format!("{paths} share one device ({}); if it fails, they are all lost together", sites[0].source)
     };
     devices.into_values().filter(|sites| sites.len() > 1).map(warning).collect()
 }
@@ -173,10 +173,9 @@ fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, tiers: Tiers) -> Result<(S
     };
     let claimed = disks.each(&disks.all(), Priority::Application, DiskFiles::claim);
     let started = disks.each(&disks.keepers(), Priority::Application, |files| files.prepare_metadata().map(drop));
-    claimed
-        .into_iter()
-        .chain(started)
-        .try_for_each(|(disk, result)| result.map_err(|source| unusable(disk.id, source)))?;
+    for (disk, result) in claimed.into_iter().chain(started) {
+        result.map_err(|source| unusable(disk.id, source))?;
+    }
 
     let store = Store::open(host.clone(), disks.clone(), Limits::new(Options::default().memory_bytes), FILES)?;
     let (Store { writer, checkpointer, keepers, allocator, .. }, (fs, ..)) = (&store, Fs::on(&store));

@@ -1,13 +1,13 @@
 //! Erasing a pool that is not mounted: its labels and its own folder on each disk, and nothing else.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::PathBuf;
 use std::thread;
 
-use super::locate::{examine_all, locate};
+use super::locate::{examine_all, has, locate_and_lock_all};
 use super::{Pool, PoolError};
 use crate::disk::examine::Examined;
-use crate::disk::{Access, Disk, Machine};
+use crate::disk::{Disk, Machine};
 
 /// What is about to be erased.
 #[derive(Clone, Default)]
@@ -23,11 +23,7 @@ impl Pool {
     /// `confirm` is asked before anything is erased. Returns whether it agreed.
     pub fn destroy(dirs: &[PathBuf], confirm: &mut dyn FnMut(&Doomed) -> bool) -> Result<bool, PoolError> {
         let host = Machine::shared();
-        let mut located = locate(&host, dirs)?;
-        located.lock(&host, Access::ReadWrite)?;
-        if let Some(path) = located.denied.take() {
-            return Err(PoolError::Unusable { path, source: ErrorKind::PermissionDenied.into() });
-        }
+        let located = locate_and_lock_all(&host, dirs)?;
         let path_of = |found: &Examined| found.dir.site().path.clone();
         let present: Vec<_> = located.disks.iter().map(path_of).collect();
         if !present.iter().any(|path| located.named.contains(path)) {
@@ -37,7 +33,7 @@ impl Pool {
         if let Some(path) = present.iter().find(|path| !located.named.contains(path)) {
             return Err(PoolError::NotAllNamed { path: path.clone() });
         }
-        let is_here = |id| located.disks.iter().filter_map(Examined::pool_disk).any(|disk| disk.id == id);
+        let is_here = |id| has(&located.disks, id);
         let absent = located.choice.roster.entries.iter().filter(|entry| !is_here(entry.id));
         let (mut absent, pool): (Vec<PathBuf>, _) =
             (absent.map(|entry| entry.path().into()).collect(), located.choice.pool);

@@ -10,6 +10,7 @@ use super::alarms::Alarms;
 use super::report::Reporter;
 use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status, Topic};
 use crate::disk::{Host, Tally};
+use crate::text::json_word;
 use crate::upkeep::{Control, Monitor};
 
 /// Takes each change in health.
@@ -77,27 +78,15 @@ fn trouble(message: String) -> Event {
 }
 
 pub(super) fn about_scrub(Tally { checked_bytes, mended_bytes, lost_bytes }: Tally) -> Event {
-    Event {
-        change: Change::Alert { topic: Topic::Scrub, path: None, is_trouble: mended_bytes > 0 || lost_bytes > 0 },
-        message: format!(
-            "the scrub has ended: {checked_bytes} bytes checked, {mended_bytes} mended, {lost_bytes} lost"
-        ),
-    }
+    let change = Change::Alert { topic: Topic::Scrub, path: None, is_trouble: mended_bytes > 0 || lost_bytes > 0 };
+    let found = format!("{checked_bytes} bytes checked, {mended_bytes} mended, {lost_bytes} lost");
+    Event { change, message: format!("the scrub has ended: {found}") }
 }
 
 fn about_disk(disk: &DiskStatus) -> String {
-    let state = match disk.state {
-        DiskState::Online => "online",
-        DiskState::Rebuilding => "rebuilding",
-        DiskState::Draining => "draining",
-        DiskState::Full => "full",
-        DiskState::Failing => "failing",
-        DiskState::Hung => "hung",
-        DiskState::Missing => "missing",
-    };
     let detail = disk.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
-    let is_ill = matches!(disk.state, DiskState::Failing | DiskState::Hung | DiskState::Missing);
-    format!("disk {} is {state}{detail}{}", disk.path, if is_ill { disk.sticker() } else { String::new() })
+    let sticker = if disk.state.is_ill() { disk.sticker() } else { String::new() };
+    format!("disk {} is {}{detail}{sticker}", disk.path, json_word(disk.state))
 }
 
 fn about_pool(status: &Status) -> String {

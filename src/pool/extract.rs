@@ -13,6 +13,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 
+use derive_new::new;
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 
 use crate::fs::{Entry, Fs, FsError, Ino, Inode, Kind};
@@ -81,14 +82,7 @@ pub fn extract(fs: &Fs, from: Ino, destination: &Path, tell: &mut dyn FnMut(News
     let root = fs.inode(from).map_err(ExtractError::NoRoot)?;
     let (destination, top) = Destination::claim(destination)?;
     let top_again = top.try_clone().map_err(ExtractError::Write)?;
-    let mut walk = Walk {
-        fs,
-        destination,
-        tell,
-        path: Vec::new(),
-        directories_seen: HashSet::new(),
-        totals: Extracted::default(),
-    };
+    let mut walk = Walk::new(fs, destination, tell);
     let copied = walk.copy_tree(Level::new(from, root.clone(), top, 0));
     let cleared = walk.restore_flags_of_linked_files().and(walk.destination.clear_scratch());
     copied.and(cleared).map_err(ExtractError::Write)?;
@@ -100,29 +94,30 @@ pub fn extract(fs: &Fs, from: Ino, destination: &Path, tell: &mut dyn FnMut(News
 }
 
 /// A directory that is being filled.
+#[derive(new)]
 struct Level {
     ino: Ino,
     inode: Inode,
     copy: OwnedFd,
     /// Where its path ends in [`Walk::path`].
     path_len: usize,
+    #[new(default)]
     cookie: u64,
+    #[new(default)]
     waiting: std::vec::IntoIter<Entry>,
 }
 
-impl Level {
-    fn new(ino: Ino, inode: Inode, copy: OwnedFd, path_len: usize) -> Level {
-        Level { ino, inode, copy, path_len, cookie: 0, waiting: Vec::new().into_iter() }
-    }
-}
-
+#[derive(new)]
 struct Walk<'a> {
     fs: &'a Fs,
     destination: Destination,
     tell: &'a mut dyn FnMut(News),
     /// Of what is being copied, for reports only.
+    #[new(default)]
     path: Vec<u8>,
+    #[new(default)]
     directories_seen: HashSet<Ino>,
+    #[new(default)]
     totals: Extracted,
 }
 
@@ -209,9 +204,7 @@ impl Walk<'_> {
     fn make_node(&mut self, draft: &Path, ino: Ino, inode: &Inode) -> Result<(), Trouble> {
         let kind = match inode.kind {
             Kind::File => return self.copy_data(&File::create_new(draft)?, ino, inode.size),
-            Kind::Symlink => {
-                return Ok(symlink(destination::name(&self.fs.read_link(ino)?), draft)?);
-            }
+            Kind::Symlink => return Ok(symlink(destination::name(&self.fs.read_link(ino)?), draft)?),
             Kind::Fifo => FileType::Fifo,
             Kind::Socket => FileType::Socket,
             Kind::CharDevice => FileType::CharacterDevice,

@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::locate::locate;
+use super::locate::locate_and_lock_all;
 use super::open::usable_roster;
 use super::reshape::find_entry;
 use super::{Options, Pool, PoolError};
@@ -36,11 +36,7 @@ impl Pool {
         disk: &Path,
         confirm: &mut dyn FnMut(&Forgotten) -> bool,
     ) -> Result<bool, PoolError> {
-        let mut located = locate(&host, dirs)?;
-        located.lock(&host, Access::ReadWrite)?;
-        if let Some(path) = located.denied.take() {
-            return Err(PoolError::Unusable { path, source: std::io::ErrorKind::PermissionDenied.into() });
-        }
+        let mut located = locate_and_lock_all(&host, dirs)?;
         located.choice.keepers()?;
         let options = Options { force: true, ..Options::default() };
         let mut roster = usable_roster(&mut located, &options)?;

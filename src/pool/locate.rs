@@ -9,7 +9,7 @@ use super::{Pool, PoolError};
 use crate::disk::choose::{Choice, Refusal, choose};
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{MAX_DISKS, Role};
-use crate::disk::{Access, Batch, Blame, Disk, Fault, Host, Machine, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Disk, DiskId, Fault, Host, Machine, Priority, Site};
 use crate::text::show;
 
 /// Long enough for disks to spin up one after another.
@@ -38,8 +38,8 @@ pub struct Located {
     /// The named disks are not where the pool last saw them, so its recorded paths may be a copy's.
     pub moved: bool,
     pub warnings: Vec<String>,
-    /// A named directory that this user may not read.
-    pub denied: Option<PathBuf>,
+    /// The error for a named directory that this user may not read.
+    pub denied: Option<PoolError>,
 }
 
 /// Runs each job on a thread of its own, since any of them may hang. Results keep their order.
@@ -112,9 +112,7 @@ fn choose_among(disks: &[Examined]) -> Result<Choice, PoolError> {
     for found in disks {
         let path = &found.dir.site().path;
         match &found.content {
-            Content::Newer { version } => {
-                return Err(PoolError::Newer { path: path.clone(), version: *version });
-            }
+            &Content::Newer { version } => return Err(PoolError::Newer { path: path.clone(), version }),
             Content::Busy => return Err(PoolError::InUse { path: path.clone() }),
             Content::Disk(disk) => seen_disks.push((path.as_path(), &**disk)),
             Content::Blank | Content::Other(_) => {}
@@ -186,10 +184,18 @@ pub fn locate(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolErr
     warnings.extend(strangers.map(|(dir, error)| format!("cannot read {}: {error}", show(dir))));
     disks.retain(|found| is_member(&choice, found));
     let denied = unusable.into_iter().find(|(_, error)| Blame::of(error) == Blame::Process(Fault::Denied));
-    Ok(Located { choice, disks, named, moved, warnings, denied: denied.map(|(dir, _)| dir) })
+    let denied = denied.map(|(path, _)| PoolError::Unusable { path, source: io::ErrorKind::PermissionDenied.into() });
+    Ok(Located { choice, disks, named, moved, warnings, denied })
 }
 
-fn has(disks: &[Examined], id: crate::disk::DiskId) -> bool {
+/// For a command that changes all the disks, and so must not pass over one that this user may not read.
+pub fn locate_and_lock_all(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Located, PoolError> {
+    let mut located = locate(host, dirs)?;
+    located.lock(host, Access::ReadWrite)?;
+    located.denied.take().map_or(Ok(located), Err)
+}
+
+pub fn has(disks: &[Examined], id: DiskId) -> bool {
     disks.iter().any(|found| found.pool_disk().is_some_and(|disk| disk.id == id))
 }
 

@@ -43,14 +43,12 @@ pub use forecast::Forecast;
 pub use forget::Forgotten;
 pub use locate::Peek;
 pub use reshape::Run;
-
-pub use crate::upkeep::Hours;
 pub use snapshots::{DifferenceStatus, SnapshotStatus};
 
 use crate::disk::Access;
 use crate::fs::{Fs, Snapshots};
 use crate::stripe::{Committer, Compressor, Level, Limits, Store};
-use crate::upkeep::{Jobs, Scrubber, Surveyor, Upgrader, Upkeep, WorkLog};
+use crate::upkeep::{Hours, Jobs, Scrubber, Surveyor, Upgrader, Upkeep, WorkLog};
 use cancel::Canceller;
 use care::DiskCare;
 use events::Announcer;

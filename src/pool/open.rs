@@ -1,6 +1,5 @@
 //! Opening a pool: from located disks to a filesystem that is ready to serve.
 
-use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +18,6 @@ use super::status::{Change, Event};
 use super::threads::Threads;
 use super::{Listener, Options, Parts, Pool, PoolError, SURVEY_PATIENCE};
 use crate::disk::choose::Refusal;
-use crate::disk::examine::PoolDisk;
 use crate::disk::label::{FORMAT_VERSION, Roster};
 use crate::disk::{Access, Authority, DiskSet, Host, Machine, buffer};
 use crate::fs::{FILES, Fs, Snapshots};
@@ -51,20 +49,11 @@ impl Pool {
         located.lock(&host, options.access())?;
         let store = open_store(host, &mut located, options).map_err(|error| match (error, located.denied.take()) {
             // Disks that are only out of this user's reach must not be given up.
-            (PoolError::Refused(_), Some(path)) => {
-                PoolError::Unusable { path, source: ErrorKind::PermissionDenied.into() }
-            }
+            (PoolError::Refused(_), Some(denial)) => denial,
             (error, _) => error,
         })?;
-        let is_old = |disk: &PoolDisk| disk.label.as_ref().is_some_and(|label| label.version < FORMAT_VERSION);
-        if !options.read_only
-            && located
-                .disks
-                .iter()
-                .filter_map(|found| found.pool_disk())
-                .filter(|disk| disk.label.is_some())
-                .all(is_old)
-        {
+        let mut labels = located.disks.iter().filter_map(|found| found.pool_disk()?.label.as_ref());
+        if !options.read_only && labels.all(|label| label.version < FORMAT_VERSION) {
             let message = format!("the pool now has format {FORMAT_VERSION}; older versions of plyfs will refuse it");
             listener(Event { change: Change::Notice, message });
         }
@@ -82,12 +71,8 @@ impl Pool {
             Access::ReadOnly => Opening::InDoubt,
         };
         let is_stale = meta.is_cut_short || choice.keepers().is_err();
-        let settings = Settings {
-            named,
-            spare_delay: options.spare_delay,
-            scrub_interval: options.scrub_interval,
-            scrub_hours: options.scrub_hours,
-        };
+        let &Options { spare_delay, scrub_interval, scrub_hours, .. } = options;
+        let settings = Settings { named, spare_delay, scrub_interval, scrub_hours };
         let mut pool = Pool::assemble(store, settings, listener, opening, is_stale, warnings);
         pool.set_compression(options.compress);
         pool.warnings.extend(pool.finish_restore(options.access()));
@@ -118,14 +103,8 @@ impl Pool {
             Line::Scrubbed(sum) => tell(about_scrub(sum)),
             Line::Failure(message) => tell(Event { change: Change::Failure, message }),
         };
-        let upkeep = Upkeep::new(
-            &store,
-            &fs,
-            &snapshots,
-            &orderer,
-            settings,
-            Arc::new(WorkLog::new(host.clone(), Arc::new(write))),
-        );
+        let log = Arc::new(WorkLog::new(host.clone(), Arc::new(write)));
+        let upkeep = Upkeep::new(&store, &fs, &snapshots, &orderer, settings, log);
         let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
         let Upkeep { upgrader, compressing, scrubber, monitor, .. } = &upkeep;
         let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor, is_stale));
@@ -180,27 +159,16 @@ impl Pool {
             warnings.extend(disk.reason().map(|reason| format!("disk {} is missing: {reason}", show(entry.path()))));
         }
         announcer.announce_changes();
-        let (committer, jobs, surveyor, scrubber, upgrader) =
-            (committer.clone(), jobs.clone(), surveyor.clone(), scrubber.clone(), upgrader.clone());
-        let (compressing, compressor) = (compressing.clone(), store.compressor.clone());
-        let parts = Parts {
-            store,
-            upkeep,
-            #[cfg(test)]
-            ahead,
-            problems,
-            threads,
-        };
         Pool {
             fs,
             snapshots,
-            compressing,
-            compressor,
-            committer,
-            jobs,
-            surveyor,
-            scrubber,
-            upgrader,
+            compressing: compressing.clone(),
+            compressor: store.compressor.clone(),
+            committer: committer.clone(),
+            jobs: jobs.clone(),
+            surveyor: surveyor.clone(),
+            scrubber: scrubber.clone(),
+            upgrader: upgrader.clone(),
             reporter,
             tracker,
             announcer,
@@ -208,10 +176,17 @@ impl Pool {
             canceller,
             care,
             history,
-            log: parts.upkeep.log.clone(),
+            log: log.clone(),
             lifecycle,
             warnings,
-            parts,
+            parts: Parts {
+                store,
+                upkeep,
+                #[cfg(test)]
+                ahead,
+                problems,
+                threads,
+            },
         }
     }
 }

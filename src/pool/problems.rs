@@ -8,15 +8,11 @@ use crate::disk::label::RosterEntry;
 use crate::disk::{Access, DiskSet, Fault, Need};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, Committer, Keepers, Suspects};
-use crate::text::{quote, show};
+use crate::text::{quote, show, show_all};
 use crate::upkeep::Surveyor;
 
 const STALE: &str = "this is a stale state of the pool, without its latest changes; bring back any missing disks, or \
                      copy the files to a new pool";
-
-fn paths(entries: &[RosterEntry]) -> String {
-    entries.iter().map(|entry| show(entry.path())).collect::<Vec<_>>().join(", ")
-}
 
 /// Looks for each known kind of trouble.
 #[derive(new)]
@@ -66,22 +62,22 @@ impl Problems {
         if let Err(refusal) = disks.writable_keeper() {
             return Some(refusal.to_string());
         }
-        let (mut keepers, mut voters) = disks.roster(|roster| {
+        let (keepers, voters) = disks.roster(|roster| {
             let those = |test: &dyn Fn(&RosterEntry) -> bool| {
                 roster.entries.iter().filter(|m| test(m)).cloned().collect::<Vec<_>>()
             };
             (those(&|m| roster.keepers.contains(&m.id)), those(&|m| roster.voters.contains(m.id)))
         });
         if keepers.iter().all(|keeper| !disks.is_online(keeper.id)) {
-            keepers.truncate(8);
-            return Some(format!("no copy of the metadata is at hand; bring back one of {}", paths(&keepers)));
+            let paths = show_all(keepers.iter().take(8).map(RosterEntry::path));
+            return Some(format!("no copy of the metadata is at hand; bring back one of {paths}"));
         }
-        voters.retain(|voter| !disks.is_online(voter.id));
+        let absent: Vec<_> = voters.iter().filter(|voter| !disks.is_online(voter.id)).map(RosterEntry::path).collect();
         Some(format!(
             "too few disks take writes; bring back {}. If they are gone for good, unmount the pool and give up \
              one at a time with `plyfs forget DIR... --disk {}`",
-            paths(&voters),
-            quote(&show(voters.first()?.path()))
+            show_all(&absent),
+            quote(&show(absent.first()?))
         ))
     }
 
@@ -109,10 +105,8 @@ impl Problems {
             Access::ReadOnly => "mount the pool for writing, so that it can make more",
             Access::ReadWrite => "no other disk takes one, so free some room on the full disks, or add a disk",
         };
-        Some(format!(
-            "the metadata has {copies} of its {} copies; {step}",
-            self.keepers.wanted().min(self.disks.all().len())
-        ))
+        let wanted = self.keepers.wanted().min(self.disks.all().len());
+        Some(format!("the metadata has {copies} of its {wanted} copies; {step}"))
     }
 
     fn bad_blocks(&self) -> Option<String> {

@@ -17,10 +17,6 @@ use crate::upkeep::{Mover, Obstacle, Rebuilder, Recoder, Retirer, Scrubber, Surv
 /// The time left is judged by the speed over this many seconds.
 const SAMPLES: usize = 60;
 
-const MISSING_DISK: &str = "a disk is missing; bring it back, or replace or remove it";
-const NO_SPACE: &str = "the other disks have no room; delete files, or add a disk";
-const DAMAGE: &str = "some data does not decode; bring back any missing disks, or delete the damaged files";
-
 /// Works out progress from how the bytes left go down.
 #[derive(Default)]
 struct Meter {
@@ -47,9 +43,9 @@ impl Meter {
 
 fn explain(obstacle: Obstacle) -> &'static str {
     match obstacle {
-        Obstacle::MissingDisk => MISSING_DISK,
-        Obstacle::NoSpace => NO_SPACE,
-        Obstacle::Damage => DAMAGE,
+        Obstacle::MissingDisk => "a disk is missing; bring it back, or replace or remove it",
+        Obstacle::NoSpace => "the other disks have no room; delete files, or add a disk",
+        Obstacle::Damage => "some data does not decode; bring back any missing disks, or delete the damaged files",
     }
 }
 

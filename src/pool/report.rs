@@ -77,7 +77,9 @@ impl Reporter {
         let restoring = jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none());
         let problems = self.problems.list(restoring);
         // Until a survey has caught up, a disk that is behind may lack any shard.
-        let is_out = |disk: &&DiskSpace| !disk.online || !surveyed && disk.disk.is_behind();
+        let is_out = |disk: &&DiskSpace| {
+            !matches!(disk.role, Role::Vacated | Role::Metadata) && (!disk.online || !surveyed && disk.disk.is_behind())
+        };
         let is_denied =
             |disk: &&DiskSpace| disk.online && disk.disk.files().is_some_and(|files| files.denied().is_some());
         let parity = self.state.read().parities().min().unwrap_or(0);
@@ -85,12 +87,7 @@ impl Reporter {
         let parity = parity.min(disks.roster(|roster| roster.parity.into()));
         let Verdict { state, can_lose } = judge(&Facts {
             parity,
-            disks_out: map
-                .0
-                .iter()
-                .filter(|d| !matches!(d.role, Role::Vacated | Role::Metadata))
-                .filter(is_out)
-                .count(),
+            disks_out: map.0.iter().filter(is_out).count(),
             may_have_loss: !surveyed && map.0.iter().filter(|d| !d.online && d.shard_bytes > 0).count() > parity,
             disks_denied: map.0.iter().filter(is_denied).count(),
             whole,

@@ -153,20 +153,14 @@ impl Reshaper {
         let tiers = tiers.fitted(&rest.steady_rooms());
         let mut warnings = Vec::from_iter(shrinking(before, self.check_fit(&tiers, &rest)?));
         if tiers.spare < old.spare {
-            warnings.push(format!(
-                "that takes a spare, and leaves {}; `plyfs recode --spare` can make another",
-                tiers.spare
-            ));
+            let left = tiers.spare;
+            warnings.push(format!("that takes a spare, and leaves {left}; `plyfs recode --spare` can make another"));
         }
         if run == Run::Dry {
-            let is_recoded = !rest.fits(old.widest()) && self.allocator.space().used > 0;
-            let Figures { n, k, d, w, .. } = tiers.widest().figures();
-            warnings.extend(is_recoded.then(|| {
-                format!(
-                    "the stripes over {} disks would be rewritten in the code (n, k, d, w) = ({n}, {k}, {d}, {w})",
-                    old.widest().columns()
-                )
-            }));
+            if !rest.fits(old.widest()) && self.allocator.space().used > 0 {
+                let (width, into) = (old.widest().columns(), tiers.widest().figures().parameters());
+                warnings.push(format!("the stripes over {width} disks would be rewritten in the code {into}"));
+            }
             return Ok(warnings);
         }
         self.forget_ended_recode()?;
@@ -290,9 +284,8 @@ impl Reshaper {
         self.recoder.begin();
         self.committer.commit()?;
         self.keepers.follow_parity()?;
-        let Figures { n, k, d, w, .. } = tiers.widest().figures();
         let what = if bytes < all_bytes { "some of the data" } else { "all data" };
-        let into = format!("(n, k, d, w) = ({n}, {k}, {d}, {w})");
+        let into = tiers.widest().figures().parameters();
         Ok((bytes > 0).then(|| format!("{what}, {}, is being rewritten in the code {into}", format_size(bytes))))
     }
 

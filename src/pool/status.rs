@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 pub use super::history::Entry as HistoryEntry;
@@ -195,6 +196,12 @@ pub enum DiskState {
     Missing,
 }
 
+impl DiskState {
+    pub fn is_ill(self) -> bool {
+        matches!(self, DiskState::Failing | DiskState::Hung | DiskState::Missing)
+    }
+}
+
 /// In bytes of users' data.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Space {
@@ -212,13 +219,11 @@ pub struct Space {
 
 impl Space {
     pub(super) fn new(space: crate::stripe::Space, when_empty: &Filling) -> Space {
-        let crate::stripe::Space { used: used_bytes, available: available_bytes, reserve: reserve_bytes, .. } = space;
-        let uncompressed_bytes = used_bytes.saturating_add(space.saved);
         Space {
-            used_bytes,
-            uncompressed_bytes,
-            available_bytes,
-            reserve_bytes,
+            used_bytes: space.used,
+            uncompressed_bytes: space.used.saturating_add(space.saved),
+            available_bytes: space.available,
+            reserve_bytes: space.reserve,
             unusable_bytes: when_empty.unusable_bytes,
         }
     }
@@ -264,7 +269,8 @@ pub struct Spare {
 }
 
 /// A kind of background work that keeps failing.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Display, Serialize, Deserialize)]
+#[display("{work} keeps failing: {cause}")]
 pub struct Failure {
     pub work: Work,
     /// With the next step.

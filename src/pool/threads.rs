@@ -55,72 +55,41 @@ impl Threads {
     ) -> Threads {
         let (Store { sealer, committer, prefetcher, .. }, Upkeep { control, log, chores, scheduler, .. }) =
             (store, upkeep);
+        let monitor = step!(announcer, ahead => {
+            announcer.watch();
+            ahead.tick();
+            buffer::release_unused();
+            false
+        });
+        let commit = step!(committer, control, log => {
+            let was_dirty = committer.is_dirty();
+            if log.check(Work::Commit, committer.commit()).is_some() && was_dirty {
+                control.wake_chores();
+            }
+            false
+        });
+        let tend_history = step!(history, log => {
+            if let Err(fault) = history.tend() {
+                log.item_failed(Work::History, fault.into());
+            }
+            false
+        });
+        let work = step!(scheduler, announcer => scheduler.step().then(|| announcer.announce_changes()).is_some());
+        let seal = step!(sealer, log => log.check(Work::Seal, sealer.seal_next()) == Some(true));
+        let prefetch = step!(prefetcher => prefetcher.fetch_next());
+
         let mut routines = Vec::new();
         let mut add = |name, copies, signal: &Arc<Signal>, pause, step| {
-            routines
-                .extend(std::iter::repeat_n(Arc::new(Routine { name, step, signal: signal.clone(), pause }), copies));
+            let routine = Arc::new(Routine { name, step, signal: signal.clone(), pause });
+            routines.extend(std::iter::repeat_n(routine, copies));
         };
-        add(
-            "monitor",
-            1,
-            &control.stopped,
-            TICK,
-            step!(announcer, ahead => {
-                announcer.watch();
-                ahead.tick();
-                buffer::release_unused();
-                false
-            }),
-        );
-        add(
-            "commit",
-            1,
-            &control.stopped,
-            COMMIT_EVERY,
-            step!(committer, control, log => {
-                let was_dirty = committer.is_dirty();
-                if log.check(Work::Commit, committer.commit()).is_some() && was_dirty {
-                    control.wake_chores();
-                }
-                false
-            }),
-        );
-        add(
-            "history",
-            1,
-            &control.stopped,
-            TICK,
-            step!(history, log => {
-                if let Err(fault) = history.tend() {
-                    log.item_failed(Work::History, fault.into());
-                }
-                false
-            }),
-        );
+        add("monitor", 1, &control.stopped, TICK, monitor);
+        add("commit", 1, &control.stopped, COMMIT_EVERY, commit);
+        add("history", 1, &control.stopped, TICK, tend_history);
         add("chores", 1, &control.chores, TICK, step!(chores => chores.step()));
-        add(
-            "upkeep",
-            1,
-            &control.work,
-            TICK,
-            step!(scheduler, announcer => {
-                scheduler.step().then(|| announcer.announce_changes()).is_some()
-            }),
-        );
-        add(
-            "seal",
-            SEALERS,
-            sealer.signal(),
-            TICK,
-            step!(sealer, log => log.check(Work::Seal, sealer.seal_next()) == Some(true)),
-        );
-        add(
-            "prefetch",
-            store.limits.threads(PREFETCHERS),
-            prefetcher.signal(),
-            Duration::from_secs(3600),
-            step!(prefetcher => prefetcher.fetch_next()),
-        );
+        add("upkeep", 1, &control.work, TICK, work);
+        add("seal", SEALERS, sealer.signal(), TICK, seal);
+        add("prefetch", store.limits.threads(PREFETCHERS), prefetcher.signal(), Duration::from_secs(3600), prefetch);
         Threads { control: control.clone(), routines, running: Mutex::default() }
     }
 
