@@ -17,7 +17,7 @@ const MAX_WAITING_COMMANDS: usize = 256;
 
 /// Passes the pool's events on to the log and to `on_change`.
 pub struct Alerts {
-    log: Log,
+    pub log: Log,
     hook: Option<Arc<Hook>>,
     waiting: Arc<Backlog<Facts>>,
     /// The facts that are the same for every change.
@@ -35,10 +35,6 @@ impl Alerts {
             place: [("PLYFS_POOL", pool.to_owned()), ("PLYFS_MOUNT", show(point))],
             state: Mutex::new(PoolState::Healthy),
         }
-    }
-
-    pub fn log(&self) -> &Log {
-        &self.log
     }
 
     /// Never waits.

@@ -132,20 +132,14 @@ impl Daemon<'_> {
         let (stop, stops) = mpsc::sync_channel(1);
         stop_on_signals(stop.clone()).map_err(failed_to("catch signals"))?;
 
-        let (session, cache) = Adapter::mount(pool.fs(), pending, &pending.config())
+        let (session, cache) = Adapter::mount(pool.fs(), pending)
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
-        let responder = Arc::new(Responder::new(
-            Arc::clone(pool),
-            &entry,
-            settings,
-            cache,
-            fuse,
-            stop.clone(),
-            self.alerts.clone(),
-        ));
-        let server = Server::start(&self.target.pool, entry.device, responder.clone())
+        let (pool, alerts) = (pool.clone(), self.alerts.clone());
+        let responder = Arc::new(Responder::new(pool, entry.clone(), settings, cache, fuse, stop.clone(), alerts));
+        let handler = responder.clone();
+        let server = Server::start(&self.target.pool, entry.device, Arc::new(move |request| handler.handle(request)))
             .map_err(failed_to("open the control socket"))?;
         if let Err(error) = server.listen_for_root(entry.device) {
             self.log.write(Level::Warning, format_args!("other users can hold up root's commands: {error}"));

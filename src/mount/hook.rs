@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use derive_new::new;
 use parking_lot::Mutex;
 use rustix::fs::{Access, access};
 
@@ -23,10 +24,13 @@ const FIRST_LINE_BYTES: u64 = 256;
 pub type Facts = Vec<(&'static str, String)>;
 
 /// A shell command, of which one runs at a time.
+#[derive(new)]
 pub struct Hook {
     command: OsString,
+    #[new(default)]
     running: Mutex<()>,
     /// Why it last failed, until it next succeeds.
+    #[new(default)]
     failure: Mutex<Option<String>>,
 }
 
@@ -41,10 +45,6 @@ fn succeeds(command: &mut Command) -> bool {
 }
 
 impl Hook {
-    pub fn new(command: OsString) -> Hook {
-        Hook { command, running: Mutex::default(), failure: Mutex::default() }
-    }
-
     /// The facts are never part of the command's text, so no name can inject anything into it.
     pub fn run(&self, facts: Facts) -> Result<(), String> {
         let _alone = self.running.lock();

@@ -26,6 +26,7 @@ mod utab;
 use std::io;
 use std::path::PathBuf;
 
+use crate::fs::SnapshotError;
 use crate::pool::PoolError;
 use crate::text::{quote, show};
 
@@ -34,6 +35,8 @@ use crate::text::{quote, show};
 pub enum MountError {
     #[error(transparent)]
     Pool(#[from] PoolError),
+    #[error(transparent)]
+    Snapshot(#[from] SnapshotError),
     #[error(transparent)]
     Control(#[from] control::ControlError),
     #[error("cannot use {} as the mount point: {source}; name an existing directory", show(.path))]

@@ -13,14 +13,14 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::adapter::KernelCache;
 use super::alerts::Alerts;
 use super::connection::{self, WRITE_BACK_LIMIT};
-use super::control::{Handler, Phase, Reply, Request};
-use super::log::{Level, Log};
+use super::control::{Phase, Reply, Request};
+use super::log::Level;
 use super::settings::{FixedOptions, Settings};
 use super::{MountError, point, snapshots};
 use crate::mount_table::MountEntry;
 use crate::pool::{Pool, PoolError, Run};
 
-/// The daemon's [`Handler`], which also knows its phase and whether it is read-only.
+/// Answers requests, and knows the daemon's phase and whether it is read-only.
 pub struct Responder {
     pool: Arc<Pool>,
     mount: MountEntry,
@@ -28,7 +28,6 @@ pub struct Responder {
     cache: KernelCache,
     /// Locked while the pool changes over.
     read_only: Mutex<ReadOnly>,
-    log: Log,
     alerts: Arc<Alerts>,
     /// The kernel's end of the mount.
     fuse: OwnedFd,
@@ -43,29 +42,23 @@ struct ReadOnly {
     pool: bool,
 }
 
+fn failed(error: impl ToString) -> Reply {
+    Reply::Failed(error.to_string())
+}
+
 impl Responder {
     pub fn new(
         pool: Arc<Pool>,
-        mount: &MountEntry,
+        mount: MountEntry,
         settings: &Settings,
         cache: KernelCache,
         fuse: OwnedFd,
         stop: SyncSender<io::Result<()>>,
         alerts: Arc<Alerts>,
     ) -> Responder {
-        Responder {
-            pool,
-            mount: mount.clone(),
-            options: settings.fixed(),
-            read_only: Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only }),
-            cache,
-            log: alerts.log().clone(),
-            alerts,
-            fuse,
-            stop,
-            stopping: AtomicBool::new(false),
-            closed: OnceLock::new(),
-        }
+        let read_only = Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only });
+        let (options, stopping, closed) = (settings.fixed(), AtomicBool::new(false), OnceLock::new());
+        Responder { pool, mount, options, cache, read_only, alerts, fuse, stop, stopping, closed }
     }
 
     pub fn phase(&self) -> Phase {
@@ -95,7 +88,7 @@ impl Responder {
         if let Some(read_only) = self.ask_kernel().filter(|&now| now != state.kernel) {
             state.kernel = read_only;
             if let Err(error) = self.change_over(&mut state, read_only) {
-                self.log.write(Level::Error, format_args!("cannot follow the remount: {error}"));
+                self.alerts.log.write(Level::Error, format_args!("cannot follow the remount: {error}"));
             }
         }
     }
@@ -103,8 +96,7 @@ impl Responder {
     fn set_read_only(&self, read_only: bool) -> Reply {
         let mut state = self.read_only.lock();
         state.kernel = self.ask_kernel().unwrap_or(state.kernel);
-        self.change_over(&mut state, read_only)
-            .map_or_else(|error| Reply::Failed(error.to_string()), |()| Reply::done())
+        self.change_over(&mut state, read_only).map_or_else(failed, |()| Reply::done())
     }
 
     /// Whether the filesystem is read-only there, unless no mount of it is in sight.
@@ -119,7 +111,7 @@ impl Responder {
         self.pool.set_read_only(read_only)?;
         if std::mem::replace(&mut state.pool, read_only) != read_only {
             let news = if read_only { "remounted read-only; all is durable" } else { "remounted writable" };
-            self.log.write(Level::Info, news);
+            self.alerts.log.write(Level::Info, news);
         }
         Ok(())
     }
@@ -150,10 +142,8 @@ impl Responder {
         let _ = self.stop.try_send(Ok(()));
         self.closed.wait().clone().map_or_else(Reply::Failed, |()| Reply::done())
     }
-}
 
-impl Handler for Responder {
-    fn handle(&self, request: Request) -> Reply {
+    pub fn handle(&self, request: Request) -> Reply {
         let pool = &self.pool;
         let done = |()| Reply::done();
         let warned = |warnings| Reply::Done { warnings };
@@ -183,8 +173,9 @@ impl Handler for Responder {
                 pool.set_compression(level);
                 Ok(Reply::done())
             }
-            Request::Snapshot(request) => Ok(snapshots::answer(pool, &self.mount, &self.cache, request)
-                .unwrap_or_else(|error| Reply::Failed(error.to_string()))),
+            Request::Snapshot(request) => {
+                Ok(snapshots::answer(pool, &self.mount, &self.cache, request).unwrap_or_else(failed))
+            }
             Request::DryRun(request) => self.reshape(*request, Run::Dry),
             Request::Cancel(kind) => pool.cancel(kind).map(warned),
             Request::Clear { disk } => pool.care().clear_errors(disk.as_deref().map(Path::new)).map(done),
@@ -197,7 +188,7 @@ impl Handler for Responder {
             Request::Pause(paused) => pool.set_paused(paused).map(done),
             Request::Limit { bytes_per_second } => pool.set_limit(bytes_per_second).map(done),
         };
-        let reply = result.unwrap_or_else(|error| Reply::Failed(error.to_string()));
+        let reply = result.unwrap_or_else(failed);
         if let Some(words) = words.filter(|_| !matches!(reply, Reply::Failed(_))) {
             pool.note_command(&words);
             pool.store_history();

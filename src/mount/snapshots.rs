@@ -6,16 +6,10 @@ use super::MountError;
 use super::adapter::KernelCache;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Reply, SnapshotRequest};
-use crate::fs::{Schedule, Snapshot, SnapshotError};
+use crate::fs::{Schedule, Snapshot};
 use crate::mount_table::MountEntry;
-use crate::pool::{Pool, PoolError};
+use crate::pool::Pool;
 use crate::text::escape;
-
-impl From<SnapshotError> for MountError {
-    fn from(error: SnapshotError) -> MountError {
-        PoolError::from(error).into()
-    }
-}
 
 pub fn answer(
     pool: &Pool,

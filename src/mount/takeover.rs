@@ -36,7 +36,7 @@ pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountErr
     let started = Instant::now();
     while let Some(entry) = point::pool_at(&point) {
         let patience = match Client::connect(&entry) {
-            Ok(client) if client.phase() == Phase::Serving => SIGNAL_GRACE,
+            Ok(client) if client.phase == Phase::Serving => SIGNAL_GRACE,
             Ok(_) => FINISH_LIMIT,
             Err(_) if point::is_dead(&point) => {
                 point::detach(&point, IfBusy::DetachAnyway)?;
@@ -59,7 +59,7 @@ pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountErr
 /// A mounted pool holds no lock on a disk that is offline.
 pub fn refuse_if_mounted(pool: &str) -> Result<(), MountError> {
     let mut serving = Client::all_of_pool(pool);
-    serving.retain(|daemon| daemon.phase() == Phase::Serving);
+    serving.retain(|daemon| daemon.phase == Phase::Serving);
     point_of(&serving)?.map_or(Ok(()), |point| Err(MountError::AlreadyMounted { point }))
 }
 
@@ -78,12 +78,12 @@ pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, Po
             result => return Ok(result?),
         };
         let daemons = Client::all_of_pool(pool);
-        if daemons.iter().any(|daemon| daemon.phase() != Phase::Serving) {
+        if daemons.iter().any(|daemon| daemon.phase != Phase::Serving) {
             last_seen_finishing = Instant::now();
         }
         let (patience, refusal) = match (point_of(&daemons)?, daemons.first()) {
             (Some(point), _) => (SIGNAL_GRACE, MountError::AlreadyMounted { point }),
-            (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid() }),
+            (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid }),
             (None, None) => (EXIT_GRACE, in_use.into()),
         };
         // A daemon that is ending waits for its clients to leave.

@@ -183,7 +183,7 @@ fn force(mount: &MountEntry, point: &Path) -> Outcome {
 /// Waits for the daemon's end if its last mount is gone, and else until all is durable.
 fn settle(mut daemon: Client) -> Result<(), ControlError> {
     daemon.call(&Request::Phase)?;
-    match daemon.phase() {
+    match daemon.phase {
         Phase::Serving => daemon.call(&Request::Sync).map(drop),
         Phase::Stopping | Phase::Detached => daemon.close(),
     }

@@ -55,13 +55,8 @@ impl Files {
     pub fn reply_entry(&self, reply: ReplyEntry, is_fleeting: bool, result: fs::Result<Option<(Ino, Inode)>>) {
         match result {
             Ok(Some((ino, inode))) => {
-                let (attributes, generation) = (self.attributes(ino, &inode), generation(ino, &inode));
-                reply.entry_with_ttls(
-                    &self.lifetime(ino, &inode),
-                    &self.name_lifetime(is_fleeting),
-                    &attributes,
-                    generation,
-                )
+                let (attributes, lifetime) = (self.attributes(ino, &inode), self.lifetime(ino, &inode));
+                reply.entry_with_ttls(&lifetime, &self.name_lifetime(is_fleeting), &attributes, generation(ino, &inode))
             }
             Ok(None) => reply.entry(&self.name_lifetime(is_fleeting), &translate::nothing(), Generation(0)),
             Err(error) => reply.error(errno(error)),

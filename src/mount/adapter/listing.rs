@@ -85,15 +85,8 @@ impl Files {
     pub fn list_plus(&self, rest: Rest, reply: &mut ReplyDirectoryPlus) -> fs::Result<()> {
         let limit = reply.remaining_capacity() / PLUS_ENTRY_BYTES + 1;
         let mut fits = |cookie, name: &[u8], ino: Ino, inode: &Inode| {
-            let (name, attributes) = (OsStr::from_bytes(name), self.attributes(ino, inode));
-            !reply.add(
-                INodeNo(ino.0),
-                cookie,
-                name,
-                &self.entry_lifetime(ino, inode),
-                &attributes,
-                generation(ino, inode),
-            )
+            let (attributes, lifetime) = (self.attributes(ino, inode), self.entry_lifetime(ino, inode));
+            !reply.add(INodeNo(ino.0), cookie, OsStr::from_bytes(name), &lifetime, &attributes, generation(ino, inode))
         };
         // The kernel takes no hold on these two.
         for (cookie, name, ino) in self.dots(rest)? {

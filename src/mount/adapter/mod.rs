@@ -24,7 +24,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
+use fuser::{InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use crate::fs::{self, Fs};
 use crate::mount::kernel_mount::PendingMount;
@@ -74,7 +74,8 @@ struct Files {
 
 impl Adapter {
     /// Mounts the filesystem. It is served once the session runs.
-    pub fn mount(fs: Arc<Fs>, pending: &PendingMount, config: &Config) -> io::Result<(Session<Adapter>, KernelCache)> {
+    pub fn mount(fs: Arc<Fs>, pending: &PendingMount) -> io::Result<(Session<Adapter>, KernelCache)> {
+        let config = pending.config();
         let files = Arc::new(Files {
             fs,
             cache: PageCache::default(),
@@ -86,7 +87,7 @@ impl Adapter {
         });
         let workers = Arc::<Workers>::default();
         let adapter = Adapter { files: files.clone(), listings: Listings::default(), workers: workers.clone() };
-        let session = pending.mount(adapter, config)?;
+        let session = pending.mount(adapter, &config)?;
         let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mount_table::containing(pending.point)?.device);
         workers.device.get_or_init(|| fuse);
         files.device.get_or_init(|| device);

@@ -125,10 +125,8 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.workers.begin(request);
-        self.files.reply_named(
-            reply,
-            self.make(dir, Some(name), &NewNode { kind: Kind::Directory, ..node(mode, umask, owner) }),
-        );
+        let new = NewNode { kind: Kind::Directory, ..node(mode, umask, owner) };
+        self.files.reply_named(reply, self.make(dir, Some(name), &new));
     }
 
     fn symlink(&self, request: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
@@ -175,10 +173,8 @@ impl Filesystem for Adapter {
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.workers.begin(request);
-        self.files.reply_named(
-            reply,
-            self.files.fs.link(Ino(ino.0), Ino(dir.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)),
-        );
+        let linked = self.files.fs.link(Ino(ino.0), Ino(dir.0), name.as_bytes());
+        self.files.reply_named(reply, linked.map(|inode| (Ino(ino.0), inode)));
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -330,16 +326,8 @@ impl Filesystem for Adapter {
             Ok(usage) => {
                 let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES), usage.available_bytes / BLOCK_BYTES);
                 let (inodes_free, block) = (usage.available_bytes / BYTES_PER_INODE, BLOCK_BYTES as u32);
-                reply.statfs(
-                    used + free,
-                    free,
-                    free,
-                    usage.inodes + inodes_free,
-                    inodes_free,
-                    block,
-                    MAX_NAME_BYTES as u32,
-                    block,
-                )
+                let (blocks, inodes) = (used + free, usage.inodes + inodes_free);
+                reply.statfs(blocks, free, free, inodes, inodes_free, block, MAX_NAME_BYTES as u32, block)
             }
             Err(error) => reply.error(errno(error)),
         }

@@ -40,10 +40,9 @@ impl Files {
         let lock = self.cache.change_lock(ino);
         let _no_change = lock.lock();
         if self.cache.take_undated(ino) {
+            let dated = Changes { modified: Some(SystemTime::now().into()), ..Changes::default() };
             // If the pool takes no change now, the caller will hear of that otherwise.
-            let _ = self
-                .fs
-                .set_attributes(ino, &Changes { modified: Some(SystemTime::now().into()), ..Changes::default() });
+            let _ = self.fs.set_attributes(ino, &dated);
             self.evictions.expire_attributes(ino);
         }
     }

@@ -59,9 +59,10 @@ impl From<io::Error> for ControlError {
 /// A connection to a daemon.
 pub struct Client {
     wire: Wire,
-    peer: Peer,
+    pub pid: i32,
     pub device: (u32, u32),
-    phase: Phase,
+    /// As the daemon last reported it.
+    pub phase: Phase,
 }
 
 impl Client {
@@ -124,27 +125,17 @@ impl Client {
     fn greet(stream: UnixStream, peer: Peer, device: (u32, u32), limit: Duration) -> Result<Client, ControlError> {
         let mut wire = Wire::new(stream);
         match receive(&mut wire, Some(limit))? {
-            Reply::Phase(phase) => Ok(Client { wire, peer, device, phase }),
+            Reply::Phase(phase) => Ok(Client { wire, pid: peer.pid, device, phase }),
             _ => Err(ControlError::Garbled),
         }
     }
 
-    /// As the daemon last reported it.
-    pub fn phase(&self) -> Phase {
-        self.phase
-    }
-
-    pub fn pid(&self) -> i32 {
-        self.peer.pid
-    }
-
     pub fn call(&mut self, request: &Request) -> Result<Reply, ControlError> {
-        let limit = matches!(
+        let is_question = matches!(
             request,
             Request::Phase | Request::Status | Request::FixedOptions | Request::Traffic | Request::History
-        )
-        .then_some(ANSWER_LIMIT);
-        self.call_within(request, limit)
+        );
+        self.call_within(request, is_question.then_some(ANSWER_LIMIT))
     }
 
     fn call_within(&mut self, request: &Request, limit: Option<Duration>) -> Result<Reply, ControlError> {
@@ -176,7 +167,7 @@ impl Client {
     }
 
     pub fn close_within(mut self, limit: Option<Duration>) -> Result<(), ControlError> {
-        let process = Pid::from_raw(self.peer.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
+        let process = Pid::from_raw(self.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
         let result = self.call_within(&Request::Close, limit).map(drop);
         drop(self);
         // The disks are free already. Waiting a little more spares scripts a lingering process.

@@ -19,7 +19,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 pub use client::{Client, ControlError};
-pub use server::{Handler, Server};
+pub use server::Server;
 
 use crate::code::{CodeRequest, Figures};
 use crate::fs::{DiffPlace, Schedule};

@@ -20,19 +20,17 @@ pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 
 /// What answers the requests that a [`Server`] receives.
-pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request) -> Reply;
-}
+type Handler = dyn Fn(Request) -> Reply + Send + Sync;
 
 /// The listening sockets, which stay open for as long as the process lives.
 pub struct Server {
     /// Each connection holds a clone, so the count of references tells how many there are.
     seats: Arc<()>,
-    handler: Arc<dyn Handler>,
+    handler: Arc<Handler>,
 }
 
 impl Server {
-    pub fn start(pool: &str, device: (u32, u32), handler: Arc<dyn Handler>) -> io::Result<Arc<Server>> {
+    pub fn start(pool: &str, device: (u32, u32), handler: Arc<Handler>) -> io::Result<Arc<Server>> {
         let name = Address::new(pool, device)?.to_string();
         let server = Arc::new(Server { seats: Arc::default(), handler });
         server.listen(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?)?;
@@ -47,14 +45,9 @@ impl Server {
         let path = private_path(device);
         // The mount holds its device number, so whoever made this file has no more use for it.
         let _ = fs::remove_file(&path);
-        let listener = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(PRIVATE_DIRECTORY)
-            .and_then(|()| UnixListener::bind(&path));
-        self.listen(
-            listener.map_err(|error| io::Error::other(format!("cannot listen in {PRIVATE_DIRECTORY}: {error}")))?,
-        )
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(PRIVATE_DIRECTORY);
+        let explain = |error| io::Error::other(format!("cannot listen in {PRIVATE_DIRECTORY}: {error}"));
+        self.listen(made.and_then(|()| UnixListener::bind(&path)).map_err(explain)?)
     }
 
     fn listen(self: &Arc<Self>, listener: UnixListener) -> io::Result<()> {
@@ -103,10 +96,10 @@ impl Server {
     }
 }
 
-fn converse(wire: &mut Wire, handler: &dyn Handler) -> io::Result<()> {
+fn converse(wire: &mut Wire, handler: &Handler) -> io::Result<()> {
     let mut request = Request::Phase;
     loop {
-        wire.send(&handler.handle(request))?;
+        wire.send(&handler(request))?;
         request = match wire.receive(MAX_REQUEST_BYTES, Some(REQUEST_LIMIT)) {
             Err(error) if error.kind() == ErrorKind::InvalidData => {
                 return wire.send(&Reply::Failed(format!(

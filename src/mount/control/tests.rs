@@ -14,14 +14,10 @@ use super::wire::Wire;
 use super::*;
 use crate::mount_table::MountEntry;
 
-struct Echo;
-
-impl Handler for Echo {
-    fn handle(&self, request: Request) -> Reply {
-        match request {
-            Request::Phase => Reply::Phase(Phase::Serving),
-            request => Reply::Done { warnings: vec![format!("{request:?}")] },
-        }
+fn echo(request: Request) -> Reply {
+    match request {
+        Request::Phase => Reply::Phase(Phase::Serving),
+        request => Reply::Done { warnings: vec![format!("{request:?}")] },
     }
 }
 
@@ -34,7 +30,7 @@ impl Fixture {
     /// No real mount has a major number this large.
     fn start(case: u32) -> Fixture {
         let device = (1_000_000 + case, std::process::id());
-        let server = Server::start("test", device, Arc::new(Echo)).unwrap();
+        let server = Server::start("test", device, Arc::new(echo)).unwrap();
         let find = || Address::all().unwrap().into_iter().find(|at| at.device == device);
         Fixture { server, address: (0..10).find_map(|_| find()).unwrap() }
     }
@@ -114,7 +110,7 @@ fn mangled_requests_get_an_answer_and_harm_nothing() {
         }
     }
     assert!(understood > 400 && refused > 1000, "{understood} understood, {refused} refused");
-    assert_eq!(fixture.connect().unwrap().phase(), Phase::Serving);
+    assert_eq!(fixture.connect().unwrap().phase, Phase::Serving);
 }
 
 #[test]

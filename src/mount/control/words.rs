@@ -45,10 +45,8 @@ impl SnapshotRequest {
             SnapshotRequest::Restore { name, path } => format!("restore{}{}", word(name), word(path)),
             SnapshotRequest::Schedule(counts) if counts.iter().any(Option::is_some) => {
                 let flags = ["hourly", "daily", "monthly"].iter().zip(counts);
-                format!(
-                    "schedule{}",
-                    flags.filter_map(|(flag, count)| Some(format!(" --{flag} {}", (*count)?))).collect::<String>()
-                )
+                let given = flags.filter_map(|(flag, count)| Some(format!(" --{flag} {}", (*count)?)));
+                format!("schedule{}", given.collect::<String>())
             }
             _ => return None,
         })
