@@ -23,12 +23,8 @@ pub struct JobArgs {
 
 impl JobArgs {
     /// Returns the status in which the job is over, or `None` if told not to wait.
-    pub fn follow(&self, pool: &Mounted, kind: JobKind) -> Result<Option<Status>, Failure> {
-        self.follow_disk(pool, kind, None)
-    }
-
-    /// The same for a job at whose end the disk with this number has left.
-    pub fn follow_disk(&self, pool: &Mounted, kind: JobKind, leaves: Option<u16>) -> Result<Option<Status>, Failure> {
+    /// `leaves` is the number of a disk that has left at the job's end.
+    pub fn follow(&self, pool: &Mounted, kind: JobKind, leaves: Option<u16>) -> Result<Option<Status>, Failure> {
         let (name, point) = (json_word(kind), pool.word());
         let mut status = pool.status()?;
         if status.paused {

@@ -1,8 +1,9 @@
 //! What the commands on a mounted pool share: finding its daemon, and naming disks to it.
 
 use std::ffi::OsString;
-use std::fmt;
 use std::path::{Path, PathBuf};
+
+use derive_more::{Deref, Display};
 
 use super::slips;
 use crate::cli::parse::is_disk_number;
@@ -23,19 +24,16 @@ pub struct PoolArg {
 }
 
 /// A mounted pool, whose daemon takes requests.
+#[derive(Deref)]
 pub struct Mounted(MountEntry);
 
 /// A disk of a mounted pool.
+#[derive(Display)]
+#[display("disk {}, {}{}", status.id, status.path, status.sticker())]
 pub struct OldDisk {
     /// As the daemon is to be told.
     pub name: OsString,
     pub status: DiskStatus,
-}
-
-impl fmt::Display for OldDisk {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "disk {}, {}{}", self.status.id, self.status.path, self.status.sticker())
-    }
 }
 
 impl Mounted {
@@ -53,21 +51,9 @@ impl Mounted {
         Ok(mounts.into_iter().map(Mounted).collect())
     }
 
-    pub fn claimed_id(&self) -> Option<String> {
-        Client::claimed_pool(&self.0)
-    }
-
-    pub fn entry(&self) -> &MountEntry {
-        &self.0
-    }
-
-    pub fn point(&self) -> &Path {
-        &self.0.point
-    }
-
     /// The mount point as it would be typed in a command.
     pub fn word(&self) -> String {
-        quote(&show(self.point()))
+        quote(&show(&self.point))
     }
 
     /// The daemon drops a connection that idles, so each is for one burst of requests.

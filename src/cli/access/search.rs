@@ -70,10 +70,8 @@ pub fn everywhere() -> Search {
         mounts.iter().any(|other| other.point == mount.point && !may_hold_disks(other) && other.fs_type != "autofs")
     };
     let starts = mounts.iter().filter(|mount| may_hold_disks(mount) && !is_covered(mount));
-    search(
-        &starts.map(|mount| mount.point.clone()).collect::<Vec<_>>(),
-        mounts.iter().map(|mount| mount.point.clone()).collect(),
-    )
+    let starts: Vec<_> = starts.map(|mount| mount.point.clone()).collect();
+    search(&starts, mounts.into_iter().map(|mount| mount.point).collect())
 }
 
 /// Searches in and below canonical paths.

@@ -12,7 +12,7 @@ use crate::mount::point;
 use crate::mount_table;
 use crate::pool::PoolError;
 use crate::pool::status::DiskStatus;
-use crate::text::{quote, show};
+use crate::text::{quote, show, show_all};
 
 fn device_number(path: &Path) -> Option<u64> {
     fs::metadata(path).ok().filter(|node| node.file_type().is_block_device()).map(|node| node.rdev())
@@ -58,22 +58,16 @@ pub fn explain(dirs: &[PathBuf], error: PoolError) -> Failure {
     let mut found = search::below(&places).found;
     found.retain(|seen| !places.contains(&seen.path) || suspects.iter().any(|dir| device_number(dir).is_some()));
     let device = suspects.iter().find(|dir| device_number(dir).is_some());
+    let meant = words(&found);
     match (found.first(), device) {
         (Some(seen), _) if is_new => {
-            format!(
-                "{} holds a disk of a pool, {}; name a new, empty directory beside it",
-                show(&suspects[0]),
-                show(&seen.path)
-            )
+            let (dir, disk) = (show(&suspects[0]), show(&seen.path));
+            format!("{dir} holds a disk of a pool, {disk}; name a new, empty directory beside it")
         }
         (Some(_), Some(device)) => {
-            format!(
-                "{} is a device, and plyfs takes the pool's directory on it; did you mean {}?",
-                show(device),
-                words(&found)
-            )
+            format!("{} is a device, and plyfs takes the pool's directory on it; did you mean {meant}?", show(device))
         }
-        (Some(_), None) => format!("no plyfs label was found there, but further down; did you mean {}?", words(&found)),
+        (Some(_), None) => format!("no plyfs label was found there, but further down; did you mean {meant}?"),
         (None, Some(device)) => about_device(device),
         (None, None) => return error.into(),
     }
@@ -81,15 +75,11 @@ pub fn explain(dirs: &[PathBuf], error: PoolError) -> Failure {
 }
 
 fn about_device(device: &Path) -> String {
-    match mount_points_of(device).unwrap_or_default().first() {
-        Some(point) => {
-            format!("{} is a device, and plyfs takes a directory; it is mounted at {}", show(device), show(point))
-        }
-        None => format!(
-            "{} is a device, and plyfs takes a directory; mount its filesystem, and name a directory on it",
-            show(device)
-        ),
-    }
+    let hint = match mount_points_of(device).unwrap_or_default().first() {
+        Some(point) => format!("it is mounted at {}", show(point)),
+        None => "mount its filesystem, and name a directory on it".into(),
+    };
+    format!("{} is a device, and plyfs takes a directory; {hint}", show(device))
 }
 
 pub fn refuse_device(path: &Path) -> Result<(), Failure> {
@@ -137,7 +127,7 @@ pub fn warn_of_system_disk(dirs: &[PathBuf]) {
     let which = match &dirs[..] {
         [] => return,
         [dir] => format!("{} is", show(dir)),
-        _ => format!("{} are", dirs.iter().map(|dir| show(dir)).collect::<Vec<_>>().join(", ")),
+        _ => format!("{} are", show_all(&dirs)),
     };
     output::warn(format_args!("{which} on the system disk, which the pool may fill; {cause}"));
 }

@@ -34,11 +34,10 @@ fn only_job(status: &Status) -> Result<JobKind, Failure> {
     match running[..] {
         [] => Err("no scrub, remove, replace or recode is running; `plyfs pause` halts the other work".into()),
         [kind] => Ok(kind),
-        _ => Err(format!(
-            "several jobs are running; name one of {}",
-            running.iter().map(json_word).collect::<Vec<_>>().join(", ")
-        )
-        .into()),
+        _ => {
+            let names: Vec<_> = running.iter().map(json_word).collect();
+            Err(format!("several jobs are running; name one of {}", names.join(", ")).into())
+        }
     }
 }
 

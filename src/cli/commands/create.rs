@@ -67,23 +67,17 @@ pub fn run(args: Args) -> Outcome {
 
 fn print_shape(created: &Created) {
     print_code(&created.code);
-    let notes = [
-        narrower_widths(&created.tiers).map(|widths| format!("Stripes narrow to {widths} as the smaller disks fill.")),
-        unusable(&created.space).map(|text| format!("{text}.")),
-    ];
-    notes.into_iter().flatten().for_each(|note| say!("{note}"));
+    narrower_widths(&created.tiers).inspect(|widths| say!("Stripes narrow to {widths} as the smaller disks fill."));
+    unusable(&created.space).inspect(|text| say!("{text}."));
 }
 
 /// Few disks leave the default code little choice.
 fn explain_cost(code: &Figures) {
-    let (k, cost) = (code.k, 1.0 - code.usable * code.n as f64 / code.k as f64);
-    if cost > WORTH_EXPLAINING && code.groups == 1 && code.w < k.min(code.d) {
+    let (k, max_w, cost) = (code.k, code.k.min(code.d), 1.0 - code.usable * code.n as f64 / code.k as f64);
+    if cost > WORTH_EXPLAINING && code.groups == 1 && code.w < max_w {
         let saved = 100.0 * (1.0 - code.repair_reads / k as f64);
         say!("\nThis code takes {:.0} % of the space that Reed-Solomon would give, so that a", 100.0 * cost);
-        say!(
-            "rebuild reads {saved:.0} % less. `-w {}` gives that space back, with `create` or `recode`.",
-            k.min(code.d)
-        );
+        say!("rebuild reads {saved:.0} % less. `-w {max_w}` gives that space back, with `create` or `recode`.");
     }
 }
 
@@ -103,21 +97,14 @@ pub fn unusable(space: &Space) -> Option<String> {
 
 /// What a code gives, in plain words.
 pub fn print_code(code: &Figures) {
-    let (n, k) = (code.n, code.k);
-    let usable = format!(
-        "{:.1} % of what is stored is your data (Reed-Solomon: {:.1} %)",
-        100.0 * code.usable,
-        100.0 * k as f64 / n as f64
-    );
-    let repair = format!(
-        "a rebuild reads {} for each byte it restores (Reed-Solomon: {k}), from {}",
-        count(code.repair_reads, "byte"),
-        count(code.d, "disk")
-    );
+    let (k, usable, usual) = (code.k, 100.0 * code.usable, 100.0 * code.k as f64 / code.n as f64);
+    let space = format!("{usable:.1} % of what is stored is your data (Reed-Solomon: {usual:.1} %)");
+    let (reads, helpers) = (count(code.repair_reads, "byte"), count(code.d, "disk"));
+    let repair = format!("a rebuild reads {reads} for each byte it restores (Reed-Solomon: {k}), from {helpers}");
     let rows = [
         ("  Code:", code_name(code)),
         ("  Safety:", format!("any {} may fail", count(code.parity(), "disk"))),
-        ("  Space:", usable),
+        ("  Space:", space),
         ("  Repair:", repair),
     ];
     output::table(&rows.map(|(label, text)| vec![label.into(), text]));
@@ -125,8 +112,7 @@ pub fn print_code(code: &Figures) {
 
 /// `(n, k, d, w) = (8, 6, 7, 4)`, and whatever else is not the default.
 pub fn code_name(code: &Figures) -> String {
-    let Figures { n, k, d, w, .. } = code;
-    format!("(n, k, d, w) = ({n}, {k}, {d}, {w}){}", unusual_choices(code))
+    code.parameters() + &unusual_choices(code)
 }
 
 /// `, 2 groups, complete design`, or nothing for a code that keeps to the defaults.

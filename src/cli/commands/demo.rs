@@ -94,8 +94,7 @@ impl Demo {
 
     fn while_mounted(&self, work: impl FnOnce() -> Step) -> Step {
         self.go_on()?;
-        let disks: Vec<&Path> = self.disks.iter().map(PathBuf::as_path).collect();
-        self.plyfs("mount", &disks)?;
+        self.plyfs("mount", &self.disks)?;
         let worked = work();
         let unmounted = self.plyfs("unmount", &[]);
         worked.and(unmounted)
@@ -103,7 +102,7 @@ impl Demo {
 
     /// Runs the real command, out of reach of Ctrl-C. Its warnings, that the disks share a
     /// device or are missing, would be no news here.
-    fn plyfs(&self, command: &str, disks: &[&Path]) -> Step {
+    fn plyfs(&self, command: &str, disks: &[PathBuf]) -> Step {
         let mut plyfs = Command::new(std::env::current_exe()?);
         plyfs.arg(command).args(disks).arg(&self.point).stdin(Stdio::null()).process_group(0);
         let output = plyfs.output()?;
@@ -172,12 +171,8 @@ impl Demo {
         let read: u64 = status.disks.iter().map(|disk| disk.repair_read_bytes).sum();
         let rebuilt: u64 = status.disks.iter().map(|disk| disk.repair_written_bytes).sum();
         say!("  The pool is {}", headline(&status));
-        say!(
-            "  It read {} to rebuild {}: {:.2} bytes for each byte rebuilt.",
-            format_size(read),
-            format_size(rebuilt),
-            read as f64 / rebuilt as f64
-        );
+        let (ratio, read, rebuilt) = (read as f64 / rebuilt as f64, format_size(read), format_size(rebuilt));
+        say!("  It read {read} to rebuild {rebuilt}: {ratio:.2} bytes for each byte rebuilt.");
         Ok(())
     }
 }
@@ -186,7 +181,7 @@ impl Drop for Demo {
     /// Only if `unmount` failed is anything still there; the directory goes right after.
     fn drop(&mut self) {
         if let Ok(pool) = Mounted::find(&self.point)
-            && pool.point() == self.point
+            && pool.point == self.point
         {
             let daemon = pool.connect();
             let _ = point::detach(&self.point, IfBusy::DetachAnyway);

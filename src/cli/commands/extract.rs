@@ -92,18 +92,13 @@ fn summarize(totals: Extracted, destination: &str) -> ExitCode {
     let (files, size) = (count(totals.files, "file"), format_size(totals.bytes));
     say!("Saved {files}, {size}, in {destination}.");
     if totals.owners_changed > 0 {
-        output::warn(format_args!(
-            "the owner or group of {} could not be kept; extract as root to keep them",
-            count(totals.owners_changed, "path")
-        ));
+        let paths = count(totals.owners_changed, "path");
+        output::warn(format_args!("the owner or group of {paths} could not be kept; extract as root to keep them"));
     }
     if totals.not_saved + totals.incomplete == 0 {
         return SUCCESS;
     }
-    output::error(format_args!(
-        "{} not saved and {} incomplete, as listed",
-        count(totals.not_saved, "path"),
-        totals.incomplete
-    ));
+    let (not_saved, incomplete) = (count(totals.not_saved, "path"), totals.incomplete);
+    output::error(format_args!("{not_saved} not saved and {incomplete} incomplete, as listed"));
     ExitCode::FAILURE
 }

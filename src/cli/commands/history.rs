@@ -1,7 +1,7 @@
 //! `plyfs history`
 
 use crate::cli::access::{Mounted, PoolArg};
-use crate::cli::output::{self, say};
+use crate::cli::output;
 use crate::cli::{Outcome, SUCCESS};
 use crate::local_time;
 use crate::mount::control::{ControlError, Reply, Request};
@@ -22,7 +22,7 @@ pub fn run(args: Args) -> Outcome {
         return Err(ControlError::Garbled.into());
     };
     if args.json {
-        say!("{}", serde_json::to_string_pretty(&entries)?);
+        output::json(&entries)?;
     } else {
         let rows = entries
             .into_iter()

@@ -79,5 +79,5 @@ fn print(disks: &[DiskTraffic], before: &[DiskTraffic], span: Option<Duration>) 
         }
         row
     };
-    output::table(&[heads.map(String::from).to_vec()].into_iter().chain(disks.iter().map(row)).collect::<Vec<_>>());
+    output::table_under(&heads, disks.iter().map(row));
 }

@@ -9,6 +9,7 @@ use crate::cli::access::{Mounted, search};
 use crate::cli::output::{self, say};
 use crate::cli::parse::DiskList;
 use crate::cli::{Outcome, SUCCESS};
+use crate::mount::control::Client;
 use crate::mount::point;
 use crate::pool::Pool;
 use crate::pool::status::{DiskState, PoolState, Status};
@@ -45,7 +46,7 @@ impl Listed {
             let disks = status.disks.iter().filter(|disk| (disk.state == DiskState::Missing) == missing);
             disks.map(|disk| disk.path.clone()).collect()
         };
-        let (disks, missing, mount_point) = (paths(false), paths(true), Some(show(pool.point())));
+        let (disks, missing, mount_point) = (paths(false), paths(true), Some(show(&pool.point)));
         Listed { pool: status.pool, mount_point, state: Some(status.state), disks, missing, problem: None }
     }
 
@@ -88,9 +89,9 @@ pub fn run(args: Args) -> Outcome {
         let listed = match mounted.status() {
             Ok(status) => Listed::mounted(&mounted, status),
             Err(error) => {
-                let Some(pool) = mounted.claimed_id() else { continue };
+                let Some(pool) = Client::claimed_pool(&mounted) else { continue };
                 let disks = seen.get(&pool).into_iter().flatten().map(|path| show(path)).collect();
-                let (mount_point, problem) = (Some(show(mounted.point())), Some(error.to_string()));
+                let (mount_point, problem) = (Some(show(&mounted.point)), Some(error.to_string()));
                 Listed { pool, mount_point, disks, problem, ..Listed::default() }
             }
         };
@@ -100,7 +101,7 @@ pub fn run(args: Args) -> Outcome {
     }
     pools.extend(seen.into_iter().map(|(pool, dirs)| Listed::unmounted(pool, &once_each(dirs))));
     if args.json {
-        say!("{}", serde_json::to_string_pretty(&pools)?);
+        output::json(&pools)?;
     } else if pools.is_empty() {
         say!("No pool was found. Are its disks mounted? `plyfs list DIR` looks deeper.");
     } else {

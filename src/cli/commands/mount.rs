@@ -15,7 +15,7 @@ use crate::mount::daemon::{self, Target};
 use crate::mount::launch::{self, Launch};
 use crate::mount::{namespace, point, takeover};
 use crate::pool::{Peek, Pool};
-use crate::text::show;
+use crate::text::show_all;
 
 /// Pool files are for boot, when disks come up at their own pace.
 const POOL_FILE_WAIT: Duration = Duration::from_secs(30);
@@ -175,9 +175,7 @@ fn wait_for_disks(list: &DiskList, wait: Duration) -> Result<(Vec<PathBuf>, Peek
     loop {
         let disks = list.expand();
         let absent = match Pool::peek(&disks) {
-            Ok(found) if !found.missing.is_empty() && Instant::now() < deadline => {
-                found.missing.iter().map(|disk| show(disk)).collect::<Vec<_>>().join(", ")
-            }
+            Ok(found) if !found.missing.is_empty() && Instant::now() < deadline => show_all(&found.missing),
             Err(_) if Instant::now() < deadline => "the pool's disks".into(),
             found => return found.map_err(|error| slips::explain(&disks, error)).map(|found| (disks, found)),
         };

@@ -9,7 +9,7 @@ use crate::cli::parse::{CodeArgs, parse_compression};
 use crate::cli::{Failure, Outcome, SUCCESS};
 use crate::code::CodeRequest;
 use crate::mount::control::{Reply, Request};
-use crate::pool::status::{DiskState, DiskStatus, JobKind};
+use crate::pool::status::{DiskStatus, JobKind};
 use crate::stripe::Level;
 use crate::text::{quote, show};
 
@@ -42,7 +42,7 @@ impl Reshaping {
         if self.dry_run {
             say!("Nothing was changed.");
         } else {
-            self.job.follow_disk(pool, kind, leaves)?;
+            self.job.follow(pool, kind, leaves)?;
         }
         Ok(SUCCESS)
     }
@@ -50,8 +50,7 @@ impl Reshaping {
 
 /// The command that keeps a disk after all, if it is at hand. A metadata disk is gone too soon for `cancel`.
 fn way_to_keep(pool: &Mounted, disk: &DiskStatus, job: &str) -> Option<String> {
-    let is_at_hand = !matches!(disk.state, DiskState::Missing | DiskState::Hung | DiskState::Failing);
-    is_at_hand.then(|| match disk.metadata_only {
+    (!disk.state.is_ill()).then(|| match disk.metadata_only {
         true => format!("add {} --metadata {}", pool.word(), quote(&disk.path)),
         false => format!("cancel {} {job}", pool.word()),
     })

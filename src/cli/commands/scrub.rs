@@ -28,7 +28,7 @@ pub fn run(args: Args) -> Outcome {
         return Ok(SUCCESS);
     }
     pool.ask(Request::Scrub)?;
-    let Some(status) = args.job.follow(&pool, JobKind::Scrub)? else {
+    let Some(status) = args.job.follow(&pool, JobKind::Scrub, None)? else {
         return Ok(SUCCESS);
     };
     print_tallies(&status.disks, "MENDED");
@@ -37,12 +37,10 @@ pub fn run(args: Args) -> Outcome {
 
 /// `decodable` heads the column of bad bytes that the other disks can supply.
 pub fn print_tallies(disks: &[DiskStatus], decodable: &str) {
-    let mut rows = vec![["DISK", "STATE", "CHECKED", decodable, "LOST"].map(String::from).to_vec()];
-    for disk in disks {
+    let row = |disk: &DiskStatus| {
         let ScrubTally { checked_bytes, mended_bytes, lost_bytes } = disk.scrub;
-        let mut row = vec![disk.path.clone(), json_word(disk.state)];
-        row.extend([checked_bytes, mended_bytes, lost_bytes].map(format_size));
-        rows.push(row);
-    }
-    output::table(&rows);
+        let [checked, mended, lost] = [checked_bytes, mended_bytes, lost_bytes].map(format_size);
+        vec![disk.path.clone(), json_word(disk.state), checked, mended, lost]
+    };
+    output::table_under(&["DISK", "STATE", "CHECKED", decodable, "LOST"], disks.iter().map(row));
 }

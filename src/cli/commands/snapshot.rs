@@ -137,7 +137,7 @@ fn ask(pool: &Mounted, request: SnapshotRequest) -> Result<Reply, Failure> {
 /// For a request that takes a snapshot. Returns its name.
 fn take(pool: &Mounted, request: SnapshotRequest) -> Result<String, Failure> {
     let Reply::Taken { name, folder } = ask(pool, request)? else { return Err(ControlError::Garbled.into()) };
-    whereabouts(folder.as_deref(), pool.point()).inspect(|text| output::warn(text));
+    whereabouts(folder.as_deref(), &pool.point).inspect(|text| output::warn(text));
     Ok(name)
 }
 
@@ -151,22 +151,20 @@ fn restore(pool: &Mounted, name: OsString, path: OsString) -> Result<(), Failure
 fn list(pool: &Mounted, json: bool) -> Result<(), Failure> {
     let Reply::Snapshots(all) = ask(pool, SnapshotRequest::List)? else { return Err(ControlError::Garbled.into()) };
     if json {
-        say!("{}", serde_json::to_string_pretty(&all)?);
-        return Ok(());
+        return Ok(output::json(&all)?);
     } else if all.is_empty() {
         say!("There are no snapshots; `plyfs snapshot create {}` takes one.", pool.word());
         return Ok(());
     }
-    let mut rows = vec![["NAME", "CREATED (UTC)", "FREES", "BY"].map(String::from).to_vec()];
-    for snapshot in &all {
+    let rows = all.into_iter().map(|snapshot| {
         let created = time_name(snapshot.created)[..16].replace('T', " ").replace('.', ":");
         let by = if snapshot.scheduled { "schedule" } else { "hand" };
-        rows.push(vec![snapshot.name.clone(), created, format_size(snapshot.unique_bytes), by.into()]);
-    }
-    output::table(&rows);
+        vec![snapshot.name, created, format_size(snapshot.unique_bytes), by.into()]
+    });
+    output::table_under(&["NAME", "CREATED (UTC)", "FREES", "BY"], rows);
     let together = pool.status()?.snapshots;
     say!("\nDeleting them all would free {}.", format_size(together.held_bytes));
-    whereabouts(together.folder.as_deref(), pool.point()).inspect(|text| output::warn(text));
+    whereabouts(together.folder.as_deref(), &pool.point).inspect(|text| output::warn(text));
     Ok(())
 }
 

@@ -13,7 +13,7 @@ pub fn run(pool: PoolArg) -> Outcome {
     // Learn first whether a daemon is there and will listen to this user.
     pool.connect()?;
     let written_back =
-        write_back(pool.point()).and_then(|()| Ok(connection::wait_for_write_back(pool.entry(), WRITE_BACK_LIMIT)?));
+        write_back(&pool.point).and_then(|()| Ok(connection::wait_for_write_back(&pool, WRITE_BACK_LIMIT)?));
     pool.ask(Request::Sync)?;
     written_back.map(|()| SUCCESS)
 }

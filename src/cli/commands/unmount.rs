@@ -12,8 +12,8 @@ use crate::mount_table::MountEntry;
 use crate::text::{quote, show};
 
 pub fn run(pool: PoolArg) -> Outcome {
-    let mount = Mounted::find(&pool.path)?.entry().clone();
-    let place = quote(&show(&mount.point));
+    let mount = Mounted::find(&pool.path)?;
+    let place = mount.word();
     if point::resolve(&pool.path)? != mount.point {
         return Err(format!("that is inside a pool; to unmount it, run `plyfs unmount {place}`").into());
     }
@@ -32,7 +32,7 @@ pub fn run(pool: PoolArg) -> Outcome {
         }
         daemon => daemon?,
     };
-    if let Some(other) = point::pools()?.iter().find(|&other| other.device == mount.device && *other != mount) {
+    if let Some(other) = point::pools()?.iter().find(|&other| other.device == mount.device && *other != *mount) {
         let other = quote(&show(&other.point));
         return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
     }

@@ -16,6 +16,6 @@ pub struct Args {
 pub fn run(args: Args) -> Outcome {
     let pool = Mounted::find(&args.job.pool.path)?;
     pool.ask(Request::Upgrade)?;
-    args.job.follow(&pool, JobKind::Upgrade)?;
+    args.job.follow(&pool, JobKind::Upgrade, None)?;
     Ok(SUCCESS)
 }

@@ -11,6 +11,7 @@ use std::os::fd::AsFd;
 use std::sync::OnceLock;
 
 use anstyle::{AnsiColor, Style};
+use serde::Serialize;
 
 pub use progress::{Amount, Progress};
 pub use units::{count, format_time};
@@ -58,6 +59,10 @@ pub fn verbatim(text: impl Display) {
     }
 }
 
+pub fn json(value: &impl Serialize) -> serde_json::Result<()> {
+    serde_json::to_string_pretty(value).map(|text| say!("{text}"))
+}
+
 /// Whether further output would reach nobody.
 pub fn is_unread() -> bool {
     WRITE_ERROR.get().is_some()
@@ -92,4 +97,9 @@ pub fn error(text: impl Display) {
 /// Prints rows in columns. Cells may hold colours. With more than two columns, the first row is their heads.
 pub fn table(rows: &[Vec<String>]) {
     layout::table(rows, width_of(io::stdout())).into_iter().for_each(verbatim);
+}
+
+pub fn table_under(heads: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
+    let heads = heads.iter().map(ToString::to_string).collect();
+    table(&[heads].into_iter().chain(rows).collect::<Vec<_>>());
 }

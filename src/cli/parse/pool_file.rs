@@ -83,9 +83,7 @@ impl Lines {
         }
         let (key, value) = line.split_once('=').ok_or("write `key = value`, as in `disk = /mnt/disk1`")?;
         match key.trim().to_lowercase().as_str() {
-            "mount" if self.point.is_some() => {
-                return Err("a second mount point; give each pool its own file".into());
-            }
+            "mount" if self.point.is_some() => return Err("a second mount point; give each pool its own file".into()),
             "mount" => self.point = Some(path(value)?),
             "disk" => self.disks.push(path(value)?),
             "options" => {
@@ -93,9 +91,7 @@ impl Lines {
                 MountOptions::new(false).apply(&list)?;
                 self.options.push(list);
             }
-            key => {
-                return Err(format!("unknown key {key:?}; the keys are mount, disk and options"));
-            }
+            key => return Err(format!("unknown key {key:?}; the keys are mount, disk and options")),
         }
         Ok(())
     }

@@ -64,10 +64,10 @@ fn unit_bytes(unit: &str, lone_prefix_base: u128) -> Option<u128> {
 /// Reads `90`, `30m`, `1.5h`, `1h30m`, `2 weeks` or `monthly`. As for systemd, `m` is a minute and `M` a month.
 pub fn parse_time(text: &str) -> Result<Duration, String> {
     let invalid = || format!("{text:?} is not a time; write one like 90s, 1h30m, 30d or monthly");
-    let (mut rest, mut seconds) = (text.trim(), period_seconds(text.trim()).map(|seconds| seconds as f64));
-    if seconds.is_some() {
-        rest = "";
+    if let Some(seconds) = period_seconds(text.trim()) {
+        return Ok(Duration::from_secs(seconds));
     }
+    let (mut rest, mut seconds) = (text.trim(), None);
     while !rest.is_empty() {
         let (number, tail) = split_number(rest);
         let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));

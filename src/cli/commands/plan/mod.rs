@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use crate::cli::output::say;
+use crate::cli::output;
 use crate::cli::parse::{CodeArgs, parse_size};
 use crate::cli::{Outcome, SUCCESS};
 use crate::code::{Figures, Survey};
@@ -76,7 +76,7 @@ pub fn run(args: Args) -> Outcome {
                 mountable: code.mountable,
             })
             .collect();
-        say!("{}", serde_json::to_string_pretty(&listed)?);
+        output::json(&listed)?;
     } else {
         let pool = table::PlannedPool {
             disks,

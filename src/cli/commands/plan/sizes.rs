@@ -32,7 +32,7 @@ pub fn run(sizes: &[u64], request: &CodeRequest, as_json: bool) -> Outcome {
     };
     let plan = Plan { one_more_disk: kinds.into_iter().map(addition).collect(), forecast };
     if as_json {
-        say!("{}", serde_json::to_string_pretty(&plan)?);
+        output::json(&plan)?;
     } else {
         print(&plan, sizes);
     }
@@ -40,24 +40,19 @@ pub fn run(sizes: &[u64], request: &CodeRequest, as_json: bool) -> Outcome {
 }
 
 fn print(Plan { forecast, one_more_disk }: &Plan, sizes: &[u64]) {
-    let (raw, parity) = (
-        format_size(sizes.iter().fold(0, |sum, &size| size.saturating_add(sum))),
-        count(forecast.tiers[0].code.parity(), "disk"),
-    );
+    let raw = format_size(sizes.iter().fold(0, |sum, &size| size.saturating_add(sum)));
+    let parity = count(forecast.tiers[0].code.parity(), "disk");
     say!("{} of {raw} in all; any {parity} may fail.\n", count(sizes.len(), "disk"));
     let mut rows = vec![vec!["Usable:".to_owned(), both_units(forecast.usable_bytes)]];
     for tier in forecast.tiers.iter().filter(|_| forecast.tiers.len() > 1) {
-        rows.push(vec![
-            String::new(),
-            format!("{} in stripes over {} disks", format_size(tier.usable_bytes), tier.code.n),
-        ]);
+        let share = format!("{} in stripes over {} disks", format_size(tier.usable_bytes), tier.code.n);
+        rows.push(vec![String::new(), share]);
     }
     rows.push(vec!["Cannot be used:".into(), both_units(forecast.unusable_bytes)]);
     output::table(&rows);
     say!();
     let row = |more: &Addition| vec![both_units(more.size_bytes), both_units(more.adds_bytes)];
-    let heading = vec!["One more disk of".to_owned(), "would add".to_owned()];
-    output::table(&[heading].into_iter().chain(one_more_disk.iter().map(row)).collect::<Vec<_>>());
+    output::table_under(&["One more disk of", "would add"], one_more_disk.iter().map(row));
     say!("\nThe disks' own filesystems take a little more.");
 }
 

@@ -69,13 +69,13 @@ impl PlannedPool {
 }
 
 pub fn print(pool: &PlannedPool, codes: &[Candidate], chosen: &Figures) {
-    let mut rows = vec![["CODE", "PARITY", "USABLE", "REPAIR", "HELPERS", ""].map(String::from).to_vec()];
+    let mut rows = Vec::new();
     for alike in codes.chunk_by(|a, b| a.figures.k == b.figures.k) {
         rows.extend(alike.iter().map(|code| pool.row(code, code.figures == *chosen)));
         rows.push(pool.yardstick(&alike[0].figures));
     }
     say!("{}\n", pool.describe(chosen));
-    output::table(&rows);
+    output::table_under(&["CODE", "PARITY", "USABLE", "REPAIR", "HELPERS", ""], rows);
     say!();
     for Candidate { figures, .. } in codes.iter().filter(|code| !code.mountable) {
         say!("`{}` is too large to mount:", pool.flags(figures));

@@ -1,6 +1,6 @@
 //! What the user should do next, most urgent first.
 
-use crate::pool::status::{DiskState, DiskStatus, Failure, Status, Topic, Warning, Work};
+use crate::pool::status::{DiskState, DiskStatus, Status, Topic, Warning, Work};
 use crate::size::format_size;
 use crate::text::quote;
 
@@ -37,7 +37,7 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     }
     steps.extend(status.problems.iter().cloned());
     steps.extend(status.jobs.iter().filter_map(|job| job.blocked.clone()));
-    steps.extend(status.failing_work.iter().map(|Failure { work, cause }| format!("{work} keeps failing: {cause}")));
+    steps.extend(status.failing_work.iter().map(ToString::to_string));
     if status.spare.is_some_and(|spare| spare.left > 0 && spare.lacking_bytes > Some(0)) && status.jobs.is_empty() {
         steps.push(format!(
             "the pool is too full to heal a lost disk into spare room; delete files, or run `plyfs add {point} NEW_DIR`"
@@ -45,16 +45,12 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     }
     let (space, snapshots) = (status.space, &status.snapshots);
     if snapshots.count > 0 && space.available_bytes < space.used_bytes / NEARLY_FULL_PARTS {
-        steps.push(format!(
-            "the pool is nearly full, and `rm` frees nothing that a snapshot has; {}",
-            match snapshots.held_bytes {
-                0 => format!("to free a file, also delete the snapshots that have it: `plyfs snapshot list {point}`"),
-                held => format!(
-                    "they hold {} of deleted data, and `plyfs snapshot list {point}` shows which to delete",
-                    format_size(held)
-                ),
-            }
-        ));
+        let list = format!("`plyfs snapshot list {point}`");
+        let step = match snapshots.held_bytes {
+            0 => format!("to free a file, also delete the snapshots that have it: {list}"),
+            held => format!("they hold {} of deleted data, and {list} shows which to delete", format_size(held)),
+        };
+        steps.push(format!("the pool is nearly full, and `rm` frees nothing that a snapshot has; {step}"));
     }
     if status.paused {
         steps.push(format!("background work is paused; run `plyfs resume {point}`"));
@@ -85,7 +81,7 @@ pub fn all(status: &Status, point: &str) -> Vec<String> {
 }
 
 /// Each warning with what to do about it.
-pub fn for_warnings(status: &Status, point: &str) -> Vec<String> {
+fn for_warnings(status: &Status, point: &str) -> Vec<String> {
     let once = if status.writable { "" } else { " once the pool takes writes" };
     let step = |Warning { topic, disk, message }: &Warning| {
         let disk = status.disks.iter().find(|other| Some(other.id) == *disk).map(|disk| quote(&disk.path));

@@ -15,7 +15,7 @@ use crate::cli::output::{self, say};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::point;
 use crate::pool::status::{DiskState, PoolState, Status};
-use crate::text::{quote, show};
+use crate::text::show;
 
 const HELP: &str = "\
 Exit code: 0 healthy, 1 degraded or rebuilding, 2 damaged, 3 unknown.
@@ -97,7 +97,7 @@ pub fn run(args: Args) -> Outcome {
     if args.prometheus {
         // After `&& mv`, a failure here would leave the last good metrics in place for ever.
         let (status, point) = match found.inspect_err(|error| output::error(error)) {
-            Ok((status, pool)) => (Some(status), pool.point().to_owned()),
+            Ok((status, pool)) => (Some(status), pool.point.clone()),
             Err(_) => (None, point::resolve_leniently(path)?),
         };
         say!("{}", prometheus::render(&show(&point), status.as_ref()).trim_end());
@@ -105,10 +105,10 @@ pub fn run(args: Args) -> Outcome {
     }
     let (status, pool) = found?;
     if args.json {
-        let advice = advice::all(&status, &quote(&show(pool.point())));
-        say!("{}", serde_json::to_string_pretty(&Advised { status: &status, advice })?);
+        let advice = advice::all(&status, &pool.word());
+        output::json(&Advised { status: &status, advice })?;
     } else {
-        report::print(&status, &show(pool.point()));
+        report::print(&status, &show(&pool.point));
     }
     Ok(args.verdict(&status).into())
 }

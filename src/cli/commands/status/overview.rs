@@ -5,14 +5,14 @@ use serde_json::json;
 use super::{Args, Verdict};
 use crate::cli::Outcome;
 use crate::cli::access::Mounted;
-use crate::cli::output::{self, count, format_size, say};
+use crate::cli::output::{self, count, format_size};
 use crate::pool::status::Status;
 use crate::text::{json_word, show};
 
 pub fn run(args: &Args) -> Outcome {
     let (mut rows, mut listed, mut verdicts) = (Vec::new(), Vec::new(), Vec::new());
     for pool in Mounted::all()? {
-        let (point, status) = (show(pool.point()), pool.status());
+        let (point, status) = (show(&pool.point), pool.status());
         verdicts.push(status.as_ref().map_or(Verdict::Unknown, |status| args.verdict(status)));
         let (mut object, line) = match status {
             Ok(status) => (serde_json::to_value(&status)?, describe(&status)),
@@ -23,7 +23,7 @@ pub fn run(args: &Args) -> Outcome {
         rows.push(vec![point, line]);
     }
     if args.json {
-        say!("{}", serde_json::to_string_pretty(&listed)?);
+        output::json(&listed)?;
     } else {
         output::table(&rows);
     }

@@ -120,16 +120,12 @@ fn describe_spare(Spare { disks, left, lacking_bytes }: Spare) -> String {
 }
 
 fn print_disks(disks: &[DiskStatus]) {
-    let heads = ["ID", "DISK", "STATE", "DEVICE", "SIZE", "FREE", "ERRORS"];
-    let mut rows = vec![heads.map(String::from).to_vec()];
-    rows.extend(disks.iter().map(disk_row));
-    output::table(&rows);
+    output::table_under(&["ID", "DISK", "STATE", "DEVICE", "SIZE", "FREE", "ERRORS"], disks.iter().map(disk_row));
     print_drives(disks);
     for disk in disks {
-        if let counts @ ((1.., _, _) | (_, 1.., _) | (_, _, 1..)) =
-            (disk.read_errors, disk.write_errors, disk.checksum_errors)
-        {
-            say!("Disk {}: errors in its life: {} read, {} write, {} checksum", disk.id, counts.0, counts.1, counts.2);
+        let (read, write, checksum) = (disk.read_errors, disk.write_errors, disk.checksum_errors);
+        if (read, write, checksum) != (0, 0, 0) {
+            say!("Disk {}: errors in its life: {read} read, {write} write, {checksum} checksum", disk.id);
         }
         if let Some(detail) = &disk.detail {
             say!("Disk {}: {detail}", disk.id);
@@ -145,11 +141,10 @@ fn print_drives(disks: &[DiskStatus]) {
         let cells = [Some(disk.id.to_string()), disk.model.clone(), disk.serial.clone(), smart];
         cells[1..].iter().any(Option::is_some).then(|| cells.map(|cell| cell.unwrap_or("-".into())).to_vec())
     };
-    let mut rows = vec![["ID", "MODEL", "SERIAL", "SMART"].map(String::from).to_vec()];
-    rows.extend(disks.iter().filter_map(row));
-    if rows.len() > 1 {
+    let rows: Vec<_> = disks.iter().filter_map(row).collect();
+    if !rows.is_empty() {
         say!();
-        output::table(&rows);
+        output::table_under(&["ID", "MODEL", "SERIAL", "SMART"], rows);
     }
 }
 
