@@ -186,9 +186,13 @@ impl Life {
         if let Some(pool) = self.recover() {
             self.world.state().stop_at = None;
             for _ in 0..self.rng.u32(..40) {
-                self.step(&pool);
+                if !self.has_stopped() {
+                    self.step(&pool);
+                }
             }
-            self.stop_soon();
+            if !self.has_stopped() {
+                self.stop_soon();
+            }
             while !self.has_stopped() {
                 phase = self.step(&pool);
                 if self.rng.u8(..100) == 0 {

@@ -2,7 +2,7 @@
 
 use super::model::Model;
 use super::run::Life;
-use crate::fs;
+use crate::fs::{self, SnapshotError};
 use crate::meta::Key;
 use crate::pool::Pool;
 
@@ -63,6 +63,10 @@ impl Life {
         self.tell(format_args!("{event} {index} of {}: {result:?}", list.len()));
         self.states.push(state);
         self.count(if is_half_restored(pool) { "half restored" } else { event });
+        // A disk that others have filled may show only midway. The next mount must then finish the restore, or know nothing of it.
+        if matches!(result, Err(SnapshotError::NoRoomToFinish { .. })) && self.may_be_full(pool) {
+            self.world.stop_after(0);
+        }
         self.made_durable(result);
         "snapshot"
     }

@@ -1,10 +1,10 @@
 //! The names of control sockets: `plyfs/POOL/MAJOR:MINOR/NONCE`.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::io;
 use std::path::PathBuf;
 
-use derive_more::Display;
 use rustix::rand::{GetRandomFlags, getrandom};
 
 /// Only root may enter it.
@@ -17,8 +17,7 @@ pub fn private_path((major, minor): (u32, u32)) -> PathBuf {
 }
 
 /// The name of one daemon's abstract socket.
-#[derive(Clone, Debug, Display, PartialEq, Eq, PartialOrd, Ord)]
-#[display("plyfs/{pool}/{}:{}/{nonce:x}", device.0, device.1)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     pub pool: String,
     /// The mount's device number, by which a command finds the daemon of a path.
@@ -50,5 +49,12 @@ impl Address {
             device: (major.parse().ok()?, minor.parse().ok()?),
             nonce: u64::from_str_radix(nonce, 16).ok()?,
         })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let Address { pool, device: (major, minor), nonce } = self;
+        write!(formatter, "plyfs/{pool}/{major}:{minor}/{nonce:x}")
     }
 }
