@@ -47,9 +47,7 @@ impl Gaps {
         }
         let gaps = streak.count.is_multiple_of(SHORTEST).then(|| self.0.lock())?;
         let (start, end) = overlapping(&gaps, key, key)?;
-        Some(if direction == Direction::Forward { end } else { start })
-            .filter(|end| &end[..] != key)
-            .cloned()
+        Some(if direction == Direction::Forward { end } else { start }).filter(|end| &end[..] != key).cloned()
     }
 
     /// Ends a streak, and remembers it if it was long and no page of it was passed over.

@@ -78,9 +78,9 @@ impl Canceller {
         let has_room = |disk: DiskId, for_those_of: DiskId| {
             let (disk, other) = (map.get(disk).filter(|disk| disk.online), map.get(for_those_of));
             disk.zip(other).is_some_and(|(DiskSpace { account, .. }, other)| {
-                // Its old copies may not be deleted yet, so a disk of the same size passes unless it is quite full.
-                let may_suffice = account.size_bytes >= other.account.size_bytes && account.room_bytes > 0;
-                may_suffice || account.room_bytes >= other.shard_bytes
+                // Its old copies may not be deleted yet, so a disk of the same size passes unless others have filled it.
+                let is_full = account.room_bytes < account.cleaner_bytes();
+                account.room_bytes >= other.shard_bytes || !is_full && account.size_bytes >= other.account.size_bytes
             })
         };
         // Numbers only grow, so these run backwards already. They are turned again only if they cannot end.

@@ -4,7 +4,6 @@
 
 use std::collections::BTreeMap;
 
-use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 pub use super::history::Entry as HistoryEntry;
@@ -269,8 +268,8 @@ pub struct Spare {
 }
 
 /// A kind of background work that keeps failing.
-#[derive(Clone, Debug, Display, Serialize, Deserialize)]
-#[display("{work} keeps failing: {cause}")]
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{work} keeps failing: {cause}")]
 pub struct Failure {
     pub work: Work,
     /// With the next step.

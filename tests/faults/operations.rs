@@ -189,6 +189,8 @@ fn a_replace_is_not_turned_towards_a_disk_that_others_have_filled() {
     let new = pool.disks.pop().unwrap();
     pool.create(&[]);
     pool.mount();
+    write_file(&pool.path("old"), 1, 8 * MIB);
+    pool.sync();
     pool.command("pause").ok();
     pool.command("replace").arg("0").arg(&new).ok();
     write_file(&pool.path("new"), 2, 60 * MIB);

@@ -21,10 +21,33 @@ pub struct JobArgs {
     wait: bool,
 }
 
+/// What a command was asked for, beyond the end of its job. Another command may change the job meanwhile.
+#[derive(Clone, Copy)]
+pub enum Goal {
+    End,
+    /// The disk with this number has left.
+    Without(u16),
+    Parity(usize),
+}
+
+impl Goal {
+    /// What the pool has instead, if it has missed it.
+    fn miss(self, status: &Status) -> Option<String> {
+        match self {
+            Goal::End => None,
+            Goal::Without(id) => status.disks.iter().find(|disk| disk.id == id).map(|disk| {
+                format!("{} {}", disk.path, if disk.leaving { "is still being emptied" } else { "stays in the pool" })
+            }),
+            Goal::Parity(parity) => {
+                (status.code.parity() != parity).then(|| format!("the parity is {}", status.code.parity()))
+            }
+        }
+    }
+}
+
 impl JobArgs {
     /// Returns the status in which the job is over, or `None` if told not to wait.
-    /// `leaves` is the number of a disk that has left at the job's end.
-    pub fn follow(&self, pool: &Mounted, kind: JobKind, leaves: Option<u16>) -> Result<Option<Status>, Failure> {
+    pub fn follow(&self, pool: &Mounted, kind: JobKind, goal: Goal) -> Result<Option<Status>, Failure> {
         let (name, point) = (json_word(kind), pool.word());
         let mut status = pool.status()?;
         if status.paused {
@@ -58,8 +81,8 @@ impl JobArgs {
             }
         }
         drop(progress);
-        if let Some(disk) = status.disks.iter().find(|disk| Some(disk.id) == leaves && disk.leaving) {
-            return Err(format!("another command has taken over, and {} is still being emptied", disk.path).into());
+        if let Some(miss) = goal.miss(&status) {
+            return Err(format!("another command has taken over, and {miss}").into());
         }
         say!("The {name} is done; the pool is {}.", json_word(status.state));
         if status.state == PoolState::Damaged {

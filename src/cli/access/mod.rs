@@ -6,6 +6,6 @@ mod online;
 pub mod search;
 pub mod slips;
 
-pub use job::JobArgs;
+pub use job::{Goal, JobArgs};
 pub use offline::OfflineArgs;
 pub use online::{Mounted, PoolArg};

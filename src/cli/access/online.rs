@@ -1,9 +1,9 @@
 //! What the commands on a mounted pool share: finding its daemon, and naming disks to it.
 
 use std::ffi::OsString;
+use std::fmt;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
-
-use derive_more::{Deref, Display};
 
 use super::slips;
 use crate::cli::parse::is_disk_number;
@@ -24,16 +24,27 @@ pub struct PoolArg {
 }
 
 /// A mounted pool, whose daemon takes requests.
-#[derive(Deref)]
 pub struct Mounted(MountEntry);
 
 /// A disk of a mounted pool.
-#[derive(Display)]
-#[display("disk {}, {}{}", status.id, status.path, status.sticker())]
 pub struct OldDisk {
     /// As the daemon is to be told.
     pub name: OsString,
     pub status: DiskStatus,
+}
+
+impl fmt::Display for OldDisk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "disk {}, {}{}", self.status.id, self.status.path, self.status.sticker())
+    }
+}
+
+impl Deref for Mounted {
+    type Target = MountEntry;
+
+    fn deref(&self) -> &MountEntry {
+        &self.0
+    }
 }
 
 impl Mounted {

@@ -62,7 +62,7 @@ pub fn run(args: Args) -> Outcome {
         }
     }
     if after.code != before.code {
-        say!("The code is {} again, of parity {}.", code_name(&after.code), after.code.parity());
+        say!("The code is now {}, of parity {}.", code_name(&after.code), after.code.parity());
     }
     Ok(SUCCESS)
 }

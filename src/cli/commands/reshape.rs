@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::create;
-use crate::cli::access::{JobArgs, Mounted, slips};
+use crate::cli::access::{Goal, JobArgs, Mounted, slips};
 use crate::cli::output::{format_size, say};
 use crate::cli::parse::{CodeArgs, parse_compression};
 use crate::cli::{Failure, Outcome, SUCCESS};
@@ -37,12 +37,12 @@ impl Reshaping {
     }
 
     /// `way_back` is a command of plyfs, if one undoes the job.
-    fn finish(&self, pool: &Mounted, kind: JobKind, leaves: Option<u16>, way_back: Option<String>) -> Outcome {
+    fn finish(&self, pool: &Mounted, kind: JobKind, goal: Goal, way_back: Option<String>) -> Outcome {
         way_back.inspect(|command| say!("To turn back: `plyfs {command}`"));
         if self.dry_run {
             say!("Nothing was changed.");
         } else {
-            self.job.follow(pool, kind, leaves)?;
+            self.job.follow(pool, kind, goal)?;
         }
         Ok(SUCCESS)
     }
@@ -80,7 +80,9 @@ pub fn replace(ReplaceArgs { how, old, new }: ReplaceArgs) -> Outcome {
         Some(_) => say!("The old disk's {size} {will} move there, and it {will} then leave the pool."),
         None => say!("The old disk's {size} {will} be rebuilt there. Only with it back can `cancel` undo that."),
     }
-    how.finish(&pool, JobKind::Replace, Some(old.status.id), way_back)
+    // A new disk at the old one's path may have been taken in already, under the old number.
+    let goal = if old.status.path == new { Goal::End } else { Goal::Without(old.status.id) };
+    how.finish(&pool, JobKind::Replace, goal, way_back)
 }
 
 /// Grow the pool by one disk of any size, and spread the data over it
@@ -110,7 +112,7 @@ pub fn add(AddArgs { how, dir, metadata }: AddArgs) -> Outcome {
         false => ("its share of the data", JobKind::Rebalance),
     };
     say!("It {} get {gets}.", how.will());
-    how.finish(&pool, kind, None, Some(way_back))
+    how.finish(&pool, kind, Goal::End, Some(way_back))
 }
 
 /// Move all data off a dead or live disk, and drop it from the pool
@@ -134,7 +136,7 @@ pub fn remove(RemoveArgs { how, dir }: RemoveArgs) -> Outcome {
         Some(_) => say!("Its {size} {will} move to the other disks, and it {will} then leave the pool."),
         None => say!("Its {size} {will} be rebuilt on the others. Only with it back can `cancel` undo that."),
     }
-    how.finish(&pool, JobKind::Remove, Some(old.status.id), way_back)
+    how.finish(&pool, JobKind::Remove, Goal::Without(old.status.id), way_back)
 }
 
 /// Change the parity or the code of all data, or compress what is stored
@@ -153,7 +155,7 @@ pub struct RecodeArgs {
 pub fn recode(RecodeArgs { how, code, compress }: RecodeArgs) -> Outcome {
     let (pool, request) = (how.pool()?, code.request());
     let (before, will) = (pool.status()?, how.will());
-    let (size, mut way_back) = (format_size(before.space.used_bytes), None);
+    let (size, mut goal, mut way_back) = (format_size(before.space.used_bytes), Goal::End, None);
     if (compress.is_none() || request != CodeRequest::default())
         && let Reply::Code(code) | Reply::Recoded { code, .. } = how.ask(&pool, Request::Recode(request))?
     {
@@ -162,6 +164,7 @@ pub fn recode(RecodeArgs { how, code, compress }: RecodeArgs) -> Outcome {
             way_back = Some(format!("cancel {} recode", pool.word()));
         }
         create::print_code(&code);
+        goal = Goal::Parity(code.parity());
     }
     if let Some(level) = compress {
         how.ask(&pool, Request::Compress(level))?;
@@ -169,5 +172,5 @@ pub fn recode(RecodeArgs { how, code, compress }: RecodeArgs) -> Outcome {
         say!("New data is compressed only with `-o compress=zstd` or `chattr +c`.");
         say!("`plyfs cancel` stops that, and leaves compressed what is by then.");
     }
-    how.finish(&pool, JobKind::Recode, None, way_back)
+    how.finish(&pool, JobKind::Recode, goal, way_back)
 }

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use crate::cli::access::{JobArgs, Mounted};
+use crate::cli::access::{Goal, JobArgs, Mounted};
 use crate::cli::output::{self, format_size, say};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::control::Request;
@@ -28,7 +28,7 @@ pub fn run(args: Args) -> Outcome {
         return Ok(SUCCESS);
     }
     pool.ask(Request::Scrub)?;
-    let Some(status) = args.job.follow(&pool, JobKind::Scrub, None)? else {
+    let Some(status) = args.job.follow(&pool, JobKind::Scrub, Goal::End)? else {
         return Ok(SUCCESS);
     };
     print_tallies(&status.disks, "MENDED");

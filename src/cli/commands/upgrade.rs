@@ -1,6 +1,6 @@
 //! `plyfs upgrade`
 
-use crate::cli::access::{JobArgs, Mounted};
+use crate::cli::access::{Goal, JobArgs, Mounted};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::control::Request;
 use crate::pool::status::JobKind;
@@ -16,6 +16,6 @@ pub struct Args {
 pub fn run(args: Args) -> Outcome {
     let pool = Mounted::find(&args.job.pool.path)?;
     pool.ask(Request::Upgrade)?;
-    args.job.follow(&pool, JobKind::Upgrade, None)?;
+    args.job.follow(&pool, JobKind::Upgrade, Goal::End)?;
     Ok(SUCCESS)
 }

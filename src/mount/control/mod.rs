@@ -60,7 +60,7 @@ pub enum Request {
     /// What is written from now on: the pool's half of a remount.
     SetCompression(Option<Level>),
     Snapshot(SnapshotRequest),
-    /// Only checks one of the five above.
+    /// Only checks a change of disks or code, or a `Compress`.
     DryRun(Box<Request>),
     Cancel(JobKind),
     Clear {
