@@ -36,10 +36,19 @@ struct State {
     reading: Vec<(Place, Duration)>,
     /// When the last read that held the disk up ended, by [`clock`].
     released_at: Option<Duration>,
-    /// Each with its failure, by the host's uptime. Oldest first.
-    failed: Vec<(Place, Duration)>,
+    /// Oldest first.
+    failed: Vec<Failed>,
     /// The files of those that nobody has been told of.
     untold: Vec<Arc<str>>,
+}
+
+/// What has not been written since a read of it failed slowly.
+struct Failed {
+    place: Place,
+    /// By the host's uptime.
+    at: Duration,
+    /// The read was of this one sector, so it is the bad one.
+    is_exact: bool,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -95,16 +104,16 @@ impl Sectors {
 
     /// For a file that was deleted or replaced, or is worth another try.
     pub fn forget(&self, name: &str) {
-        self.state.lock().failed.retain(|(place, _)| *place.file != *name);
+        self.state.lock().failed.retain(|failed| *failed.place.file != *name);
     }
 
     fn begin_read(&self, place: &Place) -> io::Result<()> {
         let mut state = self.state.lock();
         // Or each of several readers would meet the sector in turn.
         self.read_ended.wait_while(&mut state, |state| state.reading.iter().any(|(other, _)| other.overlaps(place)));
-        let bars = |(failed, when): &(Place, Duration)| match failed.is_one_sector() {
-            _ if !failed.overlaps(place) => false,
-            true => self.host.uptime() < *when + SECTOR_MEMORY,
+        let bars = |failed: &Failed| match failed.is_exact {
+            _ if !failed.place.overlaps(place) => false,
+            true => self.host.uptime() < failed.at + SECTOR_MEMORY,
             false => !place.is_one_sector(),
         };
         if state.failed.iter().any(bars) {
@@ -120,13 +129,13 @@ impl Sectors {
         if ended.is_some_and(|(_, since)| now - since > STUCK_AFTER) {
             state.released_at = Some(now);
         }
-        if let Some(when) = failed_at {
+        if let Some(at) = failed_at {
             if state.untold.len() < MAX_RANGES {
                 state.untold.push(place.file.clone());
             }
             // A sector that was given another chance is the likely cause.
-            state.failed.iter_mut().filter(|(failed, _)| failed.overlaps(&place)).for_each(|known| known.1 = when);
-            state.remember(place, when);
+            state.failed.iter_mut().filter(|failed| failed.place.overlaps(&place)).for_each(|known| known.at = at);
+            state.remember(Failed { is_exact: place.is_one_sector(), place, at });
         }
         drop(state);
         self.read_ended.notify_all();
@@ -134,22 +143,22 @@ impl Sectors {
 
     fn note_written(&self, written: &Place) {
         let mut state = self.state.lock();
-        let hit: Vec<_> = state.failed.extract_if(.., |(failed, _)| failed.overlaps(written)).collect();
-        for (Place { file, bytes }, when) in hit {
+        let hit: Vec<_> = state.failed.extract_if(.., |failed| failed.place.overlaps(written)).collect();
+        for Failed { place: Place { file, bytes }, at, is_exact } in hit {
             let rest = [bytes.start..written.bytes.start, written.bytes.end..bytes.end];
-            // A single sector would pass for one that is known to be bad.
-            let rest = rest.into_iter().filter(|bytes| bytes.end.saturating_sub(bytes.start) > SECTOR_BYTES as u64);
-            rest.for_each(|bytes| state.remember(Place { file: file.clone(), bytes }, when));
+            for bytes in rest.into_iter().filter(|bytes| !is_exact && !bytes.is_empty()) {
+                state.remember(Failed { place: Place { file: file.clone(), bytes }, at, is_exact });
+            }
         }
     }
 }
 
 impl State {
-    fn remember(&mut self, place: Place, when: Duration) {
+    fn remember(&mut self, failed: Failed) {
         if self.failed.len() == MAX_RANGES {
             self.failed.remove(0);
         }
-        self.failed.push((place, when));
+        self.failed.push(failed);
     }
 }
 
@@ -273,16 +282,30 @@ mod tests {
     use super::*;
     use crate::sim::World;
 
+    fn place(sectors: Range<u64>) -> Place {
+        Place { file: "shard".into(), bytes: sectors.start << 12..sectors.end << 12 }
+    }
+
+    /// Whether the read reaches the disk, where it then fails.
+    fn is_tried(sectors: &Sectors, read: Range<u64>) -> bool {
+        let place = place(read);
+        sectors.begin_read(&place).map(|()| sectors.end_read(place, Some(sectors.host.uptime()))).is_ok()
+    }
+
     #[test]
     fn a_sector_that_fails_its_second_chance_within_a_longer_read_gets_no_third() {
         let world = World::new(0, &[]);
         let sectors = Sectors::new(world.host());
-        let fails = |sectors_read: Range<u64>| {
-            let place = Place { file: "shard".into(), bytes: sectors_read.start << 12..sectors_read.end << 12 };
-            sectors.begin_read(&place).map(|()| sectors.end_read(place, Some(world.uptime()))).is_ok()
-        };
-        assert_eq!([fails(3..4), fails(0..8)], [true, false]);
+        assert_eq!([3..4, 0..8].map(|read| is_tried(&sectors, read)), [true, false]);
         world.state().uptime += SECTOR_MEMORY;
-        assert_eq!([fails(0..8), fails(3..4), fails(4..5)], [true, false, true]);
+        assert_eq!([0..8, 3..4, 4..5].map(|read| is_tried(&sectors, read)), [true, false, true]);
+    }
+
+    #[test]
+    fn the_one_sector_that_a_write_leaves_of_a_failed_read_gets_one_more_try() {
+        let sectors = Sectors::new(World::new(0, &[]).host());
+        assert!(is_tried(&sectors, 0..2));
+        sectors.note_written(&place(1..2));
+        assert_eq!([0..12, 0..1, 0..1, 1..12].map(|read| is_tried(&sectors, read)), [false, true, false, true]);
     }
 }
