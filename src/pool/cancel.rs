@@ -113,14 +113,13 @@ impl Canceller {
         let _alone = self.control.reshaping();
         self.disks.writable()?;
         self.recoder.bytes_left().ok_or(PoolError::NotRunning("recode"))?;
-        let is_removing = !self.reshaper.removed().is_empty();
-        if is_removing && undo::load(&self.state.read().table, Cause::Remove).is_some() {
-            return Err(PoolError::RemoveComesFirst);
-        }
-        let (current, map) = self.reshaper.staying()?;
-        let earlier = undo::load(&self.state.read().table, Cause::Recode);
-        if is_removing && earlier.as_ref().is_some_and(|earlier| !map.fits(earlier.widest())) {
-            return Err(PoolError::RemoveComesFirst);
+        let (removed, (current, map)) = (self.reshaper.removed(), self.reshaper.staying()?);
+        let [before_remove, earlier] =
+            [Cause::Remove, Cause::Recode].map(|cause| undo::load(&self.state.read().table, cause));
+        let is_too_wide = earlier.as_ref().is_some_and(|earlier| !map.fits(earlier.widest()));
+        if !removed.is_empty() && (before_remove.is_some() || is_too_wide) {
+            let can_stay = removed.iter().all(|&id| self.disks.is_online(id));
+            return Err(if can_stay { PoolError::RemoveComesFirst } else { PoolError::NoEarlierCode });
         }
         let earlier = earlier.filter(|earlier| {
             // Between two codes with groups, the disks have been dealt out anew.

@@ -255,7 +255,10 @@ impl Surveyor {
         let online = self.disks.online();
         if any && self.is_surveyed() {
             let owed = self.findings().pending_bytes;
-            let owed_to = |disk: &Disk| owed.get(&disk.id).copied().unwrap_or(0);
+            // What is pending for a disk that is being emptied goes elsewhere.
+            let is_draining =
+                |id| self.disks.roster(|roster| roster.entry(id).is_some_and(|entry| entry.is_draining()));
+            let owed_to = |disk: &Disk| owed.get(&disk.id).copied().filter(|_| !is_draining(disk.id)).unwrap_or(0);
             for disk in online {
                 disk.owed_bytes.store(owed_to(&disk), Relaxed);
                 // Its strays are gone, so its free space is what it seems.

@@ -178,6 +178,17 @@ fn a_remove_between_two_recodes_is_cancelled_first() {
 }
 
 #[test]
+fn nobody_is_told_to_cancel_the_removal_of_a_dead_disk() {
+    let (pool, _) = stalling_pool(7, &[]);
+    pool.command("pause").ok();
+    pool.command("recode").args(["--parity", "3"]).ok();
+    pool.pull(6);
+    pool.wait_for("it is missed", seconds(30), |status| status["disks"][6]["state"] == "missing");
+    pool.command("remove").arg("6").ok();
+    pool.command("cancel").arg("recode").run().fails_with(&["no earlier code"]);
+}
+
+#[test]
 fn cancelling_two_recodes_goes_back_to_before_the_first() {
     let (pool, _) = stalling_pool(7, &[]);
     pool.command("pause").ok();

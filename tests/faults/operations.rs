@@ -217,6 +217,41 @@ fn a_replace_is_not_turned_towards_a_disk_that_others_have_filled() {
 }
 
 #[test]
+fn a_replace_in_a_nearly_full_pool_can_be_cancelled() {
+    let mut pool = Pool::blank_on_tmpfs(&[96 * MIB; 4]);
+    let new = pool.disks.pop().unwrap();
+    pool.create(&[]);
+    pool.mount();
+    let bytes = pool.status()["space"]["available_bytes"].as_u64().unwrap() as usize / 10 * 9;
+    write_file(&pool.path("file"), 1, bytes);
+    pool.sync();
+    pool.command("limit").arg("2").ok();
+    pool.command("replace").arg("0").arg(&new).ok();
+    pool.wait_for("a shard has moved", seconds(30), |status| status["jobs"][0]["done_bytes"].as_u64() > Some(0));
+    pool.command("cancel").ok();
+    pool.command("limit").arg("off").ok();
+    let status = pool.wait_for("the undoing to end", seconds(60), |status| status["jobs"] == json!([]));
+    assert_eq!((&status["state"], list(&status["disks"]).len()), (&json!("healthy"), 3));
+    assert_eq!(fs::read_dir(new).unwrap().count(), 0);
+    check_file(&pool.path("file"), 1, bytes);
+}
+
+#[test]
+fn replace_waits_for_the_rebuild_of_a_disk_that_was_taken_in_already() {
+    let bed = Bed::filled(4, &[]);
+    bed.command("pause").ok();
+    bed.disk[0].unplug();
+    bed.wait_for_disk(0, "missing");
+    bed.disk[0].swap_for_new();
+    bed.wait_for_disk(0, "rebuilding");
+    let waiting = bed.on_disks("replace", &[0, 0]).arg("--wait").start();
+    let has_asked = || bed.command("history").ok().stdout.contains("replace");
+    wait_until("the command has been heard", seconds(30), has_asked);
+    bed.command("resume").ok();
+    waiting.finish(seconds(60)).exits(0).says(&["The rebuild is done; the pool is healthy"]);
+}
+
+#[test]
 fn cancel_brings_back_no_code_from_before_a_finished_recode() {
     let mut pool = Pool::blank_on_tmpfs(&[64 * MIB; 7]);
     let new = pool.disks.pop().unwrap();

@@ -74,15 +74,18 @@ pub fn replace(ReplaceArgs { how, old, new }: ReplaceArgs) -> Outcome {
     how.ask(&pool, Request::Replace { old: old.name.clone(), new: dir.clone() })?;
     slips::warn_of_system_disk(&[new]);
     let (will, new, size) = (how.will(), show(dir.as_ref()), format_size(old.status.shard_bytes));
+    // A new disk at the old one's path may have been taken in unasked, under the old number.
+    let stays = |disk: &DiskStatus| disk.id == old.status.id && !disk.leaving && !disk.state.is_ill();
+    if old.status.path == new && pool.status()?.disks.iter().any(stays) {
+        return how.finish(&pool, JobKind::Rebuild, Goal::End, None);
+    }
     say!("{new} {will} take the place of {old}.");
     let way_back = way_to_keep(&pool, &old.status, "replace");
     match way_back {
         Some(_) => say!("The old disk's {size} {will} move there, and it {will} then leave the pool."),
         None => say!("The old disk's {size} {will} be rebuilt there. Only with it back can `cancel` undo that."),
     }
-    // A new disk at the old one's path may have been taken in already, under the old number.
-    let goal = if old.status.path == new { Goal::End } else { Goal::Without(old.status.id) };
-    how.finish(&pool, JobKind::Replace, goal, way_back)
+    how.finish(&pool, JobKind::Replace, Goal::Without(old.status.id), way_back)
 }
 
 /// Grow the pool by one disk of any size, and spread the data over it
