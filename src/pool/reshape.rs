@@ -268,8 +268,10 @@ impl Reshaper {
             self.adopt(&Tiers { codes, widths: Widths::Fixed, spare: 0 }, |_| false)?;
         }
         self.edit_roster(|roster| {
-            for disk in &map.0 {
-                roster.entry_mut(disk.id()).into_iter().for_each(|entry| entry.group = disk.group);
+            for entry in &mut roster.entries {
+                // A disk that is being replaced goes with its successor, whose place `cancel` would give it.
+                let id = if let Role::Draining { successor: Some(new) } = entry.role { new } else { entry.id };
+                entry.group = map.get(id).map_or(entry.group, |disk| disk.group);
             }
         })
     }

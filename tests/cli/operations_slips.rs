@@ -189,6 +189,20 @@ fn nobody_is_told_to_cancel_the_removal_of_a_dead_disk() {
 }
 
 #[test]
+fn a_replace_can_be_cancelled_after_a_recode_into_groups() {
+    let (pool, _) = stalling_pool(8, &[]);
+    pool.command("pause").ok();
+    pool.command("replace").arg("5").arg(pool.new_dir("new")).ok();
+    pool.command("recode").args(["--groups", "2"]).ok();
+    pool.command("cancel").arg("replace").ok();
+    pool.command("limit").arg("off").ok();
+    pool.command("resume").ok();
+    let status = pool.wait_for("all work to end", seconds(90), |status| status["jobs"] == json!([]));
+    let groups: Vec<_> = status["disks"].as_array().unwrap().iter().map(|disk| &disk["group"]).collect();
+    assert_eq!(json!(groups), json!([0, 0, 0, 0, 1, 1, 1, 1]));
+}
+
+#[test]
 fn cancelling_two_recodes_goes_back_to_before_the_first() {
     let (pool, _) = stalling_pool(7, &[]);
     pool.command("pause").ok();
