@@ -114,7 +114,7 @@ impl Life {
                 .map(|(_, disk)| (*disk.errors.lock(), disk.clone()))
                 .collect::<Vec<_>>()
         };
-        let (damaged, before) = (pool.status().damaged_files, sound(self));
+        let (earlier, before) = (pool.status(), sound(self));
         self.world.state().starvation = [10, 50, 100][self.rng.usize(..3)];
         self.outage = true;
         for _ in 0..self.rng.u8(1..12) {
@@ -131,11 +131,10 @@ impl Life {
             for (errors, disk) in before.iter().filter(|(_, disk)| disks.get(disk.id).is_some()) {
                 assert_eq!((disk.reason(), disk.errors.lock().write), (None, errors.write), "seed {}", self.seed);
             }
-            assert!(
-                (status.damaged_files.is_empty() || !damaged.is_empty()) && !status.metadata_damaged,
-                "seed {}: {status:?}",
-                self.seed
-            );
+            // What an outage has left on the list stays there until it can be read again.
+            let blames_files = !status.damaged_files.is_empty() && earlier.damaged_files.is_empty();
+            let blames_metadata = status.metadata_damaged && !earlier.metadata_damaged;
+            assert!(!blames_files && !blames_metadata, "seed {}: {status:?}", self.seed);
             self.count("starved");
         }
         "upkeep"

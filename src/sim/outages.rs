@@ -1,6 +1,7 @@
 //! What a pool counts, refuses and holds on to while disks are out, or have just returned.
 
-use super::fixture::Case;
+use super::fixture::{Case, idle};
+use super::run::options;
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
@@ -122,4 +123,20 @@ fn past_the_parity_status_claims_no_margin_while_it_waits_for_a_survey() {
     (0..3).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
     assert!(!case.pool.parts().upkeep.surveyor.is_surveyed());
     assert_eq!(case.pool.status().can_lose, -1);
+}
+
+#[test]
+fn a_page_that_was_lost_with_the_keepers_is_found_once_they_return() {
+    let mut case = Case::plain(8);
+    let files: Vec<_> = (0..3000).map(|number| case.create(&format!("{number:0200}"))).collect();
+    case.reopen(&options());
+    case.work();
+    let keepers = case.keepers();
+    keepers.iter().for_each(|&bay| case.world.state().bays[bay].ailment = Some((Ailment::Gone, 100)));
+    assert!(case.pool.fs().inode(files[1500]).is_err());
+    assert!(case.work().metadata_damaged);
+    keepers.iter().for_each(|&bay| case.set(bay, None));
+    idle(&case.world, &case.pool);
+    let status = case.work();
+    assert_eq!((status.state, status.metadata_damaged), (PoolState::Healthy, false));
 }

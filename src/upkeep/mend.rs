@@ -18,7 +18,7 @@ const THOROUGH_EVERY: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 struct Mending {
-    /// Under way while some keeper is suspect.
+    /// Under way while some keeper is suspect, or lost pages are sought.
     copies: Option<Verifier>,
     /// Each thorough pass may meet bad sectors that call for another pass, so those are seldom.
     next_thorough: Duration,
@@ -70,7 +70,11 @@ impl Mender {
 
     pub fn restart(&self) {
         let mut mending = self.mending.lock();
-        (mending.copies, mending.retried) = (None, StripeId(0));
+        // A page may have been lost only for want of a disk that is now back. With a suspect copy, a pass starts anyway.
+        let mut search =
+            (self.meta.has_lost_pages() && !self.keepers.has_suspect_copy()).then(|| Verifier::new(&self.meta));
+        search.iter_mut().for_each(|verifier| verifier.is_thorough = false);
+        (mending.copies, mending.retried) = (search, StripeId(0));
     }
 
     fn mend_stripe(&self, id: StripeId) -> Result<(), Fault> {
