@@ -24,10 +24,17 @@ pub fn try_write(path: &Path, seed: u64, len: usize, fsync: bool) -> io::Result<
 /// Writes files until ENOSPC. Returns those that fitted; the seed of each is its index.
 #[track_caller]
 pub fn fill_with_files(pool: &Pool, file_bytes: usize, fsync: bool) -> Vec<PathBuf> {
+    fill_and_watch(pool, file_bytes, fsync, || ())
+}
+
+#[track_caller]
+fn fill_and_watch(pool: &Pool, file_bytes: usize, fsync: bool, mut after_each: impl FnMut()) -> Vec<PathBuf> {
     let mut files = Vec::new();
     loop {
         let path = pool.path(format!("filler-{}", files.len()));
-        match try_write(&path, files.len() as u64, file_bytes, fsync) {
+        let written = try_write(&path, files.len() as u64, file_bytes, fsync);
+        after_each();
+        match written {
             Ok(()) => files.push(path),
             Err(error) if error.kind() == ErrorKind::StorageFull => return files,
             Err(error) => panic!("{path:?}: {error}"),
@@ -77,9 +84,11 @@ fn a_pool_whose_disks_run_out_of_inodes_mounts_and_gives_room_back() {
     const FILE_BYTES: usize = 300 * KIB;
     let mut bed = Bed::sharing(4, 128 * MIB, Format::Ext4WithInodes(64));
     let offered = df(&bed.mnt).available;
-    let files = fill_with_files(&bed, FILE_BYTES, true);
-    let backing = rustix::fs::statvfs(&bed.disk[0].inside).unwrap();
-    assert!(backing.f_ffree < 24 && backing.f_bavail > backing.f_blocks / 3, "bytes ran out before inodes");
+    let (backing, mut fewest_inodes) = (|| rustix::fs::statvfs(&bed.disk[0].inside).unwrap(), u64::MAX);
+    // Stripes are merged in the background, which may free inodes just after the last write.
+    let files = fill_and_watch(&bed, FILE_BYTES, true, || fewest_inodes = fewest_inodes.min(backing().f_ffree));
+    assert!(fewest_inodes < 24, "writes were refused with {fewest_inodes} inodes free");
+    assert!(backing().f_bavail > backing().f_blocks / 3, "bytes ran out before inodes");
     let (written, left) = ((files.len() * FILE_BYTES) as u64, df(&bed.mnt).available);
     assert!(written > offered / 2 && left < 2 * MIB as u64, "{offered} offered, {written} written, {left} left");
 
