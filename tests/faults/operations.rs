@@ -168,9 +168,9 @@ fn the_rules_pass_promtool_and_fire_on_a_real_pools_metrics() {
     }
 }
 
-#[test]
-fn cancel_keeps_no_disk_that_has_become_too_small() {
-    let mut pool = Pool::blank_on_tmpfs(&[24 * MIB, 96 * MIB, 96 * MIB, 96 * MIB]);
+/// A paused pool whose first disk is being replaced, and the new disk, which has had writes since.
+fn in_a_replace(old_disk_bytes: usize) -> (Pool, PathBuf) {
+    let mut pool = Pool::blank_on_tmpfs(&[old_disk_bytes, 96 * MIB, 96 * MIB, 96 * MIB]);
     let new = pool.disks.pop().unwrap();
     pool.create(&[]);
     pool.mount();
@@ -180,21 +180,18 @@ fn cancel_keeps_no_disk_that_has_become_too_small() {
     pool.command("replace").arg("0").arg(&new).ok();
     write_file(&pool.path("new"), 2, 60 * MIB);
     pool.sync();
+    (pool, new)
+}
+
+#[test]
+fn cancel_keeps_no_disk_that_has_become_too_small() {
+    let (pool, _) = in_a_replace(24 * MIB);
     pool.command("cancel").run().fails_with(&["has no room for what its successor now holds"]);
 }
 
 #[test]
 fn a_replace_is_not_turned_towards_a_disk_that_others_have_filled() {
-    let mut pool = Pool::blank_on_tmpfs(&[96 * MIB; 4]);
-    let new = pool.disks.pop().unwrap();
-    pool.create(&[]);
-    pool.mount();
-    write_file(&pool.path("old"), 1, 8 * MIB);
-    pool.sync();
-    pool.command("pause").ok();
-    pool.command("replace").arg("0").arg(&new).ok();
-    write_file(&pool.path("new"), 2, 60 * MIB);
-    pool.sync();
+    let (pool, new) = in_a_replace(96 * MIB);
     let ballast = pool.disks[0].join("ballast");
     let set_full = |is_full: bool| {
         let mut file = File::create(&ballast).unwrap();
