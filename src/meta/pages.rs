@@ -42,17 +42,12 @@ pub struct Pages {
 /// One disk's answer for a page.
 pub enum PageRead {
     Good(Buffer),
-    /// Its bytes are not the ones that the pointer was made for.
-    Wrong,
-    Unreadable(Misses),
+    /// The page with this number did not read, or its bytes are not the ones that the pointer was made for.
+    Bad(u32, Misses),
 }
 
-impl PageRead {
-    /// For a page that fails its checksum.
-    pub fn bad(misses: Misses) -> PageRead {
-        if misses.any() { PageRead::Unreadable(misses) } else { PageRead::Wrong }
-    }
-}
+/// Bad pages are counted like the bad frames of a stripe with this number, which no stripe has.
+pub const COUNTED_AS: u64 = u64::MAX;
 
 pub fn page_offset(page: u32) -> u64 {
     u64::from(page) * PAGE_BYTES as u64
@@ -61,7 +56,11 @@ pub fn page_offset(page: u32) -> u64 {
 pub fn read_page(files: &DiskFiles, seed: u64, pointer: PagePointer, effort: Effort) -> io::Result<PageRead> {
     let (mut page, mut misses) = (Buffer::new(PAGE_BYTES), Misses::default());
     misses.read(files.open(TREE, Mode::Read)?.as_ref(), page_offset(pointer.page), &mut page, effort)?;
-    Ok(if checksum(seed, &page) == pointer.checksum { PageRead::Good(page) } else { PageRead::bad(misses) })
+    Ok(if checksum(seed, &page) == pointer.checksum {
+        PageRead::Good(page)
+    } else {
+        PageRead::Bad(pointer.page, misses)
+    })
 }
 
 /// Counts a bad answer against its disk. Returns false if it says nothing about the disk's copy.
@@ -69,8 +68,7 @@ pub fn note_bad(disk: &Disk, answer: &io::Result<PageRead>) -> bool {
     match answer {
         Ok(PageRead::Good(_)) => return false,
         _ if !disk.is_online() => return false,
-        Ok(PageRead::Wrong) => disk.note_checksum_errors(1),
-        Ok(PageRead::Unreadable(misses)) => disk.note_misses(misses),
+        Ok(PageRead::Bad(page, misses)) => disk.note_bad_frames(COUNTED_AS, [*page].into_iter(), misses),
         Err(error) => disk.note_read_error(error),
     }
     !answer.as_ref().is_err_and(|error| Blame::shortage(error).is_some() || error.kind() == io::ErrorKind::NotConnected)

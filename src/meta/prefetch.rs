@@ -84,7 +84,7 @@ fn keep(pages: &Pages, run: Run, read: io::Result<(Buffer, Misses)>) -> Option<i
             // A malformed page is an error only to whoever asks for it.
             let _ = pages.admit(pointer, page);
         } else {
-            flaw = Some(Ok(PageRead::bad(misses)));
+            flaw = Some(Ok(PageRead::Bad(pointer.page, misses)));
         }
     }
     flaw

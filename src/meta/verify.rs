@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::copies::Slice;
 use super::node::{Node, PAGE_BYTES};
-use super::pages::{PageRead, note_bad, read_page};
+use super::pages::{COUNTED_AS, PageRead, note_bad, read_page};
 use super::writer::PageRuns;
 use super::{Key, Meta};
 use crate::disk::label::PagePointer;
@@ -60,6 +60,8 @@ impl Verifier {
             let is_cleared =
                 |id: &DiskId, count: &u64| self.suspects.get(id) == Some(count) && !self.unmended.contains(id);
             meta.pages.suspects.lock().retain(|id, count| !is_cleared(id, count));
+            let is_whole = |disk: &&Arc<Disk>| !self.unmended.contains(&disk.id) && !meta.has_lost_pages();
+            keepers.iter().filter(is_whole).for_each(|disk| disk.forget_bad_frames(COUNTED_AS));
         }
         Ok(self.next.is_none())
     }

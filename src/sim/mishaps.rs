@@ -428,3 +428,17 @@ fn a_trial_write_that_a_crash_left_behind_is_deleted() {
     case.work();
     assert_eq!(case.paths(0, TRIAL), [""; 0]);
 }
+
+#[test]
+fn a_bad_page_is_counted_once_however_often_it_is_read() {
+    let mut case = Case::plain(8);
+    (0..500).for_each(|number| _ = case.create(&format!("{number:0200}")));
+    case.reopen(&options());
+    let keeper = case.keepers()[0];
+    for count in [1, 2] {
+        case.zero(keeper, TREE, 8 * PAGE_BYTES as u64, PAGE_BYTES);
+        Model::read_all(&case.pool.fs()).unwrap();
+        case.pool.scrub().unwrap();
+        assert_eq!(case.work().disks[keeper].checksum_errors, count);
+    }
+}
