@@ -11,7 +11,7 @@ use super::locate::each_with_patience;
 use super::threads::Threads;
 use crate::disk::{Access, DiskSet, Fault, Host};
 use crate::fs::Fs;
-use crate::stripe::{Allocator, Checkpointer, Committer, Deleter, Keepers, StateLock};
+use crate::stripe::{Allocator, Blanks, Checkpointer, Committer, Deleter, Keepers, StateLock};
 use crate::upkeep::{Control, Surveyor, Work, WorkLog};
 
 /// How long `sync` and `close` spend on clearing deleted files away and on copying metadata.
@@ -40,6 +40,7 @@ pub struct Lifecycle {
     committer: Arc<Committer>,
     checkpointer: Arc<Checkpointer>,
     deleter: Arc<Deleter>,
+    blanks: Arc<Blanks>,
     keepers: Arc<Keepers>,
     control: Arc<Control>,
     surveyor: Arc<Surveyor>,
@@ -78,6 +79,7 @@ impl Lifecycle {
                 self.log.check(Work::Checkpoint, self.checkpointer.compact());
             }
         }
+        self.blanks.delete_all();
         Ok(())
     }
 

@@ -88,7 +88,7 @@ impl Pool {
         mut warnings: Vec<String>,
     ) -> Pool {
         let Store { host, disks, meta, state, suspects, allocator, committer, deleter, checkpointer, .. } = &store;
-        let Store { writer, keepers, .. } = &store;
+        let Store { writer, keepers, blanks, .. } = &store;
         let (fs, ahead, orderer) = Fs::on(&store);
         let snapshots = part!(Snapshots(state, writer, fs));
         let history = part!(History(disks, host, state, allocator, committer, writer));
@@ -144,6 +144,7 @@ impl Pool {
             committer,
             checkpointer,
             deleter,
+            blanks,
             keepers,
             control,
             surveyor,

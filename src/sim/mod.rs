@@ -9,6 +9,7 @@
 
 mod admin;
 mod afflict;
+mod blanks;
 mod calls;
 mod cases;
 mod compressed;
@@ -96,6 +97,7 @@ fn crashes_and_faults_break_no_promise() {
         "snapshot deleted",
         "compress",
         "cancel",
+        "blanks",
     ] {
         assert!(total.events.contains_key(event), "it never came to this: {event}");
     }

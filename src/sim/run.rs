@@ -12,6 +12,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::afflict::Secret;
+use super::blanks::SLOW_FOLDER_FLUSH;
 use super::calls::{make_call, mixed_bytes};
 use super::image::Image;
 use super::model::Model;
@@ -115,6 +116,9 @@ pub fn run(seed: u64, verbose: bool) -> Counts {
     let world = World::new(rng.u64(..), &sizes);
     if rng.u8(..3) == 0 {
         world.state().bays.iter_mut().for_each(|bay| bay.inodes = Some(rng.u64(70..200)));
+    }
+    if seed.is_multiple_of(3) {
+        world.state().folder_flush = SLOW_FOLDER_FLUSH;
     }
     let paths = world.paths();
     let created = Pool::create_with(world.host(), &paths[..disks], &paths[disks..], &request);
@@ -259,7 +263,7 @@ impl Life {
     /// Does one random thing, and says what kind.
     fn step(&mut self, pool: &Pool) -> &'static str {
         let parts = pool.parts();
-        let phase = match self.rng.u8(..114) {
+        let phase = match self.rng.u8(..117) {
             0..=49 => self.call(pool),
             50..=63 => {
                 self.tell("fsync");
@@ -287,7 +291,8 @@ impl Life {
             105 if !self.outage => self.starve(pool),
             106 | 107 => self.scatter(pool),
             108..=113 if self.seed % 4 >= 2 => self.use_snapshots(pool),
-            108..=113 => self.call(pool),
+            114..=116 if self.seed.is_multiple_of(3) => self.write_with_fsyncs(pool),
+            108..=116 => self.call(pool),
             _ => {
                 if self.end_outage() {
                     // They rejoin by themselves, with no step of repair.
@@ -327,16 +332,21 @@ impl Life {
         self.tell(format_args!("scatter {pieces} pieces of {len} over {forwards:?} and {backwards:?}"));
         for (ino, piece) in (0..pieces).flat_map(|piece| [(forwards, piece), (backwards, pieces - 1 - piece)]) {
             let bytes = mixed_bytes(&mut self.rng, len);
-            match pool.fs().write(ino, (piece * len) as u64, &bytes, true) {
-                Ok(()) => {
-                    state.write(ino, piece * len, &bytes);
-                    self.states.push(state.clone());
-                }
-                Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => {}
-                Err(error) => self.excuse(error),
-            }
+            self.write(pool, &mut state, ino, piece * len, &bytes);
         }
         "call"
+    }
+
+    /// Takes the current `state`, and keeps it so.
+    pub fn write(&mut self, pool: &Pool, state: &mut Model, ino: Ino, offset: usize, bytes: &[u8]) {
+        match pool.fs().write(ino, offset as u64, bytes, true) {
+            Ok(()) => {
+                state.write(ino, offset, bytes);
+                self.states.push(state.clone());
+            }
+            Err(FsError::Storage(Fault::NoSpace)) if self.may_be_full(pool) => {}
+            Err(error) => self.excuse(error),
+        }
     }
 
     pub fn may_be_full(&self, pool: &Pool) -> bool {

@@ -107,6 +107,8 @@ pub struct State {
     /// These bays are gone from this I/O on.
     pub vanish_at: Option<(u64, BTreeSet<usize>)>,
     pub threaded: bool,
+    /// What flushing a folder takes, beyond the time of any call.
+    pub folder_flush: Duration,
     /// The chance in a hundred that the process has no descriptor for a file.
     pub starvation: u8,
     /// The most often that one process has tried one bad sector of a shard or a tree.
@@ -442,9 +444,12 @@ impl BackingDir for SimulatedDir {
     }
 
     fn sync_dir(&self, name: &str) -> io::Result<()> {
-        self.handle.call(Call::Flush, |state, bay| match state.strikes(bay, Ailment::FailedFlushes) {
-            true => Err(error(libc::EIO)),
-            false => state.bays[bay].image.flush_folder(name),
+        self.handle.call(Call::Flush, |state, bay| {
+            state.uptime += state.folder_flush;
+            match state.strikes(bay, Ailment::FailedFlushes) {
+                true => Err(error(libc::EIO)),
+                false => state.bays[bay].image.flush_folder(name),
+            }
         })
     }
 }

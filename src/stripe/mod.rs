@@ -7,6 +7,7 @@
 #![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
 
 mod account;
+mod blanks;
 mod budget;
 mod capacity;
 mod checkpoint;
@@ -26,6 +27,7 @@ mod keepers;
 mod layers;
 mod limits;
 mod pack;
+mod payoff;
 mod place;
 mod prefetch;
 mod read;
@@ -52,6 +54,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use account::{floor_bytes, usable_bytes_when_empty};
+pub use blanks::Blanks;
 pub use checkpoint::Checkpointer;
 pub use commit::Committer;
 pub use compress::{Compressor, Level};
@@ -95,7 +98,7 @@ pub(crate) use part;
 
 /// This layer's parts, for the next layer to pick from when it makes its own. It does nothing itself.
 ///
-/// Their locks are taken in this order: relocator, deleter, checkpointer, committer, state.
+/// Their locks are taken in this order: relocator, deleter, checkpointer, committer, blanks, state.
 pub struct Store {
     pub limits: Limits,
     pub host: Arc<dyn Host>,
@@ -105,6 +108,7 @@ pub struct Store {
     pub suspects: Arc<Suspects>,
     pub allocator: Arc<Allocator>,
     pub compressor: Arc<Compressor>,
+    pub blanks: Arc<Blanks>,
     pub sealer: Arc<Sealer>,
     pub committer: Arc<Committer>,
     pub deleter: Arc<Deleter>,
@@ -148,7 +152,8 @@ impl Store {
 
         let allocator = part!(Allocator(disks, host, meta, state, limits));
         let (compressor, repoint) = (part!(Compressor(host, state, owners)), owners.repoint);
-        let sealer = part!(Sealer(disks, host, state, allocator, suspects, budget, compressor, repoint));
+        let blanks = part!(Blanks(disks, host, state, allocator));
+        let sealer = part!(Sealer(disks, host, state, allocator, suspects, budget, compressor, blanks, repoint));
         let committer = part!(Committer(disks, meta, state, allocator, sealer));
         let deleter = part!(Deleter(disks, state, allocator, committer, suspects));
         let checkpointer = part!(Checkpointer(disks, meta, state, allocator, committer, deleter, limits, chores));
@@ -173,6 +178,7 @@ impl Store {
             suspects,
             allocator,
             compressor,
+            blanks,
             sealer,
             committer,
             deleter,

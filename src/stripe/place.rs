@@ -3,6 +3,7 @@
 //! With one width, disks fill in proportion to their size. With several, the disk with the most room
 //! goes first, which leaves the least of it out of reach.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -50,6 +51,11 @@ impl DiskSpace {
 
     fn taken_bytes(&self) -> u64 {
         self.shard_bytes + self.spare_bytes
+    }
+
+    /// In millionths, how much of what it has taken is room kept as a spare.
+    fn spare_share(&self) -> u64 {
+        (self.spare_bytes as f64 / self.taken_bytes().max(1) as f64 * 1e6) as u64
     }
 
     /// What it could hold in shards if it had none.
@@ -162,8 +168,10 @@ impl SpaceMap {
         for group in 0..code.groups() {
             let mut entries = ranked(self.seats(code, group), class, tiers, shard_bytes);
             entries.truncate(width + self.spares_wanted(code, group, tiers.spare));
+            // Disks take turns as spares, so that all share the writes of a healing from its first stripes on.
             rng.shuffle(&mut entries);
-            entries.sort_by_key(|disk| !disk.online);
+            entries.sort_by_key(|disk| (!disk.online, Reverse(disk.spare_share())));
+            rng.shuffle(entries.get_mut(..width)?);
             let (disks, spares) = entries.split_at_checked(width)?;
             absent += disks.iter().filter(|disk| !disk.online).count();
             placement.disks.extend(disks.iter().map(|disk| disk.id()));

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use derive_new::new;
 
+use super::blanks::Way;
 use super::compress::{Compressor, Packed};
 use super::encode::Encoded;
 use super::pack::{Phase, row_bytes};
 use super::record::{CodeId, Compressed, Layout, MAX_PLAIN_BYTES};
 use super::shard::Shard;
 use super::signal::Waiter;
-use super::{Allocator, Bucket, Columns, MemoryBudget, Repoint, Signal, StateLock, Stripe, StripeId, Suspects, Use};
+use super::{
+    Allocator, Blanks, Bucket, Columns, MemoryBudget, Repoint, Signal, StateLock, Stripe, StripeId, Suspects, Use,
+};
 use crate::disk::{Batch, Blame, DiskSet, Fault, Host, Priority};
 
 /// A stripe that fails to seal signals nobody.
@@ -28,6 +31,7 @@ pub struct Sealer {
     suspects: Arc<Suspects>,
     budget: Arc<MemoryBudget>,
     compressor: Arc<Compressor>,
+    blanks: Arc<Blanks>,
     repoint: Repoint,
     #[new(default)]
     signal: Arc<Signal>,
@@ -146,6 +150,8 @@ impl Sealer {
         (layout.disks, layout.spares) = (placement.disks, placement.spares);
         let encoded = Arc::new(Encoded::new(&code, data.clone(), layout.symbol_blocks));
         let mut stripe = Stripe { id, code_id, code, live_bytes: 0, layout, compressed };
+        let (started, is_awaited) = (self.host.uptime(), priority == Priority::Application);
+        let way = if is_awaited { self.blanks.choose_way(&mut stripe, &map) } else { Way::Plain };
 
         let mut batch = Batch::new();
         let mut unwritten = Columns::default();
@@ -156,17 +162,22 @@ impl Sealer {
             };
             let shard = Shard::new(self.disks.pool, &stripe, column);
             // A disk that hangs must not keep the stripe in memory.
-            let encoded = Arc::downgrade(&encoded);
+            let (encoded, way) = (Arc::downgrade(&encoded), way.clone());
             batch.submit(&disk, priority, (column, disk.clone()), move |files| {
-                shard.create(files, |first, frames| {
+                way.write(files, shard, column, |first, frames| {
                     let encoded = encoded.upgrade().ok_or(io::ErrorKind::TimedOut)?;
                     shard.fill(first, frames, |frame| Some(encoded.block(column, frame)));
                     Ok(())
                 })
             });
         }
+        let results = self.disks.finish_commit(batch);
+        if is_awaited {
+            let flawless = results.iter().filter(|(_, result)| matches!(result, Ok(true)));
+            self.blanks.note_outcome(&stripe, way, started, flawless.count() == stripe.code.columns());
+        }
         let (mut cause, mut shortage) = (Fault::TooFewDisks, None);
-        for ((column, disk), result) in self.disks.finish_commit(batch) {
+        for ((column, disk), result) in results {
             let Err(error) = result else {
                 unwritten.set(column, false);
                 continue;

@@ -213,6 +213,47 @@ impl Shard {
         files.sync_folder(&folder)
     }
 
+    /// The same, with [blanks](super::Blanks) in its bucket that share its flush. Returns whether those are durable too.
+    pub fn create_with_blanks(
+        &self,
+        files: &DiskFiles,
+        blanks: impl Iterator<Item = ShardName>,
+        blank_bytes: u64,
+        framer: impl Framer,
+    ) -> io::Result<bool> {
+        let zeros = |_, frames: &mut [u8]| {
+            frames.fill(0);
+            Ok(())
+        };
+        // They take nothing from the reserve.
+        let make = |name: ShardName| {
+            let file = files.create_in(&Bucket::of(self.name.stripe).folder(), &name.file())?;
+            file.expect_len(blank_bytes);
+            write_frames(file.as_ref(), 0..(blank_bytes / SECTOR_BYTES as u64) as u32, &zeros)?;
+            files.gauge.note_written(blank_bytes);
+            Ok(file)
+        };
+        let made: io::Result<Vec<_>> = blanks.map(make).collect();
+        self.create(files, framer)?;
+        Ok(made.is_ok_and(|made| made.iter().all(|file| file.sync().inspect(|()| note_progress()).is_ok())))
+    }
+
+    /// Like [`Shard::create`], over a blank of this length.
+    pub fn overwrite_blank(&self, files: &DiskFiles, blank_bytes: u64, framer: impl Framer) -> io::Result<()> {
+        let Ok(file) = files.open(&self.name.path(), Mode::Write) else {
+            return self.create(files, framer);
+        };
+        write_or_remove(files, &self.name.path(), || {
+            write_frames(file.as_ref(), 0..self.frames, &framer)?;
+            file.sync().map(|()| self.frames)
+        })?;
+        // Only now, since flushing a new length would cost all that was saved. A file that stays too long does no harm.
+        if blank_bytes > frame_offset(self.frames) {
+            let _ = file.set_len(frame_offset(self.frames));
+        }
+        Ok(())
+    }
+
     /// Writes the same blocks of every row into a draft, from block `first` on.
     pub fn draft(&self, files: &DiskFiles, first: u32, rows: &[Blocks]) -> io::Result<()> {
         let (symbol_blocks, count) = (self.frames / rows.len() as u32, (rows[0].len() / BLOCK_BYTES) as u32);

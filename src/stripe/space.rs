@@ -199,8 +199,8 @@ impl Allocator {
         let state = self.state.read();
         let Ok(tiers) = state.codes().tiers() else { return };
         let (ids, pending_bytes) = (state.codes().tier_ids().to_vec(), state.pending_bytes());
-        // Shards that wait to be deleted belong to nobody, and would pass for other programs' files.
-        let is_tidy = state.dropped.data_bytes() == 0;
+        // Blanks, and shards that wait to be deleted, belong to nobody and would pass for other programs' files.
+        let is_tidy = state.dropped.data_bytes() == 0 && state.blanks.is_empty();
         drop(state);
         self.disks.set_width(tiers.widest().columns());
         let map = self.map();

@@ -54,6 +54,8 @@ pub struct State {
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
     /// The stripe that moved bytes are being written to, and their count. It has no record yet.
     pub(super) moving: Option<(StripeId, u32)>,
+    /// The stripes that may have [blanks](super::Blanks).
+    pub(super) blanks: Range<StripeId>,
     pub(super) dropped: Dropped,
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
@@ -165,7 +167,7 @@ impl State {
             ids.extend(table.get::<StripeRecord>(&key(tag::STRIPE, id), "stripe")?.map(|record| record.code));
         }
         let codes = Codes::load(&table, totals.code, ids)?;
-        let (unsealed, dropped) = Default::default();
+        let (unsealed, blanks, dropped) = Default::default();
         Ok(State {
             table,
             version: 1,
@@ -175,6 +177,7 @@ impl State {
             codes,
             unsealed,
             moving: None,
+            blanks,
             dropped,
             fled_to: None,
             record_limit: MAX_UNJOURNALED_BYTES,
@@ -241,9 +244,13 @@ impl State {
         self.unsealed.contains_key(&id)
     }
 
-    /// The stripes whose shards may appear before a record names them.
-    pub fn unsealed_ids(&self) -> Vec<StripeId> {
+    fn unsealed_ids(&self) -> Vec<StripeId> {
         self.unsealed.keys().copied().chain(self.moving.map(|(id, _)| id)).collect()
+    }
+
+    /// The stripes whose shards may appear before a record names them.
+    pub fn expected_ids(&self) -> Vec<StripeId> {
+        self.unsealed_ids().into_iter().chain((self.blanks.start.0..self.blanks.end.0).map(StripeId)).collect()
     }
 
     /// Whether a stripe of moved bytes may have shards on disks that the totals do not show.

@@ -9,7 +9,7 @@ use super::{Control, Work, WorkLog};
 use crate::disk::{DiskSet, Fault, Host};
 use crate::fs::{Fs, SnapshotError, Snapshots};
 use crate::meta::Meta;
-use crate::stripe::{Allocator, Checkpointer, Deleter, Keepers, Tended};
+use crate::stripe::{Allocator, Blanks, Checkpointer, Deleter, Keepers, Tended};
 
 /// Deleted snapshots are cleared away for this long at a time.
 const SWEEPING: Duration = Duration::from_millis(250);
@@ -25,6 +25,7 @@ pub struct Chores {
     allocator: Arc<Allocator>,
     checkpointer: Arc<Checkpointer>,
     deleter: Arc<Deleter>,
+    blanks: Arc<Blanks>,
     keepers: Arc<Keepers>,
     control: Arc<Control>,
     log: Arc<WorkLog>,
@@ -38,6 +39,7 @@ impl Chores {
         }
         let checkpointed = self.log.check(Work::Checkpoint, self.checkpointer.checkpoint_if_due());
         self.deleter.delete_dropped();
+        self.blanks.tend();
         self.allocator.tend_reserves();
         let end = self.host.uptime() + SWEEPING;
         let swept = self.fs.sweep_snapshots(&|| self.host.uptime() > end);

@@ -46,7 +46,7 @@ pub struct Shards {
 /// What one bucket's folders hold, sorted by stripe.
 pub struct Inventory {
     bucket: Bucket,
-    unsealed: Vec<StripeId>,
+    expected: Vec<StripeId>,
     /// In the order of their ids.
     pub stripes: Vec<Shards>,
     /// Files of ours that no record names.
@@ -54,10 +54,10 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    pub fn new(bucket: Bucket, stripes: Vec<Stripe>, unsealed: Vec<StripeId>) -> Inventory {
+    pub fn new(bucket: Bucket, stripes: Vec<Stripe>, expected: Vec<StripeId>) -> Inventory {
         let (whole, partial) = Default::default();
         let found = stripes.into_iter().map(|stripe| Shards { stripe, whole, partial, old_copies: Vec::new() });
-        Inventory { bucket, unsealed, stripes: found.collect(), strays: Vec::new() }
+        Inventory { bucket, expected, stripes: found.collect(), strays: Vec::new() }
     }
 
     /// Returns whether the folder holds every shard that was written to it, whole, and nothing else of ours.
@@ -73,7 +73,7 @@ impl Inventory {
                         continue;
                     }
                     Some(shards) => shards.old_copies.push((name.column, place())),
-                    None if self.unsealed.contains(&name.stripe) => {}
+                    None if self.expected.contains(&name.stripe) => {}
                     None => self.strays.push(place()),
                 },
                 Listed::Partial => self.strays.push(place()),

@@ -111,7 +111,7 @@ impl Upkeep {
         log: Arc<WorkLog>,
     ) -> Upkeep {
         let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, compressor, .. } = store;
-        let Store { checkpointer, writer, keepers, relocator, damage, repairer, verifier, chores, .. } = store;
+        let Store { checkpointer, writer, keepers, relocator, damage, repairer, verifier, blanks, chores, .. } = store;
         let Settings { named, spare_delay, scrub_interval, scrub_hours } = settings;
         let record = JobRecord::load(&state.read().table).unwrap_or_else(|fault| {
             // That must not keep anyone from their files.
@@ -177,6 +177,7 @@ impl Upkeep {
                 allocator,
                 checkpointer,
                 deleter,
+                blanks,
                 keepers,
                 control,
                 log
