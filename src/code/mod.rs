@@ -176,10 +176,14 @@ impl Code {
         self.planner(&wanted, unreadable).map_or_else(|_| unreadable.clone(), Planner::undecodable)
     }
 
-    /// Whether, with this many columns lost, decoding even one symbol may take as many reads as decoding all.
-    pub(crate) fn decodes_widely(&self, lost_columns: usize) -> bool {
+    /// With this many columns lost, the data symbols fall into runs of this length that share their reads: a strand, or all.
+    pub(crate) fn decoded_together(&self, lost_columns: usize) -> usize {
         let shape = &self.layout.shape;
-        lost_columns > shape.gamma() || lost_columns > 0 && 2 * shape.w > self.data_symbols()
+        match lost_columns {
+            0 => 1,
+            lost if lost > shape.gamma() || 2 * shape.w > self.data_symbols() => self.data_symbols(),
+            _ => shape.w,
+        }
     }
 
     /// An empty set of this code's symbols.

@@ -80,7 +80,9 @@ impl Window {
         if self.read_bytes < self.slid_at + (self.bytes / 4).min(LONGEST_SLIDE_BYTES) {
             return None;
         }
-        self.is_eager |= self.bytes >= CALM_WINDOW_BYTES && self.runs.iter().take(2).any(|run| !run.is_in());
+        // By now a slow reader has had time enough for the nearer half.
+        let mut nearer_half = self.runs.iter().take((self.runs.len() / 2).max(2));
+        self.is_eager |= self.bytes >= CALM_WINDOW_BYTES && nearer_half.any(|run| !run.is_in());
         let widest = if self.is_eager { WIDEST_WINDOW_BYTES } else { CALM_WINDOW_BYTES };
         self.bytes = (GROWTH * self.read_bytes.max(LEAST_RUN_BYTES)).min(widest).min(most_bytes);
         self.slid_at = self.read_bytes;

@@ -111,10 +111,14 @@ impl Prefetcher {
         let (mut held, mut index) = (Vec::new(), self.index.lock());
         let (waiting, mut has_room) = (index.jobs.len(), true);
         for (order, (stripe, wanted)) in coalesce(sources, SMALL_GAP_BYTES).into_iter().enumerate() {
-            let (lacking, symbol_bytes) = (self.lacking_columns(stripe), stripe.symbol_bytes());
-            // Decoding would read the rest of the stripe anyway, and again for each later piece.
-            let takes_rest = stripe.code.decodes_widely(lacking) && wanted.len() >= symbol_bytes as usize;
-            let end = if takes_rest { stripe.layout.data_bytes.next_multiple_of(symbol_bytes) } else { wanted.end };
+            let together = stripe.code.decoded_together(self.lacking_columns(stripe)) as u32;
+            let symbol_bytes = stripe.symbol_bytes();
+            // Decoding would read the rest of those anyway, and again for each later piece.
+            let end = match together > 1 && wanted.len() >= symbol_bytes as usize {
+                true => wanted.end.next_multiple_of(together * symbol_bytes),
+                false => wanted.end,
+            };
+            let end = end.min(stripe.layout.data_bytes.next_multiple_of(symbol_bytes));
             let mut rest = wanted.start..end;
             while !rest.is_empty() {
                 if let Some((start, run)) = index.covering(stripe.id, rest.start) {
@@ -124,10 +128,10 @@ impl Prefetcher {
                 }
                 let gap = rest.start..index.next_start(stripe.id, rest.clone());
                 rest.start = gap.end;
-                let mut jobs = patches(stripe, gap.clone(), lacking > 0);
+                let mut jobs = patches(stripe, gap.clone(), together);
                 if gap.end > wanted.end && jobs.iter().map(memory_bytes).sum::<usize>() > self.room_bytes() {
                     // There may be room by the time that the reader gets here.
-                    jobs = patches(stripe, gap.start..if order == 0 { wanted.end } else { 0 }, true);
+                    jobs = patches(stripe, gap.start..if order == 0 { wanted.end } else { 0 }, together);
                 }
                 for patch in jobs {
                     has_room = has_room && self.add(&mut index, stripe, patch, &mut held);
@@ -208,22 +212,18 @@ impl Prefetcher {
     }
 }
 
-/// One for each job.
-fn patches(stripe: &Stripe, range: Range<u32>, is_degraded: bool) -> Vec<Patch> {
+/// One for each job. Symbols that are decoded `together` are not parted, so that their helpers are read only once.
+fn patches(stripe: &Stripe, range: Range<u32>, together: u32) -> Vec<Patch> {
     if range.is_empty() {
         return Vec::new();
     }
     let step = match stripe.symbol_bytes() {
-        // Decoding needs neighbours, and one job reads them only once.
-        _ if is_degraded => u32::MAX,
-        LARGE_SYMBOL_BYTES.. => 1,
-        bytes => BYTES_IN_JOB / bytes,
+        LARGE_SYMBOL_BYTES.. => together,
+        bytes => (BYTES_IN_JOB / bytes).next_multiple_of(together),
     };
-    let split = |Patch { symbols, blocks }| {
-        let end = symbols.end;
-        let part =
-            move |first: u32| Patch { symbols: first..first.saturating_add(step).min(end), blocks: blocks.clone() };
-        symbols.step_by(step as usize).map(part)
+    let split = |Patch { symbols: Range { start, end }, blocks }| {
+        let part = move |first: u32| Patch { symbols: first.max(start)..end.min(first + step), blocks: blocks.clone() };
+        (start - start % together..end).step_by(step as usize).map(part)
     };
     Patch::covering(stripe, range).into_iter().flat_map(split).collect()
 }
