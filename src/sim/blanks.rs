@@ -17,6 +17,10 @@ pub const SLOW_FOLDER_FLUSH: Duration = Duration::from_millis(20);
 /// Too much for the journal, and less than half a stripe.
 const FILE_BYTES: usize = 150_000;
 
+fn roomy() -> Options {
+    Options { memory_bytes: 16 << 20, ..options() }
+}
+
 impl Life {
     /// Overwrites the start of a file again and again, each time with `fsync`.
     pub fn write_with_fsyncs(&mut self, pool: &Pool) -> &'static str {
@@ -40,7 +44,7 @@ impl Life {
 impl Case {
     fn seeking(disks: usize, request: CodeRequest) -> Case {
         let mut case = Case::new(disks, request, 32 << 20);
-        case.reopen(&Options { memory_bytes: 16 << 20, ..options() });
+        case.reopen(&roomy());
         case.world.state().folder_flush = SLOW_FOLDER_FLUSH;
         case
     }
@@ -200,7 +204,7 @@ fn power_may_fail_at_any_step_of_making_and_using_blanks() {
     let bytes = noise(7, FILE_BYTES);
     for io in 1.. {
         let (world, mut model) = (start.world.fork(), start.model.clone());
-        let pool = open(&world, &options()).unwrap();
+        let pool = open(&world, &roomy()).unwrap();
         let (fs, mut states) = (pool.fs(), Vec::new());
         for number in 0..4 {
             if number == 2 {

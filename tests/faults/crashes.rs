@@ -1,5 +1,6 @@
 //! The daemon or the machine stops at any moment, and the next mount needs no repair.
 
+use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -11,10 +12,11 @@ use crate::common::command::{Run, program};
 use crate::common::data::{check_file, write_file, write_tree};
 use crate::common::pool::daemons_of;
 use crate::common::tree::Tree;
-use crate::common::wait::{poll, seconds};
+use crate::common::wait::{poll, seconds, wait_until};
 use crate::common::{KIB, MIB, long_run};
-use crate::disk::Disk;
+use crate::disk::{Disk, Format};
 use crate::load::{Ledger, Load};
+use crate::shim::Shim;
 
 /// Each round, `stop` ends the daemon under two writers; then the pool is mounted again.
 fn crash_repeatedly(rounds: usize, mut stop: impl FnMut(&mut Bed, &mut Rng)) -> Bed {
@@ -82,6 +84,47 @@ fn what_was_never_fsynced_is_safe_after_five_seconds() {
     for size in sizes {
         check_file(&bed.path(size.to_string()), 1, size);
     }
+}
+
+/// Writes files with `fsync` until one goes over blanks that are longer than its shards, and then cuts the power.
+fn cut_power_over_blanks(format: Format, disk_bytes: usize, file_bytes: usize) {
+    let mut bed = Bed::over((0..5).map(|_| Disk::formatted(disk_bytes, format)).collect());
+    bed.create(&[]);
+    let shim = Shim::build(&bed);
+    shim.slow_down_commits(Duration::from_millis(200));
+    shim.mount(&mut bed);
+    bed.allow(seconds(240));
+    let is_blank = |shard: &Path| std::fs::read(shard).ok().map(|bytes| bytes.iter().all(|&byte| byte == 0));
+    let blanks = |bed: &Bed| -> Vec<PathBuf> {
+        bed.disk.iter().flat_map(Disk::shards).filter(|shard| is_blank(shard) == Some(true)).collect()
+    };
+    let (mut seed, shorter_bytes) = (0, file_bytes / 10 * 9);
+    wait_until("a file goes over blanks", seconds(150), || {
+        let before = blanks(&bed);
+        seed += 1;
+        let len = if before.is_empty() { file_bytes } else { shorter_bytes };
+        write_file(&bed.path("file"), seed, len).sync_all().unwrap();
+        before.iter().filter(|shard| is_blank(shard) == Some(false)).count() == 5
+    });
+    cut_power(&mut bed);
+    bed.unplug(&[1, 3]);
+    bed.mount();
+    check_file(&bed.path("file"), seed, shorter_bytes);
+    bed.plug(&[1, 3]);
+    bed.wait_until_whole();
+    wait_until("the blanks are gone", seconds(30), || blanks(&bed).is_empty());
+    bed.unmount();
+    bed.check_command().ok();
+}
+
+#[test]
+fn a_file_that_went_over_blanks_survives_a_power_cut_on_ext4() {
+    cut_power_over_blanks(Format::Ext4, DISK_BYTES, 400 * KIB);
+}
+
+#[test]
+fn a_file_that_went_over_blanks_survives_a_power_cut_on_xfs() {
+    cut_power_over_blanks(Format::Xfs, 320 * MIB, 1500 * KIB);
 }
 
 /// These use background daemons, so that the new mount races the old daemon as it does for users.

@@ -5,6 +5,7 @@
  *                  for so long, and then fails. A write there cures it, and deletes this file.
  *   DEV-INO.tries  gains a byte as each such read begins.
  *   slow-trees     "BYTES_PER_SECOND": files named `tree...` are written no faster.
+ *   slow-commits   "MILLISECONDS": a flush takes so long if a file on its device has grown since the last.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -12,6 +13,7 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -23,10 +25,10 @@
 enum { MOST_DEVICES = 64 };
 
 static pthread_mutex_t table_lock = PTHREAD_MUTEX_INITIALIZER;
-static struct { dev_t number; pthread_mutex_t busy; } devices[MOST_DEVICES];
+static struct device { dev_t number; pthread_mutex_t busy; atomic_bool has_grown; } devices[MOST_DEVICES];
 static int device_count;
 
-static pthread_mutex_t *device_lock(dev_t number) {
+static struct device *find_device(dev_t number) {
     pthread_mutex_lock(&table_lock);
     int at = 0;
     while (at < device_count && devices[at].number != number) at++;
@@ -36,7 +38,7 @@ static pthread_mutex_t *device_lock(dev_t number) {
         pthread_mutex_init(&devices[at].busy, NULL);
     }
     pthread_mutex_unlock(&table_lock);
-    return &devices[at].busy;
+    return &devices[at];
 }
 
 static void pause_for(long long milliseconds) {
@@ -68,7 +70,7 @@ static bool serves(int fd, off64_t start, size_t len, bool is_write) {
     char mark[PATH_MAX];
     snprintf(mark, sizeof mark, "%s/%llu-%llu", getenv("FAULTS"), (unsigned long long)file.st_dev,
              (unsigned long long)file.st_ino);
-    pthread_mutex_t *busy = device_lock(file.st_dev);
+    pthread_mutex_t *busy = &find_device(file.st_dev)->busy;
     pthread_mutex_lock(busy);
     long long bad, milliseconds;
     bool is_hit = read_numbers(mark, &bad, &milliseconds) == 2 && start <= bad && bad - start < (long long)len;
@@ -91,6 +93,20 @@ static void slow_down_tree(int fd, size_t len) {
     if (readlink(path, target, sizeof target - 1) > 0 && strstr(target, "/tree")) pause_for(len * 1000 / rate);
 }
 
+static void note_growth(int fd, off64_t end) {
+    struct stat file;
+    if (fstat(fd, &file) == 0 && S_ISREG(file.st_mode) && end > file.st_size) find_device(file.st_dev)->has_grown = true;
+}
+
+static void slow_down_commit(int fd) {
+    char path[PATH_MAX];
+    long long milliseconds, unused;
+    struct stat file;
+    snprintf(path, sizeof path, "%s/slow-commits", getenv("FAULTS"));
+    if (read_numbers(path, &milliseconds, &unused) != 1 || fstat(fd, &file) != 0) return;
+    if (atomic_exchange(&find_device(file.st_dev)->has_grown, false)) pause_for(milliseconds);
+}
+
 ssize_t pread64(int fd, void *into, size_t len, off64_t start) {
     ssize_t (*real)(int, void *, size_t, off64_t) = dlsym(RTLD_NEXT, "pread64");
     if (serves(fd, start, len, false)) return real(fd, into, len, start);
@@ -101,12 +117,14 @@ ssize_t pread64(int fd, void *into, size_t len, off64_t start) {
 ssize_t pwrite64(int fd, const void *from, size_t len, off64_t start) {
     ssize_t (*real)(int, const void *, size_t, off64_t) = dlsym(RTLD_NEXT, "pwrite64");
     slow_down_tree(fd, len);
+    note_growth(fd, start + len);
     serves(fd, start, len, true);
     return real(fd, from, len, start);
 }
 
 int fdatasync(int fd) {
     int (*real)(int) = dlsym(RTLD_NEXT, "fdatasync");
+    slow_down_commit(fd);
     serves(fd, 0, 0, true);
     return real(fd);
 }

@@ -42,6 +42,11 @@ impl Shim {
         BadSector { file: file.into(), inode: stat.ino(), mark }
     }
 
+    /// As on a hard disk, flushing a file that has grown takes longer than flushing one that was overwritten.
+    pub fn slow_down_commits(&self, delay: Duration) {
+        fs::write(self.folder.join("slow-commits"), delay.as_millis().to_string()).unwrap();
+    }
+
     pub fn slow_down_trees(&self, bytes_per_second: usize) {
         fs::write(self.folder.join("slow-trees"), bytes_per_second.to_string()).unwrap();
     }
