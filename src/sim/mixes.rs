@@ -1,9 +1,11 @@
 //! Pools over disks of mixed sizes, filled to the end.
 
+use std::collections::BTreeSet;
+
 use fastrand::Rng;
 
 use super::calls::{punch, set_xattr, truncate};
-use super::fixture::{Case, idle};
+use super::fixture::{Case, idle, stripes};
 use super::model::Model;
 use super::run::{open, options};
 use super::world::{Ailment, World};
@@ -158,6 +160,17 @@ fn any_disk_can_leave_a_mixed_pool_whose_data_fits_on_the_rest() {
             "seed {seed}: {status:?}"
         );
         case.assert_whole();
+    }
+}
+
+#[test]
+fn disks_take_turns_as_spares_so_that_all_share_the_writes_of_a_healing() {
+    let mut case = Case::over(&[16; 7], spare(1));
+    case.write_mebibytes(14);
+    let spares: Vec<_> = stripes(&case.pool).iter().map(|stripe| stripe.layout.spares[0]).collect();
+    assert!(spares.len() >= 21);
+    for round in spares.chunks_exact(7) {
+        assert_eq!(round.iter().collect::<BTreeSet<_>>().len(), 7, "{spares:?}");
     }
 }
 

@@ -9,6 +9,7 @@
 
 mod admin;
 mod afflict;
+mod ahead;
 mod blanks;
 mod calls;
 mod cases;

@@ -8,7 +8,7 @@ use super::calls::punch;
 use super::fixture::{Case, idle, stripes};
 use super::model::Model;
 use super::run::{open, options};
-use super::world::{Ailment, World};
+use super::world::World;
 use crate::code::CodeRequest;
 use crate::disk::Fault;
 use crate::fs::Ino;
@@ -18,7 +18,7 @@ use crate::stripe::{Reference, Source};
 const PIECE_BYTES: usize = 2000;
 
 /// Enough for stripes that only the disks' size limits.
-fn roomy() -> Options {
+pub fn roomy() -> Options {
     Options { memory_bytes: 80 << 20, ..options() }
 }
 
@@ -57,7 +57,7 @@ pub fn cut_at_every_step(
 }
 
 impl Case {
-    fn empty(disks: usize, options: &Options) -> Case {
+    pub fn empty(disks: usize, options: &Options) -> Case {
         let mut case = Case::new(disks, CodeRequest::default(), 64 << 20);
         case.pool.fs().unlink(Ino::ROOT, b"file").unwrap();
         case.model = Model::default();
@@ -194,63 +194,6 @@ fn shared_bytes_stay_shared_through_cleaning_and_a_new_code_whenever_the_power_f
         clean(world, pool);
     };
     cut_at_every_step(&case.world, &options(), recode, check);
-}
-
-#[test]
-fn readers_who_take_turns_have_each_byte_fetched_once_and_ahead() {
-    const PART: usize = 3 << 20;
-    const READ: usize = 128 << 10;
-    let mut case = Case::empty(8, &roomy());
-    let file = case.create("large");
-    (0..4).for_each(|part| case.write(file, part * PART, PART));
-    case.reopen(&roomy());
-    let (fs, read_bytes) = (case.pool.fs(), || case.world.state().read_bytes as usize);
-    let (start, mut waited) = (read_bytes(), 0);
-    for offset in (0..PART).step_by(READ).flat_map(|at| (0..4).map(move |part| part * PART + at)) {
-        let before = read_bytes();
-        assert!(*fs.read(file, offset as u64, READ as u32).unwrap() == case.model.nodes[&file].bytes[offset..][..READ]);
-        waited += usize::from(read_bytes() > before);
-        while case.pool.parts().store.prefetcher.fetch_next() {}
-    }
-    assert!(waited <= 4 * 3, "{waited} reads went to the disks");
-    assert!(read_bytes() - start < 4 * PART * 3 / 2, "{} bytes were read", read_bytes() - start);
-}
-
-#[test]
-fn a_reader_without_two_disks_has_each_stripe_read_about_once() {
-    const LEN: usize = 36 << 20;
-    const READ: usize = 128 << 10;
-    let ample = Options { memory_bytes: 128 << 20, ..options() };
-    let mut case = Case::new(8, CodeRequest::default(), 256 << 20);
-    case.reopen(&ample);
-    let file = case.create("large");
-    (0..LEN).step_by(1 << 20).for_each(|offset| case.write(file, offset, 1 << 20));
-    case.reopen(&ample);
-    (0..2).for_each(|bay| case.set(bay, Some(Ailment::Gone)));
-    let (fs, start) = (case.pool.fs(), case.world.state().read_bytes as usize);
-    for offset in (0..LEN).step_by(READ) {
-        assert!(*fs.read(file, offset as u64, READ as u32).unwrap() == case.model.nodes[&file].bytes[offset..][..READ]);
-        while case.pool.parts().store.prefetcher.fetch_next() {}
-    }
-    let read_bytes = case.world.state().read_bytes as usize - start;
-    assert!(read_bytes < LEN / 4 * 5, "{read_bytes} bytes were read");
-}
-
-#[test]
-fn small_files_that_were_written_together_are_fetched_together() {
-    let mut case = Case::empty(8, &roomy());
-    let files: Vec<_> = (0..400).map(|number| case.create(&number.to_string())).collect();
-    files.iter().for_each(|&ino| case.write(ino, 0, 9000));
-    case.reopen(&roomy());
-    files.iter().for_each(|&ino| drop(case.pool.fs().inode(ino)));
-    let mut waited = 0;
-    for &ino in &files {
-        let before = case.world.state().read_bytes;
-        assert!(*case.pool.fs().read(ino, 0, 9000).unwrap() == case.model.nodes[&ino].bytes);
-        waited += usize::from(case.world.state().read_bytes > before);
-        while case.pool.parts().store.prefetcher.fetch_next() {}
-    }
-    assert!(waited <= 8, "{waited} reads went to the disks");
 }
 
 #[test]
