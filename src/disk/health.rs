@@ -350,17 +350,13 @@ impl Disk {
         self.doubted.store(true, Relaxed);
     }
 
-    pub fn note_checksum_errors(&self, count: usize) {
-        self.errors.lock().checksum += count as u64;
-    }
-
     /// Counts the bad frames that one read met in its shard of a stripe, unless they have been counted.
     pub fn note_bad_frames(&self, stripe: u64, frames: impl Iterator<Item = u32>, misses: &Misses) {
         let new = self.state.lock().counted.note(stripe, frames);
         match misses.any() {
             true if new > 0 => self.note_misses(misses),
             true => _ = self.doubted.fetch_or(misses.errors > 0, Relaxed),
-            false => self.note_checksum_errors(new),
+            false => self.errors.lock().checksum += new as u64,
         }
     }
 

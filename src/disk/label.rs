@@ -356,6 +356,11 @@ impl RosterEntry {
         self.role = if self.notes.was_for_metadata { Role::Metadata } else { Role::Active };
     }
 
+    /// The disk that is to hold its shards: its successor, or else itself.
+    pub fn successor_or_self(&self) -> DiskId {
+        if let Role::Draining { successor: Some(successor) } = self.role { successor } else { self.id }
+    }
+
     pub fn is_draining(&self) -> bool {
         matches!(self.role, Role::Draining { .. })
     }

@@ -92,8 +92,7 @@ impl Canceller {
         }
         self.reshaper.edit_roster(|roster| {
             for entry in &mut roster.entries {
-                let new = if let Role::Draining { successor: Some(new) } = entry.role { new } else { entry.id };
-                match heirs.get(&new) {
+                match heirs.get(&entry.successor_or_self()) {
                     Some(&heir) if heir == entry.id => entry.stop_draining(),
                     Some(&heir) => entry.start_draining(Some(heir)),
                     None => {}

@@ -270,8 +270,7 @@ impl Reshaper {
         self.edit_roster(|roster| {
             for entry in &mut roster.entries {
                 // A disk that is being replaced goes with its successor, whose place `cancel` would give it.
-                let id = if let Role::Draining { successor: Some(new) } = entry.role { new } else { entry.id };
-                entry.group = map.get(id).map_or(entry.group, |disk| disk.group);
+                entry.group = map.get(entry.successor_or_self()).map_or(entry.group, |disk| disk.group);
             }
         })
     }
