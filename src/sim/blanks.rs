@@ -189,6 +189,18 @@ fn blanks_go_after_a_pause_a_sync_and_a_crash() {
 }
 
 #[test]
+fn blanks_that_a_crash_left_go_while_the_same_stripes_have_new_ones() {
+    let mut case = Case::with_blanks();
+    let old = case.blanks_on(0);
+    case.world.state().restart(true);
+    case.pool = open(&case.world, &roomy()).unwrap();
+    (0..3).for_each(|_| case.put_with_fsync(FILE_BYTES));
+    case.pool.parts().upkeep.surveyor.survey_all();
+    let left = case.blanks_on(0);
+    assert!(left.len() == 16 && old.iter().all(|path| !left.contains(path)), "{left:?}");
+}
+
+#[test]
 fn a_pool_that_is_nearly_full_gets_no_blanks() {
     let mut case = Case::seeking(6, CodeRequest::default());
     case.world.state().bays[3].fill(6 << 20);

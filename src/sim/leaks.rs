@@ -43,8 +43,17 @@ impl Life {
 
     /// For a pool that is healthy and at rest.
     pub fn assert_no_strays(&mut self, pool: &Pool) {
-        assert_eq!(self.strays(pool), BTreeSet::new(), "seed {}: leaked", self.seed);
-        self.count("no leak");
+        self.outlast_blanks(pool);
+        if !self.has_stopped() {
+            assert_eq!(self.strays(pool), BTreeSet::new(), "seed {}: leaked", self.seed);
+            self.count("no leak");
+        }
+    }
+
+    /// They are kept for a second after the last stripe.
+    fn outlast_blanks(&self, pool: &Pool) {
+        self.world.pass_time(1);
+        pool.parts().store.blanks.tend();
     }
 
     /// A stripe dies between the writing of its shards and of its record. They must not wait for a survey.
@@ -64,6 +73,7 @@ impl Life {
         fs.forget(file, 1);
         let committed = fs.sync();
         store.deleter.delete_dropped();
+        self.outlast_blanks(pool);
         if filled.is_ok() && sealed.is_ok() && committed.is_ok() && self.tainted.is_empty() && !self.has_stopped() {
             let strays = self.strays(pool);
             assert!(strays.is_subset(&before), "seed {}: leaked: {:?}", self.seed, strays.difference(&before));

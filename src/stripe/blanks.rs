@@ -147,12 +147,13 @@ impl Blanks {
         if !is_due || ids.is_empty() || !are_fit(&stripe.layout.disks, &stripe.layout.spares) {
             return Way::Plain;
         }
+        let salt = self.host.random() as u32;
         // Before any file appears. A survey that took one for a stray might delete it when it has become a shard.
-        self.state.write().blanks = StripeId(ids.start)..StripeId(ids.end);
+        self.state.write().blanks = Some((StripeId(ids.start)..StripeId(ids.end), salt));
         stock.is_making = true;
         Way::WithBlanks(Arc::new(Set {
             unused: ids.map(StripeId).collect(),
-            salt: self.host.random() as u32,
+            salt,
             disks: stripe.layout.disks.clone(),
             spares: stripe.layout.spares.clone(),
             shard_bytes: std::mem::take(&mut stock.largest_shard_bytes),
@@ -200,9 +201,9 @@ impl Blanks {
         let sets = std::mem::take(&mut stock.left_over);
         MutexGuard::unlocked(&mut stock, || self.disks.delete_files(sets.iter().flat_map(Set::paths)));
         let has_none = stock.set.is_none() && !stock.is_making && stock.left_over.is_empty();
-        if has_none && !self.state.read().blanks.is_empty() {
+        if has_none && self.state.read().blanks.is_some() {
             // Those that were handed out stay safe from a survey, as the shards of any unsealed stripe are.
-            self.state.write().blanks = Default::default();
+            self.state.write().blanks = None;
             drop(stock);
             self.allocator.measure();
         }

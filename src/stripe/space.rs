@@ -200,7 +200,7 @@ impl Allocator {
         let Ok(tiers) = state.codes().tiers() else { return };
         let (ids, pending_bytes) = (state.codes().tier_ids().to_vec(), state.pending_bytes());
         // Blanks, and shards that wait to be deleted, belong to nobody and would pass for other programs' files.
-        let is_tidy = state.dropped.data_bytes() == 0 && state.blanks.is_empty();
+        let is_tidy = state.dropped.data_bytes() == 0 && state.blanks.is_none();
         drop(state);
         self.disks.set_width(tiers.widest().columns());
         let map = self.map();

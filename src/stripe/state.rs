@@ -10,6 +10,7 @@ use super::codes::{Codes, MAX_CODES};
 use super::delete::Dropped;
 use super::pack::Unsealed;
 use super::record::{CodeId, Counts, Layout, StripeRecord, Totals};
+use super::shard::ShardName;
 use super::{Bucket, Stripe, StripeId, Tiers, runs};
 use crate::code::Code;
 use crate::disk::{Fault, decode};
@@ -54,8 +55,8 @@ pub struct State {
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
     /// The stripe that moved bytes are being written to, and their count. It has no record yet.
     pub(super) moving: Option<(StripeId, u32)>,
-    /// The stripes that may have [blanks](super::Blanks).
-    pub(super) blanks: Range<StripeId>,
+    /// The stripes that may have [blanks](super::Blanks), and their salt.
+    pub(super) blanks: Option<(Range<StripeId>, u32)>,
     pub(super) dropped: Dropped,
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
@@ -167,7 +168,7 @@ impl State {
             ids.extend(table.get::<StripeRecord>(&key(tag::STRIPE, id), "stripe")?.map(|record| record.code));
         }
         let codes = Codes::load(&table, totals.code, ids)?;
-        let (unsealed, blanks, dropped) = Default::default();
+        let (unsealed, dropped) = Default::default();
         Ok(State {
             table,
             version: 1,
@@ -177,7 +178,7 @@ impl State {
             codes,
             unsealed,
             moving: None,
-            blanks,
+            blanks: None,
             dropped,
             fled_to: None,
             record_limit: MAX_UNJOURNALED_BYTES,
@@ -248,9 +249,13 @@ impl State {
         self.unsealed.keys().copied().chain(self.moving.map(|(id, _)| id)).collect()
     }
 
-    /// The stripes whose shards may appear before a record names them.
-    pub fn expected_ids(&self) -> Vec<StripeId> {
-        self.unsealed_ids().into_iter().chain((self.blanks.start.0..self.blanks.end.0).map(StripeId)).collect()
+    /// Tells whether a shard is one that no record names now, but one yet may.
+    pub fn expected_shards(&self) -> impl Fn(ShardName) -> bool + use<> {
+        let (unsealed, blanks) = (self.unsealed_ids(), self.blanks.clone());
+        move |name| {
+            unsealed.contains(&name.stripe)
+                || blanks.as_ref().is_some_and(|(ids, salt)| ids.contains(&name.stripe) && name.salt == *salt)
+        }
     }
 
     /// Whether a stripe of moved bytes may have shards on disks that the totals do not show.

@@ -215,7 +215,7 @@ impl Comparer {
         let state = self.state.read();
         let (stripes, is_complete) = state.readable_stripes(bucket.ids(), usize::MAX)?;
         let is_past = bucket.ids().end <= state.first_unsealed();
-        let inventory = Inventory::new(bucket, stripes, state.expected_ids());
+        let inventory = Inventory::new(bucket, stripes, Box::new(state.expected_shards()));
         Ok(Stock { inventory, is_complete, is_past, is_presumed: false })
     }
 

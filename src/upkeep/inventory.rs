@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use crate::disk::{Blame, DiskFiles, DiskId, note_progress};
 use crate::stripe::shard::{Listed, ShardName};
-use crate::stripe::{Bucket, Columns, Stripe, StripeId};
+use crate::stripe::{Bucket, Columns, Stripe};
 
 /// One disk's folder.
 #[derive(Default)]
@@ -46,7 +46,8 @@ pub struct Shards {
 /// What one bucket's folders hold, sorted by stripe.
 pub struct Inventory {
     bucket: Bucket,
-    expected: Vec<StripeId>,
+    /// Whether a record may yet come to name a shard.
+    is_expected: Box<dyn Fn(ShardName) -> bool>,
     /// In the order of their ids.
     pub stripes: Vec<Shards>,
     /// Files of ours that no record names.
@@ -54,10 +55,10 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    pub fn new(bucket: Bucket, stripes: Vec<Stripe>, expected: Vec<StripeId>) -> Inventory {
+    pub fn new(bucket: Bucket, stripes: Vec<Stripe>, is_expected: Box<dyn Fn(ShardName) -> bool>) -> Inventory {
         let (whole, partial) = Default::default();
         let found = stripes.into_iter().map(|stripe| Shards { stripe, whole, partial, old_copies: Vec::new() });
-        Inventory { bucket, expected, stripes: found.collect(), strays: Vec::new() }
+        Inventory { bucket, is_expected, stripes: found.collect(), strays: Vec::new() }
     }
 
     /// Returns whether the folder holds every shard that was written to it, whole, and nothing else of ours.
@@ -73,7 +74,7 @@ impl Inventory {
                         continue;
                     }
                     Some(shards) => shards.old_copies.push((name.column, place())),
-                    None if self.expected.contains(&name.stripe) => {}
+                    None if (self.is_expected)(name) => {}
                     None => self.strays.push(place()),
                 },
                 Listed::Partial => self.strays.push(place()),
