@@ -26,9 +26,10 @@ BOTH: Trials = {
     files.overwrite: ("overwrite",),
 }
 PLYFS_ONLY: Trials = {
-    repair.one_disk: ("rebuild", "scrub", "heal", "rebuild-slow", "rebuild-upgraded"),
+    repair.one_disk: ("rebuild", "scrub", "heal", "heal-large", "rebuild-slow", "rebuild-upgraded"),
     repair.scrub_and_rebuild: ("rebuild", "scrub", "rebuild-reads"),
     repair.heal: ("heal", "heal-vs-rs"),
+    repair.heal_large: ("heal-large",),
     repair.heal_reed_solomon: ("heal-vs-rs",),
     repair.rebuild_slow: ("rebuild-slow",),
     repair.rebuild_upgraded: ("rebuild-upgraded",),

@@ -21,13 +21,13 @@ def one_disk(trial: Trial) -> None:
     (device,) = trial.devices(1)
     command = ("dd", f"if={device.path}", "of=/dev/null", "iflag=direct", "bs=4M", "count=32")
     speed = trial.speed(128 * MIB, run, *command)
-    for row in ("rebuild", "scrub", "heal", "rebuild-slow", "rebuild-upgraded"):
+    for row in ("rebuild", "scrub", "heal", "heal-large", "rebuild-slow", "rebuild-upgraded"):
         trial.add(row, speed, "one disk")
 
 
-def fill(trial: Trial, pool: Plyfs) -> Path:
+def fill(trial: Trial, pool: Plyfs, stored_mib: int = STORED_MIB) -> Path:
     file = pool.path / "large"
-    write_file(file, trial.mebibytes(STORED_MIB))
+    write_file(file, trial.mebibytes(stored_mib))
     return file
 
 
@@ -106,9 +106,9 @@ def rebuild_upgraded(trial: Trial) -> None:
     trial.add("rebuild-upgraded", speed)
 
 
-def healing_speed(trial: Trial, *code: str) -> float:
+def healing_speed(trial: Trial, *code: str, stored_mib: int = STORED_MIB) -> float:
     pool = trial.pool(13, ("--spare", "1", *code), "spare_delay=1s")
-    file = fill(trial, pool)
+    file = fill(trial, pool, stored_mib)
     pool.chill()
     lost_bytes = pool.status()["disks"][0]["shard_bytes"]
     pool.command("pause")
@@ -124,6 +124,10 @@ def heal(trial: Trial) -> None:
     speed = healing_speed(trial, "-w", "4")
     trial.add("heal", speed)
     trial.add("heal-vs-rs", speed)
+
+
+def heal_large(trial: Trial) -> None:
+    trial.add("heal-large", healing_speed(trial, "-w", "4", stored_mib=4 * STORED_MIB))
 
 
 def heal_reed_solomon(trial: Trial) -> None:

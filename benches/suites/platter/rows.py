@@ -19,6 +19,7 @@ ROWS = [
     Row("scrub", "scrub, on each disk", "MB/s", Faster(0.8, DISK)),
     Row("heal", "healing into spare space on 13 disks", "lost MB/s", Faster(1.6, DISK)),
     Row("heal-vs-rs", "the same, beside plyfs's Reed-Solomon", "lost MB/s", Faster(1.7, ("Reed-Solomon",))),
+    Row("heal-large", "healing with four times as much stored", "lost MB/s", Faster(1.6, DISK)),
     Row("write", "one writer, with fsync", "MB/s", Faster(1.0, BTRFS)),
     Row("write6", "six writers, with fsync", "MB/s", Faster(1.0, BTRFS)),
     Row("read", "one cold reader", "MB/s", Faster(1.0, BTRFS)),
