@@ -80,7 +80,7 @@ impl Window {
         if self.read_bytes < self.slid_at + (self.bytes / 4).min(LONGEST_SLIDE_BYTES) {
             return None;
         }
-        // By now a slow reader has had time enough for the nearer half.
+        // Disks that keep up with the reader have fetched the nearer half by now.
         let mut nearer_half = self.runs.iter().take((self.runs.len() / 2).max(2));
         self.is_eager |= self.bytes >= CALM_WINDOW_BYTES && nearer_half.any(|run| !run.is_in());
         let widest = if self.is_eager { WIDEST_WINDOW_BYTES } else { CALM_WINDOW_BYTES };

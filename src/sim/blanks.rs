@@ -13,7 +13,7 @@ use crate::fs::{Ino, Kind};
 use crate::pool::status::PoolState;
 use crate::pool::{Options, Pool};
 
-pub const SLOW_FOLDER_FLUSH: Duration = Duration::from_millis(20);
+pub const SLOW_FOLDER_FLUSH: Duration = Duration::from_millis(8);
 /// Too much for the journal, and less than half a stripe.
 const FILE_BYTES: usize = 150_000;
 
@@ -84,9 +84,10 @@ impl Case {
 #[test]
 fn a_stripe_over_blanks_flushes_no_folder() {
     let mut case = Case::with_blanks();
-    let before = case.world.state().uptime;
+    let (before, hour) = (case.world.state().uptime, Duration::from_secs(3600));
+    case.world.state().folder_flush = hour;
     case.put_with_fsync(FILE_BYTES);
-    assert!(case.world.state().uptime - before < SLOW_FOLDER_FLUSH);
+    assert!(case.world.state().uptime - before < hour);
     case.assert_survives_a_power_cut_and_the_loss_of(&[0, 1]);
 }
 
@@ -94,6 +95,14 @@ fn a_stripe_over_blanks_flushes_no_folder() {
 fn disks_that_flush_at_once_get_no_blanks() {
     let mut case = Case::seeking(6, CodeRequest::default());
     case.world.state().folder_flush = Duration::ZERO;
+    (0..5).for_each(|_| case.put_with_fsync(FILE_BYTES));
+    assert_eq!(case.blanks_on(0).len(), 0);
+}
+
+#[test]
+fn disks_that_take_long_over_one_shard_get_no_blanks() {
+    let mut case = Case::seeking(6, CodeRequest::default());
+    case.world.state().folder_flush = Duration::from_millis(50);
     (0..5).for_each(|_| case.put_with_fsync(FILE_BYTES));
     assert_eq!(case.blanks_on(0).len(), 0);
 }

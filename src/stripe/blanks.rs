@@ -13,14 +13,13 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::payoff::Payoff;
+use super::payoff::{MOST_IN_SET, Payoff, Seal};
 use super::record::CodeId;
 use super::shard::{Framer, Shard, ShardName};
 use super::{Allocator, Bucket, DiskSpace, SpaceMap, StateLock, Stripe, StripeId};
 use crate::disk::label::Role;
 use crate::disk::{DiskFiles, DiskId, DiskSet, Host};
 
-const STRIPES_IN_SET: u64 = 16;
 const MOST_SETS_LEFT_OVER: usize = 4;
 /// A hard disk writes this many zeros in the time of one seek, and so still saves the other.
 const MOST_SHARD_BYTES: u64 = 1536 << 10;
@@ -59,7 +58,7 @@ struct Premises {
 
 #[derive(Default)]
 struct Stock {
-    /// Durable on every disk.
+    /// Its names are durable on every disk.
     set: Option<Set>,
     is_making: bool,
     /// Given up, and yet to be deleted. No commit waits for that.
@@ -82,7 +81,7 @@ pub struct Blanks {
 }
 
 impl Way {
-    /// Makes a shard durable. Returns whether all blanks that were to be made beside it are so too.
+    /// Makes a shard durable. Returns whether all blanks that were to be made beside it have durable names.
     pub fn write(&self, files: &DiskFiles, shard: Shard, column: usize, framer: impl Framer) -> io::Result<bool> {
         match self {
             Way::Plain => shard.create(files, framer).map(|()| true),
@@ -122,7 +121,7 @@ impl Blanks {
         let disks = map.0.iter().map(|disk| (disk.id(), disk.role, disk.group, disk.online)).collect();
         let premises = Premises { code: stripe.code_id, spares: stripe.layout.spares.len(), disks };
         // Counted in full shards, which is how a disk's room counts its inodes.
-        let ample_bytes = 2 * STRIPES_IN_SET * self.allocator.capacity().shard_bytes;
+        let ample_bytes = 2 * MOST_IN_SET * self.allocator.capacity().shard_bytes;
         let is_fit = |disk: &DiskSpace| disk.takes_shards() && disk.user_room_bytes() >= ample_bytes;
         let are_fit = |disks: &[DiskId], spares: &[DiskId]| {
             is_small(stripe) && disks.iter().chain(spares).all(|&id| map.get(id).is_some_and(is_fit))
@@ -141,10 +140,11 @@ impl Blanks {
             return Way::OverBlanks { bytes: set.shard_bytes };
         }
         stock.give_up(now);
-        let is_due = stock.payoff.is_likely(now) && !stock.is_making && stock.left_over.len() < MOST_SETS_LEFT_OVER;
+        let is_free = !stock.is_making && stock.left_over.len() < MOST_SETS_LEFT_OVER;
+        let count = stock.payoff.count_to_make(now, stock.largest_shard_bytes);
         // The stripe's own flush makes their names durable, so they lie in its bucket.
-        let ids = stripe.id.0 + 1..(stripe.id.0 + 1 + STRIPES_IN_SET).min(Bucket::of(stripe.id).ids().end.0);
-        if !is_due || ids.is_empty() || !are_fit(&stripe.layout.disks, &stripe.layout.spares) {
+        let ids = stripe.id.0 + 1..(stripe.id.0 + 1 + count).min(Bucket::of(stripe.id).ids().end.0);
+        if !is_free || ids.is_empty() || !are_fit(&stripe.layout.disks, &stripe.layout.spares) {
             return Way::Plain;
         }
         let salt = self.host.random() as u32;
@@ -164,8 +164,9 @@ impl Blanks {
     /// It `is_whole` if [`Way::write`] returned true for every column.
     pub(super) fn note_outcome(&self, stripe: &Stripe, way: Way, started: Duration, is_whole: bool) {
         let (now, stock) = (self.host.uptime(), &mut *self.stock.lock());
-        if is_small(stripe) {
-            stock.payoff.note_seal(started, now, !matches!(way, Way::Plain));
+        if is_small(stripe) && is_whole {
+            let (shard_bytes, had_blanks) = (stripe.shard_bytes(), !matches!(way, Way::Plain));
+            stock.payoff.note(Seal { started, ended: now, shard_bytes, had_blanks });
         }
         if let Way::WithBlanks(set) = way {
             (stock.set, stock.is_making) = (Some(Arc::unwrap_or_clone(set)), false);

@@ -213,11 +213,12 @@ impl Shard {
         files.sync_folder(&folder)
     }
 
-    /// The same, with [blanks](super::Blanks) in its bucket that share its flush. Returns whether those are durable too.
+    /// The same, with [blanks](super::Blanks) in its bucket whose names share its flush. Returns whether all were made.
+    /// Their zeros need no flush of their own: nobody reads them, and ext4's commit takes along the room that they lie in.
     pub fn create_with_blanks(
         &self,
         files: &DiskFiles,
-        blanks: impl Iterator<Item = ShardName>,
+        mut blanks: impl Iterator<Item = ShardName>,
         blank_bytes: u64,
         framer: impl Framer,
     ) -> io::Result<bool> {
@@ -225,17 +226,15 @@ impl Shard {
             frames.fill(0);
             Ok(())
         };
-        // They take nothing from the reserve.
-        let make = |name: ShardName| {
+        let make = |name: ShardName| -> io::Result<()> {
             let file = files.create_in(&Bucket::of(self.name.stripe).folder(), &name.file())?;
             file.expect_len(blank_bytes);
             write_frames(file.as_ref(), 0..(blank_bytes / SECTOR_BYTES as u64) as u32, &zeros)?;
             files.gauge.note_written(blank_bytes);
-            Ok(file)
+            Ok(())
         };
-        let made: io::Result<Vec<_>> = blanks.map(make).collect();
-        self.create(files, framer)?;
-        Ok(made.is_ok_and(|made| made.iter().all(|file| file.sync().inspect(|()| note_progress()).is_ok())))
+        let made = blanks.try_for_each(make);
+        self.create(files, framer).map(|()| made.is_ok())
     }
 
     /// Like [`Shard::create`], over a blank of this length.

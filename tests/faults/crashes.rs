@@ -91,7 +91,7 @@ fn cut_power_over_blanks(format: Format, disk_bytes: usize, file_bytes: usize) {
     let mut bed = Bed::over((0..5).map(|_| Disk::formatted(disk_bytes, format)).collect());
     bed.create(&[]);
     let shim = Shim::build(&bed);
-    shim.slow_down_commits(Duration::from_millis(200));
+    shim.slow_down_commits(Duration::from_millis(80));
     shim.mount(&mut bed);
     bed.allow(seconds(240));
     let is_blank = |shard: &Path| std::fs::read(shard).ok().map(|bytes| bytes.iter().all(|&byte| byte == 0));
