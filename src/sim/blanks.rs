@@ -210,6 +210,28 @@ fn blanks_that_a_crash_left_go_while_the_same_stripes_have_new_ones() {
 }
 
 #[test]
+fn a_blank_that_a_crash_left_for_the_open_stripe_goes_too() {
+    let mut case = Case::with_blanks();
+    case.world.state().restart(true);
+    case.pool = open(&case.world, &roomy()).unwrap();
+    case.put_with_fsync(100);
+    case.pool.parts().upkeep.surveyor.survey_all();
+    assert_eq!(case.blanks_on(0), [""; 0]);
+}
+
+#[test]
+fn a_survey_leaves_the_open_stripe_its_blanks() {
+    let mut case = Case::with_blanks();
+    case.put("open", &noise(9, FILE_BYTES));
+    let surveyor = &case.pool.parts().upkeep.surveyor;
+    surveyor.resurvey_all();
+    surveyor.survey_all();
+    assert_eq!(case.blanks_on(0).len(), 14);
+    case.pool.fs().sync().unwrap();
+    case.assert_survives_a_power_cut_and_the_loss_of(&[0, 1]);
+}
+
+#[test]
 fn a_pool_that_is_nearly_full_gets_no_blanks() {
     let mut case = Case::seeking(6, CodeRequest::default());
     case.world.state().bays[3].fill(6 << 20);

@@ -251,7 +251,9 @@ impl State {
 
     /// Tells whether a shard is one that no record names now, but one yet may.
     pub fn expected_shards(&self) -> impl Fn(ShardName) -> bool + use<> {
-        let (unsealed, blanks) = (self.unsealed_ids(), self.blanks.clone());
+        let (mut unsealed, blanks) = (self.unsealed_ids(), self.blanks.clone());
+        // Nobody has begun to write the open one, which may stay open for long. Its salt will be new, or that of the blanks.
+        unsealed.retain(|id| !self.unsealed.get(id).is_some_and(Unsealed::is_open));
         move |name| {
             unsealed.contains(&name.stripe)
                 || blanks.as_ref().is_some_and(|(ids, salt)| ids.contains(&name.stripe) && name.salt == *salt)
