@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::calls::{create, mixed_bytes, noise};
+use super::calls::{create, mixed_bytes, noise, truncate};
 use super::fixture::{Case, idle, stripes};
 use super::model::Model;
 use super::run::{Life, open, options};
@@ -217,6 +217,19 @@ fn a_blank_that_a_crash_left_for_the_open_stripe_goes_too() {
     case.put_with_fsync(100);
     case.pool.parts().upkeep.surveyor.survey_all();
     assert_eq!(case.blanks_on(0), [""; 0]);
+}
+
+#[test]
+fn a_survey_deletes_the_shards_of_a_dead_stripe_that_had_blanks() {
+    let mut case = Case::with_blanks();
+    let file = case.put("doomed", &noise(9, FILE_BYTES));
+    case.pool.fs().sync().unwrap();
+    truncate(&case.pool.fs(), file, 0).unwrap();
+    assert_eq!(case.blanks_on(0).len(), 14);
+    let surveyor = &case.pool.parts().upkeep.surveyor;
+    surveyor.resurvey_all();
+    surveyor.survey_all();
+    assert_eq!(case.blanks_on(0).len(), 13);
 }
 
 #[test]

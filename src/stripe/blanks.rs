@@ -135,6 +135,8 @@ impl Blanks {
             && are_fit(&set.disks, &set.spares)
             && set.unused.remove(&stripe.id)
         {
+            // From here on they are safe from a survey as the shards of any stripe that is being sealed are.
+            self.state.write().blanks = Some((set.unused.clone(), set.salt));
             let layout = &mut stripe.layout;
             (layout.salt, layout.disks, layout.spares) = (set.salt, set.disks.clone(), set.spares.clone());
             return Way::OverBlanks { bytes: set.shard_bytes };
@@ -147,12 +149,12 @@ impl Blanks {
         if !is_free || ids.is_empty() || !are_fit(&stripe.layout.disks, &stripe.layout.spares) {
             return Way::Plain;
         }
-        let salt = self.host.random() as u32;
+        let (unused, salt) = (ids.map(StripeId).collect::<BTreeSet<_>>(), self.host.random() as u32);
         // Before any file appears. A survey that took one for a stray might delete it when it has become a shard.
-        self.state.write().blanks = Some((StripeId(ids.start)..StripeId(ids.end), salt));
+        self.state.write().blanks = Some((unused.clone(), salt));
         stock.is_making = true;
         Way::WithBlanks(Arc::new(Set {
-            unused: ids.map(StripeId).collect(),
+            unused,
             salt,
             disks: stripe.layout.disks.clone(),
             spares: stripe.layout.spares.clone(),
@@ -203,7 +205,6 @@ impl Blanks {
         MutexGuard::unlocked(&mut stock, || self.disks.delete_files(sets.iter().flat_map(Set::paths)));
         let has_none = stock.set.is_none() && !stock.is_making && stock.left_over.is_empty();
         if has_none && self.state.read().blanks.is_some() {
-            // Those that were handed out stay safe from a survey, as the shards of any unsealed stripe are.
             self.state.write().blanks = None;
             drop(stock);
             self.allocator.measure();

@@ -55,8 +55,8 @@ pub struct State {
     pub(super) unsealed: BTreeMap<StripeId, Unsealed>,
     /// The stripe that moved bytes are being written to, and their count. It has no record yet.
     pub(super) moving: Option<(StripeId, u32)>,
-    /// The stripes that may have [blanks](super::Blanks), and their salt.
-    pub(super) blanks: Option<(Range<StripeId>, u32)>,
+    /// The stripes that may have [blanks](super::Blanks) waiting for them, and their salt.
+    pub(super) blanks: Option<(BTreeSet<StripeId>, u32)>,
     pub(super) dropped: Dropped,
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
