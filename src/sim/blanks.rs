@@ -1,6 +1,7 @@
 //! Files that are each written with `fsync`, on disks that are slow to flush a folder.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::calls::{create, mixed_bytes, noise, truncate};
@@ -105,6 +106,19 @@ fn disks_that_take_long_over_one_shard_get_no_blanks() {
     case.world.state().folder_flush = Duration::from_millis(50);
     (0..5).for_each(|_| case.put_with_fsync(FILE_BYTES));
     assert_eq!(case.blanks_on(0).len(), 0);
+}
+
+#[test]
+fn a_disk_that_turns_slow_stops_making_blanks_after_a_second() {
+    let mut case = Case::seeking(6, CodeRequest::default());
+    (0..2).for_each(|_| case.put_with_fsync(FILE_BYTES));
+    let world = case.world.clone();
+    case.world.state().meanwhile = Some(Arc::new(move || world.pass_time(1)));
+    case.put_with_fsync(FILE_BYTES);
+    assert_eq!((0..6).map(|bay| case.blanks_on(bay).len()).min(), Some(1));
+    case.put_with_fsync(FILE_BYTES);
+    assert!(!case.pool.parts().store.blanks.are_in_stock());
+    case.assert_survives_a_power_cut_and_the_loss_of(&[0, 1]);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use std::time::Duration;
 use derive_new::new;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::payoff::{MOST_IN_SET, Payoff, Seal};
+use super::payoff::{LONGEST_MAKING, MOST_IN_SET, Payoff, Seal};
 use super::record::CodeId;
 use super::shard::{Framer, Shard, ShardName};
 use super::{Allocator, Bucket, DiskSpace, SpaceMap, StateLock, Stripe, StripeId};
@@ -29,7 +29,7 @@ const MOST_SHARD_BYTES: u64 = 1536 << 10;
 pub(super) enum Way {
     Plain,
     /// They are new, and so are these blanks beside them.
-    WithBlanks(Arc<Set>),
+    WithBlanks(Arc<Set>, Arc<dyn Host>),
     OverBlanks {
         bytes: u64,
     },
@@ -85,7 +85,14 @@ impl Way {
     pub fn write(&self, files: &DiskFiles, shard: Shard, column: usize, framer: impl Framer) -> io::Result<bool> {
         match self {
             Way::Plain => shard.create(files, framer).map(|()| true),
-            Way::WithBlanks(set) => shard.create_with_blanks(files, set.names(column), set.shard_bytes, framer),
+            Way::WithBlanks(set, host) => {
+                // This disk may be slower than those that were timed, or than it was.
+                let deadline = host.uptime() + LONGEST_MAKING;
+                let make =
+                    |name: ShardName| host.uptime() < deadline && name.make_blank(files, set.shard_bytes).is_ok();
+                let are_made = set.names(column).all(make);
+                shard.create(files, framer).map(|()| are_made)
+            }
             Way::OverBlanks { bytes } => shard.overwrite_blank(files, *bytes, framer).map(|()| true),
         }
     }
@@ -153,14 +160,15 @@ impl Blanks {
         // Before any file appears. A survey that took one for a stray might delete it when it has become a shard.
         self.state.write().blanks = Some((unused.clone(), salt));
         stock.is_making = true;
-        Way::WithBlanks(Arc::new(Set {
+        let set = Set {
             unused,
             salt,
             disks: stripe.layout.disks.clone(),
             spares: stripe.layout.spares.clone(),
             shard_bytes: std::mem::take(&mut stock.largest_shard_bytes),
             premises,
-        }))
+        };
+        Way::WithBlanks(Arc::new(set), self.host.clone())
     }
 
     /// It `is_whole` if [`Way::write`] returned true for every column.
@@ -170,7 +178,7 @@ impl Blanks {
             let (shard_bytes, had_blanks) = (stripe.shard_bytes(), !matches!(way, Way::Plain));
             stock.payoff.note(Seal { started, ended: now, shard_bytes, had_blanks });
         }
-        if let Way::WithBlanks(set) = way {
+        if let Way::WithBlanks(set, _) = way {
             (stock.set, stock.is_making) = (Some(Arc::unwrap_or_clone(set)), false);
             if !is_whole {
                 stock.give_up(now);

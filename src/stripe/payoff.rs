@@ -11,7 +11,7 @@ const SLOW_SEAL: Duration = Duration::from_millis(15);
 const PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_STREAK: u32 = 2;
 /// A commit waits for it, and has five seconds in all.
-const LONGEST_MAKING: Duration = Duration::from_secs(1);
+pub const LONGEST_MAKING: Duration = Duration::from_secs(1);
 const FEWEST_IN_SET: u64 = 4;
 pub const MOST_IN_SET: u64 = 16;
 const REST_AFTER_LOSS: Duration = Duration::from_secs(60);
@@ -34,7 +34,7 @@ pub struct Payoff {
     sealed_at: Duration,
     /// The quickest of them that had no blanks.
     plain: Option<Duration>,
-    /// Of the last, seeks and all. The disks take zeros at least as fast.
+    /// Of the last, seeks and all.
     bytes_per_second: f64,
     /// What the present blanks and their stripes have taken, and what those stripes would have without.
     spent: Duration,
@@ -124,7 +124,7 @@ mod tests {
     }
 
     #[test]
-    fn however_slow_the_link_they_add_at_most_a_second_to_a_commit() {
+    fn a_steady_link_however_slow_is_asked_for_at_most_a_second_of_zeros() {
         for transfer in (1..2000).step_by(7) {
             assert!(run(8, transfer, 10).1 <= 3 * 8 + transfer + 1000, "{transfer}");
         }

@@ -87,6 +87,20 @@ impl ShardName {
     pub fn path(&self) -> String {
         format!("{}/{}", Bucket::of(self.stripe).folder(), self.file())
     }
+
+    /// Makes a [blank](super::Blanks), whose name is durable once its folder is flushed. Its zeros need
+    /// no flush: nobody reads them, and ext4's next commit takes along the room that they lie in.
+    pub fn make_blank(&self, files: &DiskFiles, bytes: u64) -> io::Result<()> {
+        let file = files.create_in(&Bucket::of(self.stripe).folder(), &self.file())?;
+        file.expect_len(bytes);
+        let zeros = |_, frames: &mut [u8]| {
+            frames.fill(0);
+            Ok(())
+        };
+        write_frames(file.as_ref(), 0..(bytes / SECTOR_BYTES as u64) as u32, &zeros)?;
+        files.gauge.note_written(bytes);
+        Ok(())
+    }
 }
 
 impl Stripe {
@@ -211,30 +225,6 @@ impl Shard {
             file.sync().map(|()| self.frames)
         })?;
         files.sync_folder(&folder)
-    }
-
-    /// The same, with [blanks](super::Blanks) in its bucket whose names share its flush. Returns whether all were made.
-    /// Their zeros need no flush of their own: nobody reads them, and ext4's commit takes along the room that they lie in.
-    pub fn create_with_blanks(
-        &self,
-        files: &DiskFiles,
-        mut blanks: impl Iterator<Item = ShardName>,
-        blank_bytes: u64,
-        framer: impl Framer,
-    ) -> io::Result<bool> {
-        let zeros = |_, frames: &mut [u8]| {
-            frames.fill(0);
-            Ok(())
-        };
-        let make = |name: ShardName| -> io::Result<()> {
-            let file = files.create_in(&Bucket::of(self.name.stripe).folder(), &name.file())?;
-            file.expect_len(blank_bytes);
-            write_frames(file.as_ref(), 0..(blank_bytes / SECTOR_BYTES as u64) as u32, &zeros)?;
-            files.gauge.note_written(blank_bytes);
-            Ok(())
-        };
-        let made = blanks.try_for_each(make);
-        self.create(files, framer).map(|()| made.is_ok())
     }
 
     /// Like [`Shard::create`], over a blank of this length.
