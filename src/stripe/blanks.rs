@@ -1,4 +1,4 @@
-//! Blanks: shard files that are named, filled with zeros and flushed before their stripes exist.
+//! Blanks: shard files that get a durable name and are filled with zeros before their stripes exist.
 //!
 //! To flush a new file, ext4 commits its journal, which costs two seeks beyond the data's own. A file that
 //! is only overwritten needs no commit: `ext4_fsync_journal` waits for the last change to its length or
