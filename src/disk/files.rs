@@ -261,30 +261,41 @@ impl DiskFiles {
         Ok(self.sectors.watch(name, file))
     }
 
-    /// Creates a file in a subfolder, first making that durable. The caller syncs the subfolder.
+    /// Creates a file in a subfolder whose own name is durable. The caller syncs the subfolder.
     pub fn create_in(&self, folder: &str, name: &str) -> io::Result<Box<dyn BackingFile>> {
+        let file = self.create_with_folder(folder, name)?;
+        self.sync_name_of(folder).map(|()| file)
+    }
+
+    fn create_with_folder(&self, folder: &str, name: &str) -> io::Result<Box<dyn BackingFile>> {
         let path = format!("{folder}/{name}");
-        if self.durable_folders.lock().iter().any(|known| known == folder) {
-            match self.open(&path, Mode::Create) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
-                other => return other,
-            }
-            self.durable_folders.lock().retain(|known| known != folder);
+        match self.open(&path, Mode::Create) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            other => return other,
         }
+        // Before it appears, so that nobody who finds it takes it for durable.
+        self.durable_folders.lock().retain(|known| known != folder);
         tolerate(ErrorKind::AlreadyExists, self.on_name(|| self.dir.make_dir(&self.path(folder))))?;
+        self.open(&path, Mode::Create)
+    }
+
+    /// Makes the name of a subfolder durable, unless it is known to be. The caller must have a file in it.
+    pub fn sync_name_of(&self, folder: &str) -> io::Result<()> {
+        if self.durable_folders.lock().iter().any(|known| known == folder) {
+            return Ok(());
+        }
         self.sync_folder("")?;
         let mut known = self.durable_folders.lock();
         if known.len() == REMEMBERED_FOLDERS {
             known.remove(0);
         }
         known.push(folder.to_owned());
-        drop(known);
-        self.open(&path, Mode::Create)
+        Ok(())
     }
 
-    /// Like [`DiskFiles::create_in`], but the file stays open until it is flushed or removed.
+    /// Makes nothing durable, not even the subfolder's name. The file stays open until it is flushed or removed.
     pub fn create_unflushed(&self, folder: &str, name: &str) -> io::Result<Arc<dyn BackingFile>> {
-        let file = Arc::<dyn BackingFile>::from(self.create_in(folder, name)?);
+        let file = Arc::<dyn BackingFile>::from(self.create_with_folder(folder, name)?);
         let _earlier = self.unflushed.lock().insert(format!("{folder}/{name}"), file.clone());
         Ok(file)
     }
@@ -358,18 +369,22 @@ impl DiskFiles {
     /// Readies the files for a copy of the metadata, and says whether they were all there.
     /// What they hold stays: it keeps their room, and much of it may still be good.
     pub fn prepare_metadata(&self) -> io::Result<bool> {
-        let mut all_there = true;
+        let mut lacking = Vec::new();
         for name in METADATA {
             match self.open(name, Mode::Write) {
                 Ok(_) => continue,
                 Err(error) if Blame::shortage(&error).is_some() => return Err(error),
-                Err(_) => all_there = false,
+                Err(_) => self.remove(name)?,
             }
-            self.remove(name)?;
-            self.with_room(Need::Tree, || self.open(name, Mode::Create)?.sync())?;
+            lacking.push(name);
         }
+        self.with_room(Need::Tree, || {
+            // All are made before any is flushed, so that the first flush takes the others along.
+            let made: Vec<_> = lacking.iter().map(|name| self.open(name, Mode::Create)).collect::<io::Result<_>>()?;
+            made.iter().try_for_each(|file| file.sync())
+        })?;
         self.sync_folder("")?;
-        Ok(all_there)
+        Ok(lacking.is_empty())
     }
 
     pub fn remove_metadata(&self) -> io::Result<()> {

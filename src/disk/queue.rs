@@ -24,8 +24,8 @@ pub enum Priority {
     /// With its turn. These run one at a time and by their turns, which is mostly the order on the disk.
     ReadAhead(u64),
     Background,
-    /// The reads of repairs and scrubs. One at a time saves seeks, and gets the first stripe written sooner.
-    RepairRead,
+    /// The long reads and writes of repairs and scrubs. One at a time saves seeks, and gets the first stripe written sooner.
+    Repair,
 }
 
 impl Priority {
@@ -34,7 +34,7 @@ impl Priority {
             Priority::Application => (0, 0),
             Priority::ReadAhead(turn) => (1, turn),
             Priority::Background => (2, 0),
-            Priority::RepairRead => (3, 0),
+            Priority::Repair => (3, 0),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::calls::{create, mixed_bytes, noise, truncate};
-use super::fixture::{Case, idle, stripes};
+use super::fixture::{Case, idle, stripes, survey_anew};
 use super::model::Model;
 use super::run::{Life, open, options};
 use super::world::{Ailment, World};
@@ -18,7 +18,7 @@ pub const SLOW_FOLDER_FLUSH: Duration = Duration::from_millis(8);
 /// Too much for the journal, and less than half a stripe.
 const FILE_BYTES: usize = 150_000;
 
-fn roomy() -> Options {
+fn larger_stripes() -> Options {
     Options { memory_bytes: 16 << 20, ..options() }
 }
 
@@ -45,7 +45,7 @@ impl Life {
 impl Case {
     fn seeking(disks: usize, request: CodeRequest) -> Case {
         let mut case = Case::new(disks, request, 32 << 20);
-        case.reopen(&roomy());
+        case.reopen(&larger_stripes());
         case.world.state().folder_flush = SLOW_FOLDER_FLUSH;
         case
     }
@@ -70,15 +70,6 @@ impl Case {
         let mut paths = self.paths(bay, ".shard");
         paths.retain(|path| !named.iter().any(|name| path.ends_with(name)));
         paths
-    }
-
-    /// With no chance to repair anything first.
-    fn assert_survives_a_power_cut_and_the_loss_of(&self, bays: &[usize]) {
-        let world = self.world.fork();
-        world.state().restart(true);
-        bays.iter().for_each(|&bay| world.state().bays[bay].ailment = Some((Ailment::Gone, 100)));
-        let pool = open(&world, &Options { read_only: true, ..options() }).unwrap();
-        assert!(Model::read_all(&pool.fs()) == Ok(self.model.clone()), "without bays {bays:?}");
     }
 }
 
@@ -142,9 +133,7 @@ fn a_survey_leaves_blanks_alone_and_still_misses_a_shard_that_was_one() {
     let case = Case::with_blanks();
     let (disk, path) = stripes(&case.pool).pop().unwrap().shard_paths().next().unwrap();
     case.delete_files(disk.0.into(), &path);
-    let surveyor = &case.pool.parts().upkeep.surveyor;
-    surveyor.resurvey_all();
-    surveyor.survey_all();
+    survey_anew(&case.pool);
     assert_eq!((case.blanks_on(0).len(), case.pool.status().missing_shards), (14, 1));
 }
 
@@ -216,7 +205,7 @@ fn blanks_that_a_crash_left_go_while_the_same_stripes_have_new_ones() {
     let mut case = Case::with_blanks();
     let old = case.blanks_on(0);
     case.world.state().restart(true);
-    case.pool = open(&case.world, &roomy()).unwrap();
+    case.pool = open(&case.world, &larger_stripes()).unwrap();
     (0..3).for_each(|_| case.put_with_fsync(FILE_BYTES));
     case.pool.parts().upkeep.surveyor.survey_all();
     let left = case.blanks_on(0);
@@ -227,7 +216,7 @@ fn blanks_that_a_crash_left_go_while_the_same_stripes_have_new_ones() {
 fn a_blank_that_a_crash_left_for_the_open_stripe_goes_too() {
     let mut case = Case::with_blanks();
     case.world.state().restart(true);
-    case.pool = open(&case.world, &roomy()).unwrap();
+    case.pool = open(&case.world, &larger_stripes()).unwrap();
     case.put_with_fsync(100);
     case.pool.parts().upkeep.surveyor.survey_all();
     assert_eq!(case.blanks_on(0), [""; 0]);
@@ -240,9 +229,7 @@ fn a_survey_deletes_the_shards_of_a_dead_stripe_that_had_blanks() {
     case.pool.fs().sync().unwrap();
     truncate(&case.pool.fs(), file, 0).unwrap();
     assert_eq!(case.blanks_on(0).len(), 14);
-    let surveyor = &case.pool.parts().upkeep.surveyor;
-    surveyor.resurvey_all();
-    surveyor.survey_all();
+    survey_anew(&case.pool);
     assert_eq!(case.blanks_on(0).len(), 13);
 }
 
@@ -250,9 +237,7 @@ fn a_survey_deletes_the_shards_of_a_dead_stripe_that_had_blanks() {
 fn a_survey_leaves_the_open_stripe_its_blanks() {
     let mut case = Case::with_blanks();
     case.put("open", &noise(9, FILE_BYTES));
-    let surveyor = &case.pool.parts().upkeep.surveyor;
-    surveyor.resurvey_all();
-    surveyor.survey_all();
+    survey_anew(&case.pool);
     assert_eq!(case.blanks_on(0).len(), 14);
     case.pool.fs().sync().unwrap();
     case.assert_survives_a_power_cut_and_the_loss_of(&[0, 1]);
@@ -274,7 +259,7 @@ fn power_may_fail_at_any_step_of_making_and_using_blanks() {
     let bytes = noise(7, FILE_BYTES);
     for io in 1.. {
         let (world, mut model) = (start.world.fork(), start.model.clone());
-        let pool = open(&world, &roomy()).unwrap();
+        let pool = open(&world, &larger_stripes()).unwrap();
         let (fs, mut states) = (pool.fs(), Vec::new());
         for number in 0..4 {
             if number == 2 {

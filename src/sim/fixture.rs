@@ -45,6 +45,21 @@ pub fn idle(world: &World, pool: &Pool) {
     }
 }
 
+pub fn survey_anew(pool: &Pool) {
+    let surveyor = &pool.parts().upkeep.surveyor;
+    surveyor.resurvey_all();
+    surveyor.survey_all();
+}
+
+/// The files outlive a power cut and the loss of these disks, with no chance to repair anything first.
+pub fn assert_survives(world: &World, model: &Model, bays: &[usize]) {
+    let world = world.fork();
+    world.state().restart(true);
+    bays.iter().for_each(|&bay| world.state().bays[bay].ailment = Some((Ailment::Gone, 100)));
+    let pool = open(&world, &Options { read_only: true, ..options() }).unwrap();
+    assert!(Model::read_all(&pool.fs()).as_ref() == Ok(model), "without bays {bays:?}");
+}
+
 /// A simulated pool, with a model of its files.
 pub struct Case {
     pub world: World,
@@ -155,5 +170,9 @@ impl Case {
 
     pub fn assert_whole(&self) {
         assert!(Model::read_all(&self.pool.fs()) == Ok(self.model.clone()), "the files do not read back");
+    }
+
+    pub fn assert_survives_a_power_cut_and_the_loss_of(&self, bays: &[usize]) {
+        assert_survives(&self.world, &self.model, bays);
     }
 }

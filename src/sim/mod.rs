@@ -31,6 +31,7 @@ mod owner;
 mod paging;
 mod pasts;
 mod races;
+mod rebuilds;
 mod reserves;
 mod run;
 mod snapshots;

@@ -125,18 +125,20 @@ fn is_small(stripe: &Stripe) -> bool {
 impl Blanks {
     /// For a stripe that was just placed. If it has blanks, it gets their salt and disks. [`Blanks::note_outcome`] must follow.
     pub(super) fn choose_way(&self, stripe: &mut Stripe, map: &SpaceMap) -> Way {
+        let now = self.host.uptime();
+        if !is_small(stripe) {
+            self.stock.lock().give_up(now);
+            return Way::Plain;
+        }
         let disks = map.0.iter().map(|disk| (disk.id(), disk.role, disk.group, disk.online)).collect();
         let premises = Premises { code: stripe.code_id, spares: stripe.layout.spares.len(), disks };
         // Counted in full shards, which is how a disk's room counts its inodes.
         let ample_bytes = 2 * MOST_IN_SET * self.allocator.capacity().shard_bytes;
         let is_fit = |disk: &DiskSpace| disk.takes_shards() && disk.user_room_bytes() >= ample_bytes;
-        let are_fit = |disks: &[DiskId], spares: &[DiskId]| {
-            is_small(stripe) && disks.iter().chain(spares).all(|&id| map.get(id).is_some_and(is_fit))
-        };
-        let (now, stock) = (self.host.uptime(), &mut *self.stock.lock());
-        if is_small(stripe) {
-            stock.largest_shard_bytes = stock.largest_shard_bytes.max(stripe.shard_bytes());
-        }
+        let are_fit =
+            |disks: &[DiskId], spares: &[DiskId]| disks.iter().chain(spares).all(|&id| map.get(id).is_some_and(is_fit));
+        let stock = &mut *self.stock.lock();
+        stock.largest_shard_bytes = stock.largest_shard_bytes.max(stripe.shard_bytes());
         if let Some(set) = &mut stock.set
             && set.premises == premises
             && are_fit(&set.disks, &set.spares)

@@ -288,6 +288,8 @@ impl Shard {
             Ok(takes_name)
         };
         let flushed: Vec<_> = drafts.iter().map(flush).collect();
+        // After a flush, ext4 has nothing left to write for this.
+        files.sync_name_of(&bucket.folder())?;
         let adopted = flushed.into_iter().zip(drafts).map(rename).collect();
         files.sync_folder(&bucket.folder()).map(|()| adopted)
     }

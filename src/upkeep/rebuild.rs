@@ -58,6 +58,8 @@ impl Rebuilder {
         let margin = |gap: &Gap| gap.stripe.margin(gap.lacking);
         let least = gaps.iter().map(margin).min();
         gaps.retain(|gap| Some(margin(gap)) == least);
+        // The disk that is written to is the bottleneck, and small stripes give it work soonest.
+        gaps.sort_by_key(|gap| !gap.stripe.layout.small);
         let planner = self.absences.planner();
         if gaps.iter().flat_map(|gap| gap.bytes.keys()).any(|&disk| !planner.is_draining(disk)) {
             self.is_begun.store(true, Relaxed);
