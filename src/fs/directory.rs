@@ -145,16 +145,21 @@ pub(super) fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<
 impl Fs {
     /// The inode of that name, which is then held: see [`Fs::forget`]. `.` and `..` are understood.
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
-        // This only fetches the pages. The name may change meanwhile, so it is found anew.
-        let seen = Entry::find(&self.state.read_for(&name_key(dir, name)).table, dir, name);
-        let state = match seen {
-            Ok(Some(entry)) => self.state.read_for(&keys::part(entry.ino.live(), Part::Inode)),
-            _ => self.state.read(),
-        };
+        let mut state = self.state.read_for(&name_key(dir, name));
+        let mut found = Entry::find(&state.table, dir, name);
+        if let Ok(Some(entry)) = &found
+            && let key = keys::part(entry.ino.live(), Part::Inode)
+            && let Some(descent) = state.table.descent(&key)
+        {
+            // The name may change while the inode's pages are fetched, so it is found anew.
+            descent.run(&key, state);
+            state = self.state.read();
+            found = Entry::find(&state.table, dir, name);
+        }
         let ino = match name {
             b"." => dir,
             b".." => parent(&state.table, dir)?,
-            _ => match Entry::find(&state.table, dir, name)? {
+            _ => match found? {
                 Some(entry) => entry.ino,
                 None if folder::is_at(&state.table, dir, name)? => Ino::SNAPSHOTS,
                 None => return Ok(None),

@@ -18,8 +18,9 @@ impl Key {
         Key::default().tag(tag)
     }
 
-    pub fn tag(self, tag: u8) -> Key {
-        self.bytes(&[tag])
+    pub fn tag(mut self, tag: u8) -> Key {
+        self.0.push(tag);
+        self
     }
 
     /// A length byte, then the number's significant bytes, high first.
