@@ -379,11 +379,11 @@ impl DiskFiles {
             lacking.push(name);
         }
         self.with_room(Need::Tree, || {
-            // All are made before any is flushed, so that the first flush takes the others along.
             let made: Vec<_> = lacking.iter().map(|name| self.open(name, Mode::Create)).collect::<io::Result<_>>()?;
+            // In this order ext4 commits its journal once for all.
+            self.sync_folder("")?;
             made.iter().try_for_each(|file| file.sync())
         })?;
-        self.sync_folder("")?;
         Ok(lacking.is_empty())
     }
 

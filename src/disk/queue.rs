@@ -10,9 +10,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::clock;
 
-const WORKERS: usize = 5;
+const WORKERS: usize = 6;
 /// How many workers each priority may take. The lower ones never take them all.
-const SHARES: [usize; 4] = [WORKERS, 1, 2, 1];
+const SHARES: [usize; 5] = [WORKERS, 1, 2, 1, 1];
 const MAX_WAITING: usize = 256;
 /// How long a slow job counts towards [`Queue::lag`] after it ends.
 const LAG_MEMORY: Duration = Duration::from_secs(60);
@@ -24,8 +24,10 @@ pub enum Priority {
     /// With its turn. These run one at a time and by their turns, which is mostly the order on the disk.
     ReadAhead(u64),
     Background,
-    /// The long reads and writes of repairs and scrubs. One at a time saves seeks, and gets the first stripe written sooner.
-    Repair,
+    /// The reads of repairs and scrubs. One at a time saves seeks, and gets the first stripe written sooner.
+    RepairRead,
+    /// One at a time too, but beside the reads, since a disk behind a link can do both at once.
+    RepairWrite,
 }
 
 impl Priority {
@@ -34,7 +36,8 @@ impl Priority {
             Priority::Application => (0, 0),
             Priority::ReadAhead(turn) => (1, turn),
             Priority::Background => (2, 0),
-            Priority::Repair => (3, 0),
+            Priority::RepairRead => (3, 0),
+            Priority::RepairWrite => (4, 0),
         }
     }
 }

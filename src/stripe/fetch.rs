@@ -36,7 +36,7 @@ impl Purpose {
         match self {
             Purpose::Application => Priority::Application,
             Purpose::ReadAhead(turn) => Priority::ReadAhead(turn),
-            Purpose::Upkeep => Priority::Repair,
+            Purpose::Upkeep => Priority::RepairRead,
         }
     }
 

@@ -66,7 +66,7 @@ pub fn fetch(disks: &DiskSet, budget: &MemoryBudget, turn: &QueueTurn, wanted: &
         helpers.sort_by_key(|helper| helper.frames.start);
         // A disk that hangs must not keep the sums in memory.
         let sums = Arc::downgrade(&sums);
-        batch.submit(&disk, Priority::Repair, (), move |files| add_up(files, shard, &helpers, step, &sums));
+        batch.submit(&disk, Priority::RepairRead, (), move |files| add_up(files, shard, &helpers, step, &sums));
     }
     drop(turn);
     while let Some(((), added)) = disks.next_within(&mut batch, Duration::MAX) {

@@ -207,7 +207,7 @@ impl Repairer {
                 draft.sent = end;
                 draft.disk.draft_bytes.fetch_add(stripe.shard_bytes() - draft.counted_bytes, Relaxed);
                 draft.counted_bytes = stripe.shard_bytes();
-                batch.submit(&draft.disk, Priority::Repair, index, move |files| shard.draft(files, first, &rows));
+                batch.submit(&draft.disk, Priority::RepairWrite, index, move |files| shard.draft(files, first, &rows));
             }
         }
         for (index, result) in self.disks.finish(batch) {

@@ -122,7 +122,7 @@ impl StripeVerifier {
             report.disks.entry(disk.id).or_default().checked_bytes += stripe.shard_bytes();
             if !stripe.layout.unwritten.contains(column) {
                 let shard = Shard::new(self.disks.pool, stripe, column);
-                batch.submit(&disk, Priority::Repair, (column, disk.clone()), move |files| {
+                batch.submit(&disk, Priority::RepairRead, (column, disk.clone()), move |files| {
                     shard.verify(shard.open(files)?.as_ref(), 0..frames, effort)
                 });
             }
