@@ -8,15 +8,33 @@ use super::world::{Ailment, World};
 use crate::disk::Fault;
 use crate::fs::Ino;
 use crate::pool::Pool;
-use crate::pool::status::{Change, PoolState, Status, Work};
+use crate::pool::status::{Change, Event, PoolState, Status, Work};
 
-#[test]
-fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
-    let mut case = Case::plain(4);
+fn with_events(disks: usize) -> (Case, mpsc::Receiver<Event>) {
+    let mut case = Case::plain(disks);
     case.pool.close().unwrap();
     let (sender, events) = mpsc::channel();
     let listener = Arc::new(move |event| drop(sender.send(event)));
     case.pool = Pool::open_on(case.world.host(), &case.world.paths(), &options(), listener).unwrap();
+    (case, events)
+}
+
+#[test]
+fn a_shard_that_is_absent_is_not_logged_as_mended() {
+    let (case, events) = with_events(6);
+    let (parts, stripe) = (case.pool.parts(), first_stripes(&case.pool, 1).remove(0));
+    let path_on = |bay| stripe.shard_paths().find(|(disk, _)| disk.0 == bay).unwrap().1;
+    case.delete_files(0, &path_on(0));
+    case.zero(1, &path_on(1), 0, 4096);
+    parts.store.suspects.note_stripe(stripe.id, 2);
+    assert!(parts.upkeep.mender.step());
+    let lines: Vec<_> = events.try_iter().map(|event| event.message).filter(|line| line.contains("mended")).collect();
+    assert_eq!(lines, ["mended 4096 bytes of bad data on disk /bay/1"]);
+}
+
+#[test]
+fn work_that_keeps_failing_is_logged_once_and_shown_until_it_works() {
+    let (case, events) = with_events(4);
     case.pool.scrub().unwrap();
     case.world.state().starvation = 100;
     let Status { failing_work: failing, jobs, .. } = case.work();

@@ -112,7 +112,8 @@ impl DamageList {
         let is_condemned = self.condemned.lock().contains(&id);
         let mut state = self.state.write();
         // The bad blocks may be on the very disks that could not be checked.
-        let new = (report.scarred || is_condemned || report.partial && state.is_damaged(id)?).then_some(lost);
+        let is_partial = !report.absent.is_empty();
+        let new = (report.scarred || is_condemned || is_partial && state.is_damaged(id)?).then_some(lost);
         self.suspects.settle(id, (new.is_some() || report.harm > 0).then_some(report.harm));
         let overflowing = state.table.recent_bytes() > 2 * self.limits.table_bytes();
         state.transact(|txn| {

@@ -21,8 +21,8 @@ pub struct StripeReport {
     pub lost: Vec<Range<u32>>,
     /// Some bad block could not be mended, so the stripe has less than its parity there.
     pub scarred: bool,
-    /// Some shard was not there to be checked.
-    pub partial: bool,
+    /// The shards that were not there to be checked.
+    pub absent: Columns,
     /// The most disks that are still bad at one place, of those that are online.
     pub harm: usize,
     /// What kept a shard from being checked, if that was no fault of its disk. Nothing then counts as lost.
@@ -87,7 +87,7 @@ impl StripeVerifier {
         let mut report = StripeReport::default();
         let scan = self.scan(stripe, effort, &mut report);
         let (absent, bad) = (scan.absent, &scan.bad);
-        report.partial = !absent.is_empty();
+        report.absent = absent;
         if bad.is_empty() && absent.is_empty() || report.obstacle.is_some() {
             return (scan, report);
         }

@@ -83,7 +83,12 @@ impl Mender {
             None => self.suspects.settle(id, None),
             Some(_) if self.control.is_stopping() => return Err(Fault::Closed),
             Some(_) if self.backoff.is_deferred(Work::Mend, id) => {}
-            Some(stripe) => self.report_mended(&self.verify(&stripe)?.disks, "data"),
+            Some(stripe) => {
+                let StripeReport { mut disks, absent, .. } = self.verify(&stripe)?;
+                // Those are left to the rebuild, which may yet fail.
+                absent.iter().for_each(|column| _ = disks.remove(&stripe.layout.disks[column]));
+                self.report_mended(&disks, "data");
+            }
         }
         Ok(())
     }
