@@ -42,7 +42,7 @@ fn status_says_why_rm_freed_nothing_and_deleting_the_snapshot_does() {
     fs::remove_file(pool.path("film")).unwrap();
     pool.wait_for("the file is gone", seconds(20), |status| status["snapshots"]["held_bytes"] == len);
     assert!(df(&pool.mnt).available < MIB as u64);
-    pool.command("status").run().says(&["`rm` frees nothing", "plyfs snapshot list"]);
+    pool.command("status").run().says(&["`rm` frees nothing", "plyfs snapshot list", "or add a disk"]);
     pool.snapshot("delete", &["full"]).ok();
     assert!(fill(&pool, "next", data::bytes).len() > len / 100 * 98);
 }

@@ -50,7 +50,9 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
             0 => format!("to free a file, also delete the snapshots that have it: {list}"),
             held => format!("they hold {} of deleted data, and {list} shows which to delete", format_size(held)),
         };
-        steps.push(format!("the pool is nearly full, and `rm` frees nothing that a snapshot has; {step}"));
+        steps.push(format!(
+            "the pool is nearly full, and `rm` frees nothing that a snapshot has; {step}; or add a disk"
+        ));
     }
     if status.paused {
         steps.push(format!("background work is paused; run `plyfs resume {point}`"));
