@@ -8,13 +8,13 @@ use super::extents::Extent;
 use super::snapshots::{catalog, folder};
 use super::{Fs, Ino, Inode, MAX_SNAPSHOTS, Result, SnapshotId};
 use crate::meta::Table;
-use crate::stripe::{Reference, Span, StripeId};
+use crate::stripe::{Counts, Reference, Span, StripeId};
 
 /// How far up the tree is followed. It also ends a walk that goes round in a circle.
 pub const MAX_DEPTH: usize = 16_384;
 /// Of a file with more hard links than this, only these are named.
 const MAX_PATHS: usize = 64;
-const REFERENCES_AT_ONCE: usize = 1024;
+pub(super) const REFERENCES_AT_ONCE: usize = 1024;
 
 fn overlaps(span: Span, ranges: &[Range<u32>]) -> bool {
     ranges.iter().any(|range| range.start < span.end() && span.offset < range.end)
@@ -30,6 +30,11 @@ pub struct Holder {
 }
 
 impl Holder {
+    pub(super) fn of(table: &Table, counts: &Counts, reference: Reference) -> Result<Holder> {
+        let extent = (counts.horizon != 0).then(|| Extent::of_reference(table, reference)).transpose()?;
+        Ok(Holder { ino: Ino(reference.owner.object), born: extent.map_or(SnapshotId::END, |extent| extent.born) })
+    }
+
     pub fn live(&self) -> Option<Ino> {
         self.ino.snapshot().is_none().then_some(self.ino)
     }
@@ -65,9 +70,7 @@ impl Fs {
             let state = self.state.read();
             let references = Reference::list(&state.table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
             for &reference in references.iter().filter(|reference| wanted(reference.span)) {
-                let extent = (state.counts.horizon != 0).then(|| Extent::of_reference(&state.table, reference));
-                let born = extent.transpose()?.map_or(SnapshotId::END, |extent| extent.born);
-                files.insert(Holder { ino: Ino(reference.owner.object), born });
+                files.insert(Holder::of(&state.table, &state.counts, reference)?);
             }
             last = references.last().copied();
             if references.len() < REFERENCES_AT_ONCE {

@@ -26,6 +26,7 @@ mod mishaps;
 mod mixes;
 mod model;
 mod moves;
+mod nameless;
 mod outages;
 mod owner;
 mod paging;

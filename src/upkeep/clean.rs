@@ -108,9 +108,12 @@ impl Cleaner {
                 continue;
             }
             self.backoff.defer(Work::Clean, id, None);
-            if self.fs.holds_any_outside(id, &lost)? {
+            let holds_whole_files = self.fs.holds_any_outside(id, &lost)?;
+            if holds_whole_files {
                 let failures = self.relocator.evacuate(vec![id]).unwrap_or_else(|fault| vec![(id, fault)]);
                 failures.first().inspect(|(_, fault)| self.backoff.defer(Work::Clean, id, Some((*fault).into())));
+            }
+            if self.fs.release_nameless(id, &lost)? || holds_whole_files {
                 self.deleter.commit_and_delete()?;
                 self.surveyor.resurvey(Bucket::of(id));
                 return Ok(true);

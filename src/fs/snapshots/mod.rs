@@ -9,6 +9,7 @@ mod error;
 pub(super) mod folder;
 pub(super) mod index;
 mod measure;
+mod nameless;
 pub(super) mod old_extents;
 mod restore;
 mod revert;

@@ -100,7 +100,7 @@ impl OldExtent {
         Ok(())
     }
 
-    /// For one that no snapshot has any more.
+    /// For one that no snapshot has under a name.
     pub fn release(&self, txn: &mut Txn) -> Result<()> {
         self.delete(txn);
         txn.unretain(self.extent.span)?;
