@@ -6,7 +6,7 @@ Every timing ends once the work is durable. Cold means after a new mount, with a
 import subprocess
 import tarfile
 
-from . import work
+from . import memory, work
 from .btrfs import Btrfs
 from .plyfs import Plyfs
 from .report import AtMost, Faster, Row
@@ -41,6 +41,7 @@ def large_file(system, options, wants, add):
     add("write", work.write_file(file, options.size))
     if wants("read"):
         system.chill()
+        memory.touch_free(options.size)
         add("read", work.read_file(file))
     if wants("random", "random-bytes"):
         system.chill()
@@ -50,10 +51,12 @@ def large_file(system, options, wants, add):
         add("random-bytes", (read_bytes(system.devices) - before) / len(offsets) / 1024)
     if wants("scrub"):
         system.chill()
+        memory.touch_free(options.size)
         add("scrub", options.size / MIB / timed(system.scrub))
     for missing in (1, 2):
         if wants(f"read-{missing}"):
             system.chill(missing)
+            memory.touch_free(options.size)
             add(f"read-{missing}", work.read_file(file))
 
 
