@@ -41,14 +41,11 @@ impl Meter {
     }
 }
 
-fn explain(obstacle: Obstacle) -> &'static str {
+pub(super) fn explain(obstacle: Obstacle) -> &'static str {
     match obstacle {
         Obstacle::MissingDisk => "a disk is missing; bring it back, or replace or remove it",
         Obstacle::NoSpace => "the other disks have no room; delete files, or add a disk",
-        Obstacle::Damage => {
-            "some data does not decode; bring back any missing disks, or delete the damaged files; \
-             a deleted file counts while a program has it open"
-        }
+        Obstacle::Damage => "some data does not decode; bring back any missing disks, or delete the damaged files",
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use derive_new::new;
 
 use super::problems::Problems;
-use super::progress::JobTracker;
+use super::progress::{JobTracker, explain};
 use super::status::{self, DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
 use super::verdict::{Facts, Verdict, judge};
 use super::warnings;
@@ -17,9 +17,11 @@ use crate::fs::{self, Fs, FsError, Snapshots};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, DiskSpace, Keepers, SpaceMap, StateLock, Suspects, Tiers};
 use crate::text::{escape, show};
-use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, SpareKeeper, Surveyor, Work, WorkLog};
+use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Obstacle, SpareKeeper, Surveyor, Work, WorkLog};
 
 pub const MAX_DAMAGED_FILES: usize = 1000;
+const ONLY_DELETED: &str = "some bytes of deleted files do not decode; close those files, and the pool drops them \
+                            within five minutes if it takes writes and is not full";
 
 /// Gathers the facts from the other parts, and has them judged.
 #[derive(new)]
@@ -56,26 +58,31 @@ impl Reporter {
             Some(DiskStatus { forgotten, ..disk_status(&entry, disk, &findings, &record, writable) })
         };
         let statuses: Vec<_> = disks.listed().into_iter().filter_map(disk).collect();
-        let mut damaged_files = BTreeSet::new();
-        let listed = self.list_damaged(&mut damaged_files, max_damaged_files);
+        let (mut damaged_files, mut any_hit) = (BTreeSet::new(), false);
+        let listed = self.list_damaged(&mut damaged_files, &mut any_hit, max_damaged_files);
         let is_lost = |error: &FsError| {
             !matches!(error, FsError::Storage(Fault::NoDescriptors | Fault::NoMemory | Fault::Denied))
         };
         let metadata_damaged =
             listed.as_ref().is_err_and(is_lost) || self.meta.has_lost_pages() || self.meta.is_cut_short;
         let missing_shards = findings.missing_shards.values().sum();
+        let only_deleted = any_hit && listed == Ok(false) && damaged_files.is_empty() && !metadata_damaged;
 
         let failing_work = self.failing_work(writable, !damaged_files.is_empty());
         let stalls = self.log.keeps_failing();
         for job in &mut jobs {
             let stall = steps_of(job).iter().chain([&Work::Survey]).find_map(|work| stalls.get(work));
-            job.blocked = job.blocked.take().or(stall.map(ToString::to_string));
+            job.blocked = match job.blocked.take() {
+                Some(reason) if only_deleted && reason == explain(Obstacle::Damage) => Some(ONLY_DELETED.into()),
+                reason => reason.or(stall.map(ToString::to_string)),
+            };
         }
         let all_present = map.0.iter().all(|disk| disk.online || disk.role == Role::Metadata);
         let whole = all_present && missing_shards == 0;
         let restores = |kind| kind == JobKind::Rebuild || !whole && matches!(kind, JobKind::Replace | JobKind::Remove);
         let restoring = jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none());
-        let problems = self.problems.list(restoring);
+        let mut problems = self.problems.list(restoring);
+        problems.extend(only_deleted.then(|| ONLY_DELETED.into()));
         // Until a survey has caught up, a disk that is behind may lack any shard.
         let is_out = |disk: &&DiskSpace| {
             !matches!(disk.role, Role::Vacated | Role::Metadata) && (!disk.online || !surveyed && disk.disk.is_behind())
@@ -159,8 +166,8 @@ impl Reporter {
         causes.into_iter().map(|(work, cause)| Failure { work, cause: cause.to_string() }).collect()
     }
 
-    /// Returns whether there are more than were listed.
-    fn list_damaged(&self, paths: &mut BTreeSet<String>, max: usize) -> fs::Result<bool> {
+    /// Returns whether there are more than were listed. `any_hit` also counts files without a path.
+    fn list_damaged(&self, paths: &mut BTreeSet<String>, any_hit: &mut bool, max: usize) -> fs::Result<bool> {
         let mut has_more = false;
         // Live files first, so that their older selves do not crowd them out.
         for in_snapshots in [false, true] {
@@ -168,6 +175,7 @@ impl Reporter {
             (losses, has_more) = self.surveyor.losses()?;
             for (stripe, lost) in losses {
                 for holder in self.fs.files_in(stripe, &lost)? {
+                    *any_hit = true;
                     for file in if in_snapshots { self.fs.in_snapshots(holder)? } else { Vec::from_iter(holder.live()) }
                     {
                         paths.extend(self.fs.paths(file)?.iter().map(|path| escape(path)));

@@ -1,9 +1,12 @@
-//! Damage to bytes that a snapshot keeps for a file which has no name in it.
+//! Damage to bytes of a file that has no name, now or in the snapshots that keep them.
 
 use super::calls::noise;
 use super::fixture::Case;
+use super::run::options;
 use super::snapshots::assert_nothing_left;
 use super::world::{Ailment, World};
+use crate::cli::next_steps;
+use crate::code::CodeRequest;
 use crate::fs::{Changes, Fs, Ino, Kind, NewNode};
 use crate::pool::status::PoolState;
 
@@ -129,6 +132,41 @@ fn a_named_copy_of_its_bytes_reads_again_when_a_disk_returns() {
     let read = |file: Ino| fs.read(file.seen_in(Some(snapshot.id)), 0, u32::MAX).unwrap().to_vec();
     assert!(read(copy) == noise(1, BYTES));
     assert!(read(file) != noise(1, BYTES), "the test did not get as far as to release anything");
+}
+
+#[test]
+fn a_recode_that_is_the_first_to_meet_the_damage_does_not_hold_up_its_release() {
+    let mut case = empty_pool();
+    let file = make_nameless(&case.pool.fs(), 1);
+    case.pool.snapshots().take(None).unwrap();
+    name(&case.pool.fs(), file);
+    cut_to_nothing(&case.pool.fs(), file);
+    case.pool.sync().unwrap();
+    (0..4).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
+    case.reopen(&options());
+    case.pool.recode(&CodeRequest { parity: Some(2), ..CodeRequest::default() }).unwrap();
+    // That is less time than a stripe waits once work on it has failed.
+    let status = case.work();
+    assert_eq!((status.state, status.jobs.len()), (PoolState::Healthy, 0), "{status:#?}");
+}
+
+#[test]
+fn status_says_to_close_a_deleted_file_that_is_damaged() {
+    let case = empty_pool();
+    let file = make_nameless(&case.pool.fs(), 1);
+    case.pool.sync().unwrap();
+    (0..4).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
+    case.pool.scrub().unwrap();
+    for is_replacing in [false, true] {
+        is_replacing.then(|| case.pool.replace(&World::path(0), &case.world.add_disk(16 << 20)).unwrap());
+        let status = case.work();
+        let steps = next_steps(&status, "/p");
+        assert!(matches!(&steps[..], [step] if step.contains("close those files")), "{steps:?}");
+        assert_eq!(status.jobs.iter().any(|job| job.blocked.is_some()), is_replacing);
+    }
+    case.pool.fs().forget(file, 1);
+    case.pool.sync().unwrap();
+    assert_eq!(outcome(&case), (vec![], false));
 }
 
 #[track_caller]

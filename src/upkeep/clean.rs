@@ -104,10 +104,11 @@ impl Cleaner {
     /// files that it hit are deleted too.
     pub fn salvage(&self) -> Result<bool> {
         for (id, lost) in self.surveyor.losses()?.0 {
-            if self.throttle.is_paused() || self.backoff.is_deferred(Work::Clean, id) {
+            if self.throttle.is_paused() || self.backoff.is_deferred(Work::Salvage, id) {
                 continue;
             }
-            self.backoff.defer(Work::Clean, id, None);
+            // Cleaning could do no more than this. But this must not wait because cleaning met the damage first.
+            [Work::Salvage, Work::Clean].into_iter().for_each(|work| self.backoff.defer(work, id, None));
             let holds_whole_files = self.fs.holds_any_outside(id, &lost)?;
             if holds_whole_files {
                 let failures = self.relocator.evacuate(vec![id]).unwrap_or_else(|fault| vec![(id, fault)]);

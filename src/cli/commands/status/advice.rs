@@ -37,6 +37,7 @@ pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
     }
     steps.extend(status.problems.iter().cloned());
     steps.extend(status.jobs.iter().filter_map(|job| job.blocked.clone()));
+    steps.dedup();
     steps.extend(status.failing_work.iter().map(ToString::to_string));
     if status.spare.is_some_and(|spare| spare.left > 0 && spare.lacking_bytes > Some(0)) && status.jobs.is_empty() {
         steps.push(format!(
