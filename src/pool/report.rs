@@ -20,8 +20,8 @@ use crate::text::{escape, show};
 use crate::upkeep::{Backoff, Findings, JobRecord, Jobs, Obstacle, SpareKeeper, Surveyor, Work, WorkLog};
 
 pub const MAX_DAMAGED_FILES: usize = 1000;
-const ONLY_DELETED: &str = "some bytes of deleted files do not decode; close those files, and the pool drops them \
-                            within five minutes if it takes writes and is not full";
+const ONLY_DELETED: &str = "some bytes of deleted files do not decode; bring back any missing disks, or else close those \
+                            files and run `plyfs scrub`, with the pool mounted for writing and not full";
 
 /// Gathers the facts from the other parts, and has them judged.
 #[derive(new)]

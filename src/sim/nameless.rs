@@ -2,7 +2,7 @@
 
 use super::calls::noise;
 use super::fixture::Case;
-use super::run::options;
+use super::run::{options, step_upkeep};
 use super::snapshots::assert_nothing_left;
 use super::world::{Ailment, World};
 use crate::cli::next_steps;
@@ -167,6 +167,25 @@ fn status_says_to_close_a_deleted_file_that_is_damaged() {
     case.pool.fs().forget(file, 1);
     case.pool.sync().unwrap();
     assert_eq!(outcome(&case), (vec![], false));
+}
+
+#[test]
+fn the_scrub_that_status_advises_ends_the_wait_after_a_damaged_file_is_overwritten() {
+    let case = empty_pool();
+    let file = make_nameless(&case.pool.fs(), 1);
+    case.pool.snapshots().take(None).unwrap();
+    name(&case.pool.fs(), file);
+    case.pool.sync().unwrap();
+    (0..4).for_each(|bay| case.zero(bay, ".shard", 0, usize::MAX));
+    let scrub_at_once = || {
+        case.pool.scrub().unwrap();
+        (0..50).for_each(|_| _ = step_upkeep(&case.pool));
+        case.pool.status()
+    };
+    assert_eq!(scrub_at_once().damaged_files, ["/file"]);
+    cut_to_nothing(&case.pool.fs(), file);
+    assert!(next_steps(&case.pool.status(), "/p")[0].contains("plyfs scrub"));
+    assert_eq!(scrub_at_once().state, PoolState::Healthy);
 }
 
 #[track_caller]
