@@ -43,6 +43,18 @@ impl MountEntry {
         self.options.rsplit(',').find(|&option| option == "ro" || option == "rw") == Some("ro")
     }
 
+    /// Whether the table still shows this device at this point, even if another mount covers it.
+    ///
+    /// That alone does not prove that it is the same filesystem, because the kernel gives a free
+    /// device number to the next mount at once. It reuses mount ids in the same way.
+    pub fn is_still_listed(&self) -> io::Result<bool> {
+        let is_same = |now: &MountEntry| {
+            (now.device, &now.point, &now.fs_type, now.owner())
+                == (self.device, &self.point, &self.fs_type, self.owner())
+        };
+        Ok(all()?.iter().any(is_same))
+    }
+
     /// The user who mounted it, if it is a FUSE mount.
     pub fn owner(&self) -> Option<u32> {
         let value = self.options.split(',').find_map(|option| option.strip_prefix("user_id="));

@@ -19,6 +19,9 @@ use crate::mount_table::MountEntry;
 pub const WRITE_BACK_LIMIT: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(10);
 
+/// Opens a control file of whichever connection has the mount's device number now, which may be a
+/// later mount's. The file stays tied to that connection, and does nothing once that has ended. So
+/// whoever writes to it first opens it, and then checks whose number it is.
 fn open_control(mount: &MountEntry, name: &str, access: OFlags) -> io::Result<File> {
     let (major, minor) = mount.device;
     let path = format!("{}/{name}", u64::from(major) << 20 | u64::from(minor));
@@ -36,8 +39,10 @@ fn own_controls() -> rustix::io::Result<OwnedFd> {
 }
 
 /// Fails every request, now and from now on. The mount's owner may do this too.
+/// It does nothing if the mount has left the table.
 pub fn abort(mount: &MountEntry) -> io::Result<()> {
-    open_control(mount, "abort", OFlags::WRONLY)?.write_all(b"1")
+    let control = open_control(mount, "abort", OFlags::WRONLY);
+    if mount.is_still_listed()? { control?.write_all(b"1") } else { Ok(()) }
 }
 
 /// Starts a guard process that does the same when the calling thread ends, so call it on the main one.
@@ -45,13 +50,18 @@ pub fn abort(mount: &MountEntry) -> io::Result<()> {
 /// The kernel does that itself once all threads have gone. But one that is evicting pages waits
 /// for their write-back, which no signal ends and nobody is left to answer. The dead daemon would
 /// keep the disks, and every caller would hang. Only another process can break that circle.
-pub fn abort_when_daemon_dies(mount: &MountEntry) -> io::Result<()> {
+///
+/// `is_attached` tells whether the kernel is still attached to this daemon. If not, no guard is needed.
+pub fn abort_when_daemon_dies(mount: &MountEntry, is_attached: impl FnOnce() -> bool) -> io::Result<()> {
+    let control = open_control(mount, "abort", OFlags::WRONLY)?;
+    if !is_attached() {
+        return Ok(());
+    }
     // It waits for a signal, since the stuck thread keeps all pipes open too.
     let script = "trap 'echo 1; exit' USR1; read -r nothing";
     let mut shell = Command::new("/bin/sh");
     shell.args(["-c", script, "plyfs-guard"]).env_clear().process_group(0);
-    // The file stays tied to this connection, so it cannot hit a later mount with the same number.
-    shell.stdin(Stdio::piped()).stdout(open_control(mount, "abort", OFlags::WRONLY)?).stderr(Stdio::null());
+    shell.stdin(Stdio::piped()).stdout(control).stderr(Stdio::null());
     // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
     unsafe { shell.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::USR1))?)) };
     // Its input must stay open for as long as this process lives.
@@ -64,6 +74,7 @@ pub fn abort_when_daemon_dies(mount: &MountEntry) -> io::Result<()> {
 /// An unmount would throw those away, and a pool that is read-only by then would refuse them.
 pub fn wait_for_write_back(mount: &MountEntry, limit: Duration) -> Result<(), MountError> {
     let deadline = Instant::now() + limit;
+    // This reads another mount's count only after this mount has ended, when no stores are left to lose.
     let waiting = || open_control(mount, "waiting", OFlags::RDONLY).and_then(io::read_to_string);
     let is_idle = || waiting().is_ok_and(|count| count == "0\n");
     while !is_idle() && any_mount_has_copies_queued() {

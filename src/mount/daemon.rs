@@ -1,5 +1,6 @@
 //! The life of the process that serves one mount: open, mount, serve, detach, close.
 
+use std::io::Write;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -145,13 +146,19 @@ impl Daemon<'_> {
             self.log.write(Level::Warning, format_args!("other users can hold up root's commands: {error}"));
         }
 
+        let is_attached = || responder.phase() != Phase::Detached;
         // Without `fusectl` or a shell there is no guard, and `umount -f` does its work.
-        let _ = connection::abort_when_daemon_dies(&entry);
+        let _ = connection::abort_when_daemon_dies(&entry, is_attached);
 
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;
         let suffix = if entry.fs_type == point::BLOCK_FS_TYPE { "-fuseblk" } else { "" };
-        let _ = fs::write(format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"), READ_AHEAD_KIB);
+        let setting =
+            fs::File::options().write(true).open(format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"));
+        // After an early unmount, the number may be another mount's.
+        if is_attached() {
+            let _ = setting.and_then(|mut file| file.write_all(READ_AHEAD_KIB.as_bytes()));
+        }
 
         // Not `Session::spawn`: its handle unmounts by path when dropped, whoever is there by
         // then. `run` returns only once the kernel has let go, and then unmounts nothing.
