@@ -17,9 +17,11 @@ pub mod namespace;
 pub mod point;
 pub mod remount;
 mod responder;
+pub mod served;
 pub mod settings;
 mod smart;
 mod snapshots;
+mod socket;
 pub mod takeover;
 mod utab;
 

@@ -3,19 +3,26 @@
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount_remount};
 
-use super::control::{Client, Request};
+use super::control::{ControlError, Request};
+use super::served::ServedMount;
 use super::{MountError, failed_to};
 use crate::mount_table::MountEntry;
 
 /// The pool is writable whenever the kernel lets programs write, so that no write is caught
 /// between the two. If the second step fails, the first is undone.
-pub fn apply(mount: &MountEntry, flags: MountFlags) -> Result<(), MountError> {
+pub fn apply(mount: &ServedMount, flags: MountFlags) -> Result<(), MountError> {
     let before = mount.flags();
     let kept = MountFlags::NOSYMFOLLOW | MountFlags::SYNCHRONOUS;
     let flags = (flags - kept) | (before & kept);
     if flags.contains(MountFlags::RDONLY) {
+        // The kernel is told by path, so make sure that the path still leads to this pool.
+        mount.connect()?;
         tell_kernel(mount, flags)?;
-        tell_daemon(mount, true).inspect_err(|_| drop(tell_kernel(mount, before)))
+        tell_daemon(mount, true).inspect_err(|error| {
+            if !matches!(error, MountError::Control(ControlError::MountGone(_))) {
+                let _ = tell_kernel(mount, before);
+            }
+        })
     } else {
         tell_daemon(mount, false)?;
         tell_kernel(mount, flags).inspect_err(|_| drop(tell_daemon(mount, mount.is_read_only())))
@@ -29,7 +36,7 @@ fn tell_kernel(mount: &MountEntry, flags: MountFlags) -> Result<(), MountError> 
     })
 }
 
-fn tell_daemon(mount: &MountEntry, read_only: bool) -> Result<(), MountError> {
-    Client::connect(mount)?.call(&Request::ReadOnly(read_only))?;
+fn tell_daemon(mount: &ServedMount, read_only: bool) -> Result<(), MountError> {
+    mount.connect()?.call(&Request::ReadOnly(read_only))?;
     Ok(())
 }

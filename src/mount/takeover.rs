@@ -8,7 +8,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::MountError;
-use super::control::{Client, Phase};
+use super::control::{Client, Phase, Request};
 use super::point::{self, IfBusy};
 use crate::pool::PoolError;
 use crate::text::show;
@@ -60,12 +60,18 @@ pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountErr
 pub fn refuse_if_mounted(pool: &str) -> Result<(), MountError> {
     let mut serving = Client::all_of_pool(pool);
     serving.retain(|daemon| daemon.phase == Phase::Serving);
-    point_of(&serving)?.map_or(Ok(()), |point| Err(MountError::AlreadyMounted { point }))
+    point_of(&mut serving)?.map_or(Ok(()), |point| Err(MountError::AlreadyMounted { point }))
 }
 
-fn point_of(daemons: &[Client]) -> Result<Option<PathBuf>, MountError> {
-    let mut points = point::pools()?.into_iter();
-    Ok(points.find(|entry| daemons.iter().any(|daemon| daemon.device == entry.device)).map(|entry| entry.point))
+/// Where one of these daemons is mounted.
+fn point_of(daemons: &mut [Client]) -> Result<Option<PathBuf>, MountError> {
+    let mounts = point::pools()?;
+    Ok(daemons.iter_mut().find_map(|daemon| {
+        let mount = mounts.iter().find(|mount| mount.device == daemon.device)?;
+        // The number was the daemon's own in that table only if the daemon is still attached afterwards.
+        let is_attached = daemon.call(&Request::Phase).is_ok() && daemon.phase != Phase::Detached;
+        is_attached.then(|| mount.point.clone())
+    }))
 }
 
 /// Calls `open` until the disks of `pool` are free, or it is plain that they will not be.
@@ -77,11 +83,11 @@ pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, Po
             Err(error @ PoolError::InUse { .. }) => error,
             result => return Ok(result?),
         };
-        let daemons = Client::all_of_pool(pool);
+        let mut daemons = Client::all_of_pool(pool);
         if daemons.iter().any(|daemon| daemon.phase != Phase::Serving) {
             last_seen_finishing = Instant::now();
         }
-        let (patience, refusal) = match (point_of(&daemons)?, daemons.first()) {
+        let (patience, refusal) = match (point_of(&mut daemons)?, daemons.first()) {
             (Some(point), _) => (SIGNAL_GRACE, MountError::AlreadyMounted { point }),
             (None, Some(daemon)) => (EXIT_GRACE, MountError::StillOpen { pid: daemon.pid }),
             (None, None) => (EXIT_GRACE, in_use.into()),

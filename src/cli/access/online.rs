@@ -10,6 +10,7 @@ use crate::cli::parse::is_disk_number;
 use crate::cli::{Failure, output};
 use crate::mount::control::{Client, Reply, Request};
 use crate::mount::point;
+use crate::mount::served::ServedMount;
 use crate::mount_table::MountEntry;
 use crate::pool::PoolError;
 use crate::pool::status::{DiskStatus, Status};
@@ -23,8 +24,8 @@ pub struct PoolArg {
     pub path: PathBuf,
 }
 
-/// A mounted pool, whose daemon takes requests.
-pub struct Mounted(MountEntry);
+/// A mounted pool, whose daemon takes requests. All of them go to the same daemon.
+pub struct Mounted(ServedMount);
 
 /// A disk of a mounted pool.
 pub struct OldDisk {
@@ -49,7 +50,7 @@ impl Deref for Mounted {
 
 impl Mounted {
     pub fn find(path: &Path) -> Result<Mounted, Failure> {
-        point::find(path).map(Mounted).map_err(|error| match slips::about_mount_point(path) {
+        point::find(path).map(ServedMount::new).map(Mounted).map_err(|error| match slips::about_mount_point(path) {
             Some(hint) => format!("{} is not in a mounted pool: {hint}", show(path)).into(),
             None => error.into(),
         })
@@ -59,7 +60,12 @@ impl Mounted {
     pub fn all() -> Result<Vec<Mounted>, Failure> {
         let (mut mounts, mut devices) = (point::pools()?, std::collections::BTreeSet::new());
         mounts.retain(|mount| devices.insert(mount.device));
-        Ok(mounts.into_iter().map(Mounted).collect())
+        Ok(mounts.into_iter().map(ServedMount::new).map(Mounted).collect())
+    }
+
+    /// For callers that tell the control channel's errors apart.
+    pub fn served(&self) -> &ServedMount {
+        &self.0
     }
 
     /// The mount point as it would be typed in a command.
@@ -69,7 +75,7 @@ impl Mounted {
 
     /// The daemon drops a connection that idles, so each is for one burst of requests.
     pub fn connect(&self) -> Result<Client, Failure> {
-        Ok(Client::connect(&self.0)?)
+        Ok(self.0.connect()?)
     }
 
     pub fn status(&self) -> Result<Status, Failure> {

@@ -7,7 +7,8 @@ use rustix::mount::MountFlags;
 
 use crate::cli::parse::MountOptions;
 use crate::cli::{Outcome, SUCCESS, output};
-use crate::mount::control::{Client, Request};
+use crate::mount::control::Request;
+use crate::mount::served::ServedMount;
 use crate::mount::{point, remount};
 use crate::text::{quote, show};
 
@@ -20,7 +21,7 @@ pub enum OtherFlags {
 }
 
 pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlags) -> Outcome {
-    let mount = point::find(path)?;
+    let mount = ServedMount::new(point::find(path)?);
     let place = quote(&show(&mount.point));
     if point::resolve(path)? != mount.point {
         return Err(format!("that is inside a pool; name its mount point, {place}").into());
@@ -37,7 +38,7 @@ pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlag
     options.warnings.iter().for_each(output::warn);
 
     // An fstab line repeats them all, so only a change is refused.
-    let (wanted, running) = (options.settings.fixed(), Client::connect(&mount)?.fixed_options()?);
+    let (wanted, running) = (options.settings.fixed(), mount.connect()?.fixed_options()?);
     let is_on = |name| running.get(name).is_some_and(|value| value == "true");
     let is_synchronous = mount.flags().contains(MountFlags::SYNCHRONOUS);
     // `syncfs` may have turned it on.
@@ -52,7 +53,7 @@ pub fn run(path: &Path, lists: &[OsString], sloppy: bool, other_flags: OtherFlag
     }
     remount::apply(&mount, options.settings.kernel_flags())?;
     if options.named.iter().any(|name| name == "compress") {
-        Client::connect(&mount)?.call(&Request::SetCompression(options.settings.pool.compress))?;
+        mount.connect()?.call(&Request::SetCompression(options.settings.pool.compress))?;
     }
     Ok(SUCCESS)
 }

@@ -8,17 +8,17 @@ use crate::mount::MountError;
 use crate::mount::connection::{self, WRITE_BACK_LIMIT};
 use crate::mount::control::{Client, ControlError};
 use crate::mount::point::{self, IfBusy};
-use crate::mount_table::MountEntry;
+use crate::mount::served::ServedMount;
 use crate::text::{quote, show};
 
 pub fn run(pool: PoolArg) -> Outcome {
-    let mount = Mounted::find(&pool.path)?;
-    let place = mount.word();
+    let found = Mounted::find(&pool.path)?;
+    let (mount, place) = (found.served(), found.word());
     if point::resolve(&pool.path)? != mount.point {
         return Err(format!("that is inside a pool; to unmount it, run `plyfs unmount {place}`").into());
     }
     // Connect first: once the mount is gone the daemon would not stay to be asked.
-    let daemon = match Client::connect(&mount) {
+    let daemon = match mount.connect() {
         Err(ControlError::NoDaemon(_)) if point::is_dead(&mount.point) => {
             point::detach(&mount.point, IfBusy::DetachAnyway)?;
             return Err(died(&place).into());
@@ -32,25 +32,25 @@ pub fn run(pool: PoolArg) -> Outcome {
         }
         daemon => daemon?,
     };
-    if let Some(other) = point::pools()?.iter().find(|&other| other.device == mount.device && *other != *mount) {
+    if let Some(other) = point::pools()?.iter().find(|&other| other.device == mount.device && *other != **mount) {
         let other = quote(&show(&other.point));
         return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
     }
-    let daemon = let_stores_arrive(&mount, daemon)?;
+    let daemon = let_stores_arrive(mount, daemon)?;
     point::detach(&mount.point, IfBusy::Refuse)?;
     daemon.close()?;
     Ok(SUCCESS)
 }
 
 /// Waits for the stores that an unmount would throw away, and returns a connection that is fresh.
-pub fn let_stores_arrive(mount: &MountEntry, daemon: Client) -> Result<Client, MountError> {
+pub fn let_stores_arrive(mount: &ServedMount, daemon: Client) -> Result<Client, MountError> {
     if connection::wait_for_write_back(mount, Duration::ZERO).is_ok() {
         return Ok(daemon);
     }
     // The daemon drops a connection that idles.
     drop(daemon);
     connection::wait_for_write_back(mount, WRITE_BACK_LIMIT)?;
-    Ok(Client::connect(mount)?)
+    Ok(mount.connect()?)
 }
 
 pub fn died(place: &str) -> String {

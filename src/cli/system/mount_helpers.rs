@@ -13,6 +13,7 @@ use crate::cli::parse::{MountOptions, asks_for_remount};
 use crate::cli::{Failure, Outcome, SUCCESS, output};
 use crate::mount::control::{Client, ControlError, Phase, Request};
 use crate::mount::point::{self, IfBusy};
+use crate::mount::served::ServedMount;
 use crate::mount::{MountError, connection, namespace, remount};
 use crate::mount_table::MountEntry;
 use crate::text::show;
@@ -131,15 +132,19 @@ fn enter(namespace: Option<PathBuf>, point: &Path) -> Result<PathBuf, Failure> {
 /// without an error, and a bind mount or a container keeps the filesystem alive.
 pub fn umount(helper: UmountHelper) -> Outcome {
     let path = enter(helper.namespace, &helper.point)?;
-    let (mount, point) = (point::find(&path)?, point::resolve(&path)?);
+    let (mount, point) = (ServedMount::new(point::find(&path)?), point::resolve(&path)?);
     if helper.force {
         return force(&mount, &point);
     }
-    let daemon = Client::connect(&mount);
+    let daemon = mount.connect();
     let is_dead = matches!(daemon, Err(ControlError::NoDaemon(_))) && point::is_dead(&mount.point);
     let daemon = daemon.map_err(MountError::from).and_then(|daemon| unmount::let_stores_arrive(&mount, daemon));
     if let (Err(error @ MountError::StillWritingBack { .. }), false) = (&daemon, helper.lazy) {
         return Err(error.to_string().into());
+    }
+    // Whatever is at the path now is not the mount that was to come off.
+    if let Err(error @ MountError::Control(ControlError::MountGone(_))) = daemon {
+        return Err(error.into());
     }
     match point::detach(&point, if helper.lazy { IfBusy::DetachAnyway } else { IfBusy::Refuse }) {
         Err(MountError::Busy { .. }) if helper.read_only_if_busy => {
@@ -159,7 +164,10 @@ pub fn umount(helper: UmountHelper) -> Outcome {
 
 /// A daemon that still runs sees the connection end, and makes all that it has durable.
 fn force(mount: &MountEntry, point: &Path) -> Outcome {
-    let daemon = Client::connect_within(mount, PATIENCE_BEFORE_ABORT);
+    let daemon = match Client::connect_within(mount, PATIENCE_BEFORE_ABORT) {
+        Err(error @ ControlError::MountGone(_)) => return Err(error.into()),
+        daemon => daemon,
+    };
     if daemon.is_ok() {
         let _ = connection::wait_for_write_back(mount, PATIENCE_BEFORE_ABORT);
     }

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 
 use rustix::rand::{GetRandomFlags, getrandom};
 
+use crate::mount::socket::DaemonSocket;
+
 /// Only root may enter it.
 pub const PRIVATE_DIRECTORY: &str = "/run/plyfs";
 
@@ -20,7 +22,8 @@ pub fn private_path((major, minor): (u32, u32)) -> PathBuf {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     pub pool: String,
-    /// The mount's device number, by which a command finds the daemon of a path.
+    /// The mount's device number, by which a command finds the daemon of a path. A daemon
+    /// keeps its name after an unmount, when the number may belong to another mount.
     pub device: (u32, u32),
     /// Unguessable, so that no other user can take the name first.
     nonce: u64,
@@ -38,6 +41,10 @@ impl Address {
         let table = std::fs::read("/proc/net/unix")?;
         let table = String::from_utf8_lossy(&table);
         Ok(table.lines().filter_map(|line| Address::parse(line.split_once(" @")?.1)).collect())
+    }
+
+    pub fn socket(&self) -> DaemonSocket {
+        DaemonSocket::Abstract(self.to_string())
     }
 
     fn parse(name: &str) -> Option<Address> {

@@ -1,18 +1,30 @@
 //! A command's end of the control channel.
+//!
+//! A command finds a daemon by the mount's device number, which the kernel gives to the next mount
+//! as soon as it is free. So three steps, in this order, come before the first request:
+//!
+//! 1. The command connects and is greeted. A daemon listens only after it has mounted.
+//! 2. The command reads the mount table again, which must still show the number at the mount point.
+//! 3. The command asks for the daemon's phase, which must show that the kernel is still attached.
+//!
+//! The kernel detaches a daemon before it frees the number, and never attaches it again. So this
+//! daemon had the number from step 1 to step 3, and the mount that step 2 saw was its own.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::address::{Address, private_path};
 use super::wire::{Peer, Wire};
 use super::{Phase, Reply, Request};
 use crate::mount::settings::FixedOptions;
+use crate::mount::socket::DaemonSocket;
 use crate::mount_table::MountEntry;
 use crate::pool::status::Status;
 use crate::text::show;
@@ -20,6 +32,8 @@ use crate::text::show;
 const MAX_REPLY_BYTES: u64 = 64 << 20;
 /// For questions that the daemon answers from memory.
 const ANSWER_LIMIT: Duration = Duration::from_secs(20);
+/// For a greeting that the command can do without.
+const OPTIONAL_GREETING_LIMIT: Duration = Duration::from_secs(1);
 const EXIT_LIMIT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 /// The kernel's list of sockets can skip a line when others close while it is read.
 const SEARCHES: usize = 3;
@@ -33,6 +47,12 @@ pub enum ControlError {
         show(.0)
     )]
     NoDaemon(PathBuf),
+    #[error(
+        "the pool at {} was unmounted, or its daemon has died, while this command ran; \
+         `plyfs status` shows what is mounted now",
+        show(.0)
+    )]
+    MountGone(PathBuf),
     #[error("{0}")]
     Refused(String),
     #[error("the daemon did not answer in time; see its log (`umount -f` frees the programs that wait for it)")]
@@ -56,9 +76,14 @@ impl From<io::Error> for ControlError {
     }
 }
 
+/// Tells whether the mount table still shows the mount whose daemon is wanted.
+type IsListed<'a> = dyn Fn() -> io::Result<bool> + 'a;
+
 /// A connection to a daemon.
 pub struct Client {
     wire: Wire,
+    /// Leads to the same daemon again.
+    pub(in crate::mount) socket: Arc<DaemonSocket>,
     pub pid: i32,
     pub device: (u32, u32),
     /// As the daemon last reported it.
@@ -66,66 +91,121 @@ pub struct Client {
 }
 
 impl Client {
-    /// Connects to the daemon that serves this mount.
+    /// Connects to the daemon that serves this mount. A command that connects more than once uses
+    /// [`ServedMount`](crate::mount::served::ServedMount) instead.
     pub fn connect(mount: &MountEntry) -> Result<Client, ControlError> {
         Client::connect_within(mount, ANSWER_LIMIT)
     }
 
     /// The same, giving the daemon only so long to answer.
     pub fn connect_within(mount: &MountEntry, limit: Duration) -> Result<Client, ControlError> {
-        let owner = mount.owner();
-        let try_socket = |dialled: io::Result<(UnixStream, Peer)>| {
-            let (stream, peer) = dialled.ok().filter(|(_, peer)| Some(peer.uid) == owner)?;
-            match Client::greet(stream, peer, mount.device, limit) {
-                // The daemon of an earlier mount that had the same number.
-                Ok(Client { phase: Phase::Detached, .. }) | Err(ControlError::Ended) => None,
-                result => Some(result),
-            }
-        };
-        if let Some(result) = try_socket(dial_privately(mount.device)) {
-            return result;
+        Client::search(mount, limit, &|| mount.is_still_listed())
+    }
+
+    /// Tries each socket that bears the mount's device number. `is_listed` reads the mount table.
+    pub(super) fn search(mount: &MountEntry, limit: Duration, is_listed: &IsListed) -> Result<Client, ControlError> {
+        let try_socket = |socket| Client::connect_if_serving(&Arc::new(socket), mount, limit, is_listed);
+        if let Ok(socket) = DaemonSocket::at_path(&private_path(mount.device))
+            && let Some(client) = try_socket(socket)?
+        {
+            return Ok(client);
         }
         let mut failure = None;
         for _ in 0..SEARCHES {
             for address in Address::all()?.iter().filter(|at| at.device == mount.device) {
-                match try_socket(dial(address)) {
-                    Some(Ok(client)) => return Ok(client),
-                    Some(Err(error)) => failure = Some(error),
-                    None => {}
+                match try_socket(address.socket()) {
+                    Ok(Some(client)) => return Ok(client),
+                    Ok(None) => {}
+                    Err(error) => failure = Some(error),
                 }
             }
             if let Some(error) = failure {
                 return Err(error);
             }
         }
-        Err(ControlError::NoDaemon(mount.point.clone()))
+        let point = mount.point.clone();
+        Err(if is_listed()? { ControlError::NoDaemon(point) } else { ControlError::MountGone(point) })
+    }
+
+    /// Connects to the daemon of an earlier connection, provided that it still serves this mount.
+    pub(in crate::mount) fn reconnect(socket: &Arc<DaemonSocket>, mount: &MountEntry) -> Result<Client, ControlError> {
+        Client::connect_if_serving(socket, mount, ANSWER_LIMIT, &|| mount.is_still_listed())?
+            .ok_or_else(|| ControlError::MountGone(mount.point.clone()))
+    }
+
+    /// Takes the three steps at the top of this file. Returns `None` if the mount's daemon does not listen there.
+    fn connect_if_serving(
+        socket: &Arc<DaemonSocket>,
+        mount: &MountEntry,
+        limit: Duration,
+        is_listed: &IsListed,
+    ) -> Result<Option<Client>, ControlError> {
+        let Some((stream, peer)) = dial(socket).ok().filter(|(_, peer)| Some(peer.uid) == mount.owner()) else {
+            return Ok(None);
+        };
+        let greeted = Client::greet(socket, stream, peer, mount.device, limit);
+        // A refusal or a silence may be another pool's too, so this comes before either is reported.
+        if !is_listed()? {
+            return Err(ControlError::MountGone(mount.point.clone()));
+        }
+        match greeted.and_then(|mut client| client.call_within(&Request::Phase, Some(limit)).map(|_| client)) {
+            // The daemon of an earlier mount that had the same number.
+            Ok(Client { phase: Phase::Detached, .. }) | Err(ControlError::Ended) => Ok(None),
+            result => result.map(Some),
+        }
     }
 
     /// The pool that a mount's daemon names itself after, for those whom it does not answer. Anyone may make that up.
+    /// Returns `None` if several pools claim the mount's device number and none can be ruled out.
     pub fn claimed_pool(mount: &MountEntry) -> Option<String> {
-        let addresses = Address::all().ok()?.into_iter();
+        let is_ruled_out = |address: &Address| {
+            let socket = Arc::new(address.socket());
+            dial(&socket).is_ok_and(|(stream, peer)| {
+                Some(peer.uid) != mount.owner()
+                    || Client::greet(&socket, stream, peer, mount.device, OPTIONAL_GREETING_LIMIT)
+                        .is_ok_and(|client| client.phase == Phase::Detached)
+            })
+        };
         let is_id = |pool: &str| pool.bytes().all(|byte| byte.is_ascii_hexdigit());
-        addresses.filter(|address| address.device == mount.device).map(|address| address.pool).find(|pool| is_id(pool))
+        let mut addresses = Address::all().ok()?;
+        addresses.retain(|address| address.device == mount.device && is_id(&address.pool) && !is_ruled_out(address));
+        let mut pools: BTreeSet<String> = addresses.into_iter().map(|address| address.pool).collect();
+        pools.pop_first().filter(|_| pools.is_empty() && mount.is_still_listed().unwrap_or(false))
     }
 
     /// Those who claim to be daemons of `pool`, mounted or not.
     pub fn all_of_pool(pool: &str) -> Vec<Client> {
-        let addresses = Address::all().unwrap_or_default();
-        let connect = |address: &Address| {
-            let (stream, peer) = match dial(address) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => dial_privately(address.device).ok()?,
-                dialled => dialled.ok()?,
-            };
+        let connect = |socket: DaemonSocket, device| {
+            let (stream, peer) = dial(&socket)?;
             let is_ours = peer.uid == 0 || peer.uid == rustix::process::geteuid().as_raw();
-            is_ours.then(|| Client::greet(stream, peer, address.device, ANSWER_LIMIT).ok())?
+            let greet = || Client::greet(&Arc::new(socket), stream, peer, device, ANSWER_LIMIT).ok();
+            io::Result::Ok(is_ours.then(greet).flatten())
         };
-        addresses.iter().filter(|address| address.pool == pool).filter_map(connect).collect()
+        let reach = |address: &Address| match connect(address.socket(), address.device) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                let socket = DaemonSocket::at_path(&private_path(address.device)).ok()?;
+                let mut client = connect(socket, address.device).ok()??;
+                // The private socket is named by the device number alone, so it may be another pool's.
+                // A daemon that is finishing gives no status, and callers only wait for it.
+                let may_be_ours =
+                    client.phase != Phase::Serving || client.status().is_ok_and(|status| status.pool == pool);
+                may_be_ours.then_some(client)
+            }
+            connected => connected.ok()?,
+        };
+        Address::all().unwrap_or_default().iter().filter(|address| address.pool == pool).filter_map(reach).collect()
     }
 
-    fn greet(stream: UnixStream, peer: Peer, device: (u32, u32), limit: Duration) -> Result<Client, ControlError> {
+    fn greet(
+        socket: &Arc<DaemonSocket>,
+        stream: UnixStream,
+        peer: Peer,
+        device: (u32, u32),
+        limit: Duration,
+    ) -> Result<Client, ControlError> {
         let mut wire = Wire::new(stream);
         match receive(&mut wire, Some(limit))? {
-            Reply::Phase(phase) => Ok(Client { wire, pid: peer.pid, device, phase }),
+            Reply::Phase(phase) => Ok(Client { wire, socket: Arc::clone(socket), pid: peer.pid, device, phase }),
             _ => Err(ControlError::Garbled),
         }
     }
@@ -178,22 +258,9 @@ impl Client {
     }
 }
 
-pub(super) fn dial(address: &Address) -> io::Result<(UnixStream, Peer)> {
-    dial_socket(&SocketAddrUnix::new_abstract_name(address.to_string().as_bytes())?)
-}
-
-fn dial_privately(device: (u32, u32)) -> io::Result<(UnixStream, Peer)> {
-    dial_socket(&SocketAddrUnix::new(private_path(device))?)
-}
-
-/// Connects without waiting, as the listener may be a stranger who never accepts.
-fn dial_socket(address: &SocketAddrUnix) -> io::Result<(UnixStream, Peer)> {
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-    net::connect(&socket, address)?;
-    let stream = UnixStream::from(socket);
+fn dial(socket: &DaemonSocket) -> io::Result<(UnixStream, Peer)> {
+    let stream = socket.connect()?;
     let peer = Peer::of(&stream)?;
-    stream.set_nonblocking(false)?;
     Ok((stream, peer))
 }
 

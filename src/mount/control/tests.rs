@@ -1,18 +1,22 @@
-//! The server against hostile input. Each test starts its own and talks to no other.
+//! The server against hostile input, and the client against reused device numbers. Each test starts
+//! its own server and talks to no other.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::address::Address;
-use super::client::dial;
 use super::server::{MAX_CLIENTS, MAX_REQUEST_BYTES};
 use super::wire::Wire;
 use super::*;
+use crate::mount::socket::DaemonSocket;
 use crate::mount_table::MountEntry;
+
+const LIMIT: Duration = Duration::from_secs(20);
 
 fn echo(request: Request) -> Reply {
     match request {
@@ -27,23 +31,36 @@ struct Fixture {
 }
 
 impl Fixture {
-    /// No real mount has a major number this large.
     fn start(case: u32) -> Fixture {
+        Fixture::start_with(case, "test", echo)
+    }
+
+    /// No real mount has a major number this large.
+    fn start_with(case: u32, pool: &str, handler: impl Fn(Request) -> Reply + Send + Sync + 'static) -> Fixture {
         let device = (1_000_000 + case, std::process::id());
-        let server = Server::start("test", device, Arc::new(echo)).unwrap();
-        let find = || Address::all().unwrap().into_iter().find(|at| at.device == device);
+        let server = Server::start(pool, device, Arc::new(handler)).unwrap();
+        let find = || Address::all().unwrap().into_iter().find(|at| at.device == device && at.pool == pool);
         Fixture { server, address: (0..10).find_map(|_| find()).unwrap() }
     }
 
-    fn connect_expecting(&self, owner: u32) -> Result<Client, ControlError> {
-        Client::connect(&MountEntry {
+    /// An entry with the server's device number, which the real mount table does not have.
+    fn mount_of(&self, owner: u32) -> MountEntry {
+        MountEntry {
             root: "/".into(),
             point: "/pool".into(),
             source: "plyfs".into(),
             fs_type: "fuse.plyfs".into(),
             device: self.address.device,
             options: format!("rw,user_id={owner}"),
-        })
+        }
+    }
+
+    fn mount(&self) -> MountEntry {
+        self.mount_of(rustix::process::geteuid().as_raw())
+    }
+
+    fn connect_expecting(&self, owner: u32) -> Result<Client, ControlError> {
+        Client::search(&self.mount_of(owner), LIMIT, &|| Ok(true))
     }
 
     fn connect(&self) -> Result<Client, ControlError> {
@@ -52,7 +69,7 @@ impl Fixture {
 
     /// Sends raw bytes, and returns the replies after the greeting.
     fn exchange(&self, bytes: &[u8]) -> Vec<Reply> {
-        let (mut stream, _) = dial(&self.address).unwrap();
+        let mut stream = self.address.socket().connect().unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         // The server may hang up half way.
         let _ = stream.write_all(bytes).and_then(|()| stream.shutdown(Shutdown::Write));
@@ -77,6 +94,48 @@ fn a_listener_that_is_not_the_mounts_owner_is_ignored() {
     let someone_else = rustix::process::geteuid().as_raw() + 1;
     let result = Fixture::start(1).connect_expecting(someone_else);
     assert!(matches!(result, Err(ControlError::NoDaemon(_))));
+}
+
+#[test]
+fn a_daemon_that_has_the_number_of_a_vanished_mount_is_sent_nothing() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let counted = Arc::clone(&calls);
+    let fixture = Fixture::start_with(5, "test", move |request| {
+        counted.fetch_add(1, Ordering::SeqCst);
+        echo(request)
+    });
+    assert!(matches!(Client::connect(&fixture.mount()), Err(ControlError::MountGone(_))));
+    fixture.server.wait_for_clients();
+    assert_eq!(calls.load(Ordering::SeqCst), 1, "the handler was called for more than the greeting");
+}
+
+#[test]
+fn a_daemon_that_loses_the_number_after_its_greeting_is_passed_over() {
+    let is_detached = Arc::new(AtomicBool::new(false));
+    let seen = Arc::clone(&is_detached);
+    let phase = move |_| Reply::Phase(if seen.load(Ordering::SeqCst) { Phase::Detached } else { Phase::Serving });
+    // Sockets are tried in the order of their names.
+    let (_earlier, later) = (Fixture::start_with(6, "a", phase), Fixture::start_with(6, "b", echo));
+    // The number passes from one daemon to the other just before the table is read.
+    let is_listed = || {
+        is_detached.store(true, Ordering::SeqCst);
+        Ok(true)
+    };
+    let mut client = Client::search(&later.mount(), LIMIT, &is_listed).unwrap();
+    assert!(matches!(client.call(&Request::Scrub), Ok(Reply::Done { .. })));
+}
+
+#[test]
+fn a_socket_file_that_was_replaced_does_not_lead_to_its_successor() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("socket");
+    let first = UnixListener::bind(&path).unwrap();
+    let socket = DaemonSocket::at_path(&path).unwrap();
+    std::fs::remove_file(&path).unwrap();
+    let second = UnixListener::bind(&path).unwrap();
+    let _stream = socket.connect().unwrap();
+    let was_reached = |listener: UnixListener| listener.set_nonblocking(true).and_then(|()| listener.accept()).is_ok();
+    assert_eq!([first, second].map(was_reached), [true, false]);
 }
 
 #[test]
@@ -122,7 +181,7 @@ fn an_endless_request_is_cut_off() {
 #[test]
 fn clients_are_bounded_and_idle_ones_are_dropped() {
     let fixture = Fixture::start(4);
-    let idle: Vec<_> = (0..MAX_CLIENTS).map(|_| dial(&fixture.address).unwrap().0).collect();
+    let idle: Vec<_> = (0..MAX_CLIENTS).map(|_| fixture.address.socket().connect().unwrap()).collect();
     let refusal = fixture.connect().err().unwrap().to_string();
     assert!(refusal.contains("try again later"), "{refusal}");
 
