@@ -55,6 +55,11 @@ impl MountEntry {
         Ok(all()?.iter().any(is_same))
     }
 
+    /// Whether it shows the filesystem's root, and not a directory within it.
+    pub fn is_whole(&self) -> bool {
+        self.root == Path::new("/")
+    }
+
     /// The user who mounted it, if it is a FUSE mount.
     pub fn owner(&self) -> Option<u32> {
         let value = self.options.split(',').find_map(|option| option.strip_prefix("user_id="));
@@ -64,7 +69,12 @@ impl MountEntry {
 
 /// Every mount that this process sees, oldest first.
 pub fn all() -> io::Result<Vec<MountEntry>> {
-    Ok(parse(&std::fs::read("/proc/self/mountinfo")?))
+    of_process(Path::new("/proc/self"))
+}
+
+/// The same for the process that has this directory in `/proc`.
+pub fn of_process(process: &Path) -> io::Result<Vec<MountEntry>> {
+    Ok(parse(&std::fs::read(process.join("mountinfo"))?))
 }
 
 /// The mount that holds `canonical`, a path without symlinks or `..`.

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use jiff::tz::TimeZone;
+
 use super::{Drive, Traffic};
 
 /// The machine: its directories, clocks and randomness.
@@ -13,6 +15,8 @@ pub trait Host: Send + Sync {
     /// Time since some fixed moment. It never goes back.
     fn uptime(&self) -> Duration;
     fn wall_clock(&self) -> SystemTime;
+    /// The zone of the clock on the wall.
+    fn time_zone(&self) -> TimeZone;
     fn random(&self) -> u64;
     /// When false, all work runs on the caller's thread, so that a seed replays it exactly.
     fn threaded(&self) -> bool;

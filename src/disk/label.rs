@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::quorum::Voters;
 use super::{Buffer, DiskId, Drive, PoolId, Site, checksum, decode, encode, u64_at};
 
-pub const FORMAT_VERSION: u64 = 2;
+pub const FORMAT_VERSION: u64 = 3;
 /// Bits for features that an older plyfs must not touch, such as compression. None is defined yet.
 const KNOWN_FEATURES: u64 = 0;
 const MAGIC: &[u8; 8] = b"plyfs\0LB";

@@ -84,6 +84,10 @@ impl Host for Machine {
         SystemTime::now()
     }
 
+    fn time_zone(&self) -> jiff::tz::TimeZone {
+        jiff::tz::TimeZone::system()
+    }
+
     fn random(&self) -> u64 {
         // The standard library keys each hasher from the system's random source.
         RandomState::new().hash_one(SystemTime::now())

@@ -10,12 +10,54 @@ const DEFAULT: &[u8] = b"system.posix_acl_default";
 const HEADER: [u8; 4] = 2u32.to_le_bytes();
 const ENTRY_BYTES: usize = 8;
 const OWNER: u8 = 0x01;
+const USER: u8 = 0x02;
 const OWNING_GROUP: u8 = 0x04;
+const GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
 pub fn is_acl(name: &[u8]) -> bool {
     name == ACCESS || name == DEFAULT
+}
+
+/// Whom an entry of an ACL is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Whom {
+    Owner,
+    User(u32),
+    OwningGroup,
+    Group(u32),
+    /// It limits all entries but those for the owner and for others.
+    Mask,
+    Other,
+}
+
+/// One entry of an ACL, with its bits for reading, writing and executing.
+pub struct Entry {
+    pub whom: Whom,
+    pub bits: u8,
+}
+
+/// The entries of an inode's access ACL, or else the three that its mode stands for.
+pub fn entries(table: &Table, ino: Ino, inode: &Inode) -> Result<Vec<Entry>> {
+    // The kernel ignores an ACL whose mask is empty.
+    let stored = xattr::load(table, ino, inode, ACCESS)?.filter(|_| inode.permissions & 0o070 != 0);
+    let Some(acl) = stored.map(Acl::parse).transpose()? else {
+        let classes = [(Whom::Owner, 6), (Whom::OwningGroup, 3), (Whom::Other, 0)];
+        return Ok(classes.map(|(whom, shift)| Entry { whom, bits: (inode.permissions >> shift & 7) as u8 }).into());
+    };
+    let parse = |&[tag, _, bits, _, id @ ..]: &[u8; ENTRY_BYTES]| {
+        let whom = match tag {
+            OWNER => Whom::Owner,
+            USER => Whom::User(u32::from_le_bytes(id)),
+            OWNING_GROUP => Whom::OwningGroup,
+            GROUP => Whom::Group(u32::from_le_bytes(id)),
+            MASK => Whom::Mask,
+            _ => Whom::Other,
+        };
+        Entry { whom, bits }
+    };
+    Ok(acl.bytes[HEADER.len()..].as_chunks().0.iter().map(parse).collect())
 }
 
 struct Acl {

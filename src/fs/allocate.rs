@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::data::{Author, EXTENTS_AT_ONCE, checked_range, load_file, stored_bytes};
+use super::data::{Author, EXTENTS_AT_ONCE, checked_range, load_file};
 use super::held::{self, Gaps};
 use super::{Fs, Ino, Result, extents};
 
@@ -11,7 +11,7 @@ use super::{Fs, Ino, Result, extents};
 pub struct Allocation {
     /// Turn the range into a hole.
     pub zero: bool,
-    /// Fail unless the pool has room for the range's holes, and hold it for them.
+    /// Fail unless the pool has room for the next write of each byte, and hold what that takes.
     pub check_room: bool,
     pub keep_size: bool,
 }
@@ -26,7 +26,7 @@ impl Fs {
         }
         // Or two callers could be given the same room.
         let _turn = self.allocating.lock();
-        self.check_room_to_hold(ino, range.clone(), how)?;
+        self.check_room_to_hold(ino, range.clone())?;
         if how.zero {
             self.punch(ino, range.clone(), how, author)?;
         }
@@ -34,7 +34,8 @@ impl Fs {
         while !rest.is_empty() {
             rest.start = self.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
-                    let gaps = Gaps::find(txn.table, ino, inode, rest.clone(), EXTENTS_AT_ONCE)?;
+                    let gaps =
+                        Gaps::find(txn.table, ino, inode, rest.clone(), EXTENTS_AT_ONCE, |it| it.is_own(txn.view()))?;
                     inode.size = inode.size.max(if how.keep_size { 0 } else { range.end });
                     gaps.hold(txn, ino, inode).map(|()| gaps.end)
                 })
@@ -44,15 +45,15 @@ impl Fs {
     }
 
     /// It comes before any change, so that a refusal leaves the bytes as they were.
-    fn check_room_to_hold(&self, ino: Ino, mut rest: Range<u64>, how: Allocation) -> Result<()> {
+    fn check_room_to_hold(&self, ino: Ino, mut rest: Range<u64>) -> Result<()> {
         let mut bytes = 0;
         while !rest.is_empty() {
             let state = &*self.state.read();
-            let table = &state.table;
-            let gaps = Gaps::find(table, ino, &load_file(table, ino)?, rest.clone(), EXTENTS_AT_ONCE)?;
-            // Bytes that are shared or compressed may leave no room behind.
-            let shared = if how.zero { stored_bytes(state, ino, rest.start..gaps.end)?.shared } else { 0 };
-            (bytes, rest.start) = (bytes + gaps.bytes() + shared, gaps.end);
+            // Bytes that are shared or compressed leave no room behind, whether they are overwritten or zeroed.
+            let inode = load_file(&state.table, ino)?;
+            let gaps =
+                Gaps::find(&state.table, ino, &inode, rest.clone(), EXTENTS_AT_ONCE, |it| it.is_own(state.view()))?;
+            (bytes, rest.start) = (bytes + gaps.bytes(), gaps.end);
         }
         if bytes == 0 { Ok(()) } else { self.check_room(bytes, 0) }
     }

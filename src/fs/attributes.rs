@@ -51,6 +51,11 @@ impl Inode {
         !self.is_directory() && self.permissions & (SETGID | GROUP_EXECUTE) == SETGID
     }
 
+    /// Whether running it gives a process its user or its group.
+    pub fn runs_as_owner(&self) -> bool {
+        self.is_setuid_or_setgid() && (self.permissions & SETUID != 0 || !self.has_idle_setgid())
+    }
+
     /// Whether a write could change its mode.
     pub fn is_setuid_or_setgid(&self) -> bool {
         !self.is_directory() && self.permissions & (SETUID | SETGID) != 0
@@ -59,7 +64,7 @@ impl Inode {
 
 impl Fs {
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::read(&self.state.read_for(&keys::part(ino.live(), keys::Part::Inode)).table, ino)
+        Inode::read(&self.state.read_for(&keys::part(ino.live(), keys::Part::Inode)).table, self.seen(ino))
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {

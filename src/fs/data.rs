@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::attributes::drop_privileges;
 use super::extents::{self, Extent};
+use super::snapshots::Source;
 use super::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, held, refuse};
 use crate::meta::Table;
 use crate::stripe::{State, Txn};
@@ -49,16 +50,16 @@ pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
 }
 
 #[derive(Default)]
-pub struct StoredBytes {
-    pub own: u64,
+struct StoredBytes {
+    own: u64,
     /// In extents that would not give back all their room.
-    pub shared: u64,
+    shared: u64,
 }
 
-pub fn stored_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<StoredBytes> {
+fn stored_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<StoredBytes> {
     let mut bytes = StoredBytes::default();
     for part in extents::parts_in(&state.table, ino, range, usize::MAX)? {
-        let own = part.own_bytes(state)?;
+        let own = part.own_bytes(state.view())?;
         bytes.own += u64::from(own);
         bytes.shared += u64::from(part.span.len - own);
     }
@@ -71,7 +72,6 @@ pub fn share_into(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>,
     parts.iter().try_for_each(|part| txn.share(part.span))?;
     extents::punch(txn, ino, inode, range, usize::MAX)?;
     for part in parts {
-        held::release(txn, ino, inode, part.start..part.end(), usize::MAX)?;
         Extent::new(txn, part.start, part.span).put_joined(txn, ino)?;
         inode.stored_bytes += u64::from(part.span.len);
     }
@@ -121,7 +121,7 @@ impl Fs {
         }
         self.activity.fetch_add(1, Relaxed);
         let state = self.state.read();
-        let before = load_file(&state.table, ino)?;
+        let before = ino.allow_changes().and_then(|()| read_file(&state.table, self.seen(ino)))?;
         let range = checked_range(place(&before), bytes.len() as u64)?;
         let held_bytes = held::bytes_in(&state.table, ino, &before, range.clone())?;
         drop(state);
@@ -129,11 +129,15 @@ impl Fs {
         author.check(&before)?;
         // Allocated room is filled in whole pages and blocks, some of them twice. On a full pool that
         // must work too, and it can: what it overwrites makes room for it.
-        let may_fill = held_bytes > 0 || matches!(author, Author::Mapping { .. });
+        let source = if matches!(author, Author::Mapping { .. }) { Source::Mapping } else { Source::Call };
+        let may_fill = held_bytes > 0 || source == Source::Mapping;
         let is_tight = may_fill && !self.allocator.space().admits(bytes.len() as u64, held_bytes);
-        let freed_bytes = if is_tight { stored_bytes(&self.state.read(), ino, range.clone())?.own } else { 0 };
-        self.reserve_held(bytes.len() as u64, held_bytes + freed_bytes)?;
-        let (range, appended, continues) = self.append(bytes, before.flags.compression(), |txn, spans| {
+        let stored =
+            if is_tight { stored_bytes(&self.state.read(), ino, range.clone())? } else { StoredBytes::default() };
+        // A snapshot may share the part of the first and the last page that was filled earlier. That comes out of the slack.
+        let edge_bytes = if held_bytes > 0 { stored.shared.min(2 * rustix::param::page_size() as u64) } else { 0 };
+        self.reserve_held(bytes.len() as u64, held_bytes + stored.own + edge_bytes)?;
+        let (range, appended, continues) = self.append(bytes, before.flags.compression(), source, |txn, spans| {
             self.modify(txn, ino, author, |txn, inode| {
                 let range = checked_range(place(inode), bytes.len() as u64)?;
                 let appended = inode.size <= range.start;
@@ -147,7 +151,7 @@ impl Fs {
         }
         if !appended {
             // The write stands whatever becomes of this.
-            let _ = self.defragment(ino, offset);
+            let _ = self.defragment(ino, offset, source);
         }
         Ok(())
     }
@@ -176,6 +180,9 @@ impl Fs {
             let mut parts = extents::parts_in(txn.table, from.0, from.1..from.1 + len, EXTENTS_AT_ONCE)?;
             parts.iter_mut().for_each(|part| part.start = part.start - from.1 + to.1);
             self.modify(txn, to.0, Author::Caller { privileged }, |txn, inode| {
+                for part in &parts {
+                    held::release(txn, to.0, inode, part.start..part.end(), usize::MAX)?;
+                }
                 share_into(txn, to.0, inode, to.1..to.1 + len, &parts)?;
                 inode.size = inode.size.max(to.1 + len);
                 Ok(len)

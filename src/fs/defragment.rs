@@ -4,6 +4,7 @@
 //! as much room on a keeper as the blocks do. A pool with room to spare does not care.
 
 use super::read::sources;
+use super::snapshots::Source;
 use super::{Fs, Ino, Inode, Result, extents};
 
 const WINDOW_BYTES: u64 = 64 << 10;
@@ -14,7 +15,7 @@ const TIGHT_RATIO: u64 = 3;
 
 impl Fs {
     /// After a write at `offset`, rewrites the window around it in one piece if that is worthwhile.
-    pub(super) fn defragment(&self, ino: Ino, offset: u64) -> Result<()> {
+    pub(super) fn defragment(&self, ino: Ino, offset: u64, source: Source) -> Result<()> {
         let space = self.allocator.space();
         if space.used / TIGHT_RATIO < space.available {
             return Ok(());
@@ -30,7 +31,7 @@ impl Fs {
             return Ok(());
         }
         for part in &parts {
-            if part.own_bytes(&state)? < part.span.len {
+            if !part.is_own(state.view())? {
                 return Ok(());
             }
         }
@@ -38,7 +39,7 @@ impl Fs {
         drop(state);
         let bytes = self.reader.read(&sources)?;
         self.reserve(WINDOW_BYTES)?;
-        self.append(&bytes, Some(false), |txn, spans| {
+        self.append(&bytes, Some(false), source, |txn, spans| {
             // A write, the cleaner or a snapshot may have come in between.
             if parts_in(txn.table)? == parts && txn.counts.horizon == horizon {
                 let mut inode = Inode::load(txn.table, ino)?;

@@ -143,10 +143,22 @@ pub(super) fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<
 }
 
 impl Fs {
+    /// Gives an entry that was read through [`Fs::seen`] the inode number that a reader of `dir` expects.
+    fn as_asked(dir: Ino, entry: Entry) -> Entry {
+        if dir.snapshot().is_some() { entry } else { Entry { ino: entry.ino.live(), ..entry } }
+    }
+
+    fn parent_in(&self, table: &Table, dir: Ino) -> Result<Ino> {
+        match dir.snapshot() {
+            Some(_) => parent(table, dir),
+            None => Ok(links(table, self.seen(dir), 1)?.first().map_or(dir, |link| link.0.live())),
+        }
+    }
+
     /// The inode of that name, which is then held: see [`Fs::forget`]. `.` and `..` are understood.
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
         let mut state = self.state.read_for(&name_key(dir, name));
-        let mut found = Entry::find(&state.table, dir, name);
+        let mut found = Entry::find(&state.table, self.seen(dir), name);
         if let Ok(Some(entry)) = &found
             && let key = keys::part(entry.ino.live(), Part::Inode)
             && let Some(descent) = state.table.descent(&key)
@@ -154,24 +166,29 @@ impl Fs {
             // The name may change while the inode's pages are fetched, so it is found anew.
             descent.run(&key, state);
             state = self.state.read();
-            found = Entry::find(&state.table, dir, name);
+            found = Entry::find(&state.table, self.seen(dir), name);
         }
         let ino = match name {
             b"." => dir,
-            b".." => parent(&state.table, dir)?,
+            b".." => self.parent_in(&state.table, dir)?,
             _ => match found? {
-                Some(entry) => entry.ino,
+                Some(entry) => Fs::as_asked(dir, entry).ino,
                 None if folder::is_at(&state.table, dir, name)? => Ino::SNAPSHOTS,
                 None => return Ok(None),
             },
         };
-        let inode = Inode::read(&state.table, ino)?;
+        let inode = Inode::read(&state.table, self.seen(ino))?;
         // A file handle must not revive an inode that is being deleted.
         if inode.links == 0 && !self.holds.is_held(ino) {
             return refuse(libc::ESTALE);
         }
         self.holds.hold(ino);
         Ok(Some((ino, inode)))
+    }
+
+    /// The name of the folder that shows the snapshots, once there is one.
+    pub fn snapshots_folder(&self) -> Result<Option<&'static str>> {
+        folder::present_name(&self.state.read().table)
     }
 
     /// Whether a name now stands for what another stood for in the newest snapshot.
@@ -183,12 +200,16 @@ impl Fs {
     }
 
     pub fn parent(&self, dir: Ino) -> Result<Ino> {
-        parent(&self.state.read().table, dir)
+        self.parent_in(&self.state.read().table, dir)
     }
 
     /// Up to `limit` entries after the cookie `after`, oldest first, without `.` and `..`.
     pub fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        list(&self.state.read().table, dir, after, limit)
+        self.list_in(&self.state.read().table, dir, after, limit)
+    }
+
+    fn list_in(&self, table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        Ok(list(table, self.seen(dir), after, limit)?.into_iter().map(|entry| Fs::as_asked(dir, entry)).collect())
     }
 
     /// Like [`Fs::list`] with a lookup of each entry, for as long as `take` takes them.
@@ -200,8 +221,9 @@ impl Fs {
         mut take: impl FnMut(&Entry, &Inode) -> bool,
     ) -> Result<()> {
         let state = self.state.read();
-        let entries = list(&state.table, dir, after, limit)?;
-        let inodes: Vec<_> = entries.iter().map(|entry| Inode::read(&state.table, entry.ino)).collect::<Result<_>>()?;
+        let entries = self.list_in(&state.table, dir, after, limit)?;
+        let inodes: Vec<_> =
+            entries.iter().map(|entry| Inode::read(&state.table, self.seen(entry.ino))).collect::<Result<_>>()?;
         let taken = entries.iter().zip(&inodes).take_while(|(entry, inode)| take(entry, inode));
         taken.for_each(|(entry, _)| self.holds.hold(entry.ino));
         Ok(())

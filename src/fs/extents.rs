@@ -12,7 +12,7 @@ use super::snapshots::old_extents::{self, OldExtent};
 use super::{Ino, Inode, MAX_FILE_BYTES, SnapshotId};
 use crate::disk::{Fault, decode, trailing};
 use crate::meta::{Direction, Key, Table};
-use crate::stripe::{Owner, Reference, Span, State, Txn};
+use crate::stripe::{Owner, Reference, Span, StateView, Txn};
 
 type Result<T> = std::result::Result<T, Fault>;
 
@@ -61,10 +61,15 @@ impl Extent {
     }
 
     /// How many of its bytes give back, when they are overwritten, as much room as that takes.
-    pub fn own_bytes(&self, state: &State) -> Result<u32> {
+    pub fn own_bytes(&self, state: StateView) -> Result<u32> {
         let is_own = Horizon::of(&state.counts).is_none_or(|newest| newest.snapshot <= self.born)
-            && !self.span.is_shared(&state.table)?;
+            && !self.span.is_shared(state.table)?;
         Ok(if is_own { self.span.len.saturating_sub(state.compressed_bytes(self.span)?) } else { 0 })
+    }
+
+    /// Whether all of its bytes do.
+    pub fn is_own(&self, state: StateView) -> Result<bool> {
+        Ok(self.own_bytes(state)? == self.span.len)
     }
 
     pub fn end(&self) -> u64 {

@@ -1,12 +1,14 @@
 //! The ranges of a file for which `fallocate` has set room aside.
 //!
-//! They are parts of holes, or lie past the end. Each byte stops being held when it is first
-//! written. The pool keeps only their sum, since any room will do.
+//! They cover the bytes whose next write takes new room: holes, the range past the end, and bytes
+//! that are compressed or shared with a snapshot or another file. Each byte stops being held when it
+//! is next written. The pool keeps only their sum, since any room will do.
 
 use std::ops::Range;
 
+use super::extents::{self, Extent};
 use super::keys::{self, Part};
-use super::{Ino, Inode, MAX_FILE_BYTES, Result, extents};
+use super::{Ino, Inode, MAX_FILE_BYTES, Result};
 use crate::disk::{Fault, decode};
 use crate::meta::{Direction, Key, Table};
 use crate::stripe::Txn;
@@ -71,21 +73,29 @@ pub fn release(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, li
     Ok(found.len() < limit)
 }
 
-/// The parts of a range that are neither stored nor held, as far as they were looked for.
+/// The parts of a range that have no room for their next write, as far as they were looked for.
 pub struct Gaps {
     ranges: Vec<Range<u64>>,
     pub end: u64,
 }
 
 impl Gaps {
-    /// Looks at no more than `limit` extents, and as many held ranges.
-    pub fn find(table: &Table, ino: Ino, inode: &Inode, range: Range<u64>, limit: usize) -> Result<Gaps> {
-        let stored = extents::overlapping(table, ino, range.clone(), limit)?;
-        let stored: Vec<_> = stored.iter().map(|extent| extent.start..extent.end()).collect();
-        let held = overlapping(table, ino, inode, range.clone(), limit)?;
-        let cut_short = [&stored, &held].into_iter().filter_map(|found| found.get(limit - 1));
-        let end = cut_short.fold(range.end, |end, last| end.min(last.end));
-        let mut taken = [stored, held].concat();
+    /// Looks at no more than `limit` extents, and as many held ranges. `has_room` tells the extents that are no gaps.
+    pub fn find(
+        table: &Table,
+        ino: Ino,
+        inode: &Inode,
+        range: Range<u64>,
+        limit: usize,
+        has_room: impl Fn(&Extent) -> Result<bool, Fault>,
+    ) -> Result<Gaps> {
+        let stored = extents::parts_in(table, ino, range.clone(), limit)?;
+        let mut taken = overlapping(table, ino, inode, range.clone(), limit)?;
+        let cut_short = [stored.get(limit - 1).map(Extent::end), taken.get(limit - 1).map(|last| last.end)];
+        let end = cut_short.into_iter().flatten().fold(range.end, u64::min);
+        for extent in stored {
+            taken.extend(has_room(&extent)?.then(|| extent.start..extent.end()));
+        }
         taken.sort_by_key(|taken| taken.start);
         let (mut ranges, mut at) = (Vec::new(), range.start);
         for taken in taken.into_iter().chain(std::iter::once(end..end)) {

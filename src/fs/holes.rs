@@ -16,7 +16,7 @@ fn block_start(offset: u64) -> u64 {
 impl Fs {
     /// The first offset from `offset` on in a block with data, as for `SEEK_DATA`.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let table = &self.state.read().table;
+        let (table, ino) = (&self.state.read().table, self.seen(ino));
         let size = read_file(table, ino)?.size;
         match extents::overlapping(table, ino, block_start(offset)..size, 1)?.first() {
             Some(extent) if offset < size => Ok(block_start(extent.start).max(offset)),
@@ -26,7 +26,7 @@ impl Fs {
 
     /// The first offset from `offset` on in a block without data, or the end, as for `SEEK_HOLE`.
     pub fn next_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let inode = read_file(&self.state.read().table, ino)?;
+        let inode = read_file(&self.state.read().table, self.seen(ino))?;
         if offset >= inode.size {
             return refuse(libc::ENXIO);
         } else if inode.stored_bytes == inode.size {
@@ -34,7 +34,7 @@ impl Fs {
         }
         let mut hole = block_start(offset);
         loop {
-            let table = &self.state.read().table;
+            let (table, ino) = (&self.state.read().table, self.seen(ino));
             let found = extents::overlapping(table, ino, hole..inode.size, EXTENTS_AT_ONCE)?;
             let mut ended = found.is_empty();
             for extent in &found {

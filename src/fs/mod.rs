@@ -1,6 +1,7 @@
 //! The filesystem as a Rust API: inodes, names, extents and attributes on top of a [`Store`].
 //!
-//! It keeps POSIX's rules about what each call does. Who may make a call is the kernel's to check.
+//! It keeps POSIX's rules about what each call does. Who may make a call is the kernel's to check, except for what
+//! only the daemon knows: see [`Fs::admits`].
 
 #![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
 
@@ -19,10 +20,13 @@ mod holes;
 mod inode;
 mod keys;
 mod names;
+mod opens;
 mod orphans;
 mod paths;
+mod pool_path;
 mod read;
 mod rename;
+mod rights;
 mod room;
 mod scatter;
 mod snapshots;
@@ -41,19 +45,21 @@ pub use directory::Entry;
 pub use flags::Flags;
 pub use inode::{Ino, Inode, Kind, Time};
 pub use names::NewNode;
+pub use pool_path::PoolPath;
 pub use rename::RenameMode;
+pub use rights::{Permission, Rights};
 pub use scatter::Orderer;
-pub use snapshots::folder::is_fleeting;
+pub use snapshots::folder::{NAMES as SNAPSHOT_FOLDERS, is_fleeting};
 pub use snapshots::{
-    DiffPlace, Difference, Fate, MAX_SNAPSHOTS, Schedule, Snapshot, SnapshotError, SnapshotId, Snapshots, Stale,
-    time_name,
+    DiffPlace, Difference, Fate, FileCounts, FileVersion, Kernel, MAX_SNAPSHOTS, Origin, Period, Plan, Rescheduled,
+    Schedule, Snapshot, SnapshotError, SnapshotId, Snapshots, Stale, Standing, Tended, time_name,
 };
 pub use xattr::XattrMode;
 
 use crate::disk::{Access, DiskSet, Fault, Host};
 use crate::stripe::{Allocator, Checkpointer, Committer, Compressor, Owners, Reader, StateLock, Store, Writer, part};
 use room::Reclaimer;
-use snapshots::Sweeper;
+use snapshots::{Sweeper, Timekeeper, Veil};
 
 pub const MAX_NAME_BYTES: usize = 255;
 /// One pebibyte.
@@ -79,11 +85,6 @@ pub enum FsError {
 }
 
 impl FsError {
-    /// Whether the file is gone.
-    fn is_stale(self) -> bool {
-        self == FsError::Refused(libc::ESTALE)
-    }
-
     pub fn errno(self) -> i32 {
         match self {
             FsError::Refused(errno) => errno,
@@ -116,12 +117,17 @@ pub struct Fs {
     reclaimer: Arc<Reclaimer>,
     compressor: Arc<Compressor>,
     sweeper: Arc<Sweeper>,
+    timekeeper: Arc<Timekeeper>,
     /// Tells a reused inode number from its first use, which only a crash can undo.
     generation: u32,
     #[new(default)]
     holds: orphans::Holds,
     #[new(default)]
+    opens: opens::Opens,
+    #[new(default)]
     gate: change::Gate,
+    #[new(default)]
+    veil: Veil,
     #[new(default)]
     ending: AtomicBool,
     /// Held from checking for room until it is set aside.
@@ -162,6 +168,7 @@ impl Fs {
             reclaimer,
             compressor,
             part!(Sweeper(writer)),
+            part!(Timekeeper(host)),
             generation
         ));
         (fs, ahead, orderer)

@@ -34,6 +34,10 @@ impl NewNode<'_> {
     }
 }
 
+pub(super) fn symlink_target(table: &Table, ino: Ino) -> Result<Vec<u8>> {
+    Ok(View::of(table, ino).blob(&keys::part(ino.live(), Part::Symlink), MAX_SYMLINK_BYTES)?)
+}
+
 impl Fs {
     /// Makes the root of a new pool.
     pub fn make_root(&self, uid: u32, gid: u32) -> Result<()> {
@@ -203,11 +207,11 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let table = &self.state.read().table;
+        let (table, ino) = (&self.state.read().table, self.seen(ino));
         if Inode::read(table, ino)?.kind != Kind::Symlink {
             return refuse(libc::EINVAL);
         }
-        let target = View::of(table, ino).blob(&keys::part(ino.live(), Part::Symlink), MAX_SYMLINK_BYTES)?;
+        let target = symlink_target(table, ino)?;
         if target.is_empty() || target.contains(&0) {
             Err(Fault::Malformed("symbolic link").into())
         } else {

@@ -1,7 +1,6 @@
 //! Inodes without a name: kept while the kernel knows them, then deleted, after a crash too.
 
 use std::collections::HashMap;
-use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
@@ -41,7 +40,11 @@ impl Default for Holds {
 }
 
 impl Holds {
+    /// Nothing in a snapshot is deleted as an orphan, so its inodes are not counted.
     pub fn hold(&self, ino: Ino) {
+        if ino.snapshot().is_some() {
+            return;
+        }
         let ((entry, at), mut counts) = (place(ino), self.counts.lock());
         let held = &mut counts.entry(entry).or_default()[at];
         *held = held.saturating_add(1);
@@ -50,12 +53,6 @@ impl Holds {
     pub fn is_held(&self, ino: Ino) -> bool {
         let (entry, at) = place(ino);
         self.counts.lock().get(&entry).is_some_and(|held| held[at] > 0)
-    }
-
-    pub fn within(&self, range: RangeInclusive<Ino>) -> Vec<Ino> {
-        let counts = self.counts.lock();
-        let all = counts.iter().flat_map(|(entry, held)| (entry * NEIGHBOURS as u64..).map(Ino).zip(held));
-        all.filter(|&(ino, &count)| count > 0 && range.contains(&ino)).map(|(ino, _)| ino).collect()
     }
 
     pub fn note_orphan(&self) {
@@ -108,8 +105,10 @@ impl Fs {
         while let Some(first) = from {
             let has_room = self.has_room_for_history();
             let step = self.writer.change(|txn| {
-                // Deleting one that a snapshot may have takes room, so it waits until there is some.
-                let kept = Horizon::of(&txn.counts).filter(|_| !has_room).map_or(0, |newest| newest.last_ino.0 + 1);
+                // Deleting one that a snapshot may have takes room, so it waits until there is some. It also waits for a
+                // restore, whose readers still see the inodes that it has removed.
+                let waits = !has_room || self.veil.is_drawn();
+                let kept = Horizon::of(&txn.counts).filter(|_| waits).map_or(0, |newest| newest.last_ino.0 + 1);
                 if first < kept {
                     self.holds.note_orphan();
                 }

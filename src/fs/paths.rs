@@ -89,7 +89,7 @@ impl Fs {
 
     /// Each starts with a slash, at the pool's root. A deleted file has none.
     pub fn paths(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let table = &self.state.read().table;
+        let (table, seen) = (&self.state.read().table, self.seen(ino));
         let root = match ino.snapshot() {
             Some(_) if Inode::find(table, ino)?.is_none() => return Ok(Vec::new()),
             Some(id) => folder::path(table, id)?.unwrap_or_default(),
@@ -97,6 +97,6 @@ impl Fs {
         };
         let whole =
             |(dir, cookie)| Ok([root.clone(), path(table, dir, &Entry::at(table, dir, cookie)?.name)?].concat());
-        directory::links(table, ino, MAX_PATHS)?.into_iter().map(whole).collect()
+        directory::links(table, seen, MAX_PATHS)?.into_iter().map(whole).collect()
     }
 }

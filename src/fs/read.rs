@@ -32,7 +32,7 @@ impl Fs {
         self.activity.fetch_add(1, Relaxed);
         let mut failed = None;
         for _ in 0..MOST_ATTEMPTS {
-            let state = self.state.read();
+            let (state, ino) = (self.state.read(), self.seen(ino));
             if self.ending.load(SeqCst) {
                 return Err(Fault::Closed.into());
             }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::{Fs, Result};
 use crate::disk::Fault;
 use crate::stripe::{
-    Allocator, Checkpointer, DamageList, Deleter, Relocator, StateLock, StripeId, Suspects, count_fitting,
+    Allocator, Checkpointer, DamageList, Deleter, Relocator, Space, StateLock, StripeId, Suspects, count_fitting,
 };
 
 const MOST_VICTIMS: usize = 64;
@@ -69,33 +69,70 @@ impl Fs {
         }
     }
 
-    /// Whether what snapshots have may be set aside. That works on a full pool, until it reaches the cleaner's room.
+    /// Whether what snapshots have may be set aside. That works on a full pool, until it reaches the cleaner's room or
+    /// the room that `fallocate` holds.
     pub(super) fn has_room_for_history(&self) -> bool {
         let has_snapshots = self.state.read().counts.horizon != 0;
-        !has_snapshots || self.allocator.space().ready > 0
+        !has_snapshots || has_slack(self.allocator.space())
     }
 
     pub(super) fn reserve_for_history(&self) -> Result<()> {
-        if self.allocator.space().ready > 0 {
+        if has_slack(self.allocator.space()) {
             return Ok(());
         }
-        self.disks.writable()?;
-        self.sweeper.sweep(&|| false)?;
-        self.delete_orphans(&|| false)?;
+        self.free_what_is_deleted()?;
         // As if it were held, since it may come out of the slack.
-        self.reserve_held(0, 1)
+        self.reserve_held(0, 1)?;
+        self.keep_off_held_room()
     }
 
-    /// Renaming works on a full pool, for as long as it leaves the cleaner its room.
+    fn free_what_is_deleted(&self) -> Result<()> {
+        self.disks.writable()?;
+        self.sweeper.sweep(&|| false)?;
+        self.delete_orphans(&|| false)
+    }
+
+    /// Fails if more metadata would take room that `fallocate` has promised.
+    fn keep_off_held_room(&self) -> Result<()> {
+        if self.allocator.space().unpromised == 0 {
+            self.settle_tree_growth()?;
+        }
+        if self.allocator.await_freed_room(|space| space.unpromised > 0) { Ok(()) } else { Err(Fault::NoSpace.into()) }
+    }
+
+    /// A checkpoint turns the cautious guess at the tree's growth into a measurement.
+    fn settle_tree_growth(&self) -> Result<()> {
+        let is_guessed = self.state.read().table.growth_bytes() > 0;
+        Ok(if is_guessed { self.checkpointer.checkpoint() } else { Ok(()) }?)
+    }
+
+    /// How much more room the pool needs to add this much metadata and to hold this much room, once it has freed what it can.
+    pub(super) fn shortfall(&self, metadata_bytes: u64, held_bytes: u64) -> Result<u64> {
+        let holding = Space::cost_of_holding(held_bytes);
+        let cost = self.allocator.cost_of_metadata(metadata_bytes).saturating_add(holding);
+        let lacking = |space: Space| cost.saturating_sub(space.unpromised).max(holding.saturating_sub(space.available));
+        if lacking(self.allocator.space()) > 0 {
+            self.free_what_is_deleted()?;
+            self.settle_tree_growth()?;
+            self.allocator.await_freed_room(|space| lacking(space) == 0);
+        }
+        Ok(lacking(self.allocator.space()))
+    }
+
+    /// Renaming works on a full pool, for as long as it leaves the cleaner its room, and `fallocate` what it holds.
     pub(super) fn reserve_for_longer_name(&self) -> Result<()> {
         let space = self.allocator.space();
         // If others have taken that room already, refusing wins nothing, and the reserve will do.
-        if space.ready > 0 || space.for_moves <= space.cleaner_needs / 4 {
+        if has_slack(space) || space.for_moves <= space.cleaner_needs / 4 {
             return Ok(());
         }
         self.reclaimer.win_space(0)?;
-        if self.allocator.space().ready > 0 { Ok(()) } else { Err(Fault::NoSpace.into()) }
+        if self.allocator.space().ready > 0 { self.keep_off_held_room() } else { Err(Fault::NoSpace.into()) }
     }
+}
+
+fn has_slack(space: Space) -> bool {
+    space.ready > 0 && space.unpromised > 0
 }
 
 /// Wins back dead bytes for a writer that waits. The cleaner does the same at leisure.

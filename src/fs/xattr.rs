@@ -81,12 +81,12 @@ pub(super) fn store(table: &mut Table, ino: Ino, inode: &mut Inode, name: &[u8],
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let table = &self.state.read().table;
+        let (table, ino) = (&self.state.read().table, self.seen(ino));
         load(table, ino, &Inode::read(table, ino)?, name)?.ok_or(FsError::Refused(libc::ENODATA))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let table = &self.state.read().table;
+        let (table, ino) = (&self.state.read().table, self.seen(ino));
         if Inode::read(table, ino)?.xattr_name_bytes > 0 { names(table, ino) } else { Ok(Vec::new()) }
     }
 

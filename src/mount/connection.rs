@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags, open, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 use rustix::process::{Signal, set_parent_process_death_signal};
@@ -18,6 +19,13 @@ use crate::mount_table::MountEntry;
 /// How long the kernel gets to hand over cached writes.
 pub const WRITE_BACK_LIMIT: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(10);
+
+/// Whether the kernel still has the mount of this descriptor of `/dev/fuse`.
+pub fn is_attached(fuse: &OwnedFd) -> bool {
+    let mut watched = [PollFd::new(fuse, PollFlags::empty())];
+    let _ = poll(&mut watched, Some(&Timespec::default()));
+    !watched[0].revents().contains(PollFlags::ERR)
+}
 
 /// Opens a control file of whichever connection has the mount's device number now, which may be a
 /// later mount's. The file stays tied to that connection, and does nothing once that has ended. So

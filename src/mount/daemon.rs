@@ -23,6 +23,7 @@ use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::responder::Responder;
 use super::settings::Settings;
+use super::snapshots::{MountedPool, SnapshotMounts};
 use super::{MountError, failed_to, smart, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
@@ -91,6 +92,7 @@ struct Daemon<'a> {
 /// A mount that is being served.
 struct Running {
     entry: MountEntry,
+    mounted: Arc<MountedPool>,
     responder: Arc<Responder>,
     server: Arc<Server>,
     /// Yields when the daemon is asked to stop, or with the result of a session that has ended.
@@ -112,7 +114,7 @@ impl Daemon<'_> {
         running.responder.begin_stopping();
         self.launch.report_stopping();
         // The disks are still locked here, so no newer mount of this pool can be in the way.
-        if let Err(error) = detach_if_ours(&running) {
+        if let Err(error) = running.mounted.snapshot_mounts.detach_all().and(detach_if_ours(&running)) {
             self.log.write(Level::Warning, error);
         }
         pool.note_command("unmount");
@@ -137,8 +139,12 @@ impl Daemon<'_> {
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
+        let mounted =
+            Arc::new(MountedPool::new(entry.clone(), cache, SnapshotMounts::new(pool.fs(), settings.clone())));
+        pool.snapshots().attach(mounted.clone());
         let (pool, alerts) = (pool.clone(), self.alerts.clone());
-        let responder = Arc::new(Responder::new(pool, entry.clone(), settings, cache, fuse, stop.clone(), alerts));
+        let responder =
+            Arc::new(Responder::new(pool, entry.clone(), settings, mounted.clone(), fuse, stop.clone(), alerts));
         let handler = responder.clone();
         let server = Server::start(&self.target.pool, entry.device, Arc::new(move |request| handler.handle(request)))
             .map_err(failed_to("open the control socket"))?;
@@ -166,7 +172,7 @@ impl Daemon<'_> {
             .name("session".into())
             .spawn(move || stop.try_send(session.run()))
             .map_err(failed_to("start serving"))?;
-        Ok(Running { entry, responder, server, stops })
+        Ok(Running { entry, mounted, responder, server, stops })
     }
 
     fn announce(&self) -> Result<(), MountError> {

@@ -21,6 +21,7 @@ use super::point::{self, IfBusy};
 use super::settings::Settings;
 
 const FUSE_THREADS: usize = 16;
+const SNAPSHOT_THREADS: usize = 4;
 /// Older kernels take the mount, but keep sync(2) from it all the same.
 const FIRST_WITH_SYNCFS: (u32, u32) = (6, 18);
 
@@ -28,6 +29,9 @@ const FIRST_WITH_SYNCFS: (u32, u32) = (6, 18);
 pub struct PendingMount<'a> {
     pub point: &'a Path,
     settings: &'a Settings,
+    /// The part of the filesystem's type that follows `fuse.`.
+    subtype: &'static str,
+    most_threads: usize,
     device: Option<LoopDevice>,
     /// By this process itself, so that fuser will not take it off after a failure.
     is_mounted: Cell<bool>,
@@ -42,14 +46,27 @@ impl<'a> PendingMount<'a> {
             ));
             None
         });
-        PendingMount { point, settings, device, is_mounted: Cell::new(false) }
+        PendingMount {
+            point,
+            settings,
+            subtype: "plyfs",
+            most_threads: FUSE_THREADS,
+            device,
+            is_mounted: Cell::new(false),
+        }
+    }
+
+    /// It has a type of its own, so that no command or helper takes it for a pool.
+    pub fn of_snapshot(point: &'a Path, settings: &'a Settings) -> PendingMount<'a> {
+        let (subtype, most_threads) = (point::SNAPSHOT_SUBTYPE, SNAPSHOT_THREADS);
+        PendingMount { point, settings, subtype, most_threads, device: None, is_mounted: Cell::new(false) }
     }
 
     pub fn config(&self) -> Config {
         let settings = self.settings;
         let mut config = Config::default();
         config.acl = settings.access;
-        config.n_threads = Some(settings.pool.threads(FUSE_THREADS));
+        config.n_threads = Some(settings.pool.threads(self.most_threads));
         config.mount_options = vec![MountOption::FSName(settings.source.clone()), MountOption::NoAtime];
         let flags = [
             (settings.pool.read_only, MountOption::RO),
@@ -72,7 +89,7 @@ impl<'a> PendingMount<'a> {
     }
 
     fn kernel_options(&self) -> Vec<String> {
-        ["subtype=plyfs", "default_permissions"].map(String::from).into_iter().chain(self.labels()).collect()
+        [format!("subtype={}", self.subtype), "default_permissions".into()].into_iter().chain(self.labels()).collect()
     }
 
     pub fn mount<F: Filesystem>(&self, filesystem: F, config: &Config) -> io::Result<Session<F>> {

@@ -20,7 +20,7 @@ mod responder;
 pub mod served;
 pub mod settings;
 mod smart;
-mod snapshots;
+pub mod snapshots;
 mod socket;
 pub mod takeover;
 mod utab;
@@ -94,6 +94,8 @@ pub enum MountError {
         quote(&show(.point))
     )]
     OpenForWriting { point: PathBuf },
+    #[error("a pool has at most {} snapshots mounted at once; unmount one first", snapshots::MAX_SNAPSHOT_MOUNTS)]
+    TooManySnapshotMounts,
     #[error("the kernel is still handing stores into mapped files over to {}; try again", show(.point))]
     StillWritingBack { point: PathBuf },
     #[error(

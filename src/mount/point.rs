@@ -16,6 +16,7 @@ use crate::mount_table::{self, MountEntry};
 
 /// The type of a mount with `-o syncfs`.
 pub const BLOCK_FS_TYPE: &str = "fuseblk.plyfs";
+pub const SNAPSHOT_SUBTYPE: &str = "plyfs-snapshot";
 const FS_TYPES: [&str; 2] = ["fuse.plyfs", BLOCK_FS_TYPE];
 /// As many as the kernel follows.
 const MAX_SYMLINKS: usize = 40;
@@ -42,13 +43,19 @@ pub fn pool_at(canonical: &Path) -> Option<MountEntry> {
     pool_holding(canonical).filter(|entry| entry.point == canonical)
 }
 
+/// The mount of a snapshot that is exactly at `canonical`, unless something covers it.
+pub fn snapshot_at(canonical: &Path) -> Option<MountEntry> {
+    let mount = mount_table::containing(canonical).ok().filter(|mount| mount.point == canonical);
+    mount.filter(|mount| mount.fs_type.strip_prefix("fuse.") == Some(SNAPSHOT_SUBTYPE))
+}
+
 /// The pool mounted at or above a path that the user typed.
 pub fn find(path: &Path) -> Result<MountEntry, MountError> {
     let pool = resolve(path).ok().and_then(|canonical| pool_holding(&canonical));
     pool.ok_or_else(|| MountError::NotAPool { path: path.into() })
 }
 
-/// `fs::canonicalize`, except that it stops at a pool's mount point without looking at it.
+/// `fs::canonicalize`, except that it stops at the mount point of a pool or a snapshot without looking at it.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     let mut path = std::path::absolute(path)?;
     for _ in 0..MAX_SYMLINKS {
@@ -57,7 +64,7 @@ pub fn resolve(path: &Path) -> io::Result<PathBuf> {
         };
         let parent = parent.canonicalize()?;
         path = parent.join(name);
-        if pool_at(&path).is_some() {
+        if pool_at(&path).or_else(|| snapshot_at(&path)).is_some() {
             return Ok(path);
         }
         match fs::read_link(&path) {

@@ -8,15 +8,14 @@ use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::adapter::KernelCache;
 use super::alerts::Alerts;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Phase, Reply, Request};
 use super::log::Level;
 use super::settings::{FixedOptions, Settings};
-use super::{MountError, point, snapshots};
+use super::snapshots::{self, MountedPool};
+use super::{MountError, point};
 use crate::mount_table::MountEntry;
 use crate::pool::{Pool, PoolError, Run};
 
@@ -25,7 +24,7 @@ pub struct Responder {
     pool: Arc<Pool>,
     mount: MountEntry,
     options: FixedOptions,
-    cache: KernelCache,
+    mounted: Arc<MountedPool>,
     /// Locked while the pool changes over.
     read_only: Mutex<ReadOnly>,
     alerts: Arc<Alerts>,
@@ -51,20 +50,18 @@ impl Responder {
         pool: Arc<Pool>,
         mount: MountEntry,
         settings: &Settings,
-        cache: KernelCache,
+        mounted: Arc<MountedPool>,
         fuse: OwnedFd,
         stop: SyncSender<io::Result<()>>,
         alerts: Arc<Alerts>,
     ) -> Responder {
         let read_only = Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only });
         let (options, stopping, closed) = (settings.fixed(), AtomicBool::new(false), OnceLock::new());
-        Responder { pool, mount, options, cache, read_only, alerts, fuse, stop, stopping, closed }
+        Responder { pool, mount, options, mounted, read_only, alerts, fuse, stop, stopping, closed }
     }
 
     pub fn phase(&self) -> Phase {
-        let mut watched = [PollFd::new(&self.fuse, PollFlags::empty())];
-        let _ = poll(&mut watched, Some(&Timespec::default()));
-        if watched[0].revents().contains(PollFlags::ERR) {
+        if !connection::is_attached(&self.fuse) {
             Phase::Detached
         } else if self.stopping.load(Ordering::Relaxed) {
             Phase::Stopping
@@ -173,9 +170,7 @@ impl Responder {
                 pool.set_compression(level);
                 Ok(Reply::done())
             }
-            Request::Snapshot(request) => {
-                Ok(snapshots::answer(pool, &self.mount, &self.cache, request).unwrap_or_else(failed))
-            }
+            Request::Snapshot(request) => Ok(snapshots::answer(pool, &self.mounted, request).unwrap_or_else(failed)),
             Request::DryRun(request) => self.reshape(*request, Run::Dry),
             Request::Cancel(kind) => pool.cancel(kind).map(warned),
             Request::Clear { disk } => pool.care().clear_errors(disk.as_deref().map(Path::new)).map(done),

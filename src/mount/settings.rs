@@ -15,6 +15,7 @@ use crate::text::escape;
 pub const CONTEXTS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
 /// How a pool is to be opened and mounted.
+#[derive(Clone)]
 pub struct Settings {
     pub pool: Options,
     /// Shown as the mount's source. `mount -a` knows an fstab line as mounted by it.
@@ -35,6 +36,21 @@ pub struct Settings {
 pub type FixedOptions = BTreeMap<String, String>;
 
 impl Settings {
+    /// For the mount of one of the pool's snapshots. It keeps who may use the mount, and its labels.
+    pub fn for_snapshot(&self, name: &[u8]) -> Settings {
+        // Other characters would need escaping among the options of fusermount3.
+        let plain = |&byte: &u8| if byte.is_ascii_alphanumeric() || b".-".contains(&byte) { byte as char } else { '_' };
+        Settings {
+            pool: Options { read_only: true, ..self.pool.clone() },
+            source: format!("plyfs@{}", name.iter().map(plain).collect::<String>()),
+            suid: false,
+            devices: false,
+            synchronous: false,
+            syncfs: false,
+            ..self.clone()
+        }
+    }
+
     pub fn kernel_flags(&self) -> MountFlags {
         let mut flags = MountFlags::NOATIME;
         flags.set(MountFlags::RDONLY, self.pool.read_only);

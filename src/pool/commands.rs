@@ -20,11 +20,8 @@ impl Pool {
     }
 
     pub fn set_read_only(&self, read_only: bool) -> Result<(), PoolError> {
-        // Half a restore must not become the pool's state. Only a new mount can finish one, since no file is in use then.
+        // A restore that is running finishes first.
         let _no_restore = self.snapshots.hold_off();
-        if !read_only && self.lifecycle.is_unwritten() && matches!(self.snapshots.unfinished_restore(), Ok(Some(_))) {
-            return Err(PoolError::RestoreUnfinished);
-        }
         self.lifecycle.set_read_only(read_only)
     }
 

@@ -81,8 +81,6 @@ pub enum PoolError {
     NoRoomToRecover,
     #[error("the pool was opened without enough disks to be sure of its state; unmount it, and mount it for writing")]
     OpenedInDoubt,
-    #[error("a restore was cut short; unmount the pool and mount it for writing, which finishes that")]
-    RestoreUnfinished,
     #[error(
         "too many of the disks refuse writes; see `dmesg`, then mend them, use `--read-only`, or use `-o force` and replace them"
     )]

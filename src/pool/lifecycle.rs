@@ -97,11 +97,6 @@ impl Lifecycle {
         result
     }
 
-    /// Whether it was opened to read, and has only done so.
-    pub fn is_unwritten(&self) -> bool {
-        *self.opening.lock() == Opening::Unwritten
-    }
-
     /// Once it is read-only, all is durable and nothing more is written to any disk.
     pub fn set_read_only(&self, read_only: bool) -> Result<(), PoolError> {
         let mut opening = self.opening.lock();

@@ -22,7 +22,7 @@ mod problems;
 mod progress;
 mod report;
 mod reshape;
-mod snapshots;
+pub mod snapshots;
 pub mod status;
 mod threads;
 mod undo;
@@ -43,7 +43,6 @@ pub use forecast::Forecast;
 pub use forget::Forgotten;
 pub use locate::Peek;
 pub use reshape::Run;
-pub use snapshots::{DifferenceStatus, SnapshotStatus};
 
 use crate::disk::Access;
 use crate::fs::{Fs, Snapshots};

@@ -8,6 +8,7 @@ use derive_new::new;
 
 use super::problems::Problems;
 use super::progress::{JobTracker, explain};
+use super::snapshots::UnfinishedRestore;
 use super::status::{self, DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
 use super::verdict::{Facts, Verdict, judge};
 use super::warnings;
@@ -83,6 +84,8 @@ impl Reporter {
         let restoring = jobs.iter().any(|job| restores(job.kind) && job.blocked.is_none());
         let mut problems = self.problems.list(restoring);
         problems.extend(only_deleted.then(|| ONLY_DELETED.into()));
+        let snapshots = self.snapshots();
+        problems.extend(snapshots.unfinished_restore.as_ref().and_then(|restore| restore.blocked.clone()));
         // Until a survey has caught up, a disk that is behind may lack any shard.
         let is_out = |disk: &&DiskSpace| {
             !matches!(disk.role, Role::Vacated | Role::Metadata) && (!disk.online || !surveyed && disk.disk.is_behind())
@@ -118,7 +121,7 @@ impl Reporter {
             spare: self.spare(&tiers, &map),
             disks: statuses,
             space: Space::new(self.allocator.space(), &when_empty),
-            snapshots: self.snapshots(),
+            snapshots,
             missing_shards,
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
@@ -143,7 +146,8 @@ impl Reporter {
     fn snapshots(&self) -> status::Snapshots {
         let all = self.snapshots.summary().unwrap_or_default();
         let (count, held_bytes, freeing, schedule) = (all.count, all.held_bytes, all.is_freeing, all.schedule);
-        status::Snapshots { count, held_bytes, freeing, folder: all.folder.map(String::from), schedule }
+        let (folder, unfinished_restore) = (all.folder.map(String::from), UnfinishedRestore::of(&self.snapshots));
+        status::Snapshots { count, held_bytes, freeing, folder, schedule, unfinished_restore }
     }
 
     fn spare(&self, tiers: &Tiers, map: &SpaceMap) -> Option<Spare> {

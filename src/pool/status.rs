@@ -239,6 +239,7 @@ pub struct Snapshots {
     /// The folder in the root that shows them. `None` before the first, or if real entries have all its names.
     pub folder: Option<String>,
     pub schedule: Schedule,
+    pub unfinished_restore: Option<super::snapshots::UnfinishedRestore>,
 }
 
 /// One of the codes for new stripes.

@@ -53,7 +53,7 @@ impl Threads {
         announcer: &Arc<Announcer>,
         history: &Arc<History>,
     ) -> Threads {
-        let (Store { sealer, committer, prefetcher, .. }, Upkeep { control, log, chores, scheduler, .. }) =
+        let (Store { sealer, committer, prefetcher, .. }, Upkeep { control, log, chores, snapshots, scheduler, .. }) =
             (store, upkeep);
         let monitor = step!(announcer, ahead => {
             announcer.watch();
@@ -87,6 +87,7 @@ impl Threads {
         add("commit", 1, &control.stopped, COMMIT_EVERY, commit);
         add("history", 1, &control.stopped, TICK, tend_history);
         add("chores", 1, &control.chores, TICK, step!(chores => chores.step()));
+        add("snapshots", 1, &control.stopped, TICK, step!(snapshots => snapshots.step()));
         add("upkeep", 1, &control.work, TICK, work);
         add("seal", SEALERS, sealer.signal(), TICK, seal);
         add("prefetch", store.limits.threads(PREFETCHERS), prefetcher.signal(), Duration::from_secs(3600), prefetch);

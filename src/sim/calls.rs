@@ -5,7 +5,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::model::{Model, XATTR};
-use crate::fs::{self, Allocation, Changes, Fs, Ino, Kind, NewNode, RenameMode, XattrMode};
+use crate::fs::{self, Allocation, Changes, Fs, Ino, Kind, NewNode, PoolPath, RenameMode, XattrMode};
 
 const MAX_FILE_BYTES: usize = 600_000;
 /// Few enough that names collide.
@@ -33,6 +33,10 @@ pub fn mixed_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mask = [0xff, 0xff, 0xff, 0x0f, 0x01, 0][usize::from(bytes[0]) % 6];
     bytes.iter_mut().for_each(|byte| *byte &= mask);
     bytes
+}
+
+pub fn pool_path(path: &[u8]) -> PoolPath {
+    PoolPath::parse(path).expect("a sound path")
 }
 
 pub fn create(fs: &Fs, model: &mut Model, dir: Ino, name: &[u8], kind: Kind) -> fs::Result<Ino> {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use super::calls::{create, make_call, set_xattr};
+use super::calls::{create, make_call, pool_path, set_xattr};
 use super::fixture::edit_table;
 use super::model::{Model, XATTR};
 use super::run::{create_and_open, open, options, step_upkeep};
@@ -165,8 +165,8 @@ fn exercise(world: &World, rng: &mut Rng) -> bool {
     let (snapshots, name) = (pool.snapshots(), [b'1' + rng.u8(..3)]);
     let _ = (pool.list_snapshots(), snapshots.diff((&name, None), None), snapshots.diff((b"1", Some(&name)), None));
     let _ = match rng.u8(..4) {
-        0 => snapshots.restore(&name, b"/", &|_| ()).map(drop),
-        1 => snapshots.restore(&name, b"/dir1", &|_| ()).map(drop),
+        0 => snapshots.restore(&name, &pool_path(b"/")).map(drop),
+        1 => snapshots.restore(&name, &pool_path(b"/dir1")).map(drop),
         _ => snapshots.delete(&[&name]),
     };
     let _ = match rng.u8(..5) {

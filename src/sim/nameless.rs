@@ -1,6 +1,6 @@
 //! Damage to bytes of a file that has no name, now or in the snapshots that keep them.
 
-use super::calls::noise;
+use super::calls::{noise, pool_path};
 use super::fixture::Case;
 use super::run::{options, step_upkeep};
 use super::snapshots::assert_nothing_left;
@@ -87,7 +87,7 @@ fn a_file_that_a_restore_brought_back_holds_no_disk_back() {
     snapshots.take(Some(b"empty")).unwrap();
     fs.write(file, 0, &noise(1, BYTES), true).unwrap();
     fs.unlink(Ino::ROOT, b"file").unwrap();
-    snapshots.restore(b"empty", b"/", &|_| ()).unwrap();
+    snapshots.restore(b"empty", &pool_path(b"/")).unwrap();
     assert_eq!(ruin_and_replace(&case), (vec![], false));
     assert_nothing_lost_is_kept(&case);
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::calls::{mixed_bytes, set_xattr};
+use super::calls::{mixed_bytes, pool_path, set_xattr};
 use super::fixture::{Case, evacuate, first_stripes};
 use super::model::XATTR;
 use super::run::{create_and_open, options};
@@ -124,9 +124,9 @@ fn check_diff(pool: &Pool, (from, old): (&[u8], &Tree), to: Option<&[u8]>, new: 
 
 /// Returns what was there before, if the path could be restored.
 fn check_restore(pool: &Pool, (name, old): (&[u8], &Tree), path: &[u8], before: &Tree) -> Option<Path> {
-    let kept = match pool.snapshots().restore(name, path, &|_| ()) {
+    let kept = match pool.snapshots().restore(name, &pool_path(path)) {
         Err(SnapshotError::InTheWay(_)) => return None,
-        restored => restored.unwrap().name,
+        restored => restored.unwrap().before.name,
     };
     let after = walk(&pool.fs(), Ino::ROOT);
     let inside = |tree: &Tree| {
@@ -214,7 +214,7 @@ fn the_schedule_takes_only_after_a_change_and_thins_only_its_own() {
     let snapshots = case.pool.snapshots();
     let pass_an_hour = || {
         case.world.pass_time(3600);
-        case.pool.parts().upkeep.chores.step();
+        case.pool.parts().upkeep.snapshots.step();
         snapshots.list().unwrap().iter().map(|snapshot| snapshot.is_scheduled).collect::<Vec<_>>()
     };
     snapshots.take(Some(b"2020-01-01T00.00.00Z")).unwrap();
@@ -239,7 +239,7 @@ fn one_past_the_limit_is_refused_until_another_goes() {
     let snapshots = case.pool.snapshots();
     (0..MAX_SNAPSHOTS).for_each(|index| drop(snapshots.take(Some(index.to_string().as_bytes())).unwrap()));
     assert_eq!(snapshots.take(None), Err(SnapshotError::TooMany));
-    assert_eq!(snapshots.restore(b"7", b"/", &|_| ()), Err(SnapshotError::TooMany));
+    assert_eq!(snapshots.restore(b"7", &pool_path(b"/")).map(drop), Err(SnapshotError::TooMany));
     snapshots.delete(&[b"7"]).unwrap();
     snapshots.take(None).unwrap();
     assert_eq!(case.pool.fs().list(Ino::SNAPSHOTS, 0, usize::MAX).unwrap().len(), MAX_SNAPSHOTS);

@@ -86,10 +86,10 @@ pub fn create_and_open(world: &World, request: &CodeRequest, options: &Options) 
     open(world, options).expect("open")
 }
 
-/// One step of the chores and one of the long work. Says whether either has more to do.
+/// One step each of the chores, the snapshots and the long work. Says whether any has more to do.
 pub fn step_upkeep(pool: &Pool) -> bool {
     let upkeep = &pool.parts().upkeep;
-    upkeep.chores.step() | upkeep.scheduler.step()
+    upkeep.chores.step() | upkeep.snapshots.step() | upkeep.scheduler.step()
 }
 
 fn choose_pool(rng: &mut Rng) -> (usize, CodeRequest) {
@@ -235,7 +235,7 @@ impl Life {
         let (state, pool) = found.unwrap_or_else(|error| panic!("seed {}: recovery failed: {error}", self.seed));
         // A full disk leaves a restore no room. The mount must say so, and the next one with room must finish it.
         if is_half_restored(&pool)
-            && pool.warnings().iter().any(|warning| warning.contains("half done"))
+            && pool.warnings().iter().any(|warning| warning.contains("is unfinished"))
             && self.make_room()
         {
             drop(pool);
@@ -375,7 +375,7 @@ impl Life {
         self.world.pass_time([0, 1, 1, 11, 70][usize::from(choice) % 5]);
         match choice {
             0 | 1 => pool.watch(),
-            2 => drop(parts.upkeep.chores.step()),
+            2 => drop((parts.upkeep.chores.step(), parts.upkeep.snapshots.step())),
             3 => drop((parts.store.sealer.seal_next(), parts.store.prefetcher.fetch_next())),
             _ => drop(parts.upkeep.scheduler.step()),
         }
@@ -463,7 +463,7 @@ impl Life {
                 && contents.iter().all(|(ino, bytes)| model(ino).nodes[&ino.live()].bytes == *bytes)
         };
         assert!(
-            self.states.iter().any(fits) || is_half_restored(&pool),
+            self.states.iter().any(fits),
             "seed {}: past the parity it rolled back silently, or gave wrong bytes",
             self.seed
         );

@@ -1,5 +1,6 @@
 //! Snapshots in a simulated life: each is part of the model, and so is held to every property.
 
+use super::calls::pool_path;
 use super::model::Model;
 use super::run::Life;
 use crate::fs::{self, SnapshotError};
@@ -8,9 +9,9 @@ use crate::pool::Pool;
 
 const MOST_SNAPSHOTS: usize = 3;
 
-/// Only a read-only pool shows that: a writable one has finished it by then.
+/// Readers must never be able to tell.
 pub fn is_half_restored(pool: &Pool) -> bool {
-    pool.snapshots().unfinished_restore().is_ok_and(|found| found.is_some())
+    pool.snapshots().unfinished_restore().is_some()
 }
 
 /// For a pool whose files and snapshots are all deleted.
@@ -29,9 +30,7 @@ pub fn assert_nothing_left(pool: &Pool, seed: u64) {
 impl Life {
     /// Whether the pool is in one of the states that it may be in.
     pub fn reads_as_it_was(&self, pool: &Pool) -> fs::Result<bool> {
-        let found = Model::read_all(&pool.fs())?;
-        let has_its_snapshots = || self.states.iter().any(|state| state.snapshots == found.snapshots);
-        Ok(self.states.contains(&found) || is_half_restored(pool) && has_its_snapshots())
+        Ok(self.states.contains(&Model::read_all(&pool.fs())?))
     }
 
     pub fn use_snapshots(&mut self, pool: &Pool) -> &'static str {
@@ -44,10 +43,12 @@ impl Life {
         let (event, result) = match self.rng.u8(..4) {
             0 if !list.is_empty() && list.len() < MOST_SNAPSHOTS => {
                 state.take_snapshot();
+                // Until it has finished, the pool reads as before it, with one more snapshot.
+                self.states.push(state.clone());
                 state = Model { snapshots: state.snapshots.clone(), ..(*state.snapshots[index]).clone() };
                 // Commits and cuts then come in the middle of it, as they would in a long one.
                 pool.parts().store.state.commit_after(self.rng.usize(..2000));
-                let restored = snapshots.restore(&list[index].name, b"/", &|_| ());
+                let restored = snapshots.restore(&list[index].name, &pool_path(b"/"));
                 pool.parts().store.state.commit_after(usize::MAX);
                 ("restore", restored.map(drop))
             }
@@ -64,7 +65,9 @@ impl Life {
         self.states.push(state);
         self.count(if is_half_restored(pool) { "half restored" } else { event });
         // A disk that others have filled may show only midway. The next mount must then finish the restore, or know nothing of it.
-        if matches!(result, Err(SnapshotError::NoRoomToFinish { .. })) && self.may_be_full(pool) {
+        if matches!(result, Err(SnapshotError::Unfinished { .. } | SnapshotError::WouldNotFit { .. }))
+            && self.may_be_full(pool)
+        {
             self.world.stop_after(0);
         }
         self.made_durable(result);

@@ -1,4 +1,4 @@
-//! The stored pool of format 1 becomes one of format 2, whenever the power fails.
+//! The stored pool of format 1 becomes one of the present format, whenever the power fails.
 
 use std::path::Path;
 

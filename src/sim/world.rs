@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
+use jiff::tz::TimeZone;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::image::Image;
@@ -96,6 +97,8 @@ pub struct State {
     pub rng: Rng,
     pub bays: Vec<Bay>,
     pub uptime: Duration,
+    /// `None` is UTC.
+    pub time_zone: Option<TimeZone>,
     /// Handles from an earlier process fail.
     pub process: u64,
     /// Reads, writes and flushes so far.
@@ -246,6 +249,10 @@ impl Host for World {
 
     fn wall_clock(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + FIRST_DAY + self.uptime()
+    }
+
+    fn time_zone(&self) -> TimeZone {
+        self.state().time_zone.clone().unwrap_or(TimeZone::UTC)
     }
 
     fn random(&self) -> u64 {

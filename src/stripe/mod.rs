@@ -77,7 +77,7 @@ pub use seal::Sealer;
 pub use shard::Bucket;
 pub use signal::Signal;
 pub use space::{Allocator, Space};
-pub use state::{State, StateLock, Txn};
+pub use state::{State, StateLock, StateView, Txn};
 pub use suspects::{Harm, Suspects};
 pub use tiers::{Filling, Tiers, Widths};
 pub use verify::{StripeReport, StripeVerifier};

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record::{Compressed, MAX_PLAIN_BYTES, MAX_STRIPE_BYTES};
 use super::state::{key, tag};
-use super::{Reference, Span, State, Stripe, StripeId, Txn};
+use super::{Reference, Span, State, StateView, Stripe, StripeId, Txn};
 use crate::disk::{Fault, decode};
 use crate::meta::{Direction, Key, Table};
 
@@ -181,13 +181,15 @@ impl Stripe {
     }
 }
 
-impl State {
+impl StateView<'_> {
     /// How many of its bytes lie in compressed runs.
     pub fn compressed_bytes(&self, span: Span) -> Result<u32, Fault> {
-        let parts = self.stripe(span.stripe)?.map(|stripe| stripe.parts(&self.table, span.range())).transpose()?;
+        let parts = self.stripe(span.stripe)?.map(|stripe| stripe.parts(self.table, span.range())).transpose()?;
         Ok(parts.iter().flatten().filter(|part| part.is_compressed()).map(|part| part.wanted.len() as u32).sum())
     }
+}
 
+impl State {
     /// What spans lose with these ranges of a stripe's data.
     pub fn plain_ranges(&self, stripe: StripeId, lost: &[Range<u32>]) -> Result<Vec<Range<u32>>, Fault> {
         if self.record(stripe)?.is_none_or(|record| record.compressed.is_none()) {

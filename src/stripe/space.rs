@@ -25,6 +25,8 @@ use crate::meta::Meta;
 const MAX_TREE_COPY_BYTES: u64 = 512 << 20;
 /// Held room keeps this part more from others, for the extents that scattered writes of 4 KiB make of it.
 const HELD_METADATA_FRACTION: u64 = 9;
+/// A byte of keys and values takes up to this many on a keeper: pages are not full, and each needs room for a copy.
+const TREE_COST: u64 = 3;
 
 /// In bytes of data.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +40,8 @@ pub struct Space {
     pub unsure: u64,
     /// What they may add without cleaning.
     pub ready: u64,
+    /// What metadata may take: what is available and the slack, but neither the cleaner's room nor any that is held.
+    pub unpromised: u64,
     /// What the cleaner may write.
     pub for_moves: u64,
     /// Of that, what is kept for it.
@@ -50,6 +54,11 @@ pub struct Space {
 }
 
 impl Space {
+    /// What holding this much room keeps from others.
+    pub fn cost_of_holding(bytes: u64) -> u64 {
+        bytes.saturating_add(bytes / HELD_METADATA_FRACTION)
+    }
+
     /// Whether users may add `bytes`, of which `held` were set aside earlier.
     pub fn admits(&self, bytes: u64, held: u64) -> bool {
         // What was set aside may come out of the slack, since its metadata has taken room meanwhile.
@@ -88,6 +97,11 @@ impl Allocator {
 
     pub(super) fn full_bytes_in(&self, code: &Code) -> usize {
         full_stripe_bytes(code, self.capacity().most_shard_bytes, self.limits.coded_stripe_bytes())
+    }
+
+    /// What so many more bytes of keys and values take from the room for data.
+    pub fn cost_of_metadata(&self, bytes: u64) -> u64 {
+        (bytes.saturating_mul(TREE_COST) as f64 * self.capacity().per_metadata_byte) as u64
     }
 
     /// Whether some disk has none left for users.
@@ -239,11 +253,10 @@ impl Allocator {
         let (dead, unsure) = if can_clean { (state.totals.dead_bytes, state.totals.unsure_bytes) } else { (0, 0) };
         let dead = state.dropped.data_bytes() + dead.saturating_sub(unsure);
         let tree_growth = (state.table.growth_bytes() as f64 * capacity.per_metadata_byte) as u64;
-        let spoken_for = unsealed
-            + capacity.held_back
-            + capacity.promised
-            + state.counts.held_bytes
-            + state.counts.held_bytes / HELD_METADATA_FRACTION;
+        let held = Space::cost_of_holding(state.counts.held_bytes);
+        let spoken_for = unsealed + capacity.held_back + capacity.promised + held;
+        // Held room cannot be won back later, so it is guarded against all that the tree's growth may come to.
+        let untouchable = unsealed + capacity.for_cleaner + held + tree_growth * if held > 0 { TREE_COST } else { 1 };
         let ready = capacity.above_floor.saturating_sub(unsealed + moving + capacity.for_cleaner + tree_growth);
         Space {
             used: state.totals.live_bytes + state.counts.held_bytes,
@@ -251,6 +264,7 @@ impl Allocator {
             available: (capacity.above_floor + dead).saturating_sub(spoken_for),
             unsure: if capacity.is_short_of_inodes { u64::MAX } else { unsure },
             ready: if capacity.lacks_room_for_metadata { 0 } else { ready },
+            unpromised: (capacity.above_floor + dead).saturating_sub(untouchable),
             for_moves: capacity.for_moves.saturating_sub(unsealed),
             cleaner_needs: capacity.for_cleaner,
             reserve: capacity.floor + capacity.held_back,

@@ -77,6 +77,21 @@ pub struct Txn<'a> {
     changed: Vec<(StripeId, Option<StripeRecord>, Option<StripeRecord>)>,
 }
 
+/// The keys and stripes for reading, within a transaction or outside one.
+#[derive(Clone, Copy)]
+pub struct StateView<'a> {
+    pub table: &'a Table,
+    codes: &'a Codes,
+    pub counts: Counts,
+}
+
+impl StateView<'_> {
+    /// `None` if it is gone, or not sealed yet.
+    pub fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, Fault> {
+        Ok(record(self.table, self.codes, id)?.and_then(|record| sealed(self.codes, id, record)))
+    }
+}
+
 pub(super) fn key(tag: u8, id: StripeId) -> Key {
     Key::new(tag).number(id.0)
 }
@@ -238,7 +253,11 @@ impl State {
 
     /// `None` if it is gone, or not sealed yet.
     pub fn stripe(&self, id: StripeId) -> Result<Option<Stripe>, Fault> {
-        Ok(self.record(id)?.and_then(|record| sealed(&self.codes, id, record)))
+        self.view().stripe(id)
+    }
+
+    pub fn view(&self) -> StateView<'_> {
+        StateView { table: &self.table, codes: &self.codes, counts: self.counts }
     }
 
     pub fn is_unsealed(&self, id: StripeId) -> bool {
@@ -405,6 +424,10 @@ impl State {
 }
 
 impl Txn<'_> {
+    pub fn view(&self) -> StateView<'_> {
+        StateView { table: self.table, codes: self.codes, counts: self.counts }
+    }
+
     /// Sets room aside for later writes. It counts as used until it is released.
     pub fn hold_room(&mut self, bytes: u64) {
         self.counts.held_bytes = self.counts.held_bytes.saturating_add(bytes).min(MAX_TOTAL);

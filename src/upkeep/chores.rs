@@ -6,8 +6,8 @@ use std::time::Duration;
 use derive_new::new;
 
 use super::{Control, Work, WorkLog};
-use crate::disk::{DiskSet, Fault, Host};
-use crate::fs::{Fs, SnapshotError, Snapshots};
+use crate::disk::{DiskSet, Host};
+use crate::fs::Fs;
 use crate::meta::Meta;
 use crate::stripe::{Allocator, Blanks, Checkpointer, Deleter, Keepers, Tended};
 
@@ -21,7 +21,6 @@ pub struct Chores {
     meta: Arc<Meta>,
     host: Arc<dyn Host>,
     fs: Arc<Fs>,
-    snapshots: Arc<Snapshots>,
     allocator: Arc<Allocator>,
     checkpointer: Arc<Checkpointer>,
     deleter: Arc<Deleter>,
@@ -44,7 +43,6 @@ impl Chores {
         let end = self.host.uptime() + SWEEPING;
         let swept = self.fs.sweep_snapshots(&|| self.host.uptime() > end);
         let cleared = self.log.check(Work::Delete, self.fs.delete_orphans(&|| self.control.is_stopping()).and(swept));
-        self.follow_schedule();
         let Some(tended) = checkpointed.and_then(|()| self.log.check(Work::Mirror, self.keepers.tend())) else {
             return false;
         };
@@ -52,13 +50,5 @@ impl Chores {
             self.control.wake_worker();
         }
         cleared.is_some_and(|has_more| has_more || tended == Tended::Unfinished || self.meta.wants_checkpoint())
-    }
-
-    fn follow_schedule(&self) {
-        let followed = self.snapshots.follow_schedule().map_err(|error| match error {
-            SnapshotError::Fs(error) => error,
-            _ => Fault::TooManySnapshots.into(),
-        });
-        self.log.check(Work::Snapshot, followed);
     }
 }

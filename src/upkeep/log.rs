@@ -74,7 +74,7 @@ impl fmt::Display for Work {
             Work::Spare => "keeping spare room",
             Work::Scrub => "scrubbing",
             Work::History => "storing the history",
-            Work::Snapshot => "taking a scheduled snapshot",
+            Work::Snapshot => "following the snapshots' schedule",
             Work::Compress => "compressing",
         })
     }

@@ -1,7 +1,7 @@
 //! What a pool does by itself: watching disks, rebuilding, scrubbing, moving and cleaning.
 //!
-//! All of it comes as steps that return soon: those of the [`Monitor`], the [`Chores`] and the
-//! [`Scheduler`]. Threads repeat them in a mounted pool; the simulator calls them in any order.
+//! All of it comes as steps that return soon: those of the [`Monitor`], the [`Chores`], the
+//! [`SnapshotKeeper`] and the [`Scheduler`]. Threads repeat them in a mounted pool; the simulator calls them in any order.
 //! What is left to do follows from the pool's state, so a crash interrupts nothing for good.
 
 #![expect(clippy::too_many_arguments, reason = "a part's derived `new` takes each part that it may call")]
@@ -29,6 +29,7 @@ mod rejoin;
 mod retire;
 mod scheduler;
 mod scrub;
+mod snapshots;
 mod spare;
 mod survey;
 mod throttle;
@@ -67,6 +68,7 @@ use chores::Chores;
 use compare::Comparer;
 use rejoin::Finder;
 use scheduler::Scheduler;
+use snapshots::SnapshotKeeper;
 use upgrade::Goal;
 
 /// What the user may choose about upkeep at a mount.
@@ -98,6 +100,7 @@ pub struct Upkeep {
     pub scrubber: Arc<Scrubber>,
     pub monitor: Arc<Monitor>,
     pub chores: Arc<Chores>,
+    pub snapshots: Arc<SnapshotKeeper>,
     pub scheduler: Arc<Scheduler>,
 }
 
@@ -173,7 +176,6 @@ impl Upkeep {
                 meta,
                 host,
                 fs,
-                snapshots,
                 allocator,
                 checkpointer,
                 deleter,
@@ -182,6 +184,7 @@ impl Upkeep {
                 control,
                 log
             )),
+            snapshots: part!(SnapshotKeeper(snapshots, log)),
             scheduler: part!(Scheduler(
                 disks,
                 suspects,

@@ -81,7 +81,8 @@ impl Scrubber {
     }
 
     fn is_out_of_hours(&self) -> bool {
-        self.hours.is_some_and(|hours| !hours.contain(minute_of_day(seconds_since_1970(&*self.host))))
+        self.hours
+            .is_some_and(|hours| !hours.contain(minute_of_day(seconds_since_1970(&*self.host), &self.host.time_zone())))
     }
 
     /// Whether a scrub that began by itself stands still until its hours come again.

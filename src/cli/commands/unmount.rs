@@ -6,7 +6,7 @@ use crate::cli::access::{Mounted, PoolArg};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::MountError;
 use crate::mount::connection::{self, WRITE_BACK_LIMIT};
-use crate::mount::control::{Client, ControlError};
+use crate::mount::control::{Client, ControlError, Reply, Request, SnapshotReply, SnapshotRequest};
 use crate::mount::point::{self, IfBusy};
 use crate::mount::served::ServedMount;
 use crate::text::{quote, show};
@@ -35,6 +35,12 @@ pub fn run(pool: PoolArg) -> Outcome {
     if let Some(other) = point::pools()?.iter().find(|&other| other.device == mount.device && *other != **mount) {
         let other = quote(&show(&other.point));
         return Err(format!("the pool is also mounted at {other}; run `umount {other}` first").into());
+    }
+    if let Ok(Reply::Snapshot(SnapshotReply::MountPoints(points))) =
+        found.ask(Request::Snapshot(SnapshotRequest::MountPoints))
+        && let Some(point) = points.first()
+    {
+        return Err(format!("a snapshot of the pool is mounted at {0}; run `umount {0}` first", quote(point)).into());
     }
     let daemon = let_stores_arrive(mount, daemon)?;
     point::detach(&mount.point, IfBusy::Refuse)?;

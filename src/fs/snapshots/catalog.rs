@@ -1,10 +1,14 @@
 //! The stored list of snapshots.
 
 use std::ops::Range;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk::Fault;
+use super::schedule::Boundaries;
+use super::{MAX_SNAPSHOTS, SnapshotError};
+use crate::disk::{Fault, decode};
+use crate::fs::inode::Counters;
 use crate::fs::{Ino, Time};
 use crate::meta::{Direction, Key, Table};
 use crate::stripe::{Counts, Txn};
@@ -12,6 +16,9 @@ use crate::stripe::{Counts, Txn};
 type Result<T> = std::result::Result<T, Fault>;
 
 const MALFORMED: Fault = Fault::Malformed("snapshot");
+const BEFORE_RESTORE: &str = "before-restore-";
+/// The end of the year 9999.
+const LAST_SECOND: u64 = 253_402_300_799;
 
 /// Counts up from 1, and is never reused. 0 stands for the time before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -29,6 +36,23 @@ pub struct Snapshot {
     pub last_ino: Ino,
     /// The schedule took it, and will delete it.
     pub is_scheduled: bool,
+}
+
+/// What took a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Origin {
+    Hand,
+    Schedule,
+    /// A restore, of the state before it.
+    Restore,
+}
+
+/// What decides when a snapshot expires. One that was taken by hand has none, nor has one from format 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Retention {
+    Scheduled(Boundaries),
+    BeforeRestore,
 }
 
 /// What is stored of all snapshots together.
@@ -58,13 +82,45 @@ pub enum Section {
     LastInode = 3,
     /// Then the id of a deleted one whose room is not all free yet.
     Deleted = 4,
-    Schedule = 5,
+    /// Read only while there is no [`Section::Timetable`].
+    Format2Schedule = 5,
     /// A restore has begun and not ended.
     Restore = 6,
+    /// Then the id of one that the owner holds.
+    Held = 7,
+    /// Then its id.
+    Retention = 8,
+    Timetable = 9,
+    /// Then a directory that the restore has taken out of the tree, with all that is in it.
+    Detached = 10,
 }
 
 pub fn key(section: Section) -> Key {
     Key::new(b'V').tag(section as u8)
+}
+
+/// `2026-12-21T03.00.00Z`, in UTC. Windows allows no colon.
+pub fn time_name(seconds: u64) -> String {
+    let time = UNIX_EPOCH + Duration::from_secs(seconds.min(LAST_SECOND));
+    humantime::format_rfc3339_seconds(time).to_string().replace(':', ".")
+}
+
+/// Up to `limit` of the ids in a section, each with its value.
+fn section<T: serde::de::DeserializeOwned>(
+    table: &Table,
+    section: Section,
+    limit: usize,
+) -> Result<Vec<(SnapshotId, T)>> {
+    let prefix = key(section);
+    table.collect(&prefix, &prefix, limit, |key, value| {
+        Ok((SnapshotId::parse(prefix.rest(key).number()?)?, decode(value, "snapshot")?))
+    })
+}
+
+impl Retention {
+    pub fn all(table: &Table, limit: usize) -> Result<Vec<(SnapshotId, Retention)>> {
+        section(table, Section::Retention, limit)
+    }
 }
 
 impl SnapshotId {
@@ -164,14 +220,71 @@ impl Snapshot {
         key(Section::LastInode).number(self.last_ino.0).number(self.id.0.into())
     }
 
-    pub fn insert(&self, txn: &mut Txn, now: Time) -> Result<()> {
-        let count = Head::load(txn.table)?.count.saturating_add(1);
-        txn.table.put(key(Section::Head), &Head { last_id: self.id, count, changed: now });
-        txn.table.put(self.id.key(Section::Record), self);
-        txn.table.put(key(Section::Name).bytes(&self.name), &self.id);
-        txn.table.put(self.last_inode_key(), &());
-        txn.counts.horizon = self.last_ino.seen_in(Some(self.id)).0;
-        Ok(())
+    pub fn origin(&self) -> Origin {
+        if self.is_scheduled {
+            Origin::Schedule
+        } else if self.name.starts_with(format!("{BEFORE_RESTORE}{}", time_name(self.created)).as_bytes()) {
+            Origin::Restore
+        } else {
+            Origin::Hand
+        }
+    }
+
+    pub(super) fn retention(&self, table: &Table) -> Result<Option<Retention>> {
+        table.get(&self.id.key(Section::Retention), "snapshot")
+    }
+
+    pub(super) fn set_retention(&self, table: &mut Table, retention: Retention) {
+        table.put(self.id.key(Section::Retention), &retention);
+    }
+
+    pub(super) fn is_held(&self, table: &Table) -> Result<bool> {
+        Ok(table.get::<()>(&self.id.key(Section::Held), "snapshot")?.is_some())
+    }
+
+    pub(super) fn set_held(&self, table: &mut Table, is_held: bool) {
+        let key = self.id.key(Section::Held);
+        if is_held { table.put(key, &()) } else { table.delete(key) }
+    }
+
+    pub(super) fn all_held(table: &Table, limit: usize) -> Result<Vec<SnapshotId>> {
+        Ok(section(table, Section::Held, limit)?.into_iter().map(|(id, ())| id).collect())
+    }
+
+    /// Takes a snapshot. Without a name it is named for `created`. It changes no key unless it succeeds.
+    pub(super) fn add(
+        txn: &mut Txn,
+        name: Option<&[u8]>,
+        created: u64,
+        retention: Option<Retention>,
+        now: Time,
+    ) -> super::Result<Snapshot> {
+        let head = Head::load(txn.table)?;
+        if head.count as usize >= MAX_SNAPSHOTS {
+            return Err(SnapshotError::TooMany);
+        } else if head.last_id.next() == SnapshotId::END {
+            return Err(SnapshotError::NoMoreIds);
+        }
+        let (id, last_ino) = (head.last_id.next(), Ino(Counters::load(txn.table)?.last_ino));
+        let prefix = if retention == Some(Retention::BeforeRestore) { BEFORE_RESTORE } else { "" };
+        let by_time = format!("{prefix}{}", time_name(created));
+        let name = match name {
+            Some(name) => name.to_vec(),
+            None if Snapshot::named(txn.table, by_time.as_bytes())?.is_none() => by_time.into(),
+            None => format!("{by_time}-{}", id.0).into(),
+        };
+        if Snapshot::named(txn.table, &name)?.is_some() {
+            return Err(SnapshotError::Taken(name));
+        }
+        let is_scheduled = matches!(retention, Some(Retention::Scheduled(_)));
+        let snapshot = Snapshot { id, name, created, last_ino, is_scheduled };
+        txn.table.put(key(Section::Head), &Head { last_id: id, count: head.count + 1, changed: now });
+        txn.table.put(id.key(Section::Record), &snapshot);
+        txn.table.put(key(Section::Name).bytes(&snapshot.name), &id);
+        txn.table.put(snapshot.last_inode_key(), &());
+        retention.into_iter().for_each(|retention| snapshot.set_retention(txn.table, retention));
+        txn.counts.horizon = last_ino.seen_in(Some(id)).0;
+        Ok(snapshot)
     }
 
     pub fn remove(&self, txn: &mut Txn, now: Time) -> Result<()> {
@@ -180,6 +293,7 @@ impl Snapshot {
         txn.table.delete(self.id.key(Section::Record));
         txn.table.delete(key(Section::Name).bytes(&self.name));
         txn.table.delete(self.last_inode_key());
+        txn.table.delete(self.id.key(Section::Retention));
         txn.table.put(self.id.key(Section::Deleted), &Vec::<u8>::new());
         let newest = newest_up_to(txn.table, Ino::LAST)?;
         txn.counts.horizon = newest.map_or(0, |newest| newest.last_ino.seen_in(Some(newest.snapshot)).0);

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use crate::fs::extents::{self, Extent};
-use crate::fs::{Ino, Inode, Result, xattr};
+use crate::fs::names::symlink_target;
+use crate::fs::{Ino, Inode, Kind, Result, xattr};
 use crate::meta::Table;
 use crate::stripe::StateLock;
 
@@ -29,15 +30,30 @@ pub fn differing(table: &Table, files: [Ino; 2], range: Range<u64>) -> Result<(V
 }
 
 /// Leaves out the names, the time of the last change, and a directory's entries with the time that they set.
+/// A live file may be deleted at any moment, and is then like no other.
 pub fn are_alike(state: &StateLock, files: [Ino; 2]) -> Result<bool> {
-    let read = |ino| Inode::read(&state.read().table, ino);
-    let (a, b) = (read(files[0])?, read(files[1])?);
+    let find = |ino| Inode::find(&state.read().table, ino);
+    let Some((a, b)) = find(files[0])?.zip(find(files[1])?) else { return Ok(false) };
     let essence = |inode: &Inode| {
         let contents = (!inode.is_directory()).then_some((inode.size, inode.modified));
-        (inode.kind, inode.permissions, inode.uid, inode.gid, inode.flags, inode.xattr_name_bytes, contents)
+        (
+            inode.kind,
+            inode.permissions,
+            inode.uid,
+            inode.gid,
+            inode.flags,
+            inode.xattr_name_bytes,
+            inode.device,
+            contents,
+        )
     };
     if essence(&a) != essence(&b) {
         return Ok(false);
+    } else if a.kind == Kind::Symlink {
+        let [a, b] = files.map(|ino| symlink_target(&state.read().table, ino));
+        if a? != b? {
+            return Ok(false);
+        }
     }
     let names = if a.xattr_name_bytes > 0 { xattr::names(&state.read().table, files[0])? } else { Vec::new() };
     for name in names {

@@ -131,10 +131,7 @@ impl Diff<'_> {
             staying.push(path(new, name)?);
         }
         drop(state);
-        // A live file may be deleted at any moment.
-        let is_alike =
-            || are_alike(self.state, [old, new]).or_else(|error| error.is_stale().then_some(false).ok_or(error));
-        if !staying.is_empty() && !is_alike()? {
+        if !staying.is_empty() && !are_alike(self.state, [old, new])? {
             found.extend(staying.into_iter().map(|path| line(path, Fate::Changed, None)));
         }
         Ok(())

@@ -1,9 +1,13 @@
 //! What can go wrong with snapshots.
 
-use super::{MAX_SNAPSHOTS, SnapshotId};
+use std::path::PathBuf;
+
+use super::restore::MOST_LINKED_COPIES;
+use super::{MAX_SNAPSHOTS, SnapshotId, Unfinished};
 use crate::disk::Fault;
 use crate::fs::FsError;
-use crate::text::{escape, quote};
+use crate::size::format_size;
+use crate::text::{escape, quote, show};
 
 /// Why something could not be done with snapshots, and the next step.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,16 +30,42 @@ pub enum SnapshotError {
     NoSuchPath(Vec<u8>),
     #[error("{} is no longer a folder; rename it, or restore it too", word(.0))]
     InTheWay(Vec<u8>),
-    #[error("the restore is unfinished: {cause}. Then run it again; the snapshot {} has what was there before", word(.before))]
-    Unfinished { cause: FsError, before: Vec<u8> },
     #[error(
-        "the restore is unfinished, since the pool is too full even for its metadata; add a disk, or give up undoing it \
-         by deleting the snapshot {} and then some files that no snapshot has. Then run it again",
-        word(.before)
+        "that path could mean {} or {} in the pool; give the one that you mean with the mount point before it",
+        word(.0), word(.1)
     )]
-    NoRoomToFinish { before: Vec<u8> },
+    AmbiguousPath(Vec<u8>, Vec<u8>),
+    #[error("the snapshot {} is held, so nothing was deleted; `plyfs snapshot release` ends the hold", word(.0))]
+    Held(Vec<u8>),
+    #[error("the snapshot {} is mounted, so nothing was deleted; run `umount {}` first", word(.0), quote(&show(.1)))]
+    Mounted(Vec<u8>, PathBuf),
+    #[error("an unfinished restore needs the snapshot {}, so nothing was deleted; `plyfs status` says what that waits for", word(.0))]
+    NeededByRestore(Vec<u8>),
+    #[error(
+        "the restore would not fit, so nothing was changed: the pool needs {} more for {}; delete other snapshots, or \
+         files that no snapshot has, or add a disk",
+        format_size(*.lacking_bytes), purpose(*.held_bytes)
+    )]
+    WouldNotFit { lacking_bytes: u64, held_bytes: u64 },
+    #[error(
+        "the restore would have to copy over {MOST_LINKED_COPIES} files that have hard links, so nothing was changed; move \
+         back what has left that path, or restore its folders one by one"
+    )]
+    TooManyLinks,
+    #[error("{restore} is unfinished, so all files read as before it and cannot be changed: {}", obstacle(*.cause))]
+    Unfinished { restore: String, cause: FsError },
+    #[error("the files are restored, but that is not yet durable: {0}")]
+    NotDurable(FsError),
+    #[error("the kernel is still handing stores into mapped files over to the pool; try again")]
+    StoresPending,
     #[error(transparent)]
     Fs(#[from] FsError),
+}
+
+impl SnapshotError {
+    pub fn unfinished(restore: &Unfinished, cause: FsError) -> SnapshotError {
+        SnapshotError::Unfinished { restore: restore.to_string(), cause }
+    }
 }
 
 impl From<Fault> for SnapshotError {
@@ -44,6 +74,28 @@ impl From<Fault> for SnapshotError {
     }
 }
 
-fn word(bytes: &[u8]) -> String {
+fn purpose(held_bytes: u64) -> String {
+    match held_bytes {
+        0 => "its metadata".into(),
+        bytes => format!("its metadata and for the {} that the files had from `fallocate`", format_size(bytes)),
+    }
+}
+
+/// The usual advice for a full pool is to delete files, which an unfinished restore does not allow.
+fn obstacle(cause: FsError) -> String {
+    match cause {
+        FsError::Storage(Fault::NoSpace) => {
+            "the disks are full; it goes on by itself once you remove what other programs have put on them, delete \
+             other snapshots, or add a disk"
+                .into()
+        }
+        FsError::Storage(Fault::ReadOnly) => {
+            "the pool is read-only; it goes on by itself once you mount it for writing".into()
+        }
+        cause => cause.to_string(),
+    }
+}
+
+pub(super) fn word(bytes: &[u8]) -> String {
     quote(&escape(bytes))
 }

@@ -6,7 +6,7 @@ use crate::fs::{Entry, Flags, Ino, Inode, Kind, Result};
 use crate::meta::Table;
 
 /// It has the first of these that no real entry has.
-const NAMES: [&str; 2] = [".snapshots", ".plyfs-snapshots"];
+pub const NAMES: [&str; 2] = [".snapshots", ".plyfs-snapshots"];
 
 /// Whether the name may come and go without a call on the filesystem.
 pub fn is_fleeting(dir: Ino, name: &[u8]) -> bool {
@@ -14,7 +14,7 @@ pub fn is_fleeting(dir: Ino, name: &[u8]) -> bool {
 }
 
 /// The name that it has, or will have.
-pub fn name(table: &Table) -> Result<Option<&'static str>> {
+fn name(table: &Table) -> Result<Option<&'static str>> {
     for name in NAMES {
         if Entry::find(table, Ino::ROOT, name.as_bytes())?.is_none() {
             return Ok(Some(name));
@@ -24,11 +24,14 @@ pub fn name(table: &Table) -> Result<Option<&'static str>> {
 }
 
 /// It appears with the first snapshot. Until then its names are anyone's.
+pub fn present_name(table: &Table) -> Result<Option<&'static str>> {
+    if Head::load(table)?.last_id.0 > 0 { name(table) } else { Ok(None) }
+}
+
 pub fn is_at(table: &Table, dir: Ino, wanted: &[u8]) -> Result<bool> {
     Ok(dir == Ino::ROOT
         && is_fleeting(dir, wanted)
-        && Head::load(table)?.last_id.0 > 0
-        && name(table)?.is_some_and(|name| name.as_bytes() == wanted))
+        && present_name(table)?.is_some_and(|name| name.as_bytes() == wanted))
 }
 
 pub fn inode(table: &Table) -> Result<Inode> {

@@ -2,47 +2,61 @@
 //!
 //! Taking one only adds it to a list. From then on, what a change replaces is set aside if a snapshot has it.
 
+mod access;
 pub(super) mod catalog;
 mod compare;
 mod diff;
 mod error;
+mod file_versions;
 pub(super) mod folder;
 pub(super) mod index;
 mod measure;
 mod nameless;
 pub(super) mod old_extents;
 mod restore;
-mod revert;
 mod schedule;
-mod stale;
 mod sweep;
-mod timetable;
 pub(super) mod versions;
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use derive_new::new;
 use parking_lot::{Mutex, MutexGuard};
 
-pub use catalog::{Snapshot, SnapshotId};
+pub use catalog::{Origin, Snapshot, SnapshotId, time_name};
 pub use diff::{DiffPlace, Difference, Fate};
 pub use error::SnapshotError;
-pub use schedule::{Schedule, time_name};
-pub use stale::Stale;
+pub use file_versions::FileVersion;
+pub(super) use restore::Veil;
+pub use restore::{FileCounts, Plan, Stale, Unfinished};
+pub use schedule::{Period, Rescheduled, Schedule};
+pub(super) use schedule::{Source, Timekeeper};
 pub(super) use sweep::Sweeper;
 
-use super::inode::Counters;
-use super::{Entry, Fs, Ino, Kind, MAX_NAME_BYTES};
-use crate::disk::Fault;
+use super::{Fs, MAX_NAME_BYTES};
 use crate::meta::Table;
 use crate::stripe::{StateLock, Txn, Writer};
-use catalog::{Head, Horizon, Section};
-use timetable::Timetable;
+use catalog::{Head, Section};
+use schedule::{Agenda, Timetable};
 
 pub const MAX_SNAPSHOTS: usize = 10_000;
-const MAX_PATH_BYTES: usize = 4096;
 
 type Result<T> = std::result::Result<T, SnapshotError>;
+
+/// What snapshots need from the kernel's side of a mount. A pool that is not mounted has none.
+pub trait Kernel: Send + Sync {
+    /// Has the kernel pass on the stores that programs have made into mappings.
+    fn fetch_stores(&self) -> Result<()>;
+    /// Runs a restore once. The restore reports what it has changed to the function that it is given.
+    fn across_restore(&self, restore: &mut dyn FnMut(&dyn Fn(Stale)));
+    /// The snapshots that have a mount of their own, with its place.
+    fn mounted_snapshots(&self) -> Vec<(SnapshotId, PathBuf)>;
+    /// The names of the snapshots in which a process has its working directory, or of which there is a bind mount.
+    fn entered_snapshots(&self) -> BTreeSet<Vec<u8>>;
+}
 
 /// What all snapshots come to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -55,6 +69,17 @@ pub struct Summary {
     /// `None` if real entries have all its names.
     pub folder: Option<&'static str>,
     pub schedule: Schedule,
+}
+
+/// A snapshot with all that decides how long it stays.
+#[derive(Clone, Debug)]
+pub struct Standing {
+    pub snapshot: Snapshot,
+    pub is_held: bool,
+    /// The kinds of period for which the schedule keeps it.
+    pub kept_for: Vec<Period>,
+    /// When it is deleted unless it is in use then, if that is settled.
+    pub expires: Option<u64>,
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
@@ -73,31 +98,12 @@ fn find(table: &Table, name: &[u8]) -> Result<Snapshot> {
     Snapshot::named(table, name)?.ok_or_else(|| SnapshotError::Unknown(name.to_vec()))
 }
 
-/// The snapshot's entries from its root down to a path, if the live tree has room for them.
-fn way_to(table: &Table, snapshot: &Snapshot, path: &[u8]) -> Result<Vec<Entry>> {
-    let names: Vec<_> = path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect();
-    if path.len() > MAX_PATH_BYTES || names.iter().any(|name| name.len() > MAX_NAME_BYTES) {
-        return Err(SnapshotError::BadPath("be that long"));
-    } else if names.contains(&&b".."[..]) {
-        return Err(SnapshotError::BadPath("have .. in it"));
-    } else if names.is_empty() && path != b"/" {
-        return Err(SnapshotError::BadPath("be empty"));
-    }
-    let (mut way, mut old, mut live) = (Vec::new(), snapshot.root(), Some(Ino::ROOT));
-    for (index, name) in names.iter().enumerate() {
-        let so_far = || names[..=index].iter().flat_map(|name| [b"/", *name]).flatten().copied().collect();
-        let entry = Entry::find(table, old, name)?.ok_or_else(|| SnapshotError::NoSuchPath(so_far()))?;
-        let present = live.map(|dir| Entry::find(table, dir, name)).transpose()?.flatten();
-        if index + 1 < names.len()
-            && entry.kind == Kind::Directory
-            && present.iter().any(|it| it.kind != Kind::Directory)
-        {
-            return Err(SnapshotError::InTheWay(so_far()));
-        }
-        (old, live) = (entry.ino, present.map(|present| present.ino));
-        way.push(entry);
-    }
-    Ok(way)
+/// Oldest first, and each once.
+fn find_all(table: &Table, names: &[&[u8]]) -> Result<Vec<Snapshot>> {
+    let mut found = names.iter().map(|name| find(table, name)).collect::<Result<Vec<_>>>()?;
+    found.sort_by_key(|snapshot| snapshot.id);
+    found.dedup();
+    Ok(found)
 }
 
 /// Takes, deletes, compares and restores snapshots.
@@ -106,74 +112,132 @@ pub struct Snapshots {
     state: Arc<StateLock>,
     writer: Arc<Writer>,
     fs: Arc<Fs>,
-    /// Held while the list changes, and for all of a restore.
+    #[new(default)]
+    kernel: OnceLock<Arc<dyn Kernel>>,
+    /// Held while snapshots are deleted or held, and for all of a restore.
     #[new(default)]
     turn: Mutex<()>,
-    /// The timetable at some version of the state, and whether anything had changed since its last snapshot.
     #[new(default)]
-    seen: Mutex<Option<(u64, Timetable, bool)>>,
+    agenda: Mutex<Arc<Agenda>>,
+    #[new(default)]
+    unfinished: Mutex<Option<Unfinished>>,
+    /// The uptime at which an unfinished restore is tried again.
+    #[new(default)]
+    next_attempt: Mutex<Duration>,
+}
+
+/// What [`Snapshots::tend`] has done that the owner should be told of.
+pub enum Tended {
+    Nothing,
+    FinishedRestore(Unfinished),
+    /// The pool was short of space, so this snapshot was deleted sooner than it would have been.
+    ExpiredForSpace(Snapshot),
 }
 
 impl Snapshots {
+    /// Call it before the mount serves its first request.
+    pub fn attach(&self, kernel: Arc<dyn Kernel>) {
+        let _no_restore = self.turn.lock();
+        self.kernel.get_or_init(|| kernel);
+    }
+
+    fn fetch_stores(&self) -> Result<()> {
+        self.kernel.get().map_or(Ok(()), |kernel| kernel.fetch_stores())
+    }
+
+    pub fn mounts(&self) -> Vec<(SnapshotId, PathBuf)> {
+        self.kernel.get().map(|kernel| kernel.mounted_snapshots()).unwrap_or_default()
+    }
+
+    /// For work that may take a snapshot. An unfinished restore comes first, since nothing may capture half of it.
+    fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
+        let turn = self.turn.lock();
+        self.resume_restore().map(|()| turn)
+    }
+
+    /// No restore runs while this is held, and no snapshot is deleted.
+    pub fn hold_off(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock()
+    }
+
+    /// Does what is due without a command: it resumes a restore, takes a scheduled snapshot and deletes expired ones.
+    pub fn tend(&self) -> Result<Tended> {
+        let Some(_turn) = self.turn.try_lock() else { return Ok(Tended::Nothing) };
+        if let Some(restore) = self.unfinished_restore() {
+            // The status shows why a restore stands still.
+            let is_finished = self.is_restore_due() && self.resume_restore().is_ok();
+            return Ok(if is_finished { Tended::FinishedRestore(restore) } else { Tended::Nothing });
+        }
+        let taken = self.take_scheduled();
+        let expired = self.expire()?;
+        taken.map(|()| expired.map_or(Tended::Nothing, Tended::ExpiredForSpace))
+    }
+
     /// Returns once it is durable. Without a name it is named for the time.
     pub fn take(&self, name: Option<&[u8]>) -> Result<Snapshot> {
         name.map(check_name).transpose()?;
-        let _turn = self.turn.lock();
+        let _turn = self.take_turn()?;
+        self.fetch_stores()?;
         self.fs.reserve_for_history()?;
-        let snapshot = self.writer.change(|txn| self.add(txn, name, "", false))?;
+        let snapshot = self.writer.change(|txn| {
+            self.fs.timekeeper.note_edit();
+            Snapshot::add(txn, name, self.fs.timekeeper.now(), None, self.fs.now())
+        })?;
         self.fs.sync()?;
-        Ok(snapshot)
-    }
-
-    fn seconds(&self) -> u64 {
-        self.fs.now().seconds.try_into().unwrap_or(0)
-    }
-
-    fn add(&self, txn: &mut Txn, name: Option<&[u8]>, prefix: &str, is_scheduled: bool) -> Result<Snapshot> {
-        let (head, created) = (Head::load(txn.table)?, self.seconds());
-        if head.count as usize >= MAX_SNAPSHOTS {
-            return Err(SnapshotError::TooMany);
-        } else if head.last_id.next() == SnapshotId::END {
-            return Err(SnapshotError::NoMoreIds);
-        }
-        let (id, last_ino) = (head.last_id.next(), Ino(Counters::load(txn.table)?.last_ino));
-        let by_time = format!("{prefix}{}", time_name(created));
-        let name = match name {
-            Some(name) => name.to_vec(),
-            None if Snapshot::named(txn.table, by_time.as_bytes())?.is_none() => by_time.into(),
-            None => format!("{by_time}-{}", id.0).into(),
-        };
-        if Snapshot::named(txn.table, &name)?.is_some() {
-            return Err(SnapshotError::Taken(name));
-        }
-        let snapshot = Snapshot { id, name, created, last_ino, is_scheduled };
-        snapshot.insert(txn, self.fs.now())?;
         Ok(snapshot)
     }
 
     /// All of them or none. Their room comes back later.
     pub fn delete(&self, names: &[&[u8]]) -> Result<()> {
         let _turn = self.turn.lock();
-        self.writer.change(|txn| {
-            let mut doomed = names.iter().map(|name| find(txn.table, name)).collect::<Result<Vec<_>>>()?;
-            doomed.sort_by_key(|snapshot| snapshot.id);
-            doomed.dedup();
-            self.remove(txn, &doomed)
-        })?;
+        let doomed = self.deletable(names)?;
+        self.writer.change(|txn| self.remove(txn, &doomed))?;
         Ok(self.fs.sync()?)
     }
 
+    /// Says what [`Snapshots::delete`] would free, or why it would refuse.
+    pub fn preview_delete(&self, names: &[&[u8]]) -> Result<u64> {
+        let _turn = self.turn.lock();
+        let doomed: Vec<_> = self.deletable(names)?.iter().map(|snapshot| snapshot.id).collect();
+        Ok(measure::freed_bytes(&self.state, &doomed)?)
+    }
+
+    fn deletable(&self, names: &[&[u8]]) -> Result<Vec<Snapshot>> {
+        let (mounts, restore) = (self.mounts(), self.unfinished_restore());
+        let table = &self.state.read().table;
+        let doomed = find_all(table, names)?;
+        for snapshot in &doomed {
+            let name = snapshot.name.clone();
+            if snapshot.is_held(table)? {
+                return Err(SnapshotError::Held(name));
+            } else if let Some((_, point)) = mounts.iter().find(|mount| mount.0 == snapshot.id) {
+                return Err(SnapshotError::Mounted(name, point.clone()));
+            } else if restore.as_ref().is_some_and(|restore| [&restore.snapshot, &restore.before].contains(&snapshot)) {
+                return Err(SnapshotError::NeededByRestore(name));
+            }
+        }
+        Ok(doomed)
+    }
+
     fn remove(&self, txn: &mut Txn, doomed: &[Snapshot]) -> Result<()> {
-        // An unfinished restore may count on one of them.
-        forget_restore(txn.table)?;
-        doomed.iter().try_for_each(|snapshot| snapshot.remove(txn, self.fs.now()))?;
+        self.fs.timekeeper.note_deleted(txn, doomed)?;
+        for snapshot in doomed {
+            snapshot.remove(txn, self.fs.now())?;
+            self.fs.opens.forget_snapshot(snapshot.id);
+        }
         self.fs.sweeper.note_deleted();
         Ok(())
     }
 
-    /// No restore runs while this is held.
-    pub fn hold_off(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock()
+    /// Holds all of the snapshots or releases all. A held snapshot never expires, and cannot be deleted.
+    pub fn set_held(&self, names: &[&[u8]], is_held: bool) -> Result<()> {
+        let _turn = self.turn.lock();
+        self.writer.change(|txn| {
+            self.fs.timekeeper.note_edit();
+            find_all(txn.table, names)?.iter().for_each(|snapshot| snapshot.set_held(txn.table, is_held));
+            Result::Ok(())
+        })?;
+        Ok(self.fs.sync()?)
     }
 
     pub fn named(&self, name: &[u8]) -> Result<Snapshot> {
@@ -185,9 +249,21 @@ impl Snapshots {
         Ok(Snapshot::list(&self.state.read().table, SnapshotId(0), MAX_SNAPSHOTS)?)
     }
 
+    /// Oldest first.
+    pub fn standings(&self) -> Result<Vec<Standing>> {
+        // The list is needed most when something is wrong, so it does without a schedule that cannot be read.
+        let agenda = self.agenda().unwrap_or_default();
+        let standing = |snapshot: Snapshot| {
+            let expiry = agenda.fates.get(&snapshot.id).cloned().unwrap_or_default();
+            let is_held = snapshot.is_held(&self.state.read().table)?;
+            Ok(Standing { snapshot, is_held, kept_for: expiry.periods, expires: expiry.at })
+        };
+        self.list()?.into_iter().map(standing).collect()
+    }
+
     /// What deleting it, and no other, would free.
     pub fn unique_bytes(&self, snapshot: &Snapshot) -> Result<u64> {
-        Ok(measure::unique_bytes(&self.state, snapshot.id)?)
+        Ok(measure::freed_bytes(&self.state, &[snapshot.id])?)
     }
 
     pub fn summary(&self) -> Result<Summary> {
@@ -198,7 +274,7 @@ impl Snapshots {
             count: head.count,
             held_bytes: state.counts.retained_bytes,
             is_freeing: !table.keys(&catalog::key(Section::Deleted), 1)?.is_empty(),
-            folder: if head.last_id.0 > 0 { folder::name(table)? } else { None },
+            folder: folder::present_name(table)?,
             schedule,
         })
     }
@@ -211,56 +287,8 @@ impl Snapshots {
     ) -> Result<(Vec<Difference>, Option<DiffPlace>)> {
         let _nothing_deleted = self.turn.lock();
         let (from, to) = (self.named(from)?, to.map(|name| self.named(name)).transpose()?);
+        let to = to.or(self.unfinished_restore().map(|restore| restore.before));
         let diff = diff::Diff { state: &self.state, from: &from, to: to.as_ref() };
         Ok(diff.next(place.unwrap_or(DiffPlace::Old(Vec::new())))?)
     }
-
-    /// Returns the snapshot of what was there before, once all is durable and `tell` has heard of all that changed.
-    pub fn restore(&self, name: &[u8], path: &[u8], tell: &dyn Fn(Stale)) -> Result<Snapshot> {
-        let _turn = self.turn.lock();
-        self.fs.reserve_for_history()?;
-        let gate = self.fs.gate.close();
-        let (snapshot, way, before) = self.writer.change(|txn| {
-            let snapshot = find(txn.table, name)?;
-            let way = way_to(txn.table, &snapshot, path)?;
-            txn.table.put_blob(&catalog::key(Section::Restore), &crate::disk::encode(&(snapshot.id, path)))?;
-            Result::Ok((snapshot, way, self.add(txn, None, "before-restore-", false)?))
-        })?;
-        let restored = self.finish(&snapshot, &way);
-        tell(Stale::Coming);
-        drop(gate);
-        let told = stale::tell_since(&self.fs, &before, tell);
-        match restored.and(told).and_then(|()| self.fs.sync()) {
-            Ok(()) => Ok(before),
-            Err(cause) if cause == Fault::NoSpace.into() => Err(SnapshotError::NoRoomToFinish { before: before.name }),
-            Err(cause) => Err(SnapshotError::Unfinished { cause, before: before.name }),
-        }
-    }
-
-    fn finish(&self, snapshot: &Snapshot, way: &[Entry]) -> super::Result<()> {
-        restore::Restore::run(&self.fs, snapshot, way)?;
-        Ok(self.writer.change(|txn| forget_restore(txn.table))?)
-    }
-
-    /// The snapshot and the path of a restore that was cut short, if nothing has changed since.
-    pub fn unfinished_restore(&self) -> Result<Option<(Snapshot, Vec<u8>)>> {
-        let state = self.state.read();
-        let note =
-            Horizon::of(&state.counts).map(|_| state.table.blob(&catalog::key(Section::Restore), 2 * MAX_PATH_BYTES));
-        let Some(note) = note.transpose()?.filter(|note| !note.is_empty()) else { return Ok(None) };
-        let (id, path) = crate::disk::decode(&note, "restore")?;
-        Ok(Snapshot::load(&state.table, id)?.map(|snapshot| (snapshot, path)))
-    }
-
-    /// For the start of a mount, before anyone has seen a file.
-    pub fn finish_restore(&self, snapshot: &Snapshot, path: &[u8]) -> Result<()> {
-        let way = way_to(&self.state.read().table, snapshot, path)?;
-        self.finish(snapshot, &way)?;
-        Ok(self.fs.sync()?)
-    }
-}
-
-/// A restore must not be finished once anything else has changed.
-pub(super) fn forget_restore(table: &mut Table) -> std::result::Result<(), Fault> {
-    table.delete_blob(&catalog::key(Section::Restore))
 }

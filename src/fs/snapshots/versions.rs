@@ -71,6 +71,13 @@ pub fn search<T>(
     Ok(found)
 }
 
+/// Whether a key has changed between a snapshot and a later one, or else the present.
+pub fn has_changed(table: &Table, key: &Key, (from, to): (SnapshotId, Option<SnapshotId>)) -> Result<bool> {
+    let first =
+        table.collect(&versions_of(key), &version_key(key, from), 1, |key, value| Ok(parse(key, value)?.1.last))?;
+    Ok(first.first().is_some_and(|&last| last < to.unwrap_or(SnapshotId::END)))
+}
+
 /// Sets aside what the open transaction has replaced, as far as a snapshot has it.
 pub fn preserve(txn: &mut Txn) -> Result<()> {
     let Some(Horizon { snapshot, last_ino }) = Horizon::of(&txn.counts) else { return Ok(()) };

@@ -35,7 +35,7 @@ struct Known {
     watched: HashMap<Ino, Watched>,
 }
 
-/// A file that is open uncached, mappable or to append.
+/// A file that is open uncached or mappable.
 #[derive(Default)]
 struct Watched {
     handles: usize,
@@ -48,8 +48,6 @@ struct Watched {
     seeking: bool,
     /// There have been such stores.
     undated: bool,
-    /// It was restored, and the kernel may still go by its old size.
-    size_in_doubt: bool,
     change_lock: ChangeLock,
 }
 
@@ -146,18 +144,6 @@ impl PageCache {
 
     pub fn mappable_files(&self) -> Vec<Ino> {
         self.known.lock().watched.iter().filter(|(_, file)| file.mappable_handles > 0).map(|(&ino, _)| ino).collect()
-    }
-
-    pub fn doubt_size(&self, ino: Ino) {
-        self.with(ino, |file| file.size_in_doubt = true);
-    }
-
-    pub fn doubts_size(&self, ino: Ino) -> bool {
-        self.with(ino, |file| file.size_in_doubt) == Some(true)
-    }
-
-    pub fn trust_size(&self, ino: Ino) {
-        self.with(ino, |file| file.size_in_doubt = false);
     }
 
     pub fn may_hold_stores(&self, ino: Ino) -> bool {

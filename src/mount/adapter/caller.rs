@@ -8,7 +8,7 @@ use rustix::thread::CapabilitySet;
 
 use super::Files;
 use super::idmap::{self, IdMaps};
-use crate::fs::{self, CAPABILITIES, Changes, Ino, Inode};
+use crate::fs::{self, CAPABILITIES, Changes, Ino, Inode, Permission, Rights};
 
 struct Caller {
     uid: u32,
@@ -67,6 +67,20 @@ impl Files {
         }
         let mounts = idmap::of_mounts(request.pid(), *self.device.get()?)?;
         Some(mounts.iter().filter_map(|maps| maps.apply(owner)).any(|owner| rule(&caller, owner)))
+    }
+
+    /// Like the kernel's `generic_permission`. A caller whom we cannot identify, such as the NFS server, is refused.
+    pub fn permits(&self, request: &Request, rights: &Rights, permission: Permission) -> bool {
+        let is_directory = rights.inode.is_directory();
+        let only_looks = permission == Permission::Read || is_directory && permission == Permission::Execute;
+        let can_be_overridden =
+            is_directory || permission != Permission::Execute || rights.inode.permissions & 0o111 != 0;
+        let rule = |caller: &Caller, owner: (u32, u32)| {
+            rights.grant(permission, owner, caller.uid, &caller.groups)
+                || only_looks && caller.has_over(CapabilitySet::DAC_READ_SEARCH, owner)
+                || can_be_overridden && caller.has_over(CapabilitySet::DAC_OVERRIDE, owner)
+        };
+        self.holds(request, &rights.inode, rule) == Some(true)
     }
 
     /// Whether the inode keeps its setgid bit when this caller changes it. In doubt only a

@@ -9,7 +9,7 @@ use super::Files;
 use super::evict::WHOLE_FILE;
 use super::handle::Handle;
 use super::translate::{self, errno};
-use crate::fs::{self, FsError, Ino};
+use crate::fs::{self, FsError, Ino, Permission};
 
 /// The reply counts bytes in 32 bits.
 const MAX_COPY_BYTES: u64 = 1 << 30;
@@ -28,6 +28,11 @@ pub struct Write<'a> {
 impl Write<'_> {
     pub fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.bytes.len() as u64
+    }
+
+    /// `RWF_APPEND` does not show here.
+    pub fn appends(&self) -> bool {
+        self.open_flags & libc::O_APPEND != 0
     }
 
     pub fn is_privileged(&self) -> bool {
@@ -50,11 +55,35 @@ impl Files {
         let durable = self.synchronous || open_flags & libc::O_DSYNC != 0;
         let uncached = open_flags & libc::O_ACCMODE == libc::O_WRONLY && !durable;
         let handle = Handle::new(open_flags, uncached && self.cache.evictions_are_complete());
+        self.note_opened(ino);
         self.cache.opened(ino, handle);
         (handle.into(), handle.open_flags())
     }
 
-    pub fn open(&self, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
+    /// A snapshot's own mount keeps it in use as a whole, and may end without a release for each of its files.
+    fn note_opened(&self, ino: Ino) {
+        if self.snapshot.is_none() {
+            self.fs.note_opened(ino);
+        }
+    }
+
+    pub fn note_closed(&self, ino: Ino) {
+        if self.snapshot.is_none() {
+            self.fs.note_closed(ino);
+        }
+    }
+
+    pub fn open_directory(&self, request: &Request, dir: Ino) -> fs::Result<()> {
+        self.require(request, dir, Permission::Read).map(|()| self.note_opened(dir))
+    }
+
+    pub fn open(&self, request: &Request, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
+        // It is counted first, so that a restore either spares the file or has changed it before the check.
+        self.note_opened(ino);
+        self.open_counted(request, ino, open_flags).inspect_err(|_| self.note_closed(ino))
+    }
+
+    fn open_counted(&self, request: &Request, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
         let (flags, access) = (self.fs.inode(ino)?.flags, open_flags & libc::O_ACCMODE);
         match access {
             libc::O_RDONLY => {}
@@ -62,6 +91,7 @@ impl Files {
             _ if open_flags & libc::O_APPEND != 0 => flags.allow_adding()?,
             _ => flags.allow_altering()?,
         }
+        self.check_open(request, ino, open_flags)?;
         // That is the only way to refuse a shared mapping, and it keeps refused writes out of the cache.
         let uncached = flags.protect() && access != libc::O_RDONLY && self.cache.evictions_are_complete();
         let handle = Handle::new(open_flags, uncached);
@@ -69,6 +99,11 @@ impl Files {
         // Stores that will be refused are not for a newcomer to see.
         if flags.protect() && self.cache.may_hold_stores(ino) {
             reply_flags.remove(FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        // Nor are the bytes that a restore has replaced.
+        if let Some(before) = self.fs.restore_under_way().filter(|_| ino.snapshot().is_none()) {
+            reply_flags.remove(FopenFlags::FOPEN_KEEP_CACHE);
+            self.compare_size(ino, before);
         }
         self.cache.opened(ino, handle);
         Ok((handle.into(), reply_flags))
@@ -79,6 +114,10 @@ impl Files {
             self.date_stores(ino);
         }
         self.cache.released(ino, handle);
+        self.note_closed(ino);
+        if self.stale_sizes.get(ino).is_some() && !self.fs.is_open(ino) {
+            self.stale_sizes.forget(ino);
+        }
     }
 
     pub fn write(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
@@ -100,15 +139,10 @@ impl Files {
     }
 
     fn write_through(&self, write: &Write) -> fs::Result<()> {
-        let appends = write.open_flags & libc::O_APPEND != 0;
-        if !appends || !self.cache.doubts_size(write.ino) {
+        if !write.appends() || self.stale_sizes.get(write.ino).is_none() {
             self.check_append(write.ino, write.handle, write.offset)?;
         }
-        if appends {
-            self.append(write)
-        } else {
-            self.fs.write_where(write.ino, &|_| write.offset, write.bytes, write.is_privileged())
-        }
+        self.write_in_place_or_at_end(write)
     }
 
     /// As on ext4, `chattr +a` binds the descriptors that append, and from then on no others are

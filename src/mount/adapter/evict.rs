@@ -48,6 +48,12 @@ impl Evictor {
         }
     }
 
+    /// Like [`Evictor::forget_name`], and whoever watches the file hears that it was deleted.
+    pub fn forget_deleted(&self, dir: Ino, name: &[u8], deleted: Ino) {
+        // It can fail for the file, but has forgotten the name by then.
+        let _ = self.0.delete(INodeNo(dir.0), INodeNo(deleted.0), OsStr::from_bytes(name));
+    }
+
     pub fn forget_name(&self, dir: Ino, name: &[u8]) {
         // It fails if the kernel does not know the name.
         let _ = self.0.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name));

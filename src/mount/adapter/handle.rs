@@ -27,7 +27,7 @@ impl Handle {
     }
 
     pub fn is_watched(self) -> bool {
-        self.uncached || self.mappable || self.appends
+        self.uncached || self.mappable
     }
 
     pub fn open_flags(self) -> FopenFlags {

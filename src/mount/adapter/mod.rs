@@ -11,12 +11,15 @@ mod caller;
 mod contents;
 mod evict;
 mod flags;
+mod guard;
 mod handle;
 mod idmap;
 mod listing;
 mod requests;
 mod restored;
+mod sizes;
 mod stores;
+mod touch;
 mod translate;
 mod workers;
 
@@ -24,9 +27,9 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{InitFlags, KernelConfig, MountOption, Session, SessionACL};
+use fuser::{INodeNo, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
-use crate::fs::{self, Fs};
+use crate::fs::{self, Fs, Ino, SnapshotId};
 use crate::mount::kernel_mount::PendingMount;
 use crate::mount_table;
 use cache::PageCache;
@@ -56,16 +59,22 @@ const MAX_WRITE_BYTES: u32 = 1 << 20;
 pub struct Adapter {
     files: Arc<Files>,
     listings: Listings,
-    workers: Arc<Workers>,
 }
 
 /// All that it takes to answer a request about a file, on whichever thread.
 struct Files {
     fs: Arc<Fs>,
+    /// The snapshot that this mount shows in place of the live files.
+    snapshot: Option<SnapshotId>,
+    workers: Arc<Workers>,
     cache: PageCache,
     evictions: Evictions,
     restores: restored::Restores,
+    stale_sizes: sizes::StaleSizes,
+    toucher: touch::Toucher,
     access: SessionACL,
+    /// Mounted without `nodev`.
+    opens_devices: bool,
     /// Mounted with `-o sync`.
     synchronous: bool,
     /// The mount's major and minor number.
@@ -75,30 +84,48 @@ struct Files {
 impl Adapter {
     /// Mounts the filesystem. It is served once the session runs.
     pub fn mount(fs: Arc<Fs>, pending: &PendingMount) -> io::Result<(Session<Adapter>, KernelCache)> {
-        let config = pending.config();
-        let files = Arc::new(Files {
-            fs,
-            cache: PageCache::default(),
-            evictions: Evictions::default(),
-            restores: Default::default(),
-            access: config.acl,
-            synchronous: config.mount_options.contains(&MountOption::Sync),
-            device: OnceLock::new(),
-        });
-        let workers = Arc::<Workers>::default();
-        let adapter = Adapter { files: files.clone(), listings: Listings::default(), workers: workers.clone() };
-        let session = pending.mount(adapter, &config)?;
-        let (fuse, device) = (session.as_fd().try_clone_to_owned()?, mount_table::containing(pending.point)?.device);
-        workers.device.get_or_init(|| fuse);
+        let (session, files) = Adapter::mount_view(fs, None, pending)?;
+        let device = mount_table::containing(pending.point)?.device;
         files.device.get_or_init(|| device);
         files.evictions.start(session.notifier())?;
         Ok((session, KernelCache(files)))
     }
 
+    /// The same for one snapshot. Nothing in it changes, so nothing is ever evicted.
+    pub fn mount_snapshot(fs: Arc<Fs>, snapshot: SnapshotId, pending: &PendingMount) -> io::Result<Session<Adapter>> {
+        Ok(Adapter::mount_view(fs, Some(snapshot), pending)?.0)
+    }
+
+    fn mount_view(
+        fs: Arc<Fs>,
+        snapshot: Option<SnapshotId>,
+        pending: &PendingMount,
+    ) -> io::Result<(Session<Adapter>, Arc<Files>)> {
+        let config = pending.config();
+        let files = Arc::new(Files {
+            fs,
+            snapshot,
+            workers: Arc::default(),
+            cache: PageCache::default(),
+            evictions: Evictions::default(),
+            restores: Default::default(),
+            stale_sizes: Default::default(),
+            toucher: Default::default(),
+            access: config.acl,
+            opens_devices: config.mount_options.contains(&MountOption::Dev),
+            synchronous: config.mount_options.contains(&MountOption::Sync),
+            device: OnceLock::new(),
+        });
+        let session = pending.mount(Adapter { files: files.clone(), listings: Listings::default() }, &config)?;
+        let fuse = session.as_fd().try_clone_to_owned()?;
+        files.workers.device.get_or_init(|| fuse);
+        Ok((session, files))
+    }
+
     fn negotiate(&self, config: &mut KernelConfig) -> io::Result<()> {
         config.add_capabilities(WANTED & config.capabilities()).map_err(|_| io::ErrorKind::Unsupported)?;
         // Requests then name no user, and only root can look each one up. It is refused without `allow_other`.
-        if rustix::process::geteuid().is_root() {
+        if rustix::process::geteuid().is_root() && self.files.snapshot.is_none() {
             let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
         }
         // A refusal leaves the kernel's own limit.
@@ -109,6 +136,21 @@ impl Adapter {
 }
 
 impl Files {
+    /// The inode that the kernel means by a number.
+    fn ino(&self, INodeNo(number): INodeNo) -> Ino {
+        if self.snapshot.is_some() { Ino(number).seen_in(self.snapshot) } else { Ino(number) }
+    }
+
+    /// The inode as the kernel knows it. In a snapshot's own mount, files have the numbers that they have when live.
+    fn shown(&self, ino: Ino) -> Ino {
+        match self.snapshot {
+            // That is the parent of the snapshot's root.
+            Some(_) if ino == Ino::SNAPSHOTS => Ino::ROOT,
+            Some(_) => ino.live(),
+            None => ino,
+        }
+    }
+
     /// Passes on the result of a change, once it is as durable as the mount promises.
     /// The kernel sees to that only for writes through its cache.
     fn changed<T>(&self, result: fs::Result<T>) -> fs::Result<T> {

@@ -1,20 +1,17 @@
 //! Keeping the kernel's caches true across a restore, the one change that does not pass through the kernel.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
 use super::Files;
-use super::contents::Write;
 use super::evict::WHOLE_FILE;
-use crate::fs::{self, FsError, Ino, Inode, NewNode, RenameMode, Stale};
+use crate::fs::{self, FsError, Ino, NewNode, RenameMode, Stale};
 
 /// What requests have to know of a restore.
 #[derive(Default)]
 pub(super) struct Restores {
-    turn: Mutex<()>,
     /// Each rename holds it for reading, until it has said which names it doubts.
     renames: RwLock<()>,
     state: Mutex<State>,
@@ -29,6 +26,8 @@ struct State {
     /// The names that are renamed meanwhile. The kernel knows of those changes, unless they are also doubted.
     renamed: BTreeSet<(Ino, Vec<u8>)>,
     doubted: BTreeSet<(Ino, Vec<u8>)>,
+    /// The changed directories and open files, all of which the kernel has cached.
+    to_touch: BTreeSet<Ino>,
 }
 
 /// The kernel's side of a mount. It waits for locks that requests hold, so no worker may use it.
@@ -45,33 +44,41 @@ impl KernelCache {
         any
     }
 
-    /// Runs a restore, which must tell of all that it has changed.
-    pub fn across<T>(&self, restore: impl FnOnce(&dyn Fn(Stale)) -> T) -> T {
+    /// Runs a restore, which must tell of all that it has changed. Only one may run at a time.
+    pub fn across(&self, restore: impl FnOnce(&dyn Fn(Stale))) {
         let restores = &self.0.restores;
-        let _alone = restores.turn.lock();
         restores.state.lock().is_running = true;
-        let result = restore(&|stale| self.forget(stale));
+        restore(&|stale| self.forget(stale));
         let (no_rename, mut state) = (restores.renames.write(), restores.state.lock());
-        *state = State { doubted: std::mem::take(&mut state.doubted), ..State::default() };
+        let State { doubted, to_touch, .. } = std::mem::take(&mut *state);
+        state.doubted = doubted;
         drop((state, no_rename));
         // Forgetting a name waits for its directory, and so for any rename that took it along.
-        loop {
-            let Some((dir, name)) = restores.state.lock().doubted.first().cloned() else { return result };
-            self.forget(Stale::Name(dir, &name));
+        while let Some((dir, name)) = { restores.state.lock().doubted.first().cloned() } {
+            self.forget(Stale::Name { dir, name: &name, deleted: None });
             restores.state.lock().doubted.remove(&(dir, name));
+        }
+        if !to_touch.is_empty() {
+            self.0.touch_all(to_touch);
         }
     }
 
     fn forget(&self, stale: Stale) {
-        let Some(evictor) = self.0.evictions.evictor() else { return };
+        let (files, state) = (&self.0, &self.0.restores.state);
+        let Some(evictor) = files.evictions.evictor() else { return };
         match stale {
-            Stale::Coming => self.0.restores.state.lock().is_applied = true,
-            Stale::Name(dir, name) if self.0.restores.state.lock().renamed.contains(&(dir, name.to_vec())) => {}
-            Stale::Name(dir, name) => evictor.forget_name(dir, name),
-            Stale::Inode(ino) => {
-                self.0.cache.doubt_size(ino);
-                evictor.evict(ino, WHOLE_FILE);
+            Stale::Coming { before } => {
+                state.lock().is_applied = true;
+                files.fs.open_files().into_iter().for_each(|ino| files.compare_size(ino, before));
             }
+            Stale::Name { dir, name, .. } if state.lock().renamed.contains(&(dir, name.to_vec())) => {}
+            Stale::Name { dir, name, deleted: Some(deleted) } => evictor.forget_deleted(dir, name, deleted),
+            Stale::Name { dir, name, deleted: None } => evictor.forget_name(dir, name),
+            Stale::Inode(ino) => {
+                evictor.evict(ino, WHOLE_FILE);
+                state.lock().to_touch.extend(files.fs.is_open(ino).then_some(ino));
+            }
+            Stale::Folder(dir) => drop(state.lock().to_touch.insert(dir)),
         }
     }
 }
@@ -108,24 +115,5 @@ impl Files {
             }
         }
         renamed
-    }
-
-    /// To append, `fuse_cache_write_iter` goes by the size that it knew, and does not ask again.
-    pub(super) fn append(&self, write: &Write) -> fs::Result<()> {
-        let (ino, landed) = (write.ino, Cell::new(write.offset));
-        // Asked in the transaction, since the write may have to wait out a restore.
-        let place = |inode: &Inode| {
-            let is_in_doubt = self.restores.state.lock().is_running || self.cache.doubts_size(ino);
-            landed.set(if is_in_doubt { inode.size } else { write.offset });
-            landed.get()
-        };
-        let was_in_doubt = self.cache.doubts_size(ino) && !self.restores.state.lock().is_running;
-        self.fs.write_where(ino, &place, write.bytes, write.is_privileged())?;
-        if landed.get() != write.offset {
-            self.evictions.doubt(ino, WHOLE_FILE);
-        } else if was_in_doubt && !self.restores.state.lock().is_running {
-            self.cache.trust_size(ino);
-        }
-        Ok(())
     }
 }

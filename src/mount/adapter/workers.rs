@@ -116,6 +116,10 @@ impl Workers {
         Turn(self)
     }
 
+    pub fn is_attached(&self) -> bool {
+        self.device.get().is_some_and(crate::mount::connection::is_attached)
+    }
+
     fn has_request(&self) -> bool {
         let ready = |device| poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0);
         self.device.get().is_none_or(ready)

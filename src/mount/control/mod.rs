@@ -9,6 +9,7 @@
 mod address;
 mod client;
 mod server;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -20,12 +21,11 @@ use serde::{Deserialize, Serialize};
 
 pub use client::{Client, ControlError};
 pub use server::Server;
+pub use snapshot::{ScheduleEdit, SnapshotReply, SnapshotRequest};
 
 use crate::code::{CodeRequest, Figures};
-use crate::fs::{DiffPlace, Schedule};
 use crate::mount::settings::FixedOptions;
 use crate::pool::status::{DiskTraffic, HistoryEntry, JobKind, Status};
-use crate::pool::{DifferenceStatus, SnapshotStatus};
 use crate::stripe::Level;
 
 /// What a command asks. Paths are absolute, and `OsString`s since serde refuses a `PathBuf` that is not UTF-8.
@@ -82,25 +82,6 @@ pub enum Request {
     },
 }
 
-/// What `plyfs snapshot` asks.
-#[derive(Debug, Serialize, Deserialize)]
-pub enum SnapshotRequest {
-    Create(Option<OsString>),
-    List,
-    Delete(Vec<OsString>),
-    Diff {
-        from: OsString,
-        to: Option<OsString>,
-        place: Option<DiffPlace>,
-    },
-    Restore {
-        name: OsString,
-        path: OsString,
-    },
-    /// The hours, days and months that are to change.
-    Schedule([Option<u32>; 3]),
-}
-
 /// What the daemon answers.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
@@ -115,17 +96,7 @@ pub enum Reply {
     FixedOptions(FixedOptions),
     History(Vec<HistoryEntry>),
     Traffic(Vec<DiskTraffic>),
-    /// The snapshot that was taken, and the folder that shows it.
-    Taken {
-        name: String,
-        folder: Option<String>,
-    },
-    Snapshots(Vec<SnapshotStatus>),
-    Differences {
-        found: Vec<DifferenceStatus>,
-        next: Option<DiffPlace>,
-    },
-    Schedule(Schedule),
+    Snapshot(SnapshotReply),
     Done {
         warnings: Vec<String>,
     },

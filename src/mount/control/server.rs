@@ -14,8 +14,8 @@ use super::wire::{Peer, Wire};
 use super::{Reply, Request};
 
 pub const MAX_CLIENTS: usize = 32;
-/// Room for two paths of the greatest length.
-pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// Room for the longest names of as many snapshots as a pool can have.
+pub const MAX_REQUEST_BYTES: u64 = 12 << 20;
 /// How long a client may take to send its next request.
 const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::{Request, SnapshotRequest};
+use super::Request;
 use crate::code::CodeRequest;
 use crate::text::{json_word, quote, show};
 
@@ -22,7 +22,9 @@ impl Request {
             Request::Remove { disk } => format!("remove {}", old(disk)),
             Request::Recode(code) => format!("recode{}", flags(code)),
             Request::Compress(level) => format!("recode --compress {level}"),
-            Request::Snapshot(request) => format!("snapshot {}", request.words()?),
+            Request::Snapshot(request) if !request.is_dry_run() => {
+                request.command().map(|(verb, arguments)| format!("snapshot {verb}{arguments}"))?
+            }
             Request::Cancel(kind) => format!("cancel {}", json_word(kind)),
             Request::Clear { disk: None } => "clear".into(),
             Request::Clear { disk: Some(disk) } => format!("clear {}", old(disk)),
@@ -31,23 +33,6 @@ impl Request {
             Request::Pause(paused) => if *paused { "pause" } else { "resume" }.into(),
             Request::Limit { bytes_per_second: None } => "limit off".into(),
             Request::Limit { bytes_per_second: Some(bytes) } => format!("limit {bytes}"),
-            _ => return None,
-        })
-    }
-}
-
-impl SnapshotRequest {
-    fn words(&self) -> Option<String> {
-        let word = |name: &OsString| format!(" {}", quote(&show(name.as_ref())));
-        Some(match self {
-            SnapshotRequest::Create(name) => format!("create{}", name.iter().map(word).collect::<String>()),
-            SnapshotRequest::Delete(names) => format!("delete{}", names.iter().map(word).collect::<String>()),
-            SnapshotRequest::Restore { name, path } => format!("restore{}{}", word(name), word(path)),
-            SnapshotRequest::Schedule(counts) if counts.iter().any(Option::is_some) => {
-                let flags = ["hourly", "daily", "monthly"].iter().zip(counts);
-                let given = flags.filter_map(|(flag, count)| Some(format!(" --{flag} {}", (*count)?)));
-                format!("schedule{}", given.collect::<String>())
-            }
             _ => return None,
         })
     }

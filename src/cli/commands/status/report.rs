@@ -7,6 +7,7 @@ use crate::cli::access::job;
 use crate::cli::commands::create::{code_name, narrower_widths, unusable};
 use crate::cli::commands::snapshot;
 use crate::cli::output::{self, BAD, GOOD, WORRYING, count, format_size, format_time, say};
+use crate::pool::snapshots::UnfinishedRestore;
 use crate::pool::status::{DiskState, DiskStatus, JobKind, ScrubTally, Smart, Snapshots, Spare, Status};
 use crate::text::{json_word, quote};
 
@@ -72,9 +73,13 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     row("", format!("each stripe is on {} disks, survives losing {parity}, and is {usable:.0} % data", code.n));
     row("Spare:", status.spare.map_or("none, so a lost disk waits for a new one".into(), describe_spare));
     describe_snapshots(&status.snapshots).into_iter().for_each(|text| row("Snapshots:", text));
-    snapshot::describe(status.snapshots.schedule)
-        .into_iter()
-        .for_each(|kept| row("Schedule:", format!("keeps {kept}")));
+    if let Some(kept) = snapshot::describe(status.snapshots.schedule) {
+        row("Schedule:", if status.snapshots.schedule.off { "off".into() } else { format!("keeps {kept}") });
+    }
+    if let Some(UnfinishedRestore { snapshot, path, blocked }) = &status.snapshots.unfinished_restore {
+        let label = if blocked.is_some() { "Blocked:" } else { "Running:" };
+        row(label, format!("restore of {path} from the snapshot {snapshot}, unfinished"));
+    }
     row("Scrub:", last_scrub);
     status.scrub_hours.iter().for_each(|hours| row("", format!("scheduled ones run only {hours}")));
     if let Some(limit) = status.limit_bytes_per_second {
