@@ -47,11 +47,13 @@ pub struct SecondCheck<'a> {
     caller: Caller<'a>,
     /// The directories that the caller is known to get through at the second time, with all that are above them.
     passed: HashSet<Ino>,
+    /// Whether the directories above the file at the first time are checked too.
+    checks_route: bool,
 }
 
 impl<'a> SecondCheck<'a> {
     pub fn new(table: &'a Table, time: Option<SnapshotId>, caller: Caller<'a>) -> SecondCheck<'a> {
-        SecondCheck { table, time, caller, passed: HashSet::new() }
+        SecondCheck { table, time, caller, passed: HashSet::new(), checks_route: true }
     }
 
     /// Leaves these directories of the second time out of the check.
@@ -100,6 +102,9 @@ impl<'a> SecondCheck<'a> {
             let found = self.counterpart(first, link, above)?;
             above = found.as_ref().map(|found| found.0);
             let Some((second, inode)) = found else { continue };
+            if !self.checks_route && index + 1 < route.len() {
+                self.passed.insert(second);
+            }
             if needed == Permission::Execute && self.passed.contains(&second) {
                 continue;
             }
@@ -180,6 +185,14 @@ impl Fs {
             (None, Some(before)) => admits_during_restore(&self.state.read().table, ino, before, permission, caller),
             (None, None) => Ok(true),
         }
+    }
+
+    /// Whether the caller may look up names in a directory of a snapshot. Those above it are left to their own lookups.
+    pub fn admits_to_names(&self, dir: Ino, caller: Caller) -> Result<bool> {
+        let table = &self.state.read().table;
+        let check =
+            SecondCheck { checks_route: false, ..SecondCheck::new(table, self.seen(Ino::ROOT).snapshot(), caller) };
+        check.admits(dir, Permission::Execute)
     }
 
     /// Whether the caller may have a device node of a snapshot. The kernel opens devices without asking the daemon, so

@@ -61,7 +61,7 @@ impl Files {
             lifetime.set(Duration::ZERO);
             self.permits(request, rights, needed)
         };
-        if self.fs.admits(dir, Permission::Execute, &caller)? { Ok(lifetime.get()) } else { Err(DENIED) }
+        if self.fs.admits_to_names(dir, &caller)? { Ok(lifetime.get()) } else { Err(DENIED) }
     }
 
     /// A snapshot's own mount has `nodev`, which makes this needless there.

@@ -53,6 +53,11 @@ impl IdMaps {
                 |name| IdMap::parse(fs::read_to_string(format!("/proc/{process}/{name}")).unwrap_or_default().lines());
             IdMaps { users: map("uid_map"), groups: map("gid_map") }
         };
+        let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/user")).ok();
+        // Only root may see the namespace of another user's thread, but for root this saves most of the work.
+        if namespace(&thread.to_string()).is_some_and(|theirs| Some(theirs) == namespace("self")) {
+            return None;
+        }
         Some(of(&thread.to_string())).filter(|theirs| *theirs != of("self"))
     }
 
