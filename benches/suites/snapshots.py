@@ -39,6 +39,8 @@ ROWS = [
     Row("many-recode", "`recode`, for each byte stored", WITH_MANY, Cost(1.2)),
     Row("many-memory", "the daemon's peak meanwhile", "x its budget", Cost(1)),
     Row("delete-large", "freeing what one alone holds, with ten times --files", "x the cost when empty", Cost(2)),
+    Row("read-back", "tar of 20,000 small files in a snapshot", "x the cost of the live files", Cost(2)),
+    Row("restore", "bringing them back after rm -r; for btrfs, cp -a --reflink", "x the cost of writing them", Cost(1)),
 ]
 System = Plyfs | Btrfs
 
@@ -96,6 +98,36 @@ def delete_cost(system: System, live: Path, name: str) -> float:
     return float(timed(delete))
 
 
+def get_back(system: System, name: str, results: Results) -> None:
+    live = make_live(system)
+    old = system.path / (".snapshots/whole/live" if isinstance(system, Plyfs) else "whole")
+
+    def write() -> None:
+        for index in range(20_000):
+            folder = live / "home" / "mail" / str(index // 2000) / str(index // 100)
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / str(index)).write_bytes(b"x" * 1000)
+        system.sync()
+
+    def read(top: Path) -> float:
+        system.chill()
+        return float(timed(run, "sh", "-c", 'tar -cf - -C "$0" home | cat >/dev/null', top))
+
+    def restore() -> None:
+        if isinstance(system, Plyfs):
+            run(system.binary, "snapshot", "restore", system.path, "whole", "/live/home")
+        else:
+            run("cp", "-a", "--reflink", old / "home", live)
+        system.sync()
+
+    writing = timed(write)
+    snapshot(system, "whole")
+    results.add("read-back", name, read(old) / read(live))
+    run("rm", "-r", live / "home")
+    system.sync()
+    results.add("restore", name, timed(restore) / writing)
+
+
 def by_size(system: System, name: str, options: Namespace, results: Results) -> None:
     live = make_live(system)
     results.add("take-empty", name, take_cost(system, live, "empty"))
@@ -142,6 +174,9 @@ def measure(rig: Rig, options: Namespace, results: Results) -> None:
             if name in options.contenders and results.wants("take-empty", "take-large", "delete-large"):
                 with kind(rig, devices, options) as system:
                     by_size(system, name, options, results)
+            if name in options.contenders and results.wants("read-back", "restore"):
+                with kind(rig, devices, options) as system:
+                    get_back(system, name, results)
             if name in options.contenders and results.wants(*(row.name for row in ROWS if "many" in row.name)):
                 costs = {}
                 for has_snapshots in (turn % 2 == 0, turn % 2 == 1):
