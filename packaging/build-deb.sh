@@ -15,7 +15,7 @@ output=${2:-$source/target}
 DESTDIR=$root PREFIX=/usr "$source/packaging/install.sh" "$binary"
 strip "$root/usr/bin/plyfs"
 gzip -9n "$root"/usr/share/man/man1/*.1
-install -m 644 "$source/README.md" "$root/usr/share/doc/plyfs/"
+install -m 644 "$source/README.md" "$source/CHANGELOG.md" "$root/usr/share/doc/plyfs/"
 install -D -m 644 -t "$root/usr/share/doc/plyfs/docs" "$source"/docs/*
 
 # On Debian, /sbin is a link to /usr/sbin.

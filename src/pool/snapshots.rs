@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::{Pool, PoolError};
 use crate::disk::Access;
 use crate::fs::{
-    Difference, Fate, FileCounts, FileVersion, Origin, Period, Plan, PoolPath, Rescheduled, Schedule, Snapshot,
-    SnapshotError, Snapshots, Standing,
+    Difference, Fate, FileCounts, FileVersion, Origin, Period, PoolPath, Rescheduled, Schedule, Snapshot,
+    SnapshotError, Snapshots, Standing, Tally,
 };
 use crate::text::{escape, show};
 
@@ -97,12 +97,12 @@ impl From<Difference> for DifferenceStatus {
 }
 
 impl RestoreStatus {
-    pub fn new(path: &PoolPath, plan: Plan, before: Option<Snapshot>) -> RestoreStatus {
+    pub fn new(path: &PoolPath, tally: Tally, before: Option<Snapshot>) -> RestoreStatus {
         RestoreStatus {
             path: escape(&path.to_bytes()),
-            changed: plan.changed,
-            removed: plan.removed,
-            examples: plan.examples.into_iter().map(Into::into).collect(),
+            changed: tally.changed,
+            removed: tally.removed,
+            examples: tally.examples.into_iter().map(Into::into).collect(),
             before: before.map(|before| escape(&before.name)),
         }
     }

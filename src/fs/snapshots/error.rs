@@ -31,8 +31,8 @@ pub enum SnapshotError {
     #[error("{} is no longer a folder; rename it, or restore it too", word(.0))]
     InTheWay(Vec<u8>),
     #[error(
-        "that path could mean {} or {} in the pool; give the one that you mean with the mount point before it",
-        word(.0), word(.1)
+        "that path could mean {one} or {other} in the pool; to choose, give it with a second slash, as /{one} or /{other}",
+        one = word(.0), other = word(.1)
     )]
     AmbiguousPath(Vec<u8>, Vec<u8>),
     #[error("the snapshot {} is held, so nothing was deleted; `plyfs snapshot release` ends the hold", word(.0))]

@@ -31,7 +31,7 @@ pub use diff::{DiffPlace, Difference, Fate};
 pub use error::SnapshotError;
 pub use file_versions::FileVersion;
 pub(super) use restore::Veil;
-pub use restore::{FileCounts, Plan, Stale, Unfinished};
+pub use restore::{FileCounts, Stale, Tally, Unfinished};
 pub use schedule::{Period, Rescheduled, Schedule};
 pub(super) use schedule::{Source, Timekeeper};
 pub(super) use sweep::Sweeper;

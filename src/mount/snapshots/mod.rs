@@ -53,12 +53,12 @@ pub fn answer(pool: &Pool, mounted: &MountedPool, request: SnapshotRequest) -> R
         }
         SnapshotRequest::Restore { name, readings, dry_run } => {
             let path = snapshots.choose_path(name.as_bytes(), &as_bytes(&readings))?;
-            let (plan, before) = if dry_run {
+            let (tally, before) = if dry_run {
                 (snapshots.preview_restore(name.as_bytes(), &path)?, None)
             } else {
-                snapshots.restore(name.as_bytes(), &path).map(|restored| (restored.plan, Some(restored.before)))?
+                snapshots.restore(name.as_bytes(), &path).map(|restored| (restored.tally, Some(restored.before)))?
             };
-            SnapshotReply::Restored(RestoreStatus::new(&path, plan, before))
+            SnapshotReply::Restored(RestoreStatus::new(&path, tally, before))
         }
         SnapshotRequest::ShowSchedule => SnapshotReply::Schedule(snapshots.preview_schedule(|_| ())?.into()),
         SnapshotRequest::Schedule { edit, dry_run } => {

@@ -1,6 +1,7 @@
 //! `plyfs snapshot restore`
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{ask, diff, garbled, place};
@@ -10,7 +11,7 @@ use crate::cli::output::{count, say};
 use crate::fs::FileCounts;
 use crate::mount::control::{SnapshotReply, SnapshotRequest};
 use crate::pool::snapshots::RestoreStatus;
-use crate::text::{quote, show};
+use crate::text::quote;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,7 +28,7 @@ pub struct Args {
 
 pub fn run(Args { pool: PoolArg { path: mnt }, name, path, dry_run }: Args) -> Result<(), Failure> {
     let pool = Mounted::find(&mnt)?;
-    let as_file = place::locate(path.as_ref()).filter(|(mount, _)| mount.device == pool.device).map(|found| found.1);
+    let as_file = as_file(&pool, &path);
     if let Some(folder) = place::subfolder(&pool, &mnt)? {
         let in_folder = || folder.join(Path::new(&path).strip_prefix("/").unwrap_or(path.as_ref()));
         let meant: PathBuf =
@@ -48,6 +49,13 @@ pub fn run(Args { pool: PoolArg { path: mnt }, name, path, dry_run }: Args) -> R
     Ok(())
 }
 
+/// The path from the pool's root, if PATH leads into the pool as any other command would read it.
+/// A second slash at its start rules that reading out.
+fn as_file(pool: &Mounted, path: &OsStr) -> Option<PathBuf> {
+    let (mount, inside) = place::locate(path.as_ref()).filter(|_| !path.as_bytes().starts_with(b"//"))?;
+    (mount.device == pool.device).then_some(inside)
+}
+
 fn describe(FileCounts { files, folders }: FileCounts) -> String {
     count(files, "file") + &if folders > 0 { format!(" and {}", count(folders, "folder")) } else { String::new() }
 }
@@ -66,6 +74,6 @@ fn report(pool: &Mounted, RestoreStatus { path, changed, removed, mut examples, 
     };
     say!("Restored {path}: changed {changed}, and removed {removed}.");
     say!("What was there is in the snapshot {}.", quote(&before));
-    let undone = if path == "/" { path } else { format!("{}{path}", show(&pool.point)) };
+    let undone = if as_file(pool, path.as_ref()).is_some() { format!("/{path}") } else { path };
     say!("For 30 days, `plyfs snapshot restore {} {} {}` undoes this.", pool.word(), quote(&before), quote(&undone));
 }

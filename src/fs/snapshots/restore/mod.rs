@@ -9,14 +9,16 @@ mod identity;
 mod plan;
 mod revert;
 mod stale;
+mod tally;
 mod veil;
 mod walk;
 
 use std::fmt;
 use std::time::Duration;
 
-pub use plan::{FileCounts, MOST_LINKED_COPIES, Plan};
+pub use plan::MOST_LINKED_COPIES;
 pub use stale::Stale;
+pub use tally::{FileCounts, Tally};
 pub use veil::Veil;
 
 use super::catalog::{self, Horizon, Origin, Retention, Section};
@@ -27,6 +29,7 @@ use crate::fs::change::ClosedGate;
 use crate::fs::pool_path::{MAX_PATH_BYTES, PoolPath};
 use crate::fs::{self, FsError, Ino, Kind};
 use crate::meta::Table;
+use plan::Plan;
 use walk::Walk;
 
 /// How long a restore waits before it tries again, unless it only waits for disks.
@@ -46,7 +49,7 @@ pub struct Unfinished {
 pub struct Restored {
     /// The snapshot of what was there before.
     pub before: Snapshot,
-    pub plan: Plan,
+    pub tally: Tally,
 }
 
 impl fmt::Display for Unfinished {
@@ -102,9 +105,10 @@ impl Snapshots {
     }
 
     /// Says what [`Snapshots::restore`] would change, or why it would refuse. Programs go on changing files meanwhile.
-    pub fn preview_restore(&self, name: &[u8], path: &PoolPath) -> Result<Plan> {
+    pub fn preview_restore(&self, name: &[u8], path: &PoolPath) -> Result<Tally> {
         let _turn = self.take_turn()?;
-        Ok(self.plan(&self.named(name)?, path)?.0)
+        let snapshot = self.named(name)?;
+        Ok(Tally::of(&self.fs, &self.plan(&snapshot, path)?, path, snapshot.id, None)?)
     }
 
     /// Returns once the restore is durable, and the kernel has been told of all that it changed.
@@ -114,9 +118,9 @@ impl Snapshots {
         self.fs.disks.writable()?;
         // Or the stores would be missing from what is set aside, and land on the restored bytes.
         self.fetch_stores()?;
-        self.tell_kernel_across(|tell| {
+        let (before, walk) = self.tell_kernel_across(|tell| {
             let gate = self.fs.gate.close();
-            let (plan, mut walk) = self.plan(&snapshot, path)?;
+            let mut walk = self.plan(&snapshot, path)?;
             let before = self.writer.change(|txn| {
                 let keeper = &self.fs.timekeeper;
                 keeper.before_change(txn, Source::Call)?;
@@ -127,11 +131,14 @@ impl Snapshots {
             let restore = Unfinished { snapshot: snapshot.clone(), path: path.clone(), before: before.clone() };
             self.hide(&restore);
             self.finish(&restore, gate, tell, || walk.begin(&before).and_then(|()| apply::apply(&self.fs, &walk)))?;
-            Ok(Restored { before, plan })
-        })
+            Result::Ok((before, walk))
+        })?;
+        // It compares two snapshots, so no change has to wait for it.
+        Ok(Restored { tally: Tally::of(&self.fs, &walk, path, snapshot.id, Some(before.id))?, before })
     }
 
-    fn plan<'a>(&'a self, snapshot: &Snapshot, path: &'a PoolPath) -> Result<(Plan, Walk<'a>)> {
+    /// Returns the walk of a restore that would fit.
+    fn plan<'a>(&'a self, snapshot: &Snapshot, path: &'a PoolPath) -> Result<Walk<'a>> {
         check_path(&self.state.read().table, snapshot, path)?;
         let mut walk = Walk::new(&self.fs, snapshot, path)?;
         let plan = Plan::make(&self.fs, &mut walk)?;
@@ -141,7 +148,7 @@ impl Snapshots {
         let (metadata_bytes, held_bytes) =
             (plan.cost.metadata_bytes, plan.cost.held_bytes.saturating_sub(plan.released_bytes));
         match self.fs.shortfall(metadata_bytes, held_bytes)? {
-            0 => self.fs.reserve_for_history().map(|()| (plan, walk)).map_err(Into::into),
+            0 => Ok(self.fs.reserve_for_history().map(|()| walk)?),
             lacking_bytes => Err(SnapshotError::WouldNotFit { lacking_bytes, held_bytes }),
         }
     }

@@ -1,4 +1,4 @@
-//! What a restore would change, and how much room that would take.
+//! How much room a restore would take.
 
 use std::collections::HashSet;
 
@@ -6,38 +6,23 @@ use super::identity::Identity;
 use super::revert::{self, Cost};
 use super::walk::{ENTRIES_AT_ONCE, MOST_LEVELS, Placement, Steps, Walk};
 use crate::fs::directory::{self, Entry};
-use crate::fs::snapshots::compare::are_alike;
-use crate::fs::{Difference, Fate, Fs, Ino, Inode, Kind, Result, paths, refuse};
+use crate::fs::{Fs, Ino, Inode, Kind, Result, refuse};
 
 /// A restore refuses to copy more files with several names than this, since it has to remember each.
 pub const MOST_LINKED_COPIES: usize = 1 << 18;
-/// A plan names this many of its changes.
-const MOST_EXAMPLES: usize = 100;
 /// What adding or removing a name stores beyond the name itself: its three keys, each with an old value and an index entry.
 const NAME_BYTES: u64 = 230;
 /// So many of those keys and values contain the name.
 const COPIES_OF_NAME: u64 = 4;
 
-/// Numbers of directories and of all other files.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct FileCounts {
-    pub files: u64,
-    pub folders: u64,
-}
-
-/// What a restore changes.
-#[derive(Clone, Debug, Default)]
+/// What a restore needs.
+#[derive(Default)]
 pub struct Plan {
-    /// The paths that come back or get other contents or attributes.
-    pub changed: FileCounts,
-    pub removed: FileCounts,
-    /// The first of both.
-    pub examples: Vec<Difference>,
-    pub(super) cost: Cost,
+    pub cost: Cost,
     /// The room from `fallocate` that removed files give back.
-    pub(super) released_bytes: u64,
+    pub released_bytes: u64,
     /// The files with several names that come back as copies.
-    pub(super) linked_copies: HashSet<Ino>,
+    pub linked_copies: HashSet<Ino>,
 }
 
 /// The [`Steps`] that only count.
@@ -48,7 +33,7 @@ struct Planner<'a> {
 
 impl Plan {
     /// It also completes the walk, so make a plan before applying that.
-    pub(super) fn make(fs: &Fs, walk: &mut Walk) -> Result<Plan> {
+    pub fn make(fs: &Fs, walk: &mut Walk) -> Result<Plan> {
         loop {
             let mut planner = Planner { fs, plan: Plan::default() };
             walk.run(&mut planner)?;
@@ -64,39 +49,19 @@ impl Plan {
     }
 }
 
+fn name_bytes(entry: &Entry) -> u64 {
+    NAME_BYTES + COPIES_OF_NAME * entry.name.len() as u64
+}
+
 impl Planner<'_> {
-    fn count(&mut self, fate: Fate, dir: Ino, entry: &Entry) -> Result<()> {
-        let Plan { changed, removed, examples, .. } = &mut self.plan;
-        let (counts, is_directory) =
-            (if fate == Fate::Removed { removed } else { changed }, entry.kind == Kind::Directory);
-        *if is_directory { &mut counts.folders } else { &mut counts.files } += 1;
-        if examples.len() < MOST_EXAMPLES {
-            let path = paths::path(&self.fs.state.read().table, dir, &entry.name)?;
-            examples.push(Difference { path, fate, from: None, is_directory });
-        }
-        Ok(())
-    }
-
-    /// Pays for adding or removing a name, which also changes its inode.
-    fn pay_for_name(&mut self, entry: &Entry) {
-        self.plan.cost.metadata_bytes += NAME_BYTES + COPIES_OF_NAME * entry.name.len() as u64 + revert::INODE_BYTES;
-    }
-
-    /// `successor` is what the snapshot has at the same path. Paths that exist in both states do not count as removed.
-    fn remove_tree(&mut self, walk: &Walk, dir: Ino, top: &Entry, successor: Option<Ino>) -> Result<()> {
-        let (fs, mut open) = (self.fs, Vec::new());
-        open.extend(self.remove_one(walk, dir, top, successor)?.then_some((top.ino, successor, 0)));
-        while let Some((dir, old_dir, mut after)) = open.pop() {
-            let (entries, mut below) =
-                (directory::list(&fs.state.read().table, dir, after, ENTRIES_AT_ONCE)?, Vec::new());
+    fn remove_tree(&mut self, walk: &Walk, dir: Ino, top: &Entry) -> Result<()> {
+        let mut open = Vec::from_iter(self.remove_one(walk, dir, top)?.then_some((top.ino, 0)));
+        while let Some((dir, after)) = open.pop() {
+            let entries = directory::list(&self.fs.state.read().table, dir, after, ENTRIES_AT_ONCE)?;
+            open.extend(entries.get(ENTRIES_AT_ONCE - 1).map(|last| (dir, last.cookie)));
             for entry in &entries {
-                let old =
-                    old_dir.map_or(Ok(None), |old_dir| Entry::find(&fs.state.read().table, old_dir, &entry.name))?;
-                let successor = old.map(|old| old.ino);
-                below.extend(self.remove_one(walk, dir, entry, successor)?.then_some((entry.ino, successor, 0)));
-                after = entry.cookie;
+                open.extend(self.remove_one(walk, dir, entry)?.then_some((entry.ino, 0)));
             }
-            open.extend((!entries.is_empty()).then_some((dir, old_dir, after)).into_iter().chain(below));
             if open.len() > MOST_LEVELS {
                 return refuse(libc::ELOOP);
             }
@@ -105,11 +70,8 @@ impl Planner<'_> {
     }
 
     /// Returns whether the entry is a directory whose contents are removed too.
-    fn remove_one(&mut self, walk: &Walk, dir: Ino, entry: &Entry, successor: Option<Ino>) -> Result<bool> {
-        self.pay_for_name(entry);
-        if successor.is_none() {
-            self.count(Fate::Removed, dir, entry)?;
-        }
+    fn remove_one(&mut self, walk: &Walk, dir: Ino, entry: &Entry) -> Result<bool> {
+        self.plan.cost.metadata_bytes += name_bytes(entry) + revert::INODE_BYTES;
         let table = &self.fs.state.read().table;
         if entry.kind == Kind::Directory {
             let is_its_name = directory::links(table, entry.ino, 1)? == [(dir, entry.cookie)];
@@ -130,7 +92,7 @@ impl Steps for Planner<'_> {
     fn place(
         &mut self,
         walk: &Walk,
-        &Placement { old_dir, entry, dir, ref present, identity }: &Placement,
+        &Placement { entry, dir, ref present, identity }: &Placement,
     ) -> Result<Option<Ino>> {
         let (state, own) = (self.fs.state.read(), entry.ino.live());
         let is_spared = identity == Identity::Own && walk.identities.must_spare(&state.table, entry)?;
@@ -148,25 +110,16 @@ impl Steps for Planner<'_> {
         }
         let has_its_name = present.as_ref().is_some_and(|present| Some(present.ino) == target);
         if !has_its_name {
-            self.pay_for_name(entry);
+            // A name changes its inode too, but a file that is reverted has paid for that.
+            self.plan.cost.metadata_bytes += name_bytes(entry) + if is_reverted { 0 } else { revert::INODE_BYTES };
             if let Some((dir, present)) = dir.zip(present.as_ref()) {
-                self.remove_tree(walk, dir, present, Some(entry.ino))?;
+                self.remove_tree(walk, dir, present)?;
             }
-        }
-        // A directory whose time alone goes back has not changed in a way that its owner would count.
-        let is_news = || match existing {
-            Some(dir) if entry.kind == Kind::Directory => {
-                are_alike(&self.fs.state, [entry.ino, dir]).map(|alike| !alike)
-            }
-            _ => Ok(true),
-        };
-        if !has_its_name || is_reverted && is_news()? {
-            self.count(if present.is_some() { Fate::Changed } else { Fate::Added }, old_dir, entry)?;
         }
         Ok(existing)
     }
 
     fn remove(&mut self, walk: &Walk, dir: Ino, entry: &Entry) -> Result<()> {
-        self.remove_tree(walk, dir, entry, None)
+        self.remove_tree(walk, dir, entry)
     }
 }

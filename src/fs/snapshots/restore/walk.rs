@@ -22,8 +22,6 @@ pub const MOST_LEVELS: usize = 1 << 20;
 
 /// One of the snapshot's names that the live tree is to have.
 pub struct Placement<'a> {
-    /// The snapshot's directory, and its entry.
-    pub old_dir: Ino,
     pub entry: &'a Entry,
     /// The live directory. A plan has none for a directory that is yet to be made.
     pub dir: Option<Ino>,
@@ -101,6 +99,11 @@ impl<'a> Walk<'a> {
         Ok(true)
     }
 
+    /// Whether a name has the inode that the snapshot gives it, and nothing in or below that has changed.
+    pub fn is_unchanged(&self, old: Ino, present: Ino) -> bool {
+        old.live() == present.live() && self.changed.as_ref().is_some_and(|changed| !changed.contains(&old.live()))
+    }
+
     pub fn run(&self, steps: &mut dyn Steps) -> Result<()> {
         let (mut old, mut live) = (Ino::ROOT.seen_in(Some(self.wanted)), Some(Ino::ROOT));
         let way = self.path.follow(&self.fs.state.read().table, old)?;
@@ -112,7 +115,7 @@ impl<'a> Walk<'a> {
         for (index, entry) in way.iter().enumerate() {
             live = match self.present(live, entry)? {
                 Some(parent) if index + 1 < way.len() => Some(parent.ino),
-                present => self.place(steps, (old, entry), live, present)?,
+                present => self.place(steps, entry, live, present)?,
             };
             old = entry.ino;
         }
@@ -143,12 +146,12 @@ impl<'a> Walk<'a> {
     fn place(
         &self,
         steps: &mut dyn Steps,
-        (old_dir, entry): (Ino, &Entry),
+        entry: &Entry,
         dir: Option<Ino>,
         present: Option<Entry>,
     ) -> Result<Option<Ino>> {
         let identity = self.identities.of(entry, dir, present.as_ref())?;
-        steps.place(self, &Placement { old_dir, entry, dir, present, identity })
+        steps.place(self, &Placement { entry, dir, present, identity })
     }
 
     fn level(&self, old: Ino, live: Option<Ino>) -> Result<Level> {
@@ -169,14 +172,12 @@ impl<'a> Walk<'a> {
                 }
                 continue;
             };
-            let (own, present) = (entry.ino.live(), self.present(level.live, &entry)?);
+            let present = self.present(level.live, &entry)?;
             (level.after, level.unmatched) = (entry.cookie, level.unmatched.saturating_sub(present.is_some().into()));
-            if present.as_ref().is_some_and(|present| present.ino == own)
-                && self.changed.as_ref().is_some_and(|changed| !changed.contains(&own))
-            {
+            if present.as_ref().is_some_and(|present| self.is_unchanged(entry.ino, present.ino)) {
                 continue;
             }
-            let placed = self.place(steps, (level.old, &entry), level.live, present)?;
+            let placed = self.place(steps, &entry, level.live, present)?;
             if entry.kind == Kind::Directory {
                 // A directory with two names could make this endless.
                 if directory::links(&self.fs.state.read().table, entry.ino, 1)? != [(level.old, entry.cookie)] {
