@@ -83,6 +83,24 @@ pub fn drop_cache(file: &File) {
     rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
 }
 
+/// Runs `work` on a thread with a descriptor table of its own, so that no child of another test inherits its files.
+///
+/// A child closes its copies when it calls exec, and closing a writable file writes back the stores into its mappings.
+///
+/// # Safety
+///
+/// `work` must not use or drop a descriptor that was opened outside it, nor let one of its own out.
+pub unsafe fn with_own_descriptors(work: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // SAFETY: this closes only the new thread's copies, and the caller promises that `work` needs none of them.
+            let result = unsafe { libc::syscall(libc::SYS_close_range, 3u32, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+            assert_eq!(result, 0, "close_range: {}", io::Error::last_os_error());
+            work();
+        });
+    });
+}
+
 /// What `df` shows, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Df {

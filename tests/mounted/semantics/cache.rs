@@ -10,7 +10,9 @@ use rustix::io::ReadWriteFlags;
 
 use crate::common::data::assert_same;
 use crate::common::pool::Pool;
-use crate::common::sys::{Mapping, copy_range, data_ranges, open, open_as, open_with, read_sparsely};
+use crate::common::sys::{
+    Mapping, copy_range, data_ranges, open, open_as, open_with, read_sparsely, with_own_descriptors,
+};
 use crate::common::wait::{seconds, wait_until};
 use crate::common::{KIB, MIB, aio};
 
@@ -159,11 +161,11 @@ fn a_time_set_after_a_store_stays_until_the_next_store() {
 #[test]
 fn looking_for_holes_leaves_the_time_to_the_program_that_stores() {
     let pool = Pool::mounted(3);
-    let long_ago = UNIX_EPOCH + Duration::from_secs(1000);
-    for name in ["synced", "closed"] {
-        let file = open(&pool.path(name));
+    let (mnt, long_ago) = (&pool.mnt, UNIX_EPOCH + Duration::from_secs(1000));
+    let store_and_seek = |name: &str| {
+        let file = open(&mnt.join(name));
         file.set_len(MIB as u64).and_then(|()| file.set_modified(long_ago)).unwrap();
-        let (mapping, reader) = (Mapping::new(&file, MIB).unwrap(), File::open(pool.path(name)).unwrap());
+        let (mapping, reader) = (Mapping::new(&file, MIB).unwrap(), File::open(mnt.join(name)).unwrap());
         let modified = || reader.metadata().unwrap().modified().unwrap();
         drop(file);
         mapping.write(5000, b"x");
@@ -176,5 +178,7 @@ fn looking_for_holes_leaves_the_time_to_the_program_that_stores() {
         }
         drop(mapping);
         wait_until("the store has moved the time", seconds(10), || modified() > long_ago);
-    }
+    };
+    // SAFETY: the closure takes in only a path and a time, and closes the files that it opens.
+    unsafe { with_own_descriptors(|| ["synced", "closed"].into_iter().for_each(store_and_seek)) };
 }
