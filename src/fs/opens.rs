@@ -10,12 +10,36 @@ use super::{Fs, Ino, SnapshotId};
 /// A snapshot stays in use for this long after its last file is closed, since a backup has nothing open between files.
 const LINGER_SECONDS: u64 = 60;
 
-/// The kernel's limit on open files bounds one map, and the limit on snapshots the other.
+/// The kernel's limit on open files bounds the maps of handles, and the limit on snapshots the last.
 #[derive(Default)]
 pub struct Opens {
-    /// The number of handles of each live file that has any.
-    files: Mutex<HashMap<Ino, usize>>,
+    files: Handles,
+    /// Those of the files' handles through which the kernel runs a program.
+    programs: Handles,
     snapshots: Mutex<HashMap<SnapshotId, Use>>,
+}
+
+/// The number of handles of each live file that has any.
+#[derive(Default)]
+struct Handles(Mutex<HashMap<Ino, usize>>);
+
+impl Handles {
+    fn add(&self, ino: Ino) {
+        *self.0.lock().entry(ino).or_default() += 1;
+    }
+
+    fn remove(&self, ino: Ino) {
+        if let Entry::Occupied(mut handles) = self.0.lock().entry(ino) {
+            *handles.get_mut() -= 1;
+            if *handles.get() == 0 {
+                handles.remove();
+            }
+        }
+    }
+
+    fn has(&self, ino: Ino) -> bool {
+        self.0.lock().contains_key(&ino)
+    }
 }
 
 #[derive(Default)]
@@ -26,8 +50,8 @@ struct Use {
 }
 
 impl Opens {
-    pub fn is_open(&self, file: Ino) -> bool {
-        self.files.lock().contains_key(&file)
+    pub fn is_running(&self, program: Ino) -> bool {
+        self.programs.has(program)
     }
 
     pub fn is_in_use(&self, id: SnapshotId, now: u64) -> bool {
@@ -50,7 +74,7 @@ impl Fs {
         let _no_change = self.state.read();
         match ino.snapshot() {
             Some(id) => self.opens.snapshots.lock().entry(id).or_default().handles += 1,
-            None => *self.opens.files.lock().entry(ino).or_default() += 1,
+            None => self.opens.files.add(ino),
         }
     }
 
@@ -59,20 +83,26 @@ impl Fs {
             if let Some(used) = self.opens.snapshots.lock().get_mut(&id) {
                 *used = Use { handles: used.handles.saturating_sub(1), last: self.timekeeper.now() };
             }
-        } else if let Entry::Occupied(mut handles) = self.opens.files.lock().entry(ino) {
-            *handles.get_mut() -= 1;
-            if *handles.get() == 0 {
-                handles.remove();
-            }
+        } else {
+            self.opens.files.remove(ino);
         }
+    }
+
+    /// Says that a counted handle is that of a running program, until [`Fs::note_program_ended`].
+    pub fn note_program_started(&self, ino: Ino) {
+        self.opens.programs.add(ino);
+    }
+
+    pub fn note_program_ended(&self, ino: Ino) {
+        self.opens.programs.remove(ino);
     }
 
     /// The live files and directories that are open.
     pub fn open_files(&self) -> Vec<Ino> {
-        self.opens.files.lock().keys().copied().collect()
+        self.opens.files.0.lock().keys().copied().collect()
     }
 
     pub fn is_open(&self, ino: Ino) -> bool {
-        self.opens.is_open(ino)
+        self.opens.files.has(ino)
     }
 }

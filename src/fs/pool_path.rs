@@ -17,7 +17,7 @@ impl PoolPath {
             () if path.len() > MAX_PATH_BYTES || names.iter().any(|name| name.len() > MAX_NAME_BYTES) => "be that long",
             () if names.contains(&&b".."[..]) => "have .. in it",
             () if path.contains(&0) => "have a zero byte",
-            () if names.is_empty() && !matches!(path, b"/" | b"//") => "be empty",
+            () if names.is_empty() && !matches!(path, b"/" | b"//") => "be empty or only a dot",
             () => return Ok(PoolPath(names.into_iter().map(Vec::from).collect())),
         }))
     }

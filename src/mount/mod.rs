@@ -94,6 +94,12 @@ pub enum MountError {
         quote(&show(.point))
     )]
     OpenForWriting { point: PathBuf },
+    #[error(
+        "the restore would remove or replace {0}, where another filesystem is mounted, so nothing was changed; run \
+         `umount {0}` first",
+        quote(&show(.point))
+    )]
+    MountInTheWay { point: PathBuf },
     #[error("a pool has at most {} snapshots mounted at once; unmount one first", snapshots::MAX_SNAPSHOT_MOUNTS)]
     TooManySnapshotMounts,
     #[error("the kernel is still handing stores into mapped files over to {}; try again", show(.point))]

@@ -34,7 +34,7 @@ pub fn pools() -> Result<Vec<MountEntry>, MountError> {
 }
 
 /// The pool that holds `canonical`, if one does.
-fn pool_holding(canonical: &Path) -> Option<MountEntry> {
+pub fn pool_holding(canonical: &Path) -> Option<MountEntry> {
     mount_table::containing(canonical).ok().filter(is_pool)
 }
 

@@ -25,7 +25,9 @@ impl Pool {
         self.lifecycle.set_read_only(read_only)
     }
 
+    /// A restore that is running finishes first.
     pub fn close(&self) -> Result<(), PoolError> {
+        let _no_restore = self.snapshots.hold_off();
         self.lifecycle.close()
     }
 

@@ -141,6 +141,7 @@ impl From<FileVersion> for VersionStatus {
 impl Pool {
     /// Oldest first.
     pub fn list_snapshots(&self) -> Result<Vec<SnapshotStatus>, PoolError> {
+        self.snapshots.settle_deletions();
         let mounts = self.snapshots.mounts();
         let status = |Standing { snapshot, is_held, kept_for, expires }| {
             Ok(SnapshotStatus {

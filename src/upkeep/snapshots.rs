@@ -6,7 +6,7 @@ use derive_new::new;
 
 use super::{Work, WorkLog};
 use crate::disk::Fault;
-use crate::fs::{SnapshotError, Snapshots, Tended};
+use crate::fs::{Snapshot, SnapshotError, Snapshots, Tended};
 use crate::text::{escape, quote};
 
 /// Resumes a restore, follows the schedule and expires snapshots, and logs what the owner should know of that.
@@ -23,15 +23,20 @@ impl SnapshotKeeper {
             SnapshotError::Fs(error) => error,
             _ => Fault::TooManySnapshots.into(),
         });
-        let news = match self.log.check(Work::Snapshot, tended) {
+        let name = |snapshot: &Snapshot| quote(&escape(&snapshot.name));
+        match self.log.check(Work::Snapshot, tended) {
             None | Some(Tended::Nothing) => return false,
-            Some(Tended::FinishedRestore(restore)) => format!("{restore} is now finished"),
-            Some(Tended::ExpiredForSpace(snapshot)) => format!(
+            Some(Tended::FinishedRestore(restore)) => self.log.notice(format!("{restore} is now finished")),
+            Some(Tended::ExpiredUndo(snapshots)) => {
+                snapshots
+                    .iter()
+                    .for_each(|it| self.log.notice(format!("the snapshot {} has expired after 30 days", name(it))));
+            }
+            Some(Tended::ExpiredForSpace(snapshot)) => self.log.notice(format!(
                 "the pool is short of space, so the snapshot {} was deleted; it had outlived its periods",
-                quote(&escape(&snapshot.name))
-            ),
-        };
-        self.log.notice(news);
+                name(&snapshot)
+            )),
+        }
         true
     }
 }

@@ -26,7 +26,7 @@ pub enum SnapshotError {
     LongSchedule,
     #[error("the path cannot {0}; give it from the pool's root, or / for everything")]
     BadPath(&'static str),
-    #[error("that snapshot has no {}; give the path from the pool's root, as in /photos", word(.0))]
+    #[error("that snapshot has no {}; name a path that it has, from the pool's root as in /photos", word(.0))]
     NoSuchPath(Vec<u8>),
     #[error("{} is no longer a folder; rename it, or restore it too", word(.0))]
     InTheWay(Vec<u8>),

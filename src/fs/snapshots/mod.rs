@@ -40,9 +40,11 @@ use super::{Fs, MAX_NAME_BYTES};
 use crate::meta::Table;
 use crate::stripe::{StateLock, Txn, Writer};
 use catalog::{Head, Section};
-use schedule::{Agenda, Timetable};
+use schedule::{Agenda, Expirer, Timetable};
 
 pub const MAX_SNAPSHOTS: usize = 10_000;
+/// How long a measurement waits for deleted files to be cleared away.
+const SETTLING: Duration = Duration::from_secs(2);
 
 type Result<T> = std::result::Result<T, SnapshotError>;
 
@@ -120,6 +122,8 @@ pub struct Snapshots {
     #[new(default)]
     agenda: Mutex<Arc<Agenda>>,
     #[new(default)]
+    expirer: Mutex<Expirer>,
+    #[new(default)]
     unfinished: Mutex<Option<Unfinished>>,
     /// The uptime at which an unfinished restore is tried again.
     #[new(default)]
@@ -130,6 +134,8 @@ pub struct Snapshots {
 pub enum Tended {
     Nothing,
     FinishedRestore(Unfinished),
+    /// Snapshots have expired, among them these from before a restore.
+    ExpiredUndo(Vec<Snapshot>),
     /// The pool was short of space, so this snapshot was deleted sooner than it would have been.
     ExpiredForSpace(Snapshot),
 }
@@ -170,7 +176,7 @@ impl Snapshots {
         }
         let taken = self.take_scheduled();
         let expired = self.expire()?;
-        taken.map(|()| expired.map_or(Tended::Nothing, Tended::ExpiredForSpace))
+        taken.map(|()| expired)
     }
 
     /// Returns once it is durable. Without a name it is named for the time.
@@ -199,7 +205,15 @@ impl Snapshots {
     pub fn preview_delete(&self, names: &[&[u8]]) -> Result<u64> {
         let _turn = self.turn.lock();
         let doomed: Vec<_> = self.deletable(names)?.iter().map(|snapshot| snapshot.id).collect();
+        self.settle_deletions();
         Ok(measure::freed_bytes(&self.state, &doomed)?)
+    }
+
+    /// A deleted file's bytes count for the snapshots only once its inode is gone. Call this before measuring them.
+    pub fn settle_deletions(&self) {
+        let deadline = self.fs.host.uptime() + SETTLING;
+        // On a pool that takes no changes, the figures stay as they are.
+        let _ = self.fs.delete_orphans(&|| self.fs.host.uptime() > deadline);
     }
 
     fn deletable(&self, names: &[&[u8]]) -> Result<Vec<Snapshot>> {

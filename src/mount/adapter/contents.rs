@@ -105,6 +105,9 @@ impl Files {
             reply_flags.remove(FopenFlags::FOPEN_KEEP_CACHE);
             self.compare_size(ino, before);
         }
+        if handle.runs && ino.snapshot().is_none() {
+            self.fs.note_program_started(ino);
+        }
         self.cache.opened(ino, handle);
         Ok((handle.into(), reply_flags))
     }
@@ -115,6 +118,9 @@ impl Files {
         }
         self.cache.released(ino, handle);
         self.note_closed(ino);
+        if handle.runs {
+            self.fs.note_program_ended(ino);
+        }
         if self.stale_sizes.get(ino).is_some() && !self.fs.is_open(ino) {
             self.stale_sizes.forget(ino);
         }

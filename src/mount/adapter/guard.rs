@@ -8,10 +8,9 @@ use std::time::Duration;
 use fuser::Request;
 
 use super::Files;
+use super::handle::OPENED_TO_RUN;
 use crate::fs::{self, FsError, Ino, Inode, Kind, Permission, Rights};
 
-/// `__FMODE_EXEC`, which the kernel leaves among the flags of a file that it opens to run.
-const OPENED_TO_RUN: i32 = 0x20;
 /// How long the kernel may remember a name in a snapshot. For so long after a `chmod`, `stat` can still find the name.
 const SNAPSHOT_NAME_LIFETIME: Duration = Duration::from_secs(1);
 

@@ -13,7 +13,12 @@ pub struct Handle {
     pub synchronous: bool,
     /// Opened with `O_APPEND`, which `fcntl` can clear without our hearing of it.
     pub appends: bool,
+    /// The kernel has opened it to run it as a program.
+    pub runs: bool,
 }
+
+/// `__FMODE_EXEC`, which the kernel leaves among the flags of a file that it opens to run.
+pub const OPENED_TO_RUN: i32 = 0x20;
 
 impl Handle {
     pub fn new(open_flags: i32, uncached: bool) -> Handle {
@@ -23,6 +28,7 @@ impl Handle {
             mappable: open_flags & libc::O_ACCMODE == libc::O_RDWR && !uncached,
             synchronous: open_flags & libc::O_DSYNC != 0,
             appends: open_flags & libc::O_APPEND != 0,
+            runs: open_flags & OPENED_TO_RUN != 0,
         }
     }
 
@@ -40,16 +46,18 @@ impl Handle {
 }
 
 impl From<Handle> for FileHandle {
-    fn from(Handle { uncached, mappable, synchronous, appends }: Handle) -> FileHandle {
+    fn from(Handle { uncached, mappable, synchronous, appends, runs }: Handle) -> FileHandle {
         FileHandle(
-            [appends, synchronous, mappable, uncached].into_iter().fold(0, |bits, bit| bits << 1 | u64::from(bit)),
+            [runs, appends, synchronous, mappable, uncached]
+                .into_iter()
+                .fold(0, |bits, bit| bits << 1 | u64::from(bit)),
         )
     }
 }
 
 impl From<FileHandle> for Handle {
     fn from(FileHandle(bits): FileHandle) -> Handle {
-        let [uncached, mappable, synchronous, appends] = [0, 1, 2, 3].map(|at| bits >> at & 1 != 0);
-        Handle { uncached, mappable, synchronous, appends }
+        let [uncached, mappable, synchronous, appends, runs] = [0, 1, 2, 3, 4].map(|at| bits >> at & 1 != 0);
+        Handle { uncached, mappable, synchronous, appends, runs }
     }
 }

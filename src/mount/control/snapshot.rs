@@ -27,7 +27,7 @@ pub enum SnapshotRequest {
     },
     Restore {
         name: OsString,
-        /// The paths from the pool's root that PATH may stand for. The first is PATH as it was typed.
+        /// The paths from the pool's root that PATH may stand for. The history shows the first.
         readings: Vec<OsString>,
         dry_run: bool,
     },
@@ -82,7 +82,8 @@ impl SnapshotRequest {
     /// The verb of its command, and the shell words that follow MNT, each after a space. `None` for a mere question.
     pub fn command(&self) -> Option<(&'static str, String)> {
         fn words<'a>(all: impl IntoIterator<Item = &'a OsString>) -> String {
-            all.into_iter().map(|word| format!(" {}", quote(&show(word.as_ref())))).collect()
+            let words: String = all.into_iter().map(|word| format!(" {}", quote(&show(word.as_ref())))).collect();
+            if words.contains(" -") || words.contains(" '-") { format!(" --{words}") } else { words }
         }
         let (verb, arguments) = match self {
             SnapshotRequest::Create(name) => ("create", words(name)),
@@ -102,7 +103,7 @@ impl SnapshotRequest {
             }
             _ => return None,
         };
-        Some((verb, arguments + if self.is_dry_run() { " --dry-run" } else { "" }))
+        Some((verb, if self.is_dry_run() { format!(" --dry-run{arguments}") } else { arguments }))
     }
 
     pub fn is_dry_run(&self) -> bool {

@@ -21,6 +21,19 @@ pub struct MountedPool {
     pub snapshot_mounts: SnapshotMounts,
 }
 
+impl MountedPool {
+    /// The mounts on directories of the pool, each with its place and with that directory's path from the pool's root.
+    pub fn mounts_within(&self) -> Vec<(PathBuf, PathBuf)> {
+        let all = mount_table::all().unwrap_or_default();
+        let within = |pool: &MountEntry| {
+            let below = all.iter().filter_map(|mount| Some((mount, mount.point.strip_prefix(&pool.point).ok()?)));
+            let below = below.filter(|(_, rest)| !rest.as_os_str().is_empty());
+            below.map(|(mount, rest)| (mount.point.clone(), pool.root.join(rest))).collect::<Vec<_>>()
+        };
+        all.iter().filter(|mount| mount.device == self.mount.device).flat_map(within).collect()
+    }
+}
+
 impl Kernel for MountedPool {
     fn fetch_stores(&self) -> Result<(), SnapshotError> {
         if self.cache.fetch_stores() {

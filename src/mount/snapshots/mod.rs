@@ -53,6 +53,13 @@ pub fn answer(pool: &Pool, mounted: &MountedPool, request: SnapshotRequest) -> R
         }
         SnapshotRequest::Restore { name, readings, dry_run } => {
             let path = snapshots.choose_path(name.as_bytes(), &as_bytes(&readings))?;
+            // The kernel would silently detach a mount whose name it is told to forget.
+            for (point, place) in mounted.mounts_within() {
+                let place = PoolPath::parse(place.as_os_str().as_bytes());
+                if place.map_or(Ok(false), |place| snapshots.would_displace(name.as_bytes(), &path, &place))? {
+                    return Err(MountError::MountInTheWay { point });
+                }
+            }
             let (tally, before) = if dry_run {
                 (snapshots.preview_restore(name.as_bytes(), &path)?, None)
             } else {

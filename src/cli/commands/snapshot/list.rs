@@ -48,7 +48,7 @@ fn row(snapshot: SnapshotStatus) -> Vec<String> {
     reasons.extend(snapshot.mounted_at.iter().map(|point| format!("mounted at {point}")));
     reasons.extend(snapshot.kept_for.iter().map(json_word));
     reasons.extend(snapshot.expires.map(|time| match time > snapshot.created {
-        true => format!("until {}", utc_minute(time)),
+        true => format!("until {} UTC", utc_minute(time)),
         false => "while in use".into(),
     }));
     vec![snapshot.name, utc_minute(snapshot.created), format_size(snapshot.unique_bytes), by.into(), reasons.join(", ")]

@@ -1,5 +1,6 @@
 //! Where in a pool the paths on a command line lie.
 
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use crate::cli::Failure;
@@ -7,20 +8,32 @@ use crate::cli::access::Mounted;
 use crate::fs::SNAPSHOT_FOLDERS;
 use crate::mount::control::SnapshotRequest;
 use crate::mount::point;
-use crate::mount_table::{self, MountEntry};
+use crate::mount_table::MountEntry;
 use crate::text::{quote, show};
 
-/// The mount that holds a file, and the file's path from the root of that filesystem.
-/// The file need not exist. If it is a symbolic link, the link itself is meant.
-pub fn locate(path: &Path) -> Option<(MountEntry, PathBuf)> {
-    let path = std::path::absolute(path).ok()?;
-    let resolved = match path.parent().zip(path.file_name()) {
-        Some((parent, name)) => point::resolve_leniently(parent).ok()?.join(name),
-        None => point::resolve_leniently(&path).ok()?,
+/// The files in pools that a path may mean, each with its mount and its path from that pool's root. They need not exist.
+///
+/// The first takes the names within the pool as they are written, since a snapshot may have a folder where there is a
+/// symbolic link today. The second follows the links as any other command would.
+pub fn locate(path: &Path) -> Vec<(MountEntry, PathBuf)> {
+    let Ok(absolute) = std::path::absolute(path) else { return Vec::new() };
+    let mut ancestors: Vec<_> = absolute.ancestors().collect();
+    let as_written = std::iter::from_fn(|| ancestors.pop()).find_map(|ancestor| {
+        point::find(ancestor).ok()?;
+        Some(point::resolve(ancestor).ok()?.join(absolute.strip_prefix(ancestor).ok()?))
+    });
+    let followed =
+        match absolute.parent().zip(absolute.file_name()).filter(|_| !path.as_os_str().as_bytes().ends_with(b"/")) {
+            Some((parent, name)) => point::resolve_leniently(parent).map(|parent| parent.join(name)),
+            None => point::resolve_leniently(&absolute),
+        };
+    let in_pool = |file: PathBuf| {
+        let mount =
+            point::pool_holding(&file).filter(|_| file.components().all(|part| part != Component::ParentDir))?;
+        let inside = mount.root.join(file.strip_prefix(&mount.point).ok()?);
+        Some((mount, inside.components().collect()))
     };
-    let mount = mount_table::containing(&resolved).ok()?;
-    let inside = mount.root.join(resolved.strip_prefix(&mount.point).ok()?);
-    Some((mount, inside.components().collect()))
+    [as_written, followed.ok()].into_iter().flatten().filter_map(in_pool).collect()
 }
 
 /// The path of the live file, if this one leads through `.snapshots/NAME`. Completion finds a deleted file only there.

@@ -28,20 +28,28 @@ pub struct Args {
 
 pub fn run(Args { pool: PoolArg { path: mnt }, name, path, dry_run }: Args) -> Result<(), Failure> {
     let pool = Mounted::find(&mnt)?;
-    let as_file = as_file(&pool, &path);
+    let as_files = as_files(&pool, &path);
     if let Some(folder) = place::subfolder(&pool, &mnt)? {
         let in_folder = || folder.join(Path::new(&path).strip_prefix("/").unwrap_or(path.as_ref()));
-        let meant: PathBuf =
-            as_file.filter(|_| Path::new(&path).is_absolute()).unwrap_or_else(in_folder).components().collect();
-        let meant = SnapshotRequest::Restore {
-            name,
-            readings: vec![place::without_snapshot(&meant).unwrap_or(meant).into()],
-            dry_run,
-        };
+        let meant: PathBuf = as_files
+            .into_iter()
+            .next()
+            .filter(|_| Path::new(&path).is_absolute())
+            .unwrap_or_else(in_folder)
+            .components()
+            .collect();
+        let readings = vec![place::without_snapshot(&meant).unwrap_or(meant).into()];
+        let meant = SnapshotRequest::Restore { name, readings, dry_run };
         return Err(place::refusal(&pool, &mnt, &meant, "to restore that path in the folder"));
     }
-    let live_file = as_file.as_deref().and_then(place::without_snapshot);
-    let readings = [path].into_iter().chain([as_file, live_file].into_iter().flatten().map(Into::into)).collect();
+    // Within the pool, a path that starts with a dot can only be meant from the working directory.
+    let is_from_here = Path::new(&path).starts_with(".") && !as_files.is_empty();
+    let readings = (!is_from_here).then(|| path.into()).into_iter().chain(as_files);
+    let with_live_file = |reading: PathBuf| {
+        let live_file = place::without_snapshot(&reading);
+        [reading].into_iter().chain(live_file).map(OsString::from)
+    };
+    let readings = readings.flat_map(with_live_file).collect();
     let SnapshotReply::Restored(restored) = ask(&pool, SnapshotRequest::Restore { name, readings, dry_run })? else {
         return garbled();
     };
@@ -49,11 +57,10 @@ pub fn run(Args { pool: PoolArg { path: mnt }, name, path, dry_run }: Args) -> R
     Ok(())
 }
 
-/// The path from the pool's root, if PATH leads into the pool as any other command would read it.
-/// A second slash at its start rules that reading out.
-fn as_file(pool: &Mounted, path: &OsStr) -> Option<PathBuf> {
-    let (mount, inside) = place::locate(path.as_ref()).filter(|_| !path.as_bytes().starts_with(b"//"))?;
-    (mount.device == pool.device).then_some(inside)
+/// The paths from the pool's root that PATH means as the name of a file. A second slash at its start rules those out.
+fn as_files(pool: &Mounted, path: &OsStr) -> Vec<PathBuf> {
+    let found = if path.as_bytes().starts_with(b"//") { Vec::new() } else { place::locate(path.as_ref()) };
+    found.into_iter().filter(|(mount, _)| mount.device == pool.device).map(|(_, inside)| inside).collect()
 }
 
 fn describe(FileCounts { files, folders }: FileCounts) -> String {
@@ -74,6 +81,6 @@ fn report(pool: &Mounted, RestoreStatus { path, changed, removed, mut examples, 
     };
     say!("Restored {path}: changed {changed}, and removed {removed}.");
     say!("What was there is in the snapshot {}.", quote(&before));
-    let undone = if as_file(pool, path.as_ref()).is_some() { format!("/{path}") } else { path };
+    let undone = if as_files(pool, path.as_ref()).is_empty() { path } else { format!("/{path}") };
     say!("For 30 days, `plyfs snapshot restore {} {} {}` undoes this.", pool.word(), quote(&before), quote(&undone));
 }

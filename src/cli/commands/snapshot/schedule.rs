@@ -60,7 +60,7 @@ pub fn run(Args { pool, hourly, daily, weekly, monthly, yearly, off, on, dry_run
     }
     if !expiring.is_empty() {
         let (at, these) = (local_time::format(expiring_at), count(expiring.len(), "snapshot"));
-        say!("At {at} it {expires} {these}, unless you hold them or raise a count first:");
+        say!("At {at} local time it {expires} {these}, unless you hold them or raise a count first:");
         expiring.iter().for_each(|name| say!("  {name}"));
     }
     Ok(())

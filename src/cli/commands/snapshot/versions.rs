@@ -1,10 +1,10 @@
 //! `plyfs snapshot versions`
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::{ask, garbled, place};
+use super::{ask, place};
 use crate::cli::Failure;
 use crate::cli::access::Mounted;
 use crate::cli::output::{self, format_size, say};
@@ -25,19 +25,27 @@ struct Version {
     status: VersionStatus,
 }
 
+/// The versions of the first file that the path may mean and that has any, with the folder that shows the snapshots.
+fn find(path: &Path) -> Result<(Mounted, PathBuf, Vec<VersionStatus>, Option<String>), Failure> {
+    let mut failure = Failure::from(MountError::NotAPool { path: path.into() });
+    for (mount, inside) in place::locate(path) {
+        let (pool, inside) = (Mounted::find(&mount.point)?, place::without_snapshot(&inside).unwrap_or(inside));
+        match ask(&pool, SnapshotRequest::Versions(inside.clone().into()))? {
+            SnapshotReply::Versions { found, folder } if !found.is_empty() => return Ok((pool, inside, found, folder)),
+            _ => {
+                failure =
+                    format!("neither the pool nor any of its snapshots has {}; check the path", quote(&show(&inside)))
+                        .into()
+            }
+        }
+    }
+    Err(failure)
+}
+
 pub fn run(path: &Path, json: bool) -> Result<(), Failure> {
-    let not_in_pool = || MountError::NotAPool { path: path.into() };
-    let (mount, inside) = place::locate(path).ok_or_else(not_in_pool)?;
-    let (pool, inside) =
-        (Mounted::find(&mount.point).map_err(|_| not_in_pool())?, place::without_snapshot(&inside).unwrap_or(inside));
-    let SnapshotReply::Versions { found, folder } = ask(&pool, SnapshotRequest::Versions(inside.clone().into()))?
-    else {
-        return garbled();
-    };
+    let (pool, inside, found, folder) = find(path)?;
     let (root, inside) = (place::root_mount(&pool).map(|root| show(&root)), show(&inside));
-    if found.is_empty() {
-        return Err(format!("neither the pool nor any of its snapshots has {}; check the path", quote(&inside)).into());
-    } else if found.iter().all(|version| version.directory) {
+    if found.iter().all(|version| version.directory) {
         let advice = "`plyfs snapshot diff` shows what has changed in it";
         return Err(format!("{} is a folder; name a file, or {advice}", quote(&inside)).into());
     }

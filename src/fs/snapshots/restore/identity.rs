@@ -144,9 +144,10 @@ impl<'a> Identities<'a> {
         } else if entry.kind != Kind::File {
             return Ok(false);
         }
-        // Whoever has it open may be someone to whom the snapshot does not show its bytes.
+        // A running program would crash on other bytes. And whoever has the file open may be someone to whom the
+        // snapshot does not show its bytes.
         let check = SecondCheck::new(table, self.wanted.time, &|_, _| false).without(self.wanted.above.iter().copied());
-        if check.admits(current, Permission::Read)? {
+        if !self.fs.opens.is_running(own) && check.admits(current, Permission::Read)? {
             return Ok(false);
         }
         let (ranges, end) = differing(table, [entry.ino, own], 0..MAX_FILE_BYTES)?;

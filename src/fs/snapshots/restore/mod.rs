@@ -104,6 +104,15 @@ impl Snapshots {
         }
     }
 
+    /// Whether restoring `path` would take away or replace the name `place`, or a directory on the way to it.
+    pub fn would_displace(&self, name: &[u8], path: &PoolPath, place: &PoolPath) -> Result<bool> {
+        let table = &self.state.read().table;
+        let [old, live] = [find(table, name)?.root(), self.fs.seen(Ino::ROOT)].map(|root| place.follow(table, root));
+        let (old, live, first_within) = (old?, live?, path.names().len().saturating_sub(1));
+        let differs = |index: usize| old.get(index).map(|old| old.ino.live()) != Some(live[index].ino.live());
+        Ok(place.names().starts_with(path.names()) && (first_within..live.len()).any(differs))
+    }
+
     /// Says what [`Snapshots::restore`] would change, or why it would refuse. Programs go on changing files meanwhile.
     pub fn preview_restore(&self, name: &[u8], path: &PoolPath) -> Result<Tally> {
         let _turn = self.take_turn()?;

@@ -2,16 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Period;
 use super::timetable::{self, Timetable};
 use crate::fs::snapshots::catalog::{Head, Retention};
-use crate::fs::snapshots::{MAX_SNAPSHOTS, Result, Snapshot, SnapshotId, Snapshots};
+use crate::fs::snapshots::{MAX_SNAPSHOTS, Result, Snapshot, SnapshotId, Snapshots, Tended, measure};
 use crate::stripe::Space;
 
 const BEFORE_RESTORE_SECONDS: u64 = 30 * 24 * 3600;
 /// A pool is short of space when less than this part of it is available, as for the warning of `status`.
 const SHORTAGE_FRACTION: u64 = 20;
+/// A clock that has jumped forward by more than this is believed only once it has stayed there for a while.
+const DOUBTFUL_JUMP_SECONDS: u64 = 2 * 365 * 24 * 3600;
+const DOUBT_LASTS: Duration = Duration::from_secs(3600);
 
 /// A copy in memory of all that the snapshots' thread looks at each second, so that an idle pool reads no disk.
 #[derive(Default)]
@@ -20,6 +24,8 @@ pub struct Agenda {
     edits: Option<u64>,
     pub timetable: Timetable,
     pub count: usize,
+    /// When the list of snapshots last changed.
+    last_edited: u64,
     /// Every snapshot that may be deleted without the owner's command, which leaves out those that are held.
     pub fates: BTreeMap<SnapshotId, Expiry>,
 }
@@ -35,8 +41,33 @@ pub struct Expiry {
     if_short_from: Option<u64>,
 }
 
-fn is_short(space: Space) -> bool {
-    space.available <= space.used.saturating_add(space.available) / SHORTAGE_FRACTION
+/// What expiring remembers from one second to the next.
+#[derive(Default)]
+pub struct Expirer {
+    /// The last reading of the clock that was believed.
+    believed: Option<u64>,
+    /// The uptime since which the clock has been far ahead of that.
+    doubted_since: Option<Duration>,
+    /// What deleting the overdue snapshots would free, with the edits, retained bytes and count for which that was measured.
+    gain: Option<((u64, u64, usize), u64)>,
+}
+
+impl Expirer {
+    /// The time by which ages are judged. At first the clock is compared with the last change to the list of snapshots.
+    fn believed_time(&mut self, now: u64, last_edited: u64, uptime: Duration) -> u64 {
+        let believed = self.believed.get_or_insert(last_edited);
+        if now <= believed.saturating_add(DOUBTFUL_JUMP_SECONDS)
+            || uptime >= *self.doubted_since.get_or_insert(uptime) + DOUBT_LASTS
+        {
+            (*believed, self.doubted_since) = (now, None);
+        }
+        *believed
+    }
+}
+
+/// How much more would have to be available for the pool not to be short of space.
+fn shortage(space: Space) -> u64 {
+    (space.used.saturating_add(space.available) / SHORTAGE_FRACTION + 1).saturating_sub(space.available)
 }
 
 impl Snapshots {
@@ -50,14 +81,20 @@ impl Snapshots {
         if timetable.schedule.is_on() {
             let (snapshots, boundaries) = timetable::scheduled(table)?;
             let verdicts = timetable.schedule.keeps(&boundaries, &self.fs.host.time_zone());
-            for (snapshot, kept) in snapshots.iter().zip(verdicts) {
+            for ((snapshot, boundaries), kept) in snapshots.iter().zip(&boundaries).zip(verdicts) {
+                let earliest = timetable.grace_until.max(timetable::promise_of_format_2(
+                    table,
+                    snapshot,
+                    boundaries,
+                    timetable.schedule,
+                )?);
                 let is_present_state = timetable.latest == Some(snapshot.id) && timetable.changes.is_none();
                 let expiry = match kept {
-                    None => Expiry { at: Some(timetable.grace_until), ..Expiry::default() },
+                    None => Expiry { at: Some(earliest), ..Expiry::default() },
                     Some(kept) => Expiry {
                         periods: kept.periods,
                         at: None,
-                        if_short_from: (!is_present_state).then(|| kept.promised_until.max(timetable.grace_until)),
+                        if_short_from: (!is_present_state).then(|| kept.promised_until.max(earliest)),
                     },
                 };
                 fates.insert(snapshot.id, expiry);
@@ -72,52 +109,71 @@ impl Snapshots {
             }
         }
         Snapshot::all_held(table, MAX_SNAPSHOTS)?.iter().for_each(|id| drop(fates.remove(id)));
-        *cached = Arc::new(Agenda { edits, timetable, count: Head::load(table)?.count as usize, fates });
+        let Head { count, changed, .. } = Head::load(table)?;
+        let last_edited = changed.seconds.try_into().ok().filter(|_| count > 0).unwrap_or(self.fs.timekeeper.now());
+        *cached = Arc::new(Agenda { edits, timetable, count: count as usize, last_edited, fates });
         Ok(cached.clone())
     }
 
     /// Deletes the snapshots whose time has come. On a pool that is short of space, it also deletes the oldest of those
-    /// that have outlived their periods, and says so, since the next may have to follow. The caller has the turn.
-    pub(in crate::fs::snapshots) fn expire(&self) -> Result<Option<Snapshot>> {
+    /// that have outlived their periods. The caller has the turn.
+    pub(in crate::fs::snapshots) fn expire(&self) -> Result<Tended> {
         let (agenda, now) = (self.agenda()?, self.fs.timekeeper.now());
-        let past = |time: fn(&Expiry) -> Option<u64>| {
-            agenda
-                .fates
-                .iter()
-                .filter(move |(_, expiry)| time(expiry).is_some_and(|time| time <= now))
-                .map(|(&id, _)| id)
+        // The schedule's counts hold whatever the time, but an age is only as good as the clock.
+        let believed = self.expirer.lock().believed_time(now, agenda.last_edited, self.fs.host.uptime());
+        let past = |time: fn(&Expiry) -> Option<u64>| -> Vec<SnapshotId> {
+            let is_past = |expiry: &Expiry| time(expiry).is_some_and(|time| time <= believed);
+            agenda.fates.iter().filter(|(_, expiry)| is_past(expiry)).map(|(&id, _)| id).collect()
         };
-        let expired = self.unused(past(|expiry| expiry.at), now)?;
+        let mut expired = self.unused(past(|expiry| expiry.at), now)?;
         if !expired.is_empty() {
             self.writer.change(|txn| self.remove(txn, &expired))?;
-            return Ok(None);
+            expired.retain(|snapshot| !snapshot.is_scheduled);
+            return Ok(Tended::ExpiredUndo(expired));
         }
-        if past(|expiry| expiry.if_short_from).next().is_none() || !self.would_deleting_help()? {
-            return Ok(None);
+        let overdue = past(|expiry| expiry.if_short_from);
+        if overdue.is_empty() || !self.is_short_of_space()? {
+            return Ok(Tended::Nothing);
         }
-        let oldest = self.unused(past(|expiry| expiry.if_short_from), now)?.into_iter().next();
-        oldest
-            .iter()
-            .try_for_each(|oldest| self.writer.change(|txn| self.remove(txn, std::slice::from_ref(oldest))))?;
-        Ok(oldest)
+        let mut overdue = self.unused(overdue, now)?;
+        if overdue.is_empty() || !self.would_deleting_help(&overdue)? {
+            return Ok(Tended::Nothing);
+        }
+        self.writer.change(|txn| self.remove(txn, &overdue[..1]))?;
+        Ok(Tended::ExpiredForSpace(overdue.swap_remove(0)))
     }
 
-    /// Whether the pool is short of space even with all that earlier deletions free, and snapshots take some of it.
-    fn would_deleting_help(&self) -> Result<bool> {
-        if !is_short(self.fs.allocator.space()) || self.fs.disks.writable().is_err() || !self.fs.allocator.can_place() {
+    /// Whether the pool is short of space even with all that has been deleted so far.
+    fn is_short_of_space(&self) -> Result<bool> {
+        let allocator = &self.fs.allocator;
+        if shortage(allocator.space()) == 0 || self.fs.disks.writable().is_err() || !allocator.can_place() {
             return Ok(false);
         }
         self.fs.sweep_snapshots(&|| false)?;
         self.fs.delete_orphans(&|| false)?;
-        let keeps_data = self.state.read().counts.retained_bytes > 0;
-        Ok((keeps_data || !self.fs.has_room_for_history())
-            && !self.fs.allocator.await_freed_room(|space| !is_short(space)))
+        Ok(shortage(allocator.space()) > 0)
+    }
+
+    /// History is given up only for a real gain: together the snapshots must end the shortage or double the space that is
+    /// available, unless the pool has no room left even for deleting files.
+    fn would_deleting_help(&self, overdue: &[Snapshot]) -> Result<bool> {
+        let ids: Vec<_> = overdue.iter().map(|snapshot| snapshot.id).collect();
+        let basis = (self.fs.timekeeper.edits(), self.state.read().counts.retained_bytes, ids.len());
+        let known = self.expirer.lock().gain.filter(|gain| gain.0 == basis);
+        let gain = known.map_or_else(|| measure::freed_bytes(&self.state, &ids), |known| Ok(known.1))?;
+        self.expirer.lock().gain = Some((basis, gain));
+        let helps = |space: Space| {
+            shortage(space) > 0 && (gain > space.available.min(shortage(space)) || !self.fs.has_room_for_history())
+        };
+        Ok(!self.fs.allocator.await_freed_room(|space| !helps(space)))
     }
 
     /// Those of the snapshots that no program is using.
-    fn unused(&self, ids: impl Iterator<Item = SnapshotId>, now: u64) -> Result<Vec<Snapshot>> {
+    fn unused(&self, ids: Vec<SnapshotId>, now: u64) -> Result<Vec<Snapshot>> {
         let (mounted, mut found) = (self.mounts(), Vec::new());
-        for id in ids.filter(|&id| !self.fs.opens.is_in_use(id, now) && mounted.iter().all(|mount| mount.0 != id)) {
+        for id in
+            ids.into_iter().filter(|&id| !self.fs.opens.is_in_use(id, now) && mounted.iter().all(|mount| mount.0 != id))
+        {
             found.extend(Snapshot::load(&self.state.read().table, id)?);
         }
         if let Some(kernel) = self.kernel.get().filter(|_| !found.is_empty()) {

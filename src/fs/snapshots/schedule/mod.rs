@@ -7,7 +7,7 @@ mod timetable;
 
 use std::sync::atomic::Ordering::SeqCst;
 
-pub use expiry::Agenda;
+pub use expiry::{Agenda, Expirer};
 pub use period::Period;
 pub use retention::{Boundaries, Schedule};
 pub use timetable::{Source, Timekeeper, Timetable};
@@ -82,8 +82,12 @@ impl Snapshots {
             } else if timetable.changes.is_some() {
                 boundaries.push(Boundaries::default().extended(boundary..=boundary, &zone));
             }
-            for (snapshot, kept) in snapshots.into_iter().zip(schedule.keeps(&boundaries, &zone)) {
-                expiring.extend((kept.is_none() && !snapshot.is_held(table)?).then_some(snapshot));
+            for ((snapshot, own), kept) in
+                snapshots.into_iter().zip(&boundaries).zip(schedule.keeps(&boundaries, &zone))
+            {
+                let goes =
+                    kept.is_none() && timetable::promise_of_format_2(table, &snapshot, own, schedule)? <= boundary;
+                expiring.extend((goes && !snapshot.is_held(table)?).then_some(snapshot));
             }
             timetable.grace_until = if expiring.is_empty() { 0 } else { boundary };
         }

@@ -74,6 +74,18 @@ pub fn scheduled(table: &Table) -> std::result::Result<(Vec<Snapshot>, Vec<Bound
     Ok((snapshots, all))
 }
 
+/// Until when a snapshot from format 2 stays, or 0 for any other. It was kept for periods of UTC, and the local periods of
+/// the snapshots after it must not push it out sooner.
+pub fn promise_of_format_2(
+    table: &Table,
+    snapshot: &Snapshot,
+    boundaries: &Boundaries,
+    schedule: Schedule,
+) -> Result<u64> {
+    let alone = || schedule.keeps(&[*boundaries], &jiff::tz::TimeZone::UTC).pop().flatten();
+    Ok(if snapshot.retention(table)?.is_none() { alone().map_or(0, |kept| kept.promised_until) } else { 0 })
+}
+
 /// Keeps the [`Timetable`] in step with the changes to files.
 #[derive(new)]
 pub struct Timekeeper {
