@@ -97,6 +97,11 @@ impl Fs {
                 if changes.drop_setgid {
                     inode.permissions &= !SETGID;
                 }
+                let has_new_owner =
+                    changes.uid.is_some_and(|uid| uid != inode.uid) || changes.gid.is_some_and(|gid| gid != inode.gid);
+                if has_new_owner || changes.permissions.is_some_and(|new| inode.permissions & !new & 0o555 != 0) {
+                    self.opens.note_restricted(ino, &inode);
+                }
                 if let Some(permissions) = changes.permissions {
                     inode.permissions = permissions & 0o7777;
                     acl::follow_mode(txn.table, ino, &mut inode)?;

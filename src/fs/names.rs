@@ -191,6 +191,10 @@ impl Fs {
             (true, true) if inode.size > 0 => return refuse(libc::ENOTEMPTY),
             _ => {}
         }
+        if !as_directory && inode.links > 1 {
+            // Its other names may be in directories that fewer users can enter.
+            self.opens.note_restricted(entry.ino, &inode);
+        }
         entry.remove(table, dir);
         self.drop_link(table, entry.ino, &mut inode);
         inode.changed = now;

@@ -5,34 +5,52 @@ use std::collections::hash_map::Entry;
 
 use parking_lot::Mutex;
 
-use super::{Fs, Ino, SnapshotId};
+use super::{Fs, Ino, Inode, SnapshotId};
 
 /// A snapshot stays in use for this long after its last file is closed, since a backup has nothing open between files.
 const LINGER_SECONDS: u64 = 60;
+const MOST_RESTRICTIONS: usize = 1 << 14;
 
-/// The kernel's limit on open files bounds the maps of handles, and the limit on snapshots the last.
+/// The kernel's limit on open files bounds the maps of handles, and the limit on snapshots bounds their map.
 #[derive(Default)]
 pub struct Opens {
     files: Handles,
     /// Those of the files' handles through which the kernel runs a program.
     programs: Handles,
     snapshots: Mutex<HashMap<SnapshotId, Use>>,
+    restrictions: Mutex<Restrictions>,
 }
 
-/// The number of handles of each live file that has any.
+/// The inodes whose access may have been made narrower. A file that was open by then may be open to someone who has
+/// no access any more. Restrictions are numbered, and the number stands for the time.
 #[derive(Default)]
-struct Handles(Mutex<HashMap<Ino, usize>>);
+struct Restrictions {
+    latest: u64,
+    by_inode: HashMap<Ino, u64>,
+    /// Those up to this one were forgotten, and may have been of any inode.
+    forgotten: u64,
+}
+
+/// The live files that have handles.
+#[derive(Default)]
+struct Handles(Mutex<HashMap<Ino, Opened>>);
+
+struct Opened {
+    handles: usize,
+    /// The latest restriction when the file was first opened.
+    since: u64,
+}
 
 impl Handles {
-    fn add(&self, ino: Ino) {
-        *self.0.lock().entry(ino).or_default() += 1;
+    fn add(&self, ino: Ino, since: u64) {
+        self.0.lock().entry(ino).or_insert(Opened { handles: 0, since }).handles += 1;
     }
 
     fn remove(&self, ino: Ino) {
-        if let Entry::Occupied(mut handles) = self.0.lock().entry(ino) {
-            *handles.get_mut() -= 1;
-            if *handles.get() == 0 {
-                handles.remove();
+        if let Entry::Occupied(mut file) = self.0.lock().entry(ino) {
+            file.get_mut().handles -= 1;
+            if file.get().handles == 0 {
+                file.remove();
             }
         }
     }
@@ -50,6 +68,27 @@ struct Use {
 }
 
 impl Opens {
+    /// Call it when an inode gets another owner, mode, ACL or place, unless that can only let more users in.
+    pub fn note_restricted(&self, ino: Ino, inode: &Inode) {
+        if !inode.is_directory() && !self.files.has(ino) {
+            return;
+        }
+        let restrictions = &mut *self.restrictions.lock();
+        if restrictions.by_inode.len() >= MOST_RESTRICTIONS {
+            restrictions.by_inode.clear();
+            restrictions.forgotten = restrictions.latest;
+        }
+        restrictions.latest += 1;
+        restrictions.by_inode.insert(ino, restrictions.latest);
+    }
+
+    /// Whether any of the inodes, which are an open file and the directories above it, was restricted since it was opened.
+    pub fn was_restricted(&self, file: Ino, mut inodes: impl Iterator<Item = Ino>) -> bool {
+        let Some(since) = self.files.0.lock().get(&file).map(|file| file.since) else { return false };
+        let Restrictions { by_inode, forgotten, .. } = &*self.restrictions.lock();
+        *forgotten > since || inodes.any(|ino| by_inode.get(&ino).is_some_and(|&restriction| restriction > since))
+    }
+
     pub fn is_running(&self, program: Ino) -> bool {
         self.programs.has(program)
     }
@@ -74,7 +113,10 @@ impl Fs {
         let _no_change = self.state.read();
         match ino.snapshot() {
             Some(id) => self.opens.snapshots.lock().entry(id).or_default().handles += 1,
-            None => self.opens.files.add(ino),
+            None => {
+                let since = self.opens.restrictions.lock().latest;
+                self.opens.files.add(ino, since);
+            }
         }
     }
 
@@ -90,7 +132,7 @@ impl Fs {
 
     /// Says that a counted handle is that of a running program, until [`Fs::note_program_ended`].
     pub fn note_program_started(&self, ino: Ino) {
-        self.opens.programs.add(ino);
+        self.opens.programs.add(ino, 0);
     }
 
     pub fn note_program_ended(&self, ino: Ino) {

@@ -40,7 +40,11 @@ impl Fs {
             }
             for (dir, entry) in [(from_dir, &source)].into_iter().chain(target.iter().map(|target| (to_dir, target))) {
                 Inode::load(table, dir)?.flags.allow_altering()?;
-                Inode::load(table, entry.ino)?.flags.allow_altering()?;
+                let moved = Inode::load(table, entry.ino)?;
+                moved.flags.allow_altering()?;
+                if from_dir != to_dir {
+                    self.opens.note_restricted(entry.ino, &moved);
+                }
             }
             refuse_loop(table, &source, from_dir, to_dir)?;
             source.remove(table, from_dir);

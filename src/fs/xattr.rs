@@ -136,6 +136,9 @@ impl Fs {
             inode.flags.allow_altering()?;
             let exists = load(txn.table, ino, &inode, name)?.is_some();
             edit(txn.table, &mut inode, exists)?;
+            if name == acl::ACCESS {
+                self.opens.note_restricted(ino, &inode);
+            }
             inode.changed = self.now();
             inode.save(txn.table, ino);
             Ok(())

@@ -28,9 +28,7 @@ impl SnapshotKeeper {
             None | Some(Tended::Nothing) => return false,
             Some(Tended::FinishedRestore(restore)) => self.log.notice(format!("{restore} is now finished")),
             Some(Tended::ExpiredUndo(snapshots)) => {
-                snapshots
-                    .iter()
-                    .for_each(|it| self.log.notice(format!("the snapshot {} has expired after 30 days", name(it))));
+                snapshots.iter().for_each(|it| self.log.notice(format!("the snapshot {} has expired", name(it))));
             }
             Some(Tended::ExpiredForSpace(snapshot)) => self.log.notice(format!(
                 "the pool is short of space, so the snapshot {} was deleted; it had outlived its periods",

@@ -40,7 +40,9 @@ pub fn run(pool: PoolArg) -> Outcome {
         found.ask(Request::Snapshot(SnapshotRequest::MountPoints))
         && let Some(point) = points.first()
     {
-        return Err(format!("a snapshot of the pool is mounted at {0}; run `umount {0}` first", quote(point)).into());
+        let advice =
+            format!("run `umount {}`, and end any program or container that still has that mount", quote(point));
+        return Err(format!("a snapshot of the pool is mounted; {advice}").into());
     }
     let daemon = let_stores_arrive(mount, daemon)?;
     point::detach(&mount.point, IfBusy::Refuse)?;

@@ -151,6 +151,26 @@ impl<'a> SecondCheck<'a> {
     }
 }
 
+/// Whether everyone may read the file, by one of its names.
+pub fn is_public(table: &Table, ino: Ino) -> Result<bool> {
+    for (step, _) in route(table, ino, directory::links(table, ino, 1)?.pop())? {
+        let needed = if step == ino { Permission::Read } else { Permission::Execute };
+        if !Rights::of(table, step, Inode::read(table, step)?)?.grant_everyone(needed) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// The live inodes of a file and of all directories above its names.
+pub fn with_directories(table: &Table, ino: Ino) -> Result<HashSet<Ino>> {
+    let mut found = HashSet::new();
+    for link in directory::links(table, ino, MOST_LINKS)? {
+        found.extend(route(table, ino, Some(link))?.into_iter().map(|(step, _)| step.live()));
+    }
+    Ok(found)
+}
+
 /// During a restore the kernel may have checked any mixture of the states before and after it. The state that has the
 /// file decides, and it can differ from the other only at the inodes that both have.
 fn admits_during_restore(

@@ -52,7 +52,12 @@ pub enum Origin {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Retention {
     Scheduled(Boundaries),
-    BeforeRestore,
+    BeforeRestore {
+        /// When the restore took effect. Until it has, this is when it began.
+        finished: u64,
+        /// Those that passed meanwhile, at which this snapshot was the state of the pool.
+        boundaries: Boundaries,
+    },
 }
 
 /// What is stored of all snapshots together.
@@ -266,7 +271,7 @@ impl Snapshot {
             return Err(SnapshotError::NoMoreIds);
         }
         let (id, last_ino) = (head.last_id.next(), Ino(Counters::load(txn.table)?.last_ino));
-        let prefix = if retention == Some(Retention::BeforeRestore) { BEFORE_RESTORE } else { "" };
+        let prefix = if matches!(retention, Some(Retention::BeforeRestore { .. })) { BEFORE_RESTORE } else { "" };
         let by_time = format!("{prefix}{}", time_name(created));
         let name = match name {
             Some(name) => name.to_vec(),

@@ -37,13 +37,13 @@ pub enum SnapshotError {
     AmbiguousPath(Vec<u8>, Vec<u8>),
     #[error("the snapshot {} is held, so nothing was deleted; `plyfs snapshot release` ends the hold", word(.0))]
     Held(Vec<u8>),
-    #[error("the snapshot {} is mounted, so nothing was deleted; run `umount {}` first", word(.0), quote(&show(.1)))]
+    #[error("the snapshot {} is mounted, so nothing was deleted; run `umount {}`, and end any program or container that still has that mount", word(.0), quote(&show(.1)))]
     Mounted(Vec<u8>, PathBuf),
     #[error("an unfinished restore needs the snapshot {}, so nothing was deleted; `plyfs status` says what that waits for", word(.0))]
     NeededByRestore(Vec<u8>),
     #[error(
         "the restore would not fit, so nothing was changed: the pool needs {} more for {}; delete other snapshots, or \
-         files that no snapshot has, or add a disk",
+         files that no snapshot has, or add a disk, or copy what you need out of the snapshot",
         format_size(*.lacking_bytes), purpose(*.held_bytes)
     )]
     WouldNotFit { lacking_bytes: u64, held_bytes: u64 },

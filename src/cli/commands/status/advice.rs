@@ -93,6 +93,8 @@ fn for_warnings(status: &Status, point: &str) -> Vec<String> {
                 format!("replace it if they keep coming, or acknowledge them with `plyfs clear {point} {disk}`{once}")
             }
             (Topic::Smart, Some(disk)) => format!("run `plyfs replace {point} {disk} NEW_DIR`{once}"),
+            // No file can be deleted then, and the restore has a step of its own.
+            (Topic::Space, _) if status.snapshots.unfinished_restore.is_some() => return Some(message.clone()),
             (Topic::Space, _) => format!("delete files, or run `plyfs add {point} NEW_DIR`"),
             (Topic::Hook, _) => format!("mend the command, and try it with `plyfs alert {point} --test`"),
             // The pause or the limit has a step of its own.

@@ -53,6 +53,7 @@ impl Steps for Applier<'_> {
         let identity = self.copies.get(&own).map_or(identity, |&copy| Identity::EarlierCopy(copy));
         let (wanted, chosen) = (fs.inode(entry.ino)?, identity.inode(entry));
         let is_reverted = identity != Identity::SharedWithOutside && revert::is_needed(&fs.state, entry.ino, chosen)?;
+        let is_restricted = revert::restricts_access(&fs.state.read().table, entry.ino, chosen, present.as_ref())?;
         let (ino, next) = fs.change_ungated(|txn| {
             let is_spared = identity == Identity::Own && walk.identities.must_spare(txn.table, entry)?;
             let chosen = chosen.filter(|_| !is_spared);
@@ -65,6 +66,9 @@ impl Steps for Applier<'_> {
             };
             Ok((ino, if is_reverted || is_spared { revert_some(txn, entry.ino, ino, 0, fs.now())? } else { None }))
         })?;
+        if is_restricted {
+            fs.opens.note_restricted(ino, &wanted);
+        }
         if ino != own && revert::has_several_names(&wanted) {
             self.copies.insert(own, ino);
         }

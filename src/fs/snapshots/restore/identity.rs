@@ -8,7 +8,7 @@ use crate::fs::directory::{self, Entry};
 use crate::fs::paths::MAX_DEPTH;
 use crate::fs::pool_path::PoolPath;
 use crate::fs::rights::Permission;
-use crate::fs::snapshots::access::SecondCheck;
+use crate::fs::snapshots::access::{self, SecondCheck};
 use crate::fs::snapshots::compare::{are_alike, differing};
 use crate::fs::snapshots::diff::names;
 use crate::fs::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, SnapshotId};
@@ -144,13 +144,21 @@ impl<'a> Identities<'a> {
         } else if entry.kind != Kind::File {
             return Ok(false);
         }
-        // A running program would crash on other bytes. And whoever has the file open may be someone to whom the
-        // snapshot does not show its bytes.
-        let check = SecondCheck::new(table, self.wanted.time, &|_, _| false).without(self.wanted.above.iter().copied());
-        if !self.fs.opens.is_running(own) && check.admits(current, Permission::Read)? {
+        // A running program would crash on other bytes.
+        if !self.fs.opens.is_running(own) && self.is_shown_to_all_who_have_it_open(table, entry)? {
             return Ok(false);
         }
         let (ranges, end) = differing(table, [entry.ino, own], 0..MAX_FILE_BYTES)?;
         Ok(!ranges.is_empty() || end < MAX_FILE_BYTES)
+    }
+
+    /// Whether the snapshot lets everyone read the file who can have opened it, now or under earlier permissions.
+    fn is_shown_to_all_who_have_it_open(&self, table: &Table, entry: &Entry) -> Result<bool> {
+        let current = entry.ino.seen_in(self.before.time);
+        if self.fs.opens.was_restricted(current.live(), access::with_directories(table, current)?.into_iter()) {
+            return access::is_public(table, entry.ino);
+        }
+        let check = SecondCheck::new(table, self.wanted.time, &|_, _| false).without(self.wanted.above.iter().copied());
+        check.admits(current, Permission::Read)
     }
 }

@@ -29,6 +29,7 @@ use crate::fs::change::ClosedGate;
 use crate::fs::pool_path::{MAX_PATH_BYTES, PoolPath};
 use crate::fs::{self, FsError, Ino, Kind};
 use crate::meta::Table;
+use crate::stripe::Txn;
 use plan::Plan;
 use walk::Walk;
 
@@ -135,7 +136,9 @@ impl Snapshots {
                 keeper.before_change(txn, Source::Call)?;
                 keeper.note_edit();
                 txn.table.put_blob(&catalog::key(Section::Restore), &encode(&(snapshot.id, path.to_bytes())))?;
-                Snapshot::add(txn, None, keeper.now(), Some(Retention::BeforeRestore), self.fs.now())
+                let now = keeper.now();
+                let retention = Retention::BeforeRestore { finished: now, boundaries: Default::default() };
+                Snapshot::add(txn, None, now, Some(retention), self.fs.now())
             })?;
             let restore = Unfinished { snapshot: snapshot.clone(), path: path.clone(), before: before.clone() };
             self.hide(&restore);
@@ -182,8 +185,11 @@ impl Snapshots {
         tell: &dyn Fn(Stale),
         steps: impl FnOnce() -> fs::Result<()>,
     ) -> Result<()> {
-        let forget = || Ok(self.writer.change(|txn| txn.table.delete_blob(&catalog::key(Section::Restore)))?);
-        *gate = steps().and_then(|()| forget()).err();
+        let end = |txn: &mut Txn| {
+            self.fs.timekeeper.note_restored(txn, &restore.before)?;
+            txn.table.delete_blob(&catalog::key(Section::Restore))
+        };
+        *gate = steps().and_then(|()| Ok(self.writer.change(end)?)).err();
         if let Some(cause) = *gate {
             *self.next_attempt.lock() = self.fs.host.uptime() + RETRY_AFTER;
             return Err(SnapshotError::unfinished(restore, cause));

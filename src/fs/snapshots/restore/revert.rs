@@ -8,7 +8,7 @@ use crate::fs::keys::{self, Part};
 use crate::fs::names::symlink_target;
 use crate::fs::snapshots::compare::{are_alike, differing};
 use crate::fs::snapshots::versions::View;
-use crate::fs::{Ino, Inode, Kind, MAX_FILE_BYTES, Result, Time, data, held, xattr};
+use crate::fs::{Entry, Ino, Inode, Kind, MAX_FILE_BYTES, Permission, Result, Rights, Time, data, held, xattr};
 use crate::meta::Table;
 use crate::stripe::{StateLock, Txn};
 
@@ -74,6 +74,16 @@ pub fn is_needed(state: &StateLock, old: Ino, ino: Option<Ino>) -> Result<bool> 
         || live.held_bytes < Promise::of(&locked.table, old)?.bytes;
     drop(locked);
     Ok(differs || !are_alike(state, [old, ino])?)
+}
+
+/// Whether reverting a live inode, and giving it the name that `present` has, may take away someone's access to it.
+pub fn restricts_access(table: &Table, old: Ino, ino: Option<Ino>, present: Option<&Entry>) -> Result<bool> {
+    let Some((ino, live)) = ino.zip(ino.map_or(Ok(None), |ino| Inode::find(table, ino))?) else { return Ok(false) };
+    if present.is_none_or(|present| present.ino != ino) {
+        return Ok(live.links > 0);
+    }
+    let needed = if live.is_directory() { Permission::Execute } else { Permission::Read };
+    Ok(!Rights::of(table, old, Inode::read(table, old)?)?.include(&Rights::of(table, ino, live)?, needed))
 }
 
 /// What [`revert_some`] takes in all, for a live inode or for a new one.

@@ -1,10 +1,12 @@
 //! What a restore has made untrue in the kernel's caches.
 
+use std::cmp::Reverse;
+
 use crate::fs::directory::{self, Entry};
 use crate::fs::keys::{self, Part};
 use crate::fs::names::MAX_LINKS;
 use crate::fs::snapshots::index::{Class, Search};
-use crate::fs::{Fs, Ino, Inode, Result, SnapshotId};
+use crate::fs::{Fs, Ino, Inode, Result, SnapshotId, paths};
 use crate::meta::Key;
 
 const KEYS_AT_ONCE: usize = 1024;
@@ -24,14 +26,23 @@ pub enum Stale<'a> {
 /// Tells of all that the kernel may know and that has changed since a snapshot. No lock is held meanwhile.
 pub fn tell_since(fs: &Fs, before: SnapshotId, tell: &dyn Fn(Stale)) -> Result<()> {
     let is_known = |ino: &Ino| *ino == Ino::ROOT || fs.is_held(*ino);
+    let mut removed_dirs = Vec::<(usize, Ino, Entry)>::new();
     for class in [Class::Inode, Class::Other] {
+        // The deepest come first, since the kernel cannot report a name that it has forgotten along with a directory above.
+        removed_dirs.sort_by_key(|&(depth, ..)| Reverse(depth));
+        for (_, dir, Entry { name, ino, .. }) in removed_dirs.drain(..) {
+            tell(Stale::Name { dir, name: &name, deleted: Some(ino.live()) });
+        }
         let (search, mut next) = (Search::changed(class, before, SnapshotId::END), Some(Key::default()));
         while let Some(from) = next {
             let found;
             (found, next) = search.next(&fs.state.read().table, &from, KEYS_AT_ONCE)?;
             for (ino, part, rest) in found.iter().filter_map(|listed| keys::parse(&listed.key)) {
                 if class == Class::Inode {
-                    is_known(&ino).then(|| tell(Stale::Inode(ino)));
+                    if is_known(&ino) {
+                        tell(Stale::Inode(ino));
+                        removed_dirs.extend(removed_directory(fs, ino, before)?);
+                    }
                     folders_of(fs, ino)?.into_iter().filter(is_known).for_each(|dir| tell(Stale::Folder(dir)));
                 } else if part == Part::Name as u8 && is_known(&ino) {
                     let name = rest.remainder();
@@ -51,6 +62,17 @@ fn folders_of(fs: &Fs, ino: Ino) -> Result<Vec<Ino>> {
         Some(inode) if inode.is_directory() => vec![ino],
         Some(_) => directory::links(table, ino, MAX_LINKS as usize)?.into_iter().map(|(dir, _)| dir).collect(),
     })
+}
+
+/// If the inode is a directory that the restore has removed: how deep it lay, in which directory, and under which entry.
+fn removed_directory(fs: &Fs, ino: Ino, before: SnapshotId) -> Result<Option<(usize, Ino, Entry)>> {
+    let table = &fs.state.read().table;
+    if !Inode::find(table, ino)?.is_some_and(|inode| inode.is_directory() && inode.links == 0) {
+        return Ok(None);
+    }
+    let Some((dir, cookie)) = directory::links(table, ino.seen_in(Some(before)), 1)?.pop() else { return Ok(None) };
+    let depth = paths::path(table, dir, b"")?.iter().filter(|&&byte| byte == b'/').count();
+    Ok(Some((depth, dir.live(), Entry::at(table, dir, cookie)?)))
 }
 
 fn deleted(fs: &Fs, old_dir: Ino, name: &[u8]) -> Result<Option<Ino>> {

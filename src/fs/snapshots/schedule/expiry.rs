@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Period;
 use super::timetable::{self, Timetable};
+use super::{Boundaries, Period};
 use crate::fs::snapshots::catalog::{Head, Retention};
 use crate::fs::snapshots::{MAX_SNAPSHOTS, Result, Snapshot, SnapshotId, Snapshots, Tended, measure};
 use crate::stripe::Space;
 
-const BEFORE_RESTORE_SECONDS: u64 = 30 * 24 * 3600;
 /// A pool is short of space when less than this part of it is available, as for the warning of `status`.
 const SHORTAGE_FRACTION: u64 = 20;
 /// A clock that has jumped forward by more than this is believed only once it has stayed there for a while.
@@ -82,7 +81,7 @@ impl Snapshots {
             let (snapshots, boundaries) = timetable::scheduled(table)?;
             let verdicts = timetable.schedule.keeps(&boundaries, &self.fs.host.time_zone());
             for ((snapshot, boundaries), kept) in snapshots.iter().zip(&boundaries).zip(verdicts) {
-                let earliest = timetable.grace_until.max(timetable::promise_of_format_2(
+                let earliest = timetable.grace_until.max(timetable::kept_at_least_until(
                     table,
                     snapshot,
                     boundaries,
@@ -101,10 +100,10 @@ impl Snapshots {
             }
         }
         for (id, retention) in Retention::all(table, MAX_SNAPSHOTS)? {
-            if retention == Retention::BeforeRestore
-                && let Some(snapshot) = Snapshot::load(table, id)?
+            if let Retention::BeforeRestore { finished, boundaries } = retention
+                && boundaries == Boundaries::default()
             {
-                let at = Some(snapshot.created.saturating_add(BEFORE_RESTORE_SECONDS));
+                let at = Some(finished.saturating_add(timetable::UNDO_SECONDS));
                 fates.insert(id, Expiry { at, ..Expiry::default() });
             }
         }

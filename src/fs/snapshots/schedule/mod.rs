@@ -86,7 +86,7 @@ impl Snapshots {
                 snapshots.into_iter().zip(&boundaries).zip(schedule.keeps(&boundaries, &zone))
             {
                 let goes =
-                    kept.is_none() && timetable::promise_of_format_2(table, &snapshot, own, schedule)? <= boundary;
+                    kept.is_none() && timetable::kept_at_least_until(table, &snapshot, own, schedule)? <= boundary;
                 expiring.extend((goes && !snapshot.is_held(table)?).then_some(snapshot));
             }
             timetable.grace_until = if expiring.is_empty() { 0 } else { boundary };

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use derive_new::new;
+use jiff::tz::TimeZone;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +20,9 @@ use crate::fs::snapshots::{MAX_SNAPSHOTS, Result, Snapshot, SnapshotError, Snaps
 use crate::fs::{self, FsError};
 use crate::meta::Table;
 use crate::stripe::Txn;
+
+/// How long a restore can be undone.
+pub const UNDO_SECONDS: u64 = 30 * 24 * 3600;
 
 /// The schedule as it is stored.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,30 +64,35 @@ impl Timetable {
     }
 }
 
-/// The schedule's snapshots, oldest first, and the boundaries of each.
+/// The snapshots that stand for boundaries, oldest first, and the boundaries of each.
 pub fn scheduled(table: &Table) -> std::result::Result<(Vec<Snapshot>, Vec<Boundaries>), Fault> {
-    let (mut snapshots, mut all) = (Snapshot::list(table, SnapshotId(0), MAX_SNAPSHOTS)?, Vec::new());
-    snapshots.retain(|snapshot| snapshot.is_scheduled);
-    for snapshot in &snapshots {
+    let (mut snapshots, mut all) = (Vec::new(), Vec::new());
+    for snapshot in Snapshot::list(table, SnapshotId(0), MAX_SNAPSHOTS)? {
         all.push(match snapshot.retention(table)? {
             Some(Retention::Scheduled(boundaries)) => boundaries,
+            Some(Retention::BeforeRestore { boundaries, .. }) if boundaries != Boundaries::default() => boundaries,
             // Format 2 stored none, and kept the first snapshot of each period of UTC.
-            _ => Boundaries::of_stand_in(snapshot.created, &all, &jiff::tz::TimeZone::UTC),
+            None if snapshot.is_scheduled => Boundaries::of_stand_in(snapshot.created, &all, &TimeZone::UTC),
+            _ => continue,
         });
+        snapshots.push(snapshot);
     }
     Ok((snapshots, all))
 }
 
-/// Until when a snapshot from format 2 stays, or 0 for any other. It was kept for periods of UTC, and the local periods of
-/// the snapshots after it must not push it out sooner.
-pub fn promise_of_format_2(
+/// The time before which one of those does not expire, whatever newer ones there are.
+pub fn kept_at_least_until(
     table: &Table,
     snapshot: &Snapshot,
     boundaries: &Boundaries,
     schedule: Schedule,
 ) -> Result<u64> {
-    let alone = || schedule.keeps(&[*boundaries], &jiff::tz::TimeZone::UTC).pop().flatten();
-    Ok(if snapshot.retention(table)?.is_none() { alone().map_or(0, |kept| kept.promised_until) } else { 0 })
+    Ok(match snapshot.retention(table)? {
+        Some(Retention::Scheduled(_)) => 0,
+        Some(Retention::BeforeRestore { finished, .. }) => finished.saturating_add(UNDO_SECONDS),
+        // The local periods of the snapshots after it must not cut short the periods of UTC that format 2 promised.
+        None => schedule.keeps(&[*boundaries], &TimeZone::UTC).pop().flatten().map_or(0, |kept| kept.promised_until),
+    })
 }
 
 /// Keeps the [`Timetable`] in step with the changes to files.
@@ -186,6 +195,25 @@ impl Timekeeper {
         let retention = Some(Retention::Scheduled(boundaries));
         let snapshot = Snapshot::add(txn, None, created, retention, self.host.wall_clock().into())?;
         (timetable.latest, timetable.changes) = (Some(snapshot.id), None);
+        Ok(())
+    }
+
+    /// Call it in the last transaction of a restore. Readers have seen the snapshot from before it until now, so that
+    /// snapshot stands for any boundary that has passed, and its days begin only now.
+    pub fn note_restored(&self, txn: &mut Txn, before: &Snapshot) -> std::result::Result<(), Fault> {
+        if before.retention(txn.table)?.is_none() {
+            return Ok(());
+        }
+        let (mut timetable, now, zone) =
+            (Timetable::load(txn.table).unwrap_or_default(), self.now(), self.host.time_zone());
+        let mut boundaries = Boundaries::default();
+        if let Some(changes) = timetable.changes.as_mut().filter(|changes| changes.end <= now) {
+            boundaries = boundaries.extended(changes.end..=now, &zone);
+            *changes = now..timetable.schedule.next_boundary(now, &zone);
+            self.save(txn, &timetable);
+        }
+        before.set_retention(txn.table, Retention::BeforeRestore { finished: now, boundaries });
+        self.note_edit();
         Ok(())
     }
 
