@@ -167,7 +167,9 @@ impl Timekeeper {
             && let Some(Retention::Scheduled(boundaries)) = latest.retention(txn.table)?
         {
             time = time.max(latest.created).min(self.now());
-            latest.set_retention(txn.table, Retention::Scheduled(boundaries.extended(latest.created..=time, &zone)));
+            // A first snapshot that was taken within the second of a boundary may have changes from after it.
+            let boundaries = boundaries.extended(latest.created.saturating_add(1)..=time, &zone);
+            latest.set_retention(txn.table, Retention::Scheduled(boundaries));
         }
         timetable.changes = Some(time..timetable.schedule.next_boundary(time, &zone));
         Ok(())
