@@ -35,7 +35,9 @@ mod races;
 mod rebuilds;
 mod reserves;
 mod run;
+mod seeds;
 mod snapshots;
+mod trees;
 mod upgrade;
 mod world;
 

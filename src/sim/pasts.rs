@@ -1,98 +1,21 @@
 //! Snapshots of trees that change in every way, held against what a walk of the tree found at the time.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-use super::calls::{mixed_bytes, pool_path, set_xattr};
+use super::calls::pool_path;
 use super::fixture::{Case, evacuate, first_stripes};
-use super::model::XATTR;
 use super::run::{create_and_open, options};
-use super::setting;
+use super::seeds::{Reached, check_seeds};
 use super::snapshots::assert_nothing_left;
+use super::trees::{Found, Path, Tree, change, is_within, name_in, remove_all, walk};
 use super::world::{Ailment, World};
 use crate::code::CodeRequest;
 use crate::disk::Fault;
-use crate::fs::{Changes, Fate, Fs, FsError, Ino, Kind, MAX_SNAPSHOTS, NewNode, RenameMode, SnapshotError};
+use crate::fs::{Fate, Ino, Kind, MAX_SNAPSHOTS, NewNode, RenameMode, SnapshotError};
 use crate::pool::{Options, Pool};
 use crate::stripe::Level;
-
-type Path = Vec<u8>;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-struct Node {
-    kind: Kind,
-    permissions: u16,
-    /// A checksum of its bytes or its target, and of its attribute.
-    sums: [u64; 2],
-}
-
-/// Each path with its directory, its inode and what that holds.
-type Tree = BTreeMap<Path, (Ino, Ino, Node)>;
-
-fn walk(fs: &Fs, root: Ino) -> Tree {
-    let (mut tree, mut open) = (Tree::new(), vec![(root, Path::new())]);
-    while let Some((dir, path)) = open.pop() {
-        let entries = fs.list(dir, 0, usize::MAX).unwrap();
-        let (below, inode) = (entries.iter().filter(|entry| entry.kind == Kind::Directory), fs.inode(dir).unwrap());
-        assert_eq!((inode.size as usize, inode.links as usize), (entries.len(), 2 + below.count()));
-        for entry in entries {
-            let (ino, inode, path) =
-                (entry.ino, fs.inode(entry.ino).unwrap(), [&path, &b"/"[..], &entry.name].concat());
-            let bytes = match entry.kind {
-                Kind::File => fs.read(ino, 0, u32::MAX).unwrap().to_vec(),
-                Kind::Symlink => fs.read_link(ino).unwrap(),
-                _ => Vec::new(),
-            };
-            let sums = [bytes, fs.xattr(ino, XATTR).unwrap_or_default()].map(|bytes| crate::disk::checksum(0, &bytes));
-            assert!(inode.is_directory() || fs.paths(ino).unwrap().len() == inode.links as usize);
-            open.extend(inode.is_directory().then(|| (ino, path.clone())));
-            tree.insert(
-                path,
-                (dir.live(), ino.live(), Node { kind: entry.kind, permissions: inode.permissions, sums }),
-            );
-        }
-    }
-    tree
-}
-
-fn name_in(path: &[u8]) -> &[u8] {
-    path.rsplit(|&byte| byte == b'/').next().unwrap()
-}
-
-fn is_within(path: &[u8], top: &[u8]) -> bool {
-    top == b"/" || path.strip_prefix(top).is_some_and(|rest| rest.first().is_none_or(|&next| next == b'/'))
-}
-
-/// Many of these are refused, as a directory's move below itself is.
-fn change(fs: &Fs, tree: &Tree, rng: &mut Rng) {
-    let dirs = tree.values().filter(|found| found.2.kind == Kind::Directory).map(|found| found.1);
-    let (dir, name) = (rng.choice(dirs.chain([Ino::ROOT]).collect::<Vec<_>>()).unwrap(), [b'a' + rng.u8(..5)]);
-    let (Some((path, (parent, ino, _))), Some((_, other))) = (rng.choice(tree), rng.choice(tree)) else {
-        return fs.forget(fs.create(dir, Some(&name), &NewNode::new(Kind::File, 0, 0, 0)).map_or(dir, |it| it.0), 1);
-    };
-    let make = |kind, target| fs.create(dir, Some(&name), &NewNode { target, ..NewNode::new(kind, 0, 0, 0) });
-    let (offset, len) = (rng.u64(..60_000), rng.usize(1..20_000));
-    let result = match rng.u8(..20) {
-        0..=2 => make(Kind::File, b"").map(|(ino, _)| fs.forget(ino, 1)),
-        3 | 4 => make(Kind::Directory, b"").map(|(ino, _)| fs.forget(ino, 1)),
-        5 => make(Kind::Symlink, b"target").map(|(ino, _)| fs.forget(ino, 1)),
-        6 | 7 => fs.link(*ino, dir, &name).map(|_| fs.forget(*ino, 1)),
-        8..=10 => {
-            let mode = if rng.u8(..4) == 0 { RenameMode::Exchange } else { RenameMode::Replace };
-            fs.rename((*parent, name_in(path)), (dir, &name), mode, None)
-        }
-        11 | 12 => fs.unlink(*parent, name_in(path)).or_else(|_| fs.remove_directory(*parent, name_in(path))),
-        13 => set_xattr(fs, *ino, XATTR, &mixed_bytes(rng, len / 4 + 1)),
-        14 => {
-            let (permissions, size) = if rng.bool() { (Some(rng.u16(..0o777)), None) } else { (None, Some(offset)) };
-            fs.set_attributes(*ino, &Changes { permissions, size, ..Changes::default() }).map(drop)
-        }
-        15 if other.1 != *ino => fs.share_range((other.1, offset / 2), (*ino, offset), 50_000, true).map(drop),
-        _ => fs.write(*ino, offset, &mixed_bytes(rng, len), true),
-    };
-    assert!(matches!(result, Ok(()) | Err(FsError::Refused(_))), "{result:?}");
-}
 
 fn diff(pool: &Pool, from: &[u8], to: Option<&[u8]>) -> Vec<crate::fs::Difference> {
     let (mut all, mut place) = (Vec::new(), None);
@@ -107,9 +30,9 @@ fn diff(pool: &Pool, from: &[u8], to: Option<&[u8]>) -> Vec<crate::fs::Differenc
 fn check_diff(pool: &Pool, (from, old): (&[u8], &Tree), to: Option<&[u8]>, new: &Tree) {
     let lines = diff(pool, from, to);
     let names =
-        |tree: &Tree| tree.iter().map(|(path, it)| (it.0, name_in(path).to_vec(), it.1)).collect::<BTreeSet<_>>();
+        |tree: &Tree| tree.iter().map(|(path, it)| (it.dir, name_in(path).to_vec(), it.ino)).collect::<BTreeSet<_>>();
     let only_in = |tree: &Tree, other: BTreeSet<_>| -> BTreeSet<Path> {
-        let lacking = tree.iter().filter(|(path, it)| !other.contains(&(it.0, name_in(path).to_vec(), it.1)));
+        let lacking = tree.iter().filter(|(path, it)| !other.contains(&(it.dir, name_in(path).to_vec(), it.ino)));
         lacking.map(|(path, _)| path.clone()).collect()
     };
     let with = |fate| lines.iter().filter(move |line| line.fate == fate).map(|line| line.path.clone());
@@ -117,8 +40,8 @@ fn check_diff(pool: &Pool, (from, old): (&[u8], &Tree), to: Option<&[u8]>, new: 
     assert_eq!(gone.collect::<BTreeSet<_>>(), only_in(old, names(new)));
     assert_eq!(with(Fate::Added).chain(with(Fate::Renamed)).collect::<BTreeSet<_>>(), only_in(new, names(old)));
     let told: BTreeSet<_> = with(Fate::Changed).chain(with(Fate::Added)).collect();
-    for (path, (_, ino, node)) in new {
-        assert!(old.values().all(|it| it.1 != *ino || it.2 == *node) || told.contains(path), "{path:?}");
+    for (path, Found { ino, node, .. }) in new {
+        assert!(old.values().all(|it| it.ino != *ino || it.node == *node) || told.contains(path), "{path:?}");
     }
 }
 
@@ -131,13 +54,14 @@ fn check_restore(pool: &Pool, (name, old): (&[u8], &Tree), path: &[u8], before: 
     let after = walk(&pool.fs(), Ino::ROOT);
     let inside = |tree: &Tree| {
         let all = tree.iter().filter(|(other, _)| is_within(other, path));
-        let first_name = |ino| all.clone().find(|(_, it)| it.1 == ino).unwrap().0.clone();
-        all.clone().map(|(path, it)| (path.clone(), first_name(it.1), it.2.clone())).collect::<Vec<_>>()
+        let first_name = |ino| all.clone().find(|(_, it)| it.ino == ino).unwrap().0.clone();
+        all.clone().map(|(path, it)| (path.clone(), first_name(it.ino), it.node.clone())).collect::<Vec<_>>()
     };
     assert_eq!(inside(&after), inside(old));
     for other in before.keys().chain(after.keys()).filter(|other| !is_within(other, path)) {
         let is_new_parent = is_within(path, other) && !before.contains_key(other);
-        assert!(is_new_parent || before.get(other) == after.get(other), "{other:?} lies outside {path:?}");
+        let [old, new] = [before, &after].map(|tree| tree.get(other).map(|it| (it.dir, it.ino, &it.node)));
+        assert!(is_new_parent || old == new, "{other:?} lies outside {path:?}");
     }
     assert!(path != b"/" || diff(pool, name, None).is_empty());
     Some(kept)
@@ -193,19 +117,17 @@ fn live_through(seed: u64) {
         snapshots.delete(&[&name]).unwrap();
     }
     assert!((before - used_bytes(&pool)).abs_diff(held) <= 8 * (seed % 2));
-    for (path, (dir, ..)) in walk(&fs, Ino::ROOT).iter().rev() {
-        fs.unlink(*dir, name_in(path)).or_else(|_| fs.remove_directory(*dir, name_in(path))).unwrap();
-    }
+    remove_all(&fs);
     assert_eq!((used_bytes(&pool), fs.usage().unwrap().inodes), (0, 1));
     assert_nothing_left(&pool, seed);
 }
 
 #[test]
 fn snapshots_read_compare_restore_and_free_as_a_walk_says() {
-    let seeds = setting("PLYFS_SEED").map_or(0..setting("PLYFS_PASTS").unwrap_or(16), |seed| seed..seed + 1);
-    for seed in seeds {
-        assert!(super::within_time(move || live_through(seed)).is_some(), "replay with PLYFS_SEED={seed}");
-    }
+    check_seeds("PLYFS_PASTS", 16, &[], |seed| {
+        live_through(seed);
+        Reached::new()
+    });
 }
 
 #[test]
