@@ -45,6 +45,16 @@ pub fn idle(world: &World, pool: &Pool) {
     }
 }
 
+/// Appends to the file until the pool refuses even a small write.
+pub fn fill(pool: &Pool, file: Ino) {
+    let fs = pool.fs();
+    for piece in [noise(0, 256 << 10), noise(1, 4 << 10)] {
+        let refusal =
+            std::iter::repeat_with(|| fs.write(file, fs.inode(file)?.size, &piece, true)).find(Result::is_err);
+        assert_eq!(refusal, Some(Err(Fault::NoSpace.into())));
+    }
+}
+
 pub fn survey_anew(pool: &Pool) {
     let surveyor = &pool.parts().upkeep.surveyor;
     surveyor.resurvey_all();
