@@ -59,6 +59,10 @@ pub fn punch(fs: &Fs, ino: Ino, offset: u64, len: u64) -> fs::Result<()> {
     fs.allocate_range(ino, offset, len, Allocation { zero: true, check_room: false, keep_size: true }, true)
 }
 
+pub fn preallocate(fs: &Fs, ino: Ino, offset: u64, len: u64, keep_size: bool) -> fs::Result<()> {
+    fs.allocate_range(ino, offset, len, Allocation { zero: false, check_room: true, keep_size }, true)
+}
+
 /// Makes one call, and says what it was. On an error neither side has changed.
 pub fn make_call(fs: &Fs, model: &mut Model, rng: &mut Rng) -> fs::Result<String> {
     let directories = model.nodes.iter().filter(|(_, node)| node.is_directory).map(|(&ino, _)| ino);
