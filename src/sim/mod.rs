@@ -7,6 +7,7 @@
 //! PLYFS_CRASHES=300000 cargo test --release --lib sim::crash    soak
 //! ```
 
+mod access;
 mod admin;
 mod afflict;
 mod ahead;
@@ -32,6 +33,7 @@ mod outages;
 mod owner;
 mod paging;
 mod pasts;
+mod permissions;
 mod races;
 mod rebuilds;
 mod reserves;
