@@ -7,10 +7,12 @@
 //! PLYFS_CRASHES=300000 cargo test --release --lib sim::crash    soak
 //! ```
 
+mod access;
 mod admin;
 mod afflict;
 mod ahead;
 mod blanks;
+mod calendar;
 mod calls;
 mod cases;
 mod compressed;
@@ -31,11 +33,19 @@ mod outages;
 mod owner;
 mod paging;
 mod pasts;
+mod permissions;
 mod races;
 mod rebuilds;
 mod reserves;
+mod restore_faults;
+mod restore_outcome;
+mod restores;
+mod retention;
+mod retention_promises;
 mod run;
+mod seeds;
 mod snapshots;
+mod trees;
 mod upgrade;
 mod world;
 
