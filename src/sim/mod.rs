@@ -16,6 +16,7 @@ mod calendar;
 mod calls;
 mod cases;
 mod compressed;
+mod expiry;
 mod failing_work;
 mod fixture;
 mod fuzz;

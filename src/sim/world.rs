@@ -97,6 +97,8 @@ pub struct State {
     pub rng: Rng,
     pub bays: Vec<Bay>,
     pub uptime: Duration,
+    /// How far the clock on the wall is ahead of the true time.
+    pub clock_error: Duration,
     /// `None` is UTC.
     pub time_zone: Option<TimeZone>,
     /// Handles from an earlier process fail.
@@ -248,7 +250,7 @@ impl Host for World {
     }
 
     fn wall_clock(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + FIRST_DAY + self.uptime()
+        SystemTime::UNIX_EPOCH + FIRST_DAY + self.uptime() + self.state().clock_error
     }
 
     fn time_zone(&self) -> TimeZone {
