@@ -6,9 +6,11 @@
 
 pub mod aio;
 pub mod both;
+pub mod clock;
 pub mod command;
 pub mod data;
 pub mod pool;
+pub mod snapshots;
 pub mod sys;
 pub mod tmpfs;
 pub mod tree;

@@ -1,5 +1,12 @@
 //! `plyfs snapshot`, and the folder that shows them.
 
+mod expiry;
+mod listing;
+mod mount;
+mod restore;
+mod restore_in_use;
+mod schedule;
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Write;
@@ -15,6 +22,7 @@ use crate::common::MIB;
 use crate::common::command::{Run, plyfs};
 use crate::common::data::{self, write_file, write_tree};
 use crate::common::pool::Pool;
+use crate::common::snapshots::names;
 use crate::common::sys::{self, Mapping, df, errno};
 use crate::common::tree::Tree;
 use crate::common::wait::{seconds, wait_until};
@@ -33,11 +41,6 @@ fn with_snapshot() -> (Pool, Tree) {
 fn wreck(pool: &Pool) {
     pool.sh("rm -r src/deep 'with space'; mv src lib; echo new > new; chmod 600 large; ln -sf other symlink
         echo locked | dd of=large bs=1 seek=70000 conv=notrunc; truncate -s 5 file-4");
-}
-
-fn names(pool: &Pool) -> Vec<String> {
-    let list = pool.snapshot("list", &["--json"]).ok().json();
-    list.as_array().unwrap().iter().map(|snapshot| snapshot["name"].as_str().unwrap().to_owned()).collect()
 }
 
 #[test]
