@@ -15,6 +15,7 @@ use crate::common::sys::errno;
 
 crate::on_both_pools!(
     handles_hold_across_remounts,
+    handles_of_folders_in_snapshots_hold_until_the_snapshot_is_deleted,
     a_handle_never_leads_to_another_file,
     the_root_outlives_being_found_as_a_parent,
 );
@@ -60,6 +61,26 @@ fn handles_hold_across_remounts(pool: &mut Pool) {
     let dir = dir.open(pool).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd())).unwrap();
     assert_eq!(path, pool.path("x/y/c"));
+}
+
+fn handles_of_folders_in_snapshots_hold_until_the_snapshot_is_deleted(pool: &mut Pool) {
+    fs::write(pool.new_dir("mnt/music/live/1998").join("encore"), "by handle").unwrap();
+    pool.snapshot("create", &["one"]).ok();
+    let folders = [".snapshots/one/music/live/1998", ".snapshots/one", ".snapshots"].map(|name| pool.path(name));
+    let mut handles = folders.each_ref().map(|folder| Handle::of(folder));
+    let mut file = Handle::of(&folders[0].join("encore"));
+    pool.sh("mv music/live concerts; rm -r concerts/1998");
+    for (handle, folder) in handles.iter_mut().zip(&folders) {
+        // Each handle must work while the kernel knows none of the folders above it.
+        pool.remount();
+        let opened = handle.open(pool).unwrap();
+        assert_eq!(&fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).unwrap(), folder);
+    }
+    assert_eq!(io::read_to_string(file.open(pool).unwrap()).unwrap(), "by handle");
+    pool.snapshot("delete", &["one"]).ok();
+    pool.snapshot("create", &["one"]).ok();
+    pool.remount();
+    assert_eq!([errno(handles[0].open(pool)), errno(handles[1].open(pool)), errno(file.open(pool))], [Errno::STALE; 3]);
 }
 
 /// Some kernels then give the root up, unless its generation is 0.

@@ -1,5 +1,10 @@
 //! Snapshots and compression on a full pool, and snapshots for other users.
 
+mod access;
+mod bind_mounts;
+mod outage;
+mod space;
+
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 
