@@ -19,6 +19,7 @@ mod previous_versions;
 mod recipes;
 mod remount;
 mod service;
+mod snapshots;
 mod strangers;
 mod syncfs;
 mod users;
