@@ -5,6 +5,7 @@ mod listing;
 mod mount;
 mod restore;
 mod restore_in_use;
+mod restore_paths;
 mod schedule;
 
 use std::ffi::OsStr;

@@ -12,6 +12,7 @@ use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::{ReadWriteFlags, pwritev2};
 
 use super::restore::changed_since_snapshot;
+use crate::common::command::{Run, program};
 use crate::common::pool::Pool;
 use crate::common::snapshots::follow_advice;
 use crate::common::sys;
@@ -89,6 +90,28 @@ fn a_reader_of_a_public_file_does_not_get_the_private_bytes_that_it_once_had() {
     pool.snapshot("restore", &["one", "/"]).ok();
     assert_eq!(readers.map(|reader| read_to_string(reader).unwrap()), ["redacted\n", "password\n"]);
     assert_eq!(pool.sh("stat -c %a private; cat private").stdout, "600\npassword\n");
+}
+
+#[test]
+fn nor_does_a_reader_who_opened_it_before_it_or_its_folder_was_closed_again() {
+    let pool = changed_since_snapshot(
+        "mkdir -m 700 folder vault; echo password | tee file folder/file vault/moved own; chmod 600 file own",
+        "chmod 755 folder; chmod 644 file; mv vault/moved .; echo redacted | tee file folder/file moved own",
+    );
+    let readers = ["file", "folder/file", "moved", "own"].map(|name| File::open(pool.path(name)).unwrap());
+    pool.sh("chmod 600 file; chmod 700 folder; mv moved vault");
+    pool.snapshot("restore", &["one", "/"]).ok();
+    let read = readers.map(|reader| read_to_string(reader).unwrap());
+    assert_eq!(read, ["redacted\n", "redacted\n", "redacted\n", "password\n"]);
+    assert_eq!(pool.sh("cat file folder/file vault/moved").stdout, "password\n".repeat(3));
+}
+
+#[test]
+fn a_program_that_is_running_keeps_its_bytes() {
+    let pool = changed_since_snapshot("cp /bin/true program", "cp /bin/sleep program");
+    let running = program(pool.path("program"), ["300"]).start();
+    pool.snapshot("restore", &["one", "/program"]).ok();
+    pool.sh(&format!("cmp /proc/{}/exe /bin/sleep; cmp program /bin/true", running.id()));
 }
 
 /// Watches paths in a pool with inotify.

@@ -83,3 +83,19 @@ fn a_snapshot_with_a_bind_mount_expires_only_after_that_has_ended() {
     mount.unmount();
     clock.run_until("it has expired", || names(&pool) == days[1..]);
 }
+
+#[test]
+fn a_restore_refuses_to_take_away_a_folder_that_is_a_mount_point() {
+    let pool = Pool::mounted(3);
+    pool.sh("mkdir -p app/cache store; echo old > app/page; echo kept > store/file");
+    pool.snapshot("create", &["one"]).ok();
+    pool.sh("mkdir -p app/new/uploads; echo new > app/page");
+    let [cache, uploads] = ["app/cache", "app/new/uploads"].map(|point| SideMount { point: pool.path(point) });
+    [&cache, &uploads].iter().for_each(|mount| rustix::mount::mount_bind(pool.path("store"), &mount.point).unwrap());
+    let refusal = pool.snapshot("restore", &["one", "/app"]).fails_with(&["nothing was changed"]).stderr;
+    assert_eq!(advised_command(&refusal), format!("umount {}", uploads.text()));
+    assert_eq!(pool.sh("cat app/page app/new/uploads/file").stdout, "new\nkept\n");
+    uploads.unmount();
+    pool.snapshot("restore", &["one", "/app"]).ok();
+    assert_eq!(pool.sh("cat app/page app/cache/file; ls app").stdout, "old\nkept\ncache\npage\n");
+}
