@@ -24,6 +24,8 @@ const DAY: u64 = 24 * HOUR;
 const BEFORE_RESTORE_LIFETIME: u64 = 30 * DAY;
 /// A snapshot may count as in use for this long after its last file was closed.
 const MOST_LINGERING: u64 = 120;
+/// The thread runs at least this often, or it would take the next reading of the clock for a jump and wait.
+const MOST_TIME_UNTENDED: u64 = 300 * DAY;
 const FILLER: &[u8] = b"filler";
 
 /// A snapshot that the owner has seen in the list.
@@ -58,6 +60,7 @@ struct History {
     live: StateNumber,
     listed: BTreeMap<SnapshotId, Listed>,
     notice: Option<Notice>,
+    tended_at: u64,
     is_short_of_space: bool,
     reached: Reached,
 }
@@ -86,6 +89,7 @@ impl History {
             live: 0,
             listed: BTreeMap::new(),
             notice: None,
+            tended_at: 0,
             is_short_of_space: false,
             reached: Reached::new(),
         };
@@ -200,6 +204,7 @@ impl History {
         while upkeep.snapshots.step() | upkeep.chores.step() {}
         self.tell("the thread has run");
         let (gone, now) = (self.check(), self.now());
+        self.tended_at = now;
         self.assert_promises_kept(|_| true);
         let mortal = |origin| self.listed.values().filter(move |it| it.origin == origin && !it.may_be_spared(now));
         for Listed { snapshot, .. } in mortal(Origin::Restore) {
@@ -357,6 +362,9 @@ impl History {
             }
         }
         self.check();
+        if self.now() > self.tended_at + MOST_TIME_UNTENDED {
+            self.tend();
+        }
         // The next step must not be carried into another second by its I/O.
         if self.world.uptime().subsec_millis() > 300 {
             self.move_clock_to(0);
