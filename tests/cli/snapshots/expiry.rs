@@ -61,7 +61,7 @@ fn before_restore_snapshots_are_listed_as_such_and_expire_after_30_days_unless_h
     assert_eq!(listed(&pool, mine)["origin"], "hand");
     let table = pool.snapshot("list", &[]).ok().stdout;
     let row: Vec<_> = table.lines().find(|row| row.starts_with(first)).unwrap().split_whitespace().collect();
-    assert!(row.ends_with(&["before-restore", "until", "2042-10-01", "10:00"]), "{table}");
+    assert!(row.ends_with(&["before-restore", "until", "2042-10-01", "10:00", "UTC"]), "{table}");
 
     clock.set("2042-10-01T10:00Z");
     wait_for_names(&pool, &[mine, held, second]);
