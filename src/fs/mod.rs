@@ -51,8 +51,8 @@ pub use rights::{Permission, Rights};
 pub use scatter::Orderer;
 pub use snapshots::folder::{NAMES as SNAPSHOT_FOLDERS, is_fleeting};
 pub use snapshots::{
-    DiffPlace, Difference, Fate, FileCounts, FileVersion, Kernel, MAX_SNAPSHOTS, Origin, Period, Rescheduled, Schedule,
-    Snapshot, SnapshotError, SnapshotId, Snapshots, Stale, Standing, Tally, Tended, time_name,
+    DiffPlace, Difference, Fate, FileCounts, FileVersion, Kernel, MAX_SNAPSHOTS, Origin, Period, Rescheduled,
+    RestoreRun, Schedule, Snapshot, SnapshotError, SnapshotId, Snapshots, Stale, Standing, Tally, Tended, time_name,
 };
 pub use xattr::XattrMode;
 

@@ -15,7 +15,9 @@ use super::trees::{self, Found, Path, Tree, describe, folders_above, name_in, na
 use super::world::World;
 use crate::code::CodeRequest;
 use crate::fs::Permission::{Execute, Read};
-use crate::fs::{Fs, Ino, Kernel, Kind, NewNode, Permission, RenameMode, Rights, SnapshotError, SnapshotId, Stale};
+use crate::fs::{
+    Fs, Ino, Kernel, Kind, NewNode, Permission, RenameMode, RestoreRun, Rights, SnapshotError, SnapshotId,
+};
 use crate::pool::Pool;
 use crate::text::escape;
 
@@ -166,7 +168,7 @@ impl Kernel for RacingKernel {
         Ok(())
     }
 
-    fn across_restore(&self, restore: &mut dyn FnMut(&dyn Fn(Stale))) {
+    fn across_restore(&self, restore: &mut RestoreRun) {
         restore(&|_| {
             for (user, ino) in self.attempts.lock().drain(..) {
                 if is_admitted(&self.fs, user, ino) {

@@ -48,12 +48,15 @@ const SETTLING: Duration = Duration::from_secs(2);
 
 type Result<T> = std::result::Result<T, SnapshotError>;
 
+/// A restore that is ready to run. It reports what it has changed to the function that it is given.
+pub type RestoreRun<'a> = dyn FnMut(&dyn Fn(Stale)) + 'a;
+
 /// What snapshots need from the kernel's side of a mount. A pool that is not mounted has none.
 pub trait Kernel: Send + Sync {
     /// Has the kernel pass on the stores that programs have made into mappings.
     fn fetch_stores(&self) -> Result<()>;
-    /// Runs a restore once. The restore reports what it has changed to the function that it is given.
-    fn across_restore(&self, restore: &mut dyn FnMut(&dyn Fn(Stale)));
+    /// Runs a restore once, and has the kernel forget what it changed.
+    fn across_restore(&self, restore: &mut RestoreRun);
     /// The snapshots that have a mount of their own, with its place.
     fn mounted_snapshots(&self) -> Vec<(SnapshotId, PathBuf)>;
     /// The names of the snapshots in which a process has its working directory, or of which there is a bind mount.

@@ -175,7 +175,7 @@ fn mangled_requests_get_an_answer_and_harm_nothing() {
 #[test]
 fn an_endless_request_is_cut_off() {
     let replies = Fixture::start(3).exchange(&vec![b' '; 2 * MAX_REQUEST_BYTES as usize]);
-    assert!(matches!(&replies[..], [Reply::Failed(why)] if why.contains("over 65536 bytes")));
+    assert!(matches!(&replies[..], [Reply::Failed(why)] if why.contains("over 12582912 bytes")));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use derive_new::new;
 
 use super::SnapshotMounts;
-use crate::fs::{Kernel, SNAPSHOT_FOLDERS, SnapshotError, SnapshotId, Stale};
+use crate::fs::{Kernel, RestoreRun, SNAPSHOT_FOLDERS, SnapshotError, SnapshotId};
 use crate::mount::adapter::KernelCache;
 use crate::mount::connection::{self, WRITE_BACK_LIMIT};
 use crate::mount_table::{self, MountEntry};
@@ -42,7 +42,7 @@ impl Kernel for MountedPool {
         Ok(())
     }
 
-    fn across_restore(&self, restore: &mut dyn FnMut(&dyn Fn(Stale))) {
+    fn across_restore(&self, restore: &mut RestoreRun) {
         self.cache.across(restore);
     }
 
