@@ -28,7 +28,7 @@ done
 mount -t tmpfs -o mode=755 tmpfs /run
 mkdir -p /run/lock /run/test/dev/pts /run/test/dev/shm
 cp "$PLYFS" /run/test/plyfs
-cp -r "$SOURCE"/{packaging,systemd,docs,cockpit,Cargo.toml,README.md,LICENSE-*} /run/test/
+cp -r "$SOURCE"/{packaging,systemd,docs,cockpit,Cargo.toml,README.md,CHANGELOG.md,LICENSE-*} /run/test/
 for top in etc usr var; do
     mkdir /run/test/$top /run/test/$top.work
     mount -t overlay -o lowerdir=/$top,upperdir=/run/test/$top,workdir=/run/test/$top.work overlay /$top
