@@ -1,6 +1,6 @@
 // Runs plyfs through Cockpit's bridge, as root if the user has administrative access.
 
-// A pool that stops answering must not keep its last verdict.
+// A command that should answer at once counts as failed after this long, and is then run again.
 const PATIENCE_SECONDS = 15;
 
 // JSON has names escaped, and Cockpit passes only UTF-8, so bash turns the mount point back into bytes.
@@ -27,14 +27,14 @@ function onMount(words, mount, ...rest) {
     return ["bash", "-c", ON_MOUNT, "plyfs", words, mount, ...rest];
 }
 
-async function outputOf(argv) {
-    const { code, output, complaint } = await run(argv);
+async function outputOf(argv, patienceSeconds) {
+    const { code, output, complaint } = await run(argv, patienceSeconds);
     if (code !== 0) throw new Error(complaint);
     return output;
 }
 
-/** Changes whenever anything is mounted or unmounted. */
-export const mountTable = () => outputOf(["cksum", "/proc/self/mounts"]);
+/** Changes when anything is mounted or unmounted, but not when a mount is replaced by an equal one. */
+export const mountTable = () => outputOf(["cksum", "/proc/self/mounts"], PATIENCE_SECONDS);
 
 export const list = () => outputOf(["plyfs", "list", "--json"]).then(JSON.parse);
 export const history = mount => outputOf(onMount("history --json", mount)).then(JSON.parse);

@@ -13,8 +13,9 @@ export function disks(status) {
 
 function bay(disk) {
     const hasNewErrors = Object.values(disk.new_errors).some(Boolean);
+    const isAiling = ["failing", "hot"].includes(disk.smart);
     const stateLevel = LEVELS[disk.state] ?? "bad";
-    const level = stateLevel === "good" && (hasNewErrors || disk.smart === "failing") ? "worrying" : stateLevel;
+    const level = stateLevel === "good" && (hasNewErrors || isAiling) ? "worrying" : stateLevel;
     const isMeasured = disk.state !== "missing" && disk.size_bytes > 0;
     const used = isMeasured ? disk.size_bytes - disk.free_bytes : 0;
     const fill = isMeasured ? `${percent(used, disk.size_bytes)} of ${size(disk.size_bytes)}` : "Out of reach";
@@ -36,7 +37,7 @@ function bay(disk) {
             disk.serial && el("p.quiet", disk.serial),
             errors.length > 0 && el(hasNewErrors ? "p.errors" : "p.quiet", errors.join(", ")),
             errors.length === 0 && isMeasured && el("p.quiet", "No errors"),
-            disk.smart && el(disk.smart === "failing" ? "p.errors" : "p.quiet", `SMART: ${disk.smart}`),
+            disk.smart && el(isAiling ? "p.errors" : "p.quiet", `SMART: ${disk.smart}`),
         ),
     );
 }

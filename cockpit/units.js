@@ -22,6 +22,10 @@ export function percent(part, whole) {
     return `${whole ? Math.min(Math.floor((100 * part) / whole), 100) : 0} %`;
 }
 
+export function dateToTheSecond(milliseconds) {
+    return new Date(milliseconds).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
+}
+
 export function date(secondsSince1970) {
     return new Date(secondsSince1970 * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 }

@@ -57,6 +57,15 @@ impl Browser {
         self.post("goog/cdp/execute", json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": params }));
     }
 
+    /// Hides the page behind a new tab while `meanwhile` runs. Later calls act on the window itself.
+    pub fn behind_another_tab(&self, meanwhile: impl FnOnce()) {
+        let ours = self.post("goog/cdp/execute", json!({ "cmd": "Target.getTargetInfo", "params": {} }));
+        let other = self.post("window/new", json!({ "type": "tab" }));
+        self.post("window", json!({ "handle": other["handle"] }));
+        meanwhile();
+        self.post("window", json!({ "handle": ours["targetInfo"]["targetId"] }));
+    }
+
     /// Later calls act on this frame of the window, or on the window itself.
     pub fn enter(&self, frame: Option<&str>) {
         self.post("frame", json!({ "id": null }));

@@ -5,7 +5,7 @@
 use std::env;
 use std::net::TcpStream;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::browser::Browser;
 use crate::common::command::Run;
@@ -17,6 +17,7 @@ use crate::package;
 
 const ADDRESS: &str = "127.0.0.1:9090";
 const FRAME: &str = "iframe[name$='/plyfs'][data-loaded]";
+const SERVER_ID: &str = "/run/test/cockpit-ws.pid";
 const PASSWORD: &str = "only on this loopback";
 
 /// The install page's pool, and the page as a member of `sudo` first sees it: with limited access.
@@ -38,7 +39,8 @@ fn with_page(test: impl FnOnce(&Machine, &Browser) + Send) {
         machine.sh("chmod 1777 /dev/shm; sed -i s,tmpdir=/tmp,tmpdir=/dev/shm, /usr/share/dbus-1/session.conf");
 
         let serve = "exec /usr/lib/cockpit/cockpit-ws --no-tls --address 127.0.0.1 --port 9090";
-        let _server = machine.shell(serve).start();
+        let server = machine.shell(serve).start();
+        machine.write(SERVER_ID, &server.id().to_string());
         wait_until("Cockpit listens", seconds(30), || TcpStream::connect(ADDRESS).is_ok());
         let browser = Browser::start(machine);
         browser.resize(1280, 1080);
@@ -190,5 +192,116 @@ fn it_keeps_names_as_text_and_never_calls_a_pool_safe_that_it_cannot_check() {
         assert!(!browser.text("body").contains("online"));
         machine.signal_daemon(Signal::CONT);
         browser.wait_for("h1", "$(id) is healthy");
+    });
+}
+
+/// Sends a signal to Cockpit's web server. While that is stopped, the page's connection is open but carries nothing.
+fn signal_web_server(signal: Signal) {
+    let id = std::fs::read_to_string(SERVER_ID).unwrap().parse().unwrap();
+    kill_process(Pid::from_raw(id).unwrap(), signal).unwrap();
+}
+
+/// Has the page note its heading at each change of the verdict. A test that only polled could miss a brief one.
+fn record_headings(browser: &Browser) {
+    browser.eval(
+        "(window.recorder?.disconnect(), window.headings = [],
+          window.recorder = new MutationObserver(() => headings.push(document.querySelector('h1').textContent)),
+          recorder.observe(document.querySelector('.verdict'), { childList: true }))",
+    );
+}
+
+/// Waits for the first change of the verdict since [`record_headings`], and returns its heading.
+#[track_caller]
+fn next_heading(browser: &Browser) -> String {
+    wait_until("the verdict changes", seconds(45), || browser.eval("headings.length") != 0);
+    browser.eval("headings[0]").as_str().unwrap().to_owned()
+}
+
+/// Runs `leave`, which hides the page and brings it back. Returns the heading at the very moment of its return.
+#[track_caller]
+fn heading_on_return(browser: &Browser, leave: impl FnOnce()) -> String {
+    browser.eval(
+        "(window.onReturn = null, cockpit.addEventListener('visibilitychange', () => {
+              if (!cockpit.hidden) window.onReturn ??= document.querySelector('h1').textContent;
+          }))",
+    );
+    leave();
+    browser.enter(Some(FRAME));
+    wait_until("the page is back in sight", seconds(45), || browser.eval("onReturn").is_string());
+    browser.eval("onReturn").as_str().unwrap().to_owned()
+}
+
+#[test]
+fn it_shows_no_old_verdict_as_current_and_follows_a_daemon_that_dies() {
+    const PENDING: &str = "/srv/tank is being checked";
+    with_page(|machine, browser| {
+        let wait_until_green = || browser.wait_for(".verdict:has(.good)", "/srv/tank is healthy");
+        become_administrator(browser);
+        wait_until_green();
+
+        // The page withdraws its verdict long before it gives up on the command.
+        record_headings(browser);
+        machine.signal_daemon(Signal::STOP);
+        assert_eq!(next_heading(browser), PENDING);
+        machine.signal_daemon(Signal::CONT);
+        wait_until_green();
+
+        let freeze_and_wait = || {
+            machine.signal_daemon(Signal::STOP);
+            std::thread::sleep(seconds(5));
+        };
+        assert_eq!(heading_on_return(browser, || browser.behind_another_tab(freeze_and_wait)), PENDING);
+        machine.signal_daemon(Signal::CONT);
+        wait_until_green();
+
+        let visit_the_overview = || {
+            browser.enter(None);
+            browser.click("nav a[href='/system']");
+            freeze_and_wait();
+            browser.click("nav a[href='/plyfs']");
+        };
+        assert_eq!(heading_on_return(browser, visit_the_overview), PENDING);
+        machine.signal_daemon(Signal::CONT);
+        wait_until_green();
+
+        // An answer that was held up is already old when it arrives.
+        machine.write("/usr/local/bin/plyfs", "#!/bin/sh\n/usr/bin/plyfs \"$@\" && touch /run/test/late && sleep 6");
+        wait_until("an answer is held up", seconds(45), || std::fs::exists("/run/test/late").unwrap());
+        browser.wait_for("h1", PENDING);
+        record_headings(browser);
+        assert_eq!(next_heading(browser), PENDING);
+        machine.sh("rm /usr/local/bin/plyfs");
+        wait_until_green();
+
+        signal_web_server(Signal::STOP);
+        browser.wait_for(".outdated .verdict:has(.pending)", "It was healthy on");
+        signal_web_server(Signal::CONT);
+        wait_until_green();
+
+        // The event makes the page redraw before any new answer can arrive.
+        let on_waking = browser.eval(
+            "((now => (Date.now = () => now() + 3600e3))(Date.now), cockpit.dispatchEvent('visibilitychange'),
+              document.querySelector('h1').textContent)",
+        );
+        assert_eq!(on_waking, PENDING, "the clock has jumped by an hour, as after a laptop's sleep");
+        wait_until_green();
+
+        machine.signal_daemon(Signal::KILL);
+        browser.wait_for(".verdict:has(.bad)", "Next: Mount the pool again");
+        machine.sh("plyfs list").says(&["An unknown pool is mounted at /srv/tank"]);
+        browser.open(&format!("http://{ADDRESS}/plyfs"));
+        browser.enter(Some(FRAME));
+        browser.wait_for(".verdict:has(.bad)", "Next: Mount the pool again");
+        browser.wait_for(".verdict:has(.bad)", "It may be the pool at /srv/tank");
+        assert_eq!(browser.text(".sign.good, .sign.worrying"), "");
+        look(machine, browser, "dead");
+        machine.sh("systemctl start plyfs@tank");
+        wait_until("only the mounted pool is shown", seconds(45), || browser.text("h1") == "/srv/tank is healthy");
+
+        // Cockpit covers a page whose connection has closed, but the page beneath must not stay green either.
+        signal_web_server(Signal::KILL);
+        wait_until("no verdict is green", seconds(45), || {
+            browser.eval("document.querySelector('.sign.good')").is_null()
+        });
     });
 }

@@ -30,13 +30,14 @@ pub struct Args {
 /// The field names are those of `list --json`.
 #[derive(Default, Serialize)]
 struct Listed {
-    pool: String,
+    /// `None` for a mount whose daemon has died, since only the daemon knew which pool it served.
+    pool: Option<String>,
     mount_point: Option<String>,
     /// Only a daemon knows it.
     state: Option<PoolState>,
     disks: Vec<String>,
     missing: Vec<String>,
-    /// Why its labels could not be read.
+    /// Why its daemon could not be asked, or its labels could not be read.
     problem: Option<String>,
 }
 
@@ -47,10 +48,11 @@ impl Listed {
             disks.map(|disk| disk.path.clone()).collect()
         };
         let (disks, missing, mount_point) = (paths(false), paths(true), Some(show(&pool.point)));
-        Listed { pool: status.pool, mount_point, state: Some(status.state), disks, missing, problem: None }
+        Listed { pool: Some(status.pool), mount_point, state: Some(status.state), disks, missing, problem: None }
     }
 
     fn unmounted(pool: String, dirs: &[PathBuf]) -> Listed {
+        let pool = Some(pool);
         let shown = |paths: &[PathBuf]| paths.iter().map(|path| show(path)).collect();
         match Pool::peek(dirs) {
             Ok(found) => {
@@ -61,12 +63,11 @@ impl Listed {
     }
 
     fn print(&self) {
+        let name = self.pool.as_ref().map_or("An unknown pool".to_owned(), |id| format!("Pool {id}"));
         match (&self.mount_point, self.state) {
-            (Some(point), Some(state)) => {
-                say!("Pool {} is mounted at {point}, and is {}.", self.pool, json_word(state))
-            }
-            (Some(point), None) => say!("Pool {} is mounted at {point}.", self.pool),
-            (None, _) => say!("Pool {} is not mounted.", self.pool),
+            (Some(point), Some(state)) => say!("{name} is mounted at {point}, and is {}.", json_word(state)),
+            (Some(point), None) => say!("{name} is mounted at {point}."),
+            (None, _) => say!("{name} is not mounted."),
         }
         self.disks.iter().for_each(|disk| output::verbatim(format_args!("  {}", quote(disk))));
         self.missing.iter().for_each(|disk| output::verbatim(format_args!("  {} is missing", quote(disk))));
@@ -89,13 +90,17 @@ pub fn run(args: Args) -> Outcome {
         let listed = match mounted.status() {
             Ok(status) => Listed::mounted(&mounted, status),
             Err(error) => {
-                let Some(pool) = Client::claimed_pool(&mounted) else { continue };
-                let disks = seen.get(&pool).into_iter().flatten().map(|path| show(path)).collect();
+                let pool = Client::claimed_pool(&mounted);
+                if pool.is_none() && !mounted.is_still_listed()? {
+                    continue;
+                }
+                let found = pool.as_ref().and_then(|pool| seen.get(pool));
+                let disks = found.into_iter().flatten().map(|path| show(path)).collect();
                 let (mount_point, problem) = (Some(show(&mounted.point)), Some(error.to_string()));
                 Listed { pool, mount_point, disks, problem, ..Listed::default() }
             }
         };
-        if seen.remove(&listed.pool).is_some() || starts.is_empty() {
+        if listed.pool.as_ref().and_then(|pool| seen.remove(pool)).is_some() || starts.is_empty() {
             pools.push(listed);
         }
     }
