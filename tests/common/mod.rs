@@ -9,6 +9,8 @@ pub mod both;
 pub mod clock;
 pub mod command;
 pub mod data;
+pub mod lan;
+pub mod outage;
 pub mod pool;
 pub mod snapshots;
 pub mod sys;

@@ -6,3 +6,4 @@
 mod common;
 
 mod nfs;
+mod servers;

@@ -18,6 +18,7 @@ mod package;
 mod previous_versions;
 mod recipes;
 mod remount;
+mod servers;
 mod service;
 mod snapshots;
 mod strangers;
