@@ -11,7 +11,7 @@ from .report import Faster, Results, Row
 from .rig import MIB, Failure, Rig, run, timed
 
 DISKS_PER_SERVER = 2
-LINK_MEGABITS_PER_SECOND = 500
+LINK_MEGABITS_PER_SECOND = 1000
 CODES = {"plyfs": (), "Reed-Solomon": ("-k", 6, "-d", 6, "-w", 6)}
 TARGET = Faster(1.3, ("Reed-Solomon",))
 ROWS = [
