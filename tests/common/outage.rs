@@ -140,7 +140,11 @@ pub fn expect_all_servers(lan: &Lan, pool: &Pool) {
     });
     assert_eq!(status["missing_shards"], 0, "{status:#}");
     assert_eq!(disks_of(&status).len(), SERVERS * DISKS_PER_SERVER);
-    assert_eq!(lan.servers.len(), SERVERS);
+    assert_eq!((&status["can_lose_drives"], &status["drive_noun"]), (&json!(1), &json!("server")), "{status:#}");
+    for (at, disk) in disks_of(&status).iter().enumerate() {
+        assert_eq!(disk["domains"], json!([format!("server {}", lan.servers[at / DISKS_PER_SERVER].address)]));
+    }
+    pool.command("status").ok().says(&["any 2 disks may fail, but only 1 server"]);
 }
 
 /// Waits until `status` blames this server's disks and no others. Nothing more may then fail.
@@ -151,6 +155,7 @@ fn expect_only_this_server_out(server: usize, pool: &Pool) {
     });
     assert_eq!(status["state"], "degraded", "{status:#}");
     assert_eq!(status["can_lose"], 0, "{status:#}");
+    assert_eq!(status["can_lose_drives"], 0, "{status:#}");
     assert_eq!((&status["writable"], &status["damaged_files"]), (&json!(true), &json!([])), "{status:#}");
     pool.command("status").run().exits(1);
 }

@@ -298,10 +298,23 @@ fn it_shows_no_old_verdict_as_current_and_follows_a_daemon_that_dies() {
         machine.sh("systemctl start plyfs@tank");
         wait_until("only the mounted pool is shown", seconds(45), || browser.text("h1") == "/srv/tank is healthy");
 
+        expect_shared_drives_to_be_counted(machine, browser);
+
         // Cockpit covers a page whose connection has closed, but the page beneath must not stay green either.
         signal_web_server(Signal::KILL);
         wait_until("no verdict is green", seconds(45), || {
             browser.eval("document.querySelector('.sign.good')").is_null()
         });
     });
+}
+
+/// Mounts two more pools, whose directories share drives.
+fn expect_shared_drives_to_be_counted(machine: &Machine, browser: &Browser) {
+    machine.sh("mkdir /srv/{pairs,single} /mnt/disk{1..4}/pairs{1,2} /mnt/disk5/single{1..3}
+         for pool in pairs single; do
+             plyfs create /mnt/disk*/$pool?; plyfs mount /mnt/disk*/$pool? /srv/$pool
+         done");
+    browser.wait_for(".verdict", "any 2 disks may fail, but only 1 drive.");
+    browser.wait_for(".verdict:has(.worrying)", "any 1 disk may fail, but no whole drive.");
+    browser.wait_for(".verdict:has(.good)", "any 2 disks may fail.");
 }

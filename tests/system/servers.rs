@@ -1,8 +1,13 @@
 //! A pool on four servers with two disks each, mounted with sshfs over OpenSSH with the manual's options.
 
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
+use crate::common::MIB;
 use crate::common::command::{Run, Running};
+use crate::common::data::{check_file, write_file};
 use crate::common::lan::{Lan, SERVERS};
 use crate::common::outage::{self, DISKS_PER_SERVER};
 use crate::common::pool::Pool;
@@ -72,6 +77,15 @@ impl Servers {
         };
         Pool::blank_over((0..SERVERS * DISKS_PER_SERVER).map(mount))
     }
+
+    /// `plyfs mount` under the client's own host name. From its network, it cannot find the other client's daemon.
+    fn mount_command(&self, client: usize, pool: &Pool) -> Command {
+        let mount = pool.mount_command(&["--foreground"]);
+        let script = r#"exec unshare --uts bash -euc 'hostname "$0"; exec "$@"' "$0" "$@""#;
+        let mut command = self.lan.clients[client].shell(script);
+        command.arg(format!("client{client}-host")).arg(mount.get_program()).args(mount.get_args());
+        command
+    }
 }
 
 /// `.ci/run` unpacks OpenSSH's server, since installing it would open a port on the real machine.
@@ -93,5 +107,49 @@ fn a_pool_recovers_by_itself_from_the_loss_of_the_whole_network() {
     on_new_machine(|machine| {
         let servers = Servers::start(machine);
         outage::lose_the_whole_network(&servers.lan, &mut servers.pool_of(0));
+    });
+}
+
+/// To the second client, the first looks as if it had crashed. But its daemon lives, and finds the disks again.
+#[test]
+fn a_client_that_was_cut_off_writes_nothing_once_another_has_taken_the_pool() {
+    on_new_machine(|machine| {
+        let servers = Servers::start(machine);
+        let (mut first, mut second) = (servers.pool_of(0), servers.pool_of(1));
+        first.create(&[]);
+        first.mount_by(servers.mount_command(0, &first));
+        write_file(&first.path("first"), 1, MIB).sync_all().unwrap();
+        let late = File::create(first.path("late")).unwrap();
+        late.sync_all().unwrap();
+        servers.mount_command(1, &second).run().fails_with(&["client0-host"]);
+
+        servers.lan.clients[0].cut_off();
+        second.mount_by(servers.mount_command(1, &second));
+        check_file(&second.path("first"), 1, MIB);
+        write_file(&second.path("second"), 2, 4 * MIB).sync_all().unwrap();
+
+        servers.lan.clients[0].reconnect();
+        for disk in &first.disks {
+            wait_until("the first client reaches its disks", seconds(90), || {
+                File::create(disk.with_file_name("probe")).is_ok()
+            });
+        }
+        // The first daemon looks for its disks every second, so this gives it several chances to go wrong.
+        for _ in 0..5 {
+            let outcome = late.write_all_at(b"too late", 0).and_then(|()| late.sync_all());
+            assert!(outcome.is_err(), "both clients have had an fsync acknowledged");
+            std::thread::sleep(seconds(1));
+        }
+        assert_eq!(first.status()["writable"], false);
+        drop(late);
+        first.crash();
+
+        second.remount();
+        check_file(&second.path("first"), 1, MIB);
+        check_file(&second.path("second"), 2, 4 * MIB);
+        assert_eq!(fs::read(second.path("late")).unwrap(), b"");
+        outage::expect_all_servers(&servers.lan, &second);
+        outage::expect_a_clean_scrub(&second);
+        second.unmount();
     });
 }
