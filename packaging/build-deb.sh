@@ -32,6 +32,7 @@ mkdir "$work/debian" "$root/DEBIAN"
 : >"$work/debian/control"
 libraries=$(cd "$work" && dpkg-shlibdeps -O root/usr/bin/plyfs 2>"$work/log") || { cat "$work/log" >&2; exit 1; }
 
+echo /etc/needrestart/conf.d/plyfs.conf >"$root/DEBIAN/conffiles"
 install -m 755 "$source/packaging/deb/prerm" "$root/DEBIAN/prerm"
 install -m 755 "$source/packaging/deb/reload" "$root/DEBIAN/postinst"
 install -m 755 "$source/packaging/deb/reload" "$root/DEBIAN/postrm"

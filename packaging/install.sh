@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs a built plyfs with its mount helpers, systemd files, man pages and completions.
+# Installs a built plyfs with its mount helpers, systemd files, man pages, completions and exemption from needrestart.
 #
 #   sudo packaging/install.sh target/release/plyfs
 #
@@ -24,6 +24,7 @@ done
 
 ln -sf ../../../bin/plyfs "$units-generators/plyfs-generator"
 sed "s|/usr/bin/plyfs|$prefix/bin/plyfs|" "$source/systemd/plyfs@.service" >"$units/plyfs@.service"
+install -D -m 644 "$source/packaging/needrestart.conf" "$root/etc/needrestart/conf.d/plyfs.conf"
 install -D -m 644 "$source/systemd/example.conf" "$root$prefix/share/doc/plyfs/example.conf"
 install -D -m 644 -t "$root$prefix/share/doc/plyfs/examples" "$source/packaging/plyfs-rules.yml"
 install -m 755 -t "$root$prefix/share/doc/plyfs/examples" "$source"/packaging/hooks/*

@@ -82,14 +82,28 @@ pub fn containing(canonical: &Path) -> io::Result<MountEntry> {
     holder(all()?, canonical).ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no mount holds this path"))
 }
 
-/// The mount points in the text of an fstab file.
-pub fn fstab_points(fstab: &[u8]) -> Vec<PathBuf> {
-    let point = |line: &[u8]| {
+/// The fields of a line in fstab that say where and how it mounts.
+pub struct FstabLine {
+    pub point: PathBuf,
+    pub fs_type: OsString,
+    pub options: OsString,
+}
+
+/// The lines in the text of an fstab file.
+pub fn fstab_lines(fstab: &[u8]) -> Vec<FstabLine> {
+    let parse = |line: &[u8]| {
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
         fields.next().filter(|source| !source.starts_with(b"#"))?;
-        Some(Path::new(&unescape(fields.next()?)).components().collect())
+        let point = Path::new(&unescape(fields.next()?)).components().collect();
+        let [fs_type, options] = [fields.next(), fields.next()].map(|field| unescape(field.unwrap_or_default()));
+        Some(FstabLine { point, fs_type, options })
     };
-    fstab.split(|&byte| byte == b'\n').filter_map(point).collect()
+    fstab.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+/// The mount points in the text of an fstab file.
+pub fn fstab_points(fstab: &[u8]) -> Vec<PathBuf> {
+    fstab_lines(fstab).into_iter().map(|line| line.point).collect()
 }
 
 /// The mount points in the text of util-linux's utab.

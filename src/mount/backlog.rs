@@ -1,4 +1,4 @@
-//! A bounded queue in front of something that may stall, such as syslog or a user's command.
+//! A bounded queue in front of something that may stall, such as syslog.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

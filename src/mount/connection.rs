@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -30,7 +31,7 @@ pub fn is_attached(fuse: &OwnedFd) -> bool {
 /// Opens a control file of whichever connection has the mount's device number now, which may be a
 /// later mount's. The file stays tied to that connection, and does nothing once that has ended. So
 /// whoever writes to it first opens it, and then checks whose number it is.
-fn open_control(mount: &MountEntry, name: &str, access: OFlags) -> io::Result<File> {
+pub(super) fn open_control(mount: &MountEntry, name: &str, access: OFlags) -> io::Result<File> {
     let (major, minor) = mount.device;
     let path = format!("{}/{name}", u64::from(major) << 20 | u64::from(minor));
     let flags = access | OFlags::CLOEXEC;
@@ -51,6 +52,24 @@ fn own_controls() -> rustix::io::Result<OwnedFd> {
 pub fn abort(mount: &MountEntry) -> io::Result<()> {
     let control = open_control(mount, "abort", OFlags::WRONLY);
     if mount.is_still_listed()? { control?.write_all(b"1") } else { Ok(()) }
+}
+
+/// Runs `unmount`, and aborts the connection if that has not returned after `limit`.
+///
+/// The last unmount of a `fuseblk` mount waits for the daemon's answer. No signal ends that wait, and `umount -f` no
+/// longer finds the mount. A daemon that runs again later sees the connection's end, and makes all durable.
+pub fn abort_if_slower_than<T>(mount: &MountEntry, limit: Duration, unmount: impl FnOnce() -> T) -> T {
+    let control =
+        open_control(mount, "abort", OFlags::WRONLY).ok().filter(|_| mount.is_still_listed().unwrap_or(false));
+    let (running, returned) = mpsc::sync_channel::<()>(0);
+    thread::spawn(move || {
+        if returned.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
+            let _ = control.map(|mut control| control.write_all(b"1"));
+        }
+    });
+    let result = unmount();
+    drop(running);
+    result
 }
 
 /// Starts a guard process that does the same when the calling thread ends, so call it on the main one.

@@ -18,12 +18,15 @@ use super::child::run_within;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Phase, Server};
 use super::kernel_mount::PendingMount;
+use super::last_flush::TimeoutExtender;
 use super::launch::{self, Launch};
 use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::responder::Responder;
 use super::settings::Settings;
 use super::snapshots::{MountedPool, SnapshotMounts};
+use super::stop_mark::StopMark;
+use super::sync::{Obstacle, Route, sentinel};
 use super::{MountError, failed_to, smart, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
@@ -95,6 +98,7 @@ struct Running {
     mounted: Arc<MountedPool>,
     responder: Arc<Responder>,
     server: Arc<Server>,
+    stop_mark: Option<StopMark>,
     /// Yields when the daemon is asked to stop, or with the result of a session that has ended.
     stops: Receiver<io::Result<()>>,
 }
@@ -105,6 +109,7 @@ impl Daemon<'_> {
             pending.abandon();
             drop(pool.close());
         })?;
+        self.make_up_for_kernel(pool, &pending.sync_route());
         // The mount alone holds the loop device from here on.
         drop(pending);
         pool.note_command("mount");
@@ -113,6 +118,7 @@ impl Daemon<'_> {
 
         running.responder.begin_stopping();
         self.launch.report_stopping();
+        let extender = TimeoutExtender::start(pool.clone(), self.launch);
         // The disks are still locked here, so no newer mount of this pool can be in the way.
         if let Err(error) = running.mounted.snapshot_mounts.detach_all().and(detach_if_ours(&running)) {
             self.log.write(Level::Warning, error);
@@ -120,12 +126,14 @@ impl Daemon<'_> {
         pool.note_command("unmount");
         pool.store_history();
         let closed = pool.close();
+        drop(extender);
         if closed.is_ok() {
+            running.stop_mark.iter().for_each(StopMark::set);
             self.log.write(Level::Info, "unmounted; all is durable");
         }
         running.responder.report_closed(&closed);
         running.server.wait_for_clients();
-        self.alerts.flush();
+        self.alerts.close();
         closed.map_err(MountError::from).and(served)
     }
 
@@ -156,6 +164,8 @@ impl Daemon<'_> {
         // Without `fusectl` or a shell there is no guard, and `umount -f` does its work.
         let _ = connection::abort_when_daemon_dies(&entry, is_attached);
 
+        let stop_mark = StopMark::prepare(&entry, is_attached);
+
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;
         let suffix = if entry.fs_type == point::BLOCK_FS_TYPE { "-fuseblk" } else { "" };
@@ -172,7 +182,22 @@ impl Daemon<'_> {
             .name("session".into())
             .spawn(move || stop.try_send(session.run()))
             .map_err(failed_to("start serving"))?;
-        Ok(Running { entry, mounted, responder, server, stops })
+        Ok(Running { entry, mounted, responder, server, stop_mark, stops })
+    }
+
+    /// Does what can be done for sync(2) if the kernel does not pass it on, and logs what root could put right.
+    fn make_up_for_kernel(&self, pool: &Pool, route: &Route) {
+        let Route::Indirect(obstacle) = route else { return };
+        if matches!(obstacle, Obstacle::NotRoot) {
+            return;
+        }
+        let advice = "so use `plyfs sync`";
+        if !matches!(obstacle, Obstacle::OldKernel) {
+            self.log.write(Level::Warning, format_args!("sync may return before all is durable, {advice}: {obstacle}"));
+        }
+        if let Err(error) = sentinel::start(pool.fs()) {
+            self.log.write(Level::Warning, format_args!("sync does not reach the pool, {advice}: {error}"));
+        }
     }
 
     fn announce(&self) -> Result<(), MountError> {

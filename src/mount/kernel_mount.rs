@@ -1,12 +1,8 @@
 //! Making the kernel's mount.
-//!
-//! The kernel passes sync(2) on only to a mount of the type `fuseblk`, which needs a block device
-//! and shows under another type and source. So that is for those who ask, with `-o syncfs`.
-//! Where it cannot be had, they get a mount on which sync(2) has nothing left to do.
 
-use std::cell::Cell;
-use std::ffi::CString;
-use std::fs::{self, File};
+use std::cell::{Cell, Ref, RefCell};
+use std::ffi::{CStr, CString};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::path::Path;
@@ -16,14 +12,12 @@ use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use rustix::process::{geteuid, getgid, getuid};
 
-use super::loop_device::LoopDevice;
 use super::point::{self, IfBusy};
-use super::settings::Settings;
+use super::settings::{Settings, Syncfs};
+use super::sync::{self, Obstacle, Route};
 
 const FUSE_THREADS: usize = 16;
 const SNAPSHOT_THREADS: usize = 4;
-/// Older kernels take the mount, but keep sync(2) from it all the same.
-const FIRST_WITH_SYNCFS: (u32, u32) = (6, 18);
 
 /// A mount that is about to be made.
 pub struct PendingMount<'a> {
@@ -32,26 +26,20 @@ pub struct PendingMount<'a> {
     /// The part of the filesystem's type that follows `fuse.`.
     subtype: &'static str,
     most_threads: usize,
-    device: Option<LoopDevice>,
+    /// It changes if the kernel refuses the mount that it calls for.
+    sync_route: RefCell<Route>,
     /// By this process itself, so that fuser will not take it off after a failure.
     is_mounted: Cell<bool>,
 }
 
 impl<'a> PendingMount<'a> {
     pub fn prepare(point: &'a Path, settings: &'a Settings, warn: &dyn Fn(&str)) -> PendingMount<'a> {
-        let device = settings.syncfs.then(device_for_syncfs).transpose().unwrap_or_else(|cause| {
-            warn(&format!(
-                "option syncfs: {cause}, so every change is made durable at once, as with -o sync; if that is \
-                 too slow, leave the option out and use `plyfs sync`"
-            ));
-            None
-        });
         PendingMount {
             point,
             settings,
             subtype: "plyfs",
             most_threads: FUSE_THREADS,
-            device,
+            sync_route: RefCell::new(Route::choose(settings, warn)),
             is_mounted: Cell::new(false),
         }
     }
@@ -59,7 +47,18 @@ impl<'a> PendingMount<'a> {
     /// It has a type of its own, so that no command or helper takes it for a pool.
     pub fn of_snapshot(point: &'a Path, settings: &'a Settings) -> PendingMount<'a> {
         let (subtype, most_threads) = (point::SNAPSHOT_SUBTYPE, SNAPSHOT_THREADS);
-        PendingMount { point, settings, subtype, most_threads, device: None, is_mounted: Cell::new(false) }
+        PendingMount {
+            point,
+            settings,
+            subtype,
+            most_threads,
+            sync_route: RefCell::new(Route::Unwanted),
+            is_mounted: Cell::new(false),
+        }
+    }
+
+    pub fn sync_route(&self) -> Ref<'_, Route> {
+        self.sync_route.borrow()
     }
 
     pub fn config(&self) -> Config {
@@ -81,7 +80,7 @@ impl<'a> PendingMount<'a> {
     }
 
     fn is_synchronous(&self) -> bool {
-        self.settings.synchronous || self.settings.syncfs && self.device.is_none()
+        self.settings.synchronous || matches!(*self.sync_route(), Route::Synchronous)
     }
 
     fn labels(&self) -> impl Iterator<Item = String> {
@@ -109,24 +108,40 @@ impl<'a> PendingMount<'a> {
         options.extend((self.settings.access != SessionACL::Owner).then(|| "allow_other".into()));
         let mut flags = self.settings.kernel_flags();
         flags.set(MountFlags::SYNCHRONOUS, self.is_synchronous());
-        let (source, fs_type) = match &self.device {
-            Some(device) => (device.path.as_path(), "fuseblk"),
-            None => (Path::new(&self.settings.source), "fuse"),
-        };
-        if self.device.is_some() {
-            hold_mount_namespace()?;
-        }
-        match rustix::mount::mount(source, self.point, fs_type, flags, &*CString::new(options.join(","))?) {
-            Err(Errno::INVAL) if self.labels().next().is_some() => {
-                return Err(io::Error::other("SELinux refuses the labels; `dmesg` says why"));
-            }
-            Err(Errno::PERM) => {
-                return Err(io::Error::other("not permitted; in a container, root needs CAP_SYS_ADMIN"));
-            }
-            mounted => mounted?,
+        let options = CString::new(options.join(","))?;
+        if !self.mount_as_fuseblk(flags, &options)? {
+            self.mount_as_fuse(flags, &options)?;
         }
         self.is_mounted.set(true);
         Ok(fuse)
+    }
+
+    /// Returns whether it has mounted. A security policy may allow the type `fuse` only, which by default will do.
+    fn mount_as_fuseblk(&self, flags: MountFlags, options: &CStr) -> io::Result<bool> {
+        let route = &mut *self.sync_route.borrow_mut();
+        let Route::BlockDevice(device) = route else { return Ok(false) };
+        match sync::mount_block_device(device, &self.settings.source, self.point, flags, options) {
+            Err(error) if self.settings.syncfs == Syncfs::Auto => {
+                *route = Route::Indirect(Obstacle::Refused(error));
+                Ok(false)
+            }
+            mounted => mounted.map(|()| true).map_err(|error| self.explain(error)),
+        }
+    }
+
+    fn mount_as_fuse(&self, flags: MountFlags, options: &CStr) -> io::Result<()> {
+        rustix::mount::mount(&self.settings.source, self.point, "fuse", flags, options)
+            .map_err(|error| self.explain(error.into()))
+    }
+
+    fn explain(&self, refusal: io::Error) -> io::Error {
+        match Errno::from_io_error(&refusal) {
+            Some(Errno::INVAL) if self.labels().next().is_some() => {
+                io::Error::other("SELinux refuses the labels; `dmesg` says why")
+            }
+            Some(Errno::PERM) => io::Error::other("not permitted; in a container, root needs CAP_SYS_ADMIN"),
+            _ => refusal,
+        }
     }
 
     /// Takes off a mount that will never be served.
@@ -134,39 +149,5 @@ impl<'a> PendingMount<'a> {
         if self.is_mounted.get() && point::pool_at(self.point).is_some() {
             let _ = point::detach(self.point, IfBusy::Abort);
         }
-    }
-}
-
-/// Taking off a `fuseblk` mount waits for the daemon's answer, and no signal ends that. A killed daemon that is the last
-/// in its namespace would take it off before its connection closes, and hang every sync(2) on the machine. With a
-/// descriptor on the namespace, exit closes all files in one round of `task_work_run`, and the mounts in the next.
-fn hold_mount_namespace() -> io::Result<()> {
-    File::open("/proc/thread-self/ns/mnt").map(std::mem::forget)
-}
-
-/// The error says why the kernel will not pass sync(2) on.
-fn device_for_syncfs() -> Result<LoopDevice, String> {
-    if !geteuid().is_root() {
-        Err("the kernel passes sync on only to root's mounts".into())
-    } else if !passes_syncfs_on(&fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default()) {
-        Err("only Linux 6.18 and later pass sync on".into())
-    } else {
-        LoopDevice::empty().map_err(|error| format!("there is no loop device to be had ({error}; try `modprobe loop`)"))
-    }
-}
-
-fn passes_syncfs_on(release: &str) -> bool {
-    let mut numbers = release.split(|letter: char| !letter.is_ascii_digit()).map_while(|part| part.parse().ok());
-    numbers.next().zip(numbers.next()).is_some_and(|version| version >= FIRST_WITH_SYNCFS)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn versions_compare_as_numbers() {
-        let releases = ["6.1.0-30-amd64", "6.9", "6.12.48+deb13-amd64", "odd", "6.18-rc1", "6.18.2\n", "7.0.1"];
-        assert_eq!(releases.map(passes_syncfs_on), [false, false, false, false, true, true, true]);
     }
 }

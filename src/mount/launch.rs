@@ -8,6 +8,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::{Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 
@@ -73,6 +74,13 @@ impl Launch {
             let _ = notify_systemd("STOPPING=1");
         }
     }
+
+    /// Asks systemd to wait at least this long from now before it kills the daemon.
+    pub(super) fn extend_timeout(self, time: Duration) {
+        if self == Launch::Foreground {
+            let _ = notify_systemd(&format!("EXTEND_TIMEOUT_USEC={}", time.as_micros()));
+        }
+    }
 }
 
 fn notify_systemd(message: &str) -> io::Result<()> {
@@ -84,6 +92,6 @@ fn notify_systemd(message: &str) -> io::Result<()> {
         path => SocketAddr::from_pathname(OsStr::from_bytes(path))?,
     };
     let socket = UnixDatagram::unbound()?;
-    socket.set_write_timeout(Some(std::time::Duration::from_secs(10)))?;
+    socket.set_write_timeout(Some(Duration::from_secs(10)))?;
     socket.send_to_addr(message.as_bytes(), &address).map(drop)
 }

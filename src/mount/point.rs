@@ -14,7 +14,7 @@ use rustix::mount::UnmountFlags;
 use super::{MountError, failed_to};
 use crate::mount_table::{self, MountEntry};
 
-/// The type of a mount with `-o syncfs`.
+/// The type of root's mounts on kernels that pass sync(2) on to no other type.
 pub const BLOCK_FS_TYPE: &str = "fuseblk.plyfs";
 pub const SNAPSHOT_SUBTYPE: &str = "plyfs-snapshot";
 const FS_TYPES: [&str; 2] = ["fuse.plyfs", BLOCK_FS_TYPE];

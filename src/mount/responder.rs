@@ -149,6 +149,8 @@ impl Responder {
         let result = match request {
             Request::Phase => Ok(Reply::Phase(phase)),
             Request::Close => Ok(self.close()),
+            // Those who wait for the last flush tell its progress by this.
+            Request::Traffic => Ok(Reply::Traffic(pool.care().traffic())),
             // Closing makes all durable too.
             Request::Sync if phase != Phase::Serving => Ok(self.close()),
             _ if phase != Phase::Serving => {
@@ -177,7 +179,6 @@ impl Responder {
             Request::Offline { disk } => pool.care().take_offline(Path::new(&disk)).map(warned),
             Request::Online { disk } => pool.care().bring_online(Path::new(&disk)).map(done),
             Request::History => Ok(Reply::History(pool.history())),
-            Request::Traffic => Ok(Reply::Traffic(pool.care().traffic())),
             Request::TestAlert => Ok(self.alerts.test().map_or_else(Reply::Failed, done)),
             Request::PauseScrub => pool.pause_scrub().map(done),
             Request::Pause(paused) => pool.set_paused(paused).map(done),

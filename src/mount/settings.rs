@@ -25,11 +25,21 @@ pub struct Settings {
     pub devices: bool,
     pub exec: bool,
     pub synchronous: bool,
-    /// Mount so that the kernel passes on sync(2) and syncfs(2).
-    pub syncfs: bool,
+    pub syncfs: Syncfs,
     /// By the names in [`CONTEXTS`].
     pub contexts: BTreeMap<String, String>,
     pub on_change: Option<OsString>,
+}
+
+/// How far the daemon goes so that sync(2) and syncfs(2) make the pool durable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Syncfs {
+    /// The default: as far as the kernel allows without slowing writes.
+    Auto,
+    /// `-o syncfs`: if the kernel passes neither call on, every change is made durable at once.
+    Required,
+    /// `-o nosyncfs`: the daemon ignores both calls, and so can never hold them up.
+    Off,
 }
 
 /// The values of the options that hold for the life of a daemon, by name.
@@ -46,7 +56,7 @@ impl Settings {
             suid: false,
             devices: false,
             synchronous: false,
-            syncfs: false,
+            syncfs: Syncfs::Off,
             ..self.clone()
         }
     }
@@ -87,11 +97,12 @@ impl Settings {
             ("force", force.to_string()),
             ("fsname", self.source.clone()),
             ("memory", memory_bytes.to_string()),
+            ("nosyncfs", (self.syncfs == Syncfs::Off).to_string()),
             ("on_change", escape(self.on_change.as_deref().unwrap_or_default().as_bytes())),
             ("scrub_hours", format!("{scrub_hours:?}")),
             ("scrub_interval", format!("{scrub_interval:?}")),
             ("spare_delay", format!("{spare_delay:?}")),
-            ("syncfs", self.syncfs.to_string()),
+            ("syncfs", (self.syncfs == Syncfs::Required).to_string()),
         ];
         values.into_iter().map(|(name, value)| (name.into(), value)).chain(self.contexts.clone()).collect()
     }

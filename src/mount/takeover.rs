@@ -8,7 +8,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::MountError;
-use super::control::{Client, Phase, Request};
+use super::control::{Client, ControlError, Phase, Request};
+use super::last_flush::{Progress, STALL_LIMIT};
 use super::point::{self, IfBusy};
 use crate::pool::PoolError;
 use crate::text::show;
@@ -17,9 +18,29 @@ use crate::text::show;
 const SIGNAL_GRACE: Duration = Duration::from_millis(500);
 /// A killed daemon keeps its locks until its last thread is out of the kernel.
 const EXIT_GRACE: Duration = Duration::from_secs(5);
-/// How long a daemon that is making its last writes durable is waited for.
-const FINISH_LIMIT: Duration = Duration::from_secs(120);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
+
+/// Tells for how long a daemon that is making its last writes durable has made no progress.
+struct Stall {
+    since: Instant,
+    progress: Option<Progress>,
+}
+
+impl Stall {
+    fn new() -> Stall {
+        Stall { since: Instant::now(), progress: None }
+    }
+
+    /// The I/O of a daemon that still serves does not count, since it would never end.
+    fn observe(&mut self, daemon: &mut Client) {
+        if daemon.phase != Phase::Serving
+            && let Some(now) = daemon.progress()
+            && self.progress.replace(now) != Some(now)
+        {
+            self.since = Instant::now();
+        }
+    }
+}
 
 pub fn check_fuse() -> Result<(), MountError> {
     match OpenOptions::new().read(true).write(true).open("/dev/fuse") {
@@ -33,11 +54,19 @@ pub fn check_fuse() -> Result<(), MountError> {
 pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountError> {
     let bad_point = |source| MountError::BadPoint { path: path.into(), source };
     let point = point::resolve(path).map_err(bad_point)?;
-    let started = Instant::now();
+    let mut stall = Stall::new();
     while let Some(entry) = point::pool_at(&point) {
         let patience = match Client::connect(&entry) {
             Ok(client) if client.phase == Phase::Serving => SIGNAL_GRACE,
-            Ok(_) => FINISH_LIMIT,
+            Ok(mut client) => {
+                stall.observe(&mut client);
+                STALL_LIMIT
+            }
+            Err(ControlError::Stopped(_)) => {
+                point::detach(&point, IfBusy::DetachAnyway)?;
+                tell(&format!("cleared the mount at {} that a clean stop had left behind", show(&point)));
+                continue;
+            }
             Err(_) if point::is_dead(&point) => {
                 point::detach(&point, IfBusy::DetachAnyway)?;
                 tell(&format!("cleared the dead mount at {}", show(&point)));
@@ -45,7 +74,7 @@ pub fn claim_point(path: &Path, tell: &dyn Fn(&str)) -> Result<PathBuf, MountErr
             }
             Err(_) => SIGNAL_GRACE,
         };
-        if started.elapsed() > patience && point::pool_at(&point).is_some() {
+        if stall.since.elapsed() > patience && point::pool_at(&point).is_some() {
             return Err(MountError::PointTaken { point });
         }
         sleep(RETRY_PAUSE);
@@ -76,15 +105,15 @@ fn point_of(daemons: &mut [Client]) -> Result<Option<PathBuf>, MountError> {
 
 /// Calls `open` until the disks of `pool` are free, or it is plain that they will not be.
 pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, PoolError>) -> Result<T, MountError> {
-    let started = Instant::now();
-    let mut last_seen_finishing = started;
+    let (mut stall, mut last_seen_finishing) = (Stall::new(), Instant::now());
     loop {
         let in_use = match open() {
             Err(error @ PoolError::InUse { .. }) => error,
             result => return Ok(result?),
         };
         let mut daemons = Client::all_of_pool(pool);
-        if daemons.iter().any(|daemon| daemon.phase != Phase::Serving) {
+        if let Some(finishing) = daemons.iter_mut().find(|daemon| daemon.phase != Phase::Serving) {
+            stall.observe(finishing);
             last_seen_finishing = Instant::now();
         }
         let (patience, refusal) = match (point_of(&mut daemons)?, daemons.first()) {
@@ -94,7 +123,7 @@ pub fn when_disks_are_free<T>(pool: &str, mut open: impl FnMut() -> Result<T, Po
         };
         // A daemon that is ending waits for its clients to leave.
         drop(daemons);
-        if last_seen_finishing.elapsed() > patience || started.elapsed() > FINISH_LIMIT {
+        if last_seen_finishing.elapsed() > patience || stall.since.elapsed() > STALL_LIMIT {
             return Err(refusal);
         }
         sleep(RETRY_PAUSE);

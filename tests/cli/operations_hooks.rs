@@ -1,4 +1,4 @@
-//! `alert --test`, hooks that cannot run, and the example hooks against servers of the test's own.
+//! `alert --test`, hooks that cannot run or fail, and the example hooks against servers of the test's own.
 
 use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Read, Write};
@@ -10,7 +10,7 @@ use std::thread;
 
 use crate::common::command::{PLYFS, Run};
 use crate::common::pool::Pool;
-use crate::common::wait::seconds;
+use crate::common::wait::{seconds, wait_until};
 use crate::text;
 
 const HOOKS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/hooks");
@@ -139,4 +139,47 @@ fn a_hook_that_cannot_run_is_reported_at_the_mount() {
     }
     pool.mount();
     pool.command("alert").arg("--test").run().fails_with(&["only the log", "on_change="]);
+}
+
+/// The hook fails until `bin/up` exists. It notes each try in `bin/tried`, and each success in `bin/heard`.
+fn mounted_with_hook_that_is_down() -> Pool {
+    mounted_with("cd; echo $PLYFS_MESSAGE >>tried; test -e up && echo $PLYFS_TIME $PLYFS_MESSAGE >>heard")
+}
+
+fn lines_of(pool: &Pool, name: &str) -> Vec<String> {
+    fs::read_to_string(pool.outside("bin").join(name)).unwrap_or_default().lines().map(String::from).collect()
+}
+
+#[test]
+fn alerts_that_fail_are_tried_again_and_arrive_once_and_in_order() {
+    let mut pool = mounted_with_hook_that_is_down();
+    pool.command("offline").arg("1").ok();
+    pool.wait_for_state("degraded");
+    pool.command("online").arg("1").ok();
+    pool.wait_for_state("healthy");
+    wait_until("the hook is tried again", seconds(30), || lines_of(&pool, "tried").len() >= 2);
+    pool.command("status").run().says(&["on_change failed", "for another try"]);
+
+    fs::write(pool.outside("bin/up"), "").unwrap();
+    wait_until("the hook has caught up", seconds(60), || !pool.command("status").run().stdout.contains("another try"));
+    pool.unmount();
+    let (heard, log) = (lines_of(&pool, "heard"), pool.log());
+    assert!(heard.len() >= 2 && heard[0].contains("disk1 is missing"), "{heard:?}");
+    let mut logged = log.lines();
+    for (time, message) in heard.iter().map(|line| line.split_once(' ').unwrap()) {
+        humantime::parse_rfc3339(time).unwrap();
+        assert!(logged.any(|line| line.ends_with(&format!(": {message}"))), "{message} is out of order\n{log}");
+    }
+    assert!(!log.contains("dropped"), "{log}");
+}
+
+#[test]
+fn a_test_alert_is_tried_once_and_the_unmount_logs_what_it_drops() {
+    let mut pool = mounted_with_hook_that_is_down();
+    pool.command("alert").arg("--test").run().fails_with(&["on_change failed"]);
+    pool.command("offline").arg("1").ok();
+    wait_until("the hook is tried again", seconds(30), || lines_of(&pool, "tried").len() >= 3);
+    pool.unmount();
+    assert_eq!(lines_of(&pool, "tried").iter().filter(|line| line.contains("is a test")).count(), 1);
+    assert_has(&pool.log(), &[&format!("dropped the alert \"disk {} is missing", text(&pool.disks[1]))]);
 }

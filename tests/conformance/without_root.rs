@@ -20,7 +20,7 @@ fn in_namespace(pool: &Pool, setup: &str, script: &str) -> Command {
     require_root();
     let mut shell = program("unshare", ["--mount", "--propagation", "private", "sh", "-ec"]);
     // The namespace starts with copies of other tests' mounts, which would keep those alive.
-    let let_go = "findmnt -lno TARGET -t fuse.plyfs | xargs -rd '\\n' umount -lic 2>/dev/null || :";
+    let let_go = "findmnt -lno TARGET -t fuse.plyfs,fuseblk.plyfs | xargs -rd '\\n' umount -lic 2>/dev/null || :";
     shell.arg(format!("{let_go}; cp \"$0\" plyfs; {EMPTY_DEV}; {setup}\n{script}"));
     shell.arg(PLYFS).env("MNT", &pool.mnt).current_dir(pool.mnt.parent().unwrap());
     shell

@@ -13,11 +13,14 @@ fn the_manuals_lines_mount_with_mount_a() {
         machine.write("/etc/fstab", block("install", "fuse.plyfs"));
         // The second time it must see that they are mounted.
         machine.sh("mount -a; mount -a");
-        let listed = machine.sh("findmnt -rn -t fuse.plyfs -o SOURCE,TARGET,FSTYPE,VFS-OPTIONS");
+        let listed = machine.sh("findmnt -rn -t fuse.plyfs,fuseblk.plyfs -o SOURCE,TARGET,FSTYPE,VFS-OPTIONS");
+        let fs_type = crate::syncfs::default_type(machine);
         assert_eq!(
             listed.stdout,
-            "/mnt/disk*/tank /srv/tank fuse.plyfs rw,noatime\n\
-             /mnt/a/media:/mnt/b/media:/mnt/c/media /srv/media fuse.plyfs ro,noatime\n"
+            format!(
+                "/mnt/disk*/tank /srv/tank {fs_type} rw,noatime\n\
+                 /mnt/a/media:/mnt/b/media:/mnt/c/media /srv/media {fs_type} ro,noatime\n"
+            )
         );
         machine.try_sh("touch /srv/media/file").fails_with(&["Read-only"]);
         machine.sh("cp /run/test/file /srv/tank; umount /srv/tank /srv/media");
@@ -93,6 +96,7 @@ fn umount_treats_busy_bound_and_dead_mounts_as_elsewhere() {
 fn the_program_alone_is_enough() {
     on_new_machine(|machine| {
         machine.sh("cp /run/test/plyfs /usr/local/bin");
+        machine.add_loop_devices();
         machine.make_tank();
         machine.write("/etc/fstab", block("install", "fuse.plyfs").lines().next().unwrap());
         machine.sh("mount -a; cp /run/test/file /srv/tank; umount /srv/tank

@@ -41,6 +41,57 @@ fn umount_f_frees_the_callers_of_a_stuck_daemon() {
 }
 
 #[test]
+fn umount_does_not_hang_on_a_stuck_daemon() {
+    with_tank(|machine| {
+        machine.sh(&format!("{MOUNT}; cp /run/test/file /srv/tank"));
+        machine.signal_daemon(Signal::STOP);
+        // With `-c`, umount(8) itself asks the filesystem nothing.
+        let ran = machine.sh("umount -c /srv/tank");
+        assert!(ran.stderr.contains("without waiting for the daemon"), "{ran}");
+        machine.signal_daemon(Signal::CONT);
+        machine.wait_until_no_daemon();
+        machine.sh(&format!("{MOUNT}; cmp /run/test/file /srv/tank/file"));
+    });
+}
+
+/// Leaves the bind mounts /srv/bound1 to /srv/bound4 behind, as containers would.
+fn end_daemon_with_bind_mounts(machine: &Machine, end: impl FnOnce()) {
+    machine.sh(&format!(
+        "{MOUNT}; cp /run/test/file /srv/tank
+         for point in /srv/bound{{1..4}}; do mkdir -p $point; mount --bind /srv/tank $point; done"
+    ));
+    end();
+    machine.wait_until_no_daemon();
+}
+
+#[test]
+fn mounts_that_outlive_the_daemon_tell_a_clean_stop_from_a_death() {
+    with_tank(|machine| {
+        let endings: [&dyn Fn(); 2] =
+            [&|| machine.signal_daemon(Signal::TERM), &|| drop(machine.sh("umount -f /srv/tank"))];
+        for end in endings {
+            end_daemon_with_bind_mounts(machine, end);
+            machine.try_sh("plyfs status /srv/bound1").exits(3).fails_with(&["stopped cleanly"]);
+            machine.try_sh("plyfs sync /srv/bound1").fails_with(&["stopped cleanly"]);
+            for command in [
+                "plyfs unmount /srv/bound1",
+                "/sbin/umount.fuse.plyfs /srv/bound2",
+                "/sbin/umount.fuse.plyfs -f /srv/bound3",
+                "plyfs mount /mnt/disk*/tank /srv/bound4; cmp /run/test/file /srv/bound4/file; umount /srv/bound4",
+            ] {
+                let ran = machine.sh(command);
+                assert!(["died", "dead", "lost"].iter().all(|word| !ran.stderr.contains(word)), "{ran}");
+            }
+            machine.try_sh("findmnt | grep /srv/bound").exits(1);
+            machine.wait_until_no_daemon();
+        }
+        // This mount is likely to get the device number of those that stopped cleanly.
+        end_daemon_with_bind_mounts(machine, || machine.signal_daemon(Signal::KILL));
+        machine.try_sh("plyfs unmount /srv/bound1").fails_with(&["had died", "may be lost"]);
+    });
+}
+
+#[test]
 fn umount_f_works_for_the_owner_of_a_mount() {
     with_tank(|machine| {
         machine.sh("install -d -o nobody /srv/own /srv/own/{1,2,3,mnt}
@@ -106,13 +157,13 @@ fn mount_n_works_in_the_other_namespace_alone() {
 
         for namespace in [id.to_string(), format!("/proc/{id}/ns/mnt")] {
             machine.sh(&format!("mount -N {namespace} -t fuse.plyfs '/mnt/disk*/tank' /srv/own"));
-            let listed = machine.sh(&format!("findmnt -N {id} -rn -t fuse.plyfs -o TARGET"));
+            let listed = machine.sh(&format!("findmnt -N {id} -rn -t fuse.plyfs,fuseblk.plyfs -o TARGET"));
             assert_eq!(listed.stdout, "/srv/own\n");
-            assert_eq!(machine.try_sh("findmnt -t fuse.plyfs").stdout, "");
+            assert_eq!(machine.try_sh("findmnt -t fuse.plyfs,fuseblk.plyfs").stdout, "");
             machine.sh(&format!("cp /run/test/file {inside}; mount -N {namespace} -o remount,ro /srv/own"));
             machine.try_sh(&format!("rm {inside}/file")).fails_with(&["Read-only"]);
             machine.sh(&format!("umount -N {namespace} /srv/own"));
-            assert_eq!(machine.try_sh(&format!("findmnt -N {id} -t fuse.plyfs")).stdout, "");
+            assert_eq!(machine.try_sh(&format!("findmnt -N {id} -t fuse.plyfs,fuseblk.plyfs")).stdout, "");
         }
         assert!(!other.has_ended());
         machine.sh(&format!("{MOUNT}; cmp /run/test/file /srv/tank/file; umount /srv/tank"));

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{panic, thread};
 
+use rustix::fs::{CWD, FileType, Mode, makedev, mknodat};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
@@ -28,7 +29,7 @@ done
 mount -t tmpfs -o mode=755 tmpfs /run
 mkdir -p /run/lock /run/test/dev/pts /run/test/dev/shm
 cp "$PLYFS" /run/test/plyfs
-cp -r "$SOURCE"/{packaging,systemd,docs,cockpit,Cargo.toml,README.md,LICENSE-*} /run/test/
+cp -r "$SOURCE"/{packaging,systemd,docs,cockpit,Cargo.toml,{README,CHANGELOG}.md,LICENSE-*} /run/test/
 for top in etc usr var; do
     mkdir /run/test/$top /run/test/$top.work
     mount -t overlay -o lowerdir=/$top,upperdir=/run/test/$top,workdir=/run/test/$top.work overlay /$top
@@ -64,6 +65,7 @@ pub fn on_new_machine(test: impl FnOnce(&Machine) + Send) {
 pub fn with_tank(test: impl FnOnce(&Machine) + Send) {
     on_new_machine(|machine| {
         machine.sh("/run/test/packaging/install.sh /run/test/plyfs");
+        machine.add_loop_devices();
         machine.make_tank();
         test(machine);
     });
@@ -132,7 +134,11 @@ impl Machine {
 
     /// Gives its /dev the real loop devices, and nodes for some that do not exist yet.
     pub fn add_loop_devices(&self) {
-        self.sh("mknod /dev/loop-control c 10 237; for n in {0..127}; do mknod /dev/loop$n b 7 $n; done");
+        let devices = (0..128).map(|number| (format!("/dev/loop{number}"), FileType::BlockDevice, makedev(7, number)));
+        let control = ("/dev/loop-control".into(), FileType::CharacterDevice, makedev(10, 237));
+        for (path, kind, number) in devices.chain([control]).filter(|(path, ..)| !Path::new(path).exists()) {
+            mknodat(CWD, path, kind, Mode::RUSR | Mode::WUSR, number).unwrap();
+        }
     }
 
     /// Makes it look booted, with a script that starts and stops pools in systemd's place.

@@ -18,6 +18,23 @@ pub fn install(machine: &Machine, packages: &str) {
     ));
 }
 
+/// Reads the setting as needrestart does: as Perl, which gives patterns for the names of units.
+fn assert_needrestart_spares_pools(machine: &Machine) {
+    let script = r#"use strict; my %nrconf; eval `cat /etc/needrestart/conf.d/plyfs.conf`; die $@ if $@;
+        my $rules = $nrconf{override_rc};
+        for my $unit (@ARGV) { $unit =~ /$_/ and print "$unit $rules->{$_}\n" for keys %$rules }"#;
+    let spared = machine.sh(&format!("perl -e '{script}' plyfs@tank.service plyfs-other.service ssh.service"));
+    assert_eq!(spared.stdout, "plyfs@tank.service 0\n");
+}
+
+#[test]
+fn the_install_script_exempts_pools_from_needrestart() {
+    on_new_machine(|machine| {
+        machine.sh("rm -f /etc/needrestart/conf.d/plyfs.conf; /run/test/packaging/install.sh /run/test/plyfs");
+        assert_needrestart_spares_pools(machine);
+    });
+}
+
 #[test]
 fn lintian_finds_no_error() {
     on_new_machine(|machine| {
@@ -46,7 +63,7 @@ fn an_upgrade_leaves_the_pools_running_and_removal_stops_and_disables_them() {
         assert_eq!(machine.daemons(), daemons);
 
         machine.sh("dpkg --no-triggers --remove plyfs");
-        machine.try_sh("findmnt -t fuse.plyfs | grep /srv").exits(1);
+        machine.try_sh("findmnt -t fuse.plyfs,fuseblk.plyfs | grep /srv").exits(1);
         assert_eq!(enabled(), 0);
 
         install(machine, "/srv/plyfs_*.deb");
@@ -76,6 +93,9 @@ fn the_deb_installs_rebuilds_a_disk_and_goes_without_a_trace() {
              cmp README.md /run/test/README.md
              ls $(grep -o 'docs/[a-z-]*[.][a-z]*' README.md)
              grep -q 'Permission is hereby granted' /usr/share/doc/plyfs/copyright");
+        // dpkg puts files in /etc in place only in this step, which `install` leaves out.
+        machine.sh("dpkg --no-triggers --configure plyfs");
+        assert_needrestart_spares_pools(machine);
         let verified = machine.sh("systemd-analyze verify --man=no plyfs@tank.service");
         assert!(!verified.stderr.contains("plyfs"), "{verified}");
         machine.make_tank();

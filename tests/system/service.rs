@@ -19,13 +19,18 @@ struct Service {
 
 impl Service {
     fn start(machine: &Machine, socket_name: &str) -> Service {
+        Service::start_with(machine, socket_name, "")
+    }
+
+    /// `variables` are assignments for the shell.
+    fn start_with(machine: &Machine, socket_name: &str, variables: &str) -> Service {
         let socket = match socket_name.strip_prefix('@') {
             Some(name) => UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()),
             None => UnixDatagram::bind(socket_name),
         };
         let unit = fs::read_to_string("/usr/local/lib/systemd/system/plyfs@.service").unwrap();
         let line = unit.lines().find_map(|line| line.strip_prefix("ExecStart="));
-        let mut command = machine.shell(&format!("exec {}", line.unwrap().replace("%i", "tank")));
+        let mut command = machine.shell(&format!("{variables} exec {}", line.unwrap().replace("%i", "tank")));
         Service { socket: socket.unwrap(), process: command.env("NOTIFY_SOCKET", socket_name).start() }
     }
 
@@ -80,6 +85,78 @@ fn it_starts_without_a_disk_and_again_after_a_crash() {
         let service = Service::start(machine, "@second");
         service.expect("READY=1");
         machine.sh("cmp /run/test/file /srv/tank/file; rmdir /mnt/disk4");
+    });
+}
+
+/// Starts the service, makes each flush of a file that has grown take so long, writes a file, and stops the service.
+fn stop_with_slow_flushes(machine: &Machine, milliseconds: u32) -> Service {
+    machine.write("/etc/plyfs/tank.conf", block("install", "mount = "));
+    machine.write("/run/test/shim.c", include_str!("../faults/shim.c"));
+    machine.sh("cd /run/test; cc -shared -fPIC -pthread -o shim.so shim.c -ldl");
+    let mut service = Service::start_with(machine, "@notify", "FAULTS=/run/test LD_PRELOAD=/run/test/shim.so");
+    service.expect("READY=1");
+    machine.sh(&format!("echo {milliseconds} >/run/test/slow-commits; echo last >/srv/tank/file"));
+    service.process.signal(Signal::TERM);
+    service.expect("STOPPING=1");
+    service
+}
+
+#[test]
+fn a_slow_last_flush_extends_the_time_out() {
+    with_tank(|machine| {
+        let service = stop_with_slow_flushes(machine, 1500);
+        service.expect("EXTEND_TIMEOUT_USEC=180000000");
+        machine.sh("rm /run/test/slow-commits");
+        service.process.finish(seconds(60)).ok();
+    });
+}
+
+#[test]
+fn a_last_flush_that_is_stuck_does_not_extend_the_time_out() {
+    with_tank(|machine| {
+        let mut service = stop_with_slow_flushes(machine, 600_000);
+        // The first writes may still count as progress.
+        assert!((0..10).any(|_| service.message_within(3).is_none()), "it keeps asking for time");
+        assert!(!service.process.has_ended());
+    });
+}
+
+const GENERATE: &str = "mkdir /run/{ours,theirs}
+    /usr/local/lib/systemd/system-generators/plyfs-generator /run/ours
+    /lib/systemd/system-generators/systemd-fstab-generator /run/theirs{,,}";
+
+#[test]
+fn the_generator_names_mounts_as_systemd_does_behind_symbolic_links() {
+    with_tank(|machine| {
+        machine.sh("cd /srv; mkdir -p real/{a1,b1,c,far,top} bays
+             ln -s real link; ln -s /srv/link chain; ln -s ../real/far bays/1; ln -s unmounted/x dangling
+             ln -s real/top/tank point; ln -s loop loop");
+        let points = ["link/a1", "real/b1", "chain/c", "real/far", "dangling/d1", "real/top", "link/unrelated"];
+        machine.write("/etc/fstab", &points.map(|point| format!("/dev/sdz /srv/{point} ext4 nofail\n")).concat());
+        let disks = ["real/a*", "link/b*", "link/c", "bays/*", "dangling/d?", "loop"];
+        let disks = disks.map(|disk| format!("disk = /srv/{disk}/tank\n")).concat();
+        machine.write("/etc/plyfs/tank.conf", &format!("mount = /srv/point\n{disks}"));
+        machine.sh(GENERATE);
+
+        let order = machine.sh("cat /run/ours/plyfs@tank.service.d/*").stdout;
+        let units = machine.sh("cd /run/theirs; ls -d srv-*.mount").stdout;
+        assert_eq!(units.lines().count(), points.len(), "{units}");
+        for unit in units.lines() {
+            assert_eq!(order.contains(&format!("\nAfter={unit}\n")), !unit.contains("unrelated"), "{unit}\n{order}");
+        }
+    });
+}
+
+#[test]
+fn a_pool_in_fstab_gets_time_for_its_last_flush_unless_its_line_sets_a_time_out() {
+    with_tank(|machine| {
+        machine.sh("ln -s tank /srv/link");
+        let lines = "/mnt/disk*/tank /srv/link fuse.plyfs nofail\n/dev/sdz /srv/other ext4 nofail\n\
+                     /mnt/disk*/own /srv/own fuse.plyfs nofail,x-systemd.mount-timeout=1min\n";
+        machine.write("/etc/fstab", lines);
+        let found =
+            machine.sh(&format!("{GENERATE}; ls /run/theirs/srv-tank.mount >&2; cd /run/ours; grep -r Timeout"));
+        assert_eq!(found.stdout, "srv-tank.mount.d/plyfs.conf:TimeoutSec=30min\n");
     });
 }
 

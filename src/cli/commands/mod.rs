@@ -45,7 +45,7 @@ pub enum Command {
     Plan(plan::Args),
     Create(create::Args),
     Mount(mount::Args),
-    /// Return once all that was written is durable, as sync(1) does only with -o syncfs
+    /// Return once all that was written is durable, on any kernel and for any user
     #[command(after_help = "Example:\n  plyfs sync /srv/tank")]
     Sync(PoolArg),
     /// Unmount a pool; returns once all is durable and the disks are free

@@ -34,8 +34,9 @@ Options for -o:
   force                    write without a majority of the disks
   accept_stale             the same as --accept-stale
   fsname=NAME              the source that df and findmnt show
-  syncfs                   let sync(1) make the pool durable; slow except for
-                           root on Linux 6.18+
+  syncfs                   where the kernel keeps syncfs(2) from the pool, make
+                           each change durable at once, which is slow
+  nosyncfs                 ignore sync(1), and always have the type fuse.plyfs
   remount                  change ro, rw, compress, nosuid, nodev or noexec
   context=LABEL            an SELinux label; also fscontext, defcontext and
                            rootcontext

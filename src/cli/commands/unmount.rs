@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::cli::access::{Mounted, PoolArg};
-use crate::cli::{Outcome, SUCCESS};
+use crate::cli::{Outcome, SUCCESS, output};
 use crate::mount::MountError;
 use crate::mount::connection::{self, WRITE_BACK_LIMIT};
 use crate::mount::control::{Client, ControlError, Reply, Request, SnapshotReply, SnapshotRequest};
@@ -19,6 +19,11 @@ pub fn run(pool: PoolArg) -> Outcome {
     }
     // Connect first: once the mount is gone the daemon would not stay to be asked.
     let daemon = match mount.connect() {
+        Err(ControlError::Stopped(_)) => {
+            point::detach(&mount.point, IfBusy::DetachAnyway)?;
+            output::note(format_args!("the pool had stopped cleanly and all is durable; {place} is now free"));
+            return Ok(SUCCESS);
+        }
         Err(ControlError::NoDaemon(_)) if point::is_dead(&mount.point) => {
             point::detach(&mount.point, IfBusy::DetachAnyway)?;
             return Err(died(&place).into());

@@ -10,7 +10,7 @@ use super::parse_compression;
 use super::units::{parse_memory_size, parse_time};
 use crate::cli::output::format_time;
 use crate::cli::output::units::{DAY, HOUR};
-use crate::mount::settings::{CONTEXTS, Settings};
+use crate::mount::settings::{CONTEXTS, Settings, Syncfs};
 use crate::pool::Options;
 use crate::stripe::Level;
 use crate::text::escape;
@@ -75,7 +75,7 @@ impl MountOptions {
             devices: as_root,
             exec: true,
             synchronous: false,
-            syncfs: false,
+            syncfs: Syncfs::Auto,
             contexts: Default::default(),
             on_change: None,
         };
@@ -122,7 +122,8 @@ impl MountOptions {
             "force" => settings.pool.force = true,
             "accept_stale" => settings.pool.accept_stale = true,
             "compress" => settings.pool.compress = Some(Level::DEFAULT),
-            "syncfs" => settings.syncfs = true,
+            "syncfs" => settings.syncfs = Syncfs::Required,
+            "nosyncfs" => settings.syncfs = Syncfs::Off,
             "remount" if self.remounting => {}
             "remount" => return Err("it belongs on the command line, not in a pool file".into()),
             _ => return Ok(false),

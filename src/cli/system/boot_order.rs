@@ -1,5 +1,6 @@
 //! The program as a systemd generator. It orders each `plyfs@NAME.service` after the mounts that
 //! hold its disks, which also stops it before they are unmounted. A template cannot know them.
+//! It also gives the pools in fstab time for their last flush.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -8,12 +9,18 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::links::Links;
 use crate::cli::parse::PoolFile;
 use crate::cli::{Outcome, SUCCESS, output};
-use crate::mount_table;
+use crate::mount_table::{self, FstabLine};
 
 const UNIT_DIRECTORIES: [&str; 4] =
     ["/etc/systemd/system", "/run/systemd/system", "/usr/local/lib/systemd/system", "/usr/lib/systemd/system"];
+
+const POOL_TYPES: [&str; 3] = ["fuse.plyfs", "fuseblk.plyfs", "plyfs"];
+/// A mount unit cannot extend its time-out as a service can, and after 90 seconds systemd would begin to kill the
+/// daemon. The umount helper itself gives up much sooner than this on a daemon that makes no progress.
+const MOUNT_UNIT_DROP_IN: &str = "[Mount]\nTimeoutSec=30min\n";
 
 /// Orders plyfs@.service after the disks named in /etc/plyfs/*.conf; run by systemd
 #[derive(clap::Parser)]
@@ -25,20 +32,35 @@ pub struct Generator {
 }
 
 pub fn run(generator: Generator) -> Outcome {
-    let mut fstab = mount_table::fstab_points(&fs::read("/etc/fstab").unwrap_or_default());
-    fstab.extend(points_of_mount_units());
+    let links = Links::new(mount_table::all().unwrap_or_default());
+    let fstab = mount_table::fstab_lines(&fs::read("/etc/fstab").unwrap_or_default());
+    let write = |unit: String, name: &str, text: &str| {
+        let directory = generator.directories[0].join(unit + ".d");
+        fs::create_dir_all(&directory).and_then(|()| fs::write(directory.join(name), text))
+    };
+    // systemd resolves the links in fstab's paths, and refuses a mount unit that has one in its own.
+    let mut points: Vec<PathBuf> = fstab.iter().map(|line| links.resolve(&line.point)).collect();
+    points.extend(points_of_mount_units());
     for path in glob::glob("/etc/plyfs/*.conf")?.flatten() {
         // The service itself fails on a bad file; the other pools should still start.
         let Ok(file) = PoolFile::read(&path).inspect_err(|error| output::warn(error)) else {
             continue;
         };
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
-        let directory = generator.directories[0].join(format!("plyfs@{name}.service.d"));
-        fs::create_dir_all(&directory)?;
-        let paths = file.disks.unexpanded().chain(file.point.parent());
-        fs::write(directory.join("disks.conf"), drop_in(paths, &fstab))?;
+        let point = links.resolve(&file.point);
+        let paths = file.disks.unexpanded().chain(file.point.parent()).chain(point.parent());
+        write(format!("plyfs@{name}.service"), "disks.conf", &drop_in(paths, &points, &links))?;
+    }
+    for line in fstab.iter().filter(|line| is_pool_without_timeout(line)) {
+        write(unit(&links.resolve(&line.point)), "plyfs.conf", MOUNT_UNIT_DROP_IN)?;
     }
     Ok(SUCCESS)
+}
+
+fn is_pool_without_timeout(line: &FstabLine) -> bool {
+    let mut options = line.options.as_bytes().split(|&byte| byte == b',');
+    POOL_TYPES.iter().any(|known| line.fs_type == *known)
+        && !options.any(|option| option.starts_with(b"x-systemd.mount-timeout="))
 }
 
 /// The mounts that are described to systemd directly. Such a unit is named after its mount point.
@@ -61,21 +83,35 @@ fn point_of(name: &str) -> Option<PathBuf> {
 }
 
 /// Only `After=`: it is harmless for a unit that does not exist, and for one that fails.
-fn drop_in<'a>(paths: impl Iterator<Item = &'a Path>, fstab: &'a [PathBuf]) -> String {
-    let mut points = BTreeSet::new();
-    for place in paths.flat_map(Path::ancestors).filter(|place| place.file_name().is_some()) {
-        let text = place.to_string_lossy();
-        match glob::Pattern::new(&text) {
-            Ok(pattern) if text.contains(['*', '?', '[']) => {
-                let depth = place.components().count();
-                let matches = |point: &&PathBuf| point.components().count() == depth && pattern.matches_path(point);
-                points.extend(fstab.iter().filter(matches).map(PathBuf::as_path));
-            }
-            _ => drop(points.insert(place)),
-        }
-    }
-    let lines: String = points.into_iter().map(|point| format!("After={}\n", unit(point))).collect();
+fn drop_in<'a>(paths: impl Iterator<Item = &'a Path>, points: &[PathBuf], links: &Links) -> String {
+    let places: BTreeSet<PathBuf> = paths.flat_map(|path| places_on_the_way(path, points, links)).collect();
+    let lines: String = places.iter().map(|place| format!("After={}\n", unit(place))).collect();
     format!("[Unit]\n{lines}")
+}
+
+/// Each directory that a path leads through, with links followed. Behind a glob, only those among `points` count.
+fn places_on_the_way(path: &Path, points: &[PathBuf], links: &Links) -> BTreeSet<PathBuf> {
+    let (mut certain, mut possible) = (BTreeSet::new(), BTreeSet::new());
+    let (mut reached, mut is_behind_glob) = (BTreeSet::from([PathBuf::from("/")]), false);
+    for part in path {
+        let text = part.to_string_lossy();
+        let pattern = glob::Pattern::new(&text).ok().filter(|_| text.contains(['*', '?', '[']));
+        is_behind_glob |= pattern.is_some();
+        let passed = if is_behind_glob { &mut possible } else { &mut certain };
+        let names_in = |dir: &Path| match &pattern {
+            None => vec![part.to_owned()],
+            Some(pattern) => {
+                // A mount point need not exist yet, since systemd makes it.
+                let planned = points.iter().filter_map(|point| point.strip_prefix(dir).ok()?.iter().next());
+                let names = planned.map(OsStr::to_owned).chain(links.names_in(dir));
+                names.filter(|name| pattern.matches(&name.to_string_lossy())).collect()
+            }
+        };
+        let steps = reached.iter().flat_map(|dir| names_in(dir).into_iter().map(move |name| (dir, name)));
+        reached = steps.map(|(dir, name)| links.follow(dir, name.as_ref(), passed)).collect();
+    }
+    certain.extend(possible.into_iter().filter(|place| points.contains(place)));
+    certain
 }
 
 /// What `systemd-escape --path --suffix=mount` prints.
@@ -105,7 +141,7 @@ mod tests {
         );
         let disks = ["/mnt/d*/tank", "/.usb-1"].map(Path::new);
         assert_eq!(
-            drop_in(disks.into_iter(), &fstab),
+            drop_in(disks.into_iter(), &fstab, &Links::new(Vec::new())),
             "[Unit]\nAfter=\\x2eusb\\x2d1.mount\nAfter=mnt.mount\nAfter=mnt-d\\x202.mount\n\
              After=mnt-d1.mount\n"
         );

@@ -12,13 +12,15 @@ use crate::cli::commands::{self, mount, unmount};
 use crate::cli::parse::{MountOptions, asks_for_remount};
 use crate::cli::{Failure, Outcome, SUCCESS, output};
 use crate::mount::control::{Client, ControlError, Phase, Request};
+use crate::mount::last_flush::STALL_LIMIT;
 use crate::mount::point::{self, IfBusy};
 use crate::mount::served::ServedMount;
+use crate::mount::settings::Syncfs;
 use crate::mount::{MountError, connection, namespace, remount};
 use crate::mount_table::MountEntry;
 use crate::text::show;
 
-/// How long `umount -f` waits for a daemon that may be stuck: before it aborts, and for its end.
+/// How long `umount -f` waits for a daemon that may be stuck: before it aborts, and then for each sign of progress.
 const PATIENCE_BEFORE_ABORT: Duration = Duration::from_secs(2);
 const PATIENCE_AFTER_ABORT: Duration = Duration::from_secs(30);
 
@@ -86,9 +88,12 @@ pub fn is_from_mount_fuse(arguments: &[OsString]) -> bool {
     matches!(arguments, [_, disks, _, flag, _] if is_source(disks) && flag == "-o")
 }
 
-/// For the type `fuseblk.plyfs`, under which mount(8) knows a pool that was mounted with `syncfs`.
+/// For the type `fuseblk.plyfs`. To mount with it asks for `syncfs`; on a remount it only repeats what the kernel
+/// lists.
 pub fn mount_with_syncfs(mut helper: MountHelper) -> Outcome {
-    helper.options.push("syncfs".into());
+    if !asks_for_remount(&helper.options) {
+        helper.options.push("syncfs".into());
+    }
     mount(helper)
 }
 
@@ -104,18 +109,20 @@ pub fn mount(helper: MountHelper) -> Outcome {
     let mut source = OsString::from("fsname=\"");
     source.extend([disks.as_os_str(), "\"".as_ref()]);
     let options = [vec![source], options].concat();
-    if namespace.is_none() && is_mounted_with_syncfs(&point, &options).unwrap_or(false) {
+    if namespace.is_none() && is_mounted_already(&point, &options).unwrap_or(false) {
         return Ok(SUCCESS);
     }
     mount::run(mount::Args { paths: vec![disks, point], options, sloppy, namespace, ..Default::default() })
 }
 
-/// Such a mount shows a loop device as its source, so `mount -a` asks for it again each time.
-fn is_mounted_with_syncfs(point: &Path, lists: &[OsString]) -> Result<bool, Failure> {
+/// A `fuseblk` mount may show its loop device as its source, and `mount -a` then asks for it again each time.
+fn is_mounted_already(point: &Path, lists: &[OsString]) -> Result<bool, Failure> {
     let mut options = MountOptions::new(true);
     options.sloppy = true;
     lists.iter().try_for_each(|list| options.apply(list))?;
-    let mount = point::pool_at(&point::resolve(point)?).filter(|_| options.settings.syncfs);
+    let mount = point::pool_at(&point::resolve(point)?).filter(|mount| {
+        options.settings.syncfs == Syncfs::Required || mount.source.as_bytes().starts_with(b"/dev/loop")
+    });
     let Some(mount) = mount else { return Ok(false) };
     let (wanted, running) = (options.settings.fixed(), Client::connect(&mount)?.fixed_options()?);
     Ok(mount.owner() == Some(0) && ["fsname", "syncfs"].iter().all(|&name| wanted.get(name) == running.get(name)))
@@ -146,7 +153,9 @@ pub fn umount(helper: UmountHelper) -> Outcome {
     if let Err(error @ MountError::Control(ControlError::MountGone(_))) = daemon {
         return Err(error.into());
     }
-    match point::detach(&point, if helper.lazy { IfBusy::DetachAnyway } else { IfBusy::Refuse }) {
+    let detach = || point::detach(&point, if helper.lazy { IfBusy::DetachAnyway } else { IfBusy::Refuse });
+    let is_stuck = matches!(daemon, Err(MountError::Control(ControlError::Silent)));
+    match if is_stuck { connection::abort_if_slower_than(&mount, PATIENCE_BEFORE_ABORT, detach) } else { detach() } {
         Err(MountError::Busy { .. }) if helper.read_only_if_busy => {
             remount::apply(&mount, mount.flags() | MountFlags::RDONLY)?;
             output::warn(format_args!("{} is busy, and was remounted read-only", show(&point)));
@@ -156,6 +165,7 @@ pub fn umount(helper: UmountHelper) -> Outcome {
     }
     match daemon {
         Ok(daemon) => settle(daemon)?,
+        Err(MountError::Control(ControlError::Stopped(_))) => {}
         Err(_) if is_dead => output::warn(unmount::died(&show(&mount.point))),
         Err(error) => output::warn(format_args!("unmounted without waiting for the daemon: {error}")),
     }
@@ -183,16 +193,18 @@ fn force(mount: &MountEntry, point: &Path) -> Outcome {
             "unmounted, but the daemon is stuck and holds the disks until it ends; killing it loses the writes that were not synced",
         ),
         Err(error @ ControlError::NoDaemon(_)) => output::warn(format_args!("unmounted, but {error}")),
+        Err(ControlError::Stopped(_)) => {}
         closed => closed?,
     }
     Ok(SUCCESS)
 }
 
-/// Waits for the daemon's end if its last mount is gone, and else until all is durable.
+/// Waits for the daemon's end if its last mount is gone, and else until all is durable. It gives up on a
+/// daemon that is stuck at its end, since a shutdown may be waiting for this helper.
 fn settle(mut daemon: Client) -> Result<(), ControlError> {
     daemon.call(&Request::Phase)?;
     match daemon.phase {
         Phase::Serving => daemon.call(&Request::Sync).map(drop),
-        Phase::Stopping | Phase::Detached => daemon.close(),
+        Phase::Stopping | Phase::Detached => daemon.close_within(Some(STALL_LIMIT)),
     }
 }

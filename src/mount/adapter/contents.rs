@@ -10,6 +10,7 @@ use super::evict::WHOLE_FILE;
 use super::handle::Handle;
 use super::translate::{self, errno};
 use crate::fs::{self, FsError, Ino, Permission};
+use crate::mount::sync;
 
 /// The reply counts bytes in 32 bits.
 const MAX_COPY_BYTES: u64 = 1 << 30;
@@ -73,11 +74,19 @@ impl Files {
         }
     }
 
-    pub fn open_directory(&self, request: &Request, dir: Ino) -> fs::Result<()> {
+    pub fn open_directory(&self, request: &Request, dir: Ino, open_flags: i32) -> fs::Result<()> {
+        self.commit_for_sync_command(request, open_flags)?;
         self.require(request, dir, Permission::Read).map(|()| self.note_opened(dir))
     }
 
+    /// A failed commit fails the open, which is the only way to tell the command of it.
+    fn commit_for_sync_command(&self, request: &Request, open_flags: i32) -> fs::Result<()> {
+        let is_wanted = self.watches_for_sync.get() == Some(&true) && sync::command::is_caller(request, open_flags);
+        if is_wanted { self.fs.sync() } else { Ok(()) }
+    }
+
     pub fn open(&self, request: &Request, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
+        self.commit_for_sync_command(request, open_flags)?;
         // It is counted first, so that a restore either spares the file or has changed it before the check.
         self.note_opened(ino);
         self.open_counted(request, ino, open_flags).inspect_err(|_| self.note_closed(ino))

@@ -31,6 +31,7 @@ use fuser::{INodeNo, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use crate::fs::{self, Fs, Ino, SnapshotId};
 use crate::mount::kernel_mount::PendingMount;
+use crate::mount::sync::{FUSE_HAS_SYNCFS, Route};
 use crate::mount_table;
 use cache::PageCache;
 use evict::Evictions;
@@ -59,6 +60,8 @@ const MAX_WRITE_BYTES: u32 = 1 << 20;
 pub struct Adapter {
     files: Arc<Files>,
     listings: Listings,
+    /// The flags to ask the kernel for, of which it may offer only some.
+    wanted: InitFlags,
 }
 
 /// All that it takes to answer a request about a file, on whichever thread.
@@ -77,6 +80,8 @@ struct Files {
     opens_devices: bool,
     /// Mounted with `-o sync`.
     synchronous: bool,
+    /// The kernel keeps syncfs(2) from this mount, so `sync -f` is recognised when it opens a file.
+    watches_for_sync: OnceLock<bool>,
     /// The mount's major and minor number.
     device: OnceLock<(u32, u32)>,
 }
@@ -87,6 +92,7 @@ impl Adapter {
         let (session, files) = Adapter::mount_view(fs, None, pending)?;
         let device = mount_table::containing(pending.point)?.device;
         files.device.get_or_init(|| device);
+        files.watches_for_sync.get_or_init(|| matches!(*pending.sync_route(), Route::Indirect(_)));
         files.evictions.start(session.notifier())?;
         Ok((session, KernelCache(files)))
     }
@@ -114,16 +120,20 @@ impl Adapter {
             access: config.acl,
             opens_devices: config.mount_options.contains(&MountOption::Dev),
             synchronous: config.mount_options.contains(&MountOption::Sync),
+            watches_for_sync: OnceLock::new(),
             device: OnceLock::new(),
         });
-        let session = pending.mount(Adapter { files: files.clone(), listings: Listings::default() }, &config)?;
+        let mut wanted = WANTED;
+        wanted.set(FUSE_HAS_SYNCFS, matches!(*pending.sync_route(), Route::InitFlag));
+        let session =
+            pending.mount(Adapter { files: files.clone(), listings: Listings::default(), wanted }, &config)?;
         let fuse = session.as_fd().try_clone_to_owned()?;
         files.workers.device.get_or_init(|| fuse);
         Ok((session, files))
     }
 
     fn negotiate(&self, config: &mut KernelConfig) -> io::Result<()> {
-        config.add_capabilities(WANTED & config.capabilities()).map_err(|_| io::ErrorKind::Unsupported)?;
+        config.add_capabilities(self.wanted & config.capabilities()).map_err(|_| io::ErrorKind::Unsupported)?;
         // Requests then name no user, and only root can look each one up. It is refused without `allow_other`.
         if rustix::process::geteuid().is_root() && self.files.snapshot.is_none() {
             let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);

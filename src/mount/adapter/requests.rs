@@ -231,7 +231,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, request: &Request, dir: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let _turn = self.files.workers.begin(request);
-        match self.files.open_directory(request, self.files.ino(dir)) {
+        match self.files.open_directory(request, self.files.ino(dir), flags.0) {
             Ok(()) => reply.opened(self.listings.open(flags.0), FopenFlags::empty()),
             Err(error) => reply.error(errno(error)),
         }

@@ -23,8 +23,10 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use super::address::{Address, private_path};
 use super::wire::{Peer, Wire};
 use super::{Phase, Reply, Request};
+use crate::mount::last_flush::Progress;
 use crate::mount::settings::FixedOptions;
 use crate::mount::socket::DaemonSocket;
+use crate::mount::stop_mark;
 use crate::mount_table::MountEntry;
 use crate::pool::status::Status;
 use crate::text::show;
@@ -48,7 +50,13 @@ pub enum ControlError {
     )]
     NoDaemon(PathBuf),
     #[error(
-        "the pool at {} was unmounted, or its daemon has died, while this command ran; \
+        "the pool was stopped cleanly and all is durable, but {} is a mount that it left behind; unmount that, \
+         or restart the container that has it, and mount the pool again",
+        show(.0)
+    )]
+    Stopped(PathBuf),
+    #[error(
+        "the pool at {} was unmounted, or its daemon has ended, while this command ran; \
          `plyfs status` shows what is mounted now",
         show(.0)
     )]
@@ -123,8 +131,13 @@ impl Client {
                 return Err(error);
             }
         }
-        let point = mount.point.clone();
-        Err(if is_listed()? { ControlError::NoDaemon(point) } else { ControlError::MountGone(point) })
+        // The mark is this mount's only if the mount is still listed afterwards.
+        let (point, has_stopped) = (mount.point.clone(), stop_mark::is_set(mount));
+        Err(match (is_listed()?, has_stopped) {
+            (false, _) => ControlError::MountGone(point),
+            (true, true) => ControlError::Stopped(point),
+            (true, false) => ControlError::NoDaemon(point),
+        })
     }
 
     /// Connects to the daemon of an earlier connection, provided that it still serves this mount.
@@ -241,14 +254,36 @@ impl Client {
         }
     }
 
+    /// How far the daemon has got with its I/O, if it answers.
+    pub fn progress(&mut self) -> Option<Progress> {
+        match self.call(&Request::Traffic) {
+            Ok(Reply::Traffic(disks)) => Some(Progress::of(&disks)),
+            _ => None,
+        }
+    }
+
+    /// The same over a second connection, for while this one waits for a reply.
+    fn progress_meanwhile(&self) -> Option<Progress> {
+        let (stream, peer) = dial(&self.socket).ok()?;
+        Client::greet(&self.socket, stream, peer, self.device, OPTIONAL_GREETING_LIMIT).ok()?.progress()
+    }
+
     /// Stops the daemon, and returns once the pool is closed.
     pub fn close(self) -> Result<(), ControlError> {
         self.close_within(None)
     }
 
+    /// The same, but fails with [`ControlError::Silent`] after a whole `limit` in which the daemon made no progress.
     pub fn close_within(mut self, limit: Option<Duration>) -> Result<(), ControlError> {
         let process = Pid::from_raw(self.pid).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
-        let result = self.call_within(&Request::Close, limit).map(drop);
+        let mut progress = limit.and_then(|_| self.progress_meanwhile());
+        let mut result = self.call_within(&Request::Close, limit).map(drop);
+        while matches!(result, Err(ControlError::Silent))
+            && let Some(now) = self.progress_meanwhile()
+            && progress.replace(now) != Some(now)
+        {
+            result = receive(&mut self.wire, limit).map(drop);
+        }
         drop(self);
         // The disks are free already. Waiting a little more spares scripts a lingering process.
         if let Some(Ok(process)) = process {

@@ -204,3 +204,38 @@ fn a_trickle_of_bytes_does_not_extend_the_time_limit() {
     let result = Wire::new(receiver).receive::<Request>(1000, Some(Duration::from_millis(100)));
     assert_eq!(result.unwrap_err().kind(), ErrorKind::WouldBlock);
 }
+
+/// A daemon whose last flush ends once its progress has been asked for three times. Each answer counts `step` more
+/// bytes.
+fn flushing_daemon(case: u32, step: u64) -> Fixture {
+    let (asked, changed) = (parking_lot::Mutex::new(0), parking_lot::Condvar::new());
+    Fixture::start_with(case, "test", move |request| {
+        let mut asked = asked.lock();
+        match request {
+            Request::Traffic => {
+                *asked += 1;
+                changed.notify_all();
+                let mut traffic = crate::disk::Traffic::default();
+                traffic.writes.bytes = *asked * step;
+                Reply::Traffic(vec![DiskTraffic { id: 0, path: String::new(), node: None, traffic: Some(traffic) }])
+            }
+            Request::Close => {
+                changed.wait_while_for(&mut asked, |asked| *asked < 3, LIMIT);
+                Reply::done()
+            }
+            request => echo(request),
+        }
+    })
+}
+
+#[test]
+fn the_limit_on_a_close_holds_only_while_the_daemon_makes_no_progress() {
+    let close = |case, step| {
+        let mut client = flushing_daemon(case, step).connect().unwrap();
+        // The daemon is this very process, whose end is not to be waited for.
+        client.pid = 0;
+        client.close_within(Some(Duration::from_millis(100)))
+    };
+    assert!(close(90, 4096).is_ok());
+    assert!(matches!(close(91, 0), Err(ControlError::Silent)));
+}
