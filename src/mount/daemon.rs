@@ -109,7 +109,6 @@ impl Daemon<'_> {
             pending.abandon();
             drop(pool.close());
         })?;
-        self.make_up_for_kernel(pool, &pending.sync_route());
         // The mount alone holds the loop device from here on.
         drop(pending);
         pool.note_command("mount");
@@ -145,6 +144,8 @@ impl Daemon<'_> {
 
         let (session, cache) = Adapter::mount(pool.fs(), pending)
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
+        // No write is served before this, so none can be followed by a sync that goes unnoticed.
+        self.make_up_for_kernel(pool, &pending.sync_route());
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
         let mounted =
