@@ -22,6 +22,13 @@ groups:
           severity: critical
         annotations:
           summary: "One more failed disk would lose data of {{ $labels.mount }}"
+      - alert: PlyfsNoDriveMayFail
+        expr: plyfs_can_lose_drives == 0 and plyfs_can_lose_disks > 0
+        for: 15m
+        labels:
+          severity: critical
+        annotations:
+          summary: "One failed drive or server would take too many disks of {{ $labels.mount }}"
       - alert: PlyfsDegraded
         expr: plyfs_state{state=~"degraded|rebuilding"} == 1
         for: 5m
@@ -48,6 +55,26 @@ groups:
           severity: critical
         annotations:
           summary: "SMART expects disk {{ $labels.disk }} to fail"
+      - alert: PlyfsDiskHot
+        expr: plyfs_disk_smart_hot == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "SMART finds disk {{ $labels.disk }} too warm or too cold"
+      - alert: PlyfsDiskSlow
+        expr: plyfs_disk_slow == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Disk {{ $labels.disk }} is far slower than the others"
+      - alert: PlyfsMetadataDiskOutgrown
+        expr: plyfs_disk_outgrown == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Disk {{ $labels.disk }} has too little room for the metadata"
       - alert: PlyfsLowSpace
         expr: plyfs_available_bytes / (plyfs_available_bytes + plyfs_used_bytes) < 0.05 and plyfs_writable == 1
         for: 15m

@@ -1,6 +1,6 @@
 //! File names are bytes; this makes them safe to print, log and put in JSON.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -42,6 +42,13 @@ pub fn quote(escaped: &str) -> String {
     } else {
         format!("'{escaped}'")
     }
+}
+
+/// `1 disk`, `2 disks`.
+pub fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    let plural = if number == "1" { "" } else { "s" };
+    format!("{number} {noun}{plural}")
 }
 
 /// The word that JSON has for a plain enum's variant, so that text and JSON always agree.

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use jiff::tz::TimeZone;
 
-use super::{Drive, Traffic};
+use super::{Domains, Drive, Tenure, Traffic};
 
 /// The machine: its directories, clocks and randomness.
 pub trait Host: Send + Sync {
@@ -26,10 +26,16 @@ pub trait Host: Send + Sync {
 pub trait BackingDir: Send + Sync {
     fn site(&self) -> &Site;
     /// Fails with `WouldBlock` while another plyfs process holds that file, or without one the directory.
-    /// A writer makes that file if it is absent. `Unsupported` means that the filesystem has no locks.
+    /// A writer makes that file if it is absent.
     fn lock(&self, file: Option<&str>, access: Access) -> io::Result<()>;
     /// Lets go of its locks and pins, for good.
     fn unlock(&self);
+    /// What keeps off the machines that the lock does not reach. A simulated disk needs none.
+    fn tenure(&self) -> Option<&Tenure> {
+        None
+    }
+    /// Its failure domains as they are now, if they can change while it is open, as when LVM moves a volume.
+    fn current_domains(&self) -> Option<Domains>;
     /// Whether its path still leads to it.
     fn in_place(&self) -> bool;
     fn room(&self) -> io::Result<Room>;
@@ -95,18 +101,12 @@ pub struct Site {
     pub source: String,
     /// The same for all that shares its free space, as subvolumes do.
     pub filesystem: u64,
-    /// The same for all that would fail with it, as partitions do.
-    pub hardware: String,
+    pub domains: Domains,
+    /// The drive beneath it, such as `/dev/sdb`, if there is just one.
+    pub node: Option<String>,
     /// How many names lead to it from the top of its filesystem, whatever a bind mount shows.
     pub depth: u16,
     pub drive: Drive,
-}
-
-impl Site {
-    /// The whole device beneath it, such as `/dev/sdb`, if there is one.
-    pub fn node(&self) -> Option<String> {
-        Some(format!("/dev/{}", self.hardware.strip_prefix("/sys/")?.rsplit('/').next()?))
-    }
 }
 
 /// A filesystem's size, and what is free of it.

@@ -24,12 +24,16 @@ pub struct Drive {
 pub enum Smart {
     Passed,
     Failing,
+    /// Its only complaint is its temperature, which passes with better cooling.
+    Hot,
+    /// `smartctl` cannot ask it.
+    Unknown,
 }
 
 impl Drive {
-    /// `device` is a whole device's folder in sysfs; anything else is no known drive.
+    /// `device` is a whole device's folder in sysfs.
     pub fn at(device: &Path) -> Drive {
-        if device.starts_with("/sys") { Drive::read(device, Path::new("/run/udev/data")) } else { Drive::default() }
+        Drive::read(device, Path::new("/run/udev/data"))
     }
 
     fn read(device: &Path, udev: &Path) -> Drive {
@@ -47,7 +51,10 @@ impl Drive {
         let property = |name: &[u8]| lines().find_map(|line| tidy(line.strip_prefix(name)?));
         let page = || tidy(fs::read(device.join("device/vpd_pg80")).ok()?.get(VPD_HEADER_BYTES..)?);
         let model = property(b"E:ID_MODEL=").or_else(|| file("device/model"));
-        let serial = property(b"E:ID_SERIAL_SHORT=").or_else(|| file("device/serial")).or_else(page);
+        // For a SAS drive, udev's short serial is the World Wide Name, which is not the number on the sticker.
+        let is_wwn = |short: &[u8]| property(b"E:ID_WWN=0x").is_some_and(|wwn| short.starts_with(&wwn));
+        let short = || property(b"E:ID_SERIAL_SHORT=").filter(|short| !is_wwn(short));
+        let serial = property(b"E:ID_SCSI_SERIAL=").or_else(short).or_else(|| file("device/serial")).or_else(page);
         Drive { model: model.unwrap_or_default(), serial: serial.or_else(|| file("serial")).unwrap_or_default() }
     }
 
@@ -88,5 +95,10 @@ mod tests {
         assert_eq!(read(), ["EXAMPLE 4000-68N", r"AB\x1b12"]);
         write("b8:16", b"E:ID_MODEL_ENC=x\nE:ID_MODEL=EXAMPLE_4000-68N32N0\nE:ID_SERIAL_SHORT=AB-1234\n");
         assert_eq!(read(), ["EXAMPLE_4000-68N32N0", "AB-1234"]);
+        let sas = "E:ID_SERIAL_SHORT=5000c500a1b2c3d4\nE:ID_WWN=0x5000c500a1b2c3d4\n";
+        write("b8:16", sas.as_bytes());
+        assert_eq!(read()[1], r"AB\x1b12");
+        write("b8:16", format!("{sas}E:ID_SCSI_SERIAL=ZA1B2C34\n").as_bytes());
+        assert_eq!(read()[1], "ZA1B2C34");
     }
 }

@@ -15,8 +15,6 @@ pub struct Examined {
     pub dir: Arc<dyn BackingDir>,
     pub room: Room,
     reserve: Pieces,
-    /// It was to be locked, and its filesystem cannot do that.
-    pub lacks_locks: bool,
     pub content: Content,
 }
 
@@ -49,14 +47,13 @@ pub fn examine(host: &dyn Host, path: &Path) -> io::Result<Examined> {
     examine_open(host.open(path)?, None)
 }
 
-/// With a `claim`, the directory is locked for that access before it is read.
-pub fn examine_open(dir: Arc<dyn BackingDir>, claim: Option<Access>) -> io::Result<Examined> {
+/// With a `lock`, the directory is locked for that access before it is read.
+pub fn examine_open(dir: Arc<dyn BackingDir>, lock: Option<Access>) -> io::Result<Examined> {
     if dir.site().path.as_os_str().len() > MAX_PATH_BYTES {
         return Err(io::Error::other(format!("its path is over {MAX_PATH_BYTES} bytes long")));
     }
-    let directory_is_held = claim.is_some_and(|access| dir.lock(None, access).is_err());
-    let mut lacks_locks = false;
-    let content = match read_content(&dir, claim, &mut lacks_locks)? {
+    let directory_is_held = lock.is_some_and(|access| dir.lock(None, access).is_err());
+    let content = match read_content(&dir, lock)? {
         Content::Disk(found) if found.label.as_ref().is_some_and(|label| label.version > 1) => Content::Disk(found),
         _ if directory_is_held => Content::Busy,
         content => content,
@@ -68,19 +65,18 @@ pub fn examine_open(dir: Arc<dyn BackingDir>, claim: Option<Access>) -> io::Resu
         }
         _ => Pieces::default(),
     };
-    Ok(Examined { room: dir.room()?, reserve, lacks_locks, dir, content })
+    Ok(Examined { room: dir.room()?, reserve, dir, content })
 }
 
-fn read_content(dir: &Arc<dyn BackingDir>, claim: Option<Access>, lacks_locks: &mut bool) -> io::Result<Content> {
+fn read_content(dir: &Arc<dyn BackingDir>, lock: Option<Access>) -> io::Result<Content> {
     let mut names = dir.list(".")?;
     names.retain(|name| name != "lost+found");
     names.sort();
     let folder =
         names.iter().find_map(|name| parse_folder_name(name).filter(|_| dir.stat(name).is_ok_and(|stat| stat.is_dir)));
     let inside = |name: &str| folder.map(|(pool, id)| format!("{}/{name}", folder_name(pool, id)));
-    match claim.zip(inside(LOCK)).map_or(Ok(()), |(access, lock)| dir.lock(Some(&lock), access)) {
+    match lock.zip(inside(LOCK)).map_or(Ok(()), |(access, file)| dir.lock(Some(&file), access)) {
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Content::Busy),
-        Err(error) if error.kind() == ErrorKind::Unsupported => *lacks_locks = true,
         other => other?,
     }
     let files = [Some(SLOTS[0].to_owned()), Some(SLOTS[1].to_owned()), inside(COPY)];
@@ -120,6 +116,11 @@ impl Examined {
         let next_slot = self.pool_disk().map_or(0, |found| found.next_slot);
         let known = Known { next_slot, room: self.room, reserve: self.reserve };
         DiskFiles::new(self.dir.clone(), pool, disk, known)
+    }
+
+    /// The private folder, if it is a pool's disk.
+    pub fn folder(&self) -> Option<String> {
+        self.pool_disk().map(|found| folder_name(found.pool, found.id))
     }
 
     /// Why this is not the disk that was looked for here.

@@ -17,7 +17,7 @@ use super::reserve::{Need, Pieces, Reserve, Target};
 use super::sectors::Sectors;
 use super::{
     Access, BackingDir, BackingFile, Blame, Buffer, Disk, DiskId, Fault, Mode, PoolId, Room, SECTOR_BYTES, Site, Stat,
-    blame,
+    Tenure, blame,
 };
 
 pub const TREE: &str = "tree";
@@ -99,7 +99,7 @@ impl DiskFiles {
     pub fn lock(&self, access: Access) -> io::Result<()> {
         // This only keeps older programs out, if it can be had.
         let _ = self.dir.lock(None, access);
-        tolerate(ErrorKind::Unsupported, self.dir.lock(Some(&self.path(LOCK)), access))
+        self.dir.lock(Some(&self.path(LOCK)), access)
     }
 
     /// Marks a blank directory as this disk, or makes sure of one that is marked.
@@ -107,7 +107,14 @@ impl DiskFiles {
         label_files::flush(self)?;
         tolerate(ErrorKind::AlreadyExists, self.dir.make_dir(&self.folder))?;
         self.lock(Access::ReadWrite)?;
+        self.dir.tenure().map_or(Ok(()), |tenure| tenure.take(&self.folder))?;
         self.dir.sync_dir(".")
+    }
+
+    /// Lets another machine have the disk without waiting.
+    pub fn give_up_claim(&self) -> io::Result<()> {
+        self.dir.tenure().inspect(|tenure| tenure.give_up(&self.folder));
+        Ok(())
     }
 
     /// Deletes all that plyfs put here. The folder goes last, so a crash leaves no stray files.
@@ -148,6 +155,7 @@ impl DiskFiles {
             ErrorKind::NotFound => io::Error::other("its files are gone"),
             _ => error,
         })?;
+        self.dir.tenure().map_or(Ok(()), Tenure::confirm)?;
         SLOTS.iter().for_each(|label| drop(self.dir.pin(label)));
         // A filesystem that has shut down still answers `stat`, but not `open`.
         let try_label = |name| {

@@ -12,11 +12,14 @@ use super::flaws::CountedFrames;
 use super::label::{ErrorCounts, PagePointer, Size};
 use super::queue::{Queue, Ticket};
 use super::sectors::Sectors;
-use super::{Blame, DiskFiles, DiskId, Fault, Host, Misses, PoolId, Smart};
+use super::{Blame, DiskFiles, DiskId, Domains, Fault, Host, Misses, PoolId, Priority, Smart};
 use crate::text::show;
 
 /// A disk whose oldest job is older than this is read only when nothing else will do.
 const STALLED_AFTER: Duration = Duration::from_millis(800);
+
+/// The shortest time without I/O after which a drive can be set to stop spinning.
+const SHORTEST_STANDBY_TIMER: Duration = Duration::from_secs(5);
 
 /// How long a shortage that a call met is still reported.
 const SHORTAGE_MEMORY: Duration = Duration::from_secs(10);
@@ -70,6 +73,7 @@ struct State {
     files: Option<Arc<DiskFiles>>,
     reason: String,
     device: Option<String>,
+    domains: Domains,
     attachments: u64,
     /// The last job that it was given before it got stuck.
     stuck_at: Ticket,
@@ -79,7 +83,8 @@ struct State {
     error: Option<String>,
     /// The user has asked that it be left alone.
     is_offline: bool,
-    smart: Option<Smart>,
+    /// With the reason if it is [`Smart::Unknown`].
+    smart: Option<(Smart, Option<String>)>,
     counted: CountedFrames,
     /// With the time at which it was met.
     shortage: Option<(Fault, Duration)>,
@@ -139,6 +144,15 @@ impl Disk {
         self.state.lock().device.clone()
     }
 
+    /// The failure domains that it was last seen in since the mount.
+    pub fn domains(&self) -> Domains {
+        self.state.lock().domains.clone()
+    }
+
+    pub fn note_domains(&self, domains: Domains) {
+        self.state.lock().domains = domains;
+    }
+
     /// Changes whenever a disk is put in this place, even the same one again.
     pub fn attachment(&self) -> u64 {
         self.state.lock().attachments
@@ -153,9 +167,36 @@ impl Disk {
         self.id != UNLISTED && matches!(self.health(), Health::Hung | Health::Missing) && self.is_stalled()
     }
 
+    /// Whether its recent reads were far slower than those of the other disks.
+    pub fn is_lagging(&self) -> bool {
+        self.sectors.pace.is_lagging()
+    }
+
+    /// Whether it lags and is due for a trial read, which the caller must then make.
+    pub fn take_trial(&self) -> bool {
+        self.is_lagging() && !self.is_stalled() && self.sectors.pace.take_trial(self.host.uptime())
+    }
+
+    /// Runs a read for which nobody waits, only so that it is timed.
+    pub fn start_trial(&self, read: impl FnOnce(&DiskFiles) + Send + 'static) {
+        if let Some(files) = self.files() {
+            self.queue.submit(Priority::Background, Box::new(move || read(&files)));
+        }
+    }
+
+    /// Has it judged by its next reads alone.
+    pub fn forget_pace(&self) {
+        self.sectors.pace.restart(self.host.uptime());
+    }
+
+    /// Whether it had been idle for long enough to fall asleep when it got the job that it is now late with.
+    pub(super) fn may_be_waking(&self) -> bool {
+        self.host.uptime() >= self.sectors.pace.last_answer() + SHORTEST_STANDBY_TIMER + self.queue.stalled_for()
+    }
+
     /// Whether a read would do better to go elsewhere.
     pub fn is_shunned(&self) -> bool {
-        !self.is_online() || self.is_stalled()
+        !self.is_online() || self.is_stalled() || self.is_lagging()
     }
 
     pub fn is_busy(&self) -> bool {
@@ -172,6 +213,7 @@ impl Disk {
         let files = found.files(pool, self);
         let label = found.pool_disk().filter(|disk| disk.has_metadata).and_then(|disk| disk.label.as_ref());
         self.owed_bytes.store(0, Relaxed);
+        self.forget_pace();
         let mut state = self.state.lock();
         if state.is_offline {
             return;
@@ -179,6 +221,7 @@ impl Disk {
         state.health = Health::Online;
         state.attachments += 1;
         state.device = Some(files.site().source.clone());
+        state.domains = files.site().domains.clone();
         state.kept_root = label.filter(|l| l.roster.keepers.contains(&self.id)).and_then(|l| l.roster.checkpoint.root);
         state.unfit_until = Duration::ZERO;
         let old = state.files.replace(files);
@@ -212,12 +255,17 @@ impl Disk {
         self.state.lock().is_offline
     }
 
-    pub fn smart(&self) -> Option<Smart> {
-        self.state.lock().smart
+    /// The verdict, and why there is none if it is [`Smart::Unknown`].
+    pub fn smart(&self) -> Option<(Smart, Option<String>)> {
+        self.state.lock().smart.clone()
     }
 
-    pub fn note_smart(&self, verdict: Smart) {
-        self.state.lock().smart = Some(verdict);
+    pub fn note_smart(&self, verdict: Smart, reason: Option<String>) {
+        let smart = &mut self.state.lock().smart;
+        // A failing drive that stops answering has not got better.
+        if verdict != Smart::Unknown || !matches!(smart, Some((Smart::Failing, _))) {
+            *smart = Some((verdict, reason));
+        }
     }
 
     /// Another drive has taken its place, and is not to blame for the last one.

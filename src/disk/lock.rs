@@ -2,7 +2,7 @@
 //!
 //! The lock that counts is on a file in the private folder: no stranger can open that, and NFS and
 //! CIFS pass it on to the server. The directory is locked too, which covers it while it is blank,
-//! and which is all that programs of format 1 look at.
+//! and which is all that programs of format 1 look at. Where locks do not reach, [`super::Tenure`] takes over.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};

@@ -8,18 +8,21 @@ mod batch;
 mod blame;
 pub mod buffer;
 pub mod choose;
+mod claim;
 mod clock;
+mod crowding;
+mod domain;
 mod drive;
 pub mod examine;
 mod files;
 mod flaws;
 mod gauge;
-mod hardware;
 mod health;
 pub mod label;
 mod label_files;
 mod lock;
 mod lookout;
+mod pace;
 mod pins;
 mod posix;
 mod queue;
@@ -28,6 +31,7 @@ pub mod reserve;
 mod rounds;
 mod sectors;
 mod set;
+mod tenure;
 mod traffic;
 
 use std::fmt;
@@ -38,6 +42,9 @@ pub use backend::{Access, BackingDir, BackingFile, Host, Mode, Room, Site, Stat}
 pub use batch::Batch;
 pub use blame::{Blame, is_full};
 pub use buffer::Buffer;
+pub use claim::{Claim, SILENCE};
+pub use crowding::{Crowding, number_clusters};
+pub use domain::{Domain, Domains};
 pub use drive::{Drive, Smart};
 pub use files::{DiskFiles, JOURNALS, TREE, TRIAL, parse_folder_name};
 pub use health::{Disk, Health};
@@ -47,6 +54,7 @@ pub use queue::{Priority, note_progress};
 pub use reserve::Need;
 pub use sectors::{Effort, Misses};
 pub use set::{Authority, DiskSet};
+pub use tenure::{Ousted, Tenure};
 pub use traffic::{Calls, Traffic};
 
 /// The unit of disk I/O: every offset, length and buffer address is a multiple of it.

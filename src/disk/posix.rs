@@ -14,13 +14,17 @@ use std::time::{Duration, Instant, SystemTime};
 use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FileType, OFlags};
 use rustix::io::Errno;
 
+use super::claim::LockReach;
+use super::domain::{Hardware, is_network_filesystem};
 use super::lock::Lock;
 use super::pins::Pins;
 use super::traffic::Meter;
 use super::{
-    Access, BackingDir, BackingFile, Buffer, Drive, Host, Mode, Room, SECTOR_BYTES, Site, Stat, Traffic, hardware,
+    Access, BackingDir, BackingFile, Buffer, Domains, Drive, Host, Mode, Room, SECTOR_BYTES, Site, Stat, Tenure,
+    Traffic,
 };
-use crate::{mount_table, text};
+use crate::mount_table::{self, MountEntry};
+use crate::text;
 
 const BTRFS: u32 = 0x9123_683e;
 const EXT4: u32 = 0xef53;
@@ -49,26 +53,31 @@ impl Host for Machine {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn BackingDir>> {
         let path = path.canonicalize()?;
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let root = File::from(fs::open(&path, flags, fs::Mode::empty())?);
+        let root = Arc::new(File::from(fs::open(&path, flags, fs::Mode::empty())?));
         let mount = mount_table::containing(&path)?;
         let metadata = root.metadata()?;
         let names = |path: &Path| path.components().count();
-        let hardware = hardware::beneath(&mount);
+        let hardware = Hardware::beneath(&mount)?;
+        let drive = hardware.only_drive();
         let site = Site {
             device: metadata.dev(),
             inode: metadata.ino(),
             source: text::escape(mount.source.as_bytes()),
             filesystem: fs::makedev(mount.device.0, mount.device.1),
-            drive: Drive::at(Path::new(&hardware)),
-            hardware,
+            drive: drive.map(Drive::at).unwrap_or_default(),
+            node: drive.and_then(Path::file_name).map(|name| format!("/dev/{}", text::escape(name.as_bytes()))),
+            domains: hardware.domains.clone(),
             depth: (names(&mount.root) + names(&path)).saturating_sub(names(&mount.point) + 1) as u16,
-            mount_point: mount.point,
+            mount_point: mount.point.clone(),
             path,
         };
         let direct = Arc::new(AtomicBool::new(true));
+        let tenure = Tenure::new(root.clone(), LockReach::of(&mount), is_network_filesystem(&mount.fs_type));
         Ok(Arc::new(PosixDir {
             root,
             site,
+            mount,
+            tenure: Arc::new(tenure),
             lock: Lock::default(),
             pins: Pins::default(),
             direct,
@@ -100,9 +109,12 @@ impl Host for Machine {
 
 struct PosixDir {
     /// Every call is relative to this, so a disk unmounted under us never exposes what lies beneath.
-    root: File,
+    root: Arc<File>,
     site: Site,
+    mount: MountEntry,
     lock: Lock,
+    /// Every call that changes something asks it first.
+    tenure: Arc<Tenure>,
     pins: Pins,
     /// Cleared once the filesystem refuses direct I/O.
     direct: Arc<AtomicBool>,
@@ -131,6 +143,7 @@ impl PosixDir {
     }
 
     fn unlink(&self, name: &str, flags: AtFlags) -> io::Result<()> {
+        self.tenure.confirm()?;
         // A pinned file would keep its room.
         self.pins.release(name);
         Ok(fs::unlinkat(&self.root, name, flags)?)
@@ -153,7 +166,13 @@ impl BackingDir for PosixDir {
 
     fn lock(&self, file: Option<&str>, access: Access) -> io::Result<()> {
         match file {
-            Some(name) => self.lock.take_file(|flags| self.open_at(name, flags), access),
+            Some(name) => match self.lock.take_file(|flags| self.open_at(name, flags), access) {
+                Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                    self.tenure.note_refused_lock();
+                    Ok(())
+                }
+                locked => locked,
+            },
             None => self.lock.take_directory(&self.root, access),
         }
     }
@@ -161,6 +180,16 @@ impl BackingDir for PosixDir {
     fn unlock(&self) {
         self.lock.release(&self.root);
         self.pins.close();
+        self.tenure.close();
+    }
+
+    fn tenure(&self) -> Option<&Tenure> {
+        Some(&self.tenure)
+    }
+
+    fn current_domains(&self) -> Option<Domains> {
+        // A drive that has just been pulled is gone from sysfs, and its directory still belongs to it.
+        Hardware::beneath(&self.mount).ok().filter(Hardware::has_drives).map(|hardware| hardware.domains)
     }
 
     fn in_place(&self) -> bool {
@@ -195,6 +224,9 @@ impl BackingDir for PosixDir {
             Mode::Write => OFlags::WRONLY,
             Mode::Create => OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC,
         };
+        if mode != Mode::Read {
+            self.tenure.confirm()?;
+        }
         let mut direct = self.direct.load(Relaxed);
         let file = match self.open_at(name, if direct { flags | OFlags::DIRECT } else { flags }) {
             Err(Errno::INVAL) if direct => {
@@ -208,6 +240,7 @@ impl BackingDir for PosixDir {
             file: file.into(),
             direct: direct.then(|| self.direct.clone()),
             meter: self.meter.clone(),
+            tenure: self.tenure.clone(),
         }))
     }
 
@@ -235,6 +268,7 @@ impl BackingDir for PosixDir {
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
+        self.tenure.confirm()?;
         Ok(fs::mkdirat(&self.root, name, fs::Mode::RWXU)?)
     }
 
@@ -247,6 +281,7 @@ impl BackingDir for PosixDir {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.tenure.confirm()?;
         Ok(fs::renameat(&self.root, from, &self.root, to)?)
     }
 
@@ -268,6 +303,7 @@ struct OpenFile {
     /// The directory's flag, if this file was opened for direct I/O.
     direct: Option<Arc<AtomicBool>>,
     meter: Arc<Meter>,
+    tenure: Arc<Tenure>,
 }
 
 impl OpenFile {
@@ -286,11 +322,10 @@ impl OpenFile {
 
 impl BackingFile for OpenFile {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        if self.direct.is_none() {
-            // The page cache would hide rot, and read-ahead would fetch what a repair skips.
-            let _ = fs::fadvise(&self.file, 0, None, Advice::DontNeed);
-            let _ = fs::fadvise(&self.file, 0, None, Advice::Random);
-        }
+        // The page cache would hide rot, and read-ahead would fetch what a repair skips. Direct I/O does not rule
+        // them out: ext4 with `data=journal`, and btrfs on compressed files, accept the flag and use the cache anyway.
+        let _ = fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+        let _ = fs::fadvise(&self.file, 0, None, Advice::Random);
         let mut done = 0;
         while done < into.len() {
             let read = || self.transfer(|| self.file.read_at(&mut into[done..], offset + done as u64));
@@ -305,11 +340,13 @@ impl BackingFile for OpenFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.tenure.confirm()?;
         let write = || self.transfer(|| self.file.write_all_at(bytes, offset)).map(|()| bytes.len());
         self.meter.time(|all| &mut all.writes, write).map(drop)
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
+        self.tenure.confirm()?;
         self.file.set_len(len)
     }
 
@@ -339,6 +376,8 @@ impl BackingFile for OpenFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.meter.time(|all| &mut all.flushes, || self.file.sync_data().map(|()| 0)).map(drop)
+        self.meter.time(|all| &mut all.flushes, || self.file.sync_data().map(|()| 0))?;
+        // Nothing may be acknowledged on a disk that another machine took while the flush was under way.
+        self.tenure.confirm()
     }
 }

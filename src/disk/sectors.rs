@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::pace::Pace;
 use super::{BackingFile, Blame, Host, SECTOR_BYTES, clock, queue};
 
 /// A failure sooner than this is cheap to meet again.
@@ -28,6 +29,7 @@ pub struct Sectors {
     host: Arc<dyn Host>,
     state: Mutex<State>,
     read_ended: Condvar,
+    pub pace: Pace,
 }
 
 #[derive(Default)]
@@ -78,7 +80,7 @@ pub fn is_slow_sector(error: &io::Error) -> bool {
 
 impl Sectors {
     pub fn new(host: Arc<dyn Host>) -> Arc<Sectors> {
-        Arc::new(Sectors { host, state: Mutex::default(), read_ended: Condvar::new() })
+        Arc::new(Sectors { host, state: Mutex::default(), read_ended: Condvar::new(), pace: Pace::default() })
     }
 
     pub fn watch(self: &Arc<Self>, name: &str, file: Box<dyn BackingFile>) -> Box<dyn BackingFile> {
@@ -180,8 +182,12 @@ impl BackingFile for Watched {
         self.sectors.begin_read(&place)?;
         let started = host.uptime();
         let result = self.file.read_at(offset, into);
-        let failed_at = result.as_ref().err().filter(|error| is_sectors_fault(error)).map(|_| host.uptime());
-        let failed_at = failed_at.filter(|&now| now >= started + SLOW);
+        let now = host.uptime();
+        match result {
+            Ok(count) => self.sectors.pace.note_read(started, now, count),
+            Err(_) => self.sectors.pace.note_answer(now),
+        }
+        let failed_at = (result.as_ref().is_err_and(is_sectors_fault) && now >= started + SLOW).then_some(now);
         self.sectors.end_read(place, failed_at);
         queue::note_progress();
         if failed_at.is_some() { Err(io::Error::other(SlowSector)) } else { result }
@@ -189,6 +195,7 @@ impl BackingFile for Watched {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.file.write_at(offset, bytes)?;
+        self.sectors.pace.note_answer(self.sectors.host.uptime());
         self.sectors.note_written(&self.place(offset, bytes.len()));
         Ok(())
     }
@@ -208,7 +215,7 @@ impl BackingFile for Watched {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync()
+        self.file.sync().inspect(|()| self.sectors.pace.note_answer(self.sectors.host.uptime()))
     }
 }
 

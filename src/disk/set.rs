@@ -10,15 +10,22 @@ use parking_lot::{Mutex, RwLock};
 
 use super::choose::{Refusal, enough_disks};
 use super::label::{Role, Roster, RosterEntry};
+use super::pace::find_laggards;
 use super::quorum::{Presence, Share};
 use super::rounds::Rounds;
 use super::sectors::STUCK_AFTER;
-use super::{Access, Batch, Disk, DiskFiles, DiskId, Fault, Health, Host, PoolId, Priority};
+use super::{
+    Access, Batch, Claim, Crowding, Disk, DiskFiles, DiskId, Domains, Fault, Health, Host, Ousted, PoolId, Priority,
+};
 
 /// A disk that alone keeps a job this long is taken out.
 const LEAST_PATIENCE: Duration = Duration::from_secs(15);
 /// The same for one that is stuck in a read: a disk may spend 30 seconds on a bad sector.
 const READ_PATIENCE: Duration = Duration::from_secs(40);
+/// The same for one that may be spinning up, which takes a large drive up to 30 seconds.
+const WAKING_PATIENCE: Duration = Duration::from_secs(45);
+/// When the other disks take this long, they are probably spinning up, and an enclosure may start its drives in turn.
+const WAKING_LAG: Duration = Duration::from_secs(3);
 /// Even when all are slow, waiting ends here.
 const MOST_PATIENCE: Duration = Duration::from_secs(120);
 const JUDGE_EVERY: Duration = Duration::from_millis(250);
@@ -54,6 +61,12 @@ pub(super) struct Edited {
     pub edits: u64,
     /// The keepers that all the latest labels name. A round that fell short may have left some out.
     pub labelled_keepers: BTreeSet<DiskId>,
+}
+
+/// How long a disk may take over one call, given the lag of the other disks.
+fn patience(disk: &Disk, least: Duration, usual_lag: Duration) -> Duration {
+    let may_be_waking = disk.may_be_waking() || usual_lag >= WAKING_LAG;
+    (usual_lag * 3).max(if may_be_waking { WAKING_PATIENCE } else { least })
 }
 
 impl DiskSet {
@@ -128,6 +141,16 @@ impl DiskSet {
         self.roster(|roster| roster.keepers.iter().filter_map(|&id| self.get(id)).collect())
     }
 
+    pub fn domains(&self) -> BTreeMap<DiskId, Domains> {
+        self.all().iter().map(|disk| (disk.id, disk.domains())).collect()
+    }
+
+    /// How many of these disks a few failure domains would take.
+    pub fn crowding(&self, ids: impl IntoIterator<Item = DiskId>) -> Crowding {
+        let domains = |id| self.get(id).map(|disk| disk.domains()).unwrap_or_default();
+        Crowding::of(&ids.into_iter().map(domains).collect::<Vec<_>>())
+    }
+
     pub fn is_for_metadata(&self, id: DiskId) -> bool {
         self.roster(|roster| roster.entry(id).is_some_and(|entry| entry.role == Role::Metadata))
     }
@@ -170,13 +193,26 @@ impl DiskSet {
     }
 
     /// Makes sure of each disk before the first write: one may have lost its folder and kept a label.
-    pub fn claim(&self) {
+    ///
+    /// Fails if another machine has claimed one of them.
+    pub fn claim(&self) -> Result<(), Claim> {
         for (disk, result) in self.each(&self.online(), Priority::Application, DiskFiles::claim) {
-            result.unwrap_or_else(|error| disk.note_write_error(&error));
+            let Err(error) = result else { continue };
+            Ousted::rival_in(&error).map_or(Ok(()), Err)?;
+            disk.note_write_error(&error);
         }
+        Ok(())
+    }
+
+    /// Lets another machine have the disks without waiting.
+    pub fn give_up_claims(&self) {
+        self.each(&self.online(), Priority::Application, DiskFiles::give_up_claim);
     }
 
     pub fn release(&self) {
+        if !self.is_read_only() {
+            self.give_up_claims();
+        }
         self.all().iter().for_each(|disk| disk.release());
     }
 
@@ -237,7 +273,7 @@ impl DiskSet {
     }
 
     /// Whether some disk is well on its way to being taken out.
-    pub fn has_laggard(&self) -> bool {
+    pub fn has_stalled_disk(&self) -> bool {
         let lags = |disk: &Arc<Disk>| disk.queue.stalled_for() > LEAST_PATIENCE / 3;
         self.online().iter().any(lags)
     }
@@ -262,12 +298,13 @@ impl DiskSet {
         lags
     }
 
-    /// Takes out disks that hang. One that is slow like many others is not hung.
+    /// Takes out disks that hang, and marks those that lag. One that is slow like many others does neither.
     pub fn judge(&self) {
+        find_laggards(&self.online().iter().map(|disk| &disk.sectors.pace).collect::<Vec<_>>());
         let usual = self.usual_lag();
         for disk in self.all().iter().filter(|disk| disk.files().is_some()) {
             let least = if disk.sectors.explains_delay() { READ_PATIENCE } else { LEAST_PATIENCE };
-            if disk.queue.stalled_for() > (usual * 3).clamp(least, MOST_PATIENCE) {
+            if disk.queue.stalled_for() > patience(disk, least, usual).min(MOST_PATIENCE) {
                 disk.give_up();
             }
         }
@@ -287,7 +324,8 @@ impl DiskSet {
                 let is_dispensable = |roster: &Roster| {
                     self.is_quorum(roster, &others) && roster.keepers.iter().filter(|&&id| others(id)).count() >= 2
                 };
-                if disk.sectors.reading_for() > STUCK_AFTER.max(self.common_lag() * 3) && self.roster(is_dispensable) {
+                let is_stuck = disk.sectors.reading_for() > patience(disk, STUCK_AFTER, self.common_lag());
+                if is_stuck && self.roster(is_dispensable) {
                     disk.go_round();
                 }
             }

@@ -169,12 +169,10 @@ impl Pages {
     pub fn keepers_by_readiness(&self) -> Vec<Arc<Disk>> {
         let mut keepers = self.disks.keepers();
         keepers.sort_by_cached_key(|disk| {
-            (
-                disk.is_shunned(),
-                self.is_suspect(disk.id),
-                !self.disks.is_for_metadata(disk.id),
-                self.traffic.on(disk.id),
-            )
+            let is_for_metadata = self.disks.is_for_metadata(disk.id);
+            // A metadata disk gets no other reads that could show that it has stopped lagging.
+            let is_on_trial = is_for_metadata && disk.is_online() && disk.take_trial();
+            (disk.is_shunned() && !is_on_trial, self.is_suspect(disk.id), !is_for_metadata, self.traffic.on(disk.id))
         });
         keepers
     }

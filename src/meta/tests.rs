@@ -37,7 +37,7 @@ fn open(dir: &TempDir) -> (Meta, Table) {
     let roster = found.pool_disk().map_or_else(blank, |disk| disk.label.clone().unwrap().roster);
     let disks = Arc::new(DiskSet::new(&host, pool, roster, Access::ReadWrite, Authority::Votes));
     disks.all()[0].attach(pool, &found);
-    disks.claim();
+    disks.claim().unwrap();
     disks.all()[0].files().unwrap().prepare_metadata().unwrap();
     let (meta, table) = Meta::open(disks, CACHE_BYTES, &mut |_| Ok(())).unwrap();
     assert!(!meta.is_cut_short);

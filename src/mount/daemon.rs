@@ -30,6 +30,7 @@ use super::sync::{Obstacle, Route, sentinel};
 use super::{MountError, failed_to, smart, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
+use crate::pool::status::HOOK_DROPPED;
 
 /// Two requests at a time, so that two threads can decompress for one reader.
 const READ_AHEAD_KIB: &str = "2048";
@@ -57,7 +58,12 @@ pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&
     });
     let result = opened.and_then(|pool| {
         pool.warnings().iter().for_each(|warning| warn(warning));
-        if let Some(flaw) = alerts.examine_command() {
+        if settings.on_change.is_some() {
+            // A pool that takes no writes now remembers it at a later mount.
+            let _ = pool.set_had_hook(true);
+        }
+        let dropped_hook = (pool.had_hook() && settings.on_change.is_none()).then(|| HOOK_DROPPED.to_owned());
+        if let Some(flaw) = alerts.examine_command().or(dropped_hook) {
             warn(&flaw);
             if matches!(launch, Launch::Background) {
                 log.write(Level::Warning, flaw);

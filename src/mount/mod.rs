@@ -17,6 +17,7 @@ mod log;
 pub mod namespace;
 mod outbox;
 pub mod point;
+mod program;
 pub mod remount;
 mod responder;
 pub mod served;

@@ -13,10 +13,12 @@ use super::alerts::Alerts;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Phase, Reply, Request};
 use super::log::Level;
+use super::program::Program;
 use super::settings::{FixedOptions, Settings};
 use super::snapshots::{self, MountedPool};
 use super::{MountError, point};
 use crate::mount_table::MountEntry;
+use crate::pool::status::{HOOK_DROPPED, Topic, Warning};
 use crate::pool::{Pool, PoolError, Run};
 
 /// Answers requests, and knows the daemon's phase and whether it is read-only.
@@ -24,6 +26,8 @@ pub struct Responder {
     pool: Arc<Pool>,
     mount: MountEntry,
     options: FixedOptions,
+    has_hook: bool,
+    program: Program,
     mounted: Arc<MountedPool>,
     /// Locked while the pool changes over.
     read_only: Mutex<ReadOnly>,
@@ -57,7 +61,8 @@ impl Responder {
     ) -> Responder {
         let read_only = Mutex::new(ReadOnly { kernel: settings.pool.read_only, pool: settings.pool.read_only });
         let (options, stopping, closed) = (settings.fixed(), AtomicBool::new(false), OnceLock::new());
-        Responder { pool, mount, options, mounted, read_only, alerts, fuse, stop, stopping, closed }
+        let (has_hook, program) = (settings.on_change.is_some(), Program::of_this_process());
+        Responder { pool, mount, options, has_hook, program, mounted, read_only, alerts, fuse, stop, stopping, closed }
     }
 
     pub fn phase(&self) -> Phase {
@@ -131,7 +136,9 @@ impl Responder {
 
     fn status(&self) -> Reply {
         let mut status = self.pool.status();
-        status.warnings.extend(self.alerts.warning());
+        let is_dropped = self.pool.had_hook() && !self.has_hook;
+        let dropped_hook = is_dropped.then(|| Warning { topic: Topic::Hook, disk: None, message: HOOK_DROPPED.into() });
+        status.warnings.extend([self.alerts.warning(), dropped_hook, self.program.warning()].into_iter().flatten());
         Reply::Status(Box::new(status))
     }
 
@@ -175,7 +182,10 @@ impl Responder {
             Request::Snapshot(request) => Ok(snapshots::answer(pool, &self.mounted, request).unwrap_or_else(failed)),
             Request::DryRun(request) => self.reshape(*request, Run::Dry),
             Request::Cancel(kind) => pool.cancel(kind).map(warned),
-            Request::Clear { disk } => pool.care().clear_errors(disk.as_deref().map(Path::new)).map(done),
+            Request::Clear { disk: Some(disk) } => pool.care().clear_errors(Some(Path::new(&disk))).map(done),
+            Request::Clear { disk: None } => {
+                pool.care().clear_errors(None).and_then(|()| pool.set_had_hook(self.has_hook)).map(done)
+            }
             Request::Offline { disk } => pool.care().take_offline(Path::new(&disk)).map(warned),
             Request::Online { disk } => pool.care().bring_online(Path::new(&disk)).map(done),
             Request::History => Ok(Reply::History(pool.history())),

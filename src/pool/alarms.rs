@@ -17,9 +17,10 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 pub struct Alarms {
     /// Each disk's count of new errors, and when that was told.
     errors: BTreeMap<u16, (u64, Duration)>,
-    dying: BTreeSet<u16>,
+    /// The warnings that last until the owner acts.
+    standing: BTreeSet<String>,
     fill: Fill,
-    /// When each sentence about stalled work last held.
+    /// When each sentence about stalled work, or about a slow or full disk, last held.
     stalls: BTreeMap<String, Duration>,
 }
 
@@ -27,7 +28,7 @@ impl Alarms {
     pub fn news(&mut self, status: &Status, now: Duration) -> Vec<Event> {
         let warned = |topic, id: &u16| status.warnings.iter().any(|w| (w.topic, w.disk) == (topic, Some(*id)));
         self.errors.retain(|id, _| warned(Topic::Errors, id));
-        self.dying.retain(|id| warned(Topic::Smart, id));
+        self.standing.retain(|message| status.warnings.iter().any(|warning| warning.message == *message));
         self.stalls.retain(|_, held| now < *held + FORGOTTEN_AFTER);
         let fill = Fill::of(&status.space);
         if fill == Fill::Roomy {
@@ -42,7 +43,9 @@ impl Alarms {
             let disk = status.disks.iter().find(|disk| Some(disk.id) == warning.disk);
             let is_news = match (warning.topic, disk) {
                 (Topic::Errors, Some(disk)) => self.are_errors_news(disk.id, disk.new_errors.total(), now),
-                (Topic::Smart, Some(disk)) => self.dying.insert(disk.id),
+                (Topic::Smart, _) => self.standing.insert(warning.message.clone()),
+                // The announcer tells of it once, whether or not it is a warning.
+                (Topic::Domain, _) => false,
                 (Topic::Space, _) => self.is_fill_news(fill),
                 _ => self.stalls.insert(warning.message.clone(), now).is_none(),
             };

@@ -58,11 +58,12 @@ impl DiskCare {
         self.find(name).map_or_else(|_| show(name), |(entry, _)| show(entry.path()))
     }
 
-    /// Of one disk, or of all. The counts over their lives stay.
+    /// Of one disk, or of all. The counts over their lives stay. A disk that was slow is timed anew.
     pub fn clear_errors(&self, name: Option<&Path>) -> Result<(), PoolError> {
         let disks = name.map_or(Ok(self.disks.all()), |name| self.find(name).map(|(_, disk)| vec![disk]))?;
         self.disks.writable()?;
         for disk in disks {
+            disk.forget_pace();
             let errors = *disk.errors.lock();
             self.disks.edit(|roster| roster.entry_mut(disk.id).map(|entry| entry.notes.cleared = errors));
         }
@@ -119,14 +120,15 @@ impl DiskCare {
             DiskTraffic {
                 id: entry.id.0,
                 path: show(entry.path()),
-                node: files.as_ref().and_then(|files| files.site().node()),
+                node: files.as_ref().and_then(|files| files.site().node.clone()),
                 traffic: files.map(|files| files.dir().traffic()),
             }
         };
         self.disks.listed().into_iter().map(of).collect()
     }
 
-    pub fn note_smart(&self, id: u16, verdict: Smart) {
-        self.disks.get(DiskId(id)).inspect(|disk| disk.note_smart(verdict));
+    /// `reason` says why the verdict is [`Smart::Unknown`].
+    pub fn note_smart(&self, id: u16, verdict: Smart, reason: Option<String>) {
+        self.disks.get(DiskId(id)).inspect(|disk| disk.note_smart(verdict, reason));
     }
 }

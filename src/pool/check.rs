@@ -57,6 +57,7 @@ pub fn check_on(
     let mut status = reporter.status(MAX_DAMAGED_FILES);
     if errors.iter().any(Option::is_some) {
         (status.metadata_damaged, status.state, status.can_lose) = (true, super::status::PoolState::Damaged, -1);
+        status.can_lose_drives = Some(-1);
     }
     status.jobs.clear();
     Ok(status)

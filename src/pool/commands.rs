@@ -100,6 +100,15 @@ impl Pool {
         self.record(|record| record.limit_bytes_per_second = bytes_per_second)
     }
 
+    /// Whether an earlier mount had an `on_change` command that the owner has not given up since.
+    pub fn had_hook(&self) -> bool {
+        self.jobs.record().had_hook
+    }
+
+    pub fn set_had_hook(&self, had_hook: bool) -> Result<(), PoolError> {
+        if had_hook == self.had_hook() { Ok(()) } else { self.record(|record| record.had_hook = had_hook) }
+    }
+
     fn record(&self, edit: impl FnOnce(&mut JobRecord)) -> Result<(), PoolError> {
         self.jobs.edit(edit)?;
         Ok(self.committer.commit()?)

@@ -1,9 +1,9 @@
 //! Making a pool, and vetting the empty directories that become its disks.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::exposure::describe_sharing;
 use super::locate::{check_apart, examine_all, lock_all};
 use super::status::{Space, Tier};
 use super::{Forecast, Options, Pool, PoolError};
@@ -13,7 +13,7 @@ use crate::disk::label::{Checkpoint, MAX_DISKS, Role, Roster, RosterEntry, Stamp
 use crate::disk::{Access, Authority, DiskFiles, DiskId, DiskSet, Host, Machine, PoolId, Priority, Site};
 use crate::fs::{FILES, Fs};
 use crate::stripe::{DiskSpace, Limits, Store, Tiers, Widths};
-use crate::text::show_all;
+use crate::text::show;
 use crate::upkeep::JobRecord;
 
 /// Below this, a disk would be nearly all reserve.
@@ -68,15 +68,12 @@ fn check_blank(found: &Examined, dir: &Path) -> Result<(), PoolError> {
     }
 }
 
-/// One for each device that holds several of the directories.
+/// One for each drive or server that holds several of the directories.
 pub(super) fn shared_device_warnings<'a>(sites: impl Iterator<Item = &'a Site>) -> Vec<String> {
-    let mut devices: BTreeMap<&str, Vec<&Site>> = BTreeMap::new();
-    sites.for_each(|site| devices.entry(&site.hardware).or_default().push(site));
-    let warning = |sites: Vec<&Site>| {
-        let paths = show_all(sites.iter().map(|site| &site.path));
-        format!("{paths} share one device ({}); if it fails, they are all lost together", sites[0].source)
-    };
-    devices.into_values().filter(|sites| sites.len() > 1).map(warning).collect()
+    let named = |site: &Site| (show(&site.path), site.domains.iter().map(ToString::to_string).collect());
+    let sites: Vec<(String, Vec<String>)> = sites.map(named).collect();
+    let sentences = describe_sharing(sites.iter().map(|(path, domains)| (&**path, &**domains)));
+    sentences.iter().map(|sentence| format!("{sentence}; if it fails, they are all lost together")).collect()
 }
 
 /// Disks form groups in the order given. Spares are dealt out over the groups.
@@ -191,6 +188,6 @@ fn format(host: &Arc<dyn Host>, disks: &Arc<DiskSet>, tiers: Tiers) -> Result<(S
     for disk in disks.all() {
         disk.reason().map_or(Ok(()), |reason| Err(unusable(disk.id, std::io::Error::other(reason))))?;
     }
-    let filling = allocator.map().fill(&tiers, DiskSpace::usable_bytes);
-    Ok((Space::new(allocator.space(), &filling), Tier::list(&tiers, &filling)))
+    let map = allocator.map();
+    Ok((Space::new(allocator.space(), &map, &tiers), Tier::list(&tiers, &map.fill(&tiers, DiskSpace::usable_bytes))))
 }

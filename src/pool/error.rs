@@ -4,9 +4,9 @@ use std::io;
 use std::path::PathBuf;
 
 use crate::code::CodeError;
-use crate::disk::Fault;
 use crate::disk::choose::Refusal;
 use crate::disk::label::{FORMAT_VERSION, MAX_DISKS};
+use crate::disk::{Claim, Fault};
 use crate::fs::{FsError, SnapshotError};
 use crate::text::{quote, show};
 
@@ -35,6 +35,10 @@ pub enum PoolError {
     Unusable { path: PathBuf, source: io::Error },
     #[error("{} is in use by another plyfs process; unmount its pool first", show(.path))]
     InUse { path: PathBuf },
+    #[error("the pool is in use by {0}; unmount it there first")]
+    HeldElsewhere(Claim),
+    #[error("another machine has written to the pool since it was mounted here; unmount it, and mount it again")]
+    WrittenElsewhere,
     #[error("{} and {} are the same directory; name each disk once", show(.0), show(.1))]
     NamedTwice(PathBuf, PathBuf),
     #[error("{} is nested inside {}; give each disk a directory of its own", show(.inner), show(.outer))]

@@ -2,16 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use derive_new::new;
 use parking_lot::Mutex;
 
 use super::alarms::Alarms;
-use super::report::Reporter;
+use super::report::{Report, Reporter};
 use super::status::{Change, DiskState, DiskStatus, Event, PoolState, Status, Topic};
 use crate::disk::{Host, Tally};
-use crate::text::json_word;
+use crate::size::format_size;
+use crate::text::{count, json_word};
 use crate::upkeep::{Control, Monitor};
+
+/// A figure that assumes the worse is held back for at most this long, while upkeep finds out.
+const LONGEST_DOUBT: Duration = Duration::from_secs(30);
 
 /// Takes each change in health.
 pub type Listener = Arc<dyn Fn(Event) + Send + Sync>;
@@ -21,7 +26,10 @@ pub type Listener = Arc<dyn Fn(Event) + Send + Sync>;
 struct Announced {
     disks: BTreeMap<u16, DiskState>,
     pool: Option<PoolState>,
-    can_lose: i32,
+    /// The disks and the drives that may fail, if the last word on the pool's state gave them.
+    margin: Option<(i32, Option<i32>)>,
+    in_doubt_since: Option<Duration>,
+    sharing: Option<String>,
     problems: Vec<String>,
     alarms: Alarms,
 }
@@ -50,7 +58,7 @@ impl Announcer {
         if self.control.is_stopping() {
             return;
         }
-        let status = self.reporter.status(1);
+        let (Report { status, is_provisional, sharing }, now) = (self.reporter.report(1), self.host.uptime());
         for disk in &status.disks {
             let from = announced.disks.get(&disk.id).copied().unwrap_or(DiskState::Online);
             if from != disk.state {
@@ -59,17 +67,39 @@ impl Announcer {
             }
         }
         announced.disks = status.disks.iter().map(|disk| (disk.id, disk.state)).collect();
-        let from = announced.pool.replace(status.state).unwrap_or(PoolState::Healthy);
-        if from != status.state {
-            (self.listener)(Event { change: Change::Pool { from, to: status.state }, message: about_pool(&status) });
-        } else if status.can_lose < announced.can_lose && matches!(from, PoolState::Degraded | PoolState::Rebuilding) {
-            (self.listener)(trouble(about_pool(&status)));
+        announced.in_doubt_since = is_provisional.then(|| announced.in_doubt_since.unwrap_or(now));
+        let is_sure = announced.in_doubt_since.is_none_or(|since| now >= since + LONGEST_DOUBT);
+        announced.about_pool(&status, is_sure).into_iter().for_each(&*self.listener);
+        if let Some(message) = sharing.filter(|message| announced.sharing.as_ref() != Some(message)) {
+            announced.sharing = Some(message.clone());
+            let is_trouble = status.can_lose_drives == Some(0);
+            (self.listener)(Event { change: Change::Alert { topic: Topic::Domain, path: None, is_trouble }, message });
         }
         for problem in status.problems.iter().filter(|problem| !announced.problems.contains(problem)) {
             (self.listener)(trouble(problem.clone()));
         }
-        announced.alarms.news(&status, self.host.uptime()).into_iter().for_each(&*self.listener);
-        (announced.can_lose, announced.problems) = (status.can_lose, status.problems);
+        announced.alarms.news(&status, now).into_iter().for_each(&*self.listener);
+        announced.problems = status.problems;
+    }
+}
+
+impl Announced {
+    /// Tells of a new state at once, and of each new figure for an unwell pool once that `is_sure`.
+    fn about_pool(&mut self, status: &Status, is_sure: bool) -> Option<Event> {
+        let from = self.pool.replace(status.state).unwrap_or(PoolState::Healthy);
+        let drives = status.can_lose_drives.filter(|_| !status.is_on_one_filesystem());
+        let margin = is_sure.then_some((status.can_lose.max(0), drives.map(|drives| drives.max(0))));
+        let is_unwell = matches!(status.state, PoolState::Degraded | PoolState::Rebuilding);
+        let change = match margin {
+            _ if from != status.state => Change::Pool { from, to: status.state },
+            Some(new) if is_unwell && margin != self.margin => {
+                let is_trouble = self.margin.is_none_or(|told| new < told);
+                Change::Alert { topic: Topic::Problem, path: None, is_trouble }
+            }
+            _ => return None,
+        };
+        self.margin = margin;
+        Some(Event { change, message: describe_pool(status, is_sure) })
     }
 }
 
@@ -79,7 +109,8 @@ fn trouble(message: String) -> Event {
 
 pub(super) fn about_scrub(Tally { checked_bytes, mended_bytes, lost_bytes }: Tally) -> Event {
     let change = Change::Alert { topic: Topic::Scrub, path: None, is_trouble: mended_bytes > 0 || lost_bytes > 0 };
-    let found = format!("{checked_bytes} bytes checked, {mended_bytes} mended, {lost_bytes} lost");
+    let [checked, mended, lost] = [checked_bytes, mended_bytes, lost_bytes].map(format_size);
+    let found = format!("{checked} checked, {mended} mended, {lost} lost");
     Event { change, message: format!("the scrub has ended: {found}") }
 }
 
@@ -89,14 +120,16 @@ fn about_disk(disk: &DiskStatus) -> String {
     format!("disk {} is {}{detail}{sticker}", disk.path, json_word(disk.state))
 }
 
-fn about_pool(status: &Status) -> String {
+fn describe_pool(status: &Status, is_sure: bool) -> String {
+    let drives = if status.is_on_one_filesystem() { String::new() } else { status.drives_clause() };
     let margin = match status.can_lose {
+        _ if !is_sure => "its redundancy is being checked".to_owned(),
         ..=0 => "no further disk may fail".to_owned(),
-        1 => "1 more disk may fail".to_owned(),
-        disks => format!("{disks} more disks may fail"),
+        disks => format!("{} may fail{drives}", count(disks, "more disk")),
     };
     match status.state {
-        PoolState::Healthy => "the pool is healthy".to_owned(),
+        PoolState::Healthy if drives.is_empty() || !is_sure => "the pool is healthy".to_owned(),
+        PoolState::Healthy => format!("the pool is healthy: {} may fail{drives}", count(status.can_lose, "disk")),
         PoolState::Degraded => format!("the pool is degraded: {margin}"),
         PoolState::Rebuilding => format!("the pool is rebuilding: {margin}"),
         PoolState::Damaged => {

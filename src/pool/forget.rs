@@ -58,7 +58,7 @@ impl Pool {
             if !confirm(&forgotten) {
                 return Ok(false);
             }
-            disks.claim();
+            disks.claim().map_err(PoolError::HeldElsewhere)?;
             let settled = disks.settle();
             disks.writable_keeper()?;
             Ok(settled.map(|()| true)?)

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::PoolError;
 use super::locate::each_with_patience;
+use super::multihost::reclaim;
 use super::threads::Threads;
 use crate::disk::{Access, DiskSet, Fault, Host};
 use crate::fs::Fs;
@@ -125,6 +126,7 @@ impl Lifecycle {
         let durable = self.make_durable();
         if durable.is_ok() {
             self.log.check(Work::Label, self.disks.record_health());
+            self.disks.give_up_claims();
             self.disks.set_access(Access::ReadOnly);
         }
         self.state.accept_changes();
@@ -133,12 +135,16 @@ impl Lifecycle {
 
     fn start_writing(&self, opening: &mut Opening) -> Result<(), PoolError> {
         let started = self.lock_disks(Access::ReadWrite).and_then(|()| {
+            reclaim(&self.host, &self.disks)?;
             self.disks.set_access(Access::ReadWrite);
             recover(&self.disks, &self.committer, &self.allocator)
         });
         match started {
             Ok(()) => *opening = Opening::Written,
-            Err(_) => self.disks.set_access(Access::ReadOnly),
+            Err(_) => {
+                self.disks.give_up_claims();
+                self.disks.set_access(Access::ReadOnly);
+            }
         }
         if *opening == Opening::Unwritten {
             let _ = self.lock_disks(Access::ReadOnly);
@@ -169,7 +175,7 @@ impl Drop for Lifecycle {
 /// Checks that the pool may be written, and does what must come before the first change.
 pub(super) fn recover(disks: &DiskSet, committer: &Committer, allocator: &Allocator) -> Result<(), PoolError> {
     disks.enough_disks()?;
-    disks.claim();
+    disks.claim().map_err(PoolError::HeldElsewhere)?;
     match disks.settle().and_then(|()| committer.commit()) {
         Err(Fault::NoSpace) => return Err(PoolError::NoRoomToRecover),
         Err(Fault::TooFewDisks) => {

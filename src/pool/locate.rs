@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::multihost::{Rivalry, settle_rivalry};
 use super::{Pool, PoolError};
 use crate::disk::choose::{Choice, Refusal, choose};
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{MAX_DISKS, Role};
-use crate::disk::{Access, Batch, Blame, Disk, DiskId, Fault, Host, Machine, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Disk, DiskId, Fault, Host, Machine, Priority, SILENCE, Site};
 use crate::text::show;
 
 /// Long enough for disks to spin up one after another.
@@ -206,13 +207,25 @@ fn is_member(choice: &Choice, found: &Examined) -> bool {
 impl Located {
     /// Takes the disks for this process, and chooses again from what they say then.
     pub fn lock(&mut self, host: &Arc<dyn Host>, access: Access) -> Result<(), PoolError> {
+        self.lock_and_choose(host, access)?;
+        match settle_rivalry(host, &self.disks, access)? {
+            Rivalry::None => {}
+            Rivalry::Ended(rival) => {
+                let seconds = SILENCE.as_secs();
+                self.warnings.push(format!("{rival} had the pool, but has let go or was silent for {seconds} seconds"));
+                self.lock_and_choose(host, access)?;
+            }
+            Rivalry::Unknown(rival) => self.warnings.push(format!(
+                "{rival} has not let go of the pool; if it still has it mounted, sound files may fail to read here"
+            )),
+        }
+        Ok(())
+    }
+
+    fn lock_and_choose(&mut self, host: &Arc<dyn Host>, access: Access) -> Result<(), PoolError> {
         self.disks = unless_short(lock_all(host, &self.disks, access))?.into_iter().flatten().collect();
         self.choice = choose_among(&self.disks)?;
         self.disks.retain(|found| is_member(&self.choice, found));
-        if self.disks.iter().all(|found| found.lacks_locks) {
-            self.warnings
-                .push("the disks' filesystems refuse locks, so never mount this pool on two machines at once".into());
-        }
         Ok(())
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::cancel::Canceller;
 use super::care::DiskCare;
 use super::events::{Announcer, about_scrub};
+use super::exposure::Exposure;
 use super::history::History;
 use super::lifecycle::{Lifecycle, Opening, recover};
 use super::locate::{Located, locate};
@@ -88,7 +89,7 @@ impl Pool {
         mut warnings: Vec<String>,
     ) -> Pool {
         let Store { host, disks, meta, state, suspects, allocator, committer, deleter, checkpointer, .. } = &store;
-        let Store { writer, keepers, blanks, .. } = &store;
+        let Store { writer, keepers, blanks, census, .. } = &store;
         let (fs, ahead, orderer) = Fs::on(&store);
         let snapshots = part!(Snapshots(state, writer, fs));
         let history = part!(History(disks, host, state, allocator, committer, writer));
@@ -124,9 +125,10 @@ impl Pool {
             scrubber
         ));
         let Upkeep { refitter, widener, spares, .. } = &upkeep;
+        let exposure = part!(Exposure(disks, census, surveyor));
         let reporter = part!(Reporter(
             disks, meta, state, fs, allocator, keepers, suspects, jobs, surveyor, spares, backoff, log, tracker,
-            problems, snapshots
+            problems, snapshots, exposure
         ));
         let care = part!(DiskCare(disks, state, allocator, committer, keepers, control, monitor, surveyor, reporter));
         let announcer = part!(Announcer(host, control, monitor, reporter, listener));

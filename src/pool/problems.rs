@@ -9,7 +9,7 @@ use crate::disk::{Access, DiskSet, Fault, Need};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, Committer, Keepers, Suspects};
 use crate::text::{quote, show, show_all};
-use crate::upkeep::Surveyor;
+use crate::upkeep::{Surveyor, TAKEN_OVER};
 
 const STALE: &str = "this is a stale state of the pool, without its latest changes; bring back any missing disks, or \
                      copy the files to a new pool";
@@ -58,6 +58,9 @@ impl Problems {
                 return Some("too few disks are left for new data; replace the absent ones".into());
             }
             _ => return None,
+        }
+        if disks.all().iter().any(|disk| disk.reason().is_some_and(|reason| reason == TAKEN_OVER)) {
+            return Some(format!("{TAKEN_OVER} while this one was out of touch; unmount it here"));
         }
         if let Err(refusal) = disks.writable_keeper() {
             return Some(refusal.to_string());

@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use derive_new::new;
 
+use super::exposure::Exposure;
 use super::problems::Problems;
 use super::progress::{JobTracker, explain};
 use super::snapshots::UnfinishedRestore;
-use super::status::{self, DiskState, DiskStatus, Failure, Job, JobKind, Space, Spare, Status, Tier};
-use super::verdict::{Facts, Verdict, judge};
+use super::status::{self, DiskState, DiskStatus, Failure, Job, JobKind, PoolState, Space, Spare, Status, Tier};
+use super::verdict::{Facts, Verdict, judge, judge_drives};
 use super::warnings;
 use crate::disk::label::{Role, RosterEntry};
 use crate::disk::{DiskSet, Fault, Health};
@@ -42,10 +43,24 @@ pub struct Reporter {
     tracker: Arc<JobTracker>,
     problems: Arc<Problems>,
     snapshots: Arc<Snapshots>,
+    exposure: Arc<Exposure>,
+}
+
+/// A status, with what only the alerts need to know of it.
+pub struct Report {
+    pub status: Status,
+    /// Its figures assume the worse of something that upkeep is about to look into.
+    pub is_provisional: bool,
+    /// Why fewer drives than disks may fail although nothing is wrong, if that is so.
+    pub sharing: Option<String>,
 }
 
 impl Reporter {
     pub fn status(&self, max_damaged_files: usize) -> Status {
+        self.report(max_damaged_files).status
+    }
+
+    pub fn report(&self, max_damaged_files: usize) -> Report {
         let disks = &self.disks;
         // In this order, so that work which ends meanwhile never shows as neither running nor done.
         let mut jobs = self.tracker.jobs();
@@ -56,7 +71,11 @@ impl Reporter {
             let disk = map.get(entry.id)?;
             let is_voter = disks.roster(|roster| roster.voters.contains(entry.id));
             let forgotten = !disk.online && entry.role == Role::Active && !is_voter;
-            Some(DiskStatus { forgotten, ..disk_status(&entry, disk, &findings, &record, writable) })
+            Some(DiskStatus {
+                forgotten,
+                outgrown: self.keepers.is_outgrown(disk),
+                ..disk_status(&entry, disk, &findings, &record, writable)
+            })
         };
         let statuses: Vec<_> = disks.listed().into_iter().filter_map(disk).collect();
         let (mut damaged_files, mut any_hit) = (BTreeSet::new(), false);
@@ -95,20 +114,24 @@ impl Reporter {
         let parity = self.state.read().parities().min().unwrap_or(0);
         // The labels get a higher parity only once the last data with the lower is durably gone.
         let parity = parity.min(disks.roster(|roster| roster.parity.into()));
-        let Verdict { state, can_lose } = judge(&Facts {
+        let copies: Vec<_> = self.keepers.good().into_iter().filter(|&id| disks.is_labelled_keeper(id)).collect();
+        let facts = Facts {
             parity,
             disks_out: map.0.iter().filter(is_out).count(),
             may_have_loss: !surveyed && map.0.iter().filter(|d| !d.online && d.shard_bytes > 0).count() > parity,
             disks_denied: map.0.iter().filter(is_denied).count(),
             whole,
-            worst_margin: self.surveyor.worst_margin(),
+            worst_margin: self.surveyor.worst_margin(parity),
             harm: self.suspects.harm(),
-            good_copies: self.keepers.good().into_iter().filter(|&id| disks.is_labelled_keeper(id)).count(),
+            good_copies: copies.len(),
             has_loss: metadata_damaged || !damaged_files.is_empty() || listed.is_err() && self.surveyor.has_losses(),
             has_problem: !problems.is_empty(),
             restoring,
-        });
+        };
+        let Verdict { state, can_lose } = judge(&facts);
         let tiers = self.allocator.tiers();
+        let (crowding, is_counted) = self.exposure.crowding(&map, &tiers);
+        let can_lose_drives = judge_drives(&facts, &crowding, &disks.crowding(copies));
         let when_empty = map.fill(&tiers, DiskSpace::usable_bytes);
         let (scrub_hours, scrub_waits) = self.tracker.scrub_hours();
         let status = Status {
@@ -116,11 +139,13 @@ impl Reporter {
             state,
             writable,
             can_lose,
+            can_lose_drives: Some(can_lose_drives),
+            drive_noun: self.exposure.noun().into(),
             code: tiers.widest().figures(),
             tiers: Tier::list(&tiers, &when_empty),
             spare: self.spare(&tiers, &map),
             disks: statuses,
-            space: Space::new(self.allocator.space(), &when_empty),
+            space: Space::new(self.allocator.space(), &map, &tiers),
             snapshots,
             missing_shards,
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
@@ -139,7 +164,16 @@ impl Reporter {
             scrub_waits,
             cancelled: self.tracker.cancelled(),
         };
-        Status { warnings: warnings::list(&status), ..status }
+        let is_at_its_best = state == PoolState::Healthy && can_lose == parity as i32 && is_counted;
+        let sharing = warnings::sharing(&status).filter(|_| is_at_its_best);
+        let absent = map.0.iter().filter(|disk| !disk.online && is_out(disk)).count();
+        let is_in_doubt = !surveyed || facts.harm.disks > 0 && !facts.harm.lasting || self.keepers.is_recovering();
+        let is_provisional = is_in_doubt && can_lose < parity as i32 - absent as i32;
+        Report {
+            status: Status { warnings: warnings::list(&status, sharing.as_deref()), ..status },
+            is_provisional,
+            sharing,
+        }
     }
 
     /// A list that cannot be read shows as damaged metadata.
@@ -232,15 +266,19 @@ fn disk_status(
         None if missing > 0 => Some(format!("it lacks {missing} of its shards")),
         reason => reason,
     };
-    let files = disk.files();
+    let (files, (smart, smart_detail)) = (disk.files(), disk.smart().unzip());
     let (room, errors) = (files.as_ref().map(|files| files.room()).unwrap_or_default(), *disk.errors.lock());
     DiskStatus {
         id: entry.id.0,
         path: show(entry.path()),
         device: disk.device(),
+        domains: disk.domains().iter().map(ToString::to_string).collect(),
         model: entry.notes.drive.model(),
         serial: entry.notes.drive.serial(),
-        smart: disk.smart(),
+        smart,
+        smart_detail: smart_detail.flatten(),
+        slow: disk.is_online() && disk.is_lagging(),
+        outgrown: false,
         offline: disk.is_offline(),
         state,
         detail,

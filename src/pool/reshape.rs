@@ -328,7 +328,8 @@ impl Reshaper {
 
     fn sharing(&self, found: &Examined) -> Vec<String> {
         let site = found.dir.site();
-        shared_device_warnings(self.sites().iter().filter(|other| other.hardware == site.hardware).chain([site]))
+        let is_neighbour = |other: &&Site| other.domains.iter().any(|domain| site.domains.contains(domain));
+        shared_device_warnings(self.sites().iter().filter(is_neighbour).chain([site]))
     }
 
     /// Makes a vetted directory a disk. `place` edits the roster, whose last disk it then is.

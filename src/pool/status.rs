@@ -12,8 +12,11 @@ pub use crate::disk::Tally as ScrubTally;
 pub use crate::disk::label::ErrorCounts;
 pub use crate::disk::{Calls, Smart, Traffic};
 use crate::fs::Schedule;
-use crate::stripe::{Filling, Tiers};
+use crate::stripe::{DiskSpace, Filling, SpaceMap, Tiers};
 pub use crate::upkeep::Work;
+
+/// The message of the warning for a pool that has lost its `on_change`.
+pub const HOOK_DROPPED: &str = "the pool had an on_change command but has none now, so nobody is told when a disk dies";
 
 /// The pool at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,6 +27,11 @@ pub struct Status {
     pub writable: bool,
     /// How many more disks may fail without loss, by the worst stripe, the metadata's copies and known bad blocks. Negative past the parity.
     pub can_lose: i32,
+    /// The same for whole drives and servers, each of which may hold several disks. Older daemons do not give it.
+    pub can_lose_drives: Option<i32>,
+    /// What that counts in this pool: `drive`, `server`, or `drive or server`.
+    #[serde(default)]
+    pub drive_noun: String,
     /// The widest code that new data gets.
     pub code: Figures,
     /// That code, and the narrower ones for the room that only the larger disks have.
@@ -94,11 +102,22 @@ pub struct DiskStatus {
     pub path: String,
     /// What is mounted there, such as `/dev/sdb1`.
     pub device: Option<String>,
+    /// The drives or the server that it was last seen on since the mount.
+    #[serde(default)]
+    pub domains: Vec<String>,
     /// Of the drive that it was last seen on.
     pub model: Option<String>,
     pub serial: Option<String>,
-    /// `None` unless `smartctl` has given a verdict since the mount.
+    /// `None` unless `smartctl` has answered since the mount.
     pub smart: Option<Smart>,
+    /// Why that answer is `unknown`.
+    pub smart_detail: Option<String>,
+    /// It reads far more slowly than the others, so its data is decoded from them.
+    #[serde(default)]
+    pub slow: bool,
+    /// It is a metadata disk without room for the metadata to grow, or without room for a copy at all.
+    #[serde(default)]
+    pub outgrown: bool,
     pub state: DiskState,
     /// Why it is in that state, in words.
     pub detail: Option<String>,
@@ -173,6 +192,10 @@ pub enum Topic {
     Space,
     Blocked,
     Hook,
+    Domain,
+    Slow,
+    Metadata,
+    Version,
     Problem,
     Scrub,
     Test,
@@ -211,19 +234,45 @@ pub struct Space {
     pub available_bytes: u64,
     /// Held back for metadata and the cleaner.
     pub reserve_bytes: u64,
-    /// In bytes of the disks: room that no stripe can reach, since too few disks are so large.
+    /// In bytes of the disks: room that no stripe can reach.
     #[serde(default)]
     pub unusable_bytes: u64,
+    #[serde(default)]
+    pub unusable_cause: UnusableCause,
+}
+
+/// The main reason why some of the disks' room is out of reach.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum UnusableCause {
+    /// Too few disks are as large as the largest.
+    #[default]
+    Sizes,
+    /// The disks are alike, but other files take room on some.
+    OtherFiles,
+    /// It lies on a drive or a server that holds too many of the disks.
+    SharedDrives,
 }
 
 impl Space {
-    pub(super) fn new(space: crate::stripe::Space, when_empty: &Filling) -> Space {
+    pub(super) fn new(space: crate::stripe::Space, map: &SpaceMap, tiers: &Tiers) -> Space {
+        let mut apart = SpaceMap(map.0.clone());
+        apart.0.iter_mut().enumerate().for_each(|(at, disk)| disk.cluster = at);
+        // The metadata takes room only on some disks, and that makes none of the others larger.
+        let unusable_bytes = map.fill(tiers, DiskSpace::steady_bytes).unusable_bytes;
+        let is_most = |room: fn(&DiskSpace) -> u64| apart.fill(tiers, room).unusable_bytes >= unusable_bytes / 2;
+        let unusable_cause = match () {
+            () if is_most(|disk| disk.account.size_bytes) => UnusableCause::Sizes,
+            () if is_most(DiskSpace::steady_bytes) => UnusableCause::OtherFiles,
+            () => UnusableCause::SharedDrives,
+        };
         Space {
             used_bytes: space.used,
             uncompressed_bytes: space.used.saturating_add(space.saved),
             available_bytes: space.available,
             reserve_bytes: space.reserve,
-            unusable_bytes: when_empty.unusable_bytes,
+            unusable_bytes,
+            unusable_cause,
         }
     }
 }

@@ -4,6 +4,7 @@
 //! leave a doubt, it assumes the worse.
 
 use super::status::PoolState;
+use crate::disk::Crowding;
 use crate::stripe::Harm;
 
 /// All that decides how safe a pool is.
@@ -40,13 +41,29 @@ pub struct Verdict {
     pub can_lose: i32,
 }
 
+impl Facts {
+    /// How many more shards any stripe could lose, if those that are there are sound.
+    fn spare_shards(&self) -> i32 {
+        let parity = self.parity as i32;
+        (parity - self.disks_out as i32).max(0).min(self.worst_margin.unwrap_or(parity))
+    }
+
+    /// The bad blocks and the denied files may be in the stripe that lacks most.
+    fn spare_sound_shards(&self) -> i32 {
+        self.spare_shards() - (self.harm.disks + self.disks_denied) as i32
+    }
+}
+
+/// How many whole drives or servers may fail, given how the shards of the worst stripe and the good copies lie on them.
+pub fn judge_drives(facts: &Facts, shards: &Crowding, copies: &Crowding) -> i32 {
+    let by_shards = shards.domains_within(facts.spare_sound_shards().max(0) as usize);
+    let by_copies = copies.domains_within(facts.good_copies.saturating_sub(1));
+    judge(facts).can_lose.min(by_shards.min(by_copies) as i32)
+}
+
 pub fn judge(facts: &Facts) -> Verdict {
-    let parity = facts.parity as i32;
-    let by_disks = (parity - facts.disks_out as i32).max(0);
-    let by_shards = by_disks.min(facts.worst_margin.unwrap_or(parity));
-    let by_copies = facts.good_copies as i32 - 1;
-    // The bad blocks and the denied files may be in the stripe that lacks most.
-    let margin = (by_shards - (facts.harm.disks + facts.disks_denied) as i32).min(by_copies);
+    let (parity, by_shards, by_copies) = (facts.parity as i32, facts.spare_shards(), facts.good_copies as i32 - 1);
+    let margin = facts.spare_sound_shards().min(by_copies);
     let is_sound = facts.whole && by_copies >= parity && !facts.harm.lasting && !facts.has_problem;
     let state = match () {
         () if facts.has_loss => PoolState::Damaged,
@@ -93,6 +110,22 @@ mod tests {
             assert!(bad + facts.disks_out <= facts.parity && lose < facts.good_copies && !facts.has_loss, "{facts:?}");
             assert!(facts.worst_margin.is_none_or(|margin| bad as i32 <= margin), "{facts:?}");
         }
+    }
+
+    #[test]
+    fn drives_count_as_disks_do_unless_disks_share_them() {
+        let apart = Crowding::of_counts(vec![1; 8]);
+        for facts in every_small_pool() {
+            assert_eq!(judge_drives(&facts, &apart, &apart), judge(&facts).can_lose, "{facts:?}");
+        }
+        let sound = Facts { parity: 2, whole: true, good_copies: 4, ..Facts::default() };
+        let drives = |facts, shards: &[usize], copies: &[usize]| {
+            judge_drives(&facts, &Crowding::of_counts(shards.to_vec()), &Crowding::of_counts(copies.to_vec()))
+        };
+        assert_eq!(drives(sound, &[2, 2, 2, 2], &[1, 1, 1, 1]), 1);
+        assert_eq!(drives(Facts { disks_out: 1, ..sound }, &[2, 2, 2, 2], &[1, 1, 1, 1]), 0);
+        assert_eq!(drives(sound, &[3, 1, 1], &[2, 1, 1]), 0);
+        assert_eq!([drives(sound, &[1; 5], &[4]), drives(sound, &[1; 5], &[2, 2])], [0, 1]);
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use super::status::{DiskStatus, JobKind, PoolState, Smart, Space, Status, Topic, Warning};
 use crate::size::format_size;
+use crate::text::count;
 
 const LOW_PERCENT: u64 = 5;
 /// A limit is worth an alarm if a rebuild would take longer than this.
@@ -30,9 +31,21 @@ impl Fill {
     }
 }
 
-pub fn list(status: &Status) -> Vec<Warning> {
-    let of_disks = status.disks.iter().filter(|disk| !disk.leaving).flat_map(|disk| [errors(disk), smart(disk)]);
-    of_disks.chain([space(status), held_rebuild(status)]).flatten().collect()
+/// `sharing` is the sentence of [`sharing`], if nothing else limits the drives that may fail.
+pub fn list(status: &Status, sharing: Option<&str>) -> Vec<Warning> {
+    let staying = status.disks.iter().filter(|disk| !disk.leaving);
+    let of_disks = staying.flat_map(|disk| [errors(disk), smart(disk), slow(disk), outgrown(disk)]);
+    // A layout that survives some drives is a choice, such as two disks in each of four servers.
+    let message = sharing.filter(|_| status.can_lose_drives == Some(0));
+    let domain = message.map(|message| Warning { topic: Topic::Domain, disk: None, message: message.into() });
+    of_disks.chain([domain, space(status), held_rebuild(status)]).flatten().collect()
+}
+
+/// Says which disks fail together, if fewer drives may fail than disks.
+pub fn sharing(status: &Status) -> Option<String> {
+    let clause = Some(status.drives_clause()).filter(|clause| !clause.is_empty() && !status.is_on_one_filesystem())?;
+    let sentences = Some(status.sharing()).filter(|sentences| !sentences.is_empty())?;
+    Some(format!("{} may fail{clause}: {}", count(status.can_lose, "disk"), sentences.join("; ")))
 }
 
 fn about(disk: &DiskStatus, topic: Topic, what: &str) -> Option<Warning> {
@@ -47,7 +60,20 @@ fn errors(disk: &DiskStatus) -> Option<Warning> {
 }
 
 fn smart(disk: &DiskStatus) -> Option<Warning> {
-    about(disk, Topic::Smart, "is about to fail, says SMART").filter(|_| disk.smart == Some(Smart::Failing))
+    match disk.smart? {
+        Smart::Failing => about(disk, Topic::Smart, "is about to fail, says SMART"),
+        Smart::Hot => about(disk, Topic::Smart, "is outside its range of temperature, says SMART"),
+        Smart::Passed | Smart::Unknown => None,
+    }
+}
+
+fn slow(disk: &DiskStatus) -> Option<Warning> {
+    about(disk, Topic::Slow, "is far slower than the others, so reads go round it").filter(|_| disk.slow)
+}
+
+fn outgrown(disk: &DiskStatus) -> Option<Warning> {
+    let what = "has too little room for the metadata, so listings fall back to the other disks";
+    about(disk, Topic::Metadata, what).filter(|_| disk.outgrown)
 }
 
 fn space(status: &Status) -> Option<Warning> {

@@ -11,7 +11,7 @@ use jiff::tz::TimeZone;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::image::Image;
-use crate::disk::{Access, BackingDir, BackingFile, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
+use crate::disk::{Access, BackingDir, BackingFile, Domain, Domains, Host, Mode, Room, SECTOR_BYTES, Site, Stat};
 
 const FIRST_DAY: Duration = Duration::from_secs(1_800_000_000);
 
@@ -63,6 +63,11 @@ pub struct Bay {
     /// Tells its directory from another that takes its place.
     pub top_inode: u64,
     pub looks: Looks,
+    /// The drive that it shares with other bays, if it is not one of its own.
+    pub shared_drive: Option<usize>,
+    /// What each read takes, beyond the time of any call.
+    pub read_delay: Duration,
+    pub read_bytes: u64,
 }
 
 /// The calls that read a disk's folders, unless the kernel happens to have them cached.
@@ -74,6 +79,11 @@ pub struct Looks {
 }
 
 impl Bay {
+    fn domains(&self, own_number: usize) -> Domains {
+        let name = self.shared_drive.map_or(format!("bay {own_number}"), |drive| format!("drive {drive}"));
+        [Domain::Drive(name)].into()
+    }
+
     fn room(&self) -> Room {
         let (bytes, inodes) = self.image.used();
         let is_full = self.ailment.is_some_and(|(ailment, _)| ailment == Ailment::Full);
@@ -238,7 +248,8 @@ impl Host for World {
             mount_point: if bare { "/".into() } else { path.into() },
             source: format!("bay {bay}"),
             filesystem: if bare { 0 } else { bay as u64 + 1 },
-            hardware: format!("bay {bay}"),
+            domains: state.bays[bay].domains(bay),
+            node: None,
             depth: if bare { 2 } else { 0 },
         };
         let handle = Handle { world: self.clone(), bay, process: state.process, swaps: state.bays[bay].swaps, bare };
@@ -374,6 +385,10 @@ impl BackingDir for SimulatedDir {
 
     fn unlock(&self) {}
 
+    fn current_domains(&self) -> Option<Domains> {
+        Some(self.handle.world.state().bays[self.handle.bay].domains(self.handle.bay))
+    }
+
     fn in_place(&self) -> bool {
         self.handle.call(Call::Look, |state, bay| Ok(!state.has(bay, Ailment::Unmounted))).unwrap_or(false)
     }
@@ -490,6 +505,8 @@ impl BackingFile for OpenFile {
             }
             let count = file.read(offset, into);
             state.read_bytes += count as u64;
+            state.bays[bay].read_bytes += count as u64;
+            state.uptime += state.bays[bay].read_delay;
             if count > 0 && state.strikes(bay, Ailment::FlippedReads) {
                 into[state.rng.usize(..count)] ^= 1 << state.rng.u8(..8);
             }

@@ -20,12 +20,14 @@ use crate::disk::{Batch, Blame, Buffer, Disk, DiskSet, Effort, Fault, Priority, 
 const GO_ROUND_AFTER: Duration = Duration::from_millis(750);
 
 const SMALL_READ_BLOCKS: usize = 16;
+/// A trial read on a lagging disk is long enough to show its rate of transfer, and holds it up no longer than that.
+const MOST_TRIAL_BLOCKS: u32 = 256;
 
 /// Whom a read is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Application,
-    /// With its turn. It may stand in a queue for long, so it goes round only a disk that has stalled.
+    /// With its turn. It may stand in a queue for long, so it goes round only a disk that has stalled or lags.
     ReadAhead(u64),
     /// Waits for a slow disk, since going round it would read more.
     Upkeep,
@@ -125,14 +127,27 @@ impl Fetcher {
             let disk = self.disks.get(disk).filter(|disk| !gone && disk.files().is_some());
             match &disk {
                 None => fetch.unreadable.insert_column(column),
-                Some(disk) if !disk.is_online() || purpose != Purpose::Upkeep && disk.is_stalled() => {
-                    fetch.shunned.insert_column(column)
+                Some(disk) if !disk.is_online() || purpose != Purpose::Upkeep && disk.is_shunned() => {
+                    fetch.shunned.insert_column(column);
+                    self.try_lagging_disk(disk, column, wanted);
                 }
                 Some(_) => {}
             }
             fetch.disks.push(disk);
         }
         fetch
+    }
+
+    /// Now and then, has a lagging disk read what is being decoded in its place, to see whether it has recovered.
+    fn try_lagging_disk(&self, disk: &Disk, column: usize, wanted: &Wanted) {
+        let symbol = wanted.symbols.iter().find(|symbol| usize::from(symbol.column) == column);
+        let Some(symbol) = symbol.filter(|_| !disk.is_busy() && disk.take_trial()) else { return };
+        let shard = Shard::new(self.disks.pool, wanted.stripe, column);
+        let start = u32::from(symbol.row) * wanted.stripe.layout.symbol_blocks + wanted.blocks.start;
+        let frames = start..start + MOST_TRIAL_BLOCKS.min(wanted.blocks.len() as u32);
+        disk.start_trial(move |files| {
+            drop(shard.open(files).and_then(|file| shard.read(file.as_ref(), frames, Effort::Quick)));
+        });
     }
 
     /// Counts what a read of a shard found against its disk, and has the scrubber look at it. It began at frame `first`.
@@ -208,11 +223,11 @@ impl Fetch<'_> {
                 self.batch.hurry();
             }
             if !self.receive(self.purpose.patience()) {
-                let is_stalled = |symbol: &&Symbol| {
-                    self.disks[usize::from(symbol.column)].as_ref().is_some_and(|disk| disk.is_stalled())
+                let is_slow = |symbol: &&Symbol| {
+                    self.disks[usize::from(symbol.column)].as_ref().is_some_and(|disk| disk.is_shunned())
                 };
                 let late = self.batch.pending().flatten();
-                self.shunned.extend(late.filter(|s| self.purpose == Purpose::Application || is_stalled(s)).copied());
+                self.shunned.extend(late.filter(|s| self.purpose == Purpose::Application || is_slow(s)).copied());
             }
         }
     }

@@ -1,11 +1,13 @@
 //! How many disks should keep the metadata, and which.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use derive_new::new;
 use parking_lot::MutexGuard;
 
+use super::spread::{count_clusters, take_in_turn};
 use super::{Allocator, Checkpointer, Committer, DiskSpace, SpaceMap, StateLock, floor_bytes};
 use crate::disk::label::Role;
 use crate::disk::{Access, Disk, DiskFiles, DiskId, DiskSet, Fault, Priority};
@@ -51,17 +53,22 @@ impl Keepers {
     }
 
     /// How many ordinary disks should keep a copy. Metadata disks replace all of them or none, so that losing one costs nothing.
-    fn wanted_beside(&self, metadata_disks: usize) -> usize {
-        Some(self.wanted()).filter(|&wanted| metadata_disks < wanted).unwrap_or(0)
+    /// Those that share a drive count as one.
+    fn wanted_beside<'a>(&self, metadata_disks: impl Iterator<Item = &'a DiskSpace>) -> usize {
+        let separate = count_clusters(metadata_disks);
+        Some(self.wanted()).filter(|&wanted| separate < wanted).unwrap_or(0)
+    }
+
+    fn has_room_for_copy(&self, space: &DiskSpace) -> bool {
+        // An outdated copy is written over, so its room counts.
+        let old_bytes = space.disk.files().map_or(0, |files| files.metadata_bytes());
+        self.meta.tree_bytes().checked_sub(old_bytes).is_none_or(|more| space.fits_repair(more))
     }
 
     fn can_keep(&self, space: &DiskSpace) -> bool {
-        // An outdated copy is written over, so its room counts.
-        let old_bytes = space.disk.files().map_or(0, |files| files.metadata_bytes());
-        let has_room = self.meta.tree_bytes().checked_sub(old_bytes).is_none_or(|more| space.fits_repair(more));
         space.online
             && matches!(space.role, Role::Active | Role::Metadata)
-            && (space.keeper || has_room && space.disk.is_fit_to_keep())
+            && (space.keeper || self.has_room_for_copy(space) && space.disk.is_fit_to_keep())
     }
 
     /// The disks that should be given a copy now.
@@ -70,30 +77,35 @@ impl Keepers {
         let (dedicated, ordinary): (Vec<_>, Vec<_>) =
             entries.iter().filter(|d| self.can_keep(d)).partition(|d| d.role == Role::Metadata);
         let (mut chosen, mut others): (Vec<_>, Vec<_>) = ordinary.into_iter().partition(|d| d.keeper);
-        // One that others have filled gives way, as soon as a disk has ample room to take its place.
-        let is_ample = |d: &&DiskSpace| d.user_room_bytes() > 2 * self.meta.tree_bytes() + d.account.held_back_bytes();
-        let relief = others.iter().copied().filter(is_ample).collect::<Vec<_>>();
-        if chosen.len() >= self.wanted() && !relief.is_empty() {
+        // One that others have filled, or that shares a drive with another, gives way to a disk with ample room.
+        if chosen.len() >= self.wanted() {
+            others.retain(|d| d.user_room_bytes() > 2 * self.meta.tree_bytes() + d.account.held_back_bytes());
             chosen.retain(|d| d.has_room_for_metadata());
-            others = relief;
         }
-        let (kept, wanted) =
-            (chosen.len(), self.wanted_beside(dedicated.iter().filter(|d| has_headroom(d, 1)).count()));
+        let wanted = self.wanted_beside(dedicated.iter().copied().filter(|d| has_headroom(d, 1)));
         // One that has kept the whole tree is back at once, so it does not wait for the others.
         let root = self.disks.roster(|roster| roster.checkpoint.root);
-        if others.iter().any(|d| d.disk.has_kept(root)) {
-            others.retain(|d| d.disk.has_kept(root));
+        let rank = |d: &DiskSpace, taken: &[&DiskSpace]| {
+            // Spread over the groups too, since a group may be one enclosure.
+            (
+                !d.keeper,
+                !d.disk.has_kept(root),
+                taken.iter().filter(|other| other.group == d.group).count(),
+                Reverse(d.capacity_bytes()),
+            )
+        };
+        let mut new = take_in_turn([chosen, others].concat(), wanted, rank);
+        new.retain(|d| !d.keeper);
+        if new.iter().any(|d| d.disk.has_kept(root)) {
+            new.retain(|d| d.disk.has_kept(root));
         }
-        while chosen.len() < wanted {
-            // Spread over the groups, since a group may be one machine.
-            let neighbours = |d: &DiskSpace| chosen.iter().filter(|other| other.group == d.group).count();
-            let rank = |&at: &usize| (neighbours(others[at]), u64::MAX - others[at].capacity_bytes());
-            let Some(best) = (0..others.len()).min_by_key(rank) else {
-                break;
-            };
-            chosen.push(others.remove(best));
-        }
-        chosen[kept..].iter().chain(dedicated.iter().filter(|d| !d.keeper)).map(|space| space.disk.clone()).collect()
+        new.into_iter().chain(dedicated.into_iter().filter(|d| !d.keeper)).map(|space| space.disk.clone()).collect()
+    }
+
+    /// Whether a metadata disk is too small or too full to go on keeping its copy.
+    pub fn is_outgrown(&self, space: &DiskSpace) -> bool {
+        let fits = space.keeper || self.has_room_for_copy(space);
+        space.role == Role::Metadata && space.online && !(fits && space.has_room_for_metadata())
     }
 
     /// Whether some disk is getting a copy, or should be.
@@ -156,16 +168,17 @@ impl Keepers {
         let (SpaceMap(mut staying), good) = (self.allocator.map(), self.good());
         let wanted = |times| {
             let is_fit = |d: &&DiskSpace| d.role == Role::Metadata && good.contains(&d.id()) && has_headroom(d, times);
-            self.wanted_beside(staying.iter().filter(is_fit).count())
+            self.wanted_beside(staying.iter().filter(is_fit))
         };
         // It takes twice the room to relieve the other disks as to go on so, or copies would come and go with every change.
         let (fewest, most) = (wanted(1), wanted(2));
         staying.retain(|d| d.takes_shards() && good.contains(&d.id()));
-        staying.sort_by_key(|d| !d.has_room_for_metadata());
         if staying.len() < fewest {
             return Ok(());
         }
-        staying.iter().skip(most).for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));
+        let (roomy, full): (Vec<_>, Vec<_>) = staying.iter().partition(|d| d.has_room_for_metadata());
+        let best_first = [roomy, full].map(|keepers| take_in_turn(keepers, usize::MAX, |_, _| ())).concat();
+        best_first.iter().skip(most).for_each(|keeper| _ = self.disks.drop_keeper(keeper.id()));
         // Taken before the labels settle, so that they name none of these as a keeper.
         let others: Vec<_> =
             self.allocator.map().0.into_iter().filter(|d| d.online && !d.keeper).map(|d| d.disk).collect();

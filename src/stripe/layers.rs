@@ -6,8 +6,62 @@
 /// A narrower width is worth a code of its own until this share of the best result is reached.
 const ENOUGH: f64 = 0.995;
 
+/// The room for shards on each of some disks.
+#[derive(Clone, Debug, Default)]
+pub struct Rooms {
+    pub bytes: Vec<u64>,
+    /// The places in `bytes` of the disks in each failure domain. It is empty if no two disks share one.
+    pub domains: Vec<Vec<usize>>,
+}
+
+impl From<Vec<u64>> for Rooms {
+    fn from(bytes: Vec<u64>) -> Rooms {
+        Rooms { bytes, domains: Vec::new() }
+    }
+}
+
+impl Rooms {
+    /// Like [`lay`], in the order in which stripes are placed: first those with one column in each domain, then those
+    /// with two, and so on up to `most_together`, and last those that ignore the domains.
+    pub fn lay(&mut self, columns: usize, most_together: usize) -> u64 {
+        let columns = columns.min(self.bytes.len());
+        let spread: u64 = (1..=most_together).map(|together| self.lay_spread(columns, together)).sum();
+        spread + lay(&mut self.bytes, columns)
+    }
+
+    fn lay_spread(&mut self, columns: usize, together: usize) -> u64 {
+        let of_domain = |disks: &Vec<usize>| disks.iter().map(|&disk| self.bytes[disk]).collect::<Vec<_>>();
+        let mut rooms: Vec<Vec<u64>> = self.domains.iter().map(of_domain).collect();
+        let before: Vec<Vec<u64>> = rooms.iter().map(|rooms| as_fewer_disks(rooms, together)).collect();
+        let mut after = before.concat();
+        if after.len() < columns.max(1) {
+            return 0;
+        }
+        let (height, mut after) = (lay(&mut after, columns), after.into_iter());
+        for ((rooms, before), disks) in rooms.iter_mut().zip(before).zip(&self.domains) {
+            draw(rooms, before.iter().sum::<u64>() - after.by_ref().take(before.len()).sum::<u64>(), height);
+            disks.iter().zip(rooms).for_each(|(&disk, room)| self.bytes[disk] = *room);
+        }
+        height
+    }
+}
+
+/// At most `count` disks that hold as much as these do, if a stripe may use only `count` of these.
+fn as_fewer_disks(rooms: &[u64], count: usize) -> Vec<u64> {
+    let mut rooms = rooms.to_vec();
+    rooms.sort_unstable_by(|a, b| b.cmp(a));
+    let (count, mut rest) = (count.min(rooms.len()), rooms.iter().sum::<u64>());
+    let share = |disk: usize| {
+        let room = rooms[disk].max(rest / (count - disk) as u64).min(rest);
+        rest -= room;
+        room
+    };
+    (0..count).map(share).collect()
+}
+
 /// The most that each of `columns` can hold when no disk takes two columns of one stripe.
-fn column_bytes(rooms: &mut [u64], columns: usize) -> u64 {
+fn column_bytes(rooms: &[u64], columns: usize) -> u64 {
+    let mut rooms = rooms.to_vec();
     rooms.sort_unstable();
     // With the largest disks each given a column outright, the rest share the other columns.
     let shared = |outright: usize| rooms[..rooms.len() - outright].iter().sum::<u64>() / (columns - outright) as u64;
@@ -19,16 +73,21 @@ fn column_bytes(rooms: &mut [u64], columns: usize) -> u64 {
 pub fn lay(rooms: &mut [u64], columns: usize) -> u64 {
     let columns = columns.min(rooms.len());
     let height = column_bytes(rooms, columns);
+    draw(rooms, height * columns as u64, height);
+    height
+}
+
+/// Takes `bytes` from the disks with the most room, and at most `height` from each.
+fn draw(rooms: &mut [u64], bytes: u64, height: u64) {
     let taken = |room: u64, level: u64| room.saturating_sub(level).min(height);
     // The highest level down to which the disks must be drawn.
-    let (mut level, mut too_high) = (0, rooms.last().map_or(0, |most| most + 1));
+    let (mut level, mut too_high) = (0, rooms.iter().max().map_or(0, |most| most + 1));
     while level + 1 < too_high {
         let middle = level.midpoint(too_high);
-        let suffices = rooms.iter().map(|&room| taken(room, middle)).sum::<u64>() >= height * columns as u64;
+        let suffices = rooms.iter().map(|&room| taken(room, middle)).sum::<u64>() >= bytes;
         *(if suffices { &mut level } else { &mut too_high }) = middle;
     }
     rooms.iter_mut().for_each(|room| *room -= taken(*room, level));
-    height
 }
 
 /// The widths that are worth having, from `widest` down. Each stripe keeps room on `spare` more disks.
@@ -68,6 +127,18 @@ mod tests {
             rooms.sort_by(|a, b| b.cmp(a));
             assert!(rooms.iter().zip(&model).all(|(left, model)| left.abs_diff(*model) <= 1), "seed {seed}");
         }
+    }
+
+    #[test]
+    fn stripes_that_avoid_a_shared_drive_come_first() {
+        let laid = |bytes: &[u64], columns| {
+            let domains = [vec![0, 1, 2]].into_iter().chain((3..bytes.len()).map(|disk| vec![disk])).collect();
+            let mut rooms = Rooms { bytes: bytes.to_vec(), domains };
+            (rooms.lay(columns, 2), rooms.bytes)
+        };
+        assert_eq!(laid(&[600; 6], 4), (600, vec![400, 400, 400, 0, 0, 0]));
+        assert_eq!(laid(&[600, 600, 600, 600, 600, 300], 4), (600, vec![300, 300, 300, 0, 0, 0]));
+        assert_eq!(laid(&[600; 5], 5), (600, vec![0; 5]));
     }
 
     #[test]

@@ -10,6 +10,7 @@ mod account;
 mod blanks;
 mod budget;
 mod capacity;
+mod census;
 mod checkpoint;
 mod codes;
 mod commit;
@@ -44,6 +45,7 @@ mod signal;
 mod sort;
 mod space;
 mod spares;
+mod spread;
 mod state;
 mod suspects;
 mod tiers;
@@ -55,6 +57,7 @@ use std::sync::Arc;
 
 pub use account::{floor_bytes, usable_bytes_when_empty};
 pub use blanks::Blanks;
+pub use census::Census;
 pub use checkpoint::Checkpointer;
 pub use commit::Committer;
 pub use compress::{Compressor, Level};
@@ -106,6 +109,7 @@ pub struct Store {
     pub meta: Arc<Meta>,
     pub state: Arc<StateLock>,
     pub suspects: Arc<Suspects>,
+    pub census: Arc<Census>,
     pub allocator: Arc<Allocator>,
     pub compressor: Arc<Compressor>,
     pub blanks: Arc<Blanks>,
@@ -144,7 +148,8 @@ impl Store {
         let (meta, table) = Meta::open(disks.clone(), limits.page_cache_bytes(), &mut |attachment| {
             pack::collect_journaled(&mut journaled, attachment)
         })?;
-        let mut state = State::load(table, journaled.keys().copied())?;
+        let census = part!(Census(disks));
+        let mut state = State::load(table, journaled.keys().copied(), census.clone())?;
         let budget = part!(MemoryBudget(limits.buffer_bytes()));
         state.restore_unsealed(journaled, &budget)?;
         let (meta, state) = (Arc::new(meta), Arc::new(StateLock::new(state)));
@@ -176,6 +181,7 @@ impl Store {
             meta,
             state,
             suspects,
+            census,
             allocator,
             compressor,
             blanks,

@@ -1,7 +1,8 @@
 //! Choosing disks for shards.
 //!
 //! With one width, disks fill in proportion to their size. With several, the disk with the most room
-//! goes first, which leaves the least of it out of reach.
+//! goes first, which leaves the least of it out of reach. Either gives way to [spreading](super::spread) a stripe over
+//! the failure domains.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fastrand::Rng;
 
 use super::account::{Account, floor_bytes};
+use super::spread::{Move, Resilience, rooms_of, take_spread};
 use super::tiers::Filling;
 use super::{Stripe, Tiers};
 use crate::code::Code;
@@ -22,6 +24,8 @@ pub struct DiskSpace {
     pub disk: Arc<Disk>,
     pub role: Role,
     pub group: u8,
+    /// The same for all disks that share a drive or a server.
+    pub cluster: usize,
     pub online: bool,
     pub keeper: bool,
     pub account: Account,
@@ -91,6 +95,13 @@ impl DiskSpace {
     /// What it could hold in shards of users' data if it had none.
     pub fn usable_bytes(&self) -> u64 {
         self.capacity_bytes().saturating_sub(self.account.held_back_bytes())
+    }
+
+    /// The same, whatever metadata the pool has put on it.
+    pub fn steady_bytes(&self) -> u64 {
+        let metadata_bytes = self.disk.files().filter(|_| self.online).map_or(0, |files| files.metadata_bytes());
+        (self.usable_bytes() + self.account.floor_bytes + metadata_bytes)
+            .saturating_sub(floor_bytes(self.account.size_bytes))
     }
 
     /// Beyond its reserve. A metadata disk has no cleaner to win room back, so it stops sooner.
@@ -166,16 +177,19 @@ impl SpaceMap {
         let class =
             |d: &DiskSpace| (d.account.room_bytes < shard_bytes, d.user_room_bytes() < shard_bytes / 2, !d.online);
         for group in 0..code.groups() {
-            let mut entries = ranked(self.seats(code, group), class, tiers, shard_bytes);
-            entries.truncate(width + self.spares_wanted(code, group, tiers.spare));
+            let seats = ranked(self.seats(code, group), class, tiers, shard_bytes);
+            let spares = self.spares_wanted(code, group, tiers.spare);
+            let mut entries = take_best(seats, width + spares, code.parity() + spares, shard_bytes);
             // Disks take turns as spares, so that all share the writes of a healing from its first stripes on.
             rng.shuffle(&mut entries);
             entries.sort_by_key(|disk| (!disk.online, Reverse(disk.spare_share())));
-            rng.shuffle(entries.get_mut(..width)?);
-            let (disks, spares) = entries.split_at_checked(width)?;
+            let online = entries.iter().filter(|disk| disk.online).count();
+            let mut disks = take_spread(entries.get(..online.max(width))?, width, code.parity());
+            rng.shuffle(&mut disks);
+            let spares = entries.iter().filter(|entry| disks.iter().all(|disk| disk.id() != entry.id()));
             absent += disks.iter().filter(|disk| !disk.online).count();
             placement.disks.extend(disks.iter().map(|disk| disk.id()));
-            placement.spares.extend(spares.iter().map(|disk| disk.id()));
+            placement.spares.extend(spares.map(|disk| disk.id()));
         }
         (absent <= code.parity()).then_some(placement)
     }
@@ -190,51 +204,60 @@ impl SpaceMap {
             (needs_all && !d.online, draining, !d.online, d.role == Role::Vacated, d.account.room_bytes < shard_bytes)
         };
         for group in 0..code.groups() {
-            let mut entries = ranked(self.group(code, group), class, tiers, shard_bytes);
+            let entries = ranked(self.group(code, group), class, tiers, shard_bytes);
+            let mut disks = take_best(entries, width, code.parity(), shard_bytes);
             // A fresh order for each stripe spreads a repair's reads evenly over the helpers.
-            rng.shuffle(&mut entries[..width]);
-            placement.disks.extend(entries[..width].iter().map(|disk| disk.id()));
+            rng.shuffle(&mut disks);
+            placement.disks.extend(disks.iter().map(|disk| disk.id()));
         }
         placement
     }
 
     /// The disks that could take over a column: in its group, and without a shard of the stripe.
-    fn strangers_to<'a>(&'a self, stripe: &'a Stripe, column: usize) -> impl Iterator<Item = &'a DiskSpace> {
+    pub(super) fn strangers_to<'a>(&'a self, stripe: &'a Stripe, column: usize) -> impl Iterator<Item = &'a DiskSpace> {
         let group = self.get(stripe.layout.disks[column]).map_or(0, |from| from.group.into());
         self.group(&stripe.code, group).filter(|d| d.takes_shards() && !stripe.layout.disks.contains(&d.id()))
     }
 
-    /// The emptiest disk with free room for a column, other than the stripe's spares and those in `taken`.
-    pub fn emptiest_for(&self, tiers: &Tiers, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<DiskId> {
+    /// Of the disks with free room for a column, the emptiest that leaves the stripe best spread.
+    /// It is none of the stripe's spares, and none that other columns are `moved` to.
+    pub fn emptiest_for(&self, tiers: &Tiers, stripe: &Stripe, column: usize, moved: &[Move]) -> Option<DiskId> {
         // What finds no place is rewritten in another width, which takes the room that is held back. Healing cannot wait for that.
         let heals = self.get(stripe.layout.disks[column]).is_none_or(|from| !from.online && from.role == Role::Active);
         let room = |d: &DiskSpace| if tiers.is_free() && !heals { d.user_room_bytes() } else { d.account.room_bytes };
-        let is_free = |d: &&DiskSpace| !taken.contains(&d.id()) && !stripe.layout.spares.contains(&d.id());
+        let is_free = |d: &&DiskSpace| !is_target(moved, d) && !stripe.layout.spares.contains(&d.id());
         let entries = self
             .strangers_to(stripe, column)
             .filter(is_free)
             .filter(|d| room(d) > stripe.shard_bytes() + d.disk.draft_bytes.load(Relaxed));
-        entries.min_by(|a, b| a.load(tiers, 0).total_cmp(&b.load(tiers, 0))).map(DiskSpace::id)
+        let ranks = entries.map(|d| (self.harm_of_move(stripe, moved, (column, d.id())), d.load(tiers, 0), d.id()));
+        ranks.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|(.., id)| id)
     }
 
-    /// Where a column that cannot stay should go, other than to those in `taken`.
-    pub fn new_disk_for(&self, tiers: &Tiers, stripe: &Stripe, column: usize, taken: &[DiskId]) -> Option<DiskId> {
-        let fits = |d: &&DiskSpace| d.fits_repair(stripe.shard_bytes()) && !taken.contains(&d.id());
+    /// Orders the targets of one more move, with the one that leaves the stripe best spread first.
+    fn harm_of_move(&self, stripe: &Stripe, moved: &[Move], next: Move) -> Reverse<Resilience> {
+        Reverse(self.resilience(stripe, &[moved, &[next]].concat()))
+    }
+
+    /// Where a column that cannot stay should go, other than where other columns are `moved`.
+    pub fn new_disk_for(&self, tiers: &Tiers, stripe: &Stripe, column: usize, moved: &[Move]) -> Option<DiskId> {
+        let fits = |d: &&DiskSpace| d.fits_repair(stripe.shard_bytes()) && !is_target(moved, d);
         let successor = match self.get(stripe.layout.disks[column]).map(|from| from.role) {
             Some(Role::Draining { successor }) => successor.and_then(|successor| self.get(successor)),
             _ => None,
         };
         let successor = successor.filter(|d| d.takes_shards() && !stripe.layout.disks.contains(&d.id()));
         let spares = self.strangers_to(stripe, column).filter(|d| stripe.layout.spares.contains(&d.id()));
-        let meant = successor.into_iter().chain(spares).find(fits).map(DiskSpace::id);
-        meant.or_else(|| self.emptiest_for(tiers, stripe, column, taken))
+        let spare = spares.filter(fits).min_by_key(|d| self.harm_of_move(stripe, moved, (column, d.id())));
+        let meant = successor.filter(fits).or(spare).map(DiskSpace::id);
+        meant.or_else(|| self.emptiest_for(tiers, stripe, column, moved))
     }
 
     /// What the tiers can put on the disks, if each has `room` for shards.
     pub fn fill(&self, tiers: &Tiers, room: impl Fn(&DiskSpace) -> u64) -> Filling {
         let on = |counts: &dyn Fn(&DiskSpace) -> bool| {
-            let rooms = |group| self.group(tiers.widest(), group).filter(|d| counts(d)).map(&room).collect();
-            tiers.fill((0..tiers.widest().groups()).map(rooms).collect())
+            let disks = |group| self.group(tiers.widest(), group).filter(|d| counts(d)).collect::<Vec<_>>();
+            tiers.fill((0..tiers.widest().groups()).map(|group| rooms_of(&disks(group), &room)).collect())
         };
         // Columns of absent disks are skipped for now, and must fit when those return.
         let with_absent = on(&|d| d.takes_shards() || d.is_awaited());
@@ -250,13 +273,24 @@ impl SpaceMap {
 
     /// The room for users' shards on each disk that stays, whatever the pool itself has put on it.
     pub fn steady_rooms(&self) -> Vec<u64> {
-        let room = |d: &DiskSpace| {
-            let metadata_bytes = d.disk.files().filter(|_| d.online).map_or(0, |files| files.metadata_bytes());
-            (d.usable_bytes() + d.account.floor_bytes + metadata_bytes)
-                .saturating_sub(floor_bytes(d.account.size_bytes))
-        };
-        self.0.iter().filter(|d| d.role == Role::Active).map(room).collect()
+        self.0.iter().filter(|d| d.role == Role::Active).map(DiskSpace::steady_bytes).collect()
     }
+}
+
+fn is_target(moves: &[Move], disk: &DiskSpace) -> bool {
+    moves.iter().any(|&(_, target)| target == disk.id())
+}
+
+/// The first `count` of the ranked disks, except that one gives way to a later disk which is as fit and spreads better.
+fn take_best(mut ranked: Vec<&DiskSpace>, count: usize, most_together: usize, shard_bytes: u64) -> Vec<&DiskSpace> {
+    let is_roomy = |disk: &DiskSpace| disk.user_room_bytes() >= shard_bytes / 2;
+    let later = ranked.split_off(count.min(ranked.len()));
+    let are_roomy = ranked.iter().all(|disk| is_roomy(disk));
+    let is_fit = |disk: &&DiskSpace| {
+        disk.takes_shards() && disk.account.room_bytes >= shard_bytes && (is_roomy(disk) || !are_roomy)
+    };
+    ranked.extend(later.into_iter().filter(is_fit));
+    take_spread(&ranked, count, most_together)
 }
 
 /// By their class, and in each by their load.

@@ -145,9 +145,11 @@ impl Prefetcher {
         held
     }
 
-    /// How many of its shards may not be there.
+    /// How many of its shards may not be there, or will be decoded because their disk lags.
     fn lacking_columns(&self, stripe: &Stripe) -> usize {
-        let is_whole = |disk: DiskId| self.disks.get(disk).is_some_and(|disk| disk.is_online() && !disk.is_behind());
+        let is_whole = |disk: DiskId| {
+            self.disks.get(disk).is_some_and(|disk| disk.is_online() && !disk.is_behind() && !disk.is_lagging())
+        };
         stripe.columns().filter(|&(column, disk)| stripe.layout.unwritten.contains(column) || !is_whole(disk)).count()
     }
 

@@ -18,7 +18,7 @@ use super::record::{CodeId, Totals};
 use super::{DiskSpace, Limits, SpaceMap, State, StateLock, Tiers};
 use crate::code::Code;
 use crate::disk::label::{Role, RosterEntry, Size};
-use crate::disk::{Batch, DiskFiles, DiskId, DiskSet, Fault, Host, Need, Priority, Site};
+use crate::disk::{Batch, DiskFiles, DiskId, DiskSet, Fault, Host, Need, Priority, Site, number_clusters};
 use crate::meta::Meta;
 
 /// A checkpoint may copy the whole tree, though one of bounded size cannot copy more than this.
@@ -149,7 +149,8 @@ impl Allocator {
             full_shard_bytes: self.capacity().shard_bytes,
         };
         let standbys = self.standbys(&disk_bytes);
-        let spaces = entries.iter().map(|(entry, files, disk)| {
+        let clusters = number_clusters(&entries.iter().map(|(.., disk)| disk.domains()).collect::<Vec<_>>());
+        let spaces = entries.iter().zip(clusters).map(|((entry, files, disk), cluster)| {
             let (online, keeper) = (disk.is_online(), keepers.contains(&entry.id));
             let [shard_bytes, spare_bytes] =
                 [&disk_bytes, &spare_bytes].map(|sums| sums.get(&entry.id).map_or(0, |sum| *sum));
@@ -179,6 +180,7 @@ impl Allocator {
             DiskSpace {
                 role: entry.role,
                 group: entry.group,
+                cluster,
                 online,
                 keeper,
                 account,

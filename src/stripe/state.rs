@@ -11,7 +11,7 @@ use super::delete::Dropped;
 use super::pack::Unsealed;
 use super::record::{CodeId, Counts, Layout, StripeRecord, Totals};
 use super::shard::ShardName;
-use super::{Bucket, Stripe, StripeId, Tiers, runs};
+use super::{Bucket, Census, Stripe, StripeId, Tiers, runs};
 use crate::code::Code;
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, MAX_BODY_BYTES, Table};
@@ -58,6 +58,7 @@ pub struct State {
     /// The stripes that may have [blanks](super::Blanks) waiting for them, and their salt.
     pub(super) blanks: Option<(BTreeSet<StripeId>, u32)>,
     pub(super) dropped: Dropped,
+    census: Arc<Census>,
     /// The bucket that new stripes were sent on to, because a disk could make no file in the one before.
     fled_to: Option<Bucket>,
     /// Changes that may wait for a commit, in bytes.
@@ -168,7 +169,11 @@ impl StateLock {
 }
 
 impl State {
-    pub(super) fn load(table: Table, journaled: impl Iterator<Item = StripeId>) -> Result<State, Fault> {
+    pub(super) fn load(
+        table: Table,
+        journaled: impl Iterator<Item = StripeId>,
+        census: Arc<Census>,
+    ) -> Result<State, Fault> {
         let mut totals: Totals = table.get(&Key::new(tag::TOTALS), "total")?.unwrap_or_default();
         totals.spare_bytes = table.get(&Key::new(tag::SPARE), "total")?.unwrap_or_default();
         let sums = totals.disk_bytes.values().chain(totals.code_bytes.values()).chain(totals.spare_bytes.values());
@@ -195,6 +200,7 @@ impl State {
             moving: None,
             blanks: None,
             dropped,
+            census,
             fled_to: None,
             record_limit: MAX_UNJOURNALED_BYTES,
             commit_after: MAX_UNJOURNALED_BYTES / 4,
@@ -385,6 +391,7 @@ impl State {
     fn account(&mut self, id: StripeId, old: Option<StripeRecord>, new: Option<StripeRecord>) {
         let [before, after] = [&old, &new].map(|record| record.as_ref()?.layout.as_ref());
         let moved = before != after;
+        after.filter(|_| moved).inspect(|layout| self.census.note(id, &layout.disks));
         let totals = &mut self.totals;
         for (record, sign) in [(&new, 1), (&old, -1)] {
             let Some(record) = record else { continue };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::layers::{choose_widths, lay};
+use super::layers::{Rooms, choose_widths};
 use super::pack::row_bytes;
 use crate::code::{Code, CodeError, CodeRequest, Figures};
 use crate::disk::SECTOR_BYTES;
@@ -109,13 +109,15 @@ impl Tiers {
     }
 
     /// Takes the room of each disk, group by group.
-    pub fn fill(&self, mut groups: Vec<Vec<u64>>) -> Filling {
-        let mut unusable_bytes: u64 = groups.iter().flatten().sum();
+    pub fn fill(&self, groups: Vec<impl Into<Rooms>>) -> Filling {
+        let mut groups: Vec<Rooms> = groups.into_iter().map(Into::into).collect();
+        let mut unusable_bytes: u64 = groups.iter().flat_map(|rooms| &rooms.bytes).sum();
         let fill_tier = |code: &Arc<Code>| {
             let columns = code.columns() / code.groups() + self.spare;
-            let present = groups.iter_mut().filter(|rooms| !rooms.is_empty());
-            let height = present.map(|rooms| lay(rooms, columns)).min().unwrap_or(0);
-            unusable_bytes -= groups.iter().map(|rooms| height * columns.min(rooms.len()) as u64).sum::<u64>();
+            let present = groups.iter_mut().filter(|rooms| !rooms.bytes.is_empty());
+            let height = present.map(|rooms| rooms.lay(columns, code.parity() + self.spare)).min().unwrap_or(0);
+            let taken = groups.iter().map(|rooms| height * columns.min(rooms.bytes.len()) as u64).sum();
+            unusable_bytes = unusable_bytes.saturating_sub(taken);
             (height as f64 * data_per_column_byte(code)) as u64
         };
         Filling { data_bytes: self.codes.iter().map(fill_tier).collect(), unusable_bytes }

@@ -9,15 +9,15 @@ use parking_lot::Mutex;
 
 use super::plan::RepairPlanner;
 use crate::disk::examine::Examined;
-use crate::disk::label::Role;
-use crate::disk::{Disk, DiskId, DiskSet, Health, Host, Site};
+use crate::disk::label::{Role, RosterEntry};
+use crate::disk::{Disk, DiskId, DiskSet, Domains, Health, Host, Site};
 use crate::stripe::{Allocator, DiskSpace};
 
 /// Any longer, and there was time for an `fsck` or a person to change files and leave the folders' times alone.
 const LONGEST_BLINK: Duration = Duration::from_secs(60);
 
 /// All about the disks that decides what is missing and what can be done about it.
-pub type DiskStates = Vec<(DiskId, Health, u64, Role, bool)>;
+pub type DiskStates = Vec<(DiskId, Health, u64, Role, bool, Domains)>;
 
 #[derive(Default)]
 struct Trail {
@@ -86,8 +86,10 @@ impl Absences {
     }
 
     pub fn disk_states(&self) -> DiskStates {
-        let entries = self.disks.listed().into_iter();
-        entries.map(|(m, disk)| (m.id, disk.health(), disk.attachment(), m.role, self.is_overdue(m.id))).collect()
+        let state = |(entry, disk): (RosterEntry, Arc<Disk>)| {
+            (entry.id, disk.health(), disk.attachment(), entry.role, self.is_overdue(entry.id), disk.domains())
+        };
+        self.disks.listed().into_iter().map(state).collect()
     }
 
     pub fn planner(&self) -> RepairPlanner {

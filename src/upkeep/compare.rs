@@ -12,7 +12,7 @@ use super::inventory::{Inventory, Shards};
 use super::plan::RepairPlanner;
 use super::{Absences, Backoff, Work, WorkLog};
 use crate::disk::{Batch, Blame, Disk, DiskId, DiskSet, Fault, Health, Host, Priority};
-use crate::stripe::{Bucket, Columns, Committer, Repairer, StateLock, Stripe, StripeId, Suspects};
+use crate::stripe::{Bucket, Census, Columns, Committer, Repairer, StateLock, Stripe, StripeId, Suspects};
 
 const MAX_LOST_IN_BUCKET: usize = 256;
 
@@ -26,6 +26,16 @@ pub struct Surveyed {
 }
 
 impl Surveyed {
+    /// The least margin of a stripe that lacks shards, now that only these disks are at hand.
+    pub fn margin_with(&self, now: &[Standing], parity: usize) -> Option<i32> {
+        let dropped_out: BTreeSet<_> =
+            self.relied_on.iter().filter(|disk| !now.contains(disk)).map(|d| d.disk).collect();
+        // A disk that has dropped out since the survey may have had one more shard, but no stripe has two on one disk.
+        let at_fault = dropped_out.iter().chain(self.findings.missing_shards.keys()).collect::<BTreeSet<_>>().len();
+        let margin = self.findings.worst_margin?;
+        Some((margin - dropped_out.len() as i32).max(margin.min(parity as i32 - at_fault as i32)))
+    }
+
     pub fn has_seen(&self, id: DiskId) -> bool {
         self.relied_on.iter().any(|standing| standing.disk == id)
     }
@@ -114,6 +124,7 @@ pub struct Comparer {
     committer: Arc<Committer>,
     repairer: Arc<Repairer>,
     suspects: Arc<Suspects>,
+    census: Arc<Census>,
     absences: Arc<Absences>,
     backoff: Arc<Backoff>,
     log: Arc<WorkLog>,
@@ -214,6 +225,7 @@ impl Comparer {
     fn read_records(&self, bucket: Bucket) -> Result<Stock, Fault> {
         let state = self.state.read();
         let (stripes, is_complete) = state.readable_stripes(bucket.ids(), usize::MAX)?;
+        self.census.recount(bucket, &stripes);
         let is_past = bucket.ids().end <= state.first_unsealed();
         let inventory = Inventory::new(bucket, stripes, Box::new(state.expected_shards()));
         Ok(Stock { inventory, is_complete, is_past, is_presumed: false })

@@ -37,6 +37,9 @@ pub struct JobRecord {
     pub compress_below: Option<(StripeId, Level)>,
     #[serde(deserialize_with = "trailing")]
     pub scrubs: ScrubRecord,
+    /// The pool was once mounted with `on_change`, and its owner has not said that it is to go without.
+    #[serde(deserialize_with = "trailing")]
+    pub had_hook: bool,
 }
 
 /// How the running scrub is to go on, and what came of earlier ones.

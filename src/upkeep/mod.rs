@@ -54,6 +54,7 @@ pub use mover::Mover;
 pub use rebuild::Rebuilder;
 pub use recode::{Obstacle, Recoder};
 pub use refit::Refitter;
+pub use rejoin::TAKEN_OVER;
 pub use retire::Retirer;
 pub use scrub::Scrubber;
 pub use spare::SpareKeeper;
@@ -115,6 +116,7 @@ impl Upkeep {
     ) -> Upkeep {
         let Store { host, disks, meta, state, suspects, allocator, sealer, committer, deleter, compressor, .. } = store;
         let Store { checkpointer, writer, keepers, relocator, damage, repairer, verifier, blanks, chores, .. } = store;
+        let census = &store.census;
         let Settings { named, spare_delay, scrub_interval, scrub_hours } = settings;
         let record = JobRecord::load(&state.read().table).unwrap_or_else(|fault| {
             // That must not keep anyone from their files.
@@ -126,7 +128,8 @@ impl Upkeep {
         let absences = part!(Absences(disks, host, allocator, spare_delay));
         let backoff = part!(Backoff(host, log));
         let throttle = part!(Throttle(host, fs, control, jobs, absences));
-        let comparer = part!(Comparer(disks, host, state, committer, repairer, suspects, absences, backoff, log));
+        let comparer =
+            part!(Comparer(disks, host, state, committer, repairer, suspects, census, absences, backoff, log));
         let surveyor = part!(Surveyor(
             disks, host, state, allocator, committer, suspects, control, absences, backoff, comparer, log
         ));
@@ -148,7 +151,8 @@ impl Upkeep {
         let [upgrader, compressing] = [Goal::Enlarge, Goal::Compress]
             .map(|goal| part!(Upgrader(goal, compressor, host, state, allocator, committer, jobs, cleaner, throttle)));
         compressing.tell_compressor();
-        let mover = part!(Mover(state, allocator, committer, repairer, control, jobs, surveyor, throttle, widener));
+        let mover =
+            part!(Mover(state, allocator, committer, repairer, census, control, jobs, surveyor, throttle, widener));
         let refitter = part!(Refitter(state, allocator, writer, control, jobs, mover, widener));
         let spares = part!(SpareKeeper(state, allocator, writer, jobs, absences));
         let scrubber = part!(Scrubber(

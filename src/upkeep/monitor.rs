@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use derive_new::new;
 use parking_lot::Mutex;
 
-use super::rejoin::{DIVERGED, PATIENCE};
+use super::rejoin::{PATIENCE, why_diverged};
 use super::{Absences, Control, Finder, WorkLog};
 use crate::disk::examine::{Examined, examine_open};
 use crate::disk::{Batch, Blame, Disk, DiskFiles, DiskId, DiskSet, Health, Host, Priority, TREE};
@@ -19,12 +19,16 @@ use crate::stripe::{Allocator, Suspects};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(600);
+/// LVM and btrfs can move a filesystem to other drives while it is mounted.
+const TRACE_DOMAINS_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct Probing {
     probes: Batch<Probe, Probed>,
     /// When each disk that failed may next be tried, and the wait that led there.
     retries: BTreeMap<DiskId, (Duration, Duration)>,
+    /// When the disks' failure domains were last looked up.
+    traced_at: Duration,
 }
 
 struct Probe {
@@ -99,6 +103,10 @@ impl Monitor {
                 self.take_probe(&probe.disk, result);
             }
         }
+        if self.host.uptime() >= probing.traced_at + TRACE_DOMAINS_EVERY {
+            probing.traced_at = self.host.uptime();
+            self.trace_domains();
+        }
         self.finder.search();
         self.absences.update();
         self.suspect_slow_failures();
@@ -106,6 +114,15 @@ impl Monitor {
         if self.absences.disk_states() != before {
             self.control.wake_chores();
             self.control.wake_worker();
+        }
+    }
+
+    /// It reads only sysfs, so no disk can hold it up.
+    fn trace_domains(&self) {
+        for disk in self.disks.online() {
+            if let Some(domains) = disk.files().and_then(|files| files.dir().current_domains()) {
+                disk.note_domains(domains);
+            }
         }
     }
 
@@ -137,7 +154,7 @@ impl Monitor {
         };
         let doubted = disk.doubted.swap(false, Relaxed);
         // All work may be waiting for one disk. Only a trial shows whether the idle ones are as slow.
-        let compare = disk.is_online() && self.disks.has_laggard();
+        let compare = disk.is_online() && self.disks.has_stalled_disk();
         let depth = if retry || compare && !self.disks.is_read_only() {
             Depth::Write
         } else if doubted || compare {
@@ -190,7 +207,7 @@ impl Monitor {
             // Not every filesystem's locks reach across machines, so this may be the pool mounted on another.
             let label = found.pool_disk().and_then(|disk| disk.label.as_ref());
             if label.is_some_and(|label| !disks.roster(|roster| roster.descends_from(label))) {
-                return disk.detach(DIVERGED.to_owned());
+                return disk.detach(why_diverged(disks));
             }
             disks.relabel();
             self.control.wake_chores();

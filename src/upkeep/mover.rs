@@ -1,4 +1,5 @@
-//! Moving shards from fuller disks to emptier ones, after a disk is added or returns empty.
+//! Moving shards from fuller disks to emptier ones, after a disk is added or returns empty, and apart from each other
+//! where they share a drive or a server.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,36 +11,38 @@ use super::{Batching, Control, Jobs, Pass, Surveyor, Throttle, Widener};
 use crate::disk::DiskId;
 use crate::fs::Result;
 use crate::stripe::{
-    Allocator, Bucket, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId, Tiers,
+    Allocator, Bucket, Census, Columns, Committer, Repairer, Rewrite, SpaceMap, StateLock, Stripe, StripeId, Tiers,
 };
 
 /// Old copies are deleted after this many, so that the disks' free space stays near the truth.
 const MOVES_AT_ONCE: usize = 32;
 const STRIPES_AT_ONCE: usize = 1024;
 const THREADS: usize = 2;
+/// Stripes that are spread reach less of the disks' room, so a pool that is fuller than this keeps them as they are.
+const FULLEST_TO_SPREAD: f64 = 0.9;
 
-/// The move that evens the disks out most, if any does. It is counted in the map as done.
-fn best_move(map: &mut SpaceMap, tiers: &Tiers, stripe: &Stripe) -> Option<(usize, DiskId)> {
+/// The move that evens the disks out most without crowding the stripe, if any does.
+fn evening_move(map: &SpaceMap, tiers: &Tiers, stripe: &Stripe) -> Option<(usize, DiskId)> {
     let bytes = stripe.shard_bytes();
     let moves = stripe.columns().filter_map(|(column, disk)| {
         let from = map.get(disk).filter(|from| from.takes_shards())?;
         let to = map.get(map.emptiest_for(tiers, stripe, column, &[])?)?;
         // The source must stay the fuller, or the shard would be moved back and forth.
         let gain = from.byte_load(tiers, -(bytes as i64)) - to.byte_load(tiers, bytes as i64);
-        (gain >= 0.0).then_some((from.byte_load(tiers, 0) - to.byte_load(tiers, 0), column, disk, to.id()))
+        let is_worthwhile = gain >= 0.0 && map.resilience(stripe, &[(column, to.id())]) >= map.resilience(stripe, &[]);
+        is_worthwhile.then_some((from.byte_load(tiers, 0) - to.byte_load(tiers, 0), (column, to.id())))
     });
-    let (_, column, from, to) = moves.max_by(|a, b| a.0.total_cmp(&b.0))?;
-    map.suppose_moved(bytes, from, to);
-    Some((column, to))
+    moves.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, best)| best)
 }
 
-/// Evens out how full the disks are.
+/// Evens out how full the disks are, and spreads each stripe over the failure domains.
 #[derive(new)]
 pub struct Mover {
     state: Arc<StateLock>,
     allocator: Arc<Allocator>,
     committer: Arc<Committer>,
     repairer: Arc<Repairer>,
+    census: Arc<Census>,
     control: Arc<Control>,
     jobs: Arc<Jobs>,
     surveyor: Arc<Surveyor>,
@@ -49,6 +52,9 @@ pub struct Mover {
     pass: Mutex<Pass>,
     #[new(default)]
     is_requested: AtomicBool,
+    /// The shards in one domain that the last pass for spreading aimed at, so that one which fails is not repeated.
+    #[new(default)]
+    spread_aim: Mutex<Option<usize>>,
 }
 
 impl Mover {
@@ -73,11 +79,32 @@ impl Mover {
 
     pub fn restart(&self) {
         *self.pass.lock() = Pass::default();
+        *self.spread_aim.lock() = None;
+    }
+
+    fn has_room_to_spread(&self, map: &SpaceMap, tiers: &Tiers) -> bool {
+        (self.allocator.space().used as f64) < FULLEST_TO_SPREAD * map.size_bytes(tiers) as f64
+    }
+
+    /// Whether some stripe has more shards in one domain than it needs to, and no pass has yet tried to change that.
+    fn is_spreading_due(&self) -> bool {
+        let together = self.census.worst().taken_by(1);
+        if together < 2 {
+            *self.spread_aim.lock() = None;
+        }
+        if together < 2 || !self.surveyor.is_surveyed() {
+            return false;
+        }
+        let (map, tiers) = (self.allocator.map(), self.allocator.tiers());
+        let fewest = map.fewest_together(tiers.widest(), |disk| disk.takes_shards() && disk.user_room_bytes() > 0);
+        let is_settled = map.0.iter().all(|disk| disk.online || disk.shard_bytes == 0);
+        let aim = fewest.filter(|&fewest| fewest < together && is_settled && self.has_room_to_spread(&map, &tiers));
+        std::mem::replace(&mut *self.spread_aim.lock(), aim) != aim && aim.is_some()
     }
 
     pub fn step(&self) -> Result<bool> {
         let pass = &mut *self.pass.lock();
-        if self.is_requested.swap(false, Relaxed) {
+        if self.is_requested.swap(false, Relaxed) | self.is_spreading_due() {
             self.jobs.edit(|record| record.rebalancing = true)?;
         }
         if !self.jobs.record().rebalancing || self.throttle.is_paused() || !self.surveyor.is_surveyed() {
@@ -101,10 +128,13 @@ impl Mover {
         }
         let (mut map, tiers) = (self.allocator.map(), self.allocator.tiers());
         let (mut moves, mut after) = (Vec::new(), pass.next);
+        let spreads = self.has_room_to_spread(&map, &tiers);
         for stripe in stripes {
             after = StripeId(stripe.id.0 + 1);
-            if let Some(target) = best_move(&mut map, &tiers, &stripe) {
+            let spreading = spreads.then(|| map.spreading_move(&stripe)).flatten();
+            if let Some(target @ (column, to)) = spreading.or_else(|| evening_move(&map, &tiers, &stripe)) {
                 let bytes = stripe.shard_bytes();
+                map.suppose_moved(bytes, stripe.layout.disks[column], to);
                 moves.push((Rewrite { stripe, lacking: Columns::default(), targets: vec![target] }, bytes));
             }
             if moves.len() == MOVES_AT_ONCE {

@@ -42,14 +42,11 @@ impl RepairPlanner {
             match own {
                 Some(own) if !own.online || !lacking.contains(column) => continue,
                 Some(own) if own.fits_repair(stripe.shard_bytes()) => targets.push((column, disk)),
-                _ => {
-                    let taken: Vec<DiskId> = targets.iter().map(|target| target.1).collect();
-                    match self.map.new_disk_for(&self.tiers, stripe, column, &taken) {
-                        Some(other) => targets.push((column, other)),
-                        None if own.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
-                        None => {}
-                    }
-                }
+                _ => match self.map.new_disk_for(&self.tiers, stripe, column, &targets) {
+                    Some(other) => targets.push((column, other)),
+                    None if own.is_some() || self.has_free_disk(stripe) => cramped.push(disk),
+                    None => {}
+                },
             }
         }
         if stripe.margin(lacking) < 0 {

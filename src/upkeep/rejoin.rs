@@ -14,12 +14,18 @@ use super::{Absences, Mover};
 use crate::disk::choose::is_current_keeper;
 use crate::disk::examine::{Content, Examined, examine, examine_open};
 use crate::disk::label::{Role, Roster};
-use crate::disk::{Access, Batch, Blame, Disk, DiskId, DiskSet, Health, Host, PoolId, Priority, Site};
+use crate::disk::{Access, Batch, Blame, Disk, DiskId, DiskSet, Health, Host, Ousted, PoolId, Priority, Site};
 
 /// A disk that takes longer answers at a later watch.
 pub const PATIENCE: Duration = Duration::from_millis(200);
-pub const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
+const DIVERGED: &str = "it was written separately from the other disks; copy what you need from \
                         that side, then empty its directory";
+pub const TAKEN_OVER: &str = "another machine has mounted the pool";
+
+/// What to say of a disk whose label is of another history. Only the side that can go on writing may give it up.
+pub fn why_diverged(disks: &DiskSet) -> String {
+    if disks.writable().is_ok() { DIVERGED } else { TAKEN_OVER }.to_owned()
+}
 
 #[derive(Default)]
 struct Search {
@@ -47,6 +53,8 @@ struct Lookup {
     missing: BTreeMap<DiskId, Arc<Disk>>,
     /// The empty directory that may be filled, if it is still that.
     refill: Option<Site>,
+    /// Enough disks are here to write, so no other machine can have the pool.
+    is_writable: bool,
 }
 
 impl Lookup {
@@ -74,6 +82,12 @@ impl Lookup {
             return Ok(Found::Other(locked));
         }
         if self.access == Access::ReadWrite {
+            if let Some((tenure, folder)) = locked.dir.tenure().zip(locked.folder()) {
+                // A machine that is only asking for the disk hears from this that the pool is in use.
+                if self.is_writable || tenure.look(&folder).is_ok_and(|claim| claim.is_some_and(|c| !c.is_holding)) {
+                    let _ = tenure.evict(&folder);
+                }
+            }
             locked.files(self.pool, &self.missing[&id]).claim()?;
         }
         Ok(Found::Listed(id, locked))
@@ -123,6 +137,7 @@ impl Finder {
                 missing: missing.clone(),
                 // With too many disks gone there is nothing to fill it from, and it may be a mistake.
                 refill: search.blank.remove(&path).filter(|_| disks.writable().is_ok()),
+                is_writable: disks.writable().is_ok(),
             };
             let queue = search.queues.entry(path.clone()).or_insert_with(|| Disk::unlisted(&self.host));
             search.results.submit_bare(queue, Priority::Application, path.clone(), move || lookup.run(&path));
@@ -135,7 +150,7 @@ impl Finder {
                 Ok(Found::Listed(id, found)) => {
                     disk(id).inspect(|disk| self.admit(disk, &found).unwrap_or_else(|why| disk.detach(why)));
                 }
-                Ok(Found::Diverged(id)) => drop(disk(id).inspect(|disk| disk.detach(DIVERGED.to_owned()))),
+                Ok(Found::Diverged(id)) => drop(disk(id).inspect(|disk| disk.detach(why_diverged(disks)))),
                 Ok(Found::Other(found)) => {
                     let site = found.dir.site();
                     let blank = found.content == Content::Blank;
@@ -143,6 +158,9 @@ impl Finder {
                     let reason = if emptied { "its directory is empty".to_owned() } else { found.mismatch() };
                     recorded_here().for_each(|disk| disk.detach(reason.clone()));
                     search.blank.extend(blank.then(|| (path.clone(), site.clone())));
+                }
+                Err(error) if Ousted::rival_in(&error).is_some() => {
+                    recorded_here().for_each(|disk| disk.detach(TAKEN_OVER.to_owned()))
                 }
                 Err(error) if Blame::shortage(&error).is_some() => {
                     recorded_here().for_each(|disk| disk.note_shortage(&error))

@@ -86,14 +86,10 @@ impl Surveyor {
         self.survey.lock().findings()
     }
 
-    /// The least margin of a stripe that lacks shards. A disk that has dropped out since its survey may have had one more.
-    pub fn worst_margin(&self) -> Option<i32> {
+    /// The least margin of a stripe that lacks shards. `parity` is the least of any stripe.
+    pub fn worst_margin(&self, parity: usize) -> Option<i32> {
         let now = Standing::of_readable(&self.disks);
-        let margin = |surveyed: &Surveyed| {
-            let dropped_out = surveyed.relied_on.iter().filter(|disk| !now.contains(disk));
-            Some(surveyed.findings.worst_margin? - dropped_out.count() as i32)
-        };
-        self.survey.lock().buckets.values().filter_map(margin).min()
+        self.survey.lock().buckets.values().filter_map(|surveyed| surveyed.margin_with(&now, parity)).min()
     }
 
     /// The stripes known to have lost data or to be scarred, and whether there are more than these.

@@ -6,7 +6,7 @@ use crate::cli::access::{Mounted, PoolArg};
 use crate::cli::output::{self, count, say};
 use crate::cli::{Outcome, SUCCESS};
 use crate::mount::control::Request;
-use crate::pool::status::DiskStatus;
+use crate::pool::status::{DiskStatus, HOOK_DROPPED};
 use crate::text::quote;
 
 /// Acknowledge the disks' errors, so that only new ones are reported
@@ -22,9 +22,13 @@ pub struct ClearArgs {
 pub fn clear(args: ClearArgs) -> Outcome {
     let pool = Mounted::find(&args.pool.path)?;
     let named = args.disk.map(|name| pool.old_disk(&name)).transpose()?;
-    let mut disks =
-        named.as_ref().map_or_else(|| pool.status().map(|status| status.disks), |old| Ok(vec![old.status.clone()]))?;
+    let status = pool.status()?;
+    let drops_hook = named.is_none() && status.warnings.iter().any(|warning| warning.message == HOOK_DROPPED);
+    let mut disks = named.as_ref().map_or(status.disks, |old| vec![old.status.clone()]);
     pool.ask(Request::Clear { disk: named.map(|old| old.name) })?;
+    if drops_hook {
+        say!("The pool no longer expects an on_change command.");
+    }
     disks.retain(|disk| disk.new_errors.total() > 0);
     if disks.is_empty() {
         say!("There were no new errors.");
@@ -50,8 +54,11 @@ pub fn offline(args: DiskArgs) -> Outcome {
     pool.ask(Request::Offline { disk: disk.name.clone() })?;
     say!("The pool has let go of {disk}, which can now be unmounted.");
     say!("To turn back: `plyfs online {} {}`", pool.word(), quote(&disk.status.path));
-    if pool.status()?.can_lose < 1 {
+    let status = pool.status()?;
+    if status.can_lose < 1 {
         output::warn("one more failed disk would lose data");
+    } else if status.can_lose_drives == Some(0) && !status.is_on_one_filesystem() {
+        output::warn(format_args!("one failed {} could now lose data", status.drive_noun));
     }
     Ok(SUCCESS)
 }

@@ -7,7 +7,7 @@ use crate::cli::output::{self, count, format_size, say};
 use crate::cli::parse::CodeArgs;
 use crate::cli::{Outcome, SUCCESS};
 use crate::code::Figures;
-use crate::pool::status::{Space, Tier};
+use crate::pool::status::{Space, Tier, UnusableCause};
 use crate::pool::{Created, Pool};
 use crate::text::{quote, show};
 
@@ -91,8 +91,11 @@ pub fn narrower_widths(tiers: &[Tier]) -> Option<String> {
 /// Disks are never quite equal, so a little is not worth a word.
 pub fn unusable(space: &Space) -> Option<String> {
     let size = format_size(space.unusable_bytes);
-    (space.unusable_bytes > (space.used_bytes + space.available_bytes) / 50)
-        .then(|| format!("{size} of the larger disks cannot be used: too few others are as large"))
+    (space.unusable_bytes > (space.used_bytes + space.available_bytes) / 50).then(|| match space.unusable_cause {
+        UnusableCause::Sizes => format!("{size} of the larger disks cannot be used: too few others are as large"),
+        UnusableCause::OtherFiles => format!("{size} cannot be used: too few disks have that much free space"),
+        UnusableCause::SharedDrives => format!("{size} cannot be used: it lies on disks that would fail together"),
+    })
 }
 
 /// What a code gives, in plain words.

@@ -13,8 +13,9 @@ use std::sync::OnceLock;
 use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
+pub use crate::text::count;
 pub use progress::{Amount, Progress};
-pub use units::{count, format_time};
+pub use units::format_time;
 
 pub use crate::size::format_size;
 

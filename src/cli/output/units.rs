@@ -1,17 +1,10 @@
-//! Counts and lengths of time as people read them.
+//! Lengths of time as people read them.
 
-use std::fmt::Display;
+use crate::text::count;
 
 pub const MINUTE: u64 = 60;
 pub const HOUR: u64 = 60 * MINUTE;
 pub const DAY: u64 = 24 * HOUR;
-
-/// `1 disk`, `2 disks`.
-pub fn count(number: impl Display, noun: &str) -> String {
-    let number = number.to_string();
-    let plural = if number == "1" { "" } else { "s" };
-    format!("{number} {noun}{plural}")
-}
 
 /// Rounds to a unit that suits: `40 seconds`, `90 minutes`, `5 hours`, `3 days`.
 pub fn format_time(seconds: u64) -> String {

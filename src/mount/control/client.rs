@@ -24,6 +24,7 @@ use super::address::{Address, private_path};
 use super::wire::{Peer, Wire};
 use super::{Phase, Reply, Request};
 use crate::mount::last_flush::Progress;
+use crate::mount::program::outdated_daemon;
 use crate::mount::settings::FixedOptions;
 use crate::mount::socket::DaemonSocket;
 use crate::mount::stop_mark;
@@ -242,7 +243,11 @@ impl Client {
 
     pub fn status(&mut self) -> Result<Status, ControlError> {
         match self.call(&Request::Status)? {
-            Reply::Status(status) => Ok(*status),
+            Reply::Status(mut status) => {
+                // A daemon that does not count drives does not know to report its own age either.
+                status.warnings.extend(status.can_lose_drives.is_none().then(outdated_daemon));
+                Ok(*status)
+            }
             _ => Err(ControlError::Garbled),
         }
     }

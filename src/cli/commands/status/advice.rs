@@ -1,6 +1,6 @@
 //! What the user should do next, most urgent first.
 
-use crate::pool::status::{DiskState, DiskStatus, Status, Topic, Warning, Work};
+use crate::pool::status::{DiskState, DiskStatus, HOOK_DROPPED, Smart, Status, Topic, Warning, Work};
 use crate::size::format_size;
 use crate::text::quote;
 
@@ -87,10 +87,25 @@ pub fn all(status: &Status, point: &str) -> Vec<String> {
 fn for_warnings(status: &Status, point: &str) -> Vec<String> {
     let once = if status.writable { "" } else { " once the pool takes writes" };
     let step = |Warning { topic, disk, message }: &Warning| {
-        let disk = status.disks.iter().find(|other| Some(other.id) == *disk).map(|disk| quote(&disk.path));
-        let step = match (topic, disk) {
+        let disk = status.disks.iter().find(|other| Some(other.id) == *disk);
+        let is_hot = disk.is_some_and(|disk| disk.smart == Some(Smart::Hot));
+        let step = match (topic, disk.map(|disk| quote(&disk.path))) {
             (Topic::Errors, Some(disk)) => {
                 format!("replace it if they keep coming, or acknowledge them with `plyfs clear {point} {disk}`{once}")
+            }
+            (Topic::Smart, _) if is_hot => "check its cooling".into(),
+            (Topic::Slow, Some(disk)) => {
+                format!("check its cable and what else uses it, or run `plyfs replace {point} {disk} NEW_DIR`{once}")
+            }
+            (Topic::Metadata, Some(disk)) => format!(
+                "free some space on it, or move to a larger one with `plyfs replace {point} {disk} NEW_DIR`{once}"
+            ),
+            (Topic::Domain, _) => {
+                format!("move some of them to other drives or servers with `plyfs replace {point} DISK NEW_DIR`{once}")
+            }
+            (Topic::Version, _) => "unmount the pool and mount it again when that suits you".into(),
+            (Topic::Hook, _) if message == HOOK_DROPPED => {
+                format!("mount it with `-o on_change=COMMAND`, or go without by running `plyfs clear {point}`{once}")
             }
             (Topic::Smart, Some(disk)) => format!("run `plyfs replace {point} {disk} NEW_DIR`{once}"),
             // No file can be deleted then, and the restore has a step of its own.
@@ -116,8 +131,11 @@ fn for_disk(disk: &DiskStatus, point: &str, writable: bool) -> Option<String> {
         }
         // Its job goes on without it, or says why not.
         _ if disk.leaving => None,
-        // The other disks stand in for it.
-        _ if disk.metadata_only => None,
+        DiskState::Missing if disk.metadata_only => Some(format!(
+            "{path} held only a copy of the metadata, and the pool is slower without it; reconnect it, run {replace}, \
+             or go without it: `plyfs remove {point} {}`",
+            quote(path)
+        )),
         DiskState::Missing if disk.forgotten => Some(format!("{path} was given up; run {replace}")),
         DiskState::Missing => Some(format!("reconnect {path}, which rejoins by itself, or run {replace}")),
         DiskState::Hung => Some(format!("check the cable and power of {path}, or run {replace}")),

@@ -67,7 +67,7 @@ impl Verdict {
         if status.state == PoolState::Damaged || status.can_lose < 0 || status.metadata_damaged {
             Verdict::Critical
         } else if status.state == PoolState::Healthy
-            && status.disks.iter().all(|disk| is_well(disk.state) || disk.metadata_only)
+            && status.disks.iter().all(|disk| is_well(disk.state))
             && status.jobs.iter().all(|job| job.blocked.is_none())
             && status.failing_work.is_empty()
         {

@@ -40,7 +40,8 @@ fn describe(status: &Status) -> String {
     let warnings = status.warnings.len() + status.problems.len() + status.failing_work.len();
     let facts = [
         Some(json_word(status.state)),
-        (status.can_lose >= 0).then(|| format!("{} may fail", count(status.can_lose, "disk"))),
+        (status.can_lose >= 0)
+            .then(|| format!("{} may fail{}", count(status.can_lose, "disk"), status.drives_clause())),
         Some(format!("{} available", format_size(status.space.available_bytes))),
         (warnings > 0).then(|| count(warnings, "warning")),
     ];

@@ -26,7 +26,7 @@ const POOL_METRICS: &[Metric<Status>] = &[
     ("snapshots", "Snapshots kept", |pool| pool.snapshots.count.into()),
     ("snapshot_bytes", "Data that only snapshots have", |pool| pool.snapshots.held_bytes),
     ("available_bytes", "Room for users' data", |pool| pool.space.available_bytes),
-    ("unusable_bytes", "Room on the larger disks that no stripe can reach", |pool| pool.space.unusable_bytes),
+    ("unusable_bytes", "Room on the disks that no stripe can reach", |pool| pool.space.unusable_bytes),
     ("missing_shards", "Shards absent or out of reach", |pool| pool.missing_shards),
     ("damaged_files", "Damaged files listed", |pool| pool.damaged_files.len() as u64),
     ("failing_work", "Kinds of background work that keep failing", |pool| pool.failing_work.len() as u64),
@@ -42,12 +42,18 @@ const DISK_METRICS: &[Metric<DiskStatus>] = &[
     ("disk_write_errors_total", "Failed writes", |disk| disk.write_errors),
     ("disk_checksum_errors_total", "Reads of wrong bytes", |disk| disk.checksum_errors),
     ("disk_new_errors", "Errors that have not been acknowledged", |disk| disk.new_errors.total()),
-    ("disk_smart_failing", "Whether SMART expects it to fail", |disk| (disk.smart == Some(Smart::Failing)).into()),
+    ("disk_slow", "Whether it reads far more slowly than the others", |disk| disk.slow.into()),
+    ("disk_outgrown", "Whether it is a metadata disk with too little room", |disk| disk.outgrown.into()),
     ("disk_repair_read_bytes_total", "Read by repairs and moves", |disk| disk.repair_read_bytes),
     ("disk_repair_written_bytes_total", "Written by repairs and moves", |disk| disk.repair_written_bytes),
     ("disk_scrub_checked_bytes", "Checked by the latest scrub", |disk| disk.scrub.checked_bytes),
     ("disk_scrub_mended_bytes", "Mended by the latest scrub", |disk| disk.scrub.mended_bytes),
     ("disk_scrub_lost_bytes", "Found lost by the latest scrub", |disk| disk.scrub.lost_bytes),
+];
+
+const SMART_METRICS: [(&str, &str, Smart); 2] = [
+    ("disk_smart_failing", "Whether SMART expects it to fail", Smart::Failing),
+    ("disk_smart_hot", "Whether SMART finds it too warm or too cold", Smart::Hot),
 ];
 
 const JOB_METRICS: &[Metric<Job>] = &[
@@ -84,7 +90,9 @@ impl Page {
         }
         self.family("can_lose_disks", "How many more disks may fail without loss");
         self.sample(&[], status.can_lose);
-        self.family("hook_failing", "Whether on_change cannot run, or failed when it last ran");
+        self.family("can_lose_drives", "How many more whole drives or servers may fail without loss");
+        status.can_lose_drives.into_iter().for_each(|drives| self.sample(&[], drives));
+        self.family("hook_failing", "Whether on_change cannot run, failed when it last ran, or was dropped");
         self.sample(&[], u8::from(status.warnings.iter().any(|warning| warning.topic == Topic::Hook)));
         for (name, help, read) in POOL_METRICS {
             self.family(name, help);
@@ -105,6 +113,13 @@ impl Page {
         for (name, help, read) in DISK_METRICS {
             self.family(name, help);
             disks.iter().for_each(|disk| self.sample(&[which(disk)], read(disk)));
+        }
+        for (name, help, verdict) in SMART_METRICS {
+            self.family(name, help);
+            // A drive without a verdict has no sample, since a 0 would say that it is well.
+            for disk in disks.iter().filter(|disk| disk.smart.is_some_and(|smart| smart != Smart::Unknown)) {
+                self.sample(&[which(disk)], u8::from(disk.smart == Some(verdict)));
+            }
         }
     }
 

@@ -41,13 +41,22 @@ pub fn print(status: &Status, point: &str) {
 /// `healthy: all data is safe, and any 2 disks may fail.`
 pub fn headline(status: &Status) -> String {
     let verdict = Verdict::of(status);
+    let (drives, is_trial) = (status.drives_clause(), status.is_on_one_filesystem());
+    let clause = if is_trial { "" } else { &drives };
     let (style, safety) = match (verdict, status.can_lose) {
         (Verdict::Critical, _) => (BAD, "some data cannot be read".into()),
         (_, 0) => (BAD, "all data is readable, but one more failed disk would lose some".into()),
-        (Verdict::Ok, disks) => (GOOD, format!("all data is safe, and any {} may fail", count(disks, "disk"))),
-        (_, disks) => (WORRYING, format!("all data is readable, and {} may fail", count(disks, "more disk"))),
+        (Verdict::Ok, disks) if status.can_lose_drives == Some(0) && !is_trial => {
+            (WORRYING, format!("all data is readable, and any {} may fail{clause}", count(disks, "disk")))
+        }
+        (Verdict::Ok, disks) => (GOOD, format!("all data is safe, and any {} may fail{clause}", count(disks, "disk"))),
+        (_, disks) => (WORRYING, format!("all data is readable, and {} may fail{clause}", count(disks, "more disk"))),
     };
-    format!("{style}{}{style:#}: {safety}.", json_word(status.state))
+    let mut headline = format!("{style}{}{style:#}: {safety}.", json_word(status.state));
+    if is_trial && !drives.is_empty() {
+        headline += &format!("\nAll its disks lie on one filesystem, so no whole {} may fail.", status.drive_noun);
+    }
+    headline
 }
 
 fn summary(status: &Status) -> Vec<Vec<String>> {
@@ -71,6 +80,9 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
     row("Code:", code_name(code) + &narrower.unwrap_or_default());
     let (parity, usable) = (count(code.parity(), "disk"), 100.0 * code.usable);
     row("", format!("each stripe is on {} disks, survives losing {parity}, and is {usable:.0} % data", code.n));
+    for (at, sentence) in status.sharing().into_iter().filter(|_| !status.is_on_one_filesystem()).enumerate() {
+        row(if at == 0 { "Shared:" } else { "" }, sentence);
+    }
     row("Spare:", status.spare.map_or("none, so a lost disk waits for a new one".into(), describe_spare));
     describe_snapshots(&status.snapshots).into_iter().for_each(|text| row("Snapshots:", text));
     if let Some(kept) = snapshot::describe(status.snapshots.schedule) {
@@ -135,13 +147,20 @@ fn print_disks(disks: &[DiskStatus]) {
         if let Some(detail) = &disk.detail {
             say!("Disk {}: {detail}", disk.id);
         }
+        if let Some(detail) = &disk.smart_detail {
+            say!("Disk {}: SMART cannot be read: {detail}", disk.id);
+        }
     }
 }
 
 /// What is on each drive's sticker, to find it by.
 fn print_drives(disks: &[DiskStatus]) {
     let row = |disk: &DiskStatus| {
-        let style = if disk.smart == Some(Smart::Failing) { BAD } else { GOOD };
+        let style = match disk.smart {
+            Some(Smart::Failing) => BAD,
+            Some(Smart::Hot | Smart::Unknown) => WORRYING,
+            Some(Smart::Passed) | None => GOOD,
+        };
         let smart = disk.smart.map(|verdict| format!("{style}{}{style:#}", json_word(verdict)));
         let cells = [Some(disk.id.to_string()), disk.model.clone(), disk.serial.clone(), smart];
         cells[1..].iter().any(Option::is_some).then(|| cells.map(|cell| cell.unwrap_or("-".into())).to_vec())

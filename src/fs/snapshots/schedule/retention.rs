@@ -13,6 +13,7 @@ use super::Period;
 
 /// For how many periods of each kind the pool keeps a snapshot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Schedule {
     pub hourly: u32,
     pub daily: u32,
