@@ -71,9 +71,13 @@ impl Fs {
         if changes.size.is_some_and(|size| size > MAX_FILE_BYTES) {
             return refuse(libc::EFBIG);
         }
+        let guard = self.guard_access();
         loop {
             let now = self.now();
             let done = self.change(|txn| {
+                if changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some() {
+                    guard(txn.table, &[ino])?;
+                }
                 let mut inode = Inode::load(txn.table, ino)?;
                 if changes.only_add() { inode.flags.allow_adding() } else { inode.flags.allow_altering() }?;
                 inode.changed = now;

@@ -124,9 +124,11 @@ impl Fs {
         if ino.snapshot().is_some() {
             return refuse(libc::EXDEV);
         }
+        let guard = self.guard_access();
         self.reserve(0)?;
         let now = self.now();
         let linked = self.change_and_hold(|txn| {
+            guard(txn.table, &[ino])?;
             let table = &mut *txn.table;
             let (mut parent, mut inode) = (directory::open(table, dir)?, Inode::load(table, ino)?);
             match Entry::find(table, dir, name)? {

@@ -17,6 +17,8 @@ pub struct Opens {
     files: Handles,
     /// Those of the files' handles through which the kernel runs a program.
     programs: Handles,
+    /// Those of the files' handles that allow writing.
+    writers: Handles,
     snapshots: Mutex<HashMap<SnapshotId, Use>>,
     restrictions: Mutex<Restrictions>,
 }
@@ -93,6 +95,10 @@ impl Opens {
         self.programs.has(program)
     }
 
+    pub fn is_open_for_writing(&self, file: Ino) -> bool {
+        self.writers.has(file)
+    }
+
     pub fn is_in_use(&self, id: SnapshotId, now: u64) -> bool {
         self.snapshots.lock().get(&id).is_some_and(|it| it.handles > 0 || it.last.abs_diff(now) < LINGER_SECONDS)
     }
@@ -137,6 +143,15 @@ impl Fs {
 
     pub fn note_program_ended(&self, ino: Ino) {
         self.opens.programs.remove(ino);
+    }
+
+    /// Says that a handle allows writing, until [`Fs::note_writer_closed`]. Call it before the handle is counted.
+    pub fn note_writer_opened(&self, ino: Ino) {
+        self.opens.writers.add(ino, 0);
+    }
+
+    pub fn note_writer_closed(&self, ino: Ino) {
+        self.opens.writers.remove(ino);
     }
 
     /// The live files and directories that are open.

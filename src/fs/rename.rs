@@ -19,11 +19,13 @@ impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode, left: Option<NewNode>) -> Result<()> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
         from_dir.allow_changes().and(to_dir.allow_changes())?;
+        let guard = self.guard_access();
         if to_name.len() > from_name.len() || left.is_some() {
             self.reserve_for_longer_name()?;
         }
         let now = self.now();
         self.change(|txn| {
+            guard(txn.table, &[from_dir, to_dir])?;
             let table = &mut *txn.table;
             if folder::is_at(table, from_dir, from_name)? || folder::is_at(table, to_dir, to_name)? {
                 return refuse(libc::EROFS);

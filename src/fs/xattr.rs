@@ -131,7 +131,9 @@ impl Fs {
         edit: impl Fn(&mut Table, &mut Inode, bool) -> Result<()>,
     ) -> Result<()> {
         check_name(name)?;
+        let guard = self.guard_access();
         self.change(|txn| {
+            guard(txn.table, &[ino])?;
             let mut inode = Inode::load(txn.table, ino)?;
             inode.flags.allow_altering()?;
             let exists = load(txn.table, ino, &inode, name)?.is_some();

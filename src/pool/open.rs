@@ -76,6 +76,7 @@ impl Pool {
         let settings = Settings { named, spare_delay, scrub_interval, scrub_hours };
         let mut pool = Pool::assemble(store, settings, listener, opening, is_stale, warnings);
         pool.set_compression(options.compress);
+        pool.snapshots.recall_clock();
         pool.warnings.extend(pool.finish_restore(options.access()));
         Ok(pool)
     }

@@ -65,6 +65,20 @@ fn a_clock_that_is_years_ahead_expires_nothing_by_age_until_it_has_stayed_there(
 }
 
 #[test]
+fn a_mount_with_a_clock_that_is_years_ahead_expires_nothing_by_age_at_first() {
+    let mut case = Case::plain(3);
+    case.pool.snapshots().edit_schedule(|schedule| schedule.daily = 5).unwrap();
+    case.pool.snapshots().take(Some(b"one")).unwrap();
+    let undo = case.pool.snapshots().restore(b"one", &pool_path(b"/")).unwrap().before.name;
+    case.write(case.file, 0, 10);
+    case.shut_down();
+    case.world.state().clock_error = Duration::from_secs(3650 * DAY);
+    case.pool = open(&case.world, &options()).unwrap();
+    let has_undo = |names: Vec<String>| names.iter().any(|name| name.as_bytes() == undo);
+    assert_eq!([after(&case, 1), after(&case, HOUR)].map(has_undo), [true, false]);
+}
+
+#[test]
 fn a_pool_that_is_short_of_space_gives_up_no_history_that_frees_next_to_nothing() {
     let mut case = Case::plain(3);
     let filler = case.create("filler");

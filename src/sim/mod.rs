@@ -39,6 +39,7 @@ mod races;
 mod rebuilds;
 mod reserves;
 mod restore_faults;
+mod restore_limits;
 mod restore_outcome;
 mod restores;
 mod retention;

@@ -12,11 +12,14 @@ use super::SnapshotId;
 use crate::fs::directory::{self, Entry};
 use crate::fs::paths::MAX_DEPTH;
 use crate::fs::rights::{Permission, Rights};
-use crate::fs::{CAPABILITIES, Fs, Ino, Inode, Result, xattr};
+use crate::fs::{CAPABILITIES, Fs, Ino, Inode, Result, refuse, xattr};
 use crate::meta::Table;
 
 /// Of a file with more hard links than this, only these count as ways to it.
 const MOST_LINKS: usize = 1024;
+
+/// The write bits of the group, which are an ACL's mask too, and of everyone else.
+const WRITABLE_BY_OTHERS: u16 = 0o022;
 
 /// Answers whether the caller has a permission.
 pub type Caller<'a> = &'a dyn Fn(&Rights, Permission) -> bool;
@@ -192,7 +195,51 @@ fn admits_during_restore(
     Ok(true)
 }
 
+fn runs_privileged(table: &Table, ino: Ino) -> Result<bool> {
+    let inode = Inode::read(table, ino)?;
+    Ok(inode.runs_as_owner() || xattr::load(table, ino, &inode, CAPABILITIES)?.is_some())
+}
+
+/// Whether a program that has the file open for writing would gain by it if the file became what it is in a snapshot.
+pub fn would_empower_writer(table: &Table, current: Ino, old: Ino) -> Result<bool> {
+    let rights = |ino| Rights::of(table, ino, Inode::read(table, ino)?);
+    let (now, then) = (rights(current)?, rights(old)?);
+    // An owner may give itself the permission at any time.
+    let keeps_writers = then.include(&now, Permission::Write)
+        || then.inode.uid == now.inode.uid && now.inode.permissions & WRITABLE_BY_OTHERS == 0;
+    Ok(!keeps_writers || runs_privileged(table, old)? && !runs_privileged(table, current)?)
+}
+
+/// Whether anyone has lost access to a live inode, or to a directory above it, since the snapshot.
+fn is_narrower_than(table: &Table, ino: Ino, before: SnapshotId) -> Result<bool> {
+    for live in with_directories(table, ino)?.into_iter().chain([ino]) {
+        let rights = |ino| Inode::find(table, ino)?.map(|inode| Rights::of(table, ino, inode)).transpose();
+        if let (Some(now), Some(then)) = (rights(live)?, rights(live.seen_in(Some(before)))?)
+            && ![Permission::Read, Permission::Write, Permission::Execute].iter().all(|&it| now.include(&then, it))
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 impl Fs {
+    /// For a change that could give its caller access to these inodes. The kernel has allowed it by the permissions of
+    /// this moment, but it may have to wait for a restore that narrows them. Run the result in its transaction.
+    pub(in crate::fs) fn guard_access(&self) -> impl Fn(&Table, &[Ino]) -> Result<()> {
+        let overtaking_restore = self.veil.watch_for_restore();
+        move |table, inodes| {
+            let Some(before) = overtaking_restore() else { return Ok(()) };
+            for &ino in inodes.iter().filter(|ino| ino.snapshot().is_none()) {
+                if is_narrower_than(table, ino, before)? {
+                    // On this error the kernel looks the path up again, and checks the call anew.
+                    return refuse(libc::ESTALE);
+                }
+            }
+            Ok(())
+        }
+    }
+
     /// Whether a caller whom the kernel has let in may really have this permission on the inode.
     pub fn admits(&self, ino: Ino, permission: Permission, caller: Caller) -> Result<bool> {
         match (ino.snapshot(), self.veil.restore_under_way()) {
@@ -227,8 +274,6 @@ impl Fs {
 
     /// Whether running the file would give a process another user or group, or capabilities.
     pub fn runs_privileged(&self, ino: Ino) -> Result<bool> {
-        let table = &self.state.read().table;
-        let inode = Inode::read(table, ino)?;
-        Ok(inode.runs_as_owner() || xattr::load(table, ino, &inode, CAPABILITIES)?.is_some())
+        runs_privileged(&self.state.read().table, ino)
     }
 }

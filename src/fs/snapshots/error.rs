@@ -86,11 +86,14 @@ fn obstacle(cause: FsError) -> String {
     match cause {
         FsError::Storage(Fault::NoSpace) => {
             "the disks are full; it goes on by itself once you remove what other programs have put on them, delete \
-             other snapshots, or add a disk"
+             other snapshots, or add a disk; `plyfs snapshot abandon MNT` ends it half done"
                 .into()
         }
         FsError::Storage(Fault::ReadOnly) => {
             "the pool is read-only; it goes on by itself once you mount it for writing".into()
+        }
+        FsError::Storage(fault) if fault.is_of_one_record() => {
+            format!("{fault}; `plyfs snapshot abandon MNT` ends it half done")
         }
         cause => cause.to_string(),
     }

@@ -151,6 +151,8 @@ impl Snapshots {
     }
 
     fn fetch_stores(&self) -> Result<()> {
+        // The kernel drops a page whose write-back is refused.
+        self.fs.disks.writable()?;
         self.kernel.get().map_or(Ok(()), |kernel| kernel.fetch_stores())
     }
 

@@ -127,6 +127,9 @@ impl Files {
             self.stale_sizes.forget(ino);
             return self.reply_attributes(reply, ino, self.fs.inode(ino));
         }
+        if changes.size.is_some() {
+            self.stale_sizes.forget(ino);
+        }
         let changes = match self.with_lost_privileges(request, ino, changes) {
             Ok(changes) => changes,
             Err(error) => return reply.error(errno(error)),

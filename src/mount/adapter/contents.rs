@@ -56,6 +56,9 @@ impl Files {
         let durable = self.synchronous || open_flags & libc::O_DSYNC != 0;
         let uncached = open_flags & libc::O_ACCMODE == libc::O_WRONLY && !durable;
         let handle = Handle::new(open_flags, uncached && self.cache.evictions_are_complete());
+        if handle.writes {
+            self.fs.note_writer_opened(ino);
+        }
         self.note_opened(ino);
         self.cache.opened(ino, handle);
         (handle.into(), handle.open_flags())
@@ -88,8 +91,17 @@ impl Files {
     pub fn open(&self, request: &Request, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
         self.commit_for_sync_command(request, open_flags)?;
         // It is counted first, so that a restore either spares the file or has changed it before the check.
+        let writes = Handle::new(open_flags, false).writes;
+        if writes {
+            self.fs.note_writer_opened(ino);
+        }
         self.note_opened(ino);
-        self.open_counted(request, ino, open_flags).inspect_err(|_| self.note_closed(ino))
+        self.open_counted(request, ino, open_flags).inspect_err(|_| {
+            self.note_closed(ino);
+            if writes {
+                self.fs.note_writer_closed(ino);
+            }
+        })
     }
 
     fn open_counted(&self, request: &Request, ino: Ino, open_flags: i32) -> fs::Result<(FileHandle, FopenFlags)> {
@@ -129,6 +141,9 @@ impl Files {
         self.note_closed(ino);
         if handle.runs {
             self.fs.note_program_ended(ino);
+        }
+        if handle.writes {
+            self.fs.note_writer_closed(ino);
         }
         if self.stale_sizes.get(ino).is_some() && !self.fs.is_open(ino) {
             self.stale_sizes.forget(ino);

@@ -15,6 +15,7 @@ pub struct Handle {
     pub appends: bool,
     /// The kernel has opened it to run it as a program.
     pub runs: bool,
+    pub writes: bool,
 }
 
 /// `__FMODE_EXEC`, which the kernel leaves among the flags of a file that it opens to run.
@@ -29,6 +30,7 @@ impl Handle {
             synchronous: open_flags & libc::O_DSYNC != 0,
             appends: open_flags & libc::O_APPEND != 0,
             runs: open_flags & OPENED_TO_RUN != 0,
+            writes: open_flags & libc::O_ACCMODE != libc::O_RDONLY,
         }
     }
 
@@ -46,9 +48,9 @@ impl Handle {
 }
 
 impl From<Handle> for FileHandle {
-    fn from(Handle { uncached, mappable, synchronous, appends, runs }: Handle) -> FileHandle {
+    fn from(Handle { uncached, mappable, synchronous, appends, runs, writes }: Handle) -> FileHandle {
         FileHandle(
-            [runs, appends, synchronous, mappable, uncached]
+            [writes, runs, appends, synchronous, mappable, uncached]
                 .into_iter()
                 .fold(0, |bits, bit| bits << 1 | u64::from(bit)),
         )
@@ -57,7 +59,7 @@ impl From<Handle> for FileHandle {
 
 impl From<FileHandle> for Handle {
     fn from(FileHandle(bits): FileHandle) -> Handle {
-        let [uncached, mappable, synchronous, appends, runs] = [0, 1, 2, 3, 4].map(|at| bits >> at & 1 != 0);
-        Handle { uncached, mappable, synchronous, appends, runs }
+        let [uncached, mappable, synchronous, appends, runs, writes] = [0, 1, 2, 3, 4, 5].map(|at| bits >> at & 1 != 0);
+        Handle { uncached, mappable, synchronous, appends, runs, writes }
     }
 }

@@ -50,7 +50,7 @@ impl KernelCache {
         restores.state.lock().is_running = true;
         restore(&|stale| self.forget(stale));
         let (no_rename, mut state) = (restores.renames.write(), restores.state.lock());
-        let State { doubted, to_touch, .. } = std::mem::take(&mut *state);
+        let State { doubted, mut to_touch, .. } = std::mem::take(&mut *state);
         state.doubted = doubted;
         drop((state, no_rename));
         // Forgetting a name waits for its directory, and so for any rename that took it along.
@@ -58,9 +58,12 @@ impl KernelCache {
             self.forget(Stale::Name { dir, name: &name, deleted: None });
             restores.state.lock().doubted.remove(&(dir, name));
         }
+        // That includes the files that were opened while the kernel was being told.
+        to_touch.extend(self.0.stale_sizes.files());
         if !to_touch.is_empty() {
             self.0.touch_all(to_touch);
         }
+        self.0.stale_sizes.stop_guessing();
     }
 
     fn forget(&self, stale: Stale) {

@@ -14,6 +14,9 @@ use super::contents::Write;
 use super::evict::WHOLE_FILE;
 use crate::fs::{self, Ino, Inode, SnapshotId};
 
+/// Stands for a size that the kernel may or may not have learnt. No write is at that offset, so only `O_APPEND` counts.
+const UNKNOWN: u64 = u64::MAX;
+
 /// The size that the kernel believes in, for each open file where that is wrong.
 #[derive(Default)]
 pub struct StaleSizes(Mutex<HashMap<Ino, u64>>);
@@ -21,6 +24,16 @@ pub struct StaleSizes(Mutex<HashMap<Ino, u64>>);
 impl StaleSizes {
     pub fn get(&self, ino: Ino) -> Option<u64> {
         self.0.lock().get(&ino).copied()
+    }
+
+    pub fn files(&self) -> Vec<Ino> {
+        self.0.lock().keys().copied().collect()
+    }
+
+    /// For the files whose size could not be corrected. The kernel learns it at some time that the daemon cannot tell,
+    /// and a later write at the old size is then meant for that very place.
+    pub fn stop_guessing(&self) {
+        self.0.lock().values_mut().for_each(|size| *size = UNKNOWN);
     }
 
     pub fn forget(&self, ino: Ino) {
@@ -35,7 +48,11 @@ impl Files {
             && old.size != new.size
             && !new.is_directory()
         {
-            self.stale_sizes.0.lock().entry(ino).or_insert(old.size);
+            let mut sizes = self.stale_sizes.0.lock();
+            let believed = sizes.entry(ino).or_insert(UNKNOWN);
+            if *believed == UNKNOWN {
+                *believed = old.size;
+            }
         }
     }
 

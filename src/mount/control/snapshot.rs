@@ -31,6 +31,7 @@ pub enum SnapshotRequest {
         readings: Vec<OsString>,
         dry_run: bool,
     },
+    Abandon,
     ShowSchedule,
     Schedule {
         edit: ScheduleEdit,
@@ -70,6 +71,8 @@ pub enum SnapshotReply {
         next: Option<DiffPlace>,
     },
     Restored(RestoreStatus),
+    /// The snapshot from before the restore, and its path, if one was unfinished.
+    Abandoned(Option<[String; 2]>),
     Schedule(ScheduleStatus),
     Versions {
         found: Vec<VersionStatus>,
@@ -93,6 +96,7 @@ impl SnapshotRequest {
             SnapshotRequest::Restore { name, readings, .. } => {
                 ("restore", words([name].into_iter().chain(readings.first())))
             }
+            SnapshotRequest::Abandon => ("abandon", String::new()),
             SnapshotRequest::Mount { name, point, .. } => ("mount", words([name, point])),
             SnapshotRequest::Schedule { edit: ScheduleEdit { counts, off }, .. } => {
                 let flags = counts.iter().map(|(period, count)| format!(" --{} {count}", json_word(period)));

@@ -67,6 +67,11 @@ pub fn answer(pool: &Pool, mounted: &MountedPool, request: SnapshotRequest) -> R
             };
             SnapshotReply::Restored(RestoreStatus::new(&path, tally, before))
         }
+        SnapshotRequest::Abandon => SnapshotReply::Abandoned(
+            snapshots
+                .abandon_restore()?
+                .map(|restore| [escape(&restore.before.name), escape(&restore.path.to_bytes())]),
+        ),
         SnapshotRequest::ShowSchedule => SnapshotReply::Schedule(snapshots.preview_schedule(|_| ())?.into()),
         SnapshotRequest::Schedule { edit, dry_run } => {
             let edit = |schedule: &mut Schedule| edit.apply(schedule);

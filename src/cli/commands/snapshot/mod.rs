@@ -88,6 +88,9 @@ pub enum Command {
     /// Bring back a file, a folder or everything, after a snapshot of what is there
     #[command(after_help = "Example:\n  plyfs snapshot restore /srv/tank monday /photos")]
     Restore(restore::Args),
+    /// End a restore that cannot finish, and leave its path half restored
+    #[command(after_help = "Example:\n  plyfs snapshot abandon /srv/tank")]
+    Abandon(PoolArg),
     /// Mount a snapshot read-only with the files' own inode numbers, for a backup
     #[command(after_help = "`umount DIR` ends it.\n\nExample:\n  plyfs snapshot mount /srv/tank monday /mnt/backup")]
     Mount(mount::Args),
@@ -115,6 +118,7 @@ impl Command {
             Command::Diff { pool, name, later, json } => diff::run(&Mounted::find(&pool.path)?, name, later, json)?,
             Command::Versions { path, json } => versions::run(&path, json)?,
             Command::Restore(args) => restore::run(args)?,
+            Command::Abandon(pool) => abandon(&pool.path)?,
             Command::Mount(args) => mount::run(args)?,
             Command::Schedule(args) => schedule::run(args)?,
         }
@@ -144,6 +148,14 @@ fn ask(pool: &Mounted, request: SnapshotRequest) -> Result<SnapshotReply, Failur
 fn change(mnt: &Path, request: SnapshotRequest) -> Result<SnapshotReply, Failure> {
     let pool = place::whole_pool(mnt, &request)?;
     ask(&pool, request)
+}
+
+fn abandon(mnt: &Path) -> Result<(), Failure> {
+    let pool = place::whole_pool(mnt, &SnapshotRequest::Abandon)?;
+    let SnapshotReply::Abandoned(restore) = ask(&pool, SnapshotRequest::Abandon)? else { return garbled() };
+    let [before, path] = restore.ok_or("no restore is unfinished; `plyfs status` shows what is running")?;
+    say!("The restore has ended, and {path} is partly restored. The snapshot {before} has it as it was.");
+    Ok(())
 }
 
 fn create(mnt: &Path, name: Option<OsString>) -> Result<(), Failure> {

@@ -23,8 +23,12 @@ struct Applier<'a> {
 }
 
 pub fn apply(fs: &Fs, walk: &Walk) -> Result<()> {
-    let mut applier = Applier { fs, copies: HashMap::new() };
-    walk.run(&mut applier)?;
+    walk.run(&mut Applier { fs, copies: HashMap::new() })?;
+    delete_detached(fs)
+}
+
+pub fn delete_detached(fs: &Fs) -> Result<()> {
+    let applier = Applier { fs, copies: HashMap::new() };
     while fs.change_ungated(|txn| applier.delete_some_detached(txn.table))? == Progress::Unfinished {}
     Ok(())
 }

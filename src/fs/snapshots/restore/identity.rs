@@ -143,6 +143,8 @@ impl<'a> Identities<'a> {
             return Ok(Inode::find(table, own)?.is_some_and(|inode| inode.links == 0));
         } else if entry.kind != Kind::File {
             return Ok(false);
+        } else if self.fs.opens.is_open_for_writing(own) && access::would_empower_writer(table, current, entry.ino)? {
+            return Ok(true);
         }
         // A running program would crash on other bytes.
         if !self.fs.opens.is_running(own) && self.is_shown_to_all_who_have_it_open(table, entry)? {

@@ -60,8 +60,12 @@ impl fmt::Display for Unfinished {
 }
 
 impl Unfinished {
+    fn record(table: &Table) -> Result<Vec<u8>> {
+        Ok(table.blob(&catalog::key(Section::Restore), 2 * MAX_PATH_BYTES)?)
+    }
+
     fn load(table: &Table) -> Result<Option<Unfinished>> {
-        let record = table.blob(&catalog::key(Section::Restore), 2 * MAX_PATH_BYTES)?;
+        let record = Unfinished::record(table)?;
         if record.is_empty() {
             return Ok(None);
         }
@@ -125,7 +129,6 @@ impl Snapshots {
     pub fn restore(&self, name: &[u8], path: &PoolPath) -> Result<Restored> {
         let _turn = self.take_turn()?;
         let snapshot = self.named(name)?;
-        self.fs.disks.writable()?;
         // Or the stores would be missing from what is set aside, and land on the restored bytes.
         self.fetch_stores()?;
         let (before, walk) = self.tell_kernel_across(|tell| {
@@ -218,6 +221,19 @@ impl Snapshots {
         })
     }
 
+    /// Ends an unfinished restore where it stands, for when it cannot finish. Returns it, if there was one.
+    pub fn abandon_restore(&self) -> Result<Option<Unfinished>> {
+        let _turn = self.turn.lock();
+        let Some(restore) = self.unfinished_restore() else { return Ok(None) };
+        self.tell_kernel_across(|tell| {
+            self.finish(&restore, self.fs.gate.close(), tell, || {
+                self.fs.disks.writable()?;
+                apply::delete_detached(&self.fs)
+            })
+        })?;
+        Ok(Some(restore))
+    }
+
     /// Whether trying again now is worth the walk that it takes.
     pub(super) fn is_restore_due(&self) -> bool {
         let waits_for_disks =
@@ -237,7 +253,13 @@ impl Snapshots {
     /// Looks for a restore that an earlier mount left unfinished, and hides it. Call it before any file is read.
     pub fn load_unfinished_restore(&self) -> Result<Option<Unfinished>> {
         let state = self.state.read();
-        let found = Horizon::of(&state.counts).map_or(Ok(None), |_| Unfinished::load(&state.table))?;
+        let found = Horizon::of(&state.counts).map_or(Ok(None), |_| Unfinished::load(&state.table));
+        let is_recorded = || Unfinished::record(&state.table).is_ok_and(|record| !record.is_empty());
+        // A later mount may be able to read it all, and would then undo whatever was written now.
+        if matches!(found, Err(SnapshotError::Fs(FsError::Storage(Fault::MetadataUnreadable)))) && is_recorded() {
+            *self.fs.gate.close() = Some(Fault::MetadataUnreadable.into());
+        }
+        let found = found?;
         if let Some(restore) = &found {
             self.hide(restore);
             *self.fs.gate.close() = Some(Fault::ReadOnly.into());

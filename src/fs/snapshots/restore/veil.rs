@@ -8,13 +8,15 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use crate::fs::{Fs, Ino, SnapshotId};
 
-/// Both fields hold the id of the snapshot from before a restore, or 0.
+/// Each field holds the id of the snapshot from before a restore, or 0.
 #[derive(Default)]
 pub struct Veil {
     /// Set while readers see that snapshot.
     shown: AtomicU32,
     /// Set a little longer, until the kernel has forgotten what the restore changed.
     cached: AtomicU32,
+    /// Of the last restore that the kernel has been told of in full.
+    told: AtomicU32,
 }
 
 fn load(field: &AtomicU32) -> Option<SnapshotId> {
@@ -32,7 +34,15 @@ impl Veil {
     }
 
     pub(super) fn note_kernel_told(&self) {
+        self.told.store(self.cached.load(SeqCst), SeqCst);
         self.cached.store(0, SeqCst);
+    }
+
+    /// Call it when a request arrives. The result gives, at any later time, the snapshot from before a restore of which
+    /// the kernel may not have known when it checked that request.
+    pub fn watch_for_restore(&self) -> impl Fn() -> Option<SnapshotId> {
+        let told = load(&self.told);
+        move || load(&self.cached).or(load(&self.told).filter(|&latest| Some(latest) != told))
     }
 
     pub fn is_drawn(&self) -> bool {

@@ -23,8 +23,6 @@ pub struct Agenda {
     edits: Option<u64>,
     pub timetable: Timetable,
     pub count: usize,
-    /// When the list of snapshots last changed.
-    last_edited: u64,
     /// Every snapshot that may be deleted without the owner's command, which leaves out those that are held.
     pub fates: BTreeMap<SnapshotId, Expiry>,
 }
@@ -52,9 +50,9 @@ pub struct Expirer {
 }
 
 impl Expirer {
-    /// The time by which ages are judged. At first the clock is compared with the last change to the list of snapshots.
-    fn believed_time(&mut self, now: u64, last_edited: u64, uptime: Duration) -> u64 {
-        let believed = self.believed.get_or_insert(last_edited);
+    /// The time by which ages are judged.
+    fn believed_time(&mut self, now: u64, uptime: Duration) -> u64 {
+        let believed = self.believed.get_or_insert(now);
         if now <= believed.saturating_add(DOUBTFUL_JUMP_SECONDS)
             || uptime >= *self.doubted_since.get_or_insert(uptime) + DOUBT_LASTS
         {
@@ -70,6 +68,12 @@ fn shortage(space: Space) -> u64 {
 }
 
 impl Snapshots {
+    /// Has the clock compared with the last change to the list of snapshots. Call it before this mount makes one.
+    pub fn recall_clock(&self) {
+        let head = Head::load(&self.state.read().table).ok().filter(|head| head.count > 0);
+        self.expirer.lock().believed = head.and_then(|head| head.changed.seconds.try_into().ok());
+    }
+
     pub(in crate::fs::snapshots) fn agenda(&self) -> Result<Arc<Agenda>> {
         let (mut cached, state) = (self.agenda.lock(), self.state.read());
         let (table, edits) = (&state.table, Some(self.fs.timekeeper.edits()));
@@ -108,9 +112,7 @@ impl Snapshots {
             }
         }
         Snapshot::all_held(table, MAX_SNAPSHOTS)?.iter().for_each(|id| drop(fates.remove(id)));
-        let Head { count, changed, .. } = Head::load(table)?;
-        let last_edited = changed.seconds.try_into().ok().filter(|_| count > 0).unwrap_or(self.fs.timekeeper.now());
-        *cached = Arc::new(Agenda { edits, timetable, count: count as usize, last_edited, fates });
+        *cached = Arc::new(Agenda { edits, timetable, count: Head::load(table)?.count as usize, fates });
         Ok(cached.clone())
     }
 
@@ -119,7 +121,7 @@ impl Snapshots {
     pub(in crate::fs::snapshots) fn expire(&self) -> Result<Tended> {
         let (agenda, now) = (self.agenda()?, self.fs.timekeeper.now());
         // The schedule's counts hold whatever the time, but an age is only as good as the clock.
-        let believed = self.expirer.lock().believed_time(now, agenda.last_edited, self.fs.host.uptime());
+        let believed = self.expirer.lock().believed_time(now, self.fs.host.uptime());
         let past = |time: fn(&Expiry) -> Option<u64>| -> Vec<SnapshotId> {
             let is_past = |expiry: &Expiry| time(expiry).is_some_and(|time| time <= believed);
             agenda.fates.iter().filter(|(_, expiry)| is_past(expiry)).map(|(&id, _)| id).collect()
@@ -134,12 +136,16 @@ impl Snapshots {
         if overdue.is_empty() || !self.is_short_of_space()? {
             return Ok(Tended::Nothing);
         }
-        let mut overdue = self.unused(overdue, now)?;
+        let overdue = self.unused(overdue, now)?;
         if overdue.is_empty() || !self.would_deleting_help(&overdue)? {
             return Ok(Tended::Nothing);
         }
-        self.writer.change(|txn| self.remove(txn, &overdue[..1]))?;
-        Ok(Tended::ExpiredForSpace(overdue.swap_remove(0)))
+        // Measuring can take minutes, in which a program may have begun to use it.
+        let Some(oldest) = self.unused(vec![overdue[0].id], self.fs.timekeeper.now())?.pop() else {
+            return Ok(Tended::Nothing);
+        };
+        self.writer.change(|txn| self.remove(txn, std::slice::from_ref(&oldest)))?;
+        Ok(Tended::ExpiredForSpace(oldest))
     }
 
     /// Whether the pool is short of space even with all that has been deleted so far.
