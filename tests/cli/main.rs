@@ -15,6 +15,7 @@ mod operations;
 mod operations_hooks;
 mod operations_slips;
 mod output;
+mod reminders;
 mod reused_numbers;
 mod snapshots;
 mod status;

@@ -23,6 +23,8 @@ pub const FRAME_BYTES: usize = 4096;
 pub enum Format {
     Ext4,
     Ext4WithInodes(usize),
+    /// Mounted with `data=journal`, with which it accepts direct I/O and goes through the page cache anyway.
+    Ext4WithJournaledData,
     /// Of 300 MiB or more.
     Xfs,
     /// Of 114 MiB or more.
@@ -76,7 +78,7 @@ impl Disk {
 
     fn format(&self) {
         let mut mkfs = match self.format {
-            Format::Ext4 => program("mkfs.ext4", ["-qF", "-b4096", "-m0"]),
+            Format::Ext4 | Format::Ext4WithJournaledData => program("mkfs.ext4", ["-qF", "-b4096", "-m0"]),
             Format::Ext4WithInodes(count) => program("mkfs.ext4", ["-qF", "-b4096", "-m0", &format!("-N{count}")]),
             Format::Xfs => program("mkfs.xfs", ["-qf"]),
             Format::Btrfs => program("mkfs.btrfs", ["-qf"]),
@@ -91,6 +93,7 @@ impl Disk {
     fn mount_inside(&self) {
         let (kind, options) = match self.format {
             Format::Ext4 | Format::Ext4WithInodes(_) => ("ext4", c"noinit_itable,no_prefetch_block_bitmaps"),
+            Format::Ext4WithJournaledData => ("ext4", c"data=journal"),
             Format::Xfs => ("xfs", c""),
             Format::Btrfs | Format::MixedBtrfs => ("btrfs", c""),
         };
@@ -207,7 +210,7 @@ impl Disk {
     }
 
     /// Fails unless the daemon has let go, as it must for a user to change the disk.
-    fn release(&self) {
+    pub fn release(&self) {
         for point in [&self.path, &self.inside] {
             wait_until("the disk can be unmounted", seconds(30), || {
                 !is_mount_point(point) || unmount(point, UnmountFlags::empty()).is_ok()
@@ -249,9 +252,12 @@ impl Disk {
     pub fn rot_beneath_cache(&self, file: &Path) {
         let frame = &fs::read(file).unwrap()[..FRAME_BYTES];
         let (image, mut block) = (File::open(&self.image).unwrap(), [0; FRAME_BYTES]);
-        let mut offsets = (0..self.size_bytes).step_by(FRAME_BYTES);
-        let found = offsets.find(|&at| image.read_exact_at(&mut block, at).is_ok() && block == frame);
-        flip_byte(&self.image, found.expect("the frame is not on the device") + 100);
+        let offsets = (0..self.size_bytes).step_by(FRAME_BYTES);
+        // The filesystem's journal may have a copy too.
+        let found: Vec<_> =
+            offsets.filter(|&at| image.read_exact_at(&mut block, at).is_ok() && block == frame).collect();
+        assert!(!found.is_empty(), "the frame is not on the device");
+        found.into_iter().for_each(|at| flip_byte(&self.image, at + 100));
     }
 }
 

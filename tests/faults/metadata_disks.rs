@@ -56,7 +56,8 @@ fn one_serves_a_cold_walk_alone_and_may_die() {
     bed.unplug(&[FOR_DATA]);
     let status = bed.wait_for_disk(FOR_DATA, "missing");
     assert_eq!((&status["state"], &status["can_lose"]), (&"healthy".into(), &2.into()));
-    bed.command("status").ok().says(&["only a copy of the metadata", "Nothing needs doing"]);
+    let replace = format!("`plyfs replace {} {} NEW_DIR`", bed.mnt.display(), bed.name(FOR_DATA));
+    bed.command("status").run().exits(1).says(&["only a copy of the metadata", &replace]);
     write_file(&bed.path("meanwhile"), 2, MIB).sync_all().unwrap();
     let keepers = bed.keepers();
     bed.unmount();

@@ -59,38 +59,6 @@ fn the_drive_is_named_once_it_is_gone_and_after_a_remount() {
 }
 
 #[test]
-fn smart_is_asked_without_waking_a_drive_and_its_alarm_is_passed_on() {
-    let mut bed = Bed::blank(&[DISK_BYTES; 3]);
-    bed.create(&[]);
-    let (bin, dying) = (bed.new_dir("bin"), bed.disk[1].device.clone());
-    let (stand_in, asked) = (bin.join("smartctl"), bin.join("asked"));
-    let answers = [
-        (&dying, r#"{"smart_status": {"passed": false}}"#),
-        (&bed.disk[0].device, r#"{"smart_status": {"passed": true}}"#),
-    ];
-    let cases: String = answers.iter().map(|(device, answer)| format!("*{device}) echo '{answer}';; ")).collect();
-    fs::write(
-        &stand_in,
-        format!("#!/bin/sh\necho \"$*\" >>{}\ncase $* in {cases} *) exit 2;; esac\n", asked.display()),
-    )
-    .unwrap();
-    fs::set_permissions(&stand_in, Permissions::from_mode(0o755)).unwrap();
-    let mut mount = bed.mount_command(&["--foreground"]);
-    mount.env("PATH", format!("{}:/usr/bin:/bin", bin.display()));
-    bed.mount_by(mount);
-
-    wait_until("all were asked", seconds(60), || read(&asked).lines().count() == 3);
-    assert!(read(&asked).lines().all(|line| line.contains("--nocheck=standby")));
-    let status = bed.wait_for("the alarm", seconds(30), |status| status["warnings"][0]["topic"] == "smart");
-    assert_eq!(
-        [0, 1, 2].map(|disk| bed.entry(&status, disk)["smart"].clone()),
-        [json!("passed"), json!("failing"), json!(null)]
-    );
-    bed.command("status").ok().says(&["is about to fail", &format!("{} NEW_DIR`", bed.name(1))]);
-    wait_until("it is logged", seconds(30), || bed.log().contains("is about to fail"));
-}
-
-#[test]
 fn an_offline_disk_unmounts_at_once() {
     let mut pool = Pool::blank_on_tmpfs(&[32 * MIB; 4]);
     pool.create(&[]);

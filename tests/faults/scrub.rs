@@ -4,14 +4,29 @@ use std::thread::sleep;
 
 use serde_json::Value;
 
-use crate::bed::{Bed, list, number, shard_of, stripe_of, zero};
+use crate::bed::{Bed, DISK_BYTES, list, number, shard_of, stripe_of, zero};
+use crate::common::MIB;
 use crate::common::command::Run;
 use crate::common::data::flip_byte;
 use crate::common::wait::seconds;
-use crate::disk::FRAME_BYTES;
+use crate::disk::{FRAME_BYTES, Format};
 
 fn tallies(status: &Value, name: &str) -> Vec<u64> {
     list(&status["disks"]).iter().map(|disk| number(&disk["scrub"][name])).collect()
+}
+
+#[test]
+fn it_finds_rot_on_a_filesystem_that_only_pretends_to_do_direct_io() {
+    let mut bed = Bed::sharing(3, DISK_BYTES, Format::Ext4WithJournaledData);
+    bed.fill(4 * MIB);
+    bed.remount();
+    // That moves the shards from the journal to their places.
+    bed.disk[1].freeze();
+    bed.disk[1].thaw();
+    bed.disk[1].rot_beneath_cache(&bed.disk[1].largest_shard());
+    bed.command("scrub").arg("--wait").ok();
+    assert_eq!(tallies(&bed.status(), "mended_bytes"), [0, FRAME_BYTES as u64, 0]);
+    assert!(bed.log().contains("MiB checked, 4.0 KiB mended, 0 B lost"), "{}", bed.log());
 }
 
 #[test]

@@ -4,6 +4,8 @@
  *   DEV-INO        "OFFSET MILLISECONDS": a read of that byte of that file holds up the whole device
  *                  for so long, and then fails. A write there cures it, and deletes this file.
  *   DEV-INO.tries  gains a byte as each such read begins.
+ *   DEV.slow       "MILLISECONDS": each read of that device takes so long.
+ *   DEV.asleep     "MILLISECONDS": the next call on that device holds it up for so long, and deletes this file.
  *   slow-trees     "BYTES_PER_SECOND": files named `tree...` are written no faster.
  *   slow-commits   "MILLISECONDS": a flush takes so long if a file on its device has grown since the last.
  */
@@ -63,6 +65,16 @@ static void count_try(const char *mark) {
     close(fd);
 }
 
+/* Returns the number in the device's file with that ending, or 0. */
+static long long delay_of(dev_t device, const char *ending, bool is_for_once) {
+    char path[PATH_MAX];
+    long long milliseconds, unused;
+    snprintf(path, sizeof path, "%s/%llu.%s", getenv("FAULTS"), (unsigned long long)device, ending);
+    if (read_numbers(path, &milliseconds, &unused) != 1) return 0;
+    if (is_for_once) unlink(path);
+    return milliseconds;
+}
+
 /* Waits for the device to be free. Returns whether it serves the request. */
 static bool serves(int fd, off64_t start, size_t len, bool is_write) {
     struct stat file;
@@ -72,6 +84,8 @@ static bool serves(int fd, off64_t start, size_t len, bool is_write) {
              (unsigned long long)file.st_ino);
     pthread_mutex_t *busy = &find_device(file.st_dev)->busy;
     pthread_mutex_lock(busy);
+    long long delay = delay_of(file.st_dev, "asleep", true) + (is_write ? 0 : delay_of(file.st_dev, "slow", false));
+    if (delay > 0) pause_for(delay);
     long long bad, milliseconds;
     bool is_hit = read_numbers(mark, &bad, &milliseconds) == 2 && start <= bad && bad - start < (long long)len;
     if (is_hit && is_write) {

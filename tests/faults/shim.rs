@@ -42,6 +42,21 @@ impl Shim {
         BadSector { file: file.into(), inode: stat.ino(), mark }
     }
 
+    /// Each read on the device of that directory takes so long.
+    pub fn slow_down_reads(&self, directory: &Path, delay: Duration) {
+        self.set_delay(directory, "slow", delay);
+    }
+
+    /// The next call on the device of that directory takes so long.
+    pub fn put_to_sleep(&self, directory: &Path, spin_up: Duration) {
+        self.set_delay(directory, "asleep", spin_up);
+    }
+
+    fn set_delay(&self, directory: &Path, ending: &str, delay: Duration) {
+        let name = format!("{}.{ending}", directory.metadata().unwrap().dev());
+        fs::write(self.folder.join(name), delay.as_millis().to_string()).unwrap();
+    }
+
     /// As on a hard disk, flushing a file that has grown takes longer than flushing one that was overwritten.
     pub fn slow_down_commits(&self, delay: Duration) {
         fs::write(self.folder.join("slow-commits"), delay.as_millis().to_string()).unwrap();

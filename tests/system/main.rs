@@ -22,4 +22,5 @@ mod service;
 mod snapshots;
 mod strangers;
 mod syncfs;
+mod two_machines;
 mod users;

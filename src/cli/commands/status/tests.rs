@@ -64,6 +64,22 @@ fn past_the_parity_no_step_gives_up_data() {
 }
 
 #[test]
+fn the_headline_and_the_metrics_say_how_many_servers_may_fail() {
+    let mut status = Status { can_lose: 2, drive_noun: "server".into(), ..pool(PoolState::Healthy, 0) };
+    status.disks.iter_mut().for_each(|disk| disk.domains = vec![format!("server {}", disk.id / 2)]);
+    for (drives, words) in [
+        (2, "all data is safe, and any 2 disks may fail."),
+        (1, "all data is safe, and any 2 disks may fail, but only 1 server."),
+        (0, "all data is readable, and any 2 disks may fail, but no whole server."),
+    ] {
+        status.can_lose_drives = Some(drives);
+        assert!(report::headline(&status).ends_with(words), "{}", report::headline(&status));
+        let page = prometheus::render("/p", Some(&status));
+        assert!(page.contains(&format!("\nplyfs_can_lose_drives{{mount=\"/p\"}} {drives}\n")), "{page}");
+    }
+}
+
+#[test]
 fn a_blocked_job_wakes_the_monitor() {
     let mut status = pool(PoolState::Healthy, 0);
     status.jobs.push(job(Some("no room; add a disk")));
