@@ -117,7 +117,6 @@ impl Daemon<'_> {
         })?;
         // The mount alone holds the loop device from here on.
         drop(pending);
-        pool.note_command("mount");
         let watched = smart::watch(Arc::downgrade(pool)).map_err(failed_to("start watching SMART"));
         let served = watched.and_then(|()| self.announce()).and_then(|()| wait_for_stop(&running));
 
@@ -157,6 +156,8 @@ impl Daemon<'_> {
         let mounted =
             Arc::new(MountedPool::new(entry.clone(), cache, SnapshotMounts::new(pool.fs(), settings.clone())));
         pool.snapshots().attach(mounted.clone());
+        // The history has the mount before any command can reach the daemon.
+        pool.note_command("mount");
         let (pool, alerts) = (pool.clone(), self.alerts.clone());
         let responder =
             Arc::new(Responder::new(pool, entry.clone(), settings, mounted.clone(), fuse, stop.clone(), alerts));
