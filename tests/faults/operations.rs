@@ -1,13 +1,12 @@
 //! What the owner is told, and spared, where that takes real devices and small disks.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::bed::{Bed, DISK_BYTES, list};
+use crate::bed::{Bed, list};
 use crate::common::MIB;
 use crate::common::command::{Run, plyfs, program};
 use crate::common::data::{bytes, check_file, write_file};
