@@ -18,15 +18,19 @@ use super::child::run_within;
 use super::connection::{self, WRITE_BACK_LIMIT};
 use super::control::{Phase, Server};
 use super::kernel_mount::PendingMount;
+use super::last_flush::TimeoutExtender;
 use super::launch::{self, Launch};
 use super::log::{Level, Log};
 use super::point::{self, IfBusy};
 use super::responder::Responder;
 use super::settings::Settings;
 use super::snapshots::{MountedPool, SnapshotMounts};
+use super::stop_mark::StopMark;
+use super::sync::{Obstacle, Route, sentinel};
 use super::{MountError, failed_to, smart, takeover, utab};
 use crate::mount_table::{self, MountEntry};
 use crate::pool::Pool;
+use crate::pool::status::HOOK_DROPPED;
 
 /// Two requests at a time, so that two threads can decompress for one reader.
 const READ_AHEAD_KIB: &str = "2048";
@@ -54,7 +58,12 @@ pub fn run(target: &Target, settings: &Settings, launch: Launch, warn: &dyn Fn(&
     });
     let result = opened.and_then(|pool| {
         pool.warnings().iter().for_each(|warning| warn(warning));
-        if let Some(flaw) = alerts.examine_command() {
+        if settings.on_change.is_some() {
+            // A pool that takes no writes now remembers it at a later mount.
+            let _ = pool.set_had_hook(true);
+        }
+        let dropped_hook = (pool.had_hook() && settings.on_change.is_none()).then(|| HOOK_DROPPED.to_owned());
+        if let Some(flaw) = alerts.examine_command().or(dropped_hook) {
             warn(&flaw);
             if matches!(launch, Launch::Background) {
                 log.write(Level::Warning, flaw);
@@ -95,6 +104,7 @@ struct Running {
     mounted: Arc<MountedPool>,
     responder: Arc<Responder>,
     server: Arc<Server>,
+    stop_mark: Option<StopMark>,
     /// Yields when the daemon is asked to stop, or with the result of a session that has ended.
     stops: Receiver<io::Result<()>>,
 }
@@ -107,12 +117,12 @@ impl Daemon<'_> {
         })?;
         // The mount alone holds the loop device from here on.
         drop(pending);
-        pool.note_command("mount");
         let watched = smart::watch(Arc::downgrade(pool)).map_err(failed_to("start watching SMART"));
         let served = watched.and_then(|()| self.announce()).and_then(|()| wait_for_stop(&running));
 
         running.responder.begin_stopping();
         self.launch.report_stopping();
+        let extender = TimeoutExtender::start(pool.clone(), self.launch);
         // The disks are still locked here, so no newer mount of this pool can be in the way.
         if let Err(error) = running.mounted.snapshot_mounts.detach_all().and(detach_if_ours(&running)) {
             self.log.write(Level::Warning, error);
@@ -120,12 +130,14 @@ impl Daemon<'_> {
         pool.note_command("unmount");
         pool.store_history();
         let closed = pool.close();
+        drop(extender);
         if closed.is_ok() {
+            running.stop_mark.iter().for_each(StopMark::set);
             self.log.write(Level::Info, "unmounted; all is durable");
         }
         running.responder.report_closed(&closed);
         running.server.wait_for_clients();
-        self.alerts.flush();
+        self.alerts.close();
         closed.map_err(MountError::from).and(served)
     }
 
@@ -137,11 +149,15 @@ impl Daemon<'_> {
 
         let (session, cache) = Adapter::mount(pool.fs(), pending)
             .map_err(|source| MountError::Refused { point: point.clone(), source })?;
+        // No write is served before this, so none can be followed by a sync that goes unnoticed.
+        self.make_up_for_kernel(pool, &pending.sync_route());
         let entry = mount_table::containing(point).map_err(failed_to("find the new mount"))?;
         let fuse = session.as_fd().try_clone_to_owned().map_err(failed_to("watch the mount"))?;
         let mounted =
             Arc::new(MountedPool::new(entry.clone(), cache, SnapshotMounts::new(pool.fs(), settings.clone())));
         pool.snapshots().attach(mounted.clone());
+        // The history has the mount before any command can reach the daemon.
+        pool.note_command("mount");
         let (pool, alerts) = (pool.clone(), self.alerts.clone());
         let responder =
             Arc::new(Responder::new(pool, entry.clone(), settings, mounted.clone(), fuse, stop.clone(), alerts));
@@ -155,6 +171,8 @@ impl Daemon<'_> {
         let is_attached = || responder.phase() != Phase::Detached;
         // Without `fusectl` or a shell there is no guard, and `umount -f` does its work.
         let _ = connection::abort_when_daemon_dies(&entry, is_attached);
+
+        let stop_mark = StopMark::prepare(&entry, is_attached);
 
         // Only root may raise it; the pool's own read-ahead covers for other users.
         let (major, minor) = entry.device;
@@ -172,7 +190,22 @@ impl Daemon<'_> {
             .name("session".into())
             .spawn(move || stop.try_send(session.run()))
             .map_err(failed_to("start serving"))?;
-        Ok(Running { entry, mounted, responder, server, stops })
+        Ok(Running { entry, mounted, responder, server, stop_mark, stops })
+    }
+
+    /// Does what can be done for sync(2) if the kernel does not pass it on, and logs what root could put right.
+    fn make_up_for_kernel(&self, pool: &Pool, route: &Route) {
+        let Route::Indirect(obstacle) = route else { return };
+        if matches!(obstacle, Obstacle::NotRoot) {
+            return;
+        }
+        let advice = "so use `plyfs sync`";
+        if !matches!(obstacle, Obstacle::OldKernel) {
+            self.log.write(Level::Warning, format_args!("sync may return before all is durable, {advice}: {obstacle}"));
+        }
+        if let Err(error) = sentinel::start(pool.fs()) {
+            self.log.write(Level::Warning, format_args!("sync does not reach the pool, {advice}: {error}"));
+        }
     }
 
     fn announce(&self) -> Result<(), MountError> {

@@ -23,4 +23,5 @@ mod service;
 mod snapshots;
 mod strangers;
 mod syncfs;
+mod two_machines;
 mod users;
