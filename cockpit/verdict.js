@@ -13,8 +13,10 @@ export function judge({ exitCode, state, can_lose, can_lose_drives, drive_noun }
         return { level: "bad", word, safety: "All data is readable, but one more failed disk would lose some." };
     }
     const margin = state === "healthy" ? `any ${count(can_lose, "disk")}` : count(can_lose, "more disk");
-    const limit = can_lose_drives < can_lose ? `, but ${wholeDrives(can_lose_drives, drive_noun)}` : "";
-    if (exitCode === 0 && can_lose_drives !== 0) {
+    // A daemon of an earlier version does not count drives.
+    const drives = can_lose_drives ?? can_lose;
+    const limit = drives < can_lose ? `, but ${wholeDrives(drives, drive_noun)}` : "";
+    if (exitCode === 0 && drives > 0) {
         return { level: "good", word, safety: `All data is safe, and ${margin} may fail${limit}.` };
     }
     return { level: "worrying", word, safety: `All data is readable, and ${margin} may fail${limit}.` };
