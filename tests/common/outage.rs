@@ -136,7 +136,9 @@ fn disks_of(status: &Value) -> &[Value] {
 /// Waits until the pool is whole. It may then lose two disks, but only one server.
 pub fn expect_all_servers(lan: &Lan, pool: &Pool) {
     let status = pool.wait_for("a healthy pool", STEP_LIMIT, |status| {
-        status["state"] == "healthy" && status["can_lose"] == 2 && status["jobs"] == json!([])
+        // Work that failed during an outage stays listed until it has not failed for 2 seconds.
+        let is_idle = status["jobs"] == json!([]) && status["failing_work"] == json!([]);
+        status["state"] == "healthy" && status["can_lose"] == 2 && is_idle
     });
     assert_eq!(status["missing_shards"], 0, "{status:#}");
     assert_eq!(disks_of(&status).len(), SERVERS * DISKS_PER_SERVER);
