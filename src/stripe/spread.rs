@@ -1,7 +1,7 @@
 //! Keeping the shards of a stripe, and the copies of the metadata, apart in different failure domains. It does no I/O.
 //!
-//! Here, disks that share any drive or server count as one *cluster*. A stripe gets as few shards in each cluster as the
-//! disks with free space allow. More than the parity in one cluster protect nothing, so then only free space counts.
+//! Here, disks that share any drive or server count as one *cluster*. A stripe gets as few shards in each cluster as
+//! the disks with free space allow. More than the parity in one cluster protect nothing, so then only free space counts.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -68,6 +68,9 @@ fn metrics_are_well_formed_and_have_what_the_manual_alerts_on() {
     let names: Vec<&str> = words.filter(|word| word.starts_with("plyfs_")).collect();
     assert!(names.len() >= 6);
     for name in names {
-        assert!(page.contains(&format!("\n{name}{{")), "{name}");
+        // Only a drive with a verdict has a sample of that one. `faults::smart` gives the drives verdicts.
+        let expected =
+            if name == "plyfs_disk_smart_failing" { format!("# TYPE {name} ") } else { format!("\n{name}{{") };
+        assert!(page.contains(&expected), "{name}");
     }
 }

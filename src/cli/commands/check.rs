@@ -38,7 +38,8 @@ pub fn run(args: Args) -> Outcome {
     drop(progress);
 
     scrub::print_tallies(&status.disks, "MENDABLE");
-    say!("\nThe pool is {}", report::headline(&status));
+    say!();
+    report::print_headline("", "The pool", &status);
     if damaged_files > 0 {
         say!("{} cannot be read in full; `plyfs extract` saves the others.", count(damaged_files, "file"));
     }

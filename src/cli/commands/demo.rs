@@ -13,7 +13,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tempfile::TempDir;
 
 use super::create;
-use super::status::report::headline;
+use super::status::report::{headline, print_headline};
 use crate::cli::access::Mounted;
 use crate::cli::output::{self, format_size, say};
 use crate::cli::{Failure, Outcome, SUCCESS};
@@ -143,7 +143,7 @@ impl Demo {
 
     fn write_files(&self) -> Step {
         say!("  Wrote {}.", self.each_file(|path, bytes| Ok(fs::write(path, bytes)?))?);
-        say!("  The pool is {}", headline(&self.status()?));
+        print_headline("  ", "The pool", &self.status()?);
         Ok(())
     }
 
@@ -153,7 +153,7 @@ impl Demo {
             false => Err("it differs from what was written".into()),
         })?;
         say!("  Verified {files}: every byte is as it was written.");
-        say!("  The pool is {}", headline(&self.status()?));
+        print_headline("  ", "The pool", &self.status()?);
         Ok(())
     }
 
@@ -170,7 +170,7 @@ impl Demo {
         }
         let read: u64 = status.disks.iter().map(|disk| disk.repair_read_bytes).sum();
         let rebuilt: u64 = status.disks.iter().map(|disk| disk.repair_written_bytes).sum();
-        say!("  The pool is {}", headline(&status));
+        print_headline("  ", "The pool", &status);
         let (ratio, read, rebuilt) = (read as f64 / rebuilt as f64, format_size(read), format_size(rebuilt));
         say!("  It read {read} to rebuild {rebuilt}: {ratio:.2} bytes for each byte rebuilt.");
         Ok(())

@@ -14,7 +14,7 @@ use crate::text::{json_word, quote};
 const MAX_LISTED_FILES: usize = 100;
 
 pub fn print(status: &Status, point: &str) {
-    say!("{point} is {}", headline(status));
+    print_headline("", point, status);
     say!();
     output::table(&summary(status));
     say!();
@@ -36,6 +36,10 @@ pub fn print(status: &Status, point: &str) {
     for step in steps {
         say!("Next: {step}");
     }
+}
+
+pub fn print_headline(indent: &str, subject: &str, status: &Status) {
+    format!("{subject} is {}", headline(status)).lines().for_each(|line| say!("{indent}{line}"));
 }
 
 /// `healthy: all data is safe, and any 2 disks may fail.`
