@@ -10,8 +10,9 @@ use super::{SECTOR_BYTES, checksum, encode, u64_at};
 use crate::mount_table::MountEntry;
 use crate::text::escape;
 
-/// A claim counts as abandoned when its holder has not answered for this long.
-pub const SILENCE: Duration = Duration::from_secs(15);
+/// A claim counts as abandoned when its holder has not answered for this long. By then sshfs, which keeps attributes and
+/// listings for 20 seconds, has also forgotten what it saw while the holder was alive.
+pub const SILENCE: Duration = Duration::from_secs(22);
 
 const MAGIC: &[u8; 8] = b"plyfs\0CL";
 /// The magic and the checksum.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
-use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FileType, OFlags};
+use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FileType, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::claim::LockReach;
@@ -150,6 +150,12 @@ impl PosixDir {
     }
 }
 
+/// Reads end at the length that the kernel has cached (`fuse_direct_IO`, `filemap_read`), so a journal that another
+/// machine has extended would seem to end early. Opening a file renews sshfs's own cache, and this renews the kernel's.
+fn renew_attributes(file: &OwnedFd) -> Result<(), Errno> {
+    fs::statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC, StatxFlags::BASIC_STATS).map(drop)
+}
+
 fn summary(stat: fs::Stat) -> Stat {
     Stat {
         is_dir: FileType::from_raw_mode(stat.st_mode) == FileType::Directory,
@@ -236,6 +242,9 @@ impl BackingDir for PosixDir {
             }
             other => other,
         }?;
+        if mode != Mode::Create && self.tenure.may_be_stale() {
+            renew_attributes(&file)?;
+        }
         Ok(Box::new(OpenFile {
             file: file.into(),
             direct: direct.then(|| self.direct.clone()),
@@ -245,6 +254,10 @@ impl BackingDir for PosixDir {
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
+        if self.tenure.may_be_stale() {
+            // Only opening gets past the caches. If that fails, the call below says why.
+            let _ = self.open_at(name, OFlags::RDONLY).and_then(|file| renew_attributes(&file));
+        }
         Ok(summary(fs::statat(&self.root, name, AtFlags::SYMLINK_NOFOLLOW)?))
     }
 

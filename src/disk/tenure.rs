@@ -96,6 +96,11 @@ impl Tenure {
         self.state.lock().reach = LockReach::Nobody;
     }
 
+    /// Whether another machine can change the directory without this machine's caches knowing of it.
+    pub fn may_be_stale(&self) -> bool {
+        self.reach() != LockReach::Local
+    }
+
     fn reach(&self) -> LockReach {
         self.state.lock().reach
     }

@@ -80,7 +80,7 @@ impl ShardName {
         ShardName { stripe: stripe.id, salt: stripe.layout.salt, column }
     }
 
-    fn file(&self) -> String {
+    pub fn file(&self) -> String {
         format!("{:09x}-{:08x}.{}.shard", self.stripe.0, self.salt, self.column)
     }
 

@@ -189,7 +189,7 @@ impl Comparer {
         let breaks = self.disks.all().iter().map(|disk| (disk.id, self.absences.breaks(disk.id))).collect();
         let mut stock = self.read_records(bucket)?;
         let mut digests = Digests::of(&stock.inventory, &breaks);
-        let looks = self.look(bucket, folders, &digests);
+        let looks = self.look(bucket, &stock.inventory, folders, &digests);
         if !looks.iter().all(|(_, look)| matches!(look, Ok(Look::Unchanged))) {
             // Only records that are newer than a listing can tell what in it is a stray.
             stock = self.read_records(bucket)?;
@@ -231,14 +231,20 @@ impl Comparer {
         Ok(Stock { inventory, is_complete, is_past, is_presumed: false })
     }
 
-    fn look(&self, bucket: Bucket, folders: &Folders, digests: &Digests) -> Vec<(Arc<Disk>, io::Result<Look>)> {
+    fn look(
+        &self,
+        bucket: Bucket,
+        inventory: &Inventory,
+        folders: &Folders,
+        digests: &Digests,
+    ) -> Vec<(Arc<Disk>, io::Result<Look>)> {
         let mut batch = Batch::new();
         for disk in self.disks.readable() {
             // What failed a write may have harmed files too.
             let in_order_at = folders.in_order_at(disk.id, digests).filter(|_| disk.health() != Health::Failing);
-            let host = self.host.clone();
+            let (host, recorded) = (self.host.clone(), inventory.recorded_on(disk.id));
             batch.submit(&disk, Priority::Application, disk.clone(), move |files| {
-                Look::at(files, &*host, bucket, in_order_at)
+                Look::at(files, &*host, bucket, &recorded, in_order_at)
             });
         }
         self.disks.finish(batch)

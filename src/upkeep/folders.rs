@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::inventory::{Inventory, Listing, Shards};
 use crate::disk::{DiskFiles, DiskId, Host, checksum, is_telling, note_progress};
 use crate::stripe::Bucket;
+use crate::stripe::shard::ShardName;
 
 /// What a look at a bucket's folder shows without listing it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,14 +36,20 @@ pub enum Look {
 }
 
 impl Look {
-    pub fn at(files: &DiskFiles, host: &dyn Host, bucket: Bucket, in_order_at: Option<FolderTime>) -> io::Result<Look> {
+    pub fn at(
+        files: &DiskFiles,
+        host: &dyn Host,
+        bucket: Bucket,
+        recorded: &[ShardName],
+        in_order_at: Option<FolderTime>,
+    ) -> io::Result<Look> {
         let start = host.wall_clock();
         Ok(match folder_time(files, bucket)? {
             time if Some(time) == in_order_at => Look::Unchanged,
             time @ FolderTime::Absent => Look::Listed(Listing::default(), Some(time)),
             time @ FolderTime::Modified(modified) => {
                 let time = is_telling(modified, start..=host.wall_clock()).then_some(time);
-                Look::Listed(Listing::of(files, bucket)?, time)
+                Look::Listed(Listing::of(files, bucket, recorded)?, time)
             }
         })
     }

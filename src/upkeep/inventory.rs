@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::disk::{Blame, DiskFiles, DiskId, note_progress};
+use crate::disk::{Blame, DiskFiles, DiskId, Tenure, note_progress};
 use crate::stripe::shard::{Listed, ShardName};
 use crate::stripe::{Bucket, Columns, Stripe};
 
@@ -14,11 +14,17 @@ pub struct Listing {
 }
 
 impl Listing {
-    pub fn of(files: &DiskFiles, bucket: Bucket) -> io::Result<Listing> {
+    /// A network mount's cached listing lacks what another machine has added, so there the `recorded` shards are
+    /// looked up by name as well.
+    pub fn of(files: &DiskFiles, bucket: Bucket, recorded: &[ShardName]) -> io::Result<Listing> {
         let folder = bucket.folder();
         let mut names = files.list(&folder)?;
+        if files.dir().tenure().is_some_and(Tenure::may_be_stale) {
+            names.extend(recorded.iter().map(ShardName::file));
+        }
         // In the order in which they were made, which is how their inodes lie.
         names.sort_unstable();
+        names.dedup();
         let mut listed = Vec::with_capacity(names.len());
         for name in names {
             note_progress();
@@ -83,6 +89,14 @@ impl Inventory {
             has_extras = true;
         }
         !has_extras && self.stripes.iter().all(|shards| shards.are_whole_on(disk))
+    }
+
+    /// The shards that the records put on a disk.
+    pub fn recorded_on(&self, disk: DiskId) -> Vec<ShardName> {
+        let name = |Shards { stripe, .. }: &Shards| {
+            stripe.columns().find(|&(_, on)| on == disk).map(|(column, _)| ShardName::of(stripe, column))
+        };
+        self.stripes.iter().filter_map(name).collect()
     }
 
     /// For a folder that is not listed.

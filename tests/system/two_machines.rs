@@ -7,12 +7,13 @@ use crate::common::wait::{seconds, wait_until};
 use crate::machine::{Machine, with_tank};
 
 /// The disks are in /srv/server. /mnt/a and /mnt/b show them over two connections, as two machines would see them.
+/// Their caches outlast each test.
 const SET_UP: &str = r#"
 mkdir -p /srv/server/{1,2,3} /mnt/{a,b} /srv/{a,b,local}
 ln -s /srv/server /mnt/local
 printf '#!/bin/sh\nexec /usr/lib/openssh/sftp-server\n' >/run/test/ssh
 chmod +x /run/test/ssh
-for side in a b; do sshfs -o ssh_command=/run/test/ssh nas:/srv/server /mnt/$side; done
+for side in a b; do sshfs -o ssh_command=/run/test/ssh,dcache_timeout=600,attr_timeout=600 nas:/srv/server /mnt/$side; done
 plyfs create /srv/server/?
 "#;
 
@@ -97,5 +98,34 @@ fn a_read_only_mount_does_not_turn_writable_after_another_machine_has_written() 
         machine.sh("plyfs unmount /srv/a");
         mount(machine, "a").ok();
         machine.sh("cmp /run/test/file /srv/a/file; plyfs unmount /srv/a");
+    });
+}
+
+#[test]
+fn a_machine_that_has_had_the_pool_before_sees_all_that_another_has_written_since() {
+    with_server(|machine| {
+        let look_from_a = |names: &str| {
+            mount(machine, "a").ok();
+            machine.sh(&format!("for name in {names}; do cmp /run/test/file /srv/a/$name; done"));
+            machine.sh("plyfs status /srv/a; plyfs scrub --wait /srv/a; plyfs status /srv/a; plyfs unmount /srv/a");
+        };
+        mount(machine, "a").ok();
+        write(machine, "a/first").ok();
+        machine.sh("plyfs unmount /srv/a");
+        look_from_a("first");
+
+        mount(machine, "b").ok();
+        write(machine, "b/second").ok();
+        machine.sh("mkdir /srv/b/many; touch /srv/b/many/{1..2000}; plyfs unmount /srv/b");
+        look_from_a("first second");
+
+        mount(machine, "b").ok();
+        write(machine, "b/third").ok();
+        machine.sh("echo journaled | dd of=/srv/b/small conv=fsync status=none");
+        machine.signal_daemon(Signal::KILL);
+        machine.wait_until_no_daemon();
+        look_from_a("first second third");
+        mount(machine, "local").ok();
+        machine.sh("grep journaled /srv/local/small; plyfs unmount /srv/local");
     });
 }
