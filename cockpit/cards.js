@@ -3,6 +3,12 @@
 import { bar, el, sentence } from "./dom.js";
 import { count, date, duration, percent, size } from "./units.js";
 
+const UNUSABLE = {
+    sizes: "Unusable on large disks",
+    other_files: "Unusable while other files fill some disks",
+    shared_drives: "Unusable on shared drives",
+};
+
 export function jobs(status) {
     const limit = status.limit_bytes_per_second;
     const job = ({ kind, done_bytes, total_bytes, seconds_left, blocked }) => {
@@ -41,7 +47,7 @@ export function space(status) {
         [key("held", "Only in snapshots"), size(held)],
         [key("free", "Available"), size(available_bytes) + (status.writable ? "" : "; takes no writes")],
         uncompressed_bytes > used_bytes && ["Saved by compression", size(uncompressed_bytes - used_bytes)],
-        unusable_bytes > whole / 50 && ["Unusable on large disks", size(unusable_bytes)],
+        unusable_bytes > whole / 50 && [UNUSABLE[status.space.unusable_cause] ?? "Unusable", size(unusable_bytes)],
         ["Code", `parity ${code.n - code.k}, ${(100 * code.usable).toFixed(1)} % usable`],
         spare && ["Spare", spareRoom(spare)],
         ["Last scrub", last_scrub ? date(last_scrub) : "none has finished yet"],

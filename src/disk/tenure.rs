@@ -96,6 +96,11 @@ impl Tenure {
         self.state.lock().reach = LockReach::Nobody;
     }
 
+    /// Whether this process has seen another machine's claim in the place of its own. It does no I/O.
+    pub fn is_taken_over(&self) -> bool {
+        matches!(self.state.lock().ousted, Some(Ousted::By(_)))
+    }
+
     /// Whether another machine can change the directory without this machine's caches knowing of it.
     pub fn may_be_stale(&self) -> bool {
         self.reach() != LockReach::Local

@@ -68,12 +68,25 @@ fn check_blank(found: &Examined, dir: &Path) -> Result<(), PoolError> {
     }
 }
 
-/// One for each drive or server that holds several of the directories.
-pub(super) fn shared_device_warnings<'a>(sites: impl Iterator<Item = &'a Site>) -> Vec<String> {
+fn sharing_beyond<'a>(sites: impl Iterator<Item = &'a Site>, most: usize) -> Vec<String> {
     let named = |site: &Site| (show(&site.path), site.domains.iter().map(ToString::to_string).collect());
     let sites: Vec<(String, Vec<String>)> = sites.map(named).collect();
-    let sentences = describe_sharing(sites.iter().map(|(path, domains)| (&**path, &**domains)));
-    sentences.iter().map(|sentence| format!("{sentence}; if it fails, they are all lost together")).collect()
+    describe_sharing(sites.iter().map(|(path, domains)| (&**path, &**domains)), most)
+}
+
+/// One for each drive or server that holds several of the directories.
+pub(super) fn shared_device_warnings<'a>(sites: impl Iterator<Item = &'a Site>) -> Vec<String> {
+    sharing_beyond(sites, 1)
+        .iter()
+        .map(|sentence| format!("{sentence}; if it fails, they are all lost together"))
+        .collect()
+}
+
+/// For the disks that hold shards, if one drive or server has more of them than the parity and the spares make up for.
+pub(super) fn overload_warning(sites: &[&Site], most: usize) -> Option<String> {
+    let is_trial = sites.iter().all(|site| site.filesystem == sites[0].filesystem);
+    (!is_trial && !sharing_beyond(sites.iter().copied(), most).is_empty())
+        .then(|| "one drive or server has more disks than may fail, so its failure alone can lose data".into())
 }
 
 /// Disks form groups in the order given. Spares are dealt out over the groups.
@@ -156,6 +169,8 @@ fn vet_all(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Vec<Examined>, Pool
 
 fn warnings(found: &[Examined], disks: usize, request: &CodeRequest, code: &Figures) -> Vec<String> {
     let mut warnings = shared_device_warnings(found.iter().map(|found| found.dir.site()));
+    let holders: Vec<_> = found[..disks].iter().map(|found| found.dir.site()).collect();
+    warnings.extend(overload_warning(&holders, code.parity() + disks.saturating_sub(code.n)));
     if request.parity.or(request.k).is_none() && disks > 4 && code.parity() == 1 {
         let (spare, w) = (request.spare.unwrap_or(0), code.w);
         warnings.push(format!("only 1 disk may fail, since `--spare {spare}` leaves too few for 2 at `-w {w}`"));

@@ -39,6 +39,10 @@ impl Exposure {
         (worst, is_counted)
     }
 
+    pub fn drives_at_best(&self, map: &SpaceMap, tiers: &Tiers) -> usize {
+        drives_at_best(&self.disks, map, tiers)
+    }
+
     /// The word for what fails together in this pool.
     pub fn noun(&self) -> &'static str {
         let domains = self.disks.domains();
@@ -53,12 +57,18 @@ impl Exposure {
     }
 }
 
-/// One sentence for each set of disks that share a domain. It takes each disk's path and the names of its domains.
-pub fn describe_sharing<'a>(disks: impl Iterator<Item = (&'a str, &'a [String])>) -> Vec<String> {
+/// How many whole drives or servers may fail if every stripe is spread as well as these disks allow.
+pub fn drives_at_best(disks: &DiskSet, map: &SpaceMap, tiers: &Tiers) -> usize {
+    disks.crowding(map.best_spread(tiers.widest())).domains_within(tiers.widest().parity())
+}
+
+/// One sentence for each set of more than `most` disks that share a domain. It takes each disk's path and the names of
+/// its domains.
+pub fn describe_sharing<'a>(disks: impl Iterator<Item = (&'a str, &'a [String])>, most: usize) -> Vec<String> {
     let mut members: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     disks.for_each(|(path, domains)| domains.iter().for_each(|name| members.entry(name).or_default().push(path)));
     let mut names: BTreeMap<Vec<&str>, Vec<&str>> = BTreeMap::new();
-    for (name, paths) in members.into_iter().filter(|(_, paths)| paths.len() > 1) {
+    for (name, paths) in members.into_iter().filter(|(_, paths)| paths.len() > most) {
         names.entry(paths).or_default().push(name);
     }
     let sentence = |(paths, names): (Vec<&str>, Vec<&str>)| {
@@ -90,6 +100,12 @@ impl Status {
     /// The sentences of [`describe_sharing`] for the disks that are present and stay.
     pub fn sharing(&self) -> Vec<String> {
         let staying = self.disks.iter().filter(|disk| !disk.state.is_ill() && !disk.leaving);
-        describe_sharing(staying.map(|disk| (&*disk.path, &*disk.domains)))
+        describe_sharing(staying.map(|disk| (&*disk.path, &*disk.domains)), 1)
+    }
+
+    /// The same for the domains with more than `most` of the disks that hold shards.
+    pub fn sharing_beyond(&self, most: usize) -> Vec<String> {
+        let holders = self.disks.iter().filter(|disk| !disk.state.is_ill() && !disk.leaving && !disk.metadata_only);
+        describe_sharing(holders.map(|disk| (&*disk.path, &*disk.domains)), most)
     }
 }

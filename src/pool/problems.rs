@@ -5,7 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 
 use crate::disk::label::RosterEntry;
-use crate::disk::{Access, DiskSet, Fault, Need};
+use crate::disk::{Access, Disk, DiskSet, Fault, Need, Tenure};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, Committer, Keepers, Suspects};
 use crate::text::{quote, show, show_all};
@@ -44,6 +44,16 @@ impl Problems {
         problems.into_iter().flatten().collect()
     }
 
+    /// If another machine has the pool now, what this one sees of the disks says nothing about them.
+    pub(super) fn take_over(&self) -> Option<String> {
+        let is_taken = |disk: &Arc<Disk>| {
+            disk.reason().is_some_and(|reason| reason == TAKEN_OVER)
+                || disk.files().is_some_and(|files| files.dir().tenure().is_some_and(Tenure::is_taken_over))
+        };
+        (self.disks.writable() == Err(Fault::TooFewDisks) && self.disks.all().iter().any(is_taken))
+            .then(|| format!("{TAKEN_OVER} while this one was out of touch; unmount it here"))
+    }
+
     pub(super) fn denial(&self) -> Option<String> {
         let all_files = self.disks.all().into_iter().filter_map(|disk| disk.files());
         let file = all_files.filter_map(|files| Some(files.site().path.join(files.path(&files.denied()?)))).next()?;
@@ -58,9 +68,6 @@ impl Problems {
                 return Some("too few disks are left for new data; replace the absent ones".into());
             }
             _ => return None,
-        }
-        if disks.all().iter().any(|disk| disk.reason().is_some_and(|reason| reason == TAKEN_OVER)) {
-            return Some(format!("{TAKEN_OVER} while this one was out of touch; unmount it here"));
         }
         if let Err(refusal) = disks.writable_keeper() {
             return Some(refusal.to_string());

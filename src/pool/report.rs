@@ -151,6 +151,7 @@ impl Reporter {
             more_damaged_files: listed == Ok(true) && !damaged_files.is_empty(),
             damaged_files: damaged_files.into_iter().take(max_damaged_files).collect(),
             metadata_damaged,
+            taken_over: false,
             problems,
             warnings: Vec::new(),
             failing_work,
@@ -164,8 +165,11 @@ impl Reporter {
             scrub_waits,
             cancelled: self.tracker.cancelled(),
         };
+        if let Some(problem) = self.problems.take_over() {
+            return Report { status: taken_over(status, problem), is_provisional: false, sharing: None };
+        }
         let is_at_its_best = state == PoolState::Healthy && can_lose == parity as i32 && is_counted;
-        let sharing = warnings::sharing(&status).filter(|_| is_at_its_best);
+        let sharing = warnings::sharing(&status, self.exposure.drives_at_best(&map, &tiers)).filter(|_| is_at_its_best);
         let absent = map.0.iter().filter(|disk| !disk.online && is_out(disk)).count();
         let is_in_doubt = !surveyed || facts.harm.disks > 0 && !facts.harm.lasting || self.keepers.is_recovering();
         let is_provisional = is_in_doubt && can_lose < parity as i32 - absent as i32;
@@ -229,6 +233,21 @@ impl Reporter {
 }
 
 /// The work that a job cannot end without, besides the survey.
+fn taken_over(status: Status, problem: String) -> Status {
+    let (damaged_files, failing_work, jobs) = Default::default();
+    let (more_damaged_files, metadata_damaged, problems) = (false, false, vec![problem]);
+    Status {
+        taken_over: true,
+        damaged_files,
+        more_damaged_files,
+        metadata_damaged,
+        problems,
+        failing_work,
+        jobs,
+        ..status
+    }
+}
+
 fn steps_of(job: &Job) -> &'static [Work] {
     match job.kind {
         JobKind::Rebuild if job.done_bytes == job.total_bytes => &[Work::Rebuild, Work::Checkpoint],

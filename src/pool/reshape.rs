@@ -8,7 +8,8 @@ use std::sync::Arc;
 use derive_new::new;
 
 use super::PoolError;
-use super::create::{group_of, shared_device_warnings, vet_new_disks};
+use super::create::{group_of, overload_warning, shared_device_warnings, vet_new_disks};
+use super::exposure::drives_at_best;
 use super::locate::each_with_patience;
 use super::undo::{self, Cause};
 use crate::code::{Code, CodeError, CodeRequest, Figures};
@@ -53,10 +54,12 @@ impl Reshaper {
         let (map, code) = (self.allocator.map(), self.state.read().code()?);
         let capacity = |&group: &usize| map.group(&code, group).map(DiskSpace::capacity_bytes).sum::<u64>();
         let group = (0..code.groups()).min_by_key(capacity).unwrap_or(0);
+        let overload = self.overload(&found, None);
         if run == Run::Dry {
-            return Ok(self.sharing(&found));
+            return Ok(self.sharing(&found).into_iter().chain(overload).collect());
         }
         let mut warnings = self.join(dir, &found, group as u8, |_, _| {})?;
+        warnings.extend(overload);
         let rewriting =
             |bytes| format!("to free the new room, up to {} is rewritten in wider stripes", format_size(bytes));
         warnings.extend(self.widener.bytes_at_stake().map(rewriting));
@@ -114,12 +117,12 @@ impl Reshaper {
         if free_bytes < needed_bytes {
             return Err(PoolError::TooSmall { path: new.into(), free_bytes, needed_bytes });
         }
-        let before = self.size_bytes()?;
+        let (before, overload) = (self.size_bytes()?, self.overload(&found, Some(old.id)));
         if run == Run::Dry {
             let was_bytes = disks.iter().find(|disk| disk.id() == old.id).map_or(0, |disk| disk.account.size_bytes);
             let is_smaller = found.room.size_bytes < was_bytes - was_bytes / 100;
             let smaller = is_smaller.then(|| "the new disk is smaller, so the pool may shrink".to_owned());
-            return Ok(self.sharing(&found).into_iter().chain(smaller).collect());
+            return Ok(self.sharing(&found).into_iter().chain(overload).chain(smaller).collect());
         }
         let mut warnings = self.join(new, &found, old.group, |roster, successor| {
             // It takes the old one's place in the order too.
@@ -128,6 +131,7 @@ impl Reshaper {
             leaving.for_each(|entry| entry.start_draining(Some(successor)));
             roster.entries[at..].rotate_right(1);
         })?;
+        warnings.extend(overload);
         warnings.extend(self.size_bytes().ok().and_then(|after| shrinking(before, after)));
         Ok(warnings)
     }
@@ -143,7 +147,7 @@ impl Reshaper {
         let leaving = self.entry(dir)?;
         self.disks.writable()?;
         let (old, mut rest) = self.staying()?;
-        let before = rest.size_bytes(&old);
+        let (before, drives) = (rest.size_bytes(&old), drives_at_best(&self.disks, &rest, &old));
         rest.0.retain(|disk| disk.id() != leaving.id);
         let mut tiers = old.clone();
         if !rest.fits(old.widest()) {
@@ -152,6 +156,7 @@ impl Reshaper {
         tiers.spare = old.spare.min(rest.0.len() - tiers.widest().columns());
         let tiers = tiers.fitted(&rest.steady_rooms());
         let mut warnings = Vec::from_iter(shrinking(before, self.check_fit(&tiers, &rest)?));
+        warnings.extend(self.fewer_drives(drives, &rest, &tiers));
         if tiers.spare < old.spare {
             let left = tiers.spare;
             warnings.push(format!("that takes a spare, and leaves {left}; `plyfs recode --spare` can make another"));
@@ -193,7 +198,7 @@ impl Reshaper {
             outer: asked.outer.or(Some(old.outer)),
             ..asked.clone()
         };
-        let before = map.size_bytes(&current);
+        let (before, drives) = (map.size_bytes(&current), drives_at_best(&self.disks, &map, &current));
         let tiers = Tiers::choose(&request, &map.steady_rooms())?;
         let code = tiers.widest();
         let regroup = code.groups() > 1 && (code.groups() != old.groups || !map.fits(code));
@@ -210,8 +215,10 @@ impl Reshaper {
         // Regrouping may go by way of a code that spans all the disks.
         let width = if regroup && old.groups > 1 { disks } else { code.columns() };
         self.check_writable(&map, code, width)?;
+        let mut warnings = Vec::from_iter(shrinking(before, after));
+        warnings.extend(self.fewer_drives(drives, &map, &tiers));
         if run == Run::Dry {
-            return Ok((code.figures(), Vec::from_iter(shrinking(before, after))));
+            return Ok((code.figures(), warnings));
         }
         self.forget_ended_recode()?;
         if tiers != current {
@@ -225,8 +232,8 @@ impl Reshaper {
         if regroup {
             self.regroup(&current, &map)?;
         }
-        let warnings = shrinking(before, after).into_iter().chain(self.adopt(&tiers, |_| false)?);
-        Ok((code.figures(), warnings.collect()))
+        warnings.extend(self.adopt(&tiers, |_| false)?);
+        Ok((code.figures(), warnings))
     }
 
     /// Or cancelling the next rewriting would bring back a code from long ago.
@@ -330,6 +337,25 @@ impl Reshaper {
         let site = found.dir.site();
         let is_neighbour = |other: &&Site| other.domains.iter().any(|domain| site.domains.contains(domain));
         shared_device_warnings(self.sites().iter().filter(is_neighbour).chain([site]))
+    }
+
+    /// For a new disk that holds shards, beside all others but the one that it replaces.
+    fn overload(&self, found: &Examined, replaced: Option<DiskId>) -> Option<String> {
+        let (SpaceMap(mut disks), code) = (self.allocator.map(), self.allocator.tiers().widest().figures());
+        disks.retain(|disk| disk.role == Role::Active);
+        let staying = disks.iter().filter(|disk| Some(disk.id()) != replaced);
+        let files: Vec<_> = staying.filter_map(|disk| disk.disk.files()).collect();
+        let sites: Vec<_> = files.iter().map(|files| files.site()).chain([found.dir.site()]).collect();
+        overload_warning(&sites, code.parity() + disks.len().saturating_sub(code.n))
+    }
+
+    /// Warns if a new shape survives fewer drives than `before`, and fewer than its parity suggests.
+    fn fewer_drives(&self, before: usize, map: &SpaceMap, tiers: &Tiers) -> Option<String> {
+        let after = drives_at_best(&self.disks, map, tiers);
+        (after < before.min(tiers.widest().parity())).then(|| match after {
+            0 => "some disks share a drive or a server, so after that the failure of one can lose data".into(),
+            _ => format!("some disks share a drive or a server, so after that only {after} of those may fail"),
+        })
     }
 
     /// Makes a vetted directory a disk. `place` edits the roster, whose last disk it then is.

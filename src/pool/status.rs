@@ -17,6 +17,8 @@ pub use crate::upkeep::Work;
 
 /// The message of the warning for a pool that has lost its `on_change`.
 pub const HOOK_DROPPED: &str = "the pool had an on_change command but has none now, so nobody is told when a disk dies";
+/// Ends a [`Topic::Domain`] warning if the disks would allow a better spread.
+pub const TOO_CLOSE: &str = "some stripes have yet to be moved apart";
 
 /// The pool at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +54,9 @@ pub struct Status {
     pub more_damaged_files: bool,
     /// Part of the metadata is unreadable on every copy.
     pub metadata_damaged: bool,
+    /// Another machine has the pool now, so this mount is of no further use.
+    #[serde(default)]
+    pub taken_over: bool,
     /// What else needs the user: each a sentence with the cause and the next step.
     #[serde(default)]
     pub problems: Vec<String>,

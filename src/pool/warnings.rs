@@ -1,6 +1,6 @@
 //! What the owner should know although the pool's state does not show it. Pure: it does no I/O.
 
-use super::status::{DiskStatus, JobKind, PoolState, Smart, Space, Status, Topic, Warning};
+use super::status::{DiskStatus, JobKind, PoolState, Smart, Space, Status, TOO_CLOSE, Topic, Warning};
 use crate::size::format_size;
 use crate::text::count;
 
@@ -41,10 +41,16 @@ pub fn list(status: &Status, sharing: Option<&str>) -> Vec<Warning> {
     of_disks.chain([domain, space(status), held_rebuild(status)]).flatten().collect()
 }
 
-/// Says which disks fail together, if fewer drives may fail than disks.
-pub fn sharing(status: &Status) -> Option<String> {
+/// Says which disks fail together, if fewer drives may fail than disks. `at_best` drives may if all is spread well.
+pub fn sharing(status: &Status, at_best: usize) -> Option<String> {
     let clause = Some(status.drives_clause()).filter(|clause| !clause.is_empty() && !status.is_on_one_filesystem())?;
-    let sentences = Some(status.sharing()).filter(|sentences| !sentences.is_empty())?;
+    let is_avoidable = status.can_lose_drives < Some(at_best as i32);
+    // If no drive may fail, it helps only to move disks off the drives that hold more than may.
+    let is_overloaded = status.can_lose_drives == Some(0) && !is_avoidable;
+    let overloaded = if is_overloaded { status.sharing_beyond(status.can_lose as usize) } else { Vec::new() };
+    let mut sentences = if overloaded.is_empty() { status.sharing() } else { overloaded };
+    sentences.first()?;
+    sentences.extend(is_avoidable.then(|| TOO_CLOSE.to_owned()));
     Some(format!("{} may fail{clause}: {}", count(status.can_lose, "disk"), sentences.join("; ")))
 }
 

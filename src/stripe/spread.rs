@@ -33,11 +33,11 @@ pub(super) fn take_spread<'a>(disks: &[&'a DiskSpace], count: usize, most_togeth
 
 /// Takes up to `count` disks, each from a cluster that has the fewest so far. Among those, the least `rank` goes first.
 /// It is given the disk, and those taken before it.
-pub(super) fn take_in_turn<'a, R: Ord>(
-    mut disks: Vec<&'a DiskSpace>,
+pub(super) fn take_in_turn<R: Ord>(
+    mut disks: Vec<&DiskSpace>,
     count: usize,
     rank: impl Fn(&DiskSpace, &[&DiskSpace]) -> R,
-) -> Vec<&'a DiskSpace> {
+) -> Vec<&DiskSpace> {
     let mut taken: Vec<&DiskSpace> = Vec::new();
     while taken.len() < count {
         let neighbours = |disk: &DiskSpace| taken.iter().filter(|other| other.cluster == disk.cluster).count();

@@ -71,3 +71,28 @@ fn a_btrfs_over_two_devices_fails_with_either() {
     expected.sort();
     assert_eq!(list(&bed.status()["disks"][0]["domains"]), expected);
 }
+
+#[test]
+fn commands_warn_before_one_drive_comes_to_matter_too_much() {
+    const OVERLOAD: &str = "its failure alone can lose data";
+    let mut bed = with_directories(devices(4), &[3, 2, 1, 1]);
+    let third = bed.pool.disks.remove(2);
+    let dry_run = plyfs("create").arg("--dry-run").args(&bed.pool.disks).ok();
+    assert!(!dry_run.stderr.contains(OVERLOAD), "{dry_run}");
+    plyfs("create").arg("--dry-run").args(&bed.pool.disks).arg(&third).ok().stderr.find(OVERLOAD).unwrap();
+    bed.create(&[]);
+    bed.mount();
+    let warnings = |command: &str, words: &[&str]| bed.command(command).args(words).arg("--dry-run").ok().stderr;
+    let third = third.to_str().unwrap();
+    assert!(warnings("add", &[third]).contains(OVERLOAD));
+    assert!(warnings("replace", &["5", third]).contains(OVERLOAD));
+    assert!(!warnings("replace", &["0", third]).contains(OVERLOAD));
+    assert!(warnings("recode", &["--parity", "1"]).contains("the failure of one can lose data"));
+
+    bed.command("add").args([third, "--wait"]).ok();
+    let status = bed.wait_for("the warning", seconds(30), |status| status["warnings"][0]["topic"] == "domain");
+    let names = |disk: usize| {
+        status["warnings"][0]["message"].as_str().unwrap().contains(&format!("({})", bed.disk[disk].device))
+    };
+    assert_eq!([names(0), names(1)], [true, false], "{status:#}");
+}

@@ -73,6 +73,8 @@ fn a_machine_that_was_out_of_touch_loses_the_pool_and_harms_nothing_when_it_wake
         wait_until("it knows what has happened", seconds(60), || {
             machine.try_sh("plyfs status /srv/a").stdout.contains("out of touch; unmount it here")
         });
+        let told = machine.try_sh("plyfs status /srv/a").stdout;
+        assert_eq!((told.matches("Next:").count(), told.contains("/first")), (1, false), "{told}");
         write(machine, "b/third").ok();
         machine.sh("plyfs status /srv/b");
         machine.daemons().into_iter().for_each(|id| rustix::process::kill_process(id, Signal::KILL).unwrap());

@@ -1,6 +1,6 @@
 //! What the user should do next, most urgent first.
 
-use crate::pool::status::{DiskState, DiskStatus, HOOK_DROPPED, Smart, Status, Topic, Warning, Work};
+use crate::pool::status::{DiskState, DiskStatus, HOOK_DROPPED, Smart, Status, TOO_CLOSE, Topic, Warning, Work};
 use crate::size::format_size;
 use crate::text::quote;
 
@@ -9,6 +9,9 @@ const NEARLY_FULL_PARTS: u64 = 19;
 
 /// `point` is the mount point as a shell word.
 pub fn next_steps(status: &Status, point: &str) -> Vec<String> {
+    if status.taken_over {
+        return status.problems.clone();
+    }
     let is_away = |disk: &&DiskStatus| {
         matches!(disk.state, DiskState::Missing | DiskState::Hung)
             && !disk.leaving
@@ -100,6 +103,11 @@ fn for_warnings(status: &Status, point: &str) -> Vec<String> {
             (Topic::Metadata, Some(disk)) => format!(
                 "free some space on it, or move to a larger one with `plyfs replace {point} {disk} NEW_DIR`{once}"
             ),
+            (Topic::Domain, _) if message.ends_with(TOO_CLOSE) => {
+                format!(
+                    "that needs free space, so unless a rebalance runs, delete files or run `plyfs add {point} NEW_DIR`"
+                )
+            }
             (Topic::Domain, _) => {
                 format!("move some of them to other drives or servers with `plyfs replace {point} DISK NEW_DIR`{once}")
             }

@@ -48,6 +48,7 @@ pub fn headline(status: &Status) -> String {
     let (drives, is_trial) = (status.drives_clause(), status.is_on_one_filesystem());
     let clause = if is_trial { "" } else { &drives };
     let (style, safety) = match (verdict, status.can_lose) {
+        _ if status.taken_over => (BAD, "this mount has lost the pool to another machine".into()),
         (Verdict::Critical, _) => (BAD, "some data cannot be read".into()),
         (_, 0) => (BAD, "all data is readable, but one more failed disk would lose some".into()),
         (Verdict::Ok, disks) if status.can_lose_drives == Some(0) && !is_trial => {
