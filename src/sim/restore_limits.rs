@@ -65,12 +65,12 @@ fn a_call_that_the_old_owner_began_is_checked_again_after_the_restore() {
     case.pool.snapshots().take(Some(b"one")).unwrap();
     give(&case, secret, 1000, 0o600);
     let open_up = Changes { permissions: Some(0o666), ..Changes::default() };
-    let call = |call: Box<dyn Fn(&fs::Fs) -> fs::Result<()> + Send>| {
+    type Call = dyn Fn(&fs::Fs) -> fs::Result<()> + Send;
+    let call = |call: Box<Call>| {
         let fs = case.pool.fs();
         kernel.calls.lock().push(Box::new(move || call(&fs)));
     };
     for ino in [secret, untouched] {
-        let open_up = open_up.clone();
         call(Box::new(move |fs| fs.set_attributes(ino, &open_up).map(drop)));
     }
     call(Box::new(move |fs| fs.link(secret, Ino::ROOT, b"mine").map(drop)));

@@ -109,7 +109,7 @@ fn a_directory_on_the_system_disk_gets_a_warning() {
 #[test]
 fn the_rules_pass_promtool_and_fire_on_a_real_pools_metrics() {
     program("promtool", ["check", "rules", RULES]).ok();
-    let pool = Pool::mounted(3);
+    let pool = Bed::mounted(3, &[]);
     pool.command("scrub").arg("--wait").ok();
     let assert_firing = |expected: &[&str]| {
         let page = pool.command("status").arg("--prometheus").ok().stdout;
@@ -131,7 +131,10 @@ fn the_rules_pass_promtool_and_fire_on_a_real_pools_metrics() {
     let page = assert_firing(&["PlyfsDegraded", "PlyfsDiskUnwell", "PlyfsNoRedundancy"]);
     let rules = read(Path::new(RULES));
     for name in rules.split(|c: char| !c.is_alphabetic() && c != '_').filter(|word| word.starts_with("plyfs_")) {
-        assert!(page.contains(&format!("\n{name}{{")), "{name}");
+        // Loop devices have no verdict from SMART, and so no sample. The tests in `smart` give them one.
+        let expected =
+            if name.starts_with("plyfs_disk_smart") { format!("# TYPE {name} ") } else { format!("\n{name}{{") };
+        assert!(page.contains(&expected), "{name}");
     }
 }
 
