@@ -93,7 +93,7 @@ pub fn choose(seen: &[SeenDisk]) -> Result<Choice, Refusal> {
             return Err(Refusal::Duplicate(twin.into(), path.into()));
         }
     }
-    let best = labels().map(|(_, l)| &l.roster).max_by_key(|r| r.rank()).unwrap_or(&main.roster);
+    let best = labels().map(|(_, l)| &*l.roster).max_by_key(|r| r.rank()).unwrap_or(&main.roster);
     let side = |ours: bool| -> Vec<PathBuf> {
         labels().filter(|(_, l)| best.descends_from(l) == ours).map(|(path, _)| path.into()).collect()
     };

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::quorum::Voters;
@@ -33,7 +35,7 @@ pub struct Label {
     pub version: u64,
     pub pool: PoolId,
     pub disk: DiskId,
-    pub roster: Roster,
+    pub roster: Arc<Roster>,
 }
 
 /// The pool's membership and the root of its metadata, written to all disks in one round.
@@ -174,8 +176,8 @@ pub enum LabelError {
 }
 
 impl Label {
-    pub fn new(pool: PoolId, disk: DiskId, roster: Roster) -> Label {
-        Label { version: FORMAT_VERSION, pool, disk, roster }
+    pub fn new(pool: PoolId, disk: DiskId, roster: impl Into<Arc<Roster>>) -> Label {
+        Label { version: FORMAT_VERSION, pool, disk, roster: roster.into() }
     }
 
     pub fn to_bytes(&self) -> Buffer {
@@ -191,7 +193,7 @@ impl Label {
 
     fn parse(body: &[u8], version: u64) -> Option<Label> {
         let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
-        let roster = &mut label.roster;
+        let roster = Arc::make_mut(&mut label.roster);
         let ((voters, entries), rest): (Sequel, &[u8]) =
             if version > 1 { postcard::take_from_bytes(rest).ok()? } else { (roster.implied_sequel(), &[]) };
         let notes: Vec<Notes> = decode(rest, "label").unwrap_or_default();
@@ -202,7 +204,7 @@ impl Label {
         }
         roster.voters = voters;
         roster.entries.iter_mut().zip(entries).for_each(|(entry, known)| (entry.depth, entry.size) = known);
-        Some(Label { version, ..label })
+        Some(Label { version, roster: share(label.roster), ..label })
     }
 
     /// How many bytes the label that starts with `head` claims to take.
@@ -238,6 +240,19 @@ impl Label {
             && roster.settled.epoch < roster.stamp.epoch
             && counters.chain([roster.stamp.epoch, roster.checkpoint.sequence]).all(|n| n < MAX_COUNTER)
     }
+}
+
+/// All labels of one round have the same roster. A copy for each would take memory by the square of the disks.
+fn share(roster: Arc<Roster>) -> Arc<Roster> {
+    const MOST_KNOWN: usize = 8;
+    static KNOWN: Mutex<Vec<Weak<Roster>>> = Mutex::new(Vec::new());
+    let mut known = KNOWN.lock();
+    known.iter().filter_map(Weak::upgrade).find(|other| *other == roster).unwrap_or_else(|| {
+        known.retain(|other| other.strong_count() > 0);
+        known.insert(0, Arc::downgrade(&roster));
+        known.truncate(MOST_KNOWN);
+        roster
+    })
 }
 
 pub(crate) fn seal(version: u64, features: u64, body: &[u8]) -> Buffer {

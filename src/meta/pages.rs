@@ -86,7 +86,10 @@ impl Pages {
     pub fn new(disks: Arc<DiskSet>, cache_bytes: usize) -> Pages {
         let capacity = NonZeroUsize::new(cache_bytes / PAGE_BYTES).unwrap_or(NonZeroUsize::MIN);
         let (suspects, lost, traffic, locality, pins) = Default::default();
-        Pages { disks, cache: Mutex::new(LruCache::new(capacity)), suspects, lost, traffic, locality, pins }
+        // `LruCache::new` would allocate for all of its capacity at once.
+        let mut cache = LruCache::unbounded();
+        cache.resize(capacity);
+        Pages { disks, cache: Mutex::new(cache), suspects, lost, traffic, locality, pins }
     }
 
     /// How many pages a walk of the whole tree takes at a time: a small part of what the cache holds.

@@ -34,7 +34,7 @@ fn open(dir: &TempDir) -> (Meta, Table) {
         checkpoint: Checkpoint::default(),
         voters: [id].into_iter().collect(),
     };
-    let roster = found.pool_disk().map_or_else(blank, |disk| disk.label.clone().unwrap().roster);
+    let roster = found.pool_disk().map_or_else(blank, |disk| Arc::unwrap_or_clone(disk.label.clone().unwrap().roster));
     let disks = Arc::new(DiskSet::new(&host, pool, roster, Access::ReadWrite, Authority::Votes));
     disks.all()[0].attach(pool, &found);
     disks.claim().unwrap();

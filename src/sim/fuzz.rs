@@ -255,7 +255,7 @@ fn forged_tree_pages() {
             root.checksum = checksum(pool.0, top);
         });
         edit_labels(world, |mut label| {
-            label.roster.checkpoint.root = Some(root);
+            std::sync::Arc::make_mut(&mut label.roster).checkpoint.root = Some(root);
             label.body()
         });
         exercise(world, rng)

@@ -8,6 +8,7 @@ mod compression;
 mod control;
 mod daemon;
 mod demo;
+mod excess;
 mod extract;
 mod jobs;
 mod mounting;

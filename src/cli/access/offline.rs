@@ -27,7 +27,7 @@ pub struct Offline {
 
 impl OfflineArgs {
     pub fn locate(&self) -> Result<Offline, Failure> {
-        let disks = DiskList::from_arguments(&self.disks)?.expand();
+        let disks = DiskList::from_arguments(&self.disks)?.expand()?;
         let options = Options { read_only: true, accept_stale: self.accept_stale, ..Options::default() };
         Ok(Offline { found: Pool::peek(&disks).map_err(|error| super::slips::explain(&disks, error))?, disks, options })
     }

@@ -32,7 +32,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let disks = DiskList::from_arguments(&args.disks)?.expand();
+    let disks = DiskList::from_arguments(&args.disks)?.expand()?;
     let found = Pool::peek(&disks).map_err(|error| slips::explain(&disks, error))?;
     if !args.yes && !io::stdin().is_terminal() {
         return Err("there is no terminal to ask on; add `--yes` to erase the pool with all its files".into());

@@ -39,7 +39,7 @@ pub fn run(args: Args) -> Outcome {
     if !args.yes && !io::stdin().is_terminal() {
         return Err("there is no terminal to ask on; add `--yes` if the disk will never be written again".into());
     }
-    let disks = DiskList::from_arguments(&args.disks)?.expand();
+    let disks = DiskList::from_arguments(&args.disks)?.expand()?;
     let disk = if is_disk_number(&args.disk) { args.disk } else { point::resolve_leniently(&args.disk)? };
     let mut name = String::new();
     let mut confirm = |forgotten: &Forgotten| {

@@ -77,7 +77,7 @@ impl Listed {
 
 pub fn run(args: Args) -> Outcome {
     let mut starts = Vec::new();
-    for dir in DiskList::from_arguments(&args.dirs)?.expand() {
+    for dir in DiskList::from_arguments(&args.dirs)?.expand()? {
         starts.push(point::resolve(&dir).map_err(|error| format!("cannot look in {}: {error}", show(&dir)))?);
     }
     let search = if starts.is_empty() { search::everywhere() } else { search::below(&starts) };

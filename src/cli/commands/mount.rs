@@ -174,7 +174,7 @@ fn wait_for_disks(list: &DiskList, wait: Duration) -> Result<(Vec<PathBuf>, Peek
     let deadline = Instant::now() + wait;
     let mut announced = false;
     loop {
-        let disks = list.expand();
+        let disks = list.expand()?;
         let absent = match Pool::peek(&disks) {
             Ok(found) if !found.missing.is_empty() && Instant::now() < deadline => show_all(&found.missing),
             Err(_) if Instant::now() < deadline => "the pool's disks".into(),

@@ -9,8 +9,12 @@ use std::{fs, io, thread};
 
 use glob::Pattern;
 
+use crate::text::show;
+
 /// How long a glob waits for a disk that may be hung.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// At each wildcard. A loop of symbolic links would multiply them without end.
+const MOST_MATCHES: usize = 4096;
 
 /// Absolute paths and globs. They are kept unexpanded because disks may yet appear.
 pub struct DiskList(Vec<Entry>);
@@ -54,21 +58,27 @@ impl DiskList {
     }
 
     /// As in a shell, a glob that matches no directory stands for itself.
-    pub fn expand(&self) -> Vec<PathBuf> {
-        self.0.iter().flat_map(Entry::expand).collect()
+    pub fn expand(&self) -> Result<Vec<PathBuf>, String> {
+        self.0.iter().map(Entry::expand).collect::<Result<Vec<_>, _>>().map(|lists| lists.concat())
     }
 }
 
 impl Entry {
     /// Not `glob::glob`, which would never get past a hung disk.
-    fn expand(&self) -> Vec<PathBuf> {
+    fn expand(&self) -> Result<Vec<PathBuf>, String> {
         let (mut found, mut is_wild) = (vec![PathBuf::new()], false);
         for (index, part) in self.path.iter().enumerate() {
             let wild = part.to_str().filter(|text| index >= self.base_len && text.contains(['*', '?', '[']));
             match wild.and_then(|text| Pattern::new(text).ok()) {
                 Some(pattern) => {
                     let matches = ask_each(&found, PATIENCE, move |folder| matches_in(folder, &pattern));
-                    (found, is_wild) = (matches.into_iter().flatten().flatten().collect(), true);
+                    (found, is_wild) = (matches.into_iter().flatten().flatten().take(MOST_MATCHES + 1).collect(), true);
+                    if found.len() > MOST_MATCHES {
+                        let glob = show(&self.path);
+                        return Err(format!(
+                            "{glob} matches over {MOST_MATCHES} paths; write a narrower glob, or list the disks"
+                        ));
+                    }
                 }
                 None => found.iter_mut().for_each(|path| path.push(part)),
             }
@@ -78,7 +88,7 @@ impl Entry {
             let mut answers = ask_each(&found, PATIENCE, Path::is_dir).into_iter();
             found.retain(|_| answers.next() != Some(Some(false)));
         }
-        if found.is_empty() { vec![self.path.clone()] } else { found }
+        Ok(if found.is_empty() { vec![self.path.clone()] } else { found })
     }
 }
 
@@ -149,7 +159,7 @@ mod tests {
         fs::write(at("d3.img"), "").unwrap();
         let expand = |text: &str| {
             let list = text.replace('@', root.path().to_str().unwrap());
-            DiskList::from_arguments(&[list.into()]).unwrap().expand()
+            DiskList::from_arguments(&[list.into()]).unwrap().expand().unwrap()
         };
         assert_eq!(expand("@/d*/"), [at("d1"), at("d2")]);
         assert_eq!(expand("@/d2/:@/gone::@/a\\:b:"), [at("d2"), at("gone"), at("a:b")]);
@@ -162,6 +172,6 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let base = root.path().join("[old]");
         fs::create_dir_all(base.join("d1")).unwrap();
-        assert_eq!(DiskList::new(&base, ["d?".into()]).unwrap().expand(), [base.join("d1")]);
+        assert_eq!(DiskList::new(&base, ["d?".into()]).unwrap().expand().unwrap(), [base.join("d1")]);
     }
 }

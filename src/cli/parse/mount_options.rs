@@ -12,6 +12,7 @@ use crate::cli::output::format_time;
 use crate::cli::output::units::{DAY, HOUR};
 use crate::mount::settings::{CONTEXTS, Settings, Syncfs};
 use crate::pool::Options;
+use crate::size::format_size;
 use crate::stripe::Level;
 use crate::text::escape;
 
@@ -136,7 +137,7 @@ impl MountOptions {
         let settings = &mut self.settings;
         let text = value.to_string_lossy();
         match name {
-            "memory" => settings.pool.memory_bytes = parse_memory(&text)?,
+            "memory" => settings.pool.memory_bytes = parse_memory(&text, &mut self.warnings)?,
             "spare_delay" => settings.pool.spare_delay = parse_delay(name, &text, &mut self.warnings)?,
             "scrub_interval" => settings.pool.scrub_interval = parse_interval(&text, &mut self.warnings)?,
             "scrub_hours" => settings.pool.scrub_hours = Some(text.parse()?),
@@ -175,9 +176,17 @@ fn unquote(value: &[u8]) -> &[u8] {
     }
 }
 
-fn parse_memory(text: &str) -> Result<u64, String> {
+/// A pool's options move with it to smaller machines, so too large a budget is cut down and not refused.
+fn parse_memory(text: &str, warnings: &mut Vec<String>) -> Result<u64, String> {
+    let machine = rustix::system::sysinfo();
+    let installed = (machine.totalram as u64).saturating_mul(machine.mem_unit.into());
     match parse_memory_size(text)? {
         bytes if bytes < 64 << 20 => Err(format!("{text} is too little; the least is 64MiB")),
+        bytes if bytes > installed => {
+            warnings
+                .push(format!("memory={text} is more than this machine has; the budget is {}", format_size(installed)));
+            Ok(installed)
+        }
         bytes => Ok(bytes),
     }
 }

@@ -29,6 +29,10 @@ impl PoolFile {
     /// Relative paths start from the file's directory.
     pub fn read(path: &Path) -> Result<PoolFile, String> {
         let load = || -> Result<PoolFile, Failure> {
+            // Opening a FIFO would wait for a writer.
+            if !path.metadata()?.is_file() {
+                return Err("not a regular file; name a pool file, such as /etc/plyfs/tank.conf".into());
+            }
             let mut bytes = Vec::new();
             File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
             if bytes.len() as u64 > MAX_BYTES {
