@@ -11,7 +11,7 @@ const UNUSABLE = {
 
 export function jobs(status) {
     const limit = status.limit_bytes_per_second;
-    const job = ({ kind, done_bytes, total_bytes, seconds_left, blocked }) => {
+    const job = ({ kind, done_bytes, total_bytes, seconds_left, blocked, waiting }) => {
         const halt = haltOf(status, kind, blocked);
         const facts = [
             percent(done_bytes, total_bytes),
@@ -23,7 +23,7 @@ export function jobs(status) {
             "div.job",
             el("p", el("b", kind), halt && el("span.state.worrying", halt), el("span", facts.filter(Boolean).join(" · "))),
             bar(facts[0], [halt ? "halted" : "used", done_bytes / total_bytes]),
-            blocked && el("div.quiet", sentence(blocked)),
+            (blocked ?? waiting) && el("div.quiet", sentence(blocked ?? waiting)),
         );
     };
     return status.jobs.length > 0 && [el("h2", "Jobs"), status.jobs.map(job)];

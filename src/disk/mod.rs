@@ -111,7 +111,7 @@ pub enum Fault {
         "permission to open files on the disks is denied; run plyfs as root, or give them back to their owner with `chown -R`"
     )]
     Denied,
-    #[error("one call changed more metadata than a commit can hold; make the change in smaller steps")]
+    #[error("one call changed more metadata than a transaction can hold; make the change in smaller steps")]
     TooLarge,
     #[error("the pool has as many snapshots as it can; delete some")]
     TooManySnapshots,

@@ -26,6 +26,7 @@ impl Fs {
         }
         // Or two callers could be given the same room.
         let _turn = self.allocating.lock();
+        self.writer.settle(&|| false)?;
         self.check_room_to_hold(ino, range.clone())?;
         if how.zero {
             self.punch(ino, range.clone(), how, author)?;
@@ -34,8 +35,8 @@ impl Fs {
         while !rest.is_empty() {
             rest.start = self.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
-                    let gaps =
-                        Gaps::find(txn.table, ino, inode, rest.clone(), EXTENTS_AT_ONCE, |it| it.is_own(txn.view()))?;
+                    let count = txn.at_once(EXTENTS_AT_ONCE);
+                    let gaps = Gaps::find(txn.table, ino, inode, rest.clone(), count, |it| it.is_own(txn.view()))?;
                     inode.size = inode.size.max(if how.keep_size { 0 } else { range.end });
                     gaps.hold(txn, ino, inode).map(|()| gaps.end)
                 })
@@ -63,8 +64,9 @@ impl Fs {
         while !stored.is_empty() || !released {
             (stored.end, released) = self.change(|txn| {
                 self.modify(txn, ino, author, |txn, inode| {
-                    let released = released || held::release(txn, ino, inode, range.clone(), EXTENTS_AT_ONCE)?;
-                    Ok((extents::punch(txn, ino, inode, stored.clone(), EXTENTS_AT_ONCE)?, released))
+                    let count = txn.at_once(EXTENTS_AT_ONCE);
+                    let released = released || held::release(txn, ino, inode, range.clone(), count)?;
+                    Ok((extents::punch(txn, ino, inode, stored.clone(), count)?, released))
                 })
             })?;
         }

@@ -87,10 +87,11 @@ impl Fs {
                 if let Some(size) = changes.size {
                     load_file(txn.table, ino)?;
                     inode.modified = now;
+                    let count = txn.at_once(EXTENTS_AT_ONCE);
                     // As on ext4, room past the end goes too, unless the file grows.
-                    let released = size > inode.size
-                        || held::release(txn, ino, &mut inode, size..MAX_FILE_BYTES, EXTENTS_AT_ONCE)?;
-                    if extents::trim(txn, ino, &mut inode, size, EXTENTS_AT_ONCE)? != size || !released {
+                    let released =
+                        size > inode.size || held::release(txn, ino, &mut inode, size..MAX_FILE_BYTES, count)?;
+                    if extents::trim(txn, ino, &mut inode, size, count)? != size || !released {
                         inode.save(txn.table, ino);
                         return Result::Ok(None);
                     }

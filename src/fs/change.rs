@@ -68,7 +68,7 @@ impl Fs {
     /// the room that `fallocate` holds.
     pub(super) fn change_ungated<T>(&self, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let mut attempt = |has_room: bool| {
-            self.writer.change(|txn| {
+            self.writer.change_some(|txn| {
                 let held_bytes = txn.counts.held_bytes;
                 let result = change(txn)?;
                 versions::preserve(txn)?;

@@ -6,12 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::attributes::drop_privileges;
 use super::extents::{self, Extent};
 use super::snapshots::Source;
-use super::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, held, refuse};
+use super::{Fs, FsError, Ino, Inode, Kind, MAX_FILE_BYTES, Result, held, refuse};
+use crate::disk::Fault;
 use crate::meta::Table;
 use crate::stripe::{State, Txn};
 
-/// A call that touches more extents than this takes effect in steps, which bounds its memory.
+/// A call that touches more extents than this takes effect in steps.
 pub const EXTENTS_AT_ONCE: usize = 4096;
+/// A write is cut only at multiples of this, which programs take to be atomic.
+const SECTOR_BYTES: u64 = 512;
 
 /// Who changes a file's bytes, which decides what else changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -102,20 +105,61 @@ impl Fs {
 
     #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], privileged: bool) -> Result<()> {
-        self.write_where(ino, &|_| offset, bytes, privileged)
+        self.write_all(Author::Caller { privileged }, ino, offset, bytes)
     }
 
-    /// Writes all of the bytes or none, at the offset that `place` gives for the file as it is then. Its last answer counts.
-    pub fn write_where(&self, ino: Ino, place: &dyn Fn(&Inode) -> u64, bytes: &[u8], privileged: bool) -> Result<()> {
+    /// Writes the bytes at the offset that `place` gives for the file as it is then. Its last answer counts.
+    /// Returns how many it wrote. An error means that it wrote none.
+    pub fn write_where(
+        &self,
+        ino: Ino,
+        place: &dyn Fn(&Inode) -> u64,
+        bytes: &[u8],
+        privileged: bool,
+    ) -> Result<usize> {
         self.write_as(Author::Caller { privileged }, ino, place, bytes)
     }
 
     /// Writes what was stored into a mapping. Whether the file's flags allowed that is for the caller to say.
     pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8], keep_time: bool) -> Result<()> {
-        self.write_as(Author::Mapping { keep_time }, ino, &|_| offset, bytes)
+        self.write_all(Author::Mapping { keep_time }, ino, offset, bytes)
     }
 
-    fn write_as(&self, author: Author, ino: Ino, place: &dyn Fn(&Inode) -> u64, bytes: &[u8]) -> Result<()> {
+    fn write_all(&self, author: Author, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        let mut done = 0;
+        while done < bytes.len() {
+            done += self.write_as(author, ino, &|_| offset + done as u64, &bytes[done..])?;
+        }
+        Ok(())
+    }
+
+    fn write_as(&self, author: Author, ino: Ino, place: &dyn Fn(&Inode) -> u64, bytes: &[u8]) -> Result<usize> {
+        match self.write_whole(author, ino, place, bytes) {
+            Err(FsError::Storage(Fault::TooLarge)) => self.write_in_parts(author, ino, place(&self.inode(ino)?), bytes),
+            result => result.map(|()| bytes.len()),
+        }
+    }
+
+    /// For a write that replaces more extents than a transaction can hold. It ends short if a later part fails.
+    fn write_in_parts(&self, author: Author, ino: Ino, offset: u64, bytes: &[u8]) -> Result<usize> {
+        let mut done = 0;
+        while done < bytes.len() {
+            let start = offset + done as u64;
+            let end = (start + (bytes.len() as u64).div_ceil(4)).next_multiple_of(SECTOR_BYTES);
+            let part = &bytes[done..bytes.len().min((end - offset) as usize)];
+            if part.len() == bytes.len() {
+                return Err(Fault::TooLarge.into());
+            }
+            match self.write_as(author, ino, &|_| start, part) {
+                Ok(count) if count == part.len() => done += count,
+                Err(error) if done == 0 => return Err(error),
+                short => return Ok(done + short.unwrap_or(0)),
+            }
+        }
+        Ok(done)
+    }
+
+    fn write_whole(&self, author: Author, ino: Ino, place: &dyn Fn(&Inode) -> u64, bytes: &[u8]) -> Result<()> {
         if bytes.is_empty() {
             return Ok(());
         }
@@ -132,6 +176,9 @@ impl Fs {
         let source = if matches!(author, Author::Mapping { .. }) { Source::Mapping } else { Source::Call };
         let may_fill = held_bytes > 0 || source == Source::Mapping;
         let is_tight = may_fill && !self.allocator.space().admits(bytes.len() as u64, held_bytes);
+        if is_tight {
+            self.writer.settle(&|| false)?;
+        }
         let stored =
             if is_tight { stored_bytes(&self.state.read(), ino, range.clone())? } else { StoredBytes::default() };
         // A snapshot may share the part of the first and the last page that was filled earlier. That comes out of the slack.
@@ -165,19 +212,20 @@ impl Fs {
         self.change(|txn| {
             let mut len = len.min(read_file(txn.table, from.0)?.size.saturating_sub(from.1));
             checked_range(to.1, len)?;
+            let count = txn.at_once(EXTENTS_AT_ONCE);
             for (ino, offset) in [from, to] {
-                let found = extents::overlapping(txn.table, ino, offset..offset + len, EXTENTS_AT_ONCE)?;
-                if let Some(last) = found.get(EXTENTS_AT_ONCE - 1) {
+                let found = extents::overlapping(txn.table, ino, offset..offset + len, count)?;
+                if let Some(last) = found.get(count - 1) {
                     len = len.min(last.end() - offset);
                 }
             }
             let target = load_file(txn.table, to.0)?;
-            let held = held::overlapping(txn.table, to.0, &target, to.1..to.1 + len, EXTENTS_AT_ONCE)?;
-            len = held.get(EXTENTS_AT_ONCE - 1).map_or(len, |last| len.min(last.end - to.1));
+            let held = held::overlapping(txn.table, to.0, &target, to.1..to.1 + len, count)?;
+            len = held.get(count - 1).map_or(len, |last| len.min(last.end - to.1));
             if len == 0 {
                 return Ok(0);
             }
-            let mut parts = extents::parts_in(txn.table, from.0, from.1..from.1 + len, EXTENTS_AT_ONCE)?;
+            let mut parts = extents::parts_in(txn.table, from.0, from.1..from.1 + len, count)?;
             parts.iter_mut().for_each(|part| part.start = part.start - from.1 + to.1);
             self.modify(txn, to.0, Author::Caller { privileged }, |txn, inode| {
                 for part in &parts {

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::{self, Part};
 use super::snapshots::catalog::Horizon;
-use super::snapshots::folder;
 use super::snapshots::versions::View;
+use super::snapshots::{folder, old_listings};
 use super::{Fs, Ino, Inode, Kind, MAX_NAME_BYTES, Result, refuse};
 use crate::disk::{Fault, decode};
 use crate::meta::{Key, Table};
@@ -132,9 +132,13 @@ impl Inode {
 pub(super) fn list(table: &Table, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
     if dir == Ino::SNAPSHOTS {
         return folder::list(table, after, limit);
-    } else if dir.snapshot().is_some() {
-        // Its snapshot may have been deleted.
-        Inode::read(table, dir)?;
+    } else if let Some(snapshot) = dir.snapshot() {
+        // This also fails if its snapshot has been deleted.
+        let cookies = after.saturating_add(1)..Inode::read(table, dir)?.next_cookie;
+        if snapshot.is_indexed(table)? {
+            let found = old_listings::entries::<Listed>(table, (dir.live(), snapshot), cookies, limit)?;
+            return found.into_iter().map(|(cookie, listed)| Ok(listed.entry(dir, cookie)?)).collect();
+        }
     }
     let prefix = keys::part(dir.live(), Part::Listing);
     Ok(View::of(table, dir).collect(&prefix, &listing_key(dir, after.saturating_add(1)), limit, |key, value| {

@@ -63,7 +63,7 @@ impl Extent {
     /// How many of its bytes give back, when they are overwritten, as much room as that takes.
     pub fn own_bytes(&self, state: StateView) -> Result<u32> {
         let is_own = Horizon::of(&state.counts).is_none_or(|newest| newest.snapshot <= self.born)
-            && !self.span.is_shared(state.table)?;
+            && !self.span.is_shared(state)?;
         Ok(if is_own { self.span.len.saturating_sub(state.compressed_bytes(self.span)?) } else { 0 })
     }
 

@@ -11,7 +11,7 @@ use super::snapshots::versions;
 use super::{Fs, Ino, Inode, MAX_FILE_BYTES, Result, extents, held, keys};
 use crate::stripe::Txn;
 
-/// Keys deleted in one transaction, which bounds its memory and how long others wait.
+/// Of one inode.
 const KEYS_AT_ONCE: usize = 512;
 
 const NEIGHBOURS: usize = 16;
@@ -95,8 +95,14 @@ impl Fs {
         self.holds.worth_a_look.store(true, SeqCst);
     }
 
-    /// Deletes the orphans that nobody holds, until done or `stop` says so.
+    /// Deletes the orphans that nobody holds, and counts all bytes that were released as free, until done or `stop`
+    /// says so.
     pub fn delete_orphans(&self, stop: &dyn Fn() -> bool) -> Result<()> {
+        let deleted = self.delete_unheld(stop);
+        deleted.and(self.writer.settle(stop).map_err(Into::into))
+    }
+
+    fn delete_unheld(&self, stop: &dyn Fn() -> bool) -> Result<()> {
         let _turn = self.holds.turn.lock();
         if !self.holds.worth_a_look.swap(false, SeqCst) {
             return Ok(());
@@ -104,7 +110,7 @@ impl Fs {
         let (mut from, mut any_held) = (Some(0), false);
         while let Some(first) = from {
             let has_room = self.has_room_for_history();
-            let step = self.writer.change(|txn| {
+            let step = self.writer.change_some(|txn| {
                 // Deleting one that a snapshot may have takes room, so it waits until there is some. It also waits for a
                 // restore, whose readers still see the inodes that it has removed.
                 let waits = !has_room || self.veil.is_drawn();
@@ -128,10 +134,9 @@ impl Fs {
     /// Returns the inode number to go on from.
     fn delete_some(&self, txn: &mut Txn, first: u64, any_held: &mut bool) -> Result<Option<u64>> {
         const ORPHANS_AT_ONCE: usize = 32;
-        let prefix = keys::orphans();
-        let orphans = txn
-            .table
-            .collect(&prefix, &prefix.clone().number(first), ORPHANS_AT_ONCE, |key, _| prefix.rest(key).number())?;
+        let (prefix, count) = (keys::orphans(), txn.at_once(ORPHANS_AT_ONCE));
+        let orphans =
+            txn.table.collect(&prefix, &prefix.clone().number(first), count, |key, _| prefix.rest(key).number())?;
         for &ino in &orphans {
             if self.holds.is_held(Ino(ino)) {
                 *any_held = true;
@@ -149,15 +154,16 @@ impl Fs {
 /// Returns false if there is more of it to delete.
 fn delete_inode(txn: &mut Txn, ino: Ino) -> Result<bool> {
     if let Some(mut inode) = Inode::find(txn.table, ino)?.filter(|inode| inode.links == 0) {
-        let released = held::release(txn, ino, &mut inode, 0..MAX_FILE_BYTES, KEYS_AT_ONCE)?;
-        if extents::trim(txn, ino, &mut inode, 0, KEYS_AT_ONCE)? > 0 || !released {
+        let count = txn.at_once(KEYS_AT_ONCE);
+        let released = held::release(txn, ino, &mut inode, 0..MAX_FILE_BYTES, count)?;
+        if extents::trim(txn, ino, &mut inode, 0, count)? > 0 || !released {
             inode.save(txn.table, ino);
             return Ok(false);
         }
         // The inode's own key comes first, and must go last.
         let rest = keys::part(ino, keys::Part::Link);
-        let others = txn.table.collect(&keys::inode(ino), &rest, KEYS_AT_ONCE, |key, _| Ok(key.into()))?;
-        let more = others.len() == KEYS_AT_ONCE;
+        let others = txn.table.collect(&keys::inode(ino), &rest, count, |key, _| Ok(key.into()))?;
+        let more = others.len() == count;
         others.into_iter().for_each(|key| txn.table.delete(key));
         if more {
             return Ok(false);

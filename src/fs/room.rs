@@ -59,6 +59,7 @@ impl Fs {
             if self.allocator.space().ready > bytes {
                 return Ok(());
             }
+            self.writer.settle(&|| false)?;
             let (has_won, awaits_keepers) = (self.reclaimer.win_space(bytes)?, self.allocator.space().awaits_keepers);
             idle_rounds += usize::from(!has_won || awaits_keepers);
             if idle_rounds > MOST_IDLE_ROUNDS {

@@ -70,8 +70,8 @@ impl Orderer {
         self.files.lock().peek_lru().is_some_and(|(_, file)| file.last_write + QUIET_AFTER <= self.host.uptime())
     }
 
-    /// Fills at most one stripe from the quiet files, and says whether it did.
-    pub fn put_some_in_order(&self) -> Result<bool> {
+    /// Fills at most one stripe from the quiet files, and returns how many bytes it copied.
+    pub fn put_some_in_order(&self) -> Result<u64> {
         let (full, mut room) = (self.allocator.full_stripe_bytes(), u64::from(self.relocator.capacity()));
         let (window_bytes, mut pieces) = (WINDOW_BYTES.min(room), Vec::new());
         // The old places are dead only in part, so this takes room until the cleaner has come by.
@@ -100,11 +100,8 @@ impl Orderer {
                 }
             }
         }
-        let any = !pieces.is_empty();
-        match self.relocator.rewrite(pieces)?.first() {
-            Some(&(_, fault)) => Err(fault.into()),
-            None => Ok(any),
-        }
+        let (failures, bytes) = self.relocator.rewrite(pieces)?;
+        failures.first().map_or(Ok(bytes), |&(_, fault)| Err(fault.into()))
     }
 }
 
@@ -120,7 +117,7 @@ fn scattered(state: &State, ino: Ino, rest: &mut Range<u64>, window_bytes: u64) 
     if inside.windows(2).filter(|pair| pair[0].end() == pair[1].start).count() >= FEWEST_BREAKS {
         for Extent { start, span, .. } in inside {
             // Moving it would leave behind a copy that others share.
-            if !state.is_unsealed(span.stripe) && !span.starts_within_another(&state.table)? {
+            if !state.is_unsealed(span.stripe) && !span.starts_within_another(state.view())? {
                 pieces.push(Piece { span: *span, owner: Owner { object: ino.0, position: *start } });
             }
         }

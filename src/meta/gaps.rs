@@ -31,12 +31,6 @@ fn overlapping<'a>(gaps: &'a BTreeMap<Key, Key>, first: &[u8], last: &[u8]) -> O
     gaps.range::<[u8], _>((Unbounded, Included(last))).next_back().filter(|(_, end)| &end[..] >= first)
 }
 
-fn forget(gaps: &mut BTreeMap<Key, Key>, first: &[u8], last: &[u8]) {
-    while let Some(start) = overlapping(gaps, first, last).map(|(start, _)| start.clone()) {
-        gaps.remove(&start);
-    }
-}
-
 impl Gaps {
     /// Adds a deleted key to a streak. Returns a further one, if all up to that are known to be deleted too.
     pub fn pass(&self, streak: &mut Streak, key: &[u8], direction: Direction) -> Option<Key> {
@@ -54,18 +48,25 @@ impl Gaps {
     pub fn end(&self, streak: &mut Streak, is_whole: bool) {
         if std::mem::take(&mut streak.count) >= SHORTEST && is_whole {
             let (start, end) = ((&streak.first).min(&streak.last), (&streak.first).max(&streak.last));
-            let mut gaps = self.0.lock();
-            forget(&mut gaps, start, end);
+            let (mut gaps, mut start, mut end) = (self.0.lock(), start.clone(), end.clone());
+            // A scan that began inside a gap has seen only part of it.
+            while let Some((first, last)) = overlapping(&gaps, &start, &end).map(|it| (it.0.clone(), it.1.clone())) {
+                gaps.remove(&first);
+                (start, end) = (start.min(first), end.max(last));
+            }
             if gaps.len() == MOST_GAPS {
                 gaps.clear();
             }
-            gaps.insert(start.clone(), end.clone());
+            gaps.insert(start, end);
         }
     }
 
     /// Call it before a key gets a value.
     pub fn fill(&mut self, key: &[u8]) {
-        forget(self.0.get_mut(), key, key);
+        let gaps = self.0.get_mut();
+        if let Some(start) = overlapping(gaps, key, key).map(|(start, _)| start.clone()) {
+            gaps.remove(&start);
+        }
     }
 }
 

@@ -8,6 +8,8 @@ mod checkpoint;
 mod copies;
 mod cursor;
 mod descent;
+#[cfg(test)]
+mod effort;
 mod gaps;
 mod journal;
 mod key;
@@ -36,6 +38,8 @@ pub use cursor::Direction;
 pub use key::{Key, KeyReader, MAX_KEY_BYTES};
 pub use node::MAX_VALUE_BYTES;
 pub use record::{Attachment, Change, MAX_BODY_BYTES};
+#[cfg(test)]
+pub use table::Footprint;
 pub use table::Table;
 pub use verify::Verifier;
 

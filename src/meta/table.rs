@@ -19,7 +19,7 @@ use crate::disk::label::{Checkpoint, PagePointer};
 use crate::disk::{Fault, decode, encode};
 
 /// What an entry costs in memory beyond its key and value.
-const ENTRY_OVERHEAD_BYTES: usize = 112;
+const ENTRY_OVERHEAD_BYTES: usize = 120;
 /// And in a record or a page.
 const STORED_OVERHEAD_BYTES: usize = 5;
 const BLOB_CHUNK_BYTES: usize = 2 << 10;
@@ -33,6 +33,20 @@ pub struct Entry {
     pub value: Option<Box<[u8]>>,
     /// Listed in `Table::unjournaled`.
     listed: bool,
+    /// The number of the transaction that made it.
+    transaction: u64,
+}
+
+/// The size of a transaction: the distinct keys that it changes, and their bytes with the old and the new values.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Footprint {
+    pub keys: usize,
+    pub bytes: usize,
+}
+
+impl Footprint {
+    /// No larger transaction is kept. That bounds its memory, and how long others wait for it.
+    pub const LIMIT: Footprint = Footprint { keys: 1 << 16, bytes: 32 << 20 };
 }
 
 /// Changes set aside for a checkpoint.
@@ -66,9 +80,14 @@ pub struct Table {
     sizes: Sizes,
     /// As they were before the open transaction.
     kept_sizes: Sizes,
-    /// What the open transaction replaced.
+    /// What the open transaction replaced, once for each key.
     undo: Vec<(Key, Option<Entry>)>,
+    transaction: u64,
+    transaction_bytes: usize,
+    pub(crate) limit: Footprint,
     gaps: Gaps,
+    #[cfg(test)]
+    pub effort: super::effort::Effort,
 }
 
 /// A key that the open transaction has changed.
@@ -93,8 +112,35 @@ impl Touched<'_> {
 
 impl Table {
     pub(super) fn new(pages: Arc<Pages>, root: Option<PagePointer>) -> Table {
-        let (recent, unjournaled, sizes, undo, gaps) = Default::default();
-        Table { pages, root, frozen: None, recent, unjournaled, sizes, kept_sizes: sizes, undo, gaps }
+        Table {
+            pages,
+            root,
+            frozen: None,
+            recent: Layer::new(),
+            unjournaled: Vec::new(),
+            sizes: Sizes::default(),
+            kept_sizes: Sizes::default(),
+            undo: Vec::new(),
+            transaction: 0,
+            transaction_bytes: 0,
+            limit: Footprint::LIMIT,
+            gaps: Gaps::default(),
+            #[cfg(test)]
+            effort: Default::default(),
+        }
+    }
+
+    /// Fails once the open transaction is past its limit. So does every read from then on, which ends any loop in it.
+    pub fn check_footprint(&self) -> Result<(), Fault> {
+        let fits = self.undo.len() <= self.limit.keys && self.transaction_bytes <= self.limit.bytes;
+        if fits { Ok(()) } else { Err(Fault::TooLarge) }
+    }
+
+    /// Comes before each look at a key.
+    fn admit_read(&self) -> Result<(), Fault> {
+        #[cfg(test)]
+        self.effort.note_read();
+        self.check_footprint()
     }
 
     /// Memory taken by changes since the last checkpoint began.
@@ -131,6 +177,7 @@ impl Table {
         key: &Key,
         parse: impl FnOnce(&[u8]) -> Result<T, Fault>,
     ) -> Result<Option<T>, Fault> {
+        self.admit_read()?;
         if let Some(entry) = layers.find_map(|layer| layer.get(key)) {
             return entry.value.as_deref().map(parse).transpose();
         }
@@ -143,10 +190,7 @@ impl Table {
 
     /// Each key that the open transaction has changed, once.
     pub fn touched(&self) -> impl Iterator<Item = Touched<'_>> {
-        let mut first: Vec<_> = self.undo.iter().collect();
-        first.sort_by_key(|(key, _)| key);
-        first.dedup_by_key(|(key, _)| key.clone());
-        first.into_iter().map(|(key, replaced)| Touched { table: self, key, replaced: replaced.as_ref() })
+        self.undo.iter().map(|(key, replaced)| Touched { table: self, key, replaced: replaced.as_ref() })
     }
 
     /// The reads that [`Table::get`] would wait for, if any.
@@ -197,6 +241,7 @@ impl Table {
         };
         let ((mut layers, mut tree), mut deleted) = (seek(from)?, Streak::default());
         loop {
+            self.admit_read()?;
             // The nearest key wins, and of equal keys the newest layer's.
             let nearer = |a: &[u8], b: &[u8]| if forward { a < b } else { a > b };
             let mut best: Option<(&[u8], Option<&[u8]>)> = None;
@@ -280,7 +325,7 @@ impl Table {
         if !is_deletion {
             self.gaps.fill(&key);
         }
-        let old = self.recent.insert(key.clone(), Entry { value, listed: true });
+        let old = self.recent.insert(key.clone(), Entry { value, listed: true, transaction: self.transaction });
         let was_listed = old.as_ref().is_some_and(|old| old.listed);
         let old_bytes = old.as_ref().and_then(|old| old.value.as_ref()).map(|old| old.len());
         let (whole, growth) =
@@ -291,7 +336,12 @@ impl Table {
         if !was_listed {
             self.unjournaled.push(key.clone());
         }
-        self.undo.push((key, old));
+        if old.as_ref().is_some_and(|old| old.transaction == self.transaction) {
+            self.transaction_bytes += growth;
+        } else {
+            self.transaction_bytes += whole + old_bytes.unwrap_or(0);
+            self.undo.push((key, old));
+        }
     }
 
     /// Stores a value of any size as numbered chunks below `prefix`, in place of any that was there.
@@ -322,14 +372,22 @@ impl Table {
     /// Ends the open transaction, and says whether it changed anything.
     pub fn keep(&mut self) -> bool {
         let changed = !self.undo.is_empty();
-        self.undo.clear();
+        self.end_transaction().for_each(drop);
         self.kept_sizes = self.sizes;
         changed
     }
 
+    /// Returns what it replaced.
+    fn end_transaction(&mut self) -> impl DoubleEndedIterator<Item = (Key, Option<Entry>)> + use<> {
+        #[cfg(test)]
+        self.effort.note_transaction(Footprint { keys: self.undo.len(), bytes: self.transaction_bytes });
+        (self.transaction, self.transaction_bytes) = (self.transaction + 1, 0);
+        std::mem::take(&mut self.undo).into_iter()
+    }
+
     pub fn roll_back(&mut self) {
         self.sizes = self.kept_sizes;
-        while let Some((key, old)) = self.undo.pop() {
+        for (key, old) in self.end_transaction().rev() {
             self.gaps.fill(&key);
             if !old.as_ref().is_some_and(|old| old.listed) {
                 self.unjournaled.pop();

@@ -108,7 +108,7 @@ impl Pool {
         let log = Arc::new(WorkLog::new(host.clone(), Arc::new(write)));
         let upkeep = Upkeep::new(&store, &fs, &snapshots, &orderer, settings, log);
         let Upkeep { control, log, jobs, backoff, surveyor, rebuilder, retirer, recoder, mover, .. } = &upkeep;
-        let Upkeep { upgrader, compressing, scrubber, monitor, .. } = &upkeep;
+        let Upkeep { upgrader, compressing, scrubber, monitor, throttle, .. } = &upkeep;
         let problems = part!(Problems(disks, meta, allocator, committer, keepers, suspects, surveyor, is_stale));
         let tracker = part!(JobTracker(
             disks,
@@ -116,6 +116,7 @@ impl Pool {
             meta,
             allocator,
             keepers,
+            throttle,
             surveyor,
             rebuilder,
             retirer,

@@ -12,10 +12,12 @@ use crate::disk::label::Role;
 use crate::disk::{DiskSet, Host};
 use crate::meta::Meta;
 use crate::stripe::{Allocator, DiskSpace, Keepers};
-use crate::upkeep::{Mover, Obstacle, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Upgrader};
+use crate::upkeep::{Mover, Obstacle, Rebuilder, Recoder, Retirer, Scrubber, Surveyor, Throttle, Upgrader};
 
 /// The time left is judged by the speed over this many seconds.
 const SAMPLES: usize = 60;
+/// A job stands still if it has got nowhere for this long.
+const STILL_AFTER: Duration = Duration::from_secs(10);
 
 /// Works out progress from how the bytes left go down.
 #[derive(Default)]
@@ -39,6 +41,10 @@ impl Meter {
         let speed = (self.done_bytes - done_then) as f64 / now.saturating_sub(then).as_secs_f64();
         speed.is_normal().then(|| (left_bytes as f64 / speed).ceil() as u64)
     }
+
+    fn stands_still(&self, now: Duration) -> bool {
+        self.samples.iter().any(|&(then, done_then)| done_then == self.done_bytes && now >= then + STILL_AFTER)
+    }
 }
 
 pub(super) fn explain(obstacle: Obstacle) -> &'static str {
@@ -57,6 +63,7 @@ pub struct JobTracker {
     meta: Arc<Meta>,
     allocator: Arc<Allocator>,
     keepers: Arc<Keepers>,
+    throttle: Arc<Throttle>,
     surveyor: Arc<Surveyor>,
     rebuilder: Arc<Rebuilder>,
     retirer: Arc<Retirer>,
@@ -119,9 +126,25 @@ impl JobTracker {
             // Only a scrub's progress is stored, since the others' follows from what is left.
             let done_bytes = scrub.filter(|_| kind == JobKind::Scrub).map_or(meter.done_bytes, |scrub| scrub.0);
             let blocked = unwritable.clone().or(obstacle.map(|obstacle| explain(obstacle).to_owned()));
-            Some(Job { kind, done_bytes, total_bytes: done_bytes.saturating_add(left_bytes), seconds_left, blocked })
+            let is_waiting = blocked.is_none() && meter.stands_still(self.host.uptime());
+            let waiting = is_waiting.then(|| self.holdup(kind)).flatten().map(String::from);
+            let total_bytes = done_bytes.saturating_add(left_bytes);
+            Some(Job { kind, done_bytes, total_bytes, seconds_left, blocked, waiting })
         });
         jobs.collect()
+    }
+
+    /// Why a job that is not blocked stands still. A pause and the hours for scrubs have fields of their own.
+    fn holdup(&self, kind: JobKind) -> Option<&'static str> {
+        let rebuilds = matches!(kind, JobKind::Rebuild | JobKind::Replace | JobKind::Remove);
+        Some(match () {
+            () if self.throttle.is_paused() || kind == JobKind::Scrub && self.scrubber.is_halted() => return None,
+            () if !rebuilds && self.surveyor.most_urgent_bucket().is_some() => "rebuilding comes first",
+            () if !self.surveyor.is_surveyed() => "the pool is looking for missing shards first",
+            () if self.throttle.limit().is_some() => "the limit holds it back",
+            () if self.throttle.applications_are_busy() => "it yields to the programs that use the pool",
+            () => "a step of background work is taking long",
+        })
     }
 
     fn drain_obstacle(&self, disks: &[&DiskSpace]) -> Option<Obstacle> {

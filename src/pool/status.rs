@@ -340,6 +340,9 @@ pub struct Job {
     pub seconds_left: Option<u64>,
     /// Why it cannot go on until the user acts, with the next step.
     pub blocked: Option<String>,
+    /// Why it has stood still for a while, if it will go on by itself.
+    #[serde(default)]
+    pub waiting: Option<String>,
 }
 
 /// The kinds of long work that a user can follow.

@@ -65,7 +65,7 @@ impl Case {
         case
     }
 
-    fn share(&mut self, from: Ino, offset: usize, len: usize, name: &str) -> Ino {
+    pub fn share(&mut self, from: Ino, offset: usize, len: usize, name: &str) -> Ino {
         let copy = self.create(name);
         let count = self.pool.fs().share_range((from, offset as u64), (copy, 0), len as u64, true);
         assert_eq!(count, Ok(len as u64));
@@ -79,7 +79,7 @@ impl Case {
     }
 
     /// Each piece is committed by itself, so none is sorted on its way.
-    fn write_scattered(&mut self, name: &str, pieces: usize) -> Ino {
+    pub fn write_scattered(&mut self, name: &str, pieces: usize) -> Ino {
         let (ino, mut order) = (self.create(name), (0..pieces).collect::<Vec<_>>());
         Rng::with_seed(1).shuffle(&mut order);
         for piece in order {

@@ -22,7 +22,7 @@ pub fn assert_nothing_left(pool: &Pool, seed: u64) {
         (0, 0, 0),
         "seed {seed}"
     );
-    for tag in *b"BHIJLRS" {
+    for tag in *b"BHIJKLRSYZ" {
         assert_eq!(state.table.keys(&Key::new(tag), 3), Ok(vec![]), "seed {seed}: leaked keys");
     }
 }

@@ -11,6 +11,7 @@ use crate::disk::{DiskSet, Fault};
 use crate::meta::{Change, Meta};
 
 const JOURNAL_UNITS: u64 = 2;
+const CARRIED_AT_ONCE: usize = 4096;
 /// The backlog at which changes wait.
 const OVERDUE: f64 = 1.5;
 /// How often a change that waits looks whether another thread has cleared the backlog.
@@ -119,11 +120,14 @@ impl Checkpointer {
             return Ok(());
         };
         self.committer.flush()?;
-        let carry_over = |changes: &[Change]| {
-            self.state.write().transact(|txn| {
-                txn.table.carry_over(changes);
-                Ok::<_, Fault>(())
-            })?;
+        let carry_over = |mut changes: &[Change]| {
+            while !changes.is_empty() {
+                changes = self.state.write().transact_some(|txn| {
+                    let (some, rest) = changes.split_at(txn.at_once(CARRIED_AT_ONCE).min(changes.len()));
+                    txn.table.carry_over(some);
+                    Ok::<_, Fault>(rest)
+                })?;
+            }
             self.committer.commit()
         };
         self.meta.checkpoint(&frozen, carry_over, |thaw| thaw(&mut self.state.write().table))?;

@@ -19,6 +19,7 @@ mod copy;
 mod damage;
 mod data;
 mod decompress;
+mod deferred;
 mod delete;
 mod encode;
 mod fetch;

@@ -128,6 +128,9 @@ pub struct Counts {
     /// It means something only to the layer above.
     #[serde(deserialize_with = "trailing")]
     pub horizon: u64,
+    /// The stripes that are listed as having deferred changes to their sharing.
+    #[serde(deserialize_with = "trailing")]
+    pub unsettled_stripes: u64,
 }
 
 impl StripeId {

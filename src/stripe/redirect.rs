@@ -12,7 +12,7 @@ use super::record::StripeRecord;
 use super::relocate::Failures;
 use super::runs::{self, RunSize};
 use super::state::tag;
-use super::{Reference, Repoint, Span, StateLock, Stripe, Suspects, Txn, Writer};
+use super::{Reference, Repoint, Span, StateLock, Stripe, StripeId, Suspects, Txn, Writer};
 use crate::disk::Fault;
 use crate::meta::{Key, Table};
 
@@ -60,9 +60,13 @@ impl Redirector {
         let mut record = Some((StripeRecord { code: stripe.code_id, live_bytes: 0, layout, compressed }, sizes));
         let (mut failures, mut singly, mut result) = (Failures::new(), 0_usize, Ok(()));
         while !moves.is_empty() && result.is_ok() {
-            let (some, mut unrecorded) = (if singly > 0 { &moves[..1] } else { moves }, record.clone());
-            match self.writer.change(|txn| self.redirect_some(txn, some, &mut unrecorded)) {
-                Ok(count) => {
+            let some = if singly > 0 { &moves[..1] } else { moves };
+            let step = |txn: &mut Txn| {
+                let mut unrecorded = record.clone();
+                self.redirect_some(txn, some, &mut unrecorded).map(|count| (count, unrecorded))
+            };
+            match self.writer.change_some(step) {
+                Ok((count, unrecorded)) => {
                     (record, moves) = (unrecorded, &moves[count..]);
                     result = self.finish_interrupted().map(drop);
                 }
@@ -97,10 +101,11 @@ impl Redirector {
         if unrecorded.is_none() && txn.record(id)?.is_none() {
             return Ok(moves.len());
         }
-        let mut left = REFERENCES_AT_ONCE;
+        let most = txn.at_once(REFERENCES_AT_ONCE);
+        let mut left = most;
         for (index, one) in moves.iter().enumerate() {
             let references = one.references(txn.table, left + 1)?;
-            if references.len() > left && left < REFERENCES_AT_ONCE {
+            if references.len() > left && left < most {
                 return Ok(index);
             } else if let Some((record, sizes)) = unrecorded.take_if(|_| !references.is_empty()) {
                 runs::store(txn.table, id, sizes);
@@ -136,15 +141,24 @@ impl Redirector {
         Ok(())
     }
 
+    /// Lets go of the stripes that references have left, where that was deferred.
+    pub(super) fn settle(&self, stripes: &[StripeId]) -> Result<(), Fault> {
+        // One whose records are lost stays, and whoever wanted it empty sees that.
+        let settle =
+            |&id| self.writer.settle_stripe(id).or_else(|it| if it.is_of_one_record() { Ok(()) } else { Err(it) });
+        stripes.iter().try_for_each(settle)
+    }
+
     /// Ends the noted move, and says whether there was one.
     pub(super) fn finish_interrupted(&self) -> Result<bool, Fault> {
         let Some(one) = Move::noted(&self.state.read().table)? else { return Ok(false) };
         let turn_some = |txn: &mut Txn| {
-            let references = one.references(txn.table, REFERENCES_AT_ONCE)?;
+            let count = txn.at_once(REFERENCES_AT_ONCE);
+            let references = one.references(txn.table, count)?;
             self.turn(txn, &one, &references, one.to.end()).map(|()| references.is_empty())
         };
         loop {
-            match self.writer.change(turn_some) {
+            match self.writer.change_some(turn_some) {
                 Ok(false) => {}
                 Err(fault) if !fault.is_of_one_record() => return Err(fault),
                 // Those that cannot turn keep the old place.

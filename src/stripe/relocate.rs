@@ -76,7 +76,8 @@ impl Relocator {
     }
 
     /// Fills one stripe with what comes next. Bytes that do not decode stay where they are, and so does their stripe.
-    pub fn advance(&self, evacuation: &mut Evacuation) -> Result<(), Fault> {
+    /// Returns how many bytes it copied.
+    pub fn advance(&self, evacuation: &mut Evacuation) -> Result<u64, Fault> {
         let _turn = self.turn.lock();
         self.redirector.finish_interrupted()?;
         // Part of a stripe would take room and free none.
@@ -93,9 +94,9 @@ impl Relocator {
             }
             self.rewrite_in_turn(code.0, pieces)
         });
-        let failures = moved.inspect_err(|_| evacuation.place = before)?;
+        let (failures, bytes) = moved.inspect_err(|_| evacuation.place = before)?;
         evacuation.failures.extend(failures);
-        Ok(())
+        self.redirector.settle(&evacuation.passed()[before.0..]).map(|()| bytes)
     }
 
     /// Empties the stripes as far as they can be.
@@ -107,8 +108,8 @@ impl Relocator {
         Ok(evacuation.failures)
     }
 
-    /// Moves pieces that add up to no more than the [`Relocator::capacity`].
-    pub fn rewrite(&self, mut pieces: Vec<Piece>) -> Result<Failures, Fault> {
+    /// Moves pieces that add up to no more than the [`Relocator::capacity`]. It also returns how many bytes it copied.
+    pub fn rewrite(&self, mut pieces: Vec<Piece>) -> Result<(Failures, u64), Fault> {
         let _turn = self.turn.lock();
         self.redirector.finish_interrupted()?;
         pieces.sort_by_key(|piece| (piece.span.stripe, piece.span.offset));
@@ -137,7 +138,7 @@ impl Relocator {
         self.turn.try_lock().map_or(Ok(false), |_turn| self.redirector.finish_interrupted())
     }
 
-    fn rewrite_in_turn(&self, code: CodeId, pieces: Vec<Piece>) -> Result<Failures, Fault> {
+    fn rewrite_in_turn(&self, code: CodeId, pieces: Vec<Piece>) -> Result<(Failures, u64), Fault> {
         let pieces = Located::all(&self.state, &pieces);
         let bytes = pieces.iter().map(Located::moved_bytes).sum();
         let mut state = self.state.write_if_open()?;
@@ -148,7 +149,7 @@ impl Relocator {
         drop(state);
         let result = self.copy_to(id, code, &pieces, bytes);
         self.state.write().moving = None;
-        result
+        result.map(|failures| (failures, bytes as u64))
     }
 
     fn copy_to(&self, id: StripeId, code: CodeId, pieces: &[Located], bytes: usize) -> Result<Failures, Fault> {

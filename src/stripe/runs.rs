@@ -226,7 +226,10 @@ impl Txn<'_> {
         let mut live_bytes = stripe.layout.data_bytes;
         if live_plain_bytes < plain_bytes {
             let mut end = 0;
-            for Reference { span, .. } in Reference::list(self.table, stripe.id, None, usize::MAX)? {
+            let mut live = self.view().miscounted(stripe.id)?;
+            live.extend(Reference::list(self.table, stripe.id, None, usize::MAX)?.iter().map(|it| it.span));
+            live.sort_by_key(|span| span.offset);
+            for span in live {
                 let dead = all.part(end, span.offset.saturating_sub(end));
                 live_bytes = live_bytes.saturating_sub(if dead.len > 0 { dead.stored_bytes(self.table) } else { 0 });
                 end = end.max(span.end().min(plain_bytes));

@@ -17,6 +17,9 @@ impl State {
         if stripe.journaled > 0 || stripe.data.is_arranged() || Arc::strong_count(&stripe.data) > 1 {
             return Ok(id);
         }
+        if self.view().is_unsettled(id)? {
+            return Ok(id);
+        }
         let mut references = Reference::list(&self.table, id, None, MOST_REFERENCES)?;
         // Shared bytes would be stored twice.
         let is_plain = references.windows(2).all(|pair| pair[0].span.end() <= pair[1].span.offset);

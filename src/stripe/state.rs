@@ -23,6 +23,7 @@ pub(super) mod tag {
     pub const DAMAGE: u8 = b'D';
     pub const GARBAGE: u8 = b'G';
     pub const SHARED: u8 = b'H';
+    pub const UNSETTLED: u8 = b'K';
     pub const SMALL: u8 = b'M';
     pub const FORWARD: u8 = b'N';
     pub const COUNTS: u8 = b'P';
@@ -76,6 +77,9 @@ pub struct Txn<'a> {
     pub counts: Counts,
     /// Each stripe record before and after, to update the totals if the transaction is kept.
     changed: Vec<(StripeId, Option<StripeRecord>, Option<StripeRecord>)>,
+    /// Earlier attempts were too large, so this one does only one in so many of its items.
+    divisor: usize,
+    can_do_less: bool,
 }
 
 /// The keys and stripes for reading, within a transaction or outside one.
@@ -159,6 +163,11 @@ impl StateLock {
     pub fn limit_records(&self, bytes: usize) {
         self.0.write().record_limit = bytes;
         self.commit_after(usize::MAX);
+    }
+
+    #[cfg(test)]
+    pub fn limit_transactions(&self, keys: usize) {
+        self.0.write().table.limit.keys = keys;
     }
 
     #[cfg(test)]
@@ -369,13 +378,39 @@ impl State {
         &mut self,
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut txn = Txn { table: &mut self.table, codes: &self.codes, counts: self.counts, changed: Vec::new() };
+        self.attempt(1, change).0
+    }
+
+    /// The same for a change that asks [`Txn::at_once`] how much to do. It is run again with less until it fits.
+    pub(super) fn transact_some<T, E: From<Fault>>(
+        &mut self,
+        mut change: impl FnMut(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut divisor = 1;
+        loop {
+            match self.attempt(divisor, &mut change) {
+                (result, false) => return result,
+                (_, true) => divisor = divisor.saturating_mul(4),
+            }
+        }
+    }
+
+    /// The one place where transactions are kept, and so where their size is bounded. It also says whether this one was
+    /// too large and could do less.
+    fn attempt<T, E: From<Fault>>(
+        &mut self,
+        divisor: usize,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> (Result<T, E>, bool) {
+        let (table, codes, counts) = (&mut self.table, &self.codes, self.counts);
+        let mut txn = Txn { table, codes, counts, changed: Vec::new(), divisor, can_do_less: false };
         let mut result = change(&mut txn);
-        let Txn { changed, counts, .. } = txn;
+        let Txn { changed, counts, can_do_less, .. } = txn;
         if counts != self.counts {
             self.table.put(Key::new(tag::COUNTS), &counts);
         }
-        if self.table.record_bytes() > self.record_limit {
+        let is_too_large = self.table.check_footprint().is_err() || self.table.record_bytes() > self.record_limit;
+        if is_too_large {
             result = Err(Fault::TooLarge.into());
         }
         if result.is_err() {
@@ -385,7 +420,7 @@ impl State {
             self.counts = counts;
             changed.into_iter().for_each(|(id, old, new)| self.account(id, old, new));
         }
-        result
+        (result, is_too_large && can_do_less)
     }
 
     fn account(&mut self, id: StripeId, old: Option<StripeRecord>, new: Option<StripeRecord>) {
@@ -433,6 +468,13 @@ impl State {
 impl Txn<'_> {
     pub fn view(&self) -> StateView<'_> {
         StateView { table: self.table, codes: self.codes, counts: self.counts }
+    }
+
+    /// How many items to deal with in this transaction, of at most that many.
+    pub fn at_once(&mut self, most: usize) -> usize {
+        let count = (most / self.divisor).max(1);
+        self.can_do_less |= count > 1;
+        count
     }
 
     /// Sets room aside for later writes. It counts as used until it is released.

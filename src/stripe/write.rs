@@ -30,6 +30,34 @@ impl Writer {
         self.state.write_if_open()?.transact(change)
     }
 
+    /// The same for a change that asks [`Txn::at_once`] how much to do. It is run again with less until it fits.
+    pub fn change_some<T, E: From<Fault>>(&self, change: impl FnMut(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+        self.checkpointer.admit_change()?;
+        self.state.write_if_open()?.transact_some(change)
+    }
+
+    /// Applies all deferred changes to sharing, unless `stop` says so first. Only then are released bytes free.
+    pub fn settle(&self, stop: &dyn Fn() -> bool) -> Result<(), Fault> {
+        let next = |from| self.state.read().view().next_unsettled(from);
+        let mut stripe = next(StripeId(0))?;
+        while let Some(id) = stripe.filter(|_| !stop()) {
+            match self.change_some(|txn| txn.settle_some(id)) {
+                Ok(false) => {}
+                Err(fault) if !fault.is_of_one_record() => return Err(fault),
+                // One stripe's lost page must not keep the others' room.
+                Ok(true) | Err(_) => stripe = next(StripeId(id.0 + 1))?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for one stripe.
+    pub(super) fn settle_stripe(&self, id: StripeId) -> Result<(), Fault> {
+        let is_unsettled = self.state.read().view().is_unsettled(id)?;
+        while is_unsettled && !self.change_some(|txn| txn.settle_some(id))? {}
+        Ok(())
+    }
+
     /// Stores `bytes`, and in the same step runs a transaction that claims the spans they went to.
     /// They are compressed only if they are [promising](super::Compressor::is_promising).
     pub fn append<T, E: From<Fault>>(

@@ -95,9 +95,13 @@ impl Cleaner {
         if !self.orderer.has_quiet_file() || self.throttle.applications_are_busy() || self.awaits_a_disk()? {
             return Ok(false);
         }
-        let (result, one_stripe) = (Mutex::new(Ok(false)), [((), self.allocator.full_stripe_bytes())]);
-        self.throttle.run_batch(Batching::of(1), &one_stripe, |()| *result.lock() = self.orderer.put_some_in_order());
-        Ok(result.into_inner()? && self.deleter.commit_and_delete().map(|_| true)?)
+        let (result, one_stripe) = (Mutex::new(Ok(0)), [((), self.allocator.full_stripe_bytes())]);
+        self.throttle.run_batch(Batching::of(1), &one_stripe, |()| {
+            let copied = self.orderer.put_some_in_order();
+            *result.lock() = copied;
+            copied.unwrap_or(0)
+        });
+        Ok(result.into_inner()? > 0 && self.deleter.commit_and_delete().map(|_| true)?)
     }
 
     /// Moves the files that a damaged stripe holds whole to safety. The stripe goes once the
@@ -132,12 +136,15 @@ impl Cleaner {
         let evacuation = Mutex::new((Evacuation::of(wanted.iter().map(|stripe| stripe.id).collect()), Ok(())));
         let count = self.throttle.run_batch(Batching::of(1), &steps, |()| {
             let (evacuation, result) = &mut *evacuation.lock();
-            if result.is_ok() && evacuation.current().is_some() {
-                *result = match self.relocator.advance(evacuation) {
-                    Err(Fault::NoSpace) if self.deleter.commit_and_delete() == Ok(true) => Ok(()),
-                    advanced => advanced,
-                };
+            if result.is_err() || evacuation.current().is_none() {
+                return 0;
             }
+            let copied = match self.relocator.advance(evacuation) {
+                Err(Fault::NoSpace) if self.deleter.commit_and_delete() == Ok(true) => Ok(0),
+                advanced => advanced,
+            };
+            *result = copied.map(drop);
+            copied.unwrap_or(0)
         });
         let (evacuation, result) = evacuation.into_inner();
         let mut emptied = false;

@@ -29,6 +29,7 @@ mod rejoin;
 mod retire;
 mod scheduler;
 mod scrub;
+mod shares;
 mod snapshots;
 mod spare;
 mod survey;
@@ -87,6 +88,7 @@ pub struct Upkeep {
     pub log: Arc<WorkLog>,
     pub jobs: Arc<Jobs>,
     pub backoff: Arc<Backoff>,
+    pub throttle: Arc<Throttle>,
     pub surveyor: Arc<Surveyor>,
     pub mender: Arc<Mender>,
     pub rebuilder: Arc<Rebuilder>,
@@ -204,9 +206,11 @@ impl Upkeep {
                 refitter,
                 spares,
                 scrubber,
+                throttle,
                 backoff,
                 log
             )),
+            throttle,
             control,
             log,
             jobs,

@@ -142,15 +142,15 @@ impl Mover {
             }
         }
         let (moved, failure) = (Mutex::new(false), Mutex::new(Ok(())));
-        let count =
-            self.throttle.run_batch(Batching::of(THREADS), &moves, |rewrite| match self.repairer.rewrite(rewrite) {
-                Ok(written) if written.is_empty() => {}
-                Ok(_) => {
-                    *moved.lock() = true;
-                    self.surveyor.resurvey(Bucket::of(rewrite.stripe.id));
-                }
-                Err(fault) => *failure.lock() = Err(fault),
-            });
+        let count = self.throttle.run_batch(Batching::of(THREADS), &moves, |rewrite| {
+            let written = self.repairer.rewrite(rewrite).inspect_err(|&fault| *failure.lock() = Err(fault));
+            let shards = written.map_or(0, Columns::count);
+            if shards > 0 {
+                *moved.lock() = true;
+                self.surveyor.resurvey(Bucket::of(rewrite.stripe.id));
+            }
+            shards as u64 * rewrite.stripe.shard_bytes()
+        });
         pass.progressed |= moved.into_inner();
         pass.next = moves.get(count).map_or(after, |(rewrite, _)| rewrite.stripe.id);
         failure.into_inner()?;

@@ -72,6 +72,7 @@ impl Rebuilder {
         let (shortage, pending) = (Mutex::new(Ok(())), Mutex::new((self.host.uptime(), Vec::new())));
         let done = self.throttle.run_batch(BATCHING, &items, |gap| {
             let drafted = self.draft(gap).inspect_err(|&fault| self.note_outcome(gap, Err(fault), &shortage));
+            let bytes = if matches!(drafted, Ok(Some(_))) { gap.bytes.values().sum() } else { 0 };
             // The next stripe may be long in coming.
             let is_held_back = self.throttle.is_holding_back();
             let (now, mut pending) = (self.host.uptime(), pending.lock());
@@ -81,6 +82,7 @@ impl Rebuilder {
                 drop(pending);
                 self.adopt(due, &shortage);
             }
+            bytes
         });
         self.adopt(pending.into_inner().1, &shortage);
         self.surveyor.resurvey(bucket);

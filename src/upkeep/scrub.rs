@@ -91,6 +91,10 @@ impl Scrubber {
         record.scrub.is_some() && record.scrubs.mode == ScrubMode::Scheduled && self.is_out_of_hours()
     }
 
+    pub fn is_halted(&self) -> bool {
+        self.jobs.record().scrubs.is_paused || self.waits_for_hours()
+    }
+
     /// The bytes of shards that the running scrub has checked, and has yet to.
     pub fn progress(&self) -> Option<(u64, u64)> {
         let done = self.jobs.record().scrub?.done_bytes;
@@ -114,7 +118,7 @@ impl Scrubber {
         let cursor = self.jobs.record().scrub;
         match cursor {
             _ if self.throttle.is_paused() => return Ok(false),
-            Some(_) if self.jobs.record().scrubs.is_paused || self.waits_for_hours() => return Ok(false),
+            Some(_) if self.is_halted() => return Ok(false),
             None if self.is_due() => self.begin(ScrubMode::Scheduled)?,
             None => return Ok(false),
             Some(cursor @ ScrubCursor { end: None, .. }) => {
@@ -144,9 +148,12 @@ impl Scrubber {
         let after = stripes.get(STRIPES_AT_ONCE - 1).map_or(end, |last| StripeId(last.id.0 + 1));
         let items: Vec<_> = stripes.iter().map(|s| (s, s.shard_bytes() * s.code.columns() as u64)).collect();
         let failure = Mutex::new(Ok(()));
-        let count = self.throttle.run_batch(Batching::of(THREADS), &items, |stripe| match self.mender.verify(stripe) {
-            Ok(report) => self.jobs.count_checked(&report.disks, stripe.shard_bytes() * stripe.code.columns() as u64),
-            Err(fault) => *failure.lock() = Err(fault),
+        let count = self.throttle.run_batch(Batching::of(THREADS), &items, |stripe| {
+            let report = self.mender.verify(stripe).inspect_err(|&fault| *failure.lock() = Err(fault));
+            report.map_or(0, |report| {
+                self.jobs.count_checked(&report.disks, stripe.shard_bytes() * stripe.code.columns() as u64);
+                report.disks.values().map(|tally| tally.checked_bytes).sum()
+            })
         });
         failure.into_inner()?;
         let next = stripes.get(count).map_or(after, |stripe| stripe.id);

@@ -47,6 +47,12 @@ struct Pace {
     last_call: Duration,
     /// When the applications' calls were last counted, and the count.
     counted: (Duration, u64),
+    /// A batch has ended without a turn since this was last asked.
+    was_held_back: bool,
+}
+
+fn time_for(bytes: u64, bytes_per_second: u64) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / bytes_per_second.max(1) as f64)
 }
 
 /// One walk over all stripes.
@@ -94,17 +100,37 @@ impl Throttle {
 
     /// Whether work may have to wait for its turn.
     pub fn is_holding_back(&self) -> bool {
-        self.jobs.record().limit_bytes_per_second.is_some() || self.applications_are_busy()
+        self.limit().is_some() || self.applications_are_busy()
     }
 
     pub fn is_paused(&self) -> bool {
         self.jobs.record().paused || self.control.is_stopping()
     }
 
-    /// Runs `job` on the items in order, until the batch ends or the
-    /// disks change. Each item comes with the bytes that count towards the rate limit.
-    /// Returns how many were run; none is left half done.
-    pub fn run_batch<T: Sync>(&self, batching: Batching, items: &[(T, u64)], job: impl Fn(&T) + Sync) -> usize {
+    /// The uptime from which the work done so far lets the next item start.
+    pub fn next_start(&self) -> Duration {
+        let (busy, limit) = (self.applications_are_busy(), self.limit());
+        let pace = self.pace.lock();
+        let by_limit = pace.limited.filter(|limited| Some(limited.0) == limit).map(|limited| limited.1);
+        by_limit.into_iter().chain(busy.then_some(pace.resting_until)).fold(self.host.uptime(), Duration::max)
+    }
+
+    /// In bytes a second.
+    pub fn limit(&self) -> Option<u64> {
+        self.jobs.record().limit_bytes_per_second
+    }
+
+    /// Whether a batch has waited in vain for its turn since the last call.
+    pub fn take_held_back(&self) -> bool {
+        std::mem::take(&mut self.pace.lock().was_held_back)
+    }
+
+    /// Runs `job` on the items in order, until the batch ends or the disks change. Returns how many were run; none is
+    /// left half done.
+    ///
+    /// Each item comes with an estimate of its bytes, which holds back the others while it runs. The rate limit is then
+    /// charged with the bytes that `job` returns.
+    pub fn run_batch<T: Sync>(&self, batching: Batching, items: &[(T, u64)], job: impl Fn(&T) -> u64 + Sync) -> usize {
         let threaded = self.host.threaded();
         let (end, disk_states) = (self.host.uptime() + batching.longest, self.absences.disk_states());
         let taken = Mutex::new(0);
@@ -120,7 +146,7 @@ impl Throttle {
                 drop(taken);
                 let started = self.host.uptime();
                 if may_start {
-                    job(item);
+                    self.correct_charge(*bytes, job(item));
                     let rest = ((self.host.uptime() - started) * REST_FACTOR).min(LONGEST_REST);
                     self.pace.lock().resting_until = self.host.uptime() + rest;
                 } else if threaded {
@@ -137,11 +163,19 @@ impl Throttle {
             }
             worker(true);
         });
-        taken.into_inner()
+        let count = taken.into_inner();
+        self.pace.lock().was_held_back |= count == 0 && !items.is_empty() && self.host.uptime() >= end;
+        count
+    }
+
+    fn correct_charge(&self, estimate: u64, bytes: u64) {
+        if let Some((limit, allowed)) = &mut self.pace.lock().limited {
+            *allowed = (*allowed + time_for(bytes, *limit)).saturating_sub(time_for(estimate, *limit));
+        }
     }
 
     fn take_turn(&self, bytes: u64, busy: bool) -> bool {
-        let (now, limit) = (self.host.uptime(), self.jobs.record().limit_bytes_per_second);
+        let (now, limit) = (self.host.uptime(), self.limit());
         let mut pace = self.pace.lock();
         let allowed = pace.limited.filter(|limited| Some(limited.0) == limit).map_or(now, |limited| limited.1);
         if now < allowed || busy && now < pace.resting_until {
@@ -149,7 +183,7 @@ impl Throttle {
         }
         // Time lost to a nap is made up for, but an idle spell is not saved up.
         let from = allowed.max(now.saturating_sub(2 * NAP));
-        pace.limited = limit.map(|limit| (limit, from + Duration::from_secs_f64(bytes as f64 / limit.max(1) as f64)));
+        pace.limited = limit.map(|limit| (limit, from + time_for(bytes, limit)));
         true
     }
 }

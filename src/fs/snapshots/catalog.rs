@@ -98,6 +98,8 @@ pub enum Section {
     Timetable = 9,
     /// Then a directory that the restore has taken out of the tree, with all that is in it.
     Detached = 10,
+    /// The id of the first snapshot that was taken in format 3.
+    FirstIndexed = 11,
 }
 
 pub fn key(section: Section) -> Key {
@@ -142,6 +144,11 @@ impl SnapshotId {
 
     pub fn key(self, section: Section) -> Key {
         key(section).number(self.0.into())
+    }
+
+    /// Whether all of its old directory entries and long old extents are indexed. Format 2 had no such indexes.
+    pub fn is_indexed(self, table: &Table) -> Result<bool> {
+        Ok(table.get::<SnapshotId>(&key(Section::FirstIndexed), "snapshot")?.is_some_and(|first| first <= self))
     }
 
     /// The newest that exists and is no newer than this, or else 0.
@@ -283,6 +290,9 @@ impl Snapshot {
         }
         let is_scheduled = matches!(retention, Some(Retention::Scheduled(_)));
         let snapshot = Snapshot { id, name, created, last_ino, is_scheduled };
+        if !id.is_indexed(txn.table)? {
+            txn.table.put(key(Section::FirstIndexed), &id);
+        }
         txn.table.put(key(Section::Head), &Head { last_id: id, count: head.count + 1, changed: now });
         txn.table.put(id.key(Section::Record), &snapshot);
         txn.table.put(key(Section::Name).bytes(&snapshot.name), &id);

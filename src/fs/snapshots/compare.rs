@@ -8,13 +8,13 @@ use crate::fs::{Ino, Inode, Kind, Result, xattr};
 use crate::meta::Table;
 use crate::stripe::StateLock;
 
-const EXTENTS_AT_ONCE: usize = if cfg!(test) { 8 } else { 2048 };
+pub const EXTENTS_AT_ONCE: usize = if cfg!(test) { 8 } else { 2048 };
 
-/// The first ranges within `range` in which the files differ, and how far it has looked.
-pub fn differing(table: &Table, files: [Ino; 2], range: Range<u64>) -> Result<(Vec<Range<u64>>, u64)> {
-    let [a, b] = files.map(|ino| extents::overlapping(table, ino, range.clone(), EXTENTS_AT_ONCE));
+/// The first ranges within `range` in which the files differ, and how far `limit` extents of each reach.
+pub fn differing(table: &Table, files: [Ino; 2], range: Range<u64>, limit: usize) -> Result<(Vec<Range<u64>>, u64)> {
+    let [a, b] = files.map(|ino| extents::overlapping(table, ino, range.clone(), limit));
     let lists = [a?, b?];
-    let end = lists.iter().filter_map(|list| list.get(EXTENTS_AT_ONCE - 1)).map(Extent::end).fold(range.end, u64::min);
+    let end = lists.iter().filter_map(|list| list.get(limit - 1)).map(Extent::end).fold(range.end, u64::min);
     let edges = lists.iter().flatten().flat_map(|extent| [extent.start, extent.end()]);
     let mut edges: Vec<_> = edges.map(|edge| edge.clamp(range.start, end)).collect();
     edges.sort_unstable();
@@ -64,7 +64,7 @@ pub fn are_alike(state: &StateLock, files: [Ino; 2]) -> Result<bool> {
     }
     let mut rest = 0..if a.is_directory() { 0 } else { a.size };
     while !rest.is_empty() {
-        let (found, end) = differing(&state.read().table, files, rest.clone())?;
+        let (found, end) = differing(&state.read().table, files, rest.clone(), EXTENTS_AT_ONCE)?;
         if !found.is_empty() {
             return Ok(false);
         }

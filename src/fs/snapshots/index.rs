@@ -73,11 +73,6 @@ impl Search {
         Search { class, born: SnapshotId(0)..snapshot, last: snapshot..later }
     }
 
-    /// What no snapshot has but those between these two.
-    pub fn only_between(class: Class, older: SnapshotId, newer: SnapshotId) -> Search {
-        Search { class, born: older..newer, last: older.next()..newer }
-    }
-
     pub fn start(&self, last: SnapshotId) -> Key {
         self.class.key(Lifetime { born: self.born.start, last })
     }

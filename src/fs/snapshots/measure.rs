@@ -10,6 +10,9 @@ use crate::meta::{Key, Table};
 use crate::stripe::{Span, StateLock, StripeId};
 
 const EXTENTS_AT_ONCE: usize = 1024;
+const RUNS_AT_ONCE: usize = 1024;
+/// An extent with more runs than this is left to the one pass over the runs at the end.
+const RUNS_FOR_EACH_EXTENT: usize = if cfg!(test) { 1 } else { 8 };
 /// Shared bytes beyond this many places count as not freed.
 const MOST_EDGES: usize = 1 << 19;
 
@@ -33,32 +36,44 @@ fn searches(table: &Table, doomed: &[SnapshotId]) -> Result<Vec<Search>, Fault> 
 pub fn freed_bytes(state: &StateLock, doomed: &[SnapshotId]) -> Result<u64, Fault> {
     let mut pending: Vec<_> =
         searches(&state.read().table, doomed)?.into_iter().map(|it| (it, Key::default())).collect();
-    // Where the number of their references to shared bytes changes, and the sum of how many each says there are.
-    let mut edges = BTreeMap::<(StripeId, u32), (i128, i128)>::new();
+    // Where the number of their references to shared bytes changes.
+    let mut edges = BTreeMap::<(StripeId, u32), i64>::new();
     let mut bytes = 0;
     while let Some((search, from)) = pending.pop() {
         let table = &state.read().table;
         let (found, next) = search.next(table, &from, EXTENTS_AT_ONCE)?;
         pending.extend(next.map(|next| (search, next)));
         for listed in found {
-            for (part, sharing) in OldExtent::listed_as(table, &listed)?.extent.span.sharing(table)? {
-                if sharing.extra == 0 {
-                    bytes += u64::from(part.stored_bytes(table));
-                } else if sharing.is_retained() && edges.len() < MOST_EDGES {
-                    for (offset, sign) in [(part.offset, 1), (part.end(), -1)] {
-                        let (own, all) = edges.entry((part.stripe, offset)).or_default();
-                        (*own, *all) = (*own + sign, *all + sign * (i128::from(sharing.extra) + 1));
-                    }
-                }
+            let span = OldExtent::listed_as(table, &listed)?.extent.span;
+            let parts = span.sharing(table, RUNS_FOR_EACH_EXTENT)?;
+            let mut shared = Vec::from_iter(rest_of(span, &parts));
+            for (part, sharing) in parts {
+                bytes += if sharing.extra == 0 { u64::from(part.stored_bytes(table)) } else { 0 };
+                shared.extend((sharing.extra > 0 && sharing.is_retained()).then_some(part));
+            }
+            for part in shared.into_iter().take(MOST_EDGES.saturating_sub(edges.len())) {
+                *edges.entry((part.stripe, part.offset)).or_default() += 1;
+                *edges.entry((part.stripe, part.end())).or_default() -= 1;
             }
         }
     }
-    let (mut own, mut all, mut start) = (0, 0, 0);
+    let (mut own, mut start) = (0, 0);
     for ((stripe, offset), change) in edges {
-        if own > 0 && all == own * own {
-            bytes += u64::from(Span { stripe, offset: start, len: offset - start }.stored_bytes(&state.read().table));
+        let mut rest = (own > 0).then(|| Span { stripe, offset: start, len: offset - start });
+        while let Some(span) = rest {
+            let table = &state.read().table;
+            let parts = span.sharing(table, RUNS_AT_ONCE)?;
+            let only_theirs = parts.iter().filter(|(_, sharing)| sharing.extra == own as u64 - 1);
+            bytes += only_theirs.map(|(part, _)| u64::from(part.stored_bytes(table))).sum::<u64>();
+            rest = rest_of(span, &parts);
         }
-        (own, all, start) = (own + change.0, all + change.1, offset);
+        (own, start) = (own + change, offset);
     }
     Ok(bytes)
+}
+
+/// What follows these first parts of a span.
+fn rest_of<T>(span: Span, parts: &[(Span, T)]) -> Option<Span> {
+    let done = parts.last().map_or(span.len, |(last, _)| last.end() - span.offset);
+    (done < span.len).then(|| span.part(done, span.len - done))
 }

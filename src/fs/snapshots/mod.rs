@@ -10,9 +10,11 @@ mod error;
 mod file_versions;
 pub(super) mod folder;
 pub(super) mod index;
+mod leap;
 mod measure;
 mod nameless;
 pub(super) mod old_extents;
+pub(super) mod old_listings;
 mod restore;
 mod schedule;
 mod sweep;
@@ -292,7 +294,8 @@ impl Snapshots {
         Ok(Summary {
             count: head.count,
             held_bytes: state.counts.retained_bytes,
-            is_freeing: !table.keys(&catalog::key(Section::Deleted), 1)?.is_empty(),
+            is_freeing: !table.keys(&catalog::key(Section::Deleted), 1)?.is_empty()
+                || state.counts.retained_bytes > 0 && state.counts.unsettled_stripes > 0,
             folder: folder::present_name(table)?,
             schedule,
         })

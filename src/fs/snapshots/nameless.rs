@@ -22,8 +22,9 @@ impl Fs {
         }
         let mut next = Some(None).filter(|_| !nameless.is_empty());
         while let Some(last) = next {
-            next = self.writer.change(|txn| release_some(txn, stripe, last, &nameless))?.map(Some);
+            next = self.writer.change_some(|txn| release_some(txn, stripe, last, &nameless))?.map(Some);
         }
+        self.writer.settle(&|| nameless.is_empty())?;
         Ok(!nameless.is_empty())
     }
 
@@ -44,7 +45,8 @@ fn release_some(
     last: Option<Reference>,
     nameless: &BTreeSet<Holder>,
 ) -> Result<Option<Reference>> {
-    let references = Reference::list(txn.table, stripe, last.as_ref(), REFERENCES_AT_ONCE)?;
+    let count = txn.at_once(REFERENCES_AT_ONCE);
+    let references = Reference::list(txn.table, stripe, last.as_ref(), count)?;
     for &reference in &references {
         let ino = Ino(reference.owner.object);
         if let Some(last) = ino.snapshot()
@@ -53,5 +55,5 @@ fn release_some(
             OldExtent { ino: ino.live(), extent: Extent::of_reference(txn.table, reference)?, last }.release(txn)?;
         }
     }
-    Ok(references.get(REFERENCES_AT_ONCE - 1).copied())
+    Ok(references.get(count - 1).copied())
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::catalog::{Horizon, SnapshotId};
 use super::index::{Class, Lifetime, Listed};
-use super::versions;
+use super::{leap, versions};
 use crate::disk::{Fault, decode};
 use crate::fs::extents::{self, Extent};
 use crate::fs::keys::{self, Part};
@@ -18,6 +18,13 @@ use crate::stripe::{MAX_PLAIN_BYTES, Span, Txn};
 type Result<T> = std::result::Result<T, Fault>;
 
 const MALFORMED: Fault = Fault::Malformed("old extent");
+/// The most that an old extent of each class holds. Those of all classes but the first are also listed by class, so
+/// the search for one that covers an offset looks back only as far as an extent of that class can reach.
+const CLASS_BYTES: [u32; 4] = if cfg!(test) {
+    [1 << 10, 8 << 10, 64 << 10, MAX_PLAIN_BYTES]
+} else {
+    [128 << 10, 2 << 20, 32 << 20, MAX_PLAIN_BYTES]
+};
 const FIRST_WINDOW_BYTES: u64 = 16 << 20;
 
 /// One of them.
@@ -35,6 +42,10 @@ fn prefix(ino: Ino) -> Key {
 
 fn key(ino: Ino, start: u64, last: SnapshotId) -> Key {
     prefix(ino).number(start).number(last.0.into())
+}
+
+fn class_prefix(ino: Ino, class: usize) -> Key {
+    Key::new(b'Z').number(ino.0).tag(class as u8)
 }
 
 /// The newest snapshot in which a file has a name, or else 0. It is the last to need what the file loses.
@@ -77,13 +88,21 @@ impl OldExtent {
         Listed { lifetime: self.lifetime(), key: self.extent.key(self.ino) }.index_key()
     }
 
+    /// Its value is the extent's `born`.
+    fn class_key(&self) -> Option<Key> {
+        let class = CLASS_BYTES.partition_point(|&most| most < self.extent.span.len);
+        (class > 0).then(|| class_prefix(self.ino, class).number(self.extent.start).number(self.last.0.into()))
+    }
+
     fn put(&self, txn: &mut Txn) {
+        self.class_key().into_iter().for_each(|key| txn.table.put(key, &self.extent.born));
         txn.table.put(key(self.ino, self.extent.start, self.last), &self.extent.stored());
         txn.table.put(self.index_key(), &());
         txn.link(self.extent.reference(self.ino.seen_in(Some(self.last))));
     }
 
     fn delete(&self, txn: &mut Txn) {
+        self.class_key().into_iter().for_each(|key| txn.table.delete(key));
         txn.table.delete(key(self.ino, self.extent.start, self.last));
         txn.table.delete(self.index_key());
         txn.unlink(self.extent.reference(self.ino.seen_in(Some(self.last))));
@@ -95,16 +114,16 @@ impl OldExtent {
         let alike = Class::Extent.key(self.lifetime()).bytes(&keys::part(self.ino, Part::Extent));
         let start = txn.table.last(&alike, &self.index_key(), |key, _| alike.rest(key).number())?;
         let before = start.map(|start| OldExtent::find(txn.table, self.ino, start, self.last)).transpose()?;
-        let extent = before.and_then(|before| before.extent.joined(&self.extent)).unwrap_or(self.extent);
-        OldExtent { extent, ..self }.put(txn);
+        let joined = before.and_then(|before| before.extent.joined(&self.extent));
+        joined.and(before).and_then(|before| before.class_key()).into_iter().for_each(|key| txn.table.delete(key));
+        OldExtent { extent: joined.unwrap_or(self.extent), ..self }.put(txn);
         Ok(())
     }
 
     /// For one that no snapshot has under a name.
     pub fn release(&self, txn: &mut Txn) -> Result<()> {
         self.delete(txn);
-        txn.unretain(self.extent.span)?;
-        txn.release(self.extent.span)
+        txn.release_retained(self.extent.span)
     }
 
     /// Has it use a new span for as many of its first bytes.
@@ -119,13 +138,26 @@ impl OldExtent {
 
 /// The old extent that a snapshot has at `offset`, if any.
 fn old_at(table: &Table, ino: Ino, snapshot: SnapshotId, offset: u64) -> Result<Option<Extent>> {
-    let mut found = None;
-    table.scan(&prefix(ino), &key(ino, offset, SnapshotId::END), Direction::Backward, |key, value| {
-        let old = OldExtent::parse(ino, key, value)?;
-        found = old.lifetime().has(snapshot).then_some(old.extent);
-        Ok(found.is_none() && old.extent.start + u64::from(MAX_PLAIN_BYTES) > offset)
-    })?;
-    Ok(found.filter(|extent| extent.end() > offset))
+    let classes = if snapshot.is_indexed(table)? { &CLASS_BYTES[..] } else { &[MAX_PLAIN_BYTES] };
+    for (class, &reach) in classes.iter().enumerate() {
+        let (prefix, mut found) = (if class == 0 { prefix(ino) } else { class_prefix(ino, class) }, None);
+        table.scan(&prefix, &prefix.clone().number(offset + 1), Direction::Backward, |key, value| {
+            let mut rest = prefix.rest(key);
+            let (start, last) = (rest.number()?, SnapshotId::parse(rest.number()?)?);
+            let is_in_reach = start + u64::from(reach) > offset;
+            let born =
+                if class == 0 { OldExtent::parse(ino, key, value)?.extent.born } else { decode(value, "old extent")? };
+            found = (is_in_reach && Lifetime { born, last }.has(snapshot)).then_some((start, last));
+            Ok(found.is_none() && is_in_reach)
+        })?;
+        let extent =
+            found.map(|(start, last)| OldExtent::find(table, ino, start, last)).transpose()?.map(|old| old.extent);
+        // The first class's keys are those of all extents, so none that starts earlier can reach past the one found.
+        if extent.is_some_and(|extent| class == 0 || extent.end() > offset) {
+            return Ok(extent.filter(|extent| extent.end() > offset));
+        }
+    }
+    Ok(None)
 }
 
 /// The first `limit` of a snapshot's extents that start in the range, and perhaps more.
@@ -136,10 +168,12 @@ fn starting_in(table: &Table, ino: Ino, snapshot: SnapshotId, range: Range<u64>,
         live.extend((extent.start < range.end && extent.born < snapshot).then_some(extent));
         Ok(extent.start < range.end && live.len() < limit)
     })?;
-    table.scan(&prefix(ino), &prefix(ino).number(range.start), Direction::Forward, |key, value| {
-        let found = OldExtent::parse(ino, key, value)?;
-        old.extend((found.extent.start < range.end && found.lifetime().has(snapshot)).then_some(found.extent));
-        Ok(found.extent.start < range.end && old.len() < limit)
+    leap::scan(table, &prefix(ino), &prefix(ino).number(range.start), |found_key, value| {
+        let found = OldExtent::parse(ino, found_key, value)?;
+        let start = found.extent.start;
+        old.extend((start < range.end && found.lifetime().has(snapshot)).then_some(found.extent));
+        let next = if found.last < snapshot { key(ino, start, snapshot) } else { prefix(ino).number(start + 1) };
+        Ok((start < range.end && old.len() < limit).then_some(next))
     })?;
     live.append(&mut old);
     live.sort_by_key(|extent| extent.start);

@@ -44,7 +44,7 @@ impl Sweeper {
     pub fn sweep(&self, stop: &dyn Fn() -> bool) -> Result<bool, Fault> {
         let _turn = self.turn.lock();
         while self.worth_a_look.swap(false, SeqCst) {
-            let attempt = |care| self.writer.change(|txn| sweep_some(txn, care));
+            let attempt = |care| self.writer.change_some(|txn| sweep_some(txn, care));
             let lacks_a_record = |result: &Result<bool, Fault>| result.is_err_and(Fault::is_of_one_record);
             let mut attempts = [Care::Many, Care::One].into_iter().map(attempt);
             let result = attempts.find(|result| !lacks_a_record(result)).unwrap_or_else(|| attempt(Care::Skip));
@@ -65,11 +65,21 @@ fn sweep_some(txn: &mut Txn, care: Care) -> Result<bool, Fault> {
     })?;
     let Some((note, deleted, place)) = first.pop() else { return Ok(false) };
     let (older, newer) = (deleted.or_older(txn.table)?, deleted.or_newer(txn.table)?);
+    let count = if care == Care::Many { txn.at_once(VALUES_AT_ONCE) } else { 1 };
+    if place.is_empty() && care == Care::Many {
+        // One search frees what all deleted snapshots between the same two had, so the first note stands for the rest.
+        let later = txn.table.collect(&notes, &note.clone().tag(0), count, |key, _| Ok(Key::from(key)))?;
+        let alike: Vec<_> = later.into_iter().filter(|key| *key < newer.key(Section::Deleted)).collect();
+        if !alike.is_empty() {
+            alike.into_iter().for_each(|key| txn.table.delete(key));
+            return Ok(true);
+        }
+    }
     let mut next = None;
     for class in Class::ALL {
-        let (search, from) = (Search::only_between(class, older, newer), Key::from(&place[..]));
+        let (search, from) = (Search { class, born: older..newer, last: deleted..newer }, Key::from(&place[..]));
         let found;
-        (found, next) = match search.next(txn.table, &from, if care == Care::Many { VALUES_AT_ONCE } else { 1 }) {
+        (found, next) = match search.next(txn.table, &from, count) {
             Err(fault) if care == Care::Skip && fault.is_of_one_record() => (Vec::new(), past_loss(txn, &search, from)),
             found => found?,
         };

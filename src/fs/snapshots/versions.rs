@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::{self, Horizon, SnapshotId};
 use super::index::{Lifetime, Listed};
+use super::{leap, old_listings};
 use crate::disk::{Fault, decode};
 use crate::fs::Ino;
 use crate::fs::keys::{self, Part};
@@ -108,6 +109,9 @@ pub fn preserve(txn: &mut Txn) -> Result<()> {
         }
         txn.table.put(version_key(&listed.key, snapshot), &Version { born: listed.lifetime.born, value });
         txn.table.put(listed.index_key(), &());
+        if let Some(key) = value.and_then(|_| old_listings::index_key(&listed)) {
+            txn.table.put(key, &listed.lifetime.born);
+        }
     }
     needless.iter().for_each(|listed| delete(txn.table, listed));
     Ok(())
@@ -116,6 +120,7 @@ pub fn preserve(txn: &mut Txn) -> Result<()> {
 pub fn delete(table: &mut Table, listed: &Listed) {
     table.delete(version_key(&listed.key, listed.lifetime.last));
     table.delete(listed.index_key());
+    old_listings::index_key(listed).into_iter().for_each(|key| table.delete(key));
 }
 
 /// The first inode from this one on that has or had a key.
@@ -158,15 +163,15 @@ impl<'a> View<'a> {
             })?;
             let mut end = live.get(KEYS_AT_ONCE - 1).map(|(key, _)| key.clone());
             let mut seen = BTreeMap::from_iter(live);
-            self.table.scan(&moved(prefix), &moved(&from), Direction::Forward, |key, value| {
+            leap::scan(self.table, &moved(prefix), &moved(&from), |key, value| {
                 let (key, lifetime, value) = parse(key, value)?;
                 if end.as_ref().is_some_and(|end| key > &end[..]) {
-                    return Ok(false);
+                    return Ok(None);
                 } else if lifetime.has(snapshot) && key >= &from[..] {
                     seen.insert(key.into(), value.map(Box::from));
                     end = Some(key.into()).filter(|_| seen.len() >= 2 * KEYS_AT_ONCE).or(end.take());
                 }
-                Ok(true)
+                Ok(Some(if lifetime.last < snapshot { version_key(key, snapshot) } else { moved(key).tag(1) }))
             })?;
             for (key, value) in seen.iter().take_while(|(key, _)| end.as_ref().is_none_or(|end| *key <= end)) {
                 if !value.as_ref().map_or(Ok(true), |value| visit(key, value))? {

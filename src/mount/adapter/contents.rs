@@ -152,7 +152,7 @@ impl Files {
 
     pub fn write(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
         let result = if write.flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.write_back(write).inspect_err(|error| {
+            self.write_back(write).map(|()| write.bytes.len() as u64).inspect_err(|error| {
                 if *error == FsError::Refused(libc::EPERM) {
                     self.evictions.doubt(write.ino, WHOLE_FILE);
                 }
@@ -163,12 +163,16 @@ impl Files {
             // If it must be durable, `fuse_cache_write_iter` follows it with an fsync.
             self.cache.note_cached_write(write.ino);
             // The kernel has put the bytes into its pages already, and leaves them there for mappings to see.
-            self.write_through(write).inspect_err(|_| self.evictions.doubt(write.ino, write.range()))
+            let result = self.write_through(write);
+            if result != Ok(write.bytes.len() as u64) {
+                self.evictions.doubt(write.ino, write.range());
+            }
+            result
         };
-        written(reply, result.map(|()| write.bytes.len() as u64));
+        written(reply, result);
     }
 
-    fn write_through(&self, write: &Write) -> fs::Result<()> {
+    fn write_through(&self, write: &Write) -> fs::Result<u64> {
         if !write.appends() || self.stale_sizes.get(write.ino).is_none() {
             self.check_append(write.ino, write.handle, write.offset)?;
         }
@@ -190,16 +194,18 @@ impl Files {
     /// answer, and keep the write-backs that this brings off the new bytes. That needs an eviction
     /// to be complete. Where it is not, no file is opened uncached.
     fn write_uncached(self: &Arc<Self>, write: &Write, reply: ReplyWrite) {
-        let (ino, range, lock) = (write.ino, write.range(), self.cache.change_lock(write.ino));
+        let (ino, lock) = (write.ino, self.cache.change_lock(write.ino));
         let mut unanswered = lock.lock();
-        if let Err(error) = self.write_through(write) {
-            return reply.error(errno(error));
-        }
+        let count = match self.write_through(write) {
+            Ok(count) => count,
+            Err(error) => return reply.error(errno(error)),
+        };
+        let range = write.offset..write.offset + count;
         *unanswered = range.clone();
         drop(unanswered);
         // No fsync follows on this path.
         let synced = if write.open_flags & libc::O_DSYNC != 0 { self.fs.sync() } else { Ok(()) };
-        let result = synced.map(|()| write.bytes.len() as u64);
+        let result = synced.map(|()| count);
         let answer = move || {
             *lock.lock() = 0..0;
             written(reply, result);

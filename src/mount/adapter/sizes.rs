@@ -56,7 +56,7 @@ impl Files {
         }
     }
 
-    pub fn write_in_place_or_at_end(&self, write: &Write) -> fs::Result<()> {
+    pub fn write_in_place_or_at_end(&self, write: &Write) -> fs::Result<u64> {
         let (ino, found) = (write.ino, Cell::new((write.offset, None)));
         // It is asked in the transaction, since the write may have to wait out a restore.
         let place = |inode: &Inode| {
@@ -66,12 +66,12 @@ impl Files {
             found.set((offset, believed));
             offset
         };
-        self.fs.write_where(ino, &place, write.bytes, write.is_privileged())?;
-        let (offset, Some(believed)) = found.get() else { return Ok(()) };
+        let count = self.fs.write_where(ino, &place, write.bytes, write.is_privileged())? as u64;
+        let (offset, Some(believed)) = found.get() else { return Ok(count) };
         if offset != write.offset {
             self.evictions.doubt(ino, WHOLE_FILE);
         }
-        self.stale_sizes.0.lock().entry(ino).and_modify(|size| *size = believed.max(write.range().end));
-        Ok(())
+        self.stale_sizes.0.lock().entry(ino).and_modify(|size| *size = believed.max(write.offset + count));
+        Ok(count)
     }
 }

@@ -107,10 +107,11 @@ fn summary(status: &Status) -> Vec<Vec<String>> {
         let label = match (&job.blocked, status.paused || is_scrub && status.scrub_paused) {
             (Some(_), _) => "Blocked:",
             (None, true) => "Paused:",
-            (None, false) if is_scrub && status.scrub_waits => "Waiting:",
+            (None, false) if is_scrub && status.scrub_waits || job.waiting.is_some() => "Waiting:",
             (None, false) => "Running:",
         };
         row(label, format!("{}, {}", json_word(job.kind), job::amount(job).describe()));
+        job.waiting.iter().filter(|_| job.blocked.is_none()).for_each(|reason| row("", reason.clone()));
     }
     rows
 }

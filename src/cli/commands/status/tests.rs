@@ -28,7 +28,7 @@ fn pool(state: PoolState, missing: i32) -> Status {
 
 fn job(blocked: Option<&str>) -> Job {
     let blocked = blocked.map(String::from);
-    Job { kind: JobKind::Remove, done_bytes: 1, total_bytes: 4, seconds_left: None, blocked }
+    Job { kind: JobKind::Remove, done_bytes: 1, total_bytes: 4, seconds_left: None, blocked, waiting: None }
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::fs::paths::MAX_DEPTH;
 use crate::fs::pool_path::PoolPath;
 use crate::fs::rights::Permission;
 use crate::fs::snapshots::access::{self, SecondCheck};
-use crate::fs::snapshots::compare::{are_alike, differing};
+use crate::fs::snapshots::compare::{EXTENTS_AT_ONCE, are_alike, differing};
 use crate::fs::snapshots::diff::names;
 use crate::fs::{Fs, Ino, Inode, Kind, MAX_FILE_BYTES, Result, SnapshotId};
 use crate::meta::Table;
@@ -150,7 +150,7 @@ impl<'a> Identities<'a> {
         if !self.fs.opens.is_running(own) && self.is_shown_to_all_who_have_it_open(table, entry)? {
             return Ok(false);
         }
-        let (ranges, end) = differing(table, [entry.ino, own], 0..MAX_FILE_BYTES)?;
+        let (ranges, end) = differing(table, [entry.ino, own], 0..MAX_FILE_BYTES, EXTENTS_AT_ONCE)?;
         Ok(!ranges.is_empty() || end < MAX_FILE_BYTES)
     }
 

@@ -6,7 +6,7 @@ use crate::fs::extents;
 use crate::fs::held::Gaps;
 use crate::fs::keys::{self, Part};
 use crate::fs::names::symlink_target;
-use crate::fs::snapshots::compare::{are_alike, differing};
+use crate::fs::snapshots::compare::{EXTENTS_AT_ONCE, are_alike, differing};
 use crate::fs::snapshots::versions::View;
 use crate::fs::{Entry, Ino, Inode, Kind, MAX_FILE_BYTES, Permission, Result, Rights, Time, data, held, xattr};
 use crate::meta::Table;
@@ -106,7 +106,7 @@ pub fn estimate(state: &StateLock, old: Ino, ino: Option<Ino>) -> Result<Cost> {
     while !rest.is_empty() {
         let table = &state.read().table;
         let ranges;
-        (ranges, rest.start) = differing(table, [old, ino], rest.clone())?;
+        (ranges, rest.start) = differing(table, [old, ino], rest.clone(), EXTENTS_AT_ONCE)?;
         for range in ranges {
             let [added, replaced] = [old, ino].map(|file| extents::parts_in(table, file, range.clone(), usize::MAX));
             let (added, promised) = (added?, promise.within(&range));
@@ -144,19 +144,17 @@ pub fn revert_some(txn: &mut Txn, old: Ino, ino: Ino, position: u64, now: Time) 
 
 /// Returns whether that was all of them. ACLs come first, since they must agree with the mode.
 fn revert_xattrs(txn: &mut Txn, old: Ino, ino: Ino) -> Result<bool> {
-    let mut names = xattr::names(txn.table, old)?;
-    for name in xattr::names(txn.table, ino)?.iter().filter(|name| !names.contains(name)) {
-        xattr::put(txn.table, ino, name, None)?;
-    }
-    names.sort_by_key(|name| !name.starts_with(b"system."));
-    let mut bytes = 0;
+    let mut names = [xattr::names(txn.table, old)?, xattr::names(txn.table, ino)?].concat();
+    names.sort_by_cached_key(|name| (!name.starts_with(b"system."), name.clone()));
+    names.dedup();
+    let (mut bytes, most_bytes) = (0, txn.at_once(XATTR_BYTES_AT_ONCE));
     for name in names {
-        let value = xattr::find(txn.table, old, &name)?;
-        if bytes > XATTR_BYTES_AT_ONCE {
+        let [wanted, live] = [xattr::find(txn.table, old, &name)?, xattr::find(txn.table, ino, &name)?];
+        if bytes >= most_bytes {
             return Ok(false);
-        } else if value != xattr::find(txn.table, ino, &name)? {
-            bytes += value.as_ref().map_or(0, Vec::len);
-            xattr::put(txn.table, ino, &name, value.as_deref())?;
+        } else if wanted != live {
+            bytes += XATTR_BYTES as usize + wanted.iter().chain(&live).map(Vec::len).sum::<usize>();
+            xattr::put(txn.table, ino, &name, wanted.as_deref())?;
         }
     }
     Ok(true)
@@ -170,12 +168,14 @@ fn revert_extents(
     from: u64,
 ) -> Result<Option<u64>> {
     // Room that the file holds now stays with it. Past the end it goes as in a truncation, unless the snapshot had some.
-    let promise = Promise::of(txn.table, old)?;
-    if promise.bytes == 0 && !held::release(txn, ino, inode, size..MAX_FILE_BYTES, data::EXTENTS_AT_ONCE)? {
+    let (promise, count) = (Promise::of(txn.table, old)?, txn.at_once(EXTENTS_AT_ONCE));
+    if promise.bytes == 0 && !held::release(txn, ino, inode, size..MAX_FILE_BYTES, count)? {
         return Ok(Some(from));
     }
     inode.size = inode.size.max(size);
-    let (ranges, end) = differing(txn.table, [old, ino], from..inode.size)?;
+    let held = held::overlapping(txn.table, ino, inode, from..inode.size, count)?;
+    let end = held.get(count - 1).map_or(inode.size, |last| last.end.min(inode.size));
+    let (ranges, end) = differing(txn.table, [old, ino], from..end, count)?;
     let mut promised = Vec::from_iter(promise.is_for_all_holes.then(|| from..end.min(size)));
     for range in ranges {
         let parts = extents::parts_in(txn.table, old, range.clone(), usize::MAX)?;
